@@ -1,0 +1,52 @@
+"""Checks that every kind of data shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lmte.errors import DataError
+
+MAX_COUNT = 10**9
+
+
+def whole_numbers(values: Any, place: Callable[..., str], *, signed: bool = False) -> np.ndarray:
+    """A read-only integer copy of `values`. `place` describes the cell at an index, for errors."""
+    try:
+        numbers = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        cells = np.array(values, dtype=object)
+        index = next((i for i in np.ndindex(cells.shape) if not _is_number(cells[i])), (0,) * cells.ndim)
+        raise DataError(f"{place(*index)} is {cells[index]!r}, not a number. Give a whole number.") from None
+    faults = (
+        (np.isnan(numbers), "is missing", "Write 0 if there were none."),
+        (np.abs(numbers) > MAX_COUNT, "is {:g}, above the limit of 1e9", "Check the entry."),
+        ((numbers < 0) & (not signed), "is negative ({:g})", "A count is 0 or more."),
+        (numbers != np.round(numbers), "is fractional ({:g})", "A count is a whole number."),
+    )
+    for wrong, cause, remedy in faults:
+        if wrong.any():
+            index = tuple(np.argwhere(wrong)[0])
+            raise DataError(f"{place(*index)} {cause.format(numbers[index])}. {remedy}")
+    return read_only(numbers.astype(np.int64))
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
+
+
+def require_shape(name: str, values: Any, shape: tuple[int, ...], meaning: str) -> None:
+    found = np.array(values, dtype=object).shape
+    if found != shape:
+        raise DataError(f"{name} has shape {found}, but needs {shape}: {meaning}.")
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,158 @@
+"""When sampling took place."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.data.checks import whole_numbers
+from lmte.errors import DataError, TooLargeError
+
+MAX_PERIODS = 200
+MAX_OCCASIONS = 1000
+
+Covariate = tuple[float | str | None, ...]
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Design:
+    """The primary periods of a study and their secondary occasions.
+
+    Args:
+        occasions: The number of occasions in each period; 0 for a period that was skipped whole.
+        intervals: The time from each period to the next. Survival is per unit of this time.
+        covariates: A mapping or DataFrame with one value per period or per occasion under each name.
+        skipped: The (period, occasion) pairs, counted from 1, on which nobody sampled.
+    """
+
+    occasions: tuple[int, ...]
+    intervals: tuple[float, ...]
+    skipped: tuple[tuple[int, int], ...]
+    _covariates: tuple[tuple[str, Covariate], ...]
+
+    def __init__(
+        self,
+        occasions: Sequence[int],
+        intervals: Sequence[float] | None = None,
+        *,
+        covariates: Any = None,
+        skipped: Iterable[Sequence[int]] = (),
+    ) -> None:
+        object.__setattr__(self, "occasions", _checked_occasions(occasions))
+        object.__setattr__(self, "intervals", _checked_intervals(intervals, self.n_periods))
+        object.__setattr__(self, "skipped", self._checked_skipped(skipped))
+        named = {} if covariates is None else covariates
+        checked = ((str(name), self._checked_covariate(name, named[name])) for name in named)
+        object.__setattr__(self, "_covariates", tuple(sorted(checked)))
+
+    @property
+    def n_periods(self) -> int:
+        return len(self.occasions)
+
+    @property
+    def n_occasions(self) -> int:
+        return sum(self.occasions)
+
+    @property
+    def covariates(self) -> dict[str, Covariate]:
+        return dict(self._covariates)
+
+    @cached_property
+    def _pairs(self) -> tuple[tuple[int, int], ...]:
+        """The (period, occasion) of every occasion, counted from 1."""
+        return tuple((k + 1, j + 1) for k, size in enumerate(self.occasions) for j in range(size))
+
+    @cached_property
+    def _period_of(self) -> np.ndarray:
+        """The period of every occasion, counted from 0."""
+        return np.repeat(np.arange(self.n_periods), self.occasions)
+
+    @cached_property
+    def _spans(self) -> tuple[range, ...]:
+        """The occasions of every period, counted from 0."""
+        return tuple(range(end - size, end) for end, size in zip(accumulate(self.occasions), self.occasions))
+
+    @cached_property
+    def _sampled(self) -> np.ndarray:
+        return np.array([pair not in self.skipped for pair in self._pairs])
+
+    def _place(self, occasion: int) -> str:
+        return "period {}, occasion {}".format(*self._pairs[occasion])
+
+    def _checked_skipped(self, skipped: Iterable[Sequence[int]]) -> tuple[tuple[int, int], ...]:
+        found = set()
+        for entry in skipped:
+            pair = tuple(entry) if np.ndim(entry) == 1 else entry
+            if pair not in self._pairs:
+                raise DataError(
+                    f"skipped: {entry!r} is not an occasion of the design {list(self.occasions)}. "
+                    "Give (period, occasion) pairs counted from 1, such as skipped=[(2, 1)]."
+                )
+            found.add((int(pair[0]), int(pair[1])))
+        return tuple(sorted(found))
+
+    def _checked_covariate(self, name: str, values: Any) -> Covariate:
+        if np.ndim(values) != 1 or len(values) not in (self.n_periods, self.n_occasions):
+            raise DataError(
+                f"Covariate {name!r} has {np.size(values)} values. Give one per period "
+                f"({self.n_periods}) or one per occasion ({self.n_occasions})."
+            )
+        numeric = all(pd.isna(v) or isinstance(v, int | float | np.number | np.bool_) for v in values)
+        checked = tuple(None if pd.isna(v) else float(v) if numeric else str(v) for v in values)
+        if math.inf in checked or -math.inf in checked:
+            raise DataError(f"Covariate {name!r} has an infinite value. Give finite numbers.")
+        return checked
+
+    def __repr__(self) -> str:
+        parts = [str(list(self.occasions))]
+        if any(gap != 1 for gap in self.intervals):
+            parts.append(f"intervals={[float(f'{gap:.6g}') for gap in self.intervals]}")
+        if self.skipped:
+            parts.append(f"skipped={list(self.skipped)}")
+        if self._covariates:
+            parts.append(f"covariates=<{', '.join(self.covariates)}>")
+        return f"Design({', '.join(parts)})"
+
+
+def as_design(design: Design | Sequence[int]) -> Design:
+    return design if isinstance(design, Design) else Design(design)
+
+
+def _checked_occasions(occasions: Sequence[int]) -> tuple[int, ...]:
+    if np.ndim(occasions) != 1 or len(occasions) == 0:
+        raise DataError(
+            f"A design lists the occasions of each period, such as Design([3, 3, 4]); got {occasions!r}."
+        )
+    sizes = whole_numbers(occasions, lambda k: f"The number of occasions in period {k + 1}")
+    if len(sizes) > MAX_PERIODS or sizes.sum() > MAX_OCCASIONS:
+        raise TooLargeError(
+            f"The design has {len(sizes):,} periods and {sizes.sum():,} occasions; the limits are "
+            f"{MAX_PERIODS} and {MAX_OCCASIONS:,}. Pool neighbouring occasions, or split the study."
+        )
+    if sizes[0] == 0 or sizes[-1] == 0:
+        raise DataError(
+            f"Period {1 if sizes[0] == 0 else len(sizes)} has no occasions. Only a period between two "
+            "sampled ones can be skipped: leave this one out of the design."
+        )
+    return tuple(sizes.tolist())
+
+
+def _checked_intervals(intervals: Sequence[float] | None, n_periods: int) -> tuple[float, ...]:
+    if intervals is None:
+        return (1.0,) * (n_periods - 1)
+    if np.ndim(intervals) != 1 or len(intervals) != n_periods - 1:
+        raise DataError(
+            f"intervals has {np.size(intervals)} values. Give {n_periods - 1}: "
+            f"the time from each of the {n_periods} periods to the next."
+        )
+    for k, gap in enumerate(intervals):
+        if not isinstance(gap, int | float | np.number) or not 0 < gap < math.inf:
+            raise DataError(f"The interval after period {k + 1} is {gap!r}. Give a positive length of time.")
+    return tuple(float(gap) for gap in intervals)

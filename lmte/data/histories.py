@@ -1,0 +1,245 @@
+"""Recorded capture histories."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from lmte.data.batch import BatchCounts
+from lmte.data.checks import read_only, require_shape, whole_numbers
+from lmte.data.design import Design, as_design
+from lmte.errors import DataError
+
+if TYPE_CHECKING:
+    from lmte.data.groups import Groups
+
+FIRST, SECOND, BOTH, LINKED = 1, 2, 3, 4
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Records:
+    """What `Histories` and `TwoMarkHistories` share: rows of codes, each with a frequency."""
+
+    matrix: np.ndarray
+    design: Design
+    counts: np.ndarray
+    lost: np.ndarray
+    unmarked: np.ndarray
+    _labels: dict[str, np.ndarray]
+    _highest_code: ClassVar[int]
+
+    def __init__(
+        self,
+        histories: Any,
+        design: Design | Sequence[int],
+        counts: Any = None,
+        *,
+        lost: Any = None,
+        unmarked: Any = None,
+        labels: Any = None,
+    ) -> None:
+        design = as_design(design)
+        matrix = _code_matrix(histories, design, self._highest_code)
+        rows, width = matrix.shape
+        counts = np.ones(rows) if counts is None else counts
+        lost = np.zeros(rows) if lost is None else lost
+        unmarked = np.zeros(width) if unmarked is None else unmarked
+        require_shape("counts", counts, (rows,), "one frequency for each history")
+        require_shape("lost", lost, (rows,), "true or false for each history")
+        require_shape("unmarked", unmarked, (width,), "one count for each occasion")
+        counts = whole_numbers(counts, lambda i: f"The frequency of history {i + 1}", signed=True)
+        lost = whole_numbers(lost, lambda i: f"lost for history {i + 1}")
+        for i in np.flatnonzero(lost > 1):
+            raise DataError(f"lost for history {i + 1} is {lost[i]}. Give true or false for the whole row.")
+        fields = {
+            "matrix": read_only(matrix),
+            "design": design,
+            "counts": read_only(np.abs(counts)),
+            "lost": read_only((lost > 0) | (counts < 0)),
+            "unmarked": whole_numbers(unmarked, lambda t: f"The unmarked count in {design._place(t)}"),
+            "_labels": _label_columns(labels, rows),
+        }
+        for field, value in fields.items():
+            object.__setattr__(self, field, value)
+        self._check_possible()
+
+    @property
+    def labels(self) -> pd.DataFrame:
+        """What is known of each row besides its captures, such as sex or site."""
+        return pd.DataFrame(self._labels, index=range(len(self.counts)))
+
+    @property
+    def n_marked(self) -> int:
+        """The number of histories recorded."""
+        return int(self.counts.sum())
+
+    def by(self, *names: str) -> Groups:
+        """The data split into groups by the named labels."""
+        from lmte.data.groups import split
+
+        return split(self, names)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Columns `ch` and `freq` (negative for animals not released), and the labels."""
+        frequency = np.where(self.lost, -self.counts, self.counts)
+        return pd.DataFrame({"ch": self._strings(), "freq": frequency} | self._labels)
+
+    def _strings(self) -> list[str]:
+        return [row.tobytes().decode() for row in self.matrix + np.uint8(ord("0"))]
+
+    def _subset(self, rows: np.ndarray) -> Self:
+        labels = {name: column[rows] for name, column in self._labels.items()}
+        return type(self)(
+            self.matrix[rows], self.design, self.counts[rows], lost=self.lost[rows], labels=labels
+        )
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct histories that were seen, their frequencies, and whether each ends in a loss."""
+        rows = np.ascontiguousarray(
+            np.column_stack([self.matrix, self.lost])[self.counts > 0], dtype=np.uint8
+        )
+        keys = rows.view(f"V{rows.shape[1]}").ravel()
+        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        counts = np.bincount(inverse, self.counts[self.counts > 0], len(first)).astype(np.int64)
+        return rows[first, :-1], counts, rows[first, -1].astype(bool)
+
+    def _check_possible(self) -> None:
+        for i in np.flatnonzero(~self.matrix.any(axis=1) & (self.counts > 0)):
+            raise DataError(f"History {i + 1} has no capture. Remove it: animals never seen are estimated.")
+        skipped = np.flatnonzero(~self.design._sampled)
+        for i, j in np.argwhere(self.matrix[:, skipped]):
+            raise DataError(
+                f"History {i + 1} has a capture in {self.design._place(skipped[j])}, which was skipped. "
+                "Correct the history or the design."
+            )
+        for t in skipped[self.unmarked[skipped] > 0]:
+            raise DataError(
+                f"{self.design._place(t).capitalize()} was skipped: its unmarked count must be 0."
+            )
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Records)
+            and (type(self), self.design) == (type(other), other.design)
+            and all(map(np.array_equal, (*self._distinct, self.unmarked), (*other._distinct, other.unmarked)))
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.n_marked:,} histories, {self.design!r}>"
+
+
+class Histories(Records):
+    """Individual capture histories: 1 for a capture, 0 for none.
+
+    Args:
+        histories: Strings such as "0110", or a matrix with a row per history.
+        design: A `Design`, or the occasions of each period.
+        counts: The frequency of each row. As in MARK, a negative one means lost on the last capture.
+        lost: Whether each row's animals were not released after their last capture.
+        unmarked: The unmarked animals caught and released still unmarked, by occasion.
+        labels: A mapping or DataFrame with a value per row under each name, such as sex; see `by`.
+    """
+
+    _highest_code = 1
+
+    def to_batch(self) -> BatchCounts:
+        """The counts that batch marks would have produced."""
+        return batch_counts(*self._distinct, self.design, self.unmarked)
+
+
+class TwoMarkHistories(Records):
+    """Histories of two marks, coded as in multimark. The arguments are those of `Histories`.
+
+    1 is the first mark only, 2 the second only, 3 both without linking them, and 4 both linked.
+    """
+
+    _highest_code = LINKED
+
+    def _check_possible(self) -> None:
+        super()._check_possible()
+        if self.lost.any() or self.unmarked.any():
+            raise DataError(
+                "Two-mark data cannot have losses or unmarked releases: an animal in the hand has its marks "
+                "linked for certain, which the model does not describe. Leave those records out."
+            )
+        shows_first = np.isin(self.matrix, (FIRST, BOTH)).any(axis=1)
+        shows_second = np.isin(self.matrix, (SECOND, BOTH)).any(axis=1)
+        for i in np.flatnonzero(shows_first & shows_second & ~(self.matrix == LINKED).any(axis=1)):
+            raise DataError(
+                f"History {i + 1} ({self._strings()[i]}) has both marks, but no capture that linked them "
+                "(code 4). Split it into a history of 1s and a history of 2s, or code the linking capture 4."
+            )
+
+
+def last_capture(matrix: np.ndarray) -> np.ndarray:
+    return matrix.shape[1] - 1 - np.argmax(matrix[:, ::-1] > 0, axis=1)
+
+
+def batch_counts(
+    matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray, design: Design, unmarked: Any = None
+) -> BatchCounts:
+    """Tally histories by the period of their first capture."""
+    width = design.n_occasions
+    first, last = np.argmax(matrix > 0, axis=1), last_capture(matrix)
+    batch = design._period_of[first]
+    never_released = lost & (first == last)
+    recaptured, lost_recaptured = np.zeros((2, design.n_periods, width))
+    for t in range(width):
+        again = (matrix[:, t] > 0) & (first < t)
+        recaptured[:, t] = np.bincount(batch[again], counts[again], design.n_periods)
+    np.add.at(lost_recaptured, (batch, last), counts * (lost & ~never_released))
+    return BatchCounts(
+        np.bincount(first, counts * ~never_released, width),
+        recaptured,
+        design,
+        unmarked=unmarked,
+        lost=np.bincount(first, counts * never_released, width),
+        lost_recaptured=lost_recaptured,
+    )
+
+
+def _code_matrix(histories: Any, design: Design, highest: int) -> np.ndarray:
+    width = design.n_occasions
+    numeric = isinstance(histories, np.ndarray) and histories.dtype.kind in "biuf"
+    cells = histories if numeric else np.array(histories, dtype=object)
+    if cells.size == 0:
+        return np.zeros((0, width), dtype=np.uint8)
+    if cells.ndim == 1 and all(isinstance(row, str) for row in cells):
+        for i, row in enumerate(cells):
+            if len(row) != width:
+                raise DataError(
+                    f"History {i + 1} ({row!r}) has {len(row)} occasions, but {design!r} has {width}. "
+                    "Check the history and the design."
+                )
+        text = np.frombuffer("".join(cells).encode("ascii", "replace"), dtype=np.uint8)
+        codes = text.reshape(-1, width) - np.uint8(ord("0"))
+    elif cells.ndim != 2 or cells.shape[1] != width:
+        raise DataError(
+            f"The histories have shape {cells.shape}, but {design!r} has {width} occasions. Give strings "
+            "such as '0110' (not numbers, which lose leading zeros), or a matrix with a column per occasion."
+        )
+    elif cells.dtype.kind in "biu":
+        codes = cells
+    else:
+        codes = whole_numbers(cells, lambda i, t: f"History {i + 1} in {design._place(t)}")
+    for i, t in np.argwhere((codes < 0) | (codes > highest)):
+        hint = " Codes 2 to 4 belong in TwoMarkHistories." if highest == 1 and codes[i, t] <= LINKED else ""
+        raise DataError(
+            f"History {i + 1} has '{cells[i][t]}' in {design._place(t)}. Use the codes 0 to {highest}.{hint}"
+        )
+    return codes.astype(np.uint8)
+
+
+def _label_columns(labels: Any, rows: int) -> dict[str, np.ndarray]:
+    columns = {}
+    for name in () if labels is None else labels:
+        require_shape(f"The label {name!r}", labels[name], (rows,), "one value for each history")
+        text = ["" if pd.isna(value) else str(value) for value in labels[name]]
+        columns[str(name)] = read_only(np.array(text, dtype=object))
+    return columns
