@@ -1,0 +1,18 @@
+"""Binomial probabilities for the exact likelihood."""
+
+import numpy as np
+
+from lmte_kernels.jit import kernel
+
+
+@kernel
+def binomial_table(keep: float, drop: float, table: np.ndarray) -> None:
+    """Fill table[n, k], zero on entry, with the chance of keeping k of n, by Pascal's rule."""
+    table[0, 0] = 1.0
+    for n in range(1, len(table)):
+        above, row = table[n - 1], table[n]
+        row[0] = above[0] * drop if above[0] > 1e-280 else 0.0
+        for k in range(1, n + 1):
+            chance = above[k] * drop + above[k - 1] * keep
+            # Subnormal numbers would slow the products with this table a hundredfold.
+            row[k] = chance if chance > 1e-280 else 0.0

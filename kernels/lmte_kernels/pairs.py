@@ -1,0 +1,49 @@
+"""The animals that unlinked histories of two marks could belong to.
+
+A row of `first` or `second` is a history of that mark as 0s and 1s; each has an empty row, for an animal
+that never showed the mark.
+"""
+
+import numpy as np
+
+from lmte_kernels.jit import kernel
+
+
+@kernel
+def pair_factors(
+    first: np.ndarray,
+    second: np.ndarray,
+    segment: np.ndarray,
+    event: np.ndarray,
+    possible: np.ndarray,
+    pairs: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+) -> int:
+    """List the possible pairs, each with a CSR row of the factors of its probability. Returns how many.
+
+    segment[t + 1, u] is the factor for a next capture at u after one at t, with t = -1 for the start and
+    u = T for none. event[t, code] is the factor for what a capture showed.
+    """
+    width, found, position = first.shape[1], 0, 0
+    for a in range(len(first)):
+        for b in range(len(second)):
+            last = 0
+            for t in range(width):
+                code = first[a, t] + 2 * second[b, t]
+                if code > 0:
+                    indices[position] = segment[last, t]
+                    indices[position + 1] = event[t, code]
+                    position += 2
+                    last = t + 1
+            indices[position] = segment[last, width]
+            position += 1
+            allowed = True
+            for k in range(indptr[found], position):
+                allowed = allowed and possible[indices[k]]
+            if allowed:
+                pairs[found, 0], pairs[found, 1] = a, b
+                found += 1
+                indptr[found] = position
+            position = indptr[found]
+    return found

@@ -1,0 +1,1 @@
+"""From free parameters to probabilities, and the latent process that they drive."""

@@ -1,0 +1,80 @@
+"""The variables that formulas can use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from lmte.data import Data, Design, Groups, Records, kind_of, samples_of
+from lmte.errors import ModelError
+from lmte.model.families import Cell, Index, label
+from lmte.model.formulas import formula_variables
+from lmte.model.spec import Model
+
+BUILT_IN = ("time", "Time", "period", "occasion")
+
+
+def grouped_for(data: Data, models: Iterable[Model]) -> Data:
+    """Split histories into groups by the labels that the models' formulas mention."""
+    samples_of(data)
+    if not isinstance(data, Records):
+        return data
+    mentioned = {name for model in models for name in model._variables()}
+    names = [name for name in data._labels if name in mentioned]
+    return data.by(*names) if names else data
+
+
+def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) -> pd.DataFrame:
+    """A row for each cell, and a column for each variable of the formula."""
+    designs = [sample.design for sample in samples_of(data)]
+    factors = data.by if isinstance(data, Groups) else ()
+    covariates = set.intersection(*(set(design.covariates) for design in designs))
+    pooled = kind_of(data) == "pooled"
+    frame = pd.DataFrame(index=range(len(cells)))
+    for name in sorted(formula_variables(formula)):
+        if (name in factors) + (name in covariates) + (name in BUILT_IN) > 1:
+            raise ModelError(
+                f"{family}={formula!r}: {name!r} has two meanings. Rename the covariate or factor."
+            )
+        if isinstance(data, Groups) and name in factors:
+            frame[name] = pd.Categorical([data._levels[cell.group][factors.index(name)] for cell in cells])
+        elif name in covariates:
+            column = [_covariate(name, family, cell.at, designs[cell.group]) for cell in cells]
+            frame[name] = pd.Categorical(column) if isinstance(column[0], str) else column
+        elif name in BUILT_IN:
+            position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
+            frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
+        else:
+            raise ModelError(
+                f"{family}={formula!r} uses {name!r}, which the data do not have. Use "
+                f"{', '.join([*factors, *sorted(covariates), *BUILT_IN])}, or add it to the design's covariates."
+            )
+    return frame
+
+
+def _position(name: str, at: Index, design: Design) -> int:
+    if len(at) == 1:
+        return 1 if name == "occasion" else at[0]
+    return {"period": at[0], "occasion": at[1]}.get(name, design._spans[at[0] - 1].start + at[1])
+
+
+def _covariate(name: str, family: str, at: Index, design: Design) -> Any:
+    values, span = design.covariates[name], design._spans[at[0] - 1]
+    if len(values) == design.n_periods:
+        found = {values[at[0] - 1]}
+    else:
+        found = {values[t] for t in (span if len(at) == 1 else [span[at[1] - 1]])}
+    found.discard(None)
+    if not found:
+        place = ", occasion ".join(map(str, at))
+        raise ModelError(
+            f"Covariate {name!r} is missing in period {place}, where {label(family, at)} needs it. Fill it in."
+        )
+    if len(found) > 1:
+        raise ModelError(
+            f"Covariate {name!r} varies within period {at[0]}, but {family} has one value per period. "
+            "Give it a covariate with one value per period, such as the mean."
+        )
+    return found.pop()

@@ -1,0 +1,53 @@
+"""What was done with animals in the hand: marking and losses. The likelihood takes these as given."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lmte.data import BatchCounts, Histories, Sample
+from lmte.data.histories import last_capture
+
+
+def as_batch(sample: Sample) -> BatchCounts:
+    assert isinstance(sample, BatchCounts | Histories)
+    return sample if isinstance(sample, BatchCounts) else sample.to_batch()
+
+
+def m_array(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """Entry [t + 1, u] counts the animals released on t and next caught on u.
+
+    Row 0 holds the first captures, and the last column the animals never caught again.
+    """
+    width = matrix.shape[1]
+    table = np.zeros((width + 1, width + 1), dtype=np.int64)
+    latest = np.zeros(len(matrix), dtype=np.int64)
+    for u, column in enumerate(np.ascontiguousarray(matrix.T)):
+        caught = np.flatnonzero(column)
+        table[:, u] = np.bincount(latest[caught], counts[caught], width + 1)
+        latest[caught] = u + 1
+    table[:, width] = np.bincount(last_capture(matrix) + 1, counts * ~lost, width + 1)
+    return table
+
+
+def marking_fractions(batch: BatchCounts) -> np.ndarray:
+    """By occasion: the share of the unmarked catch that did not go back unmarked."""
+    return 1 - _by_occasion(batch, batch.unmarked, batch.marked + batch.lost + batch.unmarked)
+
+
+def recapture_loss_fractions(batch: BatchCounts) -> np.ndarray:
+    """By batch and occasion."""
+    return _by_occasion(batch, batch.lost_recaptured, batch.recaptured)
+
+
+def loss_fractions(sample: Sample) -> np.ndarray:
+    """By occasion: the share of the whole catch that was not released."""
+    if not isinstance(sample, BatchCounts) and not sample.lost.any():
+        return np.zeros(sample.design.n_occasions)
+    batch = as_batch(sample)
+    caught = batch.marked + batch.lost + batch.unmarked + batch.recaptured.sum(axis=0)
+    return _by_occasion(batch, batch.lost + batch.lost_recaptured.sum(axis=0), caught)
+
+
+def _by_occasion(batch: BatchCounts, part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    fraction = part / np.maximum(whole, 1)
+    return fraction[..., batch.design._period_of] if batch.pooled else fraction

@@ -1,0 +1,241 @@
+"""What a user says about a model."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from numbers import Real
+from typing import Any
+
+from lmte.data import Design
+from lmte.errors import ModelError
+from lmte.model.formulas import formula_variables
+
+Spec = str | float
+
+# For each kind of emigration: the parameter that moves an animal that was missed, caught or away.
+EMIGRATION: dict[str, dict[str, str]] = {
+    "none": {},
+    "random": {"missed": "alpha", "caught": "alpha", "away": "alpha"},
+    "markov": {"missed": "alpha", "caught": "alpha", "away": "beta"},
+    "trap-dependent": {"missed": "alpha", "caught": "alpha_caught", "away": "beta"},
+}
+TWO_MARK_FAMILIES = ("both_marks", "first_mark", "linked")
+FAMILIES = (
+    *("gamma", "phi", "phi_away", "alpha", "alpha_caught", "beta", "p", "arrival", "stay", "accuracy"),
+    *TWO_MARK_FAMILIES,
+)
+KEYWORDS = ("time", "period", "constant")
+_SWITCHES = ("closed", "open_periods", "misidentification")
+_NAME = re.compile(r"(\w+)(?:\[(.+)\])?")
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A population model, and how each of its probabilities varies.
+
+    Every probability takes "time", "period", "constant", a number that fixes it, or a formula such as
+    "~ rain + sex". The keywords share a parameter between groups; a formula can separate them.
+
+    Args:
+        emigration: "none", "random", "markov" or "trap-dependent".
+        p: Capture of an animal that is present.
+        phi: Survival, per unit of the design's intervals.
+        alpha: Being away in the next period: of an animal that is present, or of any if emigration is random.
+        beta: Return of an animal that is away.
+        gamma: Entry into the population. "constant" and a number concern the first period, and make the
+            later ones equal.
+        closed: No entry after the start, and no death.
+        alpha_caught: With trap-dependent emigration, `alpha` for an animal caught in the period. It varies
+            as `alpha` does unless given.
+        phi_away: Survival of an animal that is away, if it differs from `phi`.
+        open_periods: Animals arrive and leave between the occasions of a period.
+        arrival: With open periods, the share of a period's animals that arrive by each occasion.
+        stay: With open periods, remaining from one occasion to the next.
+        misidentification: A capture may be misread, which makes a ghost history.
+        accuracy: With misidentification, that a capture is identified correctly.
+        both_marks: With two marks, that a capture shows both.
+        first_mark: With two marks, that a capture of a single mark shows the first.
+        linked: With two marks, that a capture of both links them. "auto" is "constant" if the data have a
+            linked capture, and otherwise 0.
+        fixed: Single values by name, such as {"p[2,3]": 0, "phi[1]": 1}.
+        name: What to call the model in tables.
+    """
+
+    emigration: str = "markov"
+    _: KW_ONLY
+    p: Spec = "time"
+    phi: Spec = "time"
+    alpha: Spec = "time"
+    beta: Spec = "time"
+    gamma: Spec = "time"
+    closed: bool = False
+    alpha_caught: Spec | None = None
+    phi_away: Spec | None = None
+    open_periods: bool = False
+    arrival: Spec = "time"
+    stay: Spec = "constant"
+    misidentification: bool = False
+    accuracy: Spec = "constant"
+    both_marks: Spec = "constant"
+    first_mark: Spec = 0.5
+    linked: Spec = "auto"
+    fixed: Any = ()
+    name: str | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        require_choice("emigration", self.emigration, tuple(EMIGRATION))
+        for switch in _SWITCHES:
+            if getattr(self, switch) not in (True, False):
+                raise ModelError(f"{switch}={getattr(self, switch)!r} is not understood. Give True or False.")
+            object.__setattr__(self, switch, bool(getattr(self, switch)))
+        for family in FAMILIES:
+            spec = getattr(self, family)
+            if not (isinstance(spec, str | None) and spec == _DEFAULTS[family]):
+                object.__setattr__(self, family, _checked_spec(family, spec))
+        for family in set(FAMILIES) - set(self._families(two_marks=True)):
+            if getattr(self, family) not in (*KEYWORDS, _DEFAULTS[family]):
+                raise ModelError(f"{family}={getattr(self, family)!r}: {self._why_absent(family)}")
+        object.__setattr__(self, "fixed", self._checked_fixed())
+
+    def _families(self, two_marks: bool = False) -> tuple[str, ...]:
+        present = {"p", *EMIGRATION[self.emigration].values()}
+        if not self.closed:
+            present |= {"gamma", "phi"}
+            if self.phi_away is not None and self.emigration != "none":
+                present.add("phi_away")
+        if self.open_periods:
+            present |= {"arrival", "stay"}
+        if self.misidentification:
+            present.add("accuracy")
+        if two_marks:
+            present |= set(TWO_MARK_FAMILIES)
+        return tuple(family for family in FAMILIES if family in present)
+
+    def _spec(self, family: str) -> Spec:
+        spec = getattr(self, family)
+        if spec is None:
+            return "constant" if isinstance(self.alpha, float) else self.alpha
+        return spec
+
+    def _why_absent(self, family: str) -> str:
+        needs = {
+            "alpha": "emigration other than 'none'",
+            "beta": "emigration='markov' or 'trap-dependent'",
+            "alpha_caught": "emigration='trap-dependent'",
+            "phi_away": "an open population with emigration, and phi_away given",
+            "accuracy": "misidentification=True",
+            **dict.fromkeys(("phi", "gamma"), "closed=False"),
+            **dict.fromkeys(("arrival", "stay"), "open_periods=True"),
+            **dict.fromkeys(TWO_MARK_FAMILIES, "two-mark data"),
+        }
+        return f"this model has no {family}, which needs {needs[family]}. Change that, or leave {family} out."
+
+    def _checked_fixed(self) -> tuple[tuple[str, float], ...]:
+        if not isinstance(self.fixed, Mapping | tuple | None):
+            raise ModelError(
+                f"fixed={self.fixed!r} is not understood. Give a mapping such as {{'p[2,3]': 0}}."
+            )
+        checked = []
+        for name, value in dict(self.fixed or ()).items():
+            family, _ = split_name(name)
+            if family != "N":
+                require_choice(f"fixed: the parameter in {name!r}", family, FAMILIES)
+                if family not in self._families(two_marks=True):
+                    raise ModelError(f"fixed has {name!r}, but {self._why_absent(family)}")
+            if not isinstance(value, Real) or not 0 <= float(value) <= (1e15 if family == "N" else 1):
+                wanted = "a number of animals" if family == "N" else "a probability from 0 to 1"
+                raise ModelError(f"fixed has {name} = {value!r}. Give {wanted}.")
+            checked.append((name.strip(), float(value)))
+        return tuple(sorted(checked))
+
+    def _variables(self) -> set[str]:
+        """The names that the model's formulas use."""
+        specs = (getattr(self, family) for family in FAMILIES)
+        return {name for spec in specs if is_formula(spec) for name in formula_variables(spec)}
+
+    def _check_design(self, design: Design) -> None:
+        """Refuse a design that is too short for the model to mean anything."""
+        if design.n_occasions == 1:
+            raise ModelError("The design has one occasion, so nothing can be recaptured. No model fits it.")
+        if design.n_periods == 1 and not self.closed and self.emigration != "none":
+            raise ModelError(
+                f"{design!r} has one period, too few for survival or emigration. Use Model(closed=True)."
+            )
+        if design.n_periods == 2 and "beta" in self._families() and not isinstance(self.beta, float):
+            raise ModelError(
+                f"{design!r} has two periods, but {self.emigration} emigration needs three, so that an "
+                "animal can leave and return. Use Model(emigration='random') or Model(emigration='none')."
+            )
+
+    def _changes(self) -> dict[str, Any]:
+        """The arguments that differ from their defaults."""
+        changed = {name: getattr(self, name) for name in _DEFAULTS if getattr(self, name) != _DEFAULTS[name]}
+        return changed | ({"fixed": dict(self.fixed)} if self.fixed else {})
+
+    def _with(self, **changes: Any) -> Model:
+        return replace(self, **changes)
+
+    def __str__(self) -> str:
+        if self.name is not None:
+            return str(self.name)
+        parts = ["no emigration" if self.emigration == "none" else self.emigration]
+        parts += [switch.replace("_", " ") for switch in _SWITCHES if getattr(self, switch)]
+        for family in self._families(two_marks=True):
+            spec = self._spec(family)
+            if family in ("alpha", "beta") or getattr(self, family) != _DEFAULTS[family]:
+                short = (
+                    f"{spec:g}" if isinstance(spec, float) else {"time": "t", "constant": "c"}.get(spec, spec)
+                )
+                parts.append(f"{family}({short})")
+        return " ".join(parts + [f"{name}={value:g}" for name, value in self.fixed])
+
+    def __repr__(self) -> str:
+        return f"Model({', '.join(f'{name}={value!r}' for name, value in self._changes().items())})"
+
+
+_DEFAULTS = {entry.name: entry.default for entry in fields(Model)}
+
+
+def as_model(model: Model | None) -> Model:
+    if model is not None and not isinstance(model, Model):
+        raise ModelError(f"Expected a model, but got {model!r}. Make one with lmte.Model(...).")
+    return Model() if model is None else model
+
+
+def is_formula(spec: object) -> bool:
+    return isinstance(spec, str) and spec.startswith("~")
+
+
+def split_name(name: str) -> tuple[str, tuple[str, ...]]:
+    """The family and the indices of a name such as "p[2,3]"."""
+    match = _NAME.fullmatch(name.strip()) if isinstance(name, str) else None
+    if match is None:
+        raise ModelError(
+            f"{name!r} is not a parameter's name. Write names as in 'phi', 'phi[1]' or 'p[2,3]'."
+        )
+    return match[1], tuple(part.strip() for part in match[2].split(",")) if match[2] else ()
+
+
+def require_choice(what: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        close = difflib.get_close_matches(str(value), choices, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        listed = ", ".join(map(repr, choices[:30])) + (", ..." if len(choices) > 30 else "")
+        raise ModelError(f"{what} cannot be {value!r}.{hint} Choose from {listed}.")
+
+
+def _checked_spec(family: str, spec: object) -> Spec:
+    if isinstance(spec, str) and is_formula(spec.strip()):
+        formula_variables(spec.strip())
+        return spec.strip()
+    if isinstance(spec, str) and spec in KEYWORDS:
+        return spec
+    if isinstance(spec, Real) and not isinstance(spec, bool) and 0 <= float(spec) <= 1:
+        return float(spec)
+    raise ModelError(
+        f"{family}={spec!r} is not understood. Give 'time', 'period', 'constant', a probability from 0 to 1, "
+        "or a formula that starts with ~, such as '~ rain'."
+    )

@@ -1,0 +1,143 @@
+"""Arithmetic that records itself, so that one definition of a model gives values and exact derivatives.
+
+Model code works on `Value`s. Plain floats are computed at once, which keeps impossible events exactly
+zero; anything that depends on a free parameter is a `Node`, and is replayed by a kernel.
+"""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmte_kernels import tape as ops
+
+
+class Node:
+    __slots__ = ("slot", "tape")
+    __array_ufunc__ = None  # makes numpy scalars defer to the reflected operators
+
+    def __init__(self, tape: Tape, slot: int) -> None:
+        self.tape = tape
+        self.slot = slot
+
+    def __add__(self, other: Value) -> Node:
+        return self if other == 0 else self.tape.record(ops.ADD, self.slot, self.tape.slot(other))
+
+    def __mul__(self, other: Value) -> Value:
+        if type(other) is Node:
+            return self.tape.record(ops.MULTIPLY, self.slot, other.slot)
+        if other == 1:
+            return self
+        return 0.0 if other == 0 else self.tape.record(ops.MULTIPLY, self.slot, self.tape.slot(other))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __sub__(self, other: Value) -> Node:
+        return self if other == 0 else self.tape.record(ops.SUBTRACT, self.slot, self.tape.slot(other))
+
+    def __rsub__(self, other: float) -> Node:
+        operation, argument, _ = self.tape.program[3 * self.slot : 3 * self.slot + 3]
+        if other == 1 and operation in (ops.EXPIT, ops.EXPIT_NEGATED):
+            # The complement straight from the logit stays accurate when the probability is nearly 1.
+            return self.tape.record(ops.EXPIT + ops.EXPIT_NEGATED - operation, argument, argument)
+        return self.tape.record(ops.SUBTRACT, self.tape.slot(other), self.slot)
+
+    def __truediv__(self, other: Value) -> Value:
+        return 1.0 if other is self else self.tape.record(ops.DIVIDE, self.slot, self.tape.slot(other))
+
+    def __rtruediv__(self, other: float) -> Value:
+        return 0.0 if other == 0 else self.tape.record(ops.DIVIDE, self.tape.slot(other), self.slot)
+
+    def __pow__(self, exponent: float) -> Value:
+        return self if exponent == 1 else exp(exponent * log(self))
+
+    def apply(self, operation: int) -> Node:
+        return self.tape.record(operation, self.slot, self.slot)
+
+
+Value = Node | float
+
+
+def expit(x: Value) -> Value:
+    return x.apply(ops.EXPIT) if isinstance(x, Node) else 1 / (1 + math.exp(-x))
+
+
+def exp(x: Value) -> Value:
+    return x.apply(ops.EXP) if isinstance(x, Node) else math.exp(x)
+
+
+def log(x: Value) -> Value:
+    return x.apply(ops.LOG) if isinstance(x, Node) else math.log(x) if x > 0 else -math.inf
+
+
+def log_factorial(x: Value) -> Value:
+    return x.apply(ops.LOG_FACTORIAL) if isinstance(x, Node) else math.lgamma(x + 1)
+
+
+def total(terms: Iterable[Value]) -> Value:
+    result: Value = 0.0
+    for term in terms:
+        result = result + term
+    return result
+
+
+class Tape:
+    def __init__(self) -> None:
+        self.program = array("q")
+        self.n_free = 0
+        self._size = 0
+        self._constants: dict[float, int] = {}
+
+    def record(self, operation: int, a: int, b: int) -> Node:
+        self.program.extend((operation, a, b))
+        self._size += 1
+        return Node(self, self._size - 1)
+
+    def free(self) -> Node:
+        self.n_free += 1
+        return self.record(ops.FREE, self.n_free - 1, 0)
+
+    def slot(self, value: Value) -> int:
+        """Where a value stands in the array that `Program.values` returns."""
+        if isinstance(value, Node):
+            return value.slot
+        if value not in self._constants:
+            self._constants[value] = self.record(ops.CONSTANT, 0, 0).slot
+        return self._constants[value]
+
+    def slots(self, values: Iterable[Value]) -> np.ndarray:
+        return np.array([self.slot(value) for value in values], dtype=np.int64)
+
+    def compile(self) -> Program:
+        """What has been recorded so far."""
+        constants = np.zeros(self._size)
+        constants[list(self._constants.values())] = list(self._constants)
+        return Program(np.array(self.program, dtype=np.int64).reshape(-1, 3), constants)
+
+
+@dataclass(frozen=True)
+class Program:
+    _rows: np.ndarray
+    _constants: np.ndarray
+
+    def values(self, theta: np.ndarray) -> np.ndarray:
+        values = self._constants.copy()
+        ops.evaluate(self._rows, theta, values)
+        return values
+
+    def gradient(self, values: np.ndarray, adjoint: np.ndarray, n_free: int) -> np.ndarray:
+        """The gradient of a function whose derivatives by the values are `adjoint`, which is overwritten."""
+        gradient = np.zeros(n_free)
+        ops.pull_back(self._rows, values, adjoint, gradient)
+        return gradient
+
+    def linearise(self, theta: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values in `slots`, and their Jacobian."""
+        values, jacobian = self.values(theta), np.empty((len(slots), len(theta)))
+        ops.jacobian(self._rows[: slots.max(initial=-1) + 1], values, slots, jacobian)
+        return values[slots], jacobian
