@@ -1,0 +1,1 @@
+"""The log-likelihood and its gradient for given probabilities."""

@@ -1,0 +1,99 @@
+"""The saddlepoint equation K'(s) = y, where K'' is a dense matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, is_acceptable
+
+_TOLERANCE = 1e-11
+_ROUNDING_FLOOR = 1e-7
+# An old factorisation serves while each step is this much shorter than the last.
+_CONTRACTION = 0.1
+
+
+class Saddlepoint(NamedTuple):
+    s: np.ndarray
+    value: float  # K(s) - s'y
+    factor: np.ndarray  # the lower Cholesky factor of K''
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    if matrix.size == 0:
+        return matrix
+    factor, failure = dpotrf(matrix, lower=1)
+    return factor if failure == 0 and np.isfinite(factor.diagonal()).all() else None
+
+
+def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return dpotrs(factor, right, lower=1)[0] if factor.size else right
+
+
+def log_normaliser(factor: np.ndarray) -> float:
+    """Half of log det(2 pi K'')."""
+    return float(np.log(factor.diagonal()).sum()) + 0.5 * len(factor) * math.log(2 * math.pi)
+
+
+def find_saddlepoint(
+    exponent: Callable[[np.ndarray], float],
+    residual: Callable[[], np.ndarray],
+    covariance: Callable[[], np.ndarray],
+    start: np.ndarray,
+    factor: np.ndarray | None = None,
+) -> Saddlepoint | None:
+    """Minimise `exponent`, K(s) - s'y, from `start` and failing that from zero.
+
+    `residual` and `covariance` give y - K' and K'' where `exponent` was last called. A `factor` from a
+    nearby problem saves computing K'' until the end.
+    """
+    with np.errstate(all="ignore"):
+        found = _newton(exponent, residual, covariance, start, factor)
+        return found or _newton(exponent, residual, covariance, np.zeros(len(start)), None)
+
+
+def line_search(
+    exponent: Callable[[np.ndarray], float], s: np.ndarray, value: float, direction: np.ndarray
+) -> tuple[np.ndarray, float]:
+    step = float(np.abs(direction).max(initial=0.0))
+    length = damping(step)
+    for _ in range(MAX_HALVINGS):
+        trial = s + length * direction
+        reached = exponent(trial)
+        if is_acceptable(reached, value, length * step):
+            break
+        length /= 2
+    return trial, reached
+
+
+def _newton(
+    exponent: Callable[[np.ndarray], float],
+    residual: Callable[[], np.ndarray],
+    covariance: Callable[[], np.ndarray],
+    s: np.ndarray,
+    factor: np.ndarray | None,
+) -> Saddlepoint | None:
+    value, previous = exponent(s), math.inf
+    for _ in range(MAX_ITERATIONS):
+        if not math.isfinite(value):
+            return None
+        gap = residual()
+        direction = None if factor is None else solve(factor, gap)
+        step = math.inf if direction is None else float(np.abs(direction).max(initial=0.0))
+        if direction is None or not _TOLERANCE < step < min(_CONTRACTION * previous, 1.0):
+            factor = cholesky(covariance())
+            if factor is None:
+                return None
+            direction = solve(factor, gap)
+            step = float(np.abs(direction).max(initial=0.0))
+            if step <= 2 * _TOLERANCE or _CONTRACTION * previous < step < _ROUNDING_FLOOR:
+                return Saddlepoint(s, value, factor)
+        if not math.isfinite(step):
+            return None
+        s, value = line_search(exponent, s, value, direction)
+        previous = step
+    return None

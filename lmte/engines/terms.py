@@ -1,0 +1,109 @@
+"""What every engine returns, and the factorials that they share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import gammaln
+
+from lmte.data import BatchCounts, Histories, Sample
+from lmte.errors import ModelError
+from lmte.model.handling import as_batch
+from lmte.model.tape import Value, log, log_factorial, total
+
+# Adds N to the model, given its lower bound, and returns N less that bound.
+Excess = Callable[[float], Value]
+
+
+class ImpossibleData(ModelError):
+    def __init__(self, detail: str = "The data") -> None:
+        super().__init__(f"{detail} cannot occur under this model. Check the values that the model fixes.")
+
+
+class Term(Protocol):
+    """A part of the log-likelihood that a kernel computes from the tape's values."""
+
+    def prepare(self, values: np.ndarray) -> None:
+        """Reduce the problem to the face of the support on which the data lie. Called once."""
+
+    def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
+        """Add the derivatives by `values` to `adjoint`. NaN means that the solve failed."""
+
+
+@dataclass
+class Parts:
+    """A log-likelihood: what the tape can compute by itself, plus terms."""
+
+    closed_form: Value = 0.0
+    terms: list[Term] = field(default_factory=list)
+
+    def __add__(self, other: Parts) -> Parts:
+        return Parts(self.closed_form + other.closed_form, self.terms + other.terms)
+
+
+def weighted_logs(pairs: Iterable[tuple[Any, Value]], what: Callable[[int], str]) -> Value:
+    """The sum of count * log(probability). `what` describes the observation at a position."""
+    result: Value = 0.0
+    for position, (count, chance) in enumerate(pairs):
+        if count != 0:
+            if chance == 0:
+                raise ImpossibleData(what(position))
+            result = result + log(chance) * count
+    return result
+
+
+def log_factorials(counts: Any, exact: bool) -> float:
+    """The sum of log(count!). The saddlepoint approximation amounts to Stirling's formula for each."""
+    n = np.asarray(counts, dtype=float)
+    n = n[n > 0]
+    return float(np.sum(gammaln(n + 1) if exact else (n + 0.5) * np.log(n) - n + 0.5 * math.log(2 * math.pi)))
+
+
+def stirling_error(x: Value) -> Value:
+    """log(x!) less Stirling's formula, which falls without bound as x goes to 0."""
+    if x == 0:
+        return 0.0
+    return log_factorial(x) - ((x + 0.5) * log(x) - x + 0.5 * math.log(2 * math.pi))
+
+
+def falling_factorial(size: Value, unseen: Value) -> Value:
+    return log_factorial(size) - log_factorial(unseen)
+
+
+@dataclass(frozen=True)
+class Population:
+    """N for marked animals whose number is known."""
+
+    size: Value
+    never_marked: Value
+    edge_correction: Value
+
+
+def population(batch: BatchCounts, excess: Excess) -> Population:
+    """N is at least the animals taken from the unmarked pool, and on each occasion those so far plus its unmarked catch."""
+    taken = np.cumsum(batch.marked + batch.lost)
+    effort = np.array([batch.design._sampled[span].sum() for span in batch._spans])
+    needed = taken + batch.unmarked / np.maximum(effort, 1)
+    bound = float(needed.max())
+    above = excess(bound)
+    # Each bound that N meets is an edge of the support, where Stirling's formula would make a false optimum.
+    edges = effort[(needed == bound) & (batch.unmarked > 0)]
+    correction = 0.0 - total(stirling_error(above * times) for times in edges.tolist())
+    return Population(above + bound, above + (bound - float(taken[-1])), correction)
+
+
+def handling_choices(sample: Sample, exact: bool, conditional: bool) -> float:
+    """The log of the ways to choose which captured animals were marked or lost. The likelihood is given the choice."""
+    batch = as_batch(sample)
+    caught, lost = batch.recaptured, batch.lost_recaptured
+    if isinstance(sample, Histories):
+        caught, lost = caught.sum(axis=0), lost.sum(axis=0)
+    ways = log_factorials(caught, exact) - log_factorials([lost, caught - lost], exact)
+    if not conditional:
+        fates = [batch.marked, batch.lost, batch.unmarked]
+        ways += log_factorials(sum(fates), exact) - log_factorials(fates, exact)
+    return ways
