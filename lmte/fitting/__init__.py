@@ -1,0 +1,1 @@
+"""Optimise, and return an immutable result."""

@@ -1,0 +1,113 @@
+"""From an optimum to a result: standard errors, abundance and diagnostics."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lmte.data import samples_of
+from lmte.fitting.estimability import (
+    Verdicts,
+    confounded_sets,
+    covariance_of,
+    estimable_products,
+    judge,
+    null_directions,
+    typical_point,
+)
+from lmte.fitting.notes import notes_on
+from lmte.fitting.optimise import Optimum
+from lmte.fitting.problem import Problem
+from lmte.fitting.profile import Profiler
+from lmte.fitting.result import Diagnosis, Fit, Settings
+from lmte.fitting.tables import UNBOUNDED, Table, Z, floors, wald_table
+from lmte.model.abundance import period_abundance
+from lmte.model.families import label
+from lmte.model.handling import loss_fractions
+from lmte.model.parameters import Quantity
+from lmte.model.spec import Model
+
+
+class Uncertainty:
+    """Turns any quantities of a fitted problem into a table."""
+
+    def __init__(self, problem: Problem, theta: np.ndarray, hessian: np.ndarray) -> None:
+        self._problem, self._theta = problem, theta
+        self._typical = typical_point(theta, problem.parameters.size_indices)
+        self.null = null_directions(*problem.expected(self._typical))
+        self.covariance = covariance_of(hessian, self.null[:, :0] if problem.precision.any() else self.null)
+
+    def table(self, quantities: Sequence[Quantity]) -> tuple[Table, Verdicts, np.ndarray]:
+        """Also the quantities' values at the point where confounding is judged."""
+        values, floor = [quantity.value for quantity in quantities], floors(quantities)
+        fitted, typical = (self._problem.linearise(values, point) for point in (self._theta, self._typical))
+        verdicts = judge(fitted, typical, floor, self.covariance, self.null, self._problem.precision)
+        table = wald_table([quantity.name for quantity in quantities], fitted[0], verdicts.se, floor)
+        for i in np.flatnonzero(
+            verdicts.boundary & (floor > 0) & fitted[1].any(axis=1) & np.isfinite(self.covariance).all()
+        ):
+            # An N on its bound has no Wald interval worth the name.
+            upper = Profiler(self._problem, quantities[i], self._theta, self.covariance).limit(1, 0.95)
+            table.lower[i], table.upper[i], table.se[i] = floor[i], upper, (upper - floor[i]) / Z
+        return table, verdicts, typical[0]
+
+
+def assemble(problem: Problem, model: Model, settings: Settings, optimum: Optimum) -> Fit:
+    theta, quantities = optimum.point.theta, problem.quantities
+    uncertainty = Uncertainty(problem, theta, optimum.hessian)
+    estimates, verdicts, typical = uncertainty.table(quantities)
+    diagnosis = diagnose(estimates, verdicts, typical)
+    coefficients = [Quantity(name, value, UNBOUNDED) for name, value in problem.parameters.coefficients]
+    capture = problem.linearise(
+        [step.capture for chain in problem.chains for step in chain.steps if step.capture != 0], theta
+    )[0]
+    return Fit(
+        data=problem.data,
+        model=model,
+        settings=settings,
+        loglik=0.5 * float(problem.precision @ theta**2) - optimum.point.value,
+        objective=optimum.point.value,
+        n_params=problem.n_free,
+        n_estimable=problem.n_free - uncertainty.null.shape[1],
+        converged=optimum.failure is None,
+        _estimates=estimates,
+        _coefficients=uncertainty.table(coefficients)[0],
+        _abundance=uncertainty.table(abundance_quantities(problem))[0],
+        _diagnosis=diagnosis,
+        _notes=notes_on(
+            optimum.failure,
+            estimates,
+            diagnosis,
+            uncertainty.null.shape[1],
+            settings.penalty,
+            float(capture.mean()),
+        ),
+        _theta=theta,
+        _hessian=optimum.hessian,
+    )
+
+
+def diagnose(estimates: Table, verdicts: Verdicts, typical: np.ndarray) -> Diagnosis:
+    return Diagnosis(
+        verdicts.boundary,
+        verdicts.penalty_share,
+        tuple(map(tuple, confounded_sets(estimates.names, verdicts))),
+        tuple(estimable_products(estimates.names, typical, estimates.floor, verdicts)),
+    )
+
+
+def abundance_quantities(problem: Problem) -> list[Quantity]:
+    quantities = []
+    groups = zip(problem.parameters.groups, samples_of(problem.data), problem.chains, problem.sizes)
+    for group, sample, chain, size in groups:
+        periods = [] if size is None else period_abundance(chain, size, loss_fractions(sample).tolist())
+        for k, (available, alive) in enumerate(periods, start=1):
+            # Survival into the last period is then known only as part of a product.
+            alive = math.nan if problem.parameters.products and k == len(periods) else alive
+            quantities += [
+                Quantity(label(name, (k,), group), value, 0.0)
+                for name, value in (("available", available), ("alive", alive))
+            ]
+    return quantities

@@ -1,0 +1,140 @@
+"""Fit one model to one data set."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from itertools import islice
+from numbers import Integral, Real
+
+import numpy as np
+
+from lmte.data import BatchCounts, Data, samples_of
+from lmte.engines.likelihood import Plan, make_plan
+from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError, TooLargeError
+from lmte.fitting.assemble import assemble
+from lmte.fitting.optimise import Objective, Point, descend, polish
+from lmte.fitting.problem import Problem
+from lmte.fitting.result import Fit, Settings
+from lmte.fitting.starts import DEFAULT_STARTS, starting_points
+from lmte.model.covariates import grouped_for
+from lmte.model.spec import Model, as_model
+
+MAX_PARAMETERS = 2000
+
+
+def fit(
+    data: Data,
+    model: Model | None = None,
+    penalty: float | None = 2.5,
+    method: str = "auto",
+    engine: str = "auto",
+    starts: int | str = "auto",
+    conditional: bool = False,
+) -> Fit:
+    """Fit a model by penalised maximum likelihood.
+
+    Args:
+        data: From `lmte.read`, `lmte.simulate` or one of the data classes.
+        model: By default, Markovian emigration with everything varying over time.
+        penalty: The standard deviation of the normal penalty on each logit, or None for no penalty.
+        method: "exact", "saddlepoint", or "auto": exact for plain individual histories, else the saddlepoint.
+        engine: "recursive", "sparse", or "auto" for the fastest that applies.
+        starts: The number of deterministic starting points, or "auto" for five.
+        conditional: Use the marked animals alone, given their release, and estimate no N.
+    """
+    result = fit_quietly(data, model, penalty, method, engine, starts, conditional)
+    announce(result)
+    return result
+
+
+def announce(result: Fit) -> None:
+    """Raise, as Python warnings too, the notes that must not be overlooked."""
+    for note in result._notes:
+        if note.urgent:
+            category = ConvergenceWarning if note.topic == "convergence" else EstimabilityWarning
+            warnings.warn(f"{result.model}: {note.text}", category, stacklevel=3)
+
+
+def fit_quietly(
+    data: Data,
+    model: Model | None = None,
+    penalty: float | None = 2.5,
+    method: str = "auto",
+    engine: str = "auto",
+    starts: int | str = "auto",
+    conditional: bool = False,
+) -> Fit:
+    model = as_model(model)
+    data = grouped_for(data, [model])
+    model._check_design(data.design)
+    plan = make_plan(data, model, method, engine, conditional)
+    settings = Settings(
+        checked_penalty(penalty), plan.method, plan.engine, checked_starts(starts), plan.conditional
+    )
+    with np.errstate(all="ignore"):
+        problem = Problem(data, plan, settings.penalty)
+        require_few_parameters(problem.n_free)
+        best = _search(problem, settings)
+        return assemble(problem, model, settings, polish(problem, best, problem.rounding))
+
+
+def _search(problem: Problem, settings: Settings) -> Point:
+    plan = problem.plan
+    if plan.method == "exact" and isinstance(samples_of(problem.data)[0], BatchCounts):
+        # The saddlepoint is far cheaper, and its optimum and curvature are nearly the exact ones.
+        rough = Problem(
+            problem.data, Plan(plan.model, "saddlepoint", plan.engine, plan.conditional), settings.penalty
+        )
+        near = _search(rough, settings)
+        return best_of(problem, [near.theta], lambda _: near.inverse_hessian, problem.rounding)
+    starts = islice(starting_points(problem), settings.starts)
+    return best_of(problem, starts, lambda theta: np.linalg.inv(problem.information(theta)), problem.rounding)
+
+
+def best_of(
+    objective: Objective,
+    starts: Iterable[np.ndarray],
+    inverse: Callable[[np.ndarray], np.ndarray],
+    rounding: float,
+) -> Point:
+    distinct = {theta.tobytes(): theta for theta in starts}.values()
+    best = min(
+        (descend(objective, theta, inverse(theta), rounding) for theta in distinct),
+        key=lambda point: point.value,
+    )
+    if not math.isfinite(best.value):
+        raise ModelError(
+            "The likelihood is zero, or cannot be computed, at every starting point. Check that the values "
+            "that the model fixes allow the data, or try more starts."
+        )
+    return best
+
+
+def require_few_parameters(count: int) -> None:
+    if count > MAX_PARAMETERS:
+        raise TooLargeError(
+            f"The model has {count:,} free parameters, and the limit is {MAX_PARAMETERS:,}. "
+            "Make some constant, per period or functions of covariates."
+        )
+
+
+def checked_penalty(penalty: object) -> float | None:
+    if penalty is None:
+        return None
+    if not isinstance(penalty, Real) or isinstance(penalty, bool) or not 1e-3 <= float(penalty) < math.inf:
+        raise ModelError(
+            f"penalty={penalty!r} is not understood. Give a standard deviation such as 2.5, or None for no penalty."
+        )
+    return float(penalty)
+
+
+def checked_starts(starts: object) -> int:
+    if isinstance(starts, str) and starts == "auto":
+        return DEFAULT_STARTS
+    if not isinstance(starts, Integral) or not 1 <= int(starts) <= 1000:
+        raise ModelError(
+            f"starts={starts!r} is not understood. Give 'auto', or a whole number from 1 to 1000."
+        )
+    return int(starts)

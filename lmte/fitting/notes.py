@@ -1,0 +1,88 @@
+"""What a user must be told about a fit, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from lmte.fitting.result import MOSTLY_PENALTY, Diagnosis, Note
+from lmte.fitting.tables import Table
+
+# Fraysse and colleagues (arXiv 2304.00885) found misidentification models unreliable from here down.
+LOW_CAPTURE = 0.2
+
+
+def notes_on(
+    failure: str | None,
+    estimates: Table,
+    diagnosis: Diagnosis,
+    redundant: int,
+    penalty: float | None,
+    mean_capture: float = 1.0,
+) -> tuple[Note, ...]:
+    notes = list(_estimability(estimates, diagnosis, redundant, penalty))
+    if failure:
+        text = f"The fit did not converge: {failure}. Do not use its numbers. Try more starts, a simpler model, or a stronger penalty."
+        notes.insert(0, Note("convergence", text, urgent=True))
+    if mean_capture <= LOW_CAPTURE and any(name.startswith("accuracy") for name in estimates.names):
+        text = (
+            f"Capture probabilities average {mean_capture:.2f}, too low to estimate accuracy reliably: at {LOW_CAPTURE} "
+            "and below, ghosts look like animals caught once, and N can be badly biased. Fix accuracy from outside knowledge."
+        )
+        notes.append(Note("accuracy", text, urgent=True))
+    return tuple(notes)
+
+
+def _estimability(
+    estimates: Table, diagnosis: Diagnosis, redundant: int, penalty: float | None
+) -> Iterator[Note]:
+    names = np.array(estimates.names, dtype=object)
+    confounded = [name for group in diagnosis.confounded for name in group]
+    if confounded:
+        effect = (
+            "They have no standard errors." if penalty is None else "The penalty, not the data, settles that."
+        )
+        products = (
+            f" These products are estimable: {listed(diagnosis.products)}." if diagnosis.products else ""
+        )
+        yield Note(
+            "confounded",
+            f"Confounded: the design cannot identify {redundant} combination{'s' * (redundant > 1)} of "
+            f"{listed(confounded)} (most affected first). {effect}{products} Holding a parameter constant or fixing a value can resolve it.",
+        )
+    away = np.array([name.startswith("phi_away") for name in names], dtype=bool)
+    doubtful = (
+        np.isin(names, confounded)
+        | (diagnosis.penalty_share > MOSTLY_PENALTY)
+        | ~(estimates.upper - estimates.lower < 0.8)
+    )
+    if (away & doubtful).any():
+        text = "The data cannot separate survival away from survival in the study area and emigration. Fix phi_away from outside knowledge, or leave it out."
+        yield Note("phi_away", text, urgent=True)
+    is_size = ~np.isnan(estimates.floor)
+    if (found := diagnosis.boundary & is_size).any():
+        yield Note(
+            "boundary",
+            f"On the boundary: {listed(names[found])} is within one animal of the fewest that the data allow. Its interval "
+            "is from the profile likelihood, and its standard error is that interval's width over 1.96.",
+        )
+    if (found := diagnosis.boundary & ~is_size).any():
+        effect = (
+            "there is no standard error; fit.profile(name) gives an interval"
+            if penalty is None
+            else "only the penalty holds the estimate back"
+        )
+        yield Note(
+            "boundary", f"On the boundary: the data put {listed(names[found])} at 0 or 1, and {effect}."
+        )
+    if (found := diagnosis.penalty_share > MOSTLY_PENALTY).any():
+        yield Note("penalty", f"Determined mostly by the penalty, not the data: {listed(names[found])}.")
+    if (found := np.isnan(estimates.se) & ~diagnosis.boundary & ~np.isin(names, confounded)).any():
+        yield Note(
+            "flat", f"The likelihood is flat in {listed(names[found])}: these data do not determine them."
+        )
+
+
+def listed(names: Sequence[str] | np.ndarray, most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

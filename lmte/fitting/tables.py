@@ -1,0 +1,87 @@
+"""Tables of estimates, with intervals that are symmetric on a link scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from lmte.model.parameters import Quantity
+
+Z = 1.959963984540054  # the normal quantile of a 95% interval
+COLUMNS = ("estimate", "se", "lower", "upper")
+# The `floor` of a value with no link, whose interval is symmetric as it stands.
+UNBOUNDED = -math.inf
+
+
+@dataclass(frozen=True)
+class Table:
+    """`floor` says what the link is: NaN for the logit, a number for log(value - floor), or UNBOUNDED."""
+
+    names: tuple[str, ...]
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    floor: np.ndarray
+
+    def frame(self) -> pd.DataFrame:
+        index = pd.Index(self.names, name="parameter")
+        return pd.DataFrame(np.column_stack([getattr(self, column) for column in COLUMNS]), index, COLUMNS)
+
+    def widened(self, factor: float) -> Table:
+        centre = to_link(self.estimate, self.floor)
+        with np.errstate(invalid="ignore", over="ignore"):
+            ends = [
+                from_link(centre + factor * (to_link(end, self.floor) - centre), self.floor)
+                for end in (self.lower, self.upper)
+            ]
+        # An N on its bound has no log scale to widen on.
+        on_bound = self.estimate - self.floor < 1
+        upper = np.where(on_bound, self.estimate + factor * (self.upper - self.estimate), ends[1])
+        return Table(
+            self.names,
+            self.estimate,
+            self.se * factor,
+            np.where(on_bound, self.lower, ends[0]),
+            upper,
+            self.floor,
+        )
+
+
+def wald_table(names: Sequence[str], estimate: np.ndarray, se: np.ndarray, floor: np.ndarray) -> Table:
+    with np.errstate(all="ignore"):
+        centre, half = to_link(estimate, floor), Z * se / link_slope(estimate, floor)
+        ends = [np.where(se == 0, estimate, from_link(centre + sign * half, floor)) for sign in (-1, 1)]
+    return Table(tuple(names), estimate, se, ends[0], ends[1], floor)
+
+
+def floors(quantities: Sequence[Quantity]) -> np.ndarray:
+    return np.array(
+        [math.nan if quantity.floor is None else quantity.floor for quantity in quantities], dtype=float
+    )
+
+
+def to_link(value: Any, floor: Any) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.where(
+            np.isnan(floor), logit(value), np.where(floor == UNBOUNDED, value, np.log(value - floor))
+        )
+
+
+def from_link(link: Any, floor: Any) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.where(
+            np.isnan(floor), expit(link), np.where(floor == UNBOUNDED, link, floor + np.exp(link))
+        )
+
+
+def link_slope(value: Any, floor: Any) -> np.ndarray:
+    """The derivative of a value by its link."""
+    slope = np.where(np.isnan(floor), value * (1 - value), np.where(floor == UNBOUNDED, 1.0, value - floor))
+    return np.maximum(slope, 1e-300)
