@@ -52,6 +52,12 @@ class Design:
         checked = ((str(name), self._checked_covariate(name, named[name])) for name in named)
         object.__setattr__(self, "_covariates", tuple(sorted(checked)))
 
+    @classmethod
+    def from_intervals(cls, intervals: Sequence[float]) -> Design:
+        """A design from MARK's time intervals, such as [0, 0, 1, 0, 0], where 0 stays within a period."""
+        ends = [t + 1 for t, gap in enumerate(intervals) if gap != 0]
+        return cls(np.diff([0, *ends, len(intervals) + 1]).tolist(), [gap for gap in intervals if gap != 0])
+
     @property
     def n_periods(self) -> int:
         return len(self.occasions)

@@ -49,7 +49,8 @@ class Sampling:
 
     log_ways: np.ndarray  # by the numbers present and caught at all
     first_caught: int
-    fewest: int  # the misses are counted from this number present; the closed form has the rest
+    fewest: int  # that could have given the counts
+    log_base: int  # slot: the log chance of one pattern of captures among the fewest
     log_escape: int  # slot: the log chance of being missed on every occasion
     certain: bool  # nobody present can be missed throughout
     lost: int
@@ -65,11 +66,9 @@ def batch_recaptures(batch: BatchCounts, model: Model, chain: Chain, tape: Tape)
     for k in np.flatnonzero(sizes).tolist():
         parts += Parts(_own_period(batch, k, chain))
         animals = int(sizes[k] - batch.lost_recaptured[k, batch._period_of == k].sum())
-        later = []
-        for t in range(k + 1, design.n_periods):
-            closed_form, sampling = _later_period(batch, k, t, animals, chain, tape)
-            parts += Parts(closed_form)
-            later.append((t, sampling))
+        later = [
+            (t, _later_period(batch, k, t, animals, chain, tape)) for t in range(k + 1, design.n_periods)
+        ]
         if later:
             batches.append((animals, later))
     passages = {t: _passage(chain.openings[t], tape) for t in range(1, design.n_periods)}
@@ -131,15 +130,10 @@ def _own_period(batch: BatchCounts, k: int, chain: Chain) -> Value:
     if batch.pooled:
         (capture, occasions, caught, _), marked = columns[0], int(batch.marked[k])
         ways = _ways_within(marked, occasions, caught)
-        if capture == 1:
-            return _binomial_logs(caught, marked * (occasions - 1), capture)
-        first_share = total(
-            Segments(chain).marking_shares(batch.design._spans[k])[: 1 + _skipped_first(batch, k)]
-        )
+        # Each pattern's chance is that of its recaptures, times that of marking on the first sampled occasion.
+        first = next(share for share in Segments(chain).marking_shares(batch.design._spans[k]) if share != 0)
         return (
-            _binomial_logs(caught, marked * (occasions - 1), capture)
-            + log(first_share) * marked
-            + math.log(ways)
+            _binomial_logs(caught, marked * (occasions - 1), capture) + log(first) * marked + math.log(ways)
         )
     result: Value = 0.0
     at_large = 0
@@ -148,10 +142,6 @@ def _own_period(batch: BatchCounts, k: int, chain: Chain) -> Value:
         result = result + _binomial_logs(caught, at_large, capture) + float(_log_choose(at_large, caught))
         at_large += marked - lost
     return result
-
-
-def _skipped_first(batch: BatchCounts, k: int) -> int:
-    return int(np.argmax(batch.design._sampled[batch.design._spans[k]]))
 
 
 def _ways_within(marked: int, occasions: int, recaptures: int) -> int:
@@ -167,16 +157,14 @@ def _ways_within(marked: int, occasions: int, recaptures: int) -> int:
     return ways[-1]
 
 
-def _later_period(
-    batch: BatchCounts, k: int, t: int, animals: int, chain: Chain, tape: Tape
-) -> tuple[Value, Sampling]:
+def _later_period(batch: BatchCounts, k: int, t: int, animals: int, chain: Chain, tape: Tape) -> Sampling:
     columns = _columns(batch, k, t, chain)
     gone = np.cumsum([0, *(column[3] for column in columns)]).tolist()
     present = np.arange(animals + 1)
     fewest = max(
         (-(-caught // times) + before for (_, times, caught, _), before in zip(columns, gone)), default=0
     )
-    closed_form = total(
+    log_base = total(
         _binomial_logs(y, (fewest - before) * times, p) for (p, times, y, _), before in zip(columns, gone)
     )
     certain = any(capture == 1 for capture, *_ in columns)
@@ -201,7 +189,9 @@ def _later_period(
         log_onto = np.array([math.log(count) if count else -math.inf for count in onto])
         log_ways = _log_choose(present[:, None], np.arange(fewest, most + 1)) + log_onto
     first_caught = 0 if chain.caught == PRESENT else fewest
-    return closed_form, Sampling(log_ways, first_caught, fewest, tape.slot(log_escape), certain, gone[-1])
+    return Sampling(
+        log_ways, first_caught, fewest, tape.slot(log_base), tape.slot(log_escape), certain, gone[-1]
+    )
 
 
 def _passage(opening: Matrix, tape: Tape) -> Passage:
@@ -305,8 +295,10 @@ class ExactBatches:
 
             def report(mean_present: float, sampling: Sampling = sampling) -> None:
                 adjoint[sampling.log_escape] += mean_present - sampling.fewest
+                adjoint[sampling.log_base] += 1.0
 
-            if not grid.observe(sampling.log_ways[present] + log_escape, sampling.first_caught, report):
+            log_chance = sampling.log_ways[present] + (log_escape + values[sampling.log_base])
+            if not grid.observe(log_chance, sampling.first_caught, report):
                 return None
             grid.remove(self._caught_axis, sampling.lost)
         return grid

@@ -12,7 +12,8 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, is_acceptable
 
 _TOLERANCE = 1e-11
-_ROUNDING_FLOOR = 1e-7
+# What is left after a Newton step this short is rounding.
+_ROUNDING_FLOOR = 1e-6
 # An old factorisation serves while each step is this much shorter than the last.
 _CONTRACTION = 0.1
 
@@ -77,7 +78,7 @@ def _newton(
     s: np.ndarray,
     factor: np.ndarray | None,
 ) -> Saddlepoint | None:
-    value, previous = exponent(s), math.inf
+    value, previous, previous_newton = exponent(s), math.inf, math.inf
     for _ in range(MAX_ITERATIONS):
         if not math.isfinite(value):
             return None
@@ -90,8 +91,9 @@ def _newton(
                 return None
             direction = solve(factor, gap)
             step = float(np.abs(direction).max(initial=0.0))
-            if step <= 2 * _TOLERANCE or _CONTRACTION * previous < step < _ROUNDING_FLOOR:
+            if step <= _TOLERANCE or max(step, previous_newton) < _ROUNDING_FLOOR:
                 return Saddlepoint(s, value, factor)
+            previous_newton = step
         if not math.isfinite(step):
             return None
         s, value = line_search(exponent, s, value, direction)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from lmte.data import samples_of
 from lmte.fitting.estimability import (
     Verdicts,
     confounded_sets,
@@ -18,24 +17,20 @@ from lmte.fitting.estimability import (
     typical_point,
 )
 from lmte.fitting.notes import notes_on
+from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import Optimum
-from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
 from lmte.fitting.result import Diagnosis, Fit, Settings
 from lmte.fitting.tables import UNBOUNDED, Table, Z, floors, wald_table
-from lmte.model.abundance import period_abundance
-from lmte.model.families import label
-from lmte.model.handling import loss_fractions
 from lmte.model.parameters import Quantity
-from lmte.model.spec import Model
 
 
 class Uncertainty:
     """Turns any quantities of a fitted problem into a table."""
 
-    def __init__(self, problem: Problem, theta: np.ndarray, hessian: np.ndarray) -> None:
+    def __init__(self, problem: Objective, theta: np.ndarray, hessian: np.ndarray) -> None:
         self._problem, self._theta = problem, theta
-        self._typical = typical_point(theta, problem.parameters.size_indices)
+        self._typical = typical_point(theta, problem.size_indices)
         self.null = null_directions(*problem.expected(self._typical))
         self.covariance = covariance_of(hessian, self.null[:, :0] if problem.precision.any() else self.null)
 
@@ -54,15 +49,12 @@ class Uncertainty:
         return table, verdicts, typical[0]
 
 
-def assemble(problem: Problem, model: Model, settings: Settings, optimum: Optimum) -> Fit:
+def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimum) -> Fit:
     theta, quantities = optimum.point.theta, problem.quantities
     uncertainty = Uncertainty(problem, theta, optimum.hessian)
     estimates, verdicts, typical = uncertainty.table(quantities)
     diagnosis = diagnose(estimates, verdicts, typical)
-    coefficients = [Quantity(name, value, UNBOUNDED) for name, value in problem.parameters.coefficients]
-    capture = problem.linearise(
-        [step.capture for chain in problem.chains for step in chain.steps if step.capture != 0], theta
-    )[0]
+    coefficients = [Quantity(name, value, UNBOUNDED) for name, value in problem.coefficients]
     return Fit(
         data=problem.data,
         model=model,
@@ -74,7 +66,7 @@ def assemble(problem: Problem, model: Model, settings: Settings, optimum: Optimu
         converged=optimum.failure is None,
         _estimates=estimates,
         _coefficients=uncertainty.table(coefficients)[0],
-        _abundance=uncertainty.table(abundance_quantities(problem))[0],
+        _abundance=uncertainty.table(problem.abundance())[0],
         _diagnosis=diagnosis,
         _notes=notes_on(
             optimum.failure,
@@ -82,7 +74,7 @@ def assemble(problem: Problem, model: Model, settings: Settings, optimum: Optimu
             diagnosis,
             uncertainty.null.shape[1],
             settings.penalty,
-            float(capture.mean()),
+            problem.mean_capture(theta),
         ),
         _theta=theta,
         _hessian=optimum.hessian,
@@ -96,18 +88,3 @@ def diagnose(estimates: Table, verdicts: Verdicts, typical: np.ndarray) -> Diagn
         tuple(map(tuple, confounded_sets(estimates.names, verdicts))),
         tuple(estimable_products(estimates.names, typical, estimates.floor, verdicts)),
     )
-
-
-def abundance_quantities(problem: Problem) -> list[Quantity]:
-    quantities = []
-    groups = zip(problem.parameters.groups, samples_of(problem.data), problem.chains, problem.sizes)
-    for group, sample, chain, size in groups:
-        periods = [] if size is None else period_abundance(chain, size, loss_fractions(sample).tolist())
-        for k, (available, alive) in enumerate(periods, start=1):
-            # Survival into the last period is then known only as part of a product.
-            alive = math.nan if problem.parameters.products and k == len(periods) else alive
-            quantities += [
-                Quantity(label(name, (k,), group), value, 0.0)
-                for name, value in (("available", available), ("alive", alive))
-            ]
-    return quantities

@@ -14,10 +14,11 @@ from lmte.data import BatchCounts, Data, samples_of
 from lmte.engines.likelihood import Plan, make_plan
 from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError, TooLargeError
 from lmte.fitting.assemble import assemble
-from lmte.fitting.optimise import Objective, Point, descend, polish
+from lmte.fitting.optimise import Function, Point, descend, polish
 from lmte.fitting.problem import Problem
 from lmte.fitting.result import Fit, Settings
 from lmte.fitting.starts import DEFAULT_STARTS, starting_points
+from lmte.fitting.threads import numerical_work
 from lmte.model.covariates import grouped_for
 from lmte.model.spec import Model, as_model
 
@@ -73,7 +74,7 @@ def fit_quietly(
     settings = Settings(
         checked_penalty(penalty), plan.method, plan.engine, checked_starts(starts), plan.conditional
     )
-    with np.errstate(all="ignore"):
+    with numerical_work():
         problem = Problem(data, plan, settings.penalty)
         require_few_parameters(problem.n_free)
         best = _search(problem, settings)
@@ -94,7 +95,7 @@ def _search(problem: Problem, settings: Settings) -> Point:
 
 
 def best_of(
-    objective: Objective,
+    objective: Function,
     starts: Iterable[np.ndarray],
     inverse: Callable[[np.ndarray], np.ndarray],
     rounding: float,

@@ -19,7 +19,7 @@ def notes_on(
     diagnosis: Diagnosis,
     redundant: int,
     penalty: float | None,
-    mean_capture: float = 1.0,
+    mean_capture: float,
 ) -> tuple[Note, ...]:
     notes = list(_estimability(estimates, diagnosis, redundant, penalty))
     if failure:

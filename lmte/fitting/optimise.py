@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 MAX_ITERATIONS = 2000
 # These bound twice the fall in the objective that one more Newton step would bring.
@@ -41,7 +41,7 @@ class Optimum:
 
 
 def descend(
-    objective: Objective,
+    objective: Function,
     theta: np.ndarray,
     inverse: np.ndarray,
     rounding: float,
@@ -78,7 +78,7 @@ def descend(
     return Point(theta, value, gradient, inverse)
 
 
-def hessian_at(objective: Objective, theta: np.ndarray) -> np.ndarray:
+def hessian_at(objective: Function, theta: np.ndarray) -> np.ndarray:
     """Central differences of the analytic gradient."""
     hessian = np.empty((len(theta), len(theta)))
     for i, step in enumerate(_DIFFERENCE * np.eye(len(theta))):
@@ -87,7 +87,7 @@ def hessian_at(objective: Objective, theta: np.ndarray) -> np.ndarray:
     return 0.5 * (hessian + hessian.T)
 
 
-def polish(objective: Objective, point: Point, rounding: float) -> Optimum:
+def polish(objective: Function, point: Point, rounding: float) -> Optimum:
     """Check a point against the true Hessian, and search on from it while the check fails."""
     for attempts_left in range(5, -1, -1):
         point = _leave_plateaus(objective, point, rounding)
@@ -111,7 +111,7 @@ def polish(objective: Objective, point: Point, rounding: float) -> Optimum:
     return Optimum(point, hessian, failure)
 
 
-def _leave_plateaus(objective: Objective, point: Point, rounding: float) -> Point:
+def _leave_plateaus(objective: Function, point: Point, rounding: float) -> Point:
     """Far out on a logit or log scale the gradient vanishes even when the optimum lies further in."""
     for i in np.flatnonzero(np.abs(point.theta) > _FAR):
         inward = point.theta.copy()

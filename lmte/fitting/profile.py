@@ -7,8 +7,8 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
+from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import Point, descend
-from lmte.fitting.problem import Problem
 from lmte.fitting.tables import floors, from_link, link_slope, to_link
 from lmte.model.parameters import Quantity
 
@@ -23,15 +23,15 @@ class Profiler:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Objective,
         quantity: Quantity,
         theta: np.ndarray,
         covariance: np.ndarray,
         c_hat: float = 1.0,
     ) -> None:
         self._problem, self._floor, self._c_hat = problem, floors([quantity])[0], c_hat
-        self._slot = problem.parameters.tape.slot(quantity.value)
-        self._program = problem.parameters.tape.compile()
+        self._slot = problem.tape.slot(quantity.value)
+        self._program = problem.tape.compile()
         self._theta, self._minimum = theta, problem(theta)[0]
         curvatures, axes = np.linalg.eigh(covariance)
         self._inverse = (axes * np.clip(curvatures, 1e-12, 10.0)) @ axes.T

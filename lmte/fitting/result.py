@@ -17,6 +17,8 @@ import pandas as pd
 from lmte.data import Data, Groups
 from lmte.engines.likelihood import make_plan
 from lmte.errors import ModelError
+from lmte.fitting.custom import CustomProblem
+from lmte.fitting.objective import Objective
 from lmte.fitting.problem import Problem
 from lmte.fitting.tables import COLUMNS, Table
 from lmte.model.spec import Model
@@ -74,8 +76,8 @@ class Fit:
         c_hat: The overdispersion by which the intervals are widened; see `adjusted`.
     """
 
-    data: Data
-    model: Model
+    data: Any
+    model: Any
     settings: Settings
     loglik: float
     objective: float
@@ -212,15 +214,14 @@ class Fit:
     def _widened(self, table: Table) -> Table:
         return table if self.c_hat == 1 else table.widened(math.sqrt(self.c_hat))
 
-    def _problem(self, method: str | None = None) -> Problem:
-        """The fitted problem, built afresh and prepared at the estimates."""
-        settings = self.settings
-        engine = settings.engine if method is None else "auto"
-        problem = Problem(
-            self.data,
-            make_plan(self.data, self.model, method or settings.method, engine, settings.conditional),
-            settings.penalty,
-        )
+    def _problem(self, method: str | None = None) -> Objective:
+        """The fitted problem built afresh, or the same model under another `method`."""
+        settings, problem = self.settings, None
+        if isinstance(self.model, Model):
+            engine = settings.engine if method is None else "auto"
+            plan = make_plan(self.data, self.model, method or settings.method, engine, settings.conditional)
+            problem = Problem(self.data, plan, settings.penalty)
+        problem = problem or CustomProblem(self.data, self.model, settings.penalty)
         if problem.n_free != len(self._theta):
             raise ModelError("The saved estimates do not belong to this model and these data. Fit it again.")
         return problem

@@ -65,7 +65,7 @@ def label(family: str, index: Index, group: str | None = None) -> str:
 
 
 def family_of(name: str) -> str:
-    return "product" if "*" in name.split("[")[0] or "]*" in name else name.split("[")[0]
+    return "product" if "]*" in name else name.split("[")[0]
 
 
 def named_cells(name: str, design: Design, groups: Sequence[str | None]) -> list[Cell]:

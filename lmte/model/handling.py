@@ -6,6 +6,7 @@ import numpy as np
 
 from lmte.data import BatchCounts, Histories, Sample
 from lmte.data.histories import last_capture
+from lmte.model.families import Rates
 
 
 def as_batch(sample: Sample) -> BatchCounts:
@@ -46,6 +47,16 @@ def loss_fractions(sample: Sample) -> np.ndarray:
     batch = as_batch(sample)
     caught = batch.marked + batch.lost + batch.unmarked + batch.recaptured.sum(axis=0)
     return _by_occasion(batch, batch.lost + batch.lost_recaptured.sum(axis=0), caught)
+
+
+def handling_rates(sample: Sample) -> Rates:
+    """The chances of marking and of loss with which a simulation imitates the sample."""
+    marking = np.ones(sample.design.n_occasions)
+    if sample.unmarked.any():
+        batch = as_batch(sample)
+        marking -= _by_occasion(batch, batch.unmarked, batch.marked + batch.unmarked)
+    chances = {"marking": marking, "loss": loss_fractions(sample)}
+    return {family: dict(zip(sample.design._pairs, values.tolist())) for family, values in chances.items()}
 
 
 def _by_occasion(batch: BatchCounts, part: np.ndarray, whole: np.ndarray) -> np.ndarray:

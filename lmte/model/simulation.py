@@ -7,12 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from lmte.data import BatchCounts, Data, Design, Groups, Histories, Sample, TwoMarkHistories
+from lmte.data import (
+    BatchCounts,
+    Data,
+    Design,
+    Groups,
+    Histories,
+    Sample,
+    TwoMarkHistories,
+    kind_of,
+    samples_of,
+)
 from lmte.data.checks import MAX_COUNT
 from lmte.data.design import as_design
 from lmte.data.histories import BOTH, FIRST, LINKED, SECOND
 from lmte.errors import ModelError, TooLargeError
-from lmte.model.captures import by_occasion, mark_events
+from lmte.model.captures import Segments, by_occasion, mark_events
+from lmte.model.handling import as_batch
 from lmte.model.process import DEAD, UNBORN, Chain, Step, build_chain
 from lmte.model.spec import Model, as_model, require_choice
 from lmte.model.truth import as_mapping, read_truth
@@ -45,7 +56,10 @@ def simulate(
         by: The name of the groups' factor, for formulas.
     """
     chains, sizes, groups = true_chains(as_design(design), as_model(model), truth, kind)
-    generator = np.random.default_rng(seed)
+    try:
+        generator = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed={seed!r} is not understood. Give a whole number, 0 or more.") from None
     samples = [draw(chain, size, kind, generator) for chain, size in zip(chains, sizes)]
     return samples[0] if groups[0] is None else Groups(dict(zip(groups, samples)), by)
 
@@ -84,6 +98,25 @@ def draw(
     if latent:
         return Histories(_seen(_with_ghosts(captures, chain, generator)), chain.design)
     return Histories(_seen(captures), chain.design, lost=lost[captures.any(axis=1)], unmarked=unmarked)
+
+
+def draw_like(
+    data: Data, chains: Sequence[Chain], sizes: Sequence[int | None], generator: np.random.Generator
+) -> Data:
+    """Data of the same kind and groups. Where the size is None, the same numbers are marked as in `data`."""
+    samples = []
+    for sample, chain, size in zip(samples_of(data), chains, sizes):
+        releases = None
+        if size is None:
+            batch, segments = as_batch(sample), Segments(chain)
+            spread = [
+                generator.multinomial(marked, np.array(segments.marking_shares(span)))
+                for marked, span in zip(batch.marked, batch._spans)
+                if span
+            ]
+            releases = np.concatenate(spread)
+        samples.append(draw(chain, size or 0, kind_of(data), generator, releases))
+    return data._holding(samples) if isinstance(data, Groups) else samples[0]
 
 
 def _outcomes(step: Step) -> np.ndarray:

@@ -1,0 +1,75 @@
+"""What the optimiser and the diagnostics need of any model on its data."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.engines.likelihood import Likelihood
+from lmte.engines.terms import Parts
+from lmte.model.parameters import Quantity
+from lmte.model.tape import Tape, Value
+
+
+class Objective(ABC):
+    """It keeps the last saddlepoint, so each thread needs one of its own."""
+
+    data: Any
+    quantities: list[Quantity]  # the rows of the estimates
+    coefficients: list[tuple[str, Value]]
+
+    def __init__(
+        self, tape: Tape, parts: Parts, penalty: float | None, size_indices: list[int], animals: int
+    ) -> None:
+        self.tape, self.size_indices, self.n_free = tape, size_indices, tape.n_free
+        self.likelihood = Likelihood(tape, parts)
+        self.precision = np.full(self.n_free, 0.0 if penalty is None else penalty**-2)
+        self.precision[size_indices] = 0.0
+        # The objective is a difference of terms of order n log n, and is no more accurate than they are.
+        self.rounding = 1e-12 + 4e-15 * animals * math.log(animals + 1)
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The penalised objective and its gradient. A failed solve gives infinity, which no step accepts."""
+        loglik, gradient = self.likelihood(theta)
+        pull = self.precision * theta
+        gradient = pull - gradient
+        value = 0.5 * float(pull @ theta) - loglik
+        return (value if math.isfinite(value + gradient @ gradient) else math.inf), gradient
+
+    def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
+        slots = self.tape.slots(values)
+        return self.tape.compile().values(theta)[slots]
+
+    def linearise(self, values: Sequence[Value], theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slots = self.tape.slots(values)
+        return self.tape.compile().linearise(theta, slots)
+
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        """The Hessian if the counts were independent and Poisson: rough, cheap and positive definite."""
+        expected, jacobian = self.expected(theta)
+        scaled = jacobian / np.sqrt(np.maximum(expected, 1e-12))[:, None]
+        return scaled.T @ scaled + np.diag(np.maximum(self.precision, 0.05))
+
+    def abundance(self) -> list[Quantity]:
+        """Available and alive in turn, by group and then period."""
+        return []
+
+    def mean_capture(self, theta: np.ndarray) -> float:
+        return math.nan
+
+    @abstractmethod
+    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Expected counts that between them carry every estimable parameter, and their Jacobian."""
+
+    @abstractmethod
+    def counts(self, theta: np.ndarray) -> pd.DataFrame:
+        """A row for each count: what it is, `observed` and `expected`."""
+
+    @abstractmethod
+    def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
+        """A function that draws data like these, and that can be sent to another process."""
