@@ -1,0 +1,1 @@
+"""What takes many fits: comparison, intervals, tests and simulation studies."""

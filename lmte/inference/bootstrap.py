@@ -1,0 +1,95 @@
+"""The parametric bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.data import LinkedCounts
+from lmte.errors import ModelError
+from lmte.fitting.fit import fit_quietly
+from lmte.fitting.fit_custom import fit_linked
+from lmte.fitting.result import Fit, Settings
+from lmte.inference.goodness import GoodnessOfFit, bootstrap_test, discrepancy
+from lmte.inference.intervals import require_converged
+from lmte.inference.running import Record, attempt, generator_for, run_replicates
+from lmte.model.encoding import encode_data, encode_model
+
+
+class Bootstrap:
+    """Fits to data simulated from a fit."""
+
+    def __init__(self, fit: Fit, records: list[Record]) -> None:
+        self._fit = fit
+        self._fitted = {i: record for i, record in enumerate(records, start=1) if "failure" not in record}
+        self._failures = {
+            i: record["failure"] for i, record in enumerate(records, start=1) if "failure" in record
+        }
+        if len(self._fitted) < 2:
+            reason = next(iter(self._failures.values()), "give more replicates")
+            raise ModelError(
+                f"Only {len(self._fitted)} of {len(records)} simulations could be fitted: {reason}"
+            )
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The estimates, with a row for each simulation that was fitted."""
+        rows = {
+            i: {name: row[0] for name, row in record["estimates"].items()}
+            for i, record in self._fitted.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index", dtype=float)
+        return table.reindex(columns=self._fit.estimates.index).rename_axis("replicate")
+
+    @property
+    def failures(self) -> pd.Series:
+        """Why each of the other simulations was not fitted."""
+        return pd.Series(self._failures, name="reason", dtype=object).rename_axis("replicate")
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The fit's estimates with bootstrap standard errors, 95% percentile intervals and bias."""
+        draws, estimate = self.replicates, self._fit.estimates["estimate"]
+        columns = {"se": draws.std(), "lower": draws.quantile(0.025), "upper": draws.quantile(0.975)}
+        return pd.DataFrame({"estimate": estimate, **columns, "bias": draws.mean() - estimate})
+
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        simulated = np.array([record["discrepancy"] for record in self._fitted.values()], dtype=float)
+        return bootstrap_test(discrepancy(self._fit), simulated, len(self._failures))
+
+    def __repr__(self) -> str:
+        from lmte.output.text import estimates_text
+
+        heading = f"Bootstrap of {self._fit.model}: {len(self._fitted)} simulations fitted, {len(self._failures)} failed"
+        return f"{heading}\n{estimates_text(self.estimates)}"
+
+
+def bootstrap(fit: Fit, replicates: int, seed: int, **running: Any) -> Bootstrap:
+    simulator = require_converged(fit)._problem().simulator(fit._theta)
+    identity = {
+        "bootstrap": encode_data(fit.data),
+        "model": encode_model(fit.model),
+        "settings": asdict(fit.settings),
+        "seed": seed,
+    }
+    task = partial(_replicate, simulator, fit.model, fit.settings, seed)
+    return Bootstrap(fit, run_replicates(task, replicates, seed, identity, **running))
+
+
+def _replicate(
+    simulator: Callable[[np.random.Generator], Any], model: Any, settings: Settings, seed: int, number: int
+) -> Record:
+    def refit() -> Fit:
+        data = simulator(generator_for(seed, number))
+        return (
+            fit_linked(data, model, settings)
+            if isinstance(data, LinkedCounts)
+            else fit_quietly(data, model, **asdict(settings))
+        )
+
+    return attempt(refit, lambda fit: {"discrepancy": discrepancy(fit)})

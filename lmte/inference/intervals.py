@@ -1,0 +1,111 @@
+"""Profile likelihood, and the distance from the saddlepoint's estimates to the exact ones."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.errors import ConvergenceWarning, ModelError
+from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.optimise import descend
+from lmte.fitting.profile import Profiler
+from lmte.fitting.result import Fit
+from lmte.fitting.tables import to_link
+from lmte.fitting.threads import numerical_work
+from lmte.model.spec import Model, require_choice
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Profile:
+    """A profile-likelihood interval. With a penalty, it is the penalised objective that is profiled.
+
+    `curve` has the parameter's `value`, and the `deviance`: twice the rise of the objective, over c-hat.
+    """
+
+    name: str
+    estimate: float
+    lower: float
+    upper: float
+    level: float
+    curve: pd.DataFrame
+
+    def plot(self, ax: Any = None) -> Any:
+        from lmte import plots
+
+        return plots.profile(self, ax=ax)
+
+    def __repr__(self) -> str:
+        return f"{self.name} = {self.estimate:.5g}, {100 * self.level:g}% profile interval {self.lower:.5g} to {self.upper:.5g}"
+
+
+def profile(fit: Fit, name: str, level: float) -> Profile:
+    require_choice("The parameter to profile", name, fit._estimates.names)
+    if not 0 < level < 1:
+        raise ModelError(f"level is {level!r}. Give a probability such as 0.95.")
+    row = fit._estimates.names.index(name)
+    with numerical_work():
+        problem = fit._problem()
+        covariance = Uncertainty(problem, fit._theta, require_converged(fit)._hessian).covariance
+        profiler = Profiler(problem, problem.quantities[row], fit._theta, covariance, fit.c_hat)
+        ends = [profiler.limit(side, level) for side in (-1, 1)]
+        visited = [point[0] for point in profiler.points]
+        for end in to_link(np.array(ends), fit._estimates.floor[row]).clip(min(visited), max(visited)):
+            for target in np.linspace(profiler.centre, end, 9)[1:-1] if math.isfinite(end) else ():
+                profiler.visit(target)
+    curve = pd.DataFrame(
+        sorted((profiler.value(link), rise) for link, rise, _ in profiler.points),
+        columns=["value", "deviance"],
+    )
+    if np.isnan(ends).any():
+        warnings.warn(
+            f"The profile of {name} jumps between optima, and an end of its interval was not found. See .curve.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    if curve["deviance"].min() < -1e-3:
+        warnings.warn(
+            f"The profile of {name} found a better optimum than the fit. Fit again with more starts.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return Profile(name, float(fit._estimates.estimate[row]), ends[0], ends[1], level, curve)
+
+
+def approximation_error(fit: Fit) -> pd.DataFrame:
+    if fit.settings.method == "exact":
+        raise ModelError("This fit is already exact: it has no approximation error.")
+    if not isinstance(fit.model, Model):
+        raise ModelError(
+            "A custom model has no exact likelihood. fit.bootstrap() shows the bias of its estimates."
+        )
+    with numerical_work():
+        problem = fit._problem("exact")
+        covariance = Uncertainty(problem, fit._theta, require_converged(fit)._hessian).covariance
+        point = descend(problem, fit._theta, covariance, problem.rounding, 1e-8)
+        if not math.isfinite(point.value) or point.gradient @ point.inverse_hessian @ point.gradient > 1e-6:
+            raise ModelError(
+                "The exact likelihood did not converge from these estimates. Try a simpler model."
+            )
+        exact = problem.evaluate([quantity.value for quantity in problem.quantities], point.theta)
+    table = fit.estimates
+    return pd.DataFrame(
+        {
+            "saddlepoint": table["estimate"],
+            "exact": exact,
+            "se": table["se"],
+            "shift": (table["estimate"] - exact) / table["se"],
+        }
+    )
+
+
+def require_converged(fit: Fit) -> Fit:
+    if not fit.converged:
+        raise ModelError(
+            f"The fit of {fit.model} did not converge, so nothing can be built on it. Try more starts or a simpler model."
+        )
+    return fit
