@@ -1,0 +1,228 @@
+"""Capture histories, as a column of strings or as a column for each occasion."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from lmte.data import Data, Histories, Records, TwoMarkHistories
+from lmte.data.design import MAX_OCCASIONS
+from lmte.errors import DataError, TooLargeError
+from lmte.readers import cells
+from lmte.readers.grid import Column, Notes, Table, is_blank, plain_name, texts
+from lmte.readers.options import Options
+
+_CODES = {
+    text: str(code)
+    for code in range(5)
+    for text in (f"{code}", f"{code}.0", f"{code},0", f"{code}.00", f"{code},00")
+}
+_CODES |= {"true": "1", "false": "0"}
+_AS_TEXT = "Format the column as text and enter the histories again, or give a column for each occasion."
+
+
+def string_column(table: Table) -> Column | None:
+    first = table.columns[0]
+    bare = len(table.columns) <= 2 and 2 * sum(
+        bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in texts(first)
+    ) > len(table)
+    return table.find("ch") or (first if bare and (not table.has_header or len(table.columns) == 1) else None)
+
+
+def occasion_columns(table: Table) -> list[Column]:
+    """The columns that are occasions: those headed by one stem and a number, or else all that hold codes."""
+    candidates = [column for column in table.columns if column.role is None]
+    coded = [
+        column
+        for column in candidates
+        if 2 * sum(cell.casefold() in _CODES or is_blank(cell) for cell in column.cells[:200])
+        > len(column.cells[:200])
+    ]
+    stems = [re.sub(r"[\d_]+", "#", column.name) for column in candidates]
+    stem, count = (
+        Counter(stem for stem in stems if "#" in stem).most_common(1)[0]
+        if any("#" in stem for stem in stems)
+        else ("", 0)
+    )
+    numbered = [column for column, own in zip(candidates, stems) if own == stem]
+    found = numbered if count > 1 else coded
+    if not table.has_header and len(coded) < len(candidates):
+        return []
+    plausible = 2 * sum(column in coded for column in found) > len(found) > 1
+    return found if plausible else []
+
+
+def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | None:
+    """The periods that headings such as c11, c12, c21 or p1_1, p1_2, p2_1 spell out, unless a design is given."""
+    numbers = [re.findall(r"\d+", column.title) for column in columns]
+    pairs = [tuple(map(int, found if len(found) == 2 else "".join(found))) for found in numbers]
+    if options.design is not None or any(len(pair) != 2 for pair in pairs):
+        return None
+    sizes = list(Counter(pair[0] for pair in pairs).values())
+    expected = [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)]
+    if pairs != expected or len(sizes) < 2:
+        return None
+    options.notes.say(f"The headings give the occasions of each period: {sizes}.")
+    return sizes
+
+
+def read_histories(table: Table, options: Options) -> Data:
+    column = string_column(table)
+    if column is not None:
+        used, occasions, strings = [column], None, checked_strings(column, options)
+    else:
+        used = occasion_columns(table)
+        if not used:
+            raise DataError(
+                "There are no histories in it. Give a column `ch`, or a column of 0s and 1s for each occasion."
+            )
+        if not any(character.isdigit() for character in used[0].title) or not table.has_header:
+            options.notes.assume(
+                f"The occasions were taken to be the {len(used)} columns from {used[0].heading} to {used[-1].heading}."
+            )
+        occasions, strings = occasions_in(used, options), ["".join(row) for row in zip(*map(_codes, used))]
+    rest = [other for other in table.others("count", "lost", "id") if not any(other is own for own in used)]
+    frequency, lost = table.find("count"), table.find("lost")
+    if not table.has_header and rest:
+        frequency = rest.pop()
+        options.notes.assume("The second column was taken to hold frequencies.")
+    counts = (
+        np.ones(len(table), dtype=np.int64) if frequency is None else cells.counts(frequency, signed=True)
+    )
+    counts = np.where(cells.flags(lost), -np.abs(counts), counts) if lost else counts
+    labels = {
+        other.name or f"column_{other.position + 1}": cells.labels(other, options.notes) for other in rest
+    }
+    return grouped(build_records(strings, counts, used, occasions, labels, options), options)
+
+
+def _codes(column: Column) -> list[str]:
+    if all(map(is_blank, column.cells)):
+        return ["."] * len(column.cells)
+    found = [_CODES.get(cell) or _CODES.get(cell.casefold(), "") for cell in column.cells]
+    if "" in found:
+        cell = column.cells[i := found.index("")]
+        cause = (
+            "the cell is blank, so it could be no capture or no record"
+            if is_blank(cell)
+            else f"{cell!r} is not a capture code"
+        )
+        raise column.error(i, f"{cause}. Write 0 or 1, or up to 4 for two marks.")
+    return found
+
+
+def checked_strings(column: Column, options: Options) -> list[str]:
+    strings = [text.replace(" ", "") for text in texts(column)]
+    width = max(map(len, strings))
+    if width > MAX_OCCASIONS:
+        raise TooLargeError(
+            f"A history has {width:,} occasions, and the limit is {MAX_OCCASIONS:,}. Pool occasions, or split the study."
+        )
+    for i, text in enumerate(strings):
+        if re.fullmatch(r"\d([.,]\d+)?[eE]\+?\d+", text):
+            raise column.error(
+                i,
+                f"a spreadsheet turned this history into the number {text}, and its digits are lost. {_AS_TEXT}",
+            )
+        if not re.fullmatch(r"[0-4.]+", text):
+            raise column.error(
+                i,
+                f"{text[:60]!r} is not a history. Use 0 and 1, up to 4 for two marks, and . for a skipped occasion.",
+            )
+    padded = any(text.startswith("0") for text in strings)
+    width = (
+        options.design.n_occasions
+        if options.design and not padded
+        else Counter(map(len, strings)).most_common(1)[0][0]
+        if padded
+        else width
+    )
+    for i, text in enumerate(strings):
+        if len(text) < width and not padded:
+            raise column.error(
+                i,
+                f"{text!r} has {len(text)} occasions, not {width}, and no history starts with 0: a spreadsheet seems to have dropped the leading zeros. {_AS_TEXT}",
+            )
+        if len(text) != width:
+            raise column.error(
+                i, f"{text!r} has {len(text)} occasions, not {width}. Correct it, or the design."
+            )
+    return strings
+
+
+def build_records(
+    strings: list[str],
+    counts: np.ndarray,
+    source: Sequence[Column],
+    occasions: Sequence[int] | None,
+    labels: dict[str, list[str]],
+    options: Options,
+) -> Records:
+    """`source` is the column of strings, or the columns of the occasions."""
+    text = np.frombuffer("".join(strings).encode(), dtype=np.uint8).reshape(len(strings), -1)
+    dots = text == ord(".")
+    for i, t in np.argwhere(dots & ~dots.all(axis=0)):
+        raise source[0].error(
+            i,
+            f"occasion {t + 1} is '.' here but not in every history. An occasion is skipped for all animals or for none.",
+        )
+    matrix = np.where(dots, 0, text - ord("0"))
+    for i in np.flatnonzero(~matrix.any(axis=1) & (counts != 0)):
+        raise source[0].error(
+            i, "this history has no capture. Remove the row: animals never seen are estimated."
+        )
+    sizes = occasions or options.occasions_for(matrix.shape[1])
+    pairs = [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)]
+    skipped = [pairs[t] for t in np.flatnonzero(dots[0])]
+    if skipped:
+        options.notes.assume(
+            f"No history has an entry for (period, occasion) {skipped[:10]}, which was taken to be skipped."
+        )
+    design = options.settle(sizes, skipped=skipped)
+    if options.kind == "two-mark" or (matrix > 1).any():
+        if options.kind == "histories":
+            i, t = np.argwhere(matrix > 1)[0]
+            raise source[min(t, len(source) - 1)].error(
+                i,
+                f"{matrix[i, t]} is not a code of plain histories. Write 0 or 1, or read them as two-mark data.",
+            )
+        if options.kind is None:
+            options.notes.assume(
+                "Codes above 1 were read as two marks: 1 first only, 2 second only, 3 both unlinked, 4 both linked."
+            )
+        return _with_rows(source[0], lambda: TwoMarkHistories(matrix, design, counts, labels=labels))
+    return _with_rows(source[0], lambda: Histories(matrix, design, counts, labels=labels))
+
+
+def _with_rows(column: Column, build: Callable[[], Records]) -> Records:
+    """Say the file's row where the data's own checks count histories."""
+    try:
+        return build()
+    except DataError as error:
+        raise DataError(
+            re.sub(
+                r"^History (\d+)",
+                lambda match: f"The history in row {column.rows[int(match[1]) - 1]}",
+                str(error),
+            )
+        ) from None
+
+
+def grouped(records: Records, options: Options) -> Data:
+    names = (
+        [plain_name(name) for name in options.groups]
+        if options.groups is not None
+        else ["group"] * ("group" in records._labels)
+    )
+    _mention(sorted(set(records._labels) - set(names)), options.notes)
+    return records.by(*names) if names else records
+
+
+def _mention(labels: list[str], notes: Notes) -> None:
+    if labels:
+        notes.say(
+            f"Kept as labels: {', '.join(labels)}. One makes groups if a formula uses it, or if named in groups= or --groups."
+        )

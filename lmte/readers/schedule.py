@@ -1,0 +1,91 @@
+"""Periods and occasions, from the columns that name them."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from lmte.data.design import MAX_OCCASIONS
+from lmte.errors import DataError
+from lmte.readers import cells
+from lmte.readers.grid import Column
+from lmte.readers.options import Options
+
+
+def period_numbers(
+    column: Column, options: Options, in_time: Sequence[datetime.date] | None = None
+) -> np.ndarray:
+    """Each row's period, counted from 0. Numbers from 1 are periods themselves, so a gap is a skipped period."""
+    names = cells.labels(column, options.notes)
+    cells.require_filled(column, names)
+    if all(re.fullmatch(r"\d{1,6}([.,]0+)?", name) for name in names):
+        numbers = cells.counts(column)
+        distinct = np.unique(numbers)
+        if distinct[0] == 1 and distinct[-1] <= MAX_OCCASIONS:
+            if missing := sorted(set(range(1, distinct[-1])) - set(distinct.tolist())):
+                options.notes.assume(
+                    f"There are no rows for period {', '.join(map(str, missing[:10]))}, which was taken to be skipped."
+                )
+            return numbers - 1
+        if len(set(np.diff(distinct))) > 1 and options.design is None and options.time_unit is None:
+            options.notes.assume(
+                f"The periods {distinct.tolist()[:20]} are unevenly spaced, but survival is per period. Give the intervals to make it per unit of time."
+            )
+        return np.searchsorted(distinct, numbers)
+    order = list(
+        dict.fromkeys(names if in_time is None else (name for _, name in sorted(zip(in_time, names))))
+    )
+    options.notes.say(f"The periods, in order, are {', '.join(order[:30])}.")
+    number = {name: k for k, name in enumerate(order)}
+    return np.array([number[name] for name in names])
+
+
+def occasion_numbers(column: Column, period: np.ndarray) -> np.ndarray:
+    """Each row's occasion within its period, from 0. They may be numbered through the whole study instead."""
+    numbers = cells.counts(column)
+    for i in np.flatnonzero((numbers < 1) | (numbers > MAX_OCCASIONS)):
+        raise column.error(i, f"{numbers[i]} is not an occasion. Count them from 1, up to {MAX_OCCASIONS:,}.")
+    present = np.unique(period)
+    first, last = (np.array([extreme(numbers[period == k]) for k in present]) for extreme in (np.min, np.max))
+    if len(present) > 1 and (first[1:] > last[:-1]).all():
+        return numbers - 1 - np.concatenate([[0], last[:-1]])[np.searchsorted(present, period)]
+    return numbers - 1
+
+
+def sizes_of(period: np.ndarray, occasion: np.ndarray) -> list[int]:
+    sizes = np.zeros(period.max() + 1, dtype=np.int64)
+    np.maximum.at(sizes, period, occasion + 1)
+    return sizes.tolist()
+
+
+def periods_of_dates(dates: Sequence[datetime.date], options: Options) -> np.ndarray:
+    """Each row's period, where the file has dates alone: by the gap, or else by the design."""
+    distinct = sorted(set(dates))
+    if options.gap is not None:
+        number = np.cumsum(
+            [0, *((later - earlier).days > options.gap for earlier, later in zip(distinct, distinct[1:]))]
+        )
+    elif options.design is not None:
+        number = np.repeat(np.arange(options.design.n_periods), options.occasions_for(len(distinct)))
+    else:
+        gaps = sorted(Counter((later - earlier).days for earlier, later in zip(distinct, distinct[1:])))
+        raise DataError(
+            "The file has dates, but does not say which period each belongs to. Add a `period` column, or give the "
+            f"longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The gaps here are {gaps[:15]} days."
+        )
+    return number[
+        np.searchsorted([date.toordinal() for date in distinct], [date.toordinal() for date in dates])
+    ]
+
+
+def period_dates(dates: Sequence[datetime.date] | None, period: np.ndarray) -> list[datetime.date] | None:
+    """The first date of each period; a skipped one is placed evenly between its neighbours."""
+    if dates is None:
+        return None
+    days, present = np.array([date.toordinal() for date in dates]), np.unique(period)
+    starts = np.interp(np.arange(period.max() + 1), present, [days[period == k].min() for k in present])
+    return [datetime.date.fromordinal(round(day)) for day in starts]
