@@ -1,8 +1,61 @@
-from lmte import datasets
+"""Abundance, survival and temporary emigration from capture-recapture data with latent identification.
+
+The names here, and those of `lmte.datasets` and `lmte.plots`, are the public interface. The subpackages are internal.
+"""
+
+from lmte import datasets, plots
 from lmte.data import BatchCounts, Design, Groups, Histories, TwoMarkHistories
-from lmte.errors import DataError, LmteError, LmteWarning, TooLargeError
 from lmte.engines.latent_space import LatentSpace
 from lmte.engines.likelihood import loglik
+from lmte.errors import (
+    ConvergenceWarning,
+    DataError,
+    EstimabilityWarning,
+    LmteError,
+    LmteWarning,
+    ModelError,
+    TooLargeError,
+)
 from lmte.fitting.fit import fit
+from lmte.fitting.fit_custom import fit_custom
+from lmte.fitting.result import Fit
+from lmte.inference.compare import Comparison, compare
+from lmte.inference.study import Study, study
 from lmte.model.simulation import simulate
 from lmte.model.spec import Model
+from lmte.output.saving import load
+from lmte.output.spreadsheet import write_csv
+from lmte.readers import read
+from lmte.version import __version__
+
+__all__ = [
+    "BatchCounts",
+    "Comparison",
+    "ConvergenceWarning",
+    "DataError",
+    "Design",
+    "EstimabilityWarning",
+    "Fit",
+    "Groups",
+    "Histories",
+    "LatentSpace",
+    "LmteError",
+    "LmteWarning",
+    "Model",
+    "ModelError",
+    "Study",
+    "TooLargeError",
+    "TwoMarkHistories",
+    "__version__",
+    "compare",
+    "datasets",
+    "fit",
+    "fit_custom",
+    "load",
+    "loglik",
+    "plots",
+    "read",
+    "simulate",
+    "study",
+    "write_csv",
+]

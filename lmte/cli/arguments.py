@@ -1,0 +1,267 @@
+"""The commands' options, and the designs, models and true values that they spell."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+from lmte.data import Design
+from lmte.errors import DataError, ModelError
+from lmte.model.families import MEANINGS
+from lmte.model.simulation import KINDS as SIMULATED_KINDS
+from lmte.model.spec import EMIGRATION, FAMILIES, Model, require_choice
+from lmte.readers.dispatch import KINDS as FILE_KINDS
+from lmte.version import __version__
+
+SWITCHES = {
+    "closed": "no entry and no death",
+    "open_periods": "animals arrive and leave within a period",
+    "misidentification": "captures may be misread",
+}
+_TRUTH = "--truth N=2000 phi=0.9 p=0.4 alpha=0.2 beta=0.7"
+_COMMANDS = {
+    "check": ("Show how a file was understood.", ["counts.xlsx", "captures.csv --gap 10 --groups sex"]),
+    "fit": (
+        "Fit one model.",
+        [
+            "--example mantella --alpha constant",
+            "voles.inp --occasions 5,5,5 --p period --json",
+            "dipper.csv --emigration none --phi '~ sex' --p constant --report dipper.html",
+        ],
+    ),
+    "compare": (
+        "Rank several models: by default the paper's six.",
+        [
+            "--example mantella",
+            "counts.csv --p period --average --report report.html",
+            "counts.csv --model none --model 'markov; alpha=constant; p=~ rain'",
+        ],
+    ),
+    "simulate": ("Write a simulated data set as CSV.", [f"--occasions 2,2,2,2 {_TRUTH} --out counts.csv"]),
+    "study": (
+        "Simulate and fit many times, and tabulate bias, coverage and precision.",
+        [f"--occasions 2,2,2,2,2,2 {_TRUTH} --kind batch histories --checkpoint study.jsonl"],
+    ),
+}
+_EXIT = "Exit status: 0 on success, 1 if a fit did not converge, 2 for a mistake in the input."
+
+
+def build_parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    parser = argparse.ArgumentParser(
+        "lmte",
+        description="Abundance, survival and temporary emigration from capture-recapture data.",
+        epilog=f"example:\n  lmte compare --example mantella\n\n{_EXIT}",
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=f"lmte {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (purpose, examples) in _COMMANDS.items():
+        epilog = "examples:\n" + "".join(f"  lmte {name} {example}\n" for example in examples) + f"\n{_EXIT}"
+        command = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, **style)
+        (_simulation_options if name in ("simulate", "study") else _data_options)(command, name)
+        _design_options(command)
+        if name != "check":
+            _model_options(command, name)
+        if name in ("fit", "compare", "study"):
+            _fitting_options(command, name)
+        _output_options(command, name)
+    return parser
+
+
+def _data_options(parser: argparse.ArgumentParser, command: str) -> None:
+    group = parser.add_argument_group("data")
+    source = group.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", help="a CSV, TSV, xlsx or MARK .inp file")
+    source.add_argument("--example", choices=["mantella"], help="built-in data, in place of a file")
+    group.add_argument("--kind", choices=FILE_KINDS, help="what the file holds, if that is not plain")
+    group.add_argument(
+        "--groups",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="NAMES",
+        help="columns that make groups; for .inp, the groups' names",
+    )
+    group.add_argument(
+        "--gap", type=float, metavar="DAYS", help="dates further apart than this start a new period"
+    )
+    group.add_argument(
+        "--time-unit", type=float, metavar="DAYS", help="take the intervals from the dates, in this unit"
+    )
+    group.add_argument(
+        "--day-first", dest="dayfirst", action="store_const", const=True, help="01/02/2024 is in February"
+    )
+    group.add_argument(
+        "--month-first", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is in January"
+    )
+    group.add_argument("--encoding", help="of a text file, such as cp1250")
+    group.add_argument("--sheet", help="of a workbook")
+
+
+def _simulation_options(parser: argparse.ArgumentParser, command: str) -> None:
+    group = parser.add_argument_group("simulation")
+    group.add_argument(
+        "--truth",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="NAME=VALUE",
+        help="such as N=500 p=0.4 phi=0.9,0.8; N[male]=200 makes a group",
+    )
+    group.add_argument(
+        "--kind",
+        choices=SIMULATED_KINDS,
+        nargs="+" if command == "study" else None,
+        default="batch",
+        help="of data (default: batch)",
+    )
+    group.add_argument("--seed", type=int, default=1)
+    if command == "study":
+        group.add_argument("--replicates", type=int, default=100, metavar="N")
+        group.add_argument("--workers", type=int, metavar="N", help="processes (default: one for each core)")
+        group.add_argument(
+            "--checkpoint", metavar="FILE", help="keep finished replicates here, and resume from it"
+        )
+
+
+def _design_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("design")
+    group.add_argument("--occasions", metavar="3,3,4", help="the occasions of each period")
+    group.add_argument(
+        "--intervals",
+        nargs="+",
+        metavar="TIME",
+        help="between periods; or, with no --occasions, MARK's between all occasions: 0 0 1 0 0",
+    )
+
+
+def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
+    group = parser.add_argument_group(
+        "model",
+        "A SPEC is time, period, constant, a number that fixes it, or a formula such as '~ rain + sex'.",
+    )
+    group.add_argument("--emigration", choices=list(EMIGRATION), help="default: markov")
+
+    for family in FAMILIES:
+        group.add_argument(
+            f"--{family.replace('_', '-')}", type=_value, metavar="SPEC", help=MEANINGS[family]
+        )
+    for switch, meaning in SWITCHES.items():
+        group.add_argument(f"--{switch.replace('_', '-')}", action="store_const", const=True, help=meaning)
+    group.add_argument(
+        "--fix",
+        action="append",
+        metavar="NAME=VALUE",
+        help="fix one value, such as 'p[2,3]=0'; may be repeated",
+    )
+    if command in ("compare", "study"):
+        group.add_argument(
+            "--model",
+            action="append",
+            metavar="CHANGES",
+            help="a model to fit, as changes to the options above: 'markov; alpha=constant'; may be repeated",
+        )
+
+
+def _fitting_options(parser: argparse.ArgumentParser, command: str) -> None:
+    group = parser.add_argument_group("fitting")
+    group.add_argument(
+        "--penalty",
+        type=_value,
+        default=2.5,
+        metavar="SIGMA",
+        help="default: 2.5; none for plain maximum likelihood",
+    )
+    group.add_argument("--method", choices=["auto", "saddlepoint", "exact"], default="auto")
+    group.add_argument("--engine", choices=["auto", "recursive", "sparse"], default="auto")
+    group.add_argument("--starts", type=int, metavar="N", help="starting points (default: 5)")
+    group.add_argument(
+        "--conditional", action="store_true", help="use the marked animals alone, and estimate no N"
+    )
+    if command != "study":
+        group.add_argument(
+            "--c-hat", type=float, metavar="C", help="overdispersion: widen the intervals, and rank by QAIC"
+        )
+
+
+def _output_options(parser: argparse.ArgumentParser, command: str) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print JSON, for scripts and R")
+    if command == "simulate":
+        group.add_argument("--out", metavar="FILE", help="write the data here, not to the screen")
+    elif command != "check":
+        group.add_argument("--csv", metavar="FILE", help="write the main table")
+    if command in ("fit", "compare"):
+        group.add_argument("--report", metavar="FILE", help="write a self-contained HTML page")
+        group.add_argument("--save", metavar="FILE", help="save the (best) fit, for lmte.load")
+    if command == "compare":
+        group.add_argument("--average", action="store_true", help="add model-averaged estimates")
+
+
+def _value(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip()
+
+
+def _numbers(text: str, option: str) -> list[float]:
+    try:
+        return [float(part) for part in re.split(r"[,\s]+", text.strip())]
+    except ValueError:
+        raise DataError(f"{option} is {text!r}. Give numbers separated by commas.") from None
+
+
+def _assignments(entries: list[str] | None, option: str) -> list[tuple[str, str]]:
+    for entry in entries or ():
+        if "=" not in entry:
+            raise ModelError(f"{option} has {entry!r}. Write NAME=VALUE, such as p=0.4.")
+    return [(name.strip(), value) for name, value in (entry.split("=", 1) for entry in entries or ())]
+
+
+def design_from(options: argparse.Namespace) -> Design | None:
+    intervals = None if options.intervals is None else _numbers(" ".join(options.intervals), "--intervals")
+    if options.occasions is not None:
+        occasions: list[Any] = _numbers(options.occasions, "--occasions")
+        return Design(occasions, intervals)
+    return None if intervals is None else Design.from_intervals(intervals)
+
+
+def model_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(options, name) for name in ("emigration", *FAMILIES, *SWITCHES)}
+    given["fixed"] = {name: _value(value) for name, value in _assignments(options.fix, "--fix")} or None
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def listed_model(text: str, shared: dict[str, Any]) -> Model:
+    changes: dict[str, Any] = {}
+    for part in filter(None, map(str.strip, text.split(";"))):
+        name, assigned, value = (piece.strip() for piece in part.partition("="))
+        if name in EMIGRATION and not assigned:
+            changes["emigration"] = name
+        elif "[" in name or name == "N":
+            changes["fixed"] = changes.get("fixed", shared.get("fixed", {})) | {name: _value(value)}
+        else:
+            choices = ("emigration", "name", *FAMILIES) if assigned else (*EMIGRATION, *SWITCHES)
+            require_choice(f"In --model {text!r}, a part", name := name.replace("-", "_"), choices)
+            changes[name] = value if name == "name" else _value(value) if assigned else True
+    return Model(**shared | changes)
+
+
+def truth_from(options: argparse.Namespace) -> dict[str, Any]:
+    truth: dict[str, Any] = {}
+    for name, text in _assignments(options.truth, "--truth"):
+        if group := re.fullmatch(r"N\[(.+)\]", name):
+            sizes = truth["N"] if isinstance(truth.get("N"), dict) else {}
+            truth["N"] = sizes | {group[1]: _numbers(text, name)}
+        else:
+            truth[name] = _numbers(text, name)
+    return truth
+
+
+def fit_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    penalty = None if str(options.penalty).lower() in ("none", "off") else options.penalty
+    starts = "auto" if options.starts is None else options.starts
+    return {"penalty": penalty, "starts": starts} | {
+        name: getattr(options, name) for name in ("method", "engine", "conditional")
+    }

@@ -1,0 +1,244 @@
+"""What each command does. Each returns the exit status."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import lmte
+from lmte.cli import arguments
+from lmte.data import Data, kind_of
+from lmte.errors import DataError, LmteError, LmteWarning, ModelError
+from lmte.inference.compare import long_enough, paper_models
+from lmte.model.encoding import encode_design
+from lmte.output import describe, text
+from lmte.output.report import write_report
+from lmte.output.saving import plain
+from lmte.output.spreadsheet import csv_text
+from lmte.readers import understand
+from lmte.readers.grid import Notes
+
+_READING = ("kind", "groups", "gap", "time_unit", "dayfirst", "encoding", "sheet")
+_FILES = ("file", "checkpoint", "out", "csv", "report", "save")
+_SHOWN_ROWS = 40
+
+
+def protect_inputs(options: Namespace) -> None:
+    """Before any work: no output may be the input or another output, and each needs its folder."""
+    seen: list[tuple[str, Path]] = []
+    for name in _FILES:
+        if getattr(options, name, None) is None:
+            continue
+        path = Path(os.path.realpath(Path(getattr(options, name)).expanduser()))
+        for other, earlier in seen:
+            if path == earlier or (
+                os.path.exists(path) and os.path.exists(earlier) and path.samefile(earlier)
+            ):
+                what = "the input file" if other == "file" else f"the file of --{other}"
+                raise LmteError(
+                    f"--{name} would overwrite {what}, {getattr(options, other)}. Give it another name."
+                )
+        if name != "file" and (os.path.isdir(path) or not os.path.isdir(path.parent)):
+            raise LmteError(
+                f"--{name} {getattr(options, name)} is not a file in a folder that exists. Check the path."
+            )
+        seen.append((name, path))
+
+
+def check(options: Namespace) -> int:
+    data, notes = _data(options, warn=False)
+    table = data.to_frame()
+    if options.json:
+        _print_json(_data_json(data, notes) | {"rows": _records(table)})
+        return 0
+    shown = (
+        table.head(_SHOWN_ROWS)
+        .astype(object)
+        .where(table.head(_SHOWN_ROWS).notna(), "")
+        .to_string(index=False)
+    )
+    more = f"\n... and {len(table) - _SHOWN_ROWS:,} more rows" * (len(table) > _SHOWN_ROWS)
+    parts = [
+        text.facts_text(describe.data_facts(data)),
+        *text.bullets("Understood", notes.lines),
+        *text.bullets("Assumed: please check", notes.assumptions),
+    ]
+    print("\n\n".join([*parts, shown + more]))
+    return 0
+
+
+def fit(options: Namespace) -> int:
+    data, notes = _data(options)
+    result = lmte.fit(
+        data, lmte.Model(**arguments.model_arguments(options)), **arguments.fit_arguments(options)
+    )
+    result = result if options.c_hat is None else result.adjusted(options.c_hat)
+    if options.json:
+        _print_json({"data": _data_json(result.data, notes)} | _fit_json(result))
+    else:
+        print(result.summary())
+    _write(options, result, result, result.estimates.join(result.estimability), notes)
+    return int(not result.converged)
+
+
+def compare(options: Namespace) -> int:
+    data, notes = _data(options)
+    shared = arguments.model_arguments(options)
+    if options.model:
+        models = [arguments.listed_model(changes, shared) for changes in options.model]
+    elif varied := [name for name in ("emigration", "alpha", "beta") if name in shared]:
+        raise ModelError(
+            f"The paper's six models differ in --{varied[0]}. Leave it out, or list the models with --model."
+        )
+    else:
+        models = long_enough(paper_models(**shared), data)
+    result = lmte.compare(data, models, c_hat=options.c_hat, **arguments.fit_arguments(options))
+    average = result.average() if options.average else None
+    best = next(iter(result.fits.values()))
+    if options.json:
+        document = {
+            "data": _data_json(best.data, notes),
+            "ranking": _records(result.table),
+            "fits": {name: _fit_json(one) for name, one in result.fits.items()},
+        }
+        _print_json(
+            document
+            | (
+                {
+                    "average": {
+                        "estimates": _records(average.estimates),
+                        "abundance": _records(average.abundance),
+                    }
+                }
+                if average
+                else {}
+            )
+        )
+    else:
+        print(result.summary() + (f"\n\n{average!r}" if average else ""))
+    _write(options, result, best, result.table, notes)
+    return int(not result.table["converged"].all())
+
+
+def simulate(options: Namespace) -> int:
+    data = lmte.simulate(*_scenario(options), options.kind, options.seed)
+    table = data.to_frame()
+    if "ch" in table:
+        # A column for each occasion carries the design, and has no leading zeros for a spreadsheet to drop.
+        occasions = {
+            f"p{k}_{j}": [int(history[t]) for history in table["ch"]]
+            for t, (k, j) in enumerate(data.design._pairs)
+        }
+        table = pd.concat([pd.DataFrame(occasions), table.drop(columns="ch")], axis=1)
+    if options.out:
+        lmte.write_csv(table, options.out)
+    if options.json:
+        _print_json(_data_json(data, Notes()) | {"rows": _records(table)})
+    elif not options.out:
+        print(csv_text(table), end="")
+    return 0
+
+
+def study(options: Namespace) -> int:
+    shared = arguments.model_arguments(options)
+    models = [arguments.listed_model(changes, shared) for changes in options.model] if options.model else None
+    running = {name: getattr(options, name) for name in ("workers", "checkpoint")}
+    result = lmte.study(
+        *_scenario(options),
+        options.kind,
+        options.replicates,
+        models,
+        options.seed,
+        **running,
+        **arguments.fit_arguments(options),
+    )
+    if options.json:
+        _print_json({"table": _records(result.table), "failures": _records(result.failures)})
+    else:
+        print(result)
+    if options.csv:
+        lmte.write_csv(result.table, options.csv)
+    return int(len(result.failures) > 0)
+
+
+def _scenario(options: Namespace) -> tuple[lmte.Design, lmte.Model, dict[str, Any]]:
+    design = arguments.design_from(options)
+    if design is None:
+        raise DataError("A simulation needs a design. Give --occasions, such as --occasions 3,3,4.")
+    return design, lmte.Model(**arguments.model_arguments(options)), arguments.truth_from(options)
+
+
+def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
+    source = lmte.datasets.mantella().to_frame() if options.example else options.file
+    data, notes = understand(
+        source, arguments.design_from(options), **{name: getattr(options, name) for name in _READING}
+    )
+    if options.example:
+        notes.lines[:] = [
+            "Golden mantella, collected by Madagasikara Voakajy; the period totals printed by Skopalova, Belmont and Zhang."
+        ]
+    for assumption in notes.assumptions if warn else ():
+        warnings.warn(assumption, LmteWarning, stacklevel=2)
+    return data, notes
+
+
+def _write(
+    options: Namespace, result: lmte.Fit | lmte.Comparison, best: lmte.Fit, table: pd.DataFrame, notes: Notes
+) -> None:
+    if options.csv:
+        lmte.write_csv(table, options.csv)
+    if options.save:
+        best.save(options.save)
+    if options.report:
+        write_report(result, options.report, notes.lines + notes.assumptions)
+
+
+def _data_json(data: Data, notes: Notes) -> dict[str, Any]:
+    return {
+        "kind": kind_of(data),
+        "n_marked": data.n_marked,
+        "design": encode_design(data.design),
+        "notes": notes.lines,
+        "assumptions": notes.assumptions,
+    }
+
+
+def _fit_json(result: lmte.Fit) -> dict[str, Any]:
+    scalars = (
+        "converged",
+        "loglik",
+        "objective",
+        "aic",
+        "penalized_aic",
+        "qaic",
+        "c_hat",
+        "n_params",
+        "n_estimable",
+        "warnings",
+    )
+    tables = {
+        "estimates": result.estimates.join(result.estimability),
+        "coefficients": result.coefficients,
+        "abundance": result.abundance,
+    }
+    return (
+        {"model": str(result.model), "settings": asdict(result.settings)}
+        | {name: getattr(result, name) for name in scalars}
+        | {name: _records(table) for name, table in tables.items()}
+    )
+
+
+def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    """A list of rows, which R's jsonlite makes a data frame."""
+    return table.reset_index(drop=all(name is None for name in table.index.names)).to_dict("records")
+
+
+def _print_json(document: dict[str, Any]) -> None:
+    print(json.dumps(plain(document), allow_nan=False, indent=1))

@@ -1,0 +1,1 @@
+"""Present results: text, HTML, JSON and CSV."""

@@ -1,0 +1,162 @@
+"""The words that every presentation of a result shares."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from lmte.data import BatchCounts, Groups, LinkedCounts, kind_of, samples_of
+from lmte.fitting.result import Fit
+from lmte.model.families import MEANINGS, family_of
+from lmte.model.spec import Model
+
+_KINDS = {
+    "batch": "batch counts per occasion",
+    "pooled": "batch counts as period totals",
+    "histories": "individual histories",
+    "two-mark": "two-mark histories",
+}
+FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty"
+NAME_KEY = "In model names, (t) is varying over time and (c) constant; alpha is temporary emigration and beta return."
+
+
+def data_facts(data: Any) -> dict[str, str]:
+    if isinstance(data, LinkedCounts):
+        return {"Data": repr(data).strip("<>")}
+    design, samples = data.design, samples_of(data)
+    if isinstance(samples[0], BatchCounts):
+        batches: list[Any] = samples
+        size = f"{data.n_marked:,} animals marked, {sum(sample.recaptured.sum() for sample in batches):,} recaptures"
+        lost = sum(sample.lost.sum() + sample.lost_recaptured.sum() for sample in batches)
+    else:
+        records: list[Any] = samples
+        size = f"{data.n_marked:,} recorded, {sum(sample.counts @ (sample.matrix > 0).sum(axis=1) for sample in records):,} captures"
+        lost = sum(sample.counts[sample.lost].sum() for sample in records)
+    extras = {"not released": lost, "released unmarked": sum(sample.unmarked.sum() for sample in samples)}
+    size += "".join(f", {count:,} {what}" for what, count in extras.items() if count)
+    occasions = design.occasions
+    sizes = str(occasions[0]) if len(set(occasions)) == 1 else ", ".join(map(str, occasions))
+    facts = {
+        "Data": f"{_KINDS[kind_of(data)]}; {size}",
+        "Design": f"{design.n_periods} period{'s' * (design.n_periods > 1)} of {sizes} occasion{'s' * (sizes != '1')}",
+    }
+    if set(design.intervals) - {1}:
+        facts["Design"] += f"; intervals {', '.join(f'{gap:.4g}' for gap in design.intervals)}"
+    if design.skipped:
+        facts["Design"] += f"; skipped (period, occasion) {', '.join(map(str, design.skipped))}"
+    if isinstance(data, Groups):
+        facts["Groups"] = f"by {', '.join(data.by)}: " + ", ".join(
+            f"{name} ({sample.n_marked:,})" for name, sample in data.items()
+        )
+    return facts
+
+
+def method_facts(fit: Fit) -> dict[str, str]:
+    settings = fit.settings
+    penalty = "no penalty" if settings.penalty is None else f"penalty with sigma {settings.penalty:g}"
+    conditional = ", conditional on release" * settings.conditional
+    overdispersed = f"; intervals widened for c-hat {fit.c_hat:.2f}" * (fit.c_hat > 1)
+    return {
+        "Method": f"{settings.method} likelihood{conditional}, {settings.engine} engine, {penalty}{overdispersed}"
+    }
+
+
+def fit_facts(fit: Fit) -> dict[str, str]:
+    estimable = f" ({fit.n_estimable} estimable)" * (fit.n_estimable < fit.n_params)
+    quasi = f", QAIC {fit.qaic:.2f}" * (fit.c_hat > 1)
+    return (
+        {"Model": str(fit.model)}
+        | data_facts(fit.data)
+        | method_facts(fit)
+        | {
+            "Fit": f"{'converged' if fit.converged else 'NOT CONVERGED'}; {fit.n_params} parameters{estimable}",
+            "Criteria": f"log-likelihood {fit.loglik:.3f}, objective {fit.objective:.3f}, AIC {fit.aic:.2f}{quasi}, penalised AIC {fit.penalized_aic:.2f}",
+        }
+    )
+
+
+def meaning(fit: Fit, family: str) -> str:
+    if not isinstance(fit.model, Model):
+        return "number of animals" if family == "N" else ""
+    if family == "alpha" and fit.model.emigration in ("random", "trap-dependent"):
+        who = "any living animal" if fit.model.emigration == "random" else "an animal present but not caught"
+        return f"temporary emigration: {who} is away in the next period"
+    return "population size" if family == "N" and fit.model.closed else MEANINGS[family]
+
+
+def sections(fit: Fit) -> list[tuple[str, pd.DataFrame]]:
+    """The estimates with their flags, under a heading for each family."""
+    flags = fit.estimability
+    letters = [
+        " ".join(letter for letter, on in zip("CBP", row) if on)
+        for row in flags[["confounded", "boundary", "mostly_penalty"]].to_numpy()
+    ]
+    table = fit.estimates.assign(flags=letters)
+    families = [
+        family_of(name) if isinstance(fit.model, Model) else "N" * (name == "N") for name in table.index
+    ]
+    return (
+        [(meaning(fit, str(family)), rows) for family, rows in table.groupby(families, sort=False)]
+        if families
+        else []
+    )
+
+
+def abundance_table(abundance: pd.DataFrame) -> pd.DataFrame:
+    def cell(row: Any, what: str) -> str:
+        if math.isnan(row[what]):
+            return "not estimable"
+        return f"{row[what]:,.0f}" + (
+            f" ({row[f'{what}_lower']:,.0f} to {row[f'{what}_upper']:,.0f})" if row[f"{what}_se"] > 0 else ""
+        )
+
+    return pd.DataFrame(
+        {what: [cell(row, what) for _, row in abundance.iterrows()] for what in ("available", "alive")},
+        abundance.index,
+    )
+
+
+def ranking_table(table: pd.DataFrame) -> pd.DataFrame:
+    criterion = "qaic" if "qaic" in table else "aic"
+    shown = pd.DataFrame(
+        {
+            "parameters": [
+                f"{n}" if n == rank else f"{n} ({rank})"
+                for n, rank in zip(table["n_params"], table["n_estimable"])
+            ],
+            criterion.upper(): table[criterion].map("{:.2f}".format),
+            f"d{criterion.upper()}": table["delta_aic"]
+            .map("{:.2f}".format)
+            .where(table["converged"], "NOT CONVERGED"),
+            "weight": table["weight"].map("{:.3f}".format),
+            "penalised AIC": table["penalized_aic"].map("{:.2f}".format),
+        },
+        table.index,
+    )
+    if "N" in table:
+        shown["N (95% interval)"] = [
+            "-" if math.isnan(n) else f"{n:,.0f} ({low:,.0f} to {high:,.0f})"
+            for n, low, high in table[["N", "N_lower", "N_upper"]].to_numpy()
+        ]
+    return shown
+
+
+def ranking_key(table: pd.DataFrame) -> str:
+    counted = " In brackets: how many parameters the design can identify, which is what AIC counts."
+    return NAME_KEY + counted * bool((table["n_params"] != table["n_estimable"]).any())
+
+
+def number(value: Any) -> str:
+    if isinstance(value, float):
+        return (
+            "-"
+            if math.isnan(value)
+            else f"{value:.3g}"
+            if abs(value) >= 1e10
+            else f"{value:,.1f}"
+            if abs(value) >= 10
+            else f"{value:.4f}"
+        )
+    return "" if value is pd.NA else str(value)

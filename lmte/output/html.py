@@ -1,0 +1,90 @@
+"""Results as fragments of HTML. Every piece of text is escaped, since labels come from users' files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from lmte.fitting.result import Fit
+from lmte.output import describe, text
+
+if TYPE_CHECKING:
+    from lmte.inference.compare import Comparison
+    from lmte.inference.study import Study
+
+
+def tag(name: str, content: Any, attributes: str = "") -> str:
+    return f"<{name}{attributes}>{escape(str(content))}</{name}>"
+
+
+def _rows(table: pd.DataFrame, index: bool = True) -> str:
+    left, labels = ' style="text-align:left"', table.index.nlevels * index
+    flat = table.reset_index(drop=not index).astype(object)
+    cells = (
+        [
+            tag("th", value, left) if j < labels else tag("td", describe.number(value))
+            for j, value in enumerate(row)
+        ]
+        for row in flat.to_numpy().tolist()
+    )
+    return "".join(f"<tr>{''.join(row)}</tr>" for row in cells)
+
+
+def table_html(table: pd.DataFrame, body: str | None = None, index: bool = True) -> str:
+    names = [tag("th", name, ' style="text-align:left"') for name in table.index.names if index] + [
+        tag("th", name) for name in table
+    ]
+    return f'<div class="wide"><table><thead><tr>{"".join(names)}</tr></thead><tbody>{body or _rows(table, index)}</tbody></table></div>'
+
+
+def facts_html(facts: dict[str, str]) -> str:
+    return (
+        "<p>"
+        + "<br>".join(f"{tag('b', name + ':')} {escape(value)}" for name, value in facts.items())
+        + "</p>"
+    )
+
+
+def list_html(lines: Iterable[str]) -> str:
+    items = "".join(tag("li", line) for line in lines)
+    return f'<ul class="warnings">{items}</ul>' if items else ""
+
+
+def estimates_html(fit: Fit) -> str:
+    parts = []
+    if sections := describe.sections(fit):
+        span = ' colspan="6" class="family" style="text-align:left;font-style:italic"'
+        body = "".join(
+            f"<tr>{tag('td', meaning, span)}</tr>" * bool(meaning) + _rows(rows) for meaning, rows in sections
+        )
+        parts += [table_html(sections[0][1], body), tag("p", f"95% intervals. Flags: {describe.FLAG_KEY}.")]
+    if len(coefficients := text.formula_coefficients(fit)):
+        parts += [tag("p", "Coefficients of the formulas, on the logit scale:"), table_html(coefficients)]
+    if len(fit.abundance):
+        parts += [
+            tag("p", "Expected abundance (95% interval): available in the study area, and alive anywhere."),
+            table_html(describe.abundance_table(fit.abundance)),
+        ]
+    return "".join(parts)
+
+
+def fit_html(fit: Fit) -> str:
+    return facts_html(describe.fit_facts(fit)) + list_html(fit.warnings) + estimates_html(fit)
+
+
+def ranking_html(comparison: Comparison) -> str:
+    table = comparison.table
+    return table_html(describe.ranking_table(table)) + tag("p", describe.ranking_key(table))
+
+
+def comparison_html(comparison: Comparison) -> str:
+    return ranking_html(comparison) + list_html(text.ranking_warnings(comparison))
+
+
+def study_html(study: Study) -> str:
+    return (
+        tag("p", text.study_heading(study)) + table_html(study.table) + list_html(text.failure_counts(study))
+    )

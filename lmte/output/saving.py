@@ -1,0 +1,126 @@
+"""Fits as versioned JSON. docs/files.md describes the format."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lmte.errors import DataError, LmteError
+from lmte.files import write_atomically
+from lmte.fitting.custom import CustomModel
+from lmte.fitting.result import Diagnosis, Fit, Note, Settings
+from lmte.fitting.tables import Table
+from lmte.model.encoding import decode_data, encode_data, encode_model
+from lmte.model.spec import Model
+from lmte.version import __version__
+
+FORMAT = 1
+_SCALARS = {
+    "loglik": float,
+    "objective": float,
+    "n_params": int,
+    "n_estimable": int,
+    "converged": bool,
+    "c_hat": float,
+}
+_TABLES = ("estimates", "coefficients", "abundance")
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity: they become null, "Infinity" and "-Infinity"."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    results = {name: getattr(fit, name) for name in _SCALARS} | {
+        name: asdict(getattr(fit, f"_{name}")) for name in _TABLES
+    }
+    results |= {
+        "diagnosis": asdict(fit._diagnosis),
+        "warnings": [note._asdict() for note in fit._notes],
+        "free": fit._theta,
+        "hessian": fit._hessian,
+    }
+    document = {
+        "lmte": "fit",
+        "format": FORMAT,
+        "written_by": __version__,
+        "data": encode_data(fit.data),
+        "model": encode_model(fit.model),
+        "settings": asdict(fit.settings),
+        "results": results,
+    }
+    write_atomically(path, json.dumps(plain(document), allow_nan=False) + "\n")
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file that `Fit.save` wrote. Nothing is refitted, and nothing in the file is run."""
+    try:
+        document = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise DataError(f"{path} cannot be opened: {error.strerror}. Check its name and folder.") from None
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{path} is not whole JSON ({error}). Give a file that fit.save wrote.") from None
+    if not isinstance(document, dict) or document.get("lmte") != "fit":
+        raise DataError(
+            f"{path} is not a saved lmte fit. Give a file that fit.save wrote; lmte.read reads data."
+        )
+    if document.get("format") != FORMAT:
+        raise DataError(
+            f"{path} has format {document.get('format')!r}, and this lmte reads format {FORMAT}. Upgrade lmte."
+        )
+    try:
+        return _decode(document)
+    except LmteError as error:
+        raise type(error)(f"{path}: {error}") from None
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise DataError(
+            f"{path} is damaged ({type(error).__name__}: {error}). Fit the model and save it again."
+        ) from None
+
+
+def _decode(document: dict[str, Any]) -> Fit:
+    results, model, diagnosis = document["results"], document["model"], document["results"]["diagnosis"]
+    size, rows = len(results["free"]), len(results["estimates"]["names"])
+    scalars: dict[str, Any] = {name: kind(results[name]) for name, kind in _SCALARS.items()}
+    custom = model.get("custom")
+    return Fit(
+        data=decode_data(document["data"]),
+        model=Model(**model)
+        if custom is None
+        else CustomModel(custom["name"], custom["start"], tuple(custom["unbounded"])),
+        settings=Settings(**document["settings"]),
+        _diagnosis=Diagnosis(
+            _array(diagnosis["boundary"], rows).astype(bool),
+            _array(diagnosis["penalty_share"], rows),
+            tuple(map(tuple, diagnosis["confounded"])),
+            tuple(diagnosis["products"]),
+        ),
+        _notes=tuple(Note(**note) for note in results["warnings"]),
+        _theta=_array(results["free"], size),
+        _hessian=_array(results["hessian"], size, size),
+        **scalars | {f"_{name}": _table(results[name]) for name in _TABLES},
+    )
+
+
+def _table(saved: dict[str, Any]) -> Table:
+    names = tuple(map(str, saved["names"]))
+    return Table(names, *(_array(saved[entry.name], len(names)) for entry in fields(Table)[1:]))
+
+
+def _array(values: Any, *shape: int) -> np.ndarray:
+    return np.array(values, dtype=float).reshape(shape)

@@ -1,0 +1,119 @@
+"""Results as plain text."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from lmte.fitting.result import Fit
+from lmte.output import describe
+
+if TYPE_CHECKING:
+    from lmte.inference.average import Average
+    from lmte.inference.compare import Comparison
+    from lmte.inference.study import Study
+
+WIDTH = 100
+
+
+def estimates_text(table: pd.DataFrame) -> str:
+    """Names to the left and values to the right of their columns."""
+    levels = table.index.nlevels
+    flat = table.reset_index()
+    columns = [[str(name), *map(describe.number, flat[name].tolist())] for name in flat]
+    padded = [
+        [(str.ljust if j < levels else str.rjust)(cell, max(map(len, column))) for cell in column]
+        for j, column in enumerate(columns)
+    ]
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded))
+
+
+def facts_text(facts: dict[str, str]) -> str:
+    return "\n".join(
+        textwrap.fill(value, WIDTH, initial_indent=f"{name + ':':<10}", subsequent_indent=" " * 10)
+        for name, value in facts.items()
+    )
+
+
+def bullets(heading: str, lines: Iterable[str]) -> list[str]:
+    items = [textwrap.fill(line, WIDTH, initial_indent="- ", subsequent_indent="  ") for line in lines]
+    return ["\n".join([heading, *items])] if items else []
+
+
+def fit_summary(fit: Fit) -> str:
+    parts = [facts_text(describe.fit_facts(fit))]
+    if sections := describe.sections(fit):
+        table = pd.concat([rows for _, rows in sections])
+        header, *lines = estimates_text(table).split("\n")
+        shown, remaining = ["Estimates, with standard errors and 95% intervals", f"  {header}"], iter(lines)
+        for meaning, rows in sections:
+            shown += [f"{meaning[:1].upper()}{meaning[1:]}"] * bool(meaning) + [
+                f"  {next(remaining)}" for _ in range(len(rows))
+            ]
+        parts.append("\n".join(shown + [f"Flags: {describe.FLAG_KEY}."] * any(table["flags"])))
+    if len(coefficients := formula_coefficients(fit)):
+        parts.append(f"Coefficients of the formulas, on the logit scale\n{estimates_text(coefficients)}")
+    if len(fit.abundance):
+        parts.append(abundance_text(fit.abundance))
+    return "\n\n".join(parts + bullets("Warnings", fit.warnings))
+
+
+def formula_coefficients(fit: Fit) -> pd.DataFrame:
+    coefficients = fit.coefficients
+    return coefficients[[": " in name for name in coefficients.index]] if len(coefficients) else coefficients
+
+
+def abundance_text(abundance: pd.DataFrame) -> str:
+    heading = "Expected abundance (95% interval): available in the study area, and alive anywhere"
+    return f"{heading}\n{estimates_text(describe.abundance_table(abundance))}"
+
+
+def comparison_summary(comparison: Comparison) -> str:
+    fits, table = list(comparison.fits.items()), comparison.table
+    facts = describe.data_facts(fits[0][1].data) | describe.method_facts(fits[0][1])
+    parts = [
+        facts_text(facts),
+        estimates_text(describe.ranking_table(table)),
+        textwrap.fill(describe.ranking_key(table), WIDTH),
+    ]
+    return "\n\n".join(parts + bullets("Warnings", ranking_warnings(comparison)))
+
+
+def ranking_warnings(comparison: Comparison) -> list[str]:
+    """All those of the models that carry weight, and the urgent ones of the rest."""
+    weights = comparison.table["weight"]
+    return [
+        f"{name}: {note.text}"
+        for name, fit in comparison.fits.items()
+        for note in fit._notes
+        if note.urgent or weights[name] > 0.01
+    ]
+
+
+def average_summary(average: Average) -> str:
+    key = (
+        "weight: the share of the AIC weight held by the models that have this value. "
+        "confounded: the part of it from models in which the penalty settles the value."
+    )
+    parts = [
+        f"Model-averaged estimates, with unconditional 95% intervals\n{estimates_text(average.estimates)}\n{textwrap.fill(key, WIDTH)}"
+    ]
+    return "\n\n".join(parts + ([abundance_text(average.abundance)] if len(average.abundance) else []))
+
+
+def study_heading(study: Study) -> str:
+    return f"Simulation study: {study._replicates} replicates; {len(study.failures)} fit(s) failed. mcse is the Monte Carlo error."
+
+
+def failure_counts(study: Study) -> list[str]:
+    counts = study.failures.groupby(["model", "reason"], sort=False).size()
+    return [f"{count} of {model}: {reason}" for (model, reason), count in counts.items()]
+
+
+def study_summary(study: Study) -> str:
+    return "\n\n".join(
+        [study_heading(study), estimates_text(study.table), *bullets("Failures", failure_counts(study))]
+    )
