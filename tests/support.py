@@ -1,0 +1,65 @@
+"""What several test files share."""
+
+from pathlib import Path
+
+import numpy as np
+
+import lmte
+from lmte.engines.likelihood import make_plan
+from lmte.fitting.problem import Problem
+from lmte.fitting.starts import starting_points
+
+REFERENCE = Path(__file__).parent / "reference"
+TRUTH = {"N": 5000, "phi": 0.9, "p": 0.4, "alpha": 0.2, "beta": 0.7}
+VALUES = {
+    "phi": 0.8,
+    "p": 0.45,
+    "alpha": 0.35,
+    "beta": 0.55,
+    "alpha_caught": 0.6,
+    "phi_away": 0.6,
+    "arrival": 0.5,
+    "stay": 0.75,
+}
+CONSTANT = {"p": "constant", "phi": "constant", "alpha": "constant", "beta": "constant", "gamma": "constant"}
+
+
+def constant_model(*arguments, **changes):
+    return lmte.Model(*arguments, **CONSTANT | changes)
+
+
+def problem_of(data, model, method="auto", engine="auto", conditional=False):
+    return Problem(data, make_plan(data, model, method, engine, conditional), 2.5)
+
+
+def somewhere(problem, seed=0):
+    return next(starting_points(problem)) + 0.4 * np.random.default_rng(seed).normal(size=problem.n_free)
+
+
+def assert_gradient_matches_differences(problem, seed=0):
+    theta = somewhere(problem, seed)
+    gradient = problem(theta)[1]
+    steps = 1e-5 * np.eye(len(theta))
+    differences = [(problem(theta + step)[0] - problem(theta - step)[0]) / 2e-5 for step in steps]
+    assert np.isfinite(differences).all()
+    np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-5)
+
+
+def assert_engines_agree(data, model, seed=0, **options):
+    recursive, sparse = (
+        problem_of(data, model, engine=engine, **options) for engine in ("recursive", "sparse")
+    )
+    theta = somewhere(recursive, seed)
+    (value, gradient), (other, other_gradient) = recursive(theta), sparse(theta)
+    assert np.isfinite(value)
+    assert abs(value - other) < 1e-8
+    np.testing.assert_allclose(gradient, other_gradient, rtol=0, atol=1e-6)
+
+
+def assert_recovers(fit, truth, most=4.0):
+    """Each named estimate lies within `most` standard errors of the truth, and is precise enough to show it."""
+    assert fit.converged
+    for name, value in truth.items():
+        row = fit.estimates.loc[name]
+        assert abs(row.estimate - value) < most * row.se, name
+        assert row.se < 0.1 * max(value, 0.5), name
