@@ -1,0 +1,172 @@
+"""The benchmark's cases. `python bench/cases.py NAME [ARGUMENT ...]` runs one and prints its JSON."""
+
+from __future__ import annotations
+
+import json
+import os
+import resource
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import lmte
+
+PAPER = {"N": 5000, "phi": 0.9, "p": 0.4, "alpha": 0.2, "beta": 0.7}
+MANTELLA = [3, 3, 3, 4, 4, 4]
+REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "tmb-paper-design.json"
+Result = dict[str, Any]
+
+
+def timed(
+    work: Callable[[], Any], repeats: int = 1, warm_up: Callable[[], Any] | None = None
+) -> tuple[Result, Any]:
+    """The median time. The warm-up loads or compiles the kernels, and is reported apart."""
+    start = time.perf_counter()
+    (warm_up or work)()
+    warm_up_seconds, times = time.perf_counter() - start, []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        outcome = work()
+        times.append(time.perf_counter() - start)
+    return {
+        "seconds": statistics.median(times),
+        "warm_up_seconds": warm_up_seconds,
+        "repeats": repeats,
+    }, outcome
+
+
+def timed_fit(data: Any, model: Any = None, repeats: int = 1, small: Any = None, **options: Any) -> Result:
+    def work(data: Any = data) -> lmte.Fit:
+        fit = lmte.fit(data, model, **options)
+        fit.estimates  # noqa: B018 (the table is built on demand, and belongs in the time)
+        return fit
+
+    result, fit = timed(work, repeats, None if small is None else lambda: work(small))
+    return result | {"objective": fit.objective, "converged": fit.converged}
+
+
+def counts(occasions: list[int], size: int = 5000, kind: str = "batch") -> Any:
+    return lmte.simulate(occasions, lmte.Model(), PAPER | {"N": size}, kind)
+
+
+def paper_design() -> Result:
+    reference = json.loads(REFERENCE.read_text())
+    return timed_fit(
+        lmte.BatchCounts.from_vector(reference["y"], reference["occasions"]), repeats=21, starts=1
+    )
+
+
+def mantella_design() -> Result:
+    return timed_fit(counts(MANTELLA), repeats=5)
+
+
+def six_models() -> Result:
+    data = counts(MANTELLA)
+    result, table = timed(lambda: lmte.compare(data).table, 3)
+    return result | {"converged": bool(table["converged"].all())}
+
+
+def one_start(periods: int, each: int, size: int, engine: str = "recursive", repeats: int = 1) -> Result:
+    occasions = MANTELLA if periods == 0 else [each] * periods
+    return timed_fit(counts(occasions, size), repeats=repeats, small=counts([2] * 5), starts=1, engine=engine)
+
+
+def evaluation(periods: int) -> Result:
+    """One likelihood and gradient, from the saddlepoint of a point as far away as an early step of a fit."""
+    import numpy as np
+
+    from lmte.engines.likelihood import make_plan
+    from lmte.fitting.problem import Problem
+    from lmte.fitting.starts import starting_points
+
+    data = counts([5] * periods, 1000 * periods)
+    problem = Problem(data, make_plan(data, lmte.Model(), "auto", "auto", False), 2.5)
+    points = iter(
+        next(starting_points(problem)) + 0.05 * np.random.default_rng(1).normal(size=(102, problem.n_free))
+    )
+    return timed(lambda: problem(next(points)), 101)[0] | {"counts": len(data.to_vector())}
+
+
+def enumeration(periods: int) -> Result:
+    def work(occasions: list[int] = MANTELLA[:periods]) -> int:
+        space = lmte.LatentSpace(occasions)
+        return min(len(space.probabilities(PAPER)), space.link("batch").shape[1])
+
+    result, histories = timed(work, 3, lambda: work([2, 2, 2]))
+    return result | {"histories": histories}
+
+
+def histories(animals: int) -> Result:
+    """Twenty periods of 5. N is set so that at least `animals` are caught."""
+    data = counts([5] * 20, round(animals * 1.02), "histories")
+
+    def work(matrix: Any = data.matrix) -> lmte.Fit:
+        return lmte.fit(lmte.Histories(matrix, data.design))
+
+    result, fit = timed(work, 1, lambda: lmte.fit(counts([2] * 5, 200, "histories")))
+    return result | {"converged": fit.converged, "animals": data.n_marked}
+
+
+def latent_identity(kind: str, size: int, linked: float = 0.0) -> Result:
+    model = lmte.Model(misidentification=kind == "histories")
+    truth = PAPER | {"accuracy": 0.9, "both_marks": 0.2, "linked": linked}
+    data, small = (
+        lmte.simulate(occasions, model, truth | {"N": n}, kind)
+        for occasions, n in (([3] * 6, size), ([2] * 3, 60))
+    )
+    return timed_fit(data, model, small=small)
+
+
+def public_data(name: str, **reading: Any) -> Any:
+    folder = os.environ.get("LMTE_DATA")
+    if not folder:
+        print(json.dumps({"skipped": "LMTE_DATA is not set"}))
+        raise SystemExit
+    return lmte.read(Path(folder) / name, **reading)
+
+
+def bobcat() -> Result:
+    return timed_fit(
+        public_data("bobcat.csv", design=[8]), lmte.Model(closed=True, p="constant"), 5, penalty=None
+    )
+
+
+def loach(p: str) -> Result:
+    model = lmte.Model("none", phi="constant", p=p)
+    return timed_fit(
+        public_data("weatherloach_raw.csv"), model, 9, penalty=None, method="exact", conditional=True
+    )
+
+
+def exact_mantella() -> Result:
+    fit = lmte.fit(lmte.datasets.mantella())
+    return timed(lambda: lmte.loglik(fit.data, fit.model, fit.estimates["estimate"], method="exact"), 3)[0]
+
+
+def command() -> Result:
+    """The parent times this whole process."""
+    import contextlib
+    import io
+
+    from lmte.cli import main
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        return {"converged": main(["compare", "--example", "mantella"]) == 0}
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():
+        # Unlike ru_maxrss, this does not inherit the parent's peak.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", lmte.LmteWarning)
+    measured = globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))
+    print(json.dumps(measured | {"peak_mb": peak_megabytes()}))
