@@ -1,4 +1,7 @@
-"""Time lmte against its targets. Exits with 1 if fits disagree or do not converge; never because of a time."""
+"""Time lmte against its targets.
+
+Exits with 1 if fits disagree or do not converge; never because of a time.
+"""
 
 from __future__ import annotations
 
@@ -111,7 +114,10 @@ def hardware() -> str:
         if cpuinfo.exists()
         else []
     )
-    return f"{(names or [platform.machine()])[0]}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}"
+    return (
+        f"{(names or [platform.machine()])[0]}, {os.cpu_count()} cores, {platform.system()}, Python "
+        f"{platform.python_version()}"
+    )
 
 
 def table(rows: list[Result]) -> str:

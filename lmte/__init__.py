@@ -1,6 +1,7 @@
 """Abundance, survival and temporary emigration from capture-recapture data with latent identification.
 
-The names here, and those of `lmte.datasets` and `lmte.plots`, are the public interface. The subpackages are internal.
+The names here, and those of `lmte.datasets` and `lmte.plots`, are the public interface. The subpackages are
+internal.
 """
 
 from lmte import datasets, plots

@@ -1,4 +1,7 @@
-"""Figures. Each function draws on the axes it is given, or on new ones, and returns them. They need matplotlib."""
+"""Figures.
+
+Each function draws on the axes it is given, or on new ones, and returns them. They need matplotlib.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +48,8 @@ FAMILIES = tuple(_TITLES)[1:]
 def estimates(
     fits: Fit | Comparison | Iterable[Fit] | Mapping[str, Fit], family: str = "phi", ax: Any = None
 ) -> Any:
-    """A family's estimates and 95% intervals by period or occasion, for one or several models; or "N" by model.
+    """A family's estimates and 95% intervals by period or occasion, for one or several models; or "N" by
+    model.
 
     An open marker is a value that is confounded or determined mostly by the penalty.
     """
@@ -81,7 +85,9 @@ def estimates(
 
 
 def abundance(fits: Fit | Comparison | Iterable[Fit] | Mapping[str, Fit], ax: Any = None) -> Any:
-    """Expected abundance by period, with 95% intervals: available and alive for one model, available for several."""
+    """Expected abundance by period, with 95% intervals: available and alive for one model, available for
+    several.
+    """
     named, series = _named(fits), {}
     for name, fit in named.items():
         table = fit.abundance
@@ -115,7 +121,10 @@ def abundance(fits: Fit | Comparison | Iterable[Fit] | Mapping[str, Fit], ax: An
 
 
 def residuals(fit: Fit, ax: Any = None) -> Any:
-    """Observed against expected counts on square-root scales. The band is two standard deviations of a Poisson count."""
+    """Observed against expected counts on square-root scales.
+
+    The band is two standard deviations of a Poisson count.
+    """
     table, ax = fit.residuals(), _axes(ax)
     top = 1.1 * max(table["observed"].max(), table["expected"].max())
     root = np.linspace(0, math.sqrt(top), 200)
@@ -159,7 +168,8 @@ def profile(result: Profile, ax: Any = None) -> Any:
 def study(result: Study, family: str | None = None, ax: Any = None) -> Any:
     """Boxplots of a family's estimates, as in the paper.
 
-    The line in a box is the mean and the dashes are the truth. Coverage stands above, and mean interval width below.
+    The line in a box is the mean and the dashes are the truth. Coverage stands above, and mean interval
+    width below.
     """
     rows = result.estimates
     families = rows["parameter"].map(family_of)

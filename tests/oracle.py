@@ -32,7 +32,10 @@ def paper_probability(history, occasions, gamma, phi, alpha, beta, p):
 
 
 def capture_patterns(design, model, v):
-    """The chance of each pattern of captures, from every life an animal can lead. `v` holds one number per family."""
+    """The chance of each pattern of captures, from every life an animal can lead.
+
+    `v` holds one number per family.
+    """
     periods, patterns = design.n_periods, defaultdict(float)
 
     def visits(k):
@@ -131,7 +134,10 @@ def two_mark_column(events):
 
 
 def reduced(columns, observed):
-    """A, pi and y without the zero counts, with equal columns merged. `columns` pairs a Counter with its chance."""
+    """A, pi and y without the zero counts, with equal columns merged.
+
+    `columns` pairs a Counter with its chance.
+    """
     rows = [row for row, count in observed.items() if count]
     merged = defaultdict(float)
     for column, chance in columns:

@@ -57,7 +57,9 @@ def assert_engines_agree(data, model, seed=0, **options):
 
 
 def assert_recovers(fit, truth, most=4.0):
-    """Each named estimate lies within `most` standard errors of the truth, and is precise enough to show it."""
+    """Each named estimate lies within `most` standard errors of the truth, and is precise enough to show
+    it.
+    """
     assert fit.converged
     for name, value in truth.items():
         row = fit.estimates.loc[name]

@@ -39,7 +39,9 @@ def test_equals_brute_force(model, design, kind, beta):
 
 @pytest.mark.parametrize("emigration", EMIGRATION)
 def test_chances_sum_to_one_given_the_losses(emigration):
-    """Of two animals, the one caught first in period 2 is lost, if there is one; then every outcome is listed."""
+    """Of two animals, the one caught first in period 2 is lost, if there is one; then every outcome is
+    listed.
+    """
     total = 0.0
     for first, second, third in np.ndindex(3, 3, 3):
         lost = min(first, 1)

@@ -135,7 +135,9 @@ def test_lower_bound_with_ghosts_is_below_the_number_of_histories():
 
 @pytest.mark.parametrize(("linked", "fewest"), [(0.5, 5), (1.0, 7)])
 def test_lower_bound_with_two_marks_is_a_maximum_matching(linked, fewest):
-    """If both marks seen together are always linked, histories that share an occasion are different animals."""
+    """If both marks seen together are always linked, histories that share an occasion are different
+    animals.
+    """
     data = lmte.TwoMarkHistories(["110", "001", "200", "020", "402"], [3], [3, 1, 2, 1, 1])
     with pytest.raises(lmte.ModelError, match=f"at least {fewest} animals"):
         lmte.loglik(data, Model(closed=True, linked=linked), {"p": 0.5, "both_marks": 0.3, "N": 1})

@@ -77,7 +77,8 @@ def append_paths(
 def scatter_paths(
     chunk: np.ndarray, label: np.ndarray, done: int, cursor: np.ndarray, indices: np.ndarray, data: np.ndarray
 ) -> None:
-    """Put each path in a column of a CSR matrix whose rows are labels; `cursor` is each row's next free place.
+    """Put each path in a column of a CSR matrix whose rows are labels; `cursor` is each row's next free
+    place.
 
     With empty `indices` this only advances the cursors, which counts the entries of each row.
     """

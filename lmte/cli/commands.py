@@ -108,19 +108,10 @@ def compare(options: Namespace) -> int:
             "ranking": _records(result.table),
             "fits": {name: _fit_json(one) for name, one in result.fits.items()},
         }
-        _print_json(
-            document
-            | (
-                {
-                    "average": {
-                        "estimates": _records(average.estimates),
-                        "abundance": _records(average.abundance),
-                    }
-                }
-                if average
-                else {}
-            )
-        )
+        if average:
+            tables = {"estimates": average.estimates, "abundance": average.abundance}
+            document["average"] = {name: _records(table) for name, table in tables.items()}
+        _print_json(document)
     else:
         print(result.summary() + (f"\n\n{average!r}" if average else ""))
     _write(options, result, best, result.table, notes)
@@ -150,8 +141,11 @@ def study(options: Namespace) -> int:
     shared = arguments.model_arguments(options)
     models = [arguments.listed_model(changes, shared) for changes in options.model] if options.model else None
     running = {name: getattr(options, name) for name in ("workers", "checkpoint")}
+    design, model, truth = _scenario(options)
     result = lmte.study(
-        *_scenario(options),
+        design,
+        model,
+        truth,
         options.kind,
         options.replicates,
         models,
@@ -182,7 +176,8 @@ def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
     )
     if options.example:
         notes.lines[:] = [
-            "Golden mantella, collected by Madagasikara Voakajy; the period totals printed by Skopalova, Belmont and Zhang."
+            "Golden mantella, collected by Madagasikara Voakajy; the period totals printed by Skopalova, "
+            "Belmont and Zhang."
         ]
     for assumption in notes.assumptions if warn else ():
         warnings.warn(assumption, LmteWarning, stacklevel=2)

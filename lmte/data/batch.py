@@ -154,7 +154,7 @@ class BatchCounts:
     def _check_possible(self) -> None:
         effort = np.array([self.design._sampled[span].sum() for span in self._spans])
         caught = self.marked + self.unmarked + self.lost + self.recaptured.sum(axis=0)
-        for column in np.flatnonzero((effort == 0) & (caught > 0)):
+        for column in np.flatnonzero((effort == 0) & (caught > 0)).tolist():
             raise DataError(
                 f"{self._place(column).capitalize()} was skipped, yet has {caught[column]} captures. "
                 "Correct the counts or the design."

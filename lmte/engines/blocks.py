@@ -100,7 +100,10 @@ class BlockBuilder:
 
 
 class IndependentBlocks:
-    """The saddlepoint likelihood of blocks that each have counts of their own. A positive count gets a tilt."""
+    """The saddlepoint likelihood of blocks that each have counts of their own.
+
+    A positive count gets a tilt.
+    """
 
     def __init__(self, builder: BlockBuilder, names: Sequence[str]) -> None:
         self._blocks, self._steps, self._edges, self._y = builder.arrays()
@@ -123,7 +126,9 @@ class IndependentBlocks:
             self._reduce_to_face(int(b), values)
 
     def _reduce_to_face(self, b: int, values: np.ndarray) -> None:
-        """Keep the edges that some flow of animals with the observed totals uses, and the rows that still vary."""
+        """Keep the edges that some flow of animals with the observed totals uses, and the rows that still
+        vary.
+        """
         span = slice(self._blocks[b, FIRST_STEP], self._blocks[b, END_STEP])
         steps, states = self._steps[span], int(self._blocks[b, STATES])
         edges = np.concatenate([self._edges[first:end] for first, end in steps[:, :2]])

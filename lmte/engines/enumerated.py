@@ -69,8 +69,11 @@ def marked_animals(
     graph = PathGraph(("unmarked", START), branches)
     choices = handling_choices(sample, exact, conditional=excess is None)
     size: Value
+    never_marked: Value
+    correction: Value
     if excess is None:
-        # Take away the multinomial of first captures that was put in to make one latent multinomial of the batches.
+        # Take away the multinomial of first captures that was put in to make one latent multinomial of the
+        # batches.
         marked = batch.marked[batch.marked > 0]
         choices += (
             log_factorials(released, exact)
@@ -170,7 +173,9 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -
     rows, y = _positive(counts | {("single", t): count for t, count in enumerate(data.singles.tolist())})
 
     def ways(node: tuple[Any, int]) -> Iterator[tuple[Value, Any, Any]]:
-        """A node is whose history this is (a real one's number, or how many correct captures so far), and the last capture."""
+        """A node is whose history this is (a real one's number, or how many correct captures so far), and
+        the last capture.
+        """
         whose, last = node
         if whose == "root":
             yield 1.0, None, ("none", START)

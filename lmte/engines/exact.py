@@ -83,9 +83,11 @@ def _require_small(sizes: np.ndarray, model: Model) -> None:
     cells = float(sizes[:-1].max(initial=0)) ** 2 * (len(sizes) - 1) * (2 * states - 1)
     if operations > MAX_OPERATIONS or cells > MAX_TABLE_CELLS:
         raise TooLargeError(
-            f"The exact likelihood follows every possible number of animals in each state. With batches of up "
+            "The exact likelihood follows every possible number of animals in each state. With batches of "
+            "up "
             f"to {sizes.max():,} over {len(sizes)} periods that takes about {operations:.1e} operations and "
-            f"{cells:.1e} table cells; the limits are {MAX_OPERATIONS:.0e} and {MAX_TABLE_CELLS:.0e}. {_INSTEAD}"
+            f"{cells:.1e} table cells; the limits are {MAX_OPERATIONS:.0e} and {MAX_TABLE_CELLS:.0e}. "
+            f"{_INSTEAD}"
         )
 
 
@@ -103,7 +105,9 @@ def _binomial_logs(caught: int, trials: int, capture: Value) -> Value:
 
 
 def _columns(batch: BatchCounts, k: int, t: int, chain: Chain) -> list[tuple[Value, int, int, int]]:
-    """For each sampled column of period t: its capture probability and occasions, and batch k's catch and losses."""
+    """For each sampled column of period t: its capture probability and occasions, and batch k's catch and
+    losses.
+    """
     columns = []
     for column in np.flatnonzero(batch._period_of == t).tolist():
         span = batch.design._spans[t] if batch.pooled else [column]
@@ -130,7 +134,8 @@ def _own_period(batch: BatchCounts, k: int, chain: Chain) -> Value:
     if batch.pooled:
         (capture, occasions, caught, _), marked = columns[0], int(batch.marked[k])
         ways = _ways_within(marked, occasions, caught)
-        # Each pattern's chance is that of its recaptures, times that of marking on the first sampled occasion.
+        # Each pattern's chance is that of its recaptures, times that of marking on the first sampled
+        # occasion.
         first = next(share for share in Segments(chain).marking_shares(batch.design._spans[k]) if share != 0)
         return (
             _binomial_logs(caught, marked * (occasions - 1), capture) + log(first) * marked + math.log(ways)

@@ -26,7 +26,8 @@ class Branch(NamedTuple):
 def require_memory(histories: int, bytes_each: float, remedy: str, what: str = "latent histories") -> None:
     if histories > MEMORY_LIMIT / bytes_each:
         raise TooLargeError(
-            f"Enumerating {rough(histories)} {what} would need about {rough(histories * round(bytes_each) // 10**9)} "
+            f"Enumerating {rough(histories)} {what} would need about "
+            f"{rough(histories * round(bytes_each) // 10**9)} "
             f"GB of memory, and the limit is {MEMORY_LIMIT / 1e9:g} GB. {remedy}"
         )
 
@@ -79,7 +80,9 @@ class PathGraph:
         return sparse.csr_array((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=(self.size, width))
 
     def by_label(self, height: int) -> Any:
-        """A CSR matrix with a row for each label and a column for each path: one pass to count, one to fill."""
+        """A CSR matrix with a row for each label and a column for each path: one pass to count, one to
+        fill.
+        """
 
         def scatter(cursor: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
             done = 0

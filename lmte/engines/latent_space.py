@@ -22,7 +22,8 @@ from lmte_kernels import paths
 NOT_ENTERED, MISSED, CAPTURED, ABSENT, GONE = range(5)
 USE_RECURSION = "Use engine='recursive', which needs no enumeration."
 
-# Given the occasion of a capture and what is remembered of earlier ones: the row it adds to, and the new memory.
+# Given the occasion of a capture and what is remembered of earlier ones: the row it adds to, and the new
+# memory.
 Observer = Callable[[int, int], tuple[int, int]]
 
 

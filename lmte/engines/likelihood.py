@@ -42,9 +42,8 @@ def make_plan(data: Data, model: Model, method: str, engine: str, conditional: b
     model = _settled(model, samples, kind)
     for name, sample in zip(data if isinstance(data, Groups) else [None], samples):
         if sample.n_marked == 0:
-            raise DataError(
-                f"{f'Group {name!r} has' if name else 'The data have'} no marked animals, so nothing can be estimated."
-            )
+            whose = f"Group {name!r} has" if name else "The data have"
+            raise DataError(f"{whose} no marked animals, so nothing can be estimated. Check the counts.")
         _check_combination(sample, model, conditional)
     unmarked = not conditional and any(sample.unmarked.any() for sample in samples)
     latent = kind == "two-mark" or model.misidentification
@@ -52,23 +51,23 @@ def make_plan(data: Data, model: Model, method: str, engine: str, conditional: b
         method = "exact" if kind == "histories" and not (latent or unmarked) else "saddlepoint"
     if engine == "auto":
         engine = "sparse" if kind == "two-mark" else "recursive"
-    refusals = {
-        "Two-mark data have no recursion, since any two histories might be one animal. Use engine='sparse'.": kind
-        == "two-mark"
-        and engine == "recursive",
-        "Misidentified and two-mark data have no exact likelihood that can be computed. Use method='saddlepoint'.": method
-        == "exact"
-        and latent,
-        "The exact likelihood cannot follow animals released without a mark. Use conditional=True, which leaves them out, or method='saddlepoint'.": method
-        == "exact"
-        and unmarked,
-        "The exact likelihood of batch counts is a recursion. Use engine='recursive'.": method == "exact"
-        and engine == "sparse"
-        and kind != "histories",
-    }
-    for reason, applies in refusals.items():
-        if applies:
-            raise ModelError(reason)
+    if kind == "two-mark" and engine == "recursive":
+        raise ModelError(
+            "Two-mark data have no recursion, since any two histories might be one animal. Use "
+            "engine='sparse'."
+        )
+    if method == "exact" and latent:
+        raise ModelError(
+            "Misidentified and two-mark data have no exact likelihood that can be computed. Use "
+            "method='saddlepoint'."
+        )
+    if method == "exact" and unmarked:
+        raise ModelError(
+            "The exact likelihood cannot follow animals released without a mark. Use conditional=True, "
+            "which leaves them out, or method='saddlepoint'."
+        )
+    if method == "exact" and engine == "sparse" and kind != "histories":
+        raise ModelError("The exact likelihood of batch counts is a recursion. Use engine='recursive'.")
     return Plan(model, method, engine, bool(conditional))
 
 
@@ -107,7 +106,8 @@ def _check_combination(sample: Sample, model: Model, conditional: bool) -> None:
         long = np.array(sample.design.occasions) > 1
         if model.open_periods and long.any():
             raise ModelError(
-                "Period totals say nothing of arrival within a period. Use counts per occasion, or leave out open_periods."
+                "Period totals say nothing of arrival within a period. Use counts per occasion, or leave "
+                "out open_periods."
             )
         mixed = (sample.unmarked > 0) & (sample.marked + sample.lost > 0) & (not conditional)
         for k in np.flatnonzero(long & (mixed | sample.lost_recaptured.any(axis=0))):
@@ -201,6 +201,7 @@ def loglik(
         return -math.inf
     if math.isnan(value):
         raise ModelError(
-            "The saddlepoint could not be found at these values, which are extremely unlikely to have given the data. Try values further from 0 and 1."
+            "The saddlepoint could not be found at these values, which are extremely unlikely to have "
+            "given the data. Try values further from 0 and 1."
         )
     return value

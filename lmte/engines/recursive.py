@@ -130,7 +130,10 @@ def _column_edges(chain: Chain, span: range, any_caught: bool) -> list[Edge]:
 
 
 def _unmarked_block(batch: BatchCounts, chain: Chain, tape: Tape, never_marked: Value) -> IndependentBlocks:
-    """All N animals up to their marking. Backwards in time this is a batch: they join it where they were marked."""
+    """All N animals up to their marking.
+
+    Backwards in time this is a batch: they join it where they were marked.
+    """
     builder = BlockBuilder(tape, OUTSIDE, reversed_time=True)
     last_states = {chain.caught, *(state for row in chain.steps[-1].move.values() for state in row)}
     stages = [Stage(builder.add_edges((OUTSIDE, state, 0, 1.0) for state in last_states), never_marked)]

@@ -109,7 +109,10 @@ class Face:
         self.rows, self.link = self.rows[keep], self.link[:, np.flatnonzero(keep)]
 
     def _fading(self) -> np.ndarray:
-        """The histories off the face. Once the rest has converged, each Newton step still divides their weight by e."""
+        """The histories off the face.
+
+        Once the rest has converged, each Newton step still divides their weight by e.
+        """
         tilted, y = Tilted(self.link), self._y[self.rows]
         even, s = np.zeros(self.link.shape[0]), np.zeros(len(y))
 
@@ -131,7 +134,9 @@ class Face:
 
 
 def _independent_rows(covariance: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Of dependent rows the later go: they are the sums of earlier ones, so the lattice of counts stays the same."""
+    """Of dependent rows the later go: they are the sums of earlier ones, so the lattice of counts stays the
+    same.
+    """
     tolerance = 1e-10 * scale
     factor = cholesky(covariance)
     if factor is not None and (factor.diagonal() ** 2 > tolerance).all():
@@ -191,7 +196,8 @@ def dimensions_lost(link: Any, y: np.ndarray, bound: float) -> int:
 class SparseTerm:
     """Histories whose probabilities are products of the tape's values.
 
-    `factors` counts how often each history uses each of `slots`. Histories with the same column of A are merged.
+    `factors` counts how often each history uses each of `slots`. Histories with the same column of A are
+    merged.
     """
 
     def __init__(self, link: Any, y: np.ndarray, factors: Any, slots: np.ndarray, size_slot: int) -> None:

@@ -84,7 +84,9 @@ class Population:
 
 
 def population(batch: BatchCounts, excess: Excess) -> Population:
-    """N is at least the animals taken from the unmarked pool, and on each occasion those so far plus its unmarked catch."""
+    """N is at least the animals taken from the unmarked pool, and on each occasion those so far plus its
+    unmarked catch.
+    """
     taken = np.cumsum(batch.marked + batch.lost)
     effort = np.array([batch.design._sampled[span].sum() for span in batch._spans])
     needed = taken + batch.unmarked / np.maximum(effort, 1)
@@ -97,7 +99,10 @@ def population(batch: BatchCounts, excess: Excess) -> Population:
 
 
 def handling_choices(sample: Sample, exact: bool, conditional: bool) -> float:
-    """The log of the ways to choose which captured animals were marked or lost. The likelihood is given the choice."""
+    """The log of the ways to choose which captured animals were marked or lost.
+
+    The likelihood is given the choice.
+    """
     batch = as_batch(sample)
     caught, lost = batch.recaptured, batch.lost_recaptured
     if isinstance(sample, Histories):

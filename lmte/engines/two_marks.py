@@ -1,7 +1,8 @@
 """The sparse engine's histories for two marks.
 
 An animal left one linked history, or at most one history of each mark. So the latent histories that the
-data allow are the linked ones, and the pairs of a first-mark and a second-mark history, either possibly empty.
+data allow are the linked ones, and the pairs of a first-mark and a second-mark history, either possibly
+empty.
 """
 
 from __future__ import annotations
@@ -43,7 +44,9 @@ class Pairs:
 
 
 def two_marks(sample: TwoMarkHistories, chain: Chain, tape: Tape, excess: Excess) -> Parts:
-    """Linked histories are known animals, so their multinomial splits off, and the rest are N less their number."""
+    """Linked histories are known animals, so their multinomial splits off, and the rest are N less their
+    number.
+    """
     matrix, counts, _ = sample._distinct
     linked = (matrix == LINKED).any(axis=1)
     weights, segment, event = _factor_table(chain)

@@ -40,9 +40,10 @@ class Uncertainty:
         fitted, typical = (self._problem.linearise(values, point) for point in (self._theta, self._typical))
         verdicts = judge(fitted, typical, floor, self.covariance, self.null, self._problem.precision)
         table = wald_table([quantity.name for quantity in quantities], fitted[0], verdicts.se, floor)
-        for i in np.flatnonzero(
+        on_bound = (
             verdicts.boundary & (floor > 0) & fitted[1].any(axis=1) & np.isfinite(self.covariance).all()
-        ):
+        )
+        for i in np.flatnonzero(on_bound).tolist():
             # An N on its bound has no Wald interval worth the name.
             upper = Profiler(self._problem, quantities[i], self._theta, self.covariance).limit(1, 0.95)
             table.lower[i], table.upper[i], table.se[i] = floor[i], upper, (upper - floor[i]) / Z

@@ -43,14 +43,15 @@ class CustomProblem(Objective):
         if model.probabilities is None:
             raise ModelError("A saved fit does not hold its function for pi. Call lmte.fit_custom again.")
         self.data, self._model, self._function = data, model, model.probabilities
-        require_few_rows(np.count_nonzero(data.y), "Pool some of the counts.")
+        require_few_rows(int(np.count_nonzero(data.y)), "Pool some of the counts.")
         self._bounded = np.array([name not in model.unbounded for name in model.start], dtype=bool)
         initial = np.array(list(model.start.values()), dtype=float)
         initial[self._bounded] = logit(initial[self._bounded])
         pi = self._pi(initial)
         if (pi < 0).any() or not abs(pi.sum() - 1) < 1e-8:
             raise ModelError(
-                f"At the starting values pi sums to {pi.sum():.9g} and its least entry is {pi.min():.3g}. It must be a distribution: include the history of an animal that is never seen."
+                f"At the starting values pi sums to {pi.sum():.9g} and its least entry is {pi.min():.3g}. "
+                "It must be a distribution: include the history of an animal that is never seen."
             )
         self._possible = np.flatnonzero(pi > 0)
         # A zero count rules out its histories in the engine; its row is of no further use.
@@ -93,7 +94,8 @@ class CustomProblem(Objective):
         pi = np.asarray(self._function(dict(zip(self._model.start, natural.tolist()))), dtype=float)
         if pi.shape != self.data.link.shape[1:]:
             raise ModelError(
-                f"pi has shape {pi.shape}. Return one value for each of the link matrix's {self.data.link.shape[1]} columns."
+                f"pi has shape {pi.shape}. Return one value for each of the link matrix's "
+                f"{self.data.link.shape[1]} columns."
             )
         return pi
 

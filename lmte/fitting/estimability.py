@@ -13,7 +13,8 @@ from lmte.fitting.tables import link_slope, to_link
 
 # The Jacobian is exact, so a redundancy leaves a singular value of the order of rounding.
 _RANK_TOLERANCE = 1e-10
-# A quantity is confounded if it moves by more than this per unit along a direction that the likelihood ignores.
+# A quantity is confounded if it moves by more than this per unit along a direction that the likelihood
+# ignores.
 _MOVEMENT = 1e-3
 # On the link scale: 30 logits either way is no estimate at all.
 _UNDETERMINED = 1e3
@@ -80,7 +81,8 @@ def judge(
     with np.errstate(all="ignore"):
         link, link_variance = np.abs(to_link(estimate, floor)), variance / link_slope(estimate, floor) ** 2
         share = np.nan_to_num(np.minimum(spread**2 @ precision / variance, 1.0))
-        # Were the objective quadratic in the probability itself, its unpenalised minimum would be on the edge.
+        # Were the objective quadratic in the probability itself, its unpenalised minimum would be on the
+        # edge.
         held_back = (strength > 0) & (2 * link * strength >= 1 / link_variance - strength)
     undetermined = link_variance > _UNDETERMINED
     boundary = np.where(

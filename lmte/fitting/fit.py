@@ -126,7 +126,8 @@ def checked_penalty(penalty: object) -> float | None:
         return None
     if not isinstance(penalty, Real) or isinstance(penalty, bool) or not 1e-3 <= float(penalty) < math.inf:
         raise ModelError(
-            f"penalty={penalty!r} is not understood. Give a standard deviation such as 2.5, or None for no penalty."
+            f"penalty={penalty!r} is not understood. Give a standard deviation such as 2.5, or None for no "
+            "penalty."
         )
     return float(penalty)
 

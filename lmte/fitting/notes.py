@@ -23,12 +23,17 @@ def notes_on(
 ) -> tuple[Note, ...]:
     notes = list(_estimability(estimates, diagnosis, redundant, penalty))
     if failure:
-        text = f"The fit did not converge: {failure}. Do not use its numbers. Try more starts, a simpler model, or a stronger penalty."
+        text = (
+            f"The fit did not converge: {failure}. Do not use its numbers. Try more starts, a simpler "
+            "model, or a stronger penalty."
+        )
         notes.insert(0, Note("convergence", text, urgent=True))
     if mean_capture <= LOW_CAPTURE and any(name.startswith("accuracy") for name in estimates.names):
         text = (
-            f"Capture probabilities average {mean_capture:.2f}, too low to estimate accuracy reliably: at {LOW_CAPTURE} "
-            "and below, ghosts look like animals caught once, and N can be badly biased. Fix accuracy from outside knowledge."
+            f"Capture probabilities average {mean_capture:.2f}, too low to estimate accuracy reliably: at "
+            f"{LOW_CAPTURE} "
+            "and below, ghosts look like animals caught once, and N can be badly biased. Fix accuracy from "
+            "outside knowledge."
         )
         notes.append(Note("accuracy", text, urgent=True))
     return tuple(notes)
@@ -49,7 +54,8 @@ def _estimability(
         yield Note(
             "confounded",
             f"Confounded: the design cannot identify {redundant} combination{'s' * (redundant > 1)} of "
-            f"{listed(confounded)} (most affected first). {effect}{products} Holding a parameter constant or fixing a value can resolve it.",
+            f"{listed(confounded)} (most affected first). {effect}{products} Holding a parameter constant "
+            "or fixing a value can resolve it.",
         )
     away = np.array([name.startswith("phi_away") for name in names], dtype=bool)
     doubtful = (
@@ -58,13 +64,17 @@ def _estimability(
         | ~(estimates.upper - estimates.lower < 0.8)
     )
     if (away & doubtful).any():
-        text = "The data cannot separate survival away from survival in the study area and emigration. Fix phi_away from outside knowledge, or leave it out."
+        text = (
+            "The data cannot separate survival away from survival in the study area and emigration. Fix "
+            "phi_away from outside knowledge, or leave it out."
+        )
         yield Note("phi_away", text, urgent=True)
     is_size = ~np.isnan(estimates.floor)
     if (found := diagnosis.boundary & is_size).any():
         yield Note(
             "boundary",
-            f"On the boundary: {listed(names[found])} is within one animal of the fewest that the data allow. Its interval "
+            f"On the boundary: {listed(names[found])} is within one animal of the fewest that the data "
+            "allow. Its interval "
             "is from the profile likelihood, and its standard error is that interval's width over 1.96.",
         )
     if (found := diagnosis.boundary & ~is_size).any():

@@ -115,7 +115,8 @@ class Problem(Objective):
         for sample, chain, size in zip(samples_of(self.data), self.chains, self.sizes):
             values += [count.expected for count in expected_counts(sample, chain, size, _HORIZON)]
             if kind_of(self.data) == "two-mark":
-                # Unlinked captures of both marks show in how the two sets of histories covary, not in any mean.
+                # Unlinked captures of both marks show in how the two sets of histories covary, not in any
+                # mean.
                 values += set(chain.rates["both_marks"].values())
         slots = np.unique(self.tape.slots(value for value in values if isinstance(value, Node)))
         return self.tape.compile(), slots

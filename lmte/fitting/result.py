@@ -152,7 +152,10 @@ class Fit:
         return -2 * self.loglik / self.c_hat + 2 * (self.n_estimable + (self.c_hat > 1))
 
     def adjusted(self, c_hat: float) -> Fit:
-        """This fit for overdispersed data: its intervals widen by sqrt(c_hat). A value below 1 counts as 1."""
+        """This fit for overdispersed data: its intervals widen by sqrt(c_hat).
+
+        A value below 1 counts as 1.
+        """
         if not isinstance(c_hat, Real) or not 0 < c_hat < math.inf:
             raise ModelError(
                 f"c_hat is {c_hat!r}. Give a positive number, such as fit.goodness_of_fit().c_hat."
@@ -178,7 +181,10 @@ class Fit:
         return profile(self, name, level)
 
     def bootstrap(self, replicates: int = 200, seed: int = 1, **running: Any) -> Bootstrap:
-        """Refit data simulated from this fit. `workers`, `executor`, `checkpoint` and `progress` are as in `lmte.study`."""
+        """Refit data simulated from this fit.
+
+        `workers`, `executor`, `checkpoint` and `progress` are as in `lmte.study`.
+        """
         from lmte.inference.bootstrap import bootstrap
 
         return bootstrap(self, replicates, seed, **running)
@@ -216,12 +222,14 @@ class Fit:
 
     def _problem(self, method: str | None = None) -> Objective:
         """The fitted problem built afresh, or the same model under another `method`."""
-        settings, problem = self.settings, None
+        settings = self.settings
+        problem: Objective
         if isinstance(self.model, Model):
             engine = settings.engine if method is None else "auto"
             plan = make_plan(self.data, self.model, method or settings.method, engine, settings.conditional)
             problem = Problem(self.data, plan, settings.penalty)
-        problem = problem or CustomProblem(self.data, self.model, settings.penalty)
+        else:
+            problem = CustomProblem(self.data, self.model, settings.penalty)
         if problem.n_free != len(self._theta):
             raise ModelError("The saved estimates do not belong to this model and these data. Fit it again.")
         return problem

@@ -36,7 +36,7 @@ def starting_points(problem: Problem) -> Iterator[np.ndarray]:
 
 
 def _summary(sample: Sample) -> tuple[BatchCounts, np.ndarray, np.ndarray]:
-    """The batch counts, and by period the capture probability that repeats within it imply, and its weight."""
+    """The batch counts, and for each period the p that its repeat captures imply, with a weight."""
     batch = (
         sample
         if isinstance(sample, BatchCounts)

@@ -93,7 +93,10 @@ def _common_quantities(
 
 
 def _combine(tables: list[Table], weight: np.ndarray) -> tuple[Table, np.ndarray]:
-    """The variance adds the spread between models to that within them. Also each model's share of each row."""
+    """The variance adds the spread between models to that within them.
+
+    Also each model's share of each row.
+    """
     names = list(
         dict.fromkeys(
             name for table in sorted(tables, key=lambda table: -len(table.names)) for name in table.names

@@ -65,7 +65,10 @@ class Bootstrap:
     def __repr__(self) -> str:
         from lmte.output.text import estimates_text
 
-        heading = f"Bootstrap of {self._fit.model}: {len(self._fitted)} simulations fitted, {len(self._failures)} failed"
+        heading = (
+            f"Bootstrap of {self._fit.model}: {len(self._fitted)} simulations fitted, {len(self._failures)} "
+            "failed"
+        )
         return f"{heading}\n{estimates_text(self.estimates)}"
 
 

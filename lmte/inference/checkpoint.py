@@ -47,13 +47,15 @@ class Checkpoint:
             theirs = found.get("work", {})
             differing = ", ".join(key for key, value in header["work"].items() if theirs.get(key) != value)
             raise DataError(
-                f"{path} is the checkpoint of other work (it differs in: {differing}), and was left alone. Give a new name."
+                f"{path} is the checkpoint of other work (it differs in: {differing}), and was left alone. "
+                "Give a new name."
             )
         for position, line in enumerate(lines, start=2):
             entry = _parsed(line)
             if not isinstance(entry.get("replicate"), int) or not isinstance(entry.get("result"), dict):
                 raise DataError(
-                    f"{path}, line {position}, is damaged. Delete that line, and its replicate will be run again."
+                    f"{path}, line {position}, is damaged. Delete that line, and its replicate will be run "
+                    "again."
                 )
             self.records[entry["replicate"]] = entry["result"]
         return complete

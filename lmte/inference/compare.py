@@ -70,10 +70,13 @@ class Comparison:
         return table.assign(converged=[fit.converged for fit in fits])
 
     def average(self) -> Average:
-        """Estimates averaged over the models by their weights, with intervals that allow for the choice of model."""
+        """Estimates averaged over the models by their weights, with intervals that allow for the choice of
+        model.
+        """
         if not isinstance(self.best.model, Model):
             raise ModelError(
-                "Custom models share no parameters that lmte knows of. Average their estimates by .table.weight."
+                "Custom models share no parameters that lmte knows of. Average their estimates by "
+                ".table.weight."
             )
         return average_fits(self._fits, self.table["weight"])
 
@@ -177,7 +180,8 @@ def _require_comparable(fits: list[Fit]) -> None:
     for fit in fits[1:]:
         if fit.data != first.data:
             raise ModelError(
-                f"{first.model} and {fit.model} were fitted to different data, or to data grouped differently, so "
+                f"{first.model} and {fit.model} were fitted to different data, or to data grouped "
+                "differently, so "
                 "their likelihoods are not comparable. Give lmte.compare the data and the models instead."
             )
         differences = {
@@ -187,5 +191,6 @@ def _require_comparable(fits: list[Fit]) -> None:
         for name, (a, b) in (differences | {"c_hat": (first.c_hat, fit.c_hat)}).items():
             if a != b:
                 raise ModelError(
-                    f"{first.model} has {name}={a!r} and {fit.model} has {name}={b!r}, so they are not comparable. Use the same for both."
+                    f"{first.model} has {name}={a!r} and {fit.model} has {name}={b!r}, so they are not "
+                    "comparable. Use the same for both."
                 )

@@ -40,7 +40,10 @@ class Profile:
         return plots.profile(self, ax=ax)
 
     def __repr__(self) -> str:
-        return f"{self.name} = {self.estimate:.5g}, {100 * self.level:g}% profile interval {self.lower:.5g} to {self.upper:.5g}"
+        return (
+            f"{self.name} = {self.estimate:.5g}, {100 * self.level:g}% profile interval {self.lower:.5g} to "
+            f"{self.upper:.5g}"
+        )
 
 
 def profile(fit: Fit, name: str, level: float) -> Profile:
@@ -63,7 +66,8 @@ def profile(fit: Fit, name: str, level: float) -> Profile:
     )
     if np.isnan(ends).any():
         warnings.warn(
-            f"The profile of {name} jumps between optima, and an end of its interval was not found. See .curve.",
+            f"The profile of {name} jumps between optima, and an end of its interval was not found. See "
+            ".curve.",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -106,6 +110,7 @@ def approximation_error(fit: Fit) -> pd.DataFrame:
 def require_converged(fit: Fit) -> Fit:
     if not fit.converged:
         raise ModelError(
-            f"The fit of {fit.model} did not converge, so nothing can be built on it. Try more starts or a simpler model."
+            f"The fit of {fit.model} did not converge, so nothing can be built on it. Try more starts or a "
+            "simpler model."
         )
     return fit

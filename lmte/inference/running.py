@@ -83,7 +83,8 @@ def run_replicates(
 
 def _results(task: Callable[[int], Record], numbers: list[int], workers: int | None, executor: Any) -> Any:
     if executor is None:
-        # Unlike the standard library's pools, loky's needs no `if __name__ == "__main__"` in the user's script.
+        # Unlike the standard library's pools, loky's needs no `if __name__ == "__main__"` in the user's
+        # script.
         import loky
 
         workers = workers or loky.cpu_count()

@@ -9,7 +9,10 @@ from lmte.model.tape import Value, total
 
 
 def period_abundance(chain: Chain, size: Value, lost: Sequence[float]) -> list[tuple[Value, Value]]:
-    """The animals available and alive as each period opens. `lost` is the share of each catch that was removed."""
+    """The animals available and alive as each period opens.
+
+    `lost` is the share of each catch that was removed.
+    """
     result = []
     after_sampling: Vector = {UNBORN: size}
     opening = after_sampling

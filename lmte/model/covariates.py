@@ -49,7 +49,8 @@ def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) 
         else:
             raise ModelError(
                 f"{family}={formula!r} uses {name!r}, which the data do not have. Use "
-                f"{', '.join([*factors, *sorted(covariates), *BUILT_IN])}, or add it to the design's covariates."
+                f"{', '.join([*factors, *sorted(covariates), *BUILT_IN])}, or add it to the design's "
+                "covariates."
             )
     return frame
 
@@ -70,7 +71,8 @@ def _covariate(name: str, family: str, at: Index, design: Design) -> Any:
     if not found:
         place = ", occasion ".join(map(str, at))
         raise ModelError(
-            f"Covariate {name!r} is missing in period {place}, where {label(family, at)} needs it. Fill it in."
+            f"Covariate {name!r} is missing in period {place}, where {label(family, at)} needs it. Fill it "
+            "in."
         )
     if len(found) > 1:
         raise ModelError(

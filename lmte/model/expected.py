@@ -1,6 +1,7 @@
 """Counts that summarise each kind of data, with what the model expects of them.
 
-Their Jacobian says what the design can identify and preconditions the optimiser; their residuals test the fit.
+Their Jacobian says what the design can identify and preconditions the optimiser; their residuals test the
+fit.
 """
 
 from __future__ import annotations
@@ -29,7 +30,10 @@ class Count(NamedTuple):
 def expected_counts(
     sample: Sample, chain: Chain, size: Value | None, horizon: int | None = None
 ) -> list[Count]:
-    """`size` is N, or None if the fit is conditional. `horizon` bounds the periods for which a cohort is followed."""
+    """`size` is N, or None if the fit is conditional.
+
+    `horizon` bounds the periods for which a cohort is followed.
+    """
     if isinstance(sample, TwoMarkHistories):
         assert size is not None
         counts = _two_marks(sample, chain, size, horizon)
@@ -49,7 +53,9 @@ def expected_counts(
 def catches(
     chain: Chain, start: Vector, span: range, returned: Sequence[float], joining: dict[int, Value]
 ) -> dict[int, Value]:
-    """The expected catch on each occasion, when a fraction of it is `returned` and `joining` are released too."""
+    """The expected catch on each occasion, when a fraction of it is `returned` and `joining` are released
+    too.
+    """
     caught, pool = {}, start
     for t in span:
         caught[t] = inner(pool, chain.steps[t].catch)

@@ -234,7 +234,9 @@ class Parameters:
         return [pair for group in related if all(map(has_own_last_value, sum(group, ()))) for pair in group]
 
     def _add_products(self) -> None:
-        """In the last period away and dead look alike, so survival is set to 1 and movement takes the product."""
+        """In the last period away and dead look alike, so survival is set to 1 and movement takes the
+        product.
+        """
         last = (self.design.n_periods - 1,)
         for survival, mover in self.products:
 

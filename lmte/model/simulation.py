@@ -124,7 +124,7 @@ def _outcomes(step: Step) -> np.ndarray:
     table = np.zeros((DEAD + 1, _CAPTURE + 1))
     table[:, DEAD] = 1.0
     for state, row in step.miss.items():
-        table[state] = [row.get(target, 0.0) for target in range(DEAD + 1)] + [step.catch.get(state, 0.0)]
+        table[state] = np.array([*(row.get(to, 0.0) for to in range(DEAD + 1)), step.catch.get(state, 0.0)])
     return table / table.sum(axis=1, keepdims=True)
 
 
@@ -136,7 +136,10 @@ def _draw_batch(
     generator: np.random.Generator,
     releases: np.ndarray | None,
 ) -> BatchCounts:
-    """Animals of one batch in one state are alike, so the time does not grow with N. Row 0 is the unmarked."""
+    """Animals of one batch in one state are alike, so the time does not grow with N.
+
+    Row 0 is the unmarked.
+    """
     design = chain.design
     pools = np.zeros((design.n_periods + 1, DEAD + 1), dtype=np.int64)
     pools[0, UNBORN] = size

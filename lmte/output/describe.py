@@ -19,7 +19,10 @@ _KINDS = {
     "two-mark": "two-mark histories",
 }
 FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty"
-NAME_KEY = "In model names, (t) is varying over time and (c) constant; alpha is temporary emigration and beta return."
+NAME_KEY = (
+    "In model names, (t) is varying over time and (c) constant; alpha is temporary emigration and beta "
+    "return."
+)
 
 
 def data_facts(data: Any) -> dict[str, str]:
@@ -28,11 +31,13 @@ def data_facts(data: Any) -> dict[str, str]:
     design, samples = data.design, samples_of(data)
     if isinstance(samples[0], BatchCounts):
         batches: list[Any] = samples
-        size = f"{data.n_marked:,} animals marked, {sum(sample.recaptured.sum() for sample in batches):,} recaptures"
+        recaptures = sum(sample.recaptured.sum() for sample in batches)
+        size = f"{data.n_marked:,} animals marked, {recaptures:,} recaptures"
         lost = sum(sample.lost.sum() + sample.lost_recaptured.sum() for sample in batches)
     else:
         records: list[Any] = samples
-        size = f"{data.n_marked:,} recorded, {sum(sample.counts @ (sample.matrix > 0).sum(axis=1) for sample in records):,} captures"
+        captures = sum(sample.counts @ (sample.matrix > 0).sum(axis=1) for sample in records)
+        size = f"{data.n_marked:,} recorded, {captures:,} captures"
         lost = sum(sample.counts[sample.lost].sum() for sample in records)
     extras = {"not released": lost, "released unmarked": sum(sample.unmarked.sum() for sample in samples)}
     size += "".join(f", {count:,} {what}" for what, count in extras.items() if count)
@@ -40,7 +45,10 @@ def data_facts(data: Any) -> dict[str, str]:
     sizes = str(occasions[0]) if len(set(occasions)) == 1 else ", ".join(map(str, occasions))
     facts = {
         "Data": f"{_KINDS[kind_of(data)]}; {size}",
-        "Design": f"{design.n_periods} period{'s' * (design.n_periods > 1)} of {sizes} occasion{'s' * (sizes != '1')}",
+        "Design": (
+            f"{design.n_periods} period{'s' * (design.n_periods > 1)} of {sizes} "
+            f"occasion{'s' * (sizes != '1')}"
+        ),
     }
     if set(design.intervals) - {1}:
         facts["Design"] += f"; intervals {', '.join(f'{gap:.4g}' for gap in design.intervals)}"
@@ -58,9 +66,8 @@ def method_facts(fit: Fit) -> dict[str, str]:
     penalty = "no penalty" if settings.penalty is None else f"penalty with sigma {settings.penalty:g}"
     conditional = ", conditional on release" * settings.conditional
     overdispersed = f"; intervals widened for c-hat {fit.c_hat:.2f}" * (fit.c_hat > 1)
-    return {
-        "Method": f"{settings.method} likelihood{conditional}, {settings.engine} engine, {penalty}{overdispersed}"
-    }
+    likelihood = f"{settings.method} likelihood{conditional}"
+    return {"Method": f"{likelihood}, {settings.engine} engine, {penalty}{overdispersed}"}
 
 
 def fit_facts(fit: Fit) -> dict[str, str]:
@@ -71,8 +78,13 @@ def fit_facts(fit: Fit) -> dict[str, str]:
         | data_facts(fit.data)
         | method_facts(fit)
         | {
-            "Fit": f"{'converged' if fit.converged else 'NOT CONVERGED'}; {fit.n_params} parameters{estimable}",
-            "Criteria": f"log-likelihood {fit.loglik:.3f}, objective {fit.objective:.3f}, AIC {fit.aic:.2f}{quasi}, penalised AIC {fit.penalized_aic:.2f}",
+            "Fit": (
+                f"{'converged' if fit.converged else 'NOT CONVERGED'}; {fit.n_params} parameters{estimable}"
+            ),
+            "Criteria": (
+                f"log-likelihood {fit.loglik:.3f}, objective {fit.objective:.3f}, AIC {fit.aic:.2f}{quasi}, "
+                f"penalised AIC {fit.penalized_aic:.2f}"
+            ),
         }
     )
 
@@ -149,14 +161,8 @@ def ranking_key(table: pd.DataFrame) -> str:
 
 
 def number(value: Any) -> str:
-    if isinstance(value, float):
-        return (
-            "-"
-            if math.isnan(value)
-            else f"{value:.3g}"
-            if abs(value) >= 1e10
-            else f"{value:,.1f}"
-            if abs(value) >= 10
-            else f"{value:.4f}"
-        )
-    return "" if value is pd.NA else str(value)
+    if not isinstance(value, float):
+        return "" if value is pd.NA else str(value)
+    if math.isnan(value):
+        return "-"
+    return format(value, ".3g" if abs(value) >= 1e10 else ",.1f" if abs(value) >= 10 else ".4f")

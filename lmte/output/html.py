@@ -37,7 +37,8 @@ def table_html(table: pd.DataFrame, body: str | None = None, index: bool = True)
     names = [tag("th", name, ' style="text-align:left"') for name in table.index.names if index] + [
         tag("th", name) for name in table
     ]
-    return f'<div class="wide"><table><thead><tr>{"".join(names)}</tr></thead><tbody>{body or _rows(table, index)}</tbody></table></div>'
+    head = f"<thead><tr>{''.join(names)}</tr></thead>"
+    return f'<div class="wide"><table>{head}<tbody>{body or _rows(table, index)}</tbody></table></div>'
 
 
 def facts_html(facts: dict[str, str]) -> str:

@@ -21,7 +21,8 @@ from lmte.output.methods import methods_paragraph
 
 MOST_DATA_ROWS = 500
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff }
+body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
 h2 { border-bottom: 1px solid #bbb; margin-top: 2.2rem }
 .wide { overflow: auto }
 details .wide { max-height: 28rem }
@@ -49,19 +50,18 @@ def write_report(result: Fit | Comparison, path: str | os.PathLike[str], reading
         body += [tag("h2", "Ranking"), html.ranking_html(comparison)]
     body += [tag("h2", f"Estimates: {name}"), _facts(best), html.estimates_html(best)]
     body += [
-        f"<details>{tag('summary', f'Estimates: {other}')}{_facts(fit)}{html.list_html(fit.warnings)}{html.estimates_html(fit)}</details>"
+        _folded(f"Estimates: {other}", _facts(fit) + html.list_html(fit.warnings) + html.estimates_html(fit))
         for other, fit in others
     ]
     if others and best.converged and isinstance(best.model, Model):
-        body += [
-            f"<details>{tag('summary', 'Model-averaged estimates')}{tag('pre', repr(comparison.average()))}</details>"
-        ]
+        body.append(_folded("Model-averaged estimates", tag("pre", repr(comparison.average()))))
     paragraph, references = methods_paragraph(best, len(others) + 1)
     body += [tag("h2", "Plots"), _plots(comparison), tag("h2", "Methods"), tag("p", paragraph)]
     body += ["<ul>", *(tag("li", reference) for reference in references), "</ul>"]
     head = (
         f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1"><title>lmte report</title><style>{_STYLE}</style>'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>lmte report</title><style>{_STYLE}</style>"
     )
     write_atomically(
         path,
@@ -69,6 +69,10 @@ def write_report(result: Fit | Comparison, path: str | os.PathLike[str], reading
         + "\n".join(body)
         + "\n</body></html>\n",
     )
+
+
+def _folded(caption: str, content: str, opened: bool = False) -> str:
+    return f"<details{' open' * opened}>{tag('summary', caption)}{content}</details>"
 
 
 def _facts(fit: Fit) -> str:
@@ -91,7 +95,7 @@ def _data(fit: Fit, reading: Sequence[str]) -> str:
             else f"All {len(table)} rows"
         )
         shown = html.table_html(table.head(MOST_DATA_ROWS), index=False)
-        parts.append(f"<details{' open' * (len(table) <= 25)}>{tag('summary', caption)}{shown}</details>")
+        parts.append(_folded(caption, shown, len(table) <= 25))
     return "".join(parts)
 
 
@@ -118,9 +122,8 @@ def _plots(comparison: Comparison) -> str:
         plots.of_fits(best if subject in ("abundance", "residuals") else leading, subject, figure.subplots())
         picture = io.BytesIO()
         figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
-        images.append(
-            f'<img alt="Plot of {subject}" src="data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}">'
-        )
+        encoded = base64.b64encode(picture.getvalue()).decode()
+        images.append(f'<img alt="Plot of {subject}" src="data:image/svg+xml;base64,{encoded}">')
     return tag(
         "p", "Bars are 95% intervals. Abundance and expected counts are those of the best model."
     ) + "".join(images)

@@ -81,7 +81,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
         )
     if document.get("format") != FORMAT:
         raise DataError(
-            f"{path} has format {document.get('format')!r}, and this lmte reads format {FORMAT}. Upgrade lmte."
+            f"{path} has format {document.get('format')!r}, and this lmte reads format {FORMAT}. Upgrade "
+            "lmte."
         )
     try:
         return _decode(document)
@@ -97,6 +98,7 @@ def _decode(document: dict[str, Any]) -> Fit:
     results, model, diagnosis = document["results"], document["model"], document["results"]["diagnosis"]
     size, rows = len(results["free"]), len(results["estimates"]["names"])
     scalars: dict[str, Any] = {name: kind(results[name]) for name, kind in _SCALARS.items()}
+    tables: dict[str, Any] = {f"_{name}": _table(results[name]) for name in _TABLES}
     custom = model.get("custom")
     return Fit(
         data=decode_data(document["data"]),
@@ -113,7 +115,7 @@ def _decode(document: dict[str, Any]) -> Fit:
         _notes=tuple(Note(**note) for note in results["warnings"]),
         _theta=_array(results["free"], size),
         _hessian=_array(results["hessian"], size, size),
-        **scalars | {f"_{name}": _table(results[name]) for name in _TABLES},
+        **scalars | tables,
     )
 
 

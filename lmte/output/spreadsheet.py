@@ -11,10 +11,11 @@ import pandas as pd
 from lmte.errors import DataError
 from lmte.files import write_atomically
 
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _CONVERTED = re.compile(
     r"\s*[=+\-@'#].*|[\t\r].*|(?![1-9]\d{0,14}$|0$)[\d.][\d\s.,:/%eE+-]*|true|false"
-    r"|(?:\d+[ -]?)?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d+|\d+[ -]?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*",
+    rf"|(?:\d+[ -]?)?{_MONTH}[ -]?\d+|\d+[ -]?{_MONTH}",
     re.IGNORECASE | re.DOTALL,
 )
 
@@ -27,7 +28,8 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(table, pd.DataFrame):
         raise DataError(
-            f"write_csv takes a table such as fit.estimates or comparison.table, not a {type(table).__name__}."
+            "write_csv takes a table such as fit.estimates or comparison.table, not a "
+            f"{type(table).__name__}."
         )
     text = csv_text(table)
     # Excel reads UTF-8 as such only after a byte-order mark.

@@ -99,13 +99,17 @@ def average_summary(average: Average) -> str:
         "confounded: the part of it from models in which the penalty settles the value."
     )
     parts = [
-        f"Model-averaged estimates, with unconditional 95% intervals\n{estimates_text(average.estimates)}\n{textwrap.fill(key, WIDTH)}"
+        "Model-averaged estimates, with unconditional 95% "
+        f"intervals\n{estimates_text(average.estimates)}\n{textwrap.fill(key, WIDTH)}"
     ]
     return "\n\n".join(parts + ([abundance_text(average.abundance)] if len(average.abundance) else []))
 
 
 def study_heading(study: Study) -> str:
-    return f"Simulation study: {study._replicates} replicates; {len(study.failures)} fit(s) failed. mcse is the Monte Carlo error."
+    return (
+        f"Simulation study: {study._replicates} replicates; {len(study.failures)} fit(s) failed. mcse is "
+        "the Monte Carlo error."
+    )
 
 
 def failure_counts(study: Study) -> list[str]:

@@ -35,7 +35,8 @@ def counts(
             shown = f"{cell!r} stands" if cell else "the cell is blank"
             raise column.error(
                 i,
-                f"{shown} where a count is possible, so it could be 0 or missing. Write 0 if there were none; if nobody sampled, mark the occasion as skipped.",
+                f"{shown} where a count is possible, so it could be 0 or missing. Write 0 if there were "
+                "none; if nobody sampled, mark the occasion as skipped.",
             )
         result[i] = known[cell] or 0
     return result
@@ -52,7 +53,8 @@ def _count(column: Column, i: int, signed: bool) -> int:
         if mark in ",." and text.count(mark) == 1 and doubtful:
             raise column.error(
                 i,
-                f"in {text!r} the {mark!r} could mark decimals or thousands. Write the count in digits alone.",
+                f"in {text!r} the {mark!r} could mark decimals or thousands. Write the count in digits "
+                "alone.",
             )
         text = text.replace(mark, "")
     if not _DECIMAL.fullmatch(text):
@@ -85,7 +87,8 @@ def labels(column: Column, notes: Notes) -> list[str]:
     for text, _ in Counter(cells).most_common():
         if spellings.setdefault(text.casefold(), text) != text:
             notes.assume(
-                f"In {column.heading}, spellings that differ only in letter case, such as {text!r} and {spellings[text.casefold()]!r}, were taken to be the same."
+                f"In {column.heading}, spellings that differ only in letter case, such as {text!r} and "
+                f"{spellings[text.casefold()]!r}, were taken to be the same."
             )
     return [spellings[text.casefold()] for text in cells]
 
@@ -99,7 +102,8 @@ def covariate(column: Column, notes: Notes) -> list[float | str | None]:
             i = cells.index(filled[numeric.index(False)])
             raise column.error(
                 i,
-                f"{cells[i]!r} is not a number, as the rest of the column is. Correct it, or leave the cell empty.",
+                f"{cells[i]!r} is not a number, as the rest of the column is. Correct it, or leave the cell "
+                "empty.",
             )
         return [label or None for label in labels(column, notes)]
     for mark in {",", "."} - {column.decimal_mark}:
@@ -111,7 +115,8 @@ def covariate(column: Column, notes: Notes) -> list[float | str | None]:
         ):
             raise column.error(
                 cells.index(marked[0]),
-                f"in {marked[0]!r} the {mark!r} could mark decimals or thousands. Write it without a thousands mark, or with another number of decimals.",
+                f"in {marked[0]!r} the {mark!r} could mark decimals or thousands. Write it without a "
+                "thousands mark, or with another number of decimals.",
             )
     return [None if cell is None else float(cell.replace(",", ".")) for cell in cells]
 
@@ -135,7 +140,8 @@ def dates(column: Column, dayfirst: bool | None, notes: Notes) -> list[datetime.
         i = min(first_row[cell] for cell in first_row if whole[True][cell] != whole[False][cell])
         raise column.error(
             i,
-            f"in {cells[i]!r} the day and the month could be swapped, and no other date settles it. Give dayfirst=True or False (--day-first or --month-first), or write dates as 2024-05-31.",
+            f"in {cells[i]!r} the day and the month could be swapped, and no other date settles it. Give "
+            "dayfirst=True or False (--day-first or --month-first), or write dates as 2024-05-31.",
         )
     chosen = next(iter(whole.values()))
     result = [date for cell in cells if (date := chosen[cell])]

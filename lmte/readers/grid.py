@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, SupportsIndex
 
 from lmte.errors import DataError
 
@@ -95,7 +95,7 @@ class Column:
     def heading(self) -> str:
         return f"column {self.title!r}" if self.title else f"column {self.position + 1}"
 
-    def error(self, i: int, cause: str) -> DataError:
+    def error(self, i: SupportsIndex, cause: str) -> DataError:
         return DataError(f"Row {self.rows[i]}, {self.heading}: {cause}")
 
     def subset(self, keep: Sequence[int]) -> Column:
@@ -120,7 +120,8 @@ class Table:
         found = [column for column in self.columns if column.role == role]
         if len(found) > 1:
             raise DataError(
-                f"The columns {[column.title for column in found]} all mean {role!r}. Keep one, and rename the others."
+                f"The columns {[column.title for column in found]} all mean {role!r}. Keep one, and rename "
+                "the others."
             )
         return found[0] if found else None
 
@@ -128,7 +129,8 @@ class Table:
         column = self.find(role)
         if column is None:
             raise DataError(
-                f"There is no column {role!r}, for {purpose}. The columns are {[c.title for c in self.columns][:20]}; add or rename one."
+                f"There is no column {role!r}, for {purpose}. The columns are "
+                f"{[c.title for c in self.columns][:20]}; add or rename one."
             )
         return column
 
@@ -160,7 +162,8 @@ def find_table(grid: Grid, notes: Notes) -> Table:
         if header and j >= len(titles) and any(cells):
             raise column.error(
                 next(i for i, cell in enumerate(cells) if cell),
-                "there is a value, but the header has no name for it. Name the column, or check the row for a stray separator.",
+                "there is a value, but the header has no name for it. Name the column, or check the row "
+                "for a stray separator.",
             )
         # R and pandas write row numbers under an empty heading.
         numbering = (
@@ -245,7 +248,8 @@ def _check_totals(row: Row, columns: list[Column], notes: Notes) -> None:
             and stated != str(total := sum(map(int, cells)))
         ):
             notes.assume(
-                f"Row {row.number} gives {column.heading} a total of {stated}, but its cells sum to {total}. The cells were used."
+                f"Row {row.number} gives {column.heading} a total of {stated}, but its cells sum to "
+                f"{total}. The cells were used."
             )
 
 

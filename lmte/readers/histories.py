@@ -56,7 +56,9 @@ def occasion_columns(table: Table) -> list[Column]:
 
 
 def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | None:
-    """The periods that headings such as c11, c12, c21 or p1_1, p1_2, p2_1 spell out, unless a design is given."""
+    """The periods that headings such as c11, c12, c21 or p1_1, p1_2, p2_1 spell out, unless a design is
+    given.
+    """
     numbers = [re.findall(r"\d+", column.title) for column in columns]
     pairs = [tuple(map(int, found if len(found) == 2 else "".join(found))) for found in numbers]
     if options.design is not None or any(len(pair) != 2 for pair in pairs):
@@ -77,11 +79,13 @@ def read_histories(table: Table, options: Options) -> Data:
         used = occasion_columns(table)
         if not used:
             raise DataError(
-                "There are no histories in it. Give a column `ch`, or a column of 0s and 1s for each occasion."
+                "There are no histories in it. Give a column `ch`, or a column of 0s and 1s for each "
+                "occasion."
             )
         if not any(character.isdigit() for character in used[0].title) or not table.has_header:
             options.notes.assume(
-                f"The occasions were taken to be the {len(used)} columns from {used[0].heading} to {used[-1].heading}."
+                f"The occasions were taken to be the {len(used)} columns from {used[0].heading} to "
+                f"{used[-1].heading}."
             )
         occasions, strings = occasions_in(used, options), ["".join(row) for row in zip(*map(_codes, used))]
     rest = [other for other in table.others("count", "lost", "id") if not any(other is own for own in used)]
@@ -119,32 +123,33 @@ def checked_strings(column: Column, options: Options) -> list[str]:
     width = max(map(len, strings))
     if width > MAX_OCCASIONS:
         raise TooLargeError(
-            f"A history has {width:,} occasions, and the limit is {MAX_OCCASIONS:,}. Pool occasions, or split the study."
+            f"A history has {width:,} occasions, and the limit is {MAX_OCCASIONS:,}. Pool occasions, or "
+            "split the study."
         )
     for i, text in enumerate(strings):
         if re.fullmatch(r"\d([.,]\d+)?[eE]\+?\d+", text):
             raise column.error(
                 i,
-                f"a spreadsheet turned this history into the number {text}, and its digits are lost. {_AS_TEXT}",
+                f"a spreadsheet turned this history into the number {text}, and its digits are lost. "
+                f"{_AS_TEXT}",
             )
         if not re.fullmatch(r"[0-4.]+", text):
             raise column.error(
                 i,
-                f"{text[:60]!r} is not a history. Use 0 and 1, up to 4 for two marks, and . for a skipped occasion.",
+                f"{text[:60]!r} is not a history. Use 0 and 1, up to 4 for two marks, and . for a skipped "
+                "occasion.",
             )
     padded = any(text.startswith("0") for text in strings)
-    width = (
-        options.design.n_occasions
-        if options.design and not padded
-        else Counter(map(len, strings)).most_common(1)[0][0]
-        if padded
-        else width
-    )
+    if padded:
+        width = Counter(map(len, strings)).most_common(1)[0][0]
+    elif options.design:
+        width = options.design.n_occasions
     for i, text in enumerate(strings):
         if len(text) < width and not padded:
             raise column.error(
                 i,
-                f"{text!r} has {len(text)} occasions, not {width}, and no history starts with 0: a spreadsheet seems to have dropped the leading zeros. {_AS_TEXT}",
+                f"{text!r} has {len(text)} occasions, not {width}, and no history starts with 0: a "
+                f"spreadsheet seems to have dropped the leading zeros. {_AS_TEXT}",
             )
         if len(text) != width:
             raise column.error(
@@ -167,7 +172,8 @@ def build_records(
     for i, t in np.argwhere(dots & ~dots.all(axis=0)):
         raise source[0].error(
             i,
-            f"occasion {t + 1} is '.' here but not in every history. An occasion is skipped for all animals or for none.",
+            f"occasion {t + 1} is '.' here but not in every history. An occasion is skipped for all animals "
+            "or for none.",
         )
     matrix = np.where(dots, 0, text - ord("0"))
     for i in np.flatnonzero(~matrix.any(axis=1) & (counts != 0)):
@@ -187,11 +193,13 @@ def build_records(
             i, t = np.argwhere(matrix > 1)[0]
             raise source[min(t, len(source) - 1)].error(
                 i,
-                f"{matrix[i, t]} is not a code of plain histories. Write 0 or 1, or read them as two-mark data.",
+                f"{matrix[i, t]} is not a code of plain histories. Write 0 or 1, or read them as two-mark "
+                "data.",
             )
         if options.kind is None:
             options.notes.assume(
-                "Codes above 1 were read as two marks: 1 first only, 2 second only, 3 both unlinked, 4 both linked."
+                "Codes above 1 were read as two marks: 1 first only, 2 second only, 3 both unlinked, 4 "
+                "both linked."
             )
         return _with_rows(source[0], lambda: TwoMarkHistories(matrix, design, counts, labels=labels))
     return _with_rows(source[0], lambda: Histories(matrix, design, counts, labels=labels))
@@ -224,5 +232,6 @@ def grouped(records: Records, options: Options) -> Data:
 def _mention(labels: list[str], notes: Notes) -> None:
     if labels:
         notes.say(
-            f"Kept as labels: {', '.join(labels)}. One makes groups if a formula uses it, or if named in groups= or --groups."
+            f"Kept as labels: {', '.join(labels)}. One makes groups if a formula uses it, or if named in "
+            "groups= or --groups."
         )

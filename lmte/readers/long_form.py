@@ -31,7 +31,8 @@ def read_long_form(table: Table, options: Options) -> BatchCounts:
             if not is_blank(cell) and cell != filled[keys[i]]:
                 raise column.error(
                     i,
-                    f"{cell!r} differs from {filled[keys[i]]!r} on another row of the same occasion. Give one value for each occasion; for groups, name the column (groups= or --groups).",
+                    f"{cell!r} differs from {filled[keys[i]]!r} on another row of the same occasion. Give "
+                    "one value for each occasion; for groups, name the column (groups= or --groups).",
                 )
         column.cells[:] = [filled.get(key, "") for key in keys]
 
@@ -47,7 +48,8 @@ def read_long_form(table: Table, options: Options) -> BatchCounts:
         if seen.setdefault((title, key), i) != i:
             raise values.error(
                 i,
-                f"this repeats row {values.rows[seen[title, key]]}. Add the two counts together, or remove one.",
+                f"this repeats row {values.rows[seen[title, key]]}. Add the two counts together, or remove "
+                "one.",
             )
         sheet[title].cells[position[key]], sheet[title].rows[position[key]] = values.cells[i], values.rows[i]
     if len(seen) < len(sheet) * len(rows):
@@ -55,13 +57,9 @@ def read_long_form(table: Table, options: Options) -> BatchCounts:
     columns = [column.subset(rows) for column in shared] + list(sheet.values())
     if numbers := [int(title[5:]) for title in sheet if title.startswith("batch") and title[5:].isdecimal()]:
         # A batch that was never recaptured has no rows at all.
-        periods = (
-            len(set(table.need("period", "").cells))
-            if table.find("period")
-            else options.design.n_periods
-            if options.design
-            else len(rows)
-        )
+        periods = options.design.n_periods if options.design else len(rows)
+        if period_column := table.find("period"):
+            periods = len(set(period_column.cells))
         unlisted = set(range(1, periods + 1)) - set(numbers)
         columns += [
             replace(columns[-1], title=f"batch{k}", cells=["0"] * len(rows)) for k in sorted(unlisted)
@@ -92,6 +90,7 @@ def _titles(table: Table, batch: Column, options: Options) -> tuple[list[str], l
     named = [title for title in order if role_of(title) is None and not title[5:].isdecimal()]
     if named:
         options.notes.assume(
-            f"The batches were taken to be marked in the order in which the file lists them: {', '.join(named[:30])}."
+            "The batches were taken to be marked in the order in which the file lists them: "
+            f"{', '.join(named[:30])}."
         )
     return titles, order

@@ -33,7 +33,8 @@ def read_mark(text: str, options: Options) -> Data:
     names = _group_names(numbers, strings, options)
     if len(numbers) > len(names):
         options.notes.assume(
-            f"The last {len(numbers) - len(names)} column(s) were taken for covariates of individuals, which lmte does not use."
+            f"The last {len(numbers) - len(names)} column(s) were taken for covariates of individuals, "
+            "which lmte does not use."
         )
     samples = {}
     for name, column in zip(names, numbers):
@@ -56,7 +57,8 @@ def _records(text: str) -> list[tuple[int, list[str]]]:
         pieces += [text[position:start], " " + "\n" * text.count("\n", start, end)]
         position = end + 2
     *statements, tail = "".join([*pieces, text[position:]]).split(";")
-    records, line = [], 1
+    records: list[tuple[int, list[str]]] = []
+    line = 1
     for statement in [*statements, tail]:
         first = line + statement.count("\n", 0, len(statement) - len(statement.lstrip()))
         line += statement.count("\n")
@@ -64,7 +66,8 @@ def _records(text: str) -> list[tuple[int, list[str]]]:
             continue
         if re.search(r"(recovery\s+matrix|known\s+fate|nest\s+survival)", statement, re.IGNORECASE):
             raise DataError(
-                f"Row {first} starts a summary table ({' '.join(fields[:2])}), not capture histories. lmte models live captures only."
+                f"Row {first} starts a summary table ({' '.join(fields[:2])}), not capture histories. lmte "
+                "models live captures only."
             )
         if statement is tail:
             raise DataError(
@@ -72,7 +75,8 @@ def _records(text: str) -> list[tuple[int, list[str]]]:
             )
         if len(fields) < 2 or (records and len(fields) != len(records[0][1])):
             raise DataError(
-                f"Row {first} has {len(fields)} field(s), where a record has a history and the same number of frequencies as the others. Check it for a missing semicolon or frequency."
+                f"Row {first} has {len(fields)} field(s), where a record has a history and the same number "
+                "of frequencies as the others. Check it for a missing semicolon or frequency."
             )
         records.append((first, fields))
     if not records:
@@ -89,7 +93,8 @@ def _as_digits(histories: Column, options: Options) -> Column:
         i = next((i for i, cell in enumerate(histories.cells) if set(cell) - set("01.")), 0)
         raise histories.error(
             i,
-            f"the histories use the codes {', '.join(codes[:20])}, as for several states, which lmte does not model. Recode every capture as 1, or give kind='two-mark' (--kind two-mark) for two marks.",
+            f"the histories use the codes {', '.join(codes[:20])}, as for several states, which lmte does "
+            "not model. Recode every capture as 1, or give kind='two-mark' (--kind two-mark) for two marks.",
         )
     return histories
 
@@ -105,8 +110,10 @@ def _refuse_live_dead(strings: list[str], options: Options) -> None:
         and any(text[::2].count("1") > 1 for text in strings)
     ):
         raise DataError(
-            "These look like live-dead pairs (LDLD), not capture histories: nothing ever follows a 1 in an even place. "
-            "lmte models live captures only. If they are plain histories, give kind='histories' (--kind histories)."
+            "These look like live-dead pairs (LDLD), not capture histories: nothing ever follows a 1 in an "
+            "even place. "
+            "lmte models live captures only. If they are plain histories, give kind='histories' (--kind "
+            "histories)."
         )
 
 
@@ -115,7 +122,8 @@ def _group_names(numbers: list[Column], strings: list[str], options: Options) ->
     if options.groups:
         if len(options.groups) > len(numbers) or len(set(options.groups)) < len(options.groups):
             raise DataError(
-                f"{list(options.groups)} are not different names for some of the {len(numbers)} columns after the history. Name each group once."
+                f"{list(options.groups)} are not different names for some of the {len(numbers)} columns "
+                "after the history. Name each group once."
             )
         return list(options.groups)
     whole = next(
@@ -136,8 +144,10 @@ def _group_names(numbers: list[Column], strings: list[str], options: Options) ->
         )
         if not (one_group_each or summary):
             raise DataError(
-                f"The {whole} columns of whole numbers after the history could be groups or covariates; the format does not say. "
-                "Name the groups (groups=['male', 'female'] or --groups male,female); one name means one group."
+                f"The {whole} columns of whole numbers after the history could be groups or covariates; the "
+                "format does not say. "
+                "Name the groups (groups=['male', 'female'] or --groups male,female); one name means one "
+                "group."
             )
         (options.notes.say if one_group_each else options.notes.assume)(
             f"The {whole} columns after the history were taken for the frequencies of {whole} groups."

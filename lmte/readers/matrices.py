@@ -49,7 +49,8 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
     design, pooled = _design(columns, "marked" in special, options)
     if len(rows) > design.n_periods:
         raise DataError(
-            f"There are {len(rows)} batches, but {design.n_periods} periods. Give one row for each period's batch."
+            f"There are {len(rows)} batches, but {design.n_periods} periods. Give one row for each period's "
+            "batch."
         )
 
     def across(i: int, may_be_blank: np.ndarray) -> np.ndarray:
@@ -75,7 +76,8 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
         for j in np.flatnonzero(recaptured[k] * ~possible[k]):
             raise columns[j].error(
                 i,
-                f"{recaptured[k, j]} recaptures, before batch {k + 1} was marked. Check the order of the rows and columns.",
+                f"{recaptured[k, j]} recaptures, before batch {k + 1} was marked. Check the order of the "
+                "rows and columns.",
             )
     for k in range(len(rows), design.n_periods):
         if possible[k].any() and (marked[k] if pooled else marked[design._spans[k]].any()):
@@ -117,7 +119,9 @@ def _filled(columns: list[Column]) -> np.ndarray:
 def _guess_layout(
     columns: list[Column], special: dict[str | None, int], options: Options
 ) -> tuple[bool, bool]:
-    """Whether the releases are in the first column rather than on the diagonal, and whether a row of totals comes first."""
+    """Whether the releases are in the first column rather than on the diagonal, and whether a row of totals
+    comes first.
+    """
     filled = np.delete(_filled(columns), list(special.values()), axis=0)
     if not np.tril(filled, -1).any():
         options.notes.assume(
@@ -131,11 +135,13 @@ def _guess_layout(
         return True, False
     if not special and not np.tril(filled[1:, 1:], -1).any():
         options.notes.assume(
-            "The first row was taken to hold the total caught, and the first column below it the numbers marked."
+            "The first row was taken to hold the total caught, and the first column below it the numbers "
+            "marked."
         )
         return True, True
     raise DataError(
-        f"The table is not a field sheet, histories, capture records or a matrix of recaptures that lmte knows. For a matrix: {_LAYOUTS}"
+        "The table is not a field sheet, histories, capture records or a matrix of recaptures that lmte "
+        f"knows. For a matrix: {_LAYOUTS}"
     )
 
 
@@ -146,11 +152,9 @@ def _lacks_first_occasion(columns: list[Column], rows: list[int], options: Optio
     first = re.findall(r"\d+", columns[0].title)
     if first in (["1"], ["2"]):
         return first == ["2"]
-    return not is_blank(columns[0].cells[rows[0]]) and (
-        bool(_filled(columns)[rows[0], 0])
-        or len(columns) == len(rows)
-        and _filled(columns)[rows].diagonal().any()
-    )
+    filled = _filled(columns)[rows]
+    on_diagonal = len(columns) == len(rows) and filled.diagonal().any()
+    return not is_blank(columns[0].cells[rows[0]]) and bool(filled[0, 0] or on_diagonal)
 
 
 def _design(columns: list[Column], marked_by_occasion: bool, options: Options) -> tuple[Design, bool]:
@@ -160,6 +164,7 @@ def _design(columns: list[Column], marked_by_occasion: bool, options: Options) -
     design = options.settle(occasions_in(columns, options) or options.occasions_for(len(columns)))
     if max(design.occasions) > 1 and not marked_by_occasion:
         raise DataError(
-            "With several occasions in a period, one number marked for each batch is not enough. Add a row `marked`, by occasion."
+            "With several occasions in a period, one number marked for each batch is not enough. Add a row "
+            "`marked`, by occasion."
         )
     return design, False

@@ -34,13 +34,15 @@ class Options:
         given = self.design or Design(occasions)
         if given.occasions != tuple(occasions):
             raise DataError(
-                f"The file has the occasions {list(occasions)}, but the design given has {list(given.occasions)}. Correct one, or give no design."
+                f"The file has the occasions {list(occasions)}, but the design given has "
+                f"{list(given.occasions)}. Correct one, or give no design."
             )
         intervals: Sequence[float] = given.intervals
         if self.time_unit is not None:
             if dates is None:
                 raise DataError(
-                    "A time unit needs a date for every period. Add a `date` column, or give the intervals in the design."
+                    "A time unit needs a date for every period. Add a `date` column, or give the intervals "
+                    "in the design."
                 )
             intervals = [(later - earlier).days / self.time_unit for earlier, later in zip(dates, dates[1:])]
         return Design(
@@ -54,12 +56,14 @@ class Options:
         """The periods of a file that shows only how many occasions there are."""
         if self.design is None:
             self.notes.assume(
-                f"The file does not group its {width} occasions into periods, so each is a period of its own. "
+                f"The file does not group its {width} occasions into periods, so each is a period of its "
+                "own. "
                 "For a robust design, give the occasions of each period (design= or --occasions 3,3,4)."
             )
             return [1] * width
         if self.design.n_occasions != width:
             raise DataError(
-                f"The file has {width} occasions, but the design {list(self.design.occasions)} has {self.design.n_occasions}. Correct the design, or check the file's columns."
+                f"The file has {width} occasions, but the design {list(self.design.occasions)} has "
+                f"{self.design.n_occasions}. Correct the design, or check the file's columns."
             )
         return self.design.occasions

@@ -40,7 +40,8 @@ def read_records(table: Table, options: Options) -> Data:
             if matrix[animal[i], when[i] + 1 :].any():
                 raise fate.error(
                     i,
-                    f"animal {names[animal[i]]!r} is lost here, but caught again later. Correct one of the records.",
+                    f"animal {names[animal[i]]!r} is lost here, but caught again later. Correct one of the "
+                    "records.",
                 )
             lost[animal[i]] = True
     others = table.others("id", "date", "period", "occasion", "lost")
@@ -63,7 +64,8 @@ def _animals(column: Column, options: Options) -> tuple[np.ndarray, list[str]]:
             if name.isdecimal() and (other := unpadded.setdefault(name.lstrip("0"), name)) != name:
                 raise column.error(
                     i,
-                    f"{name!r} and {other!r} could be one animal whose leading zeros were dropped. Write each animal one way.",
+                    f"{name!r} and {other!r} could be one animal whose leading zeros were dropped. Write "
+                    "each animal one way.",
                 )
     return np.array([number[name] for name in ids]), list(number)
 
@@ -107,7 +109,8 @@ def _schedule(table: Table, options: Options) -> tuple[np.ndarray, np.ndarray, l
     for i in np.flatnonzero(out_of_order) if periods else ():
         raise (periods or table.columns[0]).error(
             i,
-            f"{dates[i]} lies among the dates of another period. Check this row's date and period, and those around it.",
+            f"{dates[i]} lies among the dates of another period. Check this row's date and period, and "
+            "those around it.",
         )
     options.notes.say(
         "Each date with a capture is an occasion; a day on which nothing was caught is not counted."
@@ -123,10 +126,12 @@ def _per_animal(column: Column, animal: np.ndarray, names: list[str], options: O
             if column.name in map(plain_name, options.groups or ("group",)):
                 raise column.error(
                     i,
-                    f"animal {names[animal[i]]!r} is {value!r} here and {found[animal[i]]!r} before. An animal stays in one group; correct one.",
+                    f"animal {names[animal[i]]!r} is {value!r} here and {found[animal[i]]!r} before. An "
+                    "animal stays in one group; correct one.",
                 )
             options.notes.say(
-                f"{column.heading.capitalize()} changes within an animal (row {column.rows[i]}), and was left out."
+                f"{column.heading.capitalize()} changes within an animal (row {column.rows[i]}), and was "
+                "left out."
             )
             return None
         found[animal[i]] = found[animal[i]] or value

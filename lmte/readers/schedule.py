@@ -19,7 +19,10 @@ from lmte.readers.options import Options
 def period_numbers(
     column: Column, options: Options, in_time: Sequence[datetime.date] | None = None
 ) -> np.ndarray:
-    """Each row's period, counted from 0. Numbers from 1 are periods themselves, so a gap is a skipped period."""
+    """Each row's period, counted from 0.
+
+    Numbers from 1 are periods themselves, so a gap is a skipped period.
+    """
     names = cells.labels(column, options.notes)
     cells.require_filled(column, names)
     if all(re.fullmatch(r"\d{1,6}([.,]0+)?", name) for name in names):
@@ -28,12 +31,14 @@ def period_numbers(
         if distinct[0] == 1 and distinct[-1] <= MAX_OCCASIONS:
             if missing := sorted(set(range(1, distinct[-1])) - set(distinct.tolist())):
                 options.notes.assume(
-                    f"There are no rows for period {', '.join(map(str, missing[:10]))}, which was taken to be skipped."
+                    f"There are no rows for period {', '.join(map(str, missing[:10]))}, which was taken to "
+                    "be skipped."
                 )
             return numbers - 1
         if len(set(np.diff(distinct))) > 1 and options.design is None and options.time_unit is None:
             options.notes.assume(
-                f"The periods {distinct.tolist()[:20]} are unevenly spaced, but survival is per period. Give the intervals to make it per unit of time."
+                f"The periods {distinct.tolist()[:20]} are unevenly spaced, but survival is per period. "
+                "Give the intervals to make it per unit of time."
             )
         return np.searchsorted(distinct, numbers)
     order = list(
@@ -74,8 +79,10 @@ def periods_of_dates(dates: Sequence[datetime.date], options: Options) -> np.nda
     else:
         gaps = sorted(Counter((later - earlier).days for earlier, later in zip(distinct, distinct[1:])))
         raise DataError(
-            "The file has dates, but does not say which period each belongs to. Add a `period` column, or give the "
-            f"longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The gaps here are {gaps[:15]} days."
+            "The file has dates, but does not say which period each belongs to. Add a `period` column, or "
+            "give the "
+            "longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The gaps here "
+            f"are {gaps[:15]} days."
         )
     return number[
         np.searchsorted([date.toordinal() for date in distinct], [date.toordinal() for date in dates])

@@ -16,28 +16,9 @@ from lmte.readers.grid import Column, Table, is_blank
 from lmte.readers.options import Options
 
 _NUMBERED = re.compile(r"(?:batch|b|recap|recaptures)?_?(\d{1,3})")
-_COLOURS = set(
-    [
-        "red",
-        "orange",
-        "yellow",
-        "green",
-        "blue",
-        "purple",
-        "violet",
-        "pink",
-        "brown",
-        "black",
-        "white",
-        "grey",
-        "gray",
-        "cyan",
-        "magenta",
-        "turquoise",
-        "lime",
-        "gold",
-        "silver",
-    ]
+_COLOURS = re.compile(
+    "red|orange|yellow|green|blue|purple|violet|pink|brown|black|white|grey|gray|cyan|magenta|turquoise"
+    "|lime|gold|silver"
 )
 _KNOWN = ("period", "occasion", "n_occasions", "marked", "unmarked", "lost", "date", "skipped")
 
@@ -100,7 +81,7 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
     at_large = np.cumsum(released, axis=1) - (0 if pooled else released)
     possible = recapture_cells(bare, pooled) & (at_large > 0)
     others = [column for column in table.others(*_KNOWN) if not column.name.startswith("lost_")]
-    batches = _batch_columns(others, possible[:, place], released.any(axis=1), options)
+    batches = _batch_columns(others, possible[:, place], released.sum(axis=1) > 0, options)
     losses = {column.name[5:]: column for column in table.columns if column.name.startswith("lost_")}
     for name in losses.keys() - {column.name for column in batches.values()}:
         raise DataError(
@@ -121,7 +102,8 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
             )
             raise column.error(
                 i,
-                f"{recaptured[k, place[i]]} recaptures, {cause}. Check the count, and that the batches stand in marking order.",
+                f"{recaptured[k, place[i]]} recaptures, {cause}. Check the count, and that the batches "
+                "stand in marking order.",
             )
 
     covariates = {}
@@ -132,7 +114,8 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
     date_column = table.find("date")
     if date_column and options.time_unit is None:
         options.notes.say(
-            "The dates do not set the intervals; a time unit (time_unit= or --time-unit DAYS) would make them."
+            "The dates do not set the intervals; a time unit (time_unit= or --time-unit DAYS) would make "
+            "them."
         )
     dates = (
         cells.dates(date_column, options.dayfirst, options.notes)
@@ -167,7 +150,8 @@ def _totals_rows(table: Table, options: Options) -> tuple[Table, None, list[int]
         occasions[period] = cells.counts(sizes)
     elif options.design is None or options.design.n_periods != len(occasions):
         raise DataError(
-            f"Totals of {len(occasions)} periods need the occasions of each. Add a column n_occasions, or give the design."
+            f"Totals of {len(occasions)} periods need the occasions of each. Add a column n_occasions, or "
+            "give the design."
         )
     else:
         occasions[period] = np.array(options.design.occasions)[period]
@@ -187,7 +171,8 @@ def _occasion_rows(table: Table, options: Options) -> tuple[Table, np.ndarray | 
                 return _totals_rows(table, options)
             if options.design is None:
                 options.notes.assume(
-                    "There is one row for each period and no column n_occasions, so each period was taken to be one occasion."
+                    "There is one row for each period and no column n_occasions, so each period was taken "
+                    "to be one occasion."
                 )
     elif when is not None and (options.gap is not None or numbers is None):
         period, numbers = schedule.periods_of_dates(when, options), None
@@ -224,14 +209,18 @@ def _require_distinct(column: Column, place: np.ndarray) -> None:
         if first.setdefault(position, i) != i:
             raise column.error(
                 i,
-                f"this repeats row {column.rows[first[position]]}. Keep one row; if they are different groups, name the column that tells them apart (groups= or --groups).",
+                f"this repeats row {column.rows[first[position]]}. Keep one row; if they are different "
+                "groups, name the column that tells them apart (groups= or --groups).",
             )
 
 
 def _batch_columns(
     columns: list[Column], possible: np.ndarray, marked: np.ndarray, options: Options
 ) -> dict[int, Column]:
-    """Each period's batch. `possible` says where it can be recaptured, and `marked` whether it has animals."""
+    """Each period's batch.
+
+    `possible` says where it can be recaptured, and `marked` whether it has animals.
+    """
     needed = np.flatnonzero(possible.any(axis=1)).tolist()
     numbered = [
         (int(match[1]) - 1, column) for column in columns if (match := _NUMBERED.fullmatch(column.name))
@@ -241,7 +230,8 @@ def _batch_columns(
         for k, column in numbered:
             if batches[k] is not column or not 0 <= k < len(possible):
                 raise DataError(
-                    f"{column.heading.capitalize()} is a second column for its batch, or is not among the {len(possible)} periods. Number each batch by the period in which it was marked."
+                    f"{column.heading.capitalize()} is a second column for its batch, or is not among the "
+                    f"{len(possible)} periods. Number each batch by the period in which it was marked."
                 )
         for k in set(needed) - batches.keys():
             raise DataError(
@@ -251,7 +241,7 @@ def _batch_columns(
     named = [
         column
         for column in columns
-        if column.name.startswith("batch") or _COLOURS & set(column.name.split("_"))
+        if column.name.startswith("batch") or any(map(_COLOURS.fullmatch, column.name.split("_")))
     ]
     whole = [
         column
@@ -269,6 +259,8 @@ def _batch_columns(
                 )
                 return dict(zip(periods, found))
     raise DataError(
-        f"The sheet needs a column for each of {len(needed)} batches, but which of {[column.title for column in columns]} "
-        "they are is not clear. Name them batch1, batch2, ... or batch_red, batch_blue, ..., in marking order."
+        f"The sheet needs a column for each of {len(needed)} batches, but which of "
+        f"{[column.title for column in columns]} "
+        "they are is not clear. Name them batch1, batch2, ... or batch_red, batch_blue, ..., in marking "
+        "order."
     )

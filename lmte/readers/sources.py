@@ -36,7 +36,8 @@ def read_bytes(path: Path) -> bytes:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise TooLargeError(
-                f"The file has {path.stat().st_size / 1e6:,.0f} MB, and the limit is {MAX_BYTES // 10**6} MB. "
+                f"The file has {path.stat().st_size / 1e6:,.0f} MB, and the limit is {MAX_BYTES // 10**6} "
+                "MB. "
                 "Give each distinct history once, with its frequency."
             )
         with open(path, "rb") as file:
@@ -74,7 +75,8 @@ def decode(content: bytes, encoding: str | None, notes: Notes) -> str:
             {b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 160)}
         )
         notes.assume(
-            "The file is not UTF-8, and was read as Windows-1252. Counts do not depend on this; if labels look wrong, give the encoding."
+            "The file is not UTF-8, and was read as Windows-1252. Counts do not depend on this; if labels "
+            "look wrong, give the encoding."
         )
     if "\0" in text:
         raise DataError("This is not a text file. Save the data as CSV or .xlsx.")
