@@ -65,3 +65,20 @@ def assert_recovers(fit, truth, most=4.0):
         row = fit.estimates.loc[name]
         assert abs(row.estimate - value) < most * row.se, name
         assert row.se < 0.1 * max(value, 0.5), name
+
+
+def small_study(seed):
+    """N from 30 to 500 and p from 0.05 to 0.9, with uneven entry so that batches can be tiny or empty."""
+    rng = np.random.default_rng(seed)
+    occasions = rng.integers(1, 4, rng.integers(3, 7)).tolist()
+    varying = {family: str(rng.choice(["time", "constant"])) for family in ("alpha", "beta")}
+    model = lmte.Model(str(rng.choice(["markov", "markov", "random", "none"])), **varying)
+    truth = {
+        "N": round(np.exp(rng.uniform(np.log(30), np.log(500)))),
+        "p": rng.uniform(0.05, 0.9),
+        "gamma": rng.dirichlet(np.ones(len(occasions))),
+        "phi": rng.uniform(0.5, 0.98),
+        "alpha": rng.uniform(0.05, 0.7),
+        "beta": rng.uniform(0.2, 0.9),
+    }
+    return lmte.simulate(occasions, model, truth, "pooled" if seed % 4 == 0 else "batch", seed), model

@@ -56,6 +56,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
     estimates, verdicts, typical = uncertainty.table(quantities)
     diagnosis = diagnose(estimates, verdicts, typical)
     coefficients = [Quantity(name, value, UNBOUNDED) for name, value in problem.coefficients]
+    abundance, of_abundance, _ = uncertainty.table(problem.abundance())
     return Fit(
         data=problem.data,
         model=model,
@@ -67,7 +68,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         converged=optimum.failure is None,
         _estimates=estimates,
         _coefficients=uncertainty.table(coefficients)[0],
-        _abundance=uncertainty.table(problem.abundance())[0],
+        _abundance=abundance,
         _diagnosis=diagnosis,
         _notes=notes_on(
             optimum.failure,
@@ -76,6 +77,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
             uncertainty.null.shape[1],
             settings.penalty,
             problem.mean_capture(theta),
+            [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag],
         ),
         _theta=theta,
         _hessian=optimum.hessian,

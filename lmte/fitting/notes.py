@@ -20,8 +20,12 @@ def notes_on(
     redundant: int,
     penalty: float | None,
     mean_capture: float,
+    confounded_abundance: Sequence[str],
 ) -> tuple[Note, ...]:
     notes = list(_estimability(estimates, diagnosis, redundant, penalty))
+    if confounded_abundance:
+        text = f"The confounding extends to the abundance {listed(confounded_abundance)}."
+        notes.insert(1, Note("abundance", text))
     if failure:
         text = (
             f"The fit did not converge: {failure}. Do not use its numbers. Try more starts, a simpler "
@@ -79,7 +83,8 @@ def _estimability(
         )
     if (found := diagnosis.boundary & ~is_size).any():
         effect = (
-            "there is no standard error; fit.profile(name) gives an interval"
+            "there is no standard error. The other intervals take that as known, and may be too narrow; "
+            "fit.profile(name) allows for it"
             if penalty is None
             else "only the penalty holds the estimate back"
         )

@@ -22,7 +22,8 @@ VERDICT_TOLERANCE = 1e-6
 FLAT = 1e-4
 _LONGEST_STEP = 2.0
 _DIFFERENCE = 1e-5
-_FAR = 7.0
+FAR = 7.0
+_EDGE = 20.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,11 @@ def descend(
     value, gradient = objective(theta)
     for _ in range(MAX_ITERATIONS if math.isfinite(value) else 0):
         direction = -(inverse @ gradient)
+        drifting = (np.abs(theta) > _EDGE) & (direction * np.sign(theta) > _LONGEST_STEP)
+        if drifting.any():
+            # A logit on its way to infinity gains nothing more, but its long steps would hold the rest back.
+            inverse = _forgetting(inverse, drifting)
+            direction = -(inverse @ gradient)
         slope = float(direction @ gradient)
         if not -slope > tolerance:
             break
@@ -78,6 +84,10 @@ def descend(
     return Point(theta, value, gradient, inverse)
 
 
+def _forgetting(inverse: np.ndarray, which: np.ndarray) -> np.ndarray:
+    return np.where(which | which[:, None], np.eye(len(which)), inverse)
+
+
 def hessian_at(objective: Function, theta: np.ndarray) -> np.ndarray:
     """Central differences of the analytic gradient."""
     hessian = np.empty((len(theta), len(theta)))
@@ -90,7 +100,7 @@ def hessian_at(objective: Function, theta: np.ndarray) -> np.ndarray:
 def polish(objective: Function, point: Point, rounding: float) -> Optimum:
     """Check a point against the true Hessian, and search on from it while the check fails."""
     for attempts_left in range(5, -1, -1):
-        point = _leave_plateaus(objective, point, rounding)
+        point = leave_plateaus(objective, point, rounding)
         hessian = hessian_at(objective, point.theta)
         if not np.isfinite(hessian).all():
             return Optimum(point, hessian, "the likelihood could not be computed next to the estimates")
@@ -111,14 +121,12 @@ def polish(objective: Function, point: Point, rounding: float) -> Optimum:
     return Optimum(point, hessian, failure)
 
 
-def _leave_plateaus(objective: Function, point: Point, rounding: float) -> Point:
+def leave_plateaus(objective: Function, point: Point, rounding: float) -> Point:
     """Far out on a logit or log scale the gradient vanishes even when the optimum lies further in."""
-    for i in np.flatnonzero(np.abs(point.theta) > _FAR):
+    for i in np.flatnonzero(np.abs(point.theta) > FAR):
         inward = point.theta.copy()
-        inward[i] = math.copysign(_FAR - 1, inward[i])
+        inward[i] = math.copysign(FAR - 1, inward[i])
         if objective(inward)[0] < point.value - 1e-6 - rounding:
-            inverse = point.inverse_hessian.copy()
-            inverse[i] = inverse[:, i] = 0.0
-            inverse[i, i] = 1.0
+            inverse = _forgetting(point.inverse_hessian, np.arange(len(inward)) == i)
             point = descend(objective, inward, inverse, rounding)
     return point

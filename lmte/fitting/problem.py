@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -80,18 +81,22 @@ class Problem(Objective):
         return table.assign(expected=self.evaluate(expected, theta))
 
     def abundance(self) -> list[Quantity]:
-        quantities = []
+        quantities, model, parameters = [], self.plan.model, self.parameters
         for group, sample, chain, size in zip(
-            self.parameters.groups, samples_of(self.data), self.chains, self.sizes
+            parameters.groups, samples_of(self.data), self.chains, parameters.sizes
         ):
-            periods = [] if size is None else period_abundance(chain, size, loss_fractions(sample).tolist())
+            lost = loss_fractions(sample)
+            periods = period_abundance(chain, size.value, lost.tolist())
             for k, (available, alive) in enumerate(periods, start=1):
-                # Survival into the last period is then known only as part of a product.
-                alive = math.nan if self.parameters.products and k == len(periods) else alive
-                quantities += [
-                    Quantity(label(name, (k,), group), value, 0.0)
-                    for name, value in (("available", available), ("alive", alive))
-                ]
+                if parameters.products and k == len(periods):
+                    # Survival into the last period is then known only as part of a product.
+                    alive = math.nan
+                all_alive = model.closed and not lost[sample.design._period_of < k - 1].any()
+                all_here = all_alive and (k == 1 or model.emigration == "none")
+                for what, value, whole in (("available", available, all_here), ("alive", alive, all_alive)):
+                    # Where it is N itself, it has N's lower bound and so N's interval.
+                    name = label(what, (k,), group)
+                    quantities.append(replace(size, name=name) if whole else Quantity(name, value, 0.0))
         return quantities
 
     def mean_capture(self, theta: np.ndarray) -> float:

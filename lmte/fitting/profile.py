@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
 
 from lmte.fitting.objective import Objective
-from lmte.fitting.optimise import Point, descend
+from lmte.fitting.optimise import FAR, Point, descend, leave_plateaus
 from lmte.fitting.tables import floors, from_link, link_slope, to_link
 from lmte.model.parameters import Quantity
 
@@ -35,8 +37,9 @@ class Profiler:
         self._theta, self._minimum = theta, problem(theta)[0]
         curvatures, axes = np.linalg.eigh(covariance)
         self._inverse = (axes * np.clip(curvatures, 1e-12, 10.0)) @ axes.T
-        self.centre, gradient = self._link(theta)
-        self._spread = min(math.sqrt(gradient @ self._inverse @ gradient * c_hat), 1.5)
+        self._flat = covariance.diagonal() > 1e3
+        self.centre, gradient = self._link(theta)[0], self._link(self._off_plateaus(theta))[1]
+        self._spread = float(np.clip(math.sqrt(gradient @ self._inverse @ gradient * c_hat), 1e-6, 1.5))
         # Each point: the link, the rise in twice the objective, and the free parameters.
         self.points: list[tuple[float, float, np.ndarray]] = [(self.centre, 0.0, theta)]
 
@@ -45,57 +48,85 @@ class Profiler:
 
     def visit(self, target: float) -> tuple[float, float]:
         """Add the point at about `target`, and return its link and its rise."""
-        stiffness = 1e4 / self._spread**2
-
-        def held(theta: np.ndarray) -> tuple[float, np.ndarray]:
-            (value, gradient), (link, slope) = self._problem(theta), self._link(theta)
-            value += 0.5 * stiffness * (link - target) ** 2
-            return value if math.isfinite(value) else math.inf, gradient + stiffness * (link - target) * slope
-
         start = min(self.points, key=lambda point: abs(point[0] - target))[2]
-        slope = self._link(start)[1]
-        pull = self._inverse @ slope
-        point: Point = descend(
-            held,
-            start,
-            self._inverse - np.outer(pull, pull) / (1 / stiffness + slope @ pull),
-            self._problem.rounding,
-            1e-8,
-        )
-        link, rise = (
-            self._link(point.theta)[0],
-            2 * (self._problem(point.theta)[0] - self._minimum) / self._c_hat,
-        )
-        self.points.append((link, rise, point.theta))
-        return link, rise
+        self.points.append(self._settle(target, self._off_plateaus(start), self._inverse))
+        return self.points[-1][:2]
 
-    def limit(self, side: int, level: float) -> float:
-        """Where the rise reaches the chi-squared quantile, or the end of the range if it never does."""
-        wanted, edge = float(ndtri(0.5 + level / 2)), _LINK_LIMITS[math.isnan(self._floor)][side > 0]
-        inside, outside, stride = (self.centre, 0.0), None, wanted * self._spread
+    def limit(self, side: int, level: float, restarts: Sequence[np.ndarray] = ()) -> float:
+        """Where the rise reaches the chi-squared quantile, or the end of the range if it never does.
+
+        The search follows one optimum. At its end `restarts` look for a better, which would carry it further.
+        """
+        wanted = float(ndtri(0.5 + level / 2))
+        inside = (self.centre, 0.0)
+        for _ in range(10):
+            end = self._crossing(side, wanted, inside)
+            if not math.isfinite(end):
+                return self.value(end)
+            others = (
+                self._settle(end, theta, np.linalg.inv(self._problem.information(theta)))
+                for theta in restarts
+            )
+            link, rise, theta = min(others, key=lambda point: point[1], default=self.points[-1])
+            if not rise < wanted**2 - 0.01 or abs(link - end) > 0.01 * self._spread:
+                return self.value(end)
+            self.points = [point for point in self.points if side * (point[0] - link) < -0.02 * self._spread]
+            self.points.append((link, rise, theta))
+            inside = (link, math.sqrt(max(rise, 0.0)))
+        return math.nan
+
+    def _crossing(self, side: int, wanted: float, inside: tuple[float, float]) -> float:
+        """The link at which the root of the rise is `wanted`.
+
+        `inside` is a link, and its root, short of that.
+        """
+        is_probability = math.isnan(self._floor)
+        edge, stride = _LINK_LIMITS[is_probability][side > 0], wanted * self._spread
+        outside = None
         for _ in range(60):
             if outside is None:
                 if side * (inside[0] - edge) >= 0:
-                    return self.value(side * math.inf)
-                # From the boundary, go first to where the quantity begins to matter.
+                    return side * math.inf
                 target = inside[0] + side * stride
-                target = (
-                    side * max(side * target, -5.0)
-                    if side * self.centre < -7 and (side > 0 or math.isnan(self._floor))
-                    else target
-                )
+                if side * self.centre < -7 and (side > 0 or is_probability):
+                    # From the boundary, go first to where the quantity begins to matter.
+                    target = side * max(side * target, -5.0)
             else:
                 fraction = (wanted - inside[1]) / (outside[1] - inside[1])
                 target = inside[0] + min(max(fraction, 0.05), 0.95) * (outside[0] - inside[0])
             link, rise = self.visit(target)
             root = math.sqrt(max(rise, 0.0))
             if abs(root - wanted) < 2e-4:
-                return self.value(link)
+                return link
             if root < wanted:
                 inside, stride = (target, root), min(1.5 * stride, 2.0)
             else:
                 outside = (target, root)
         return math.nan
+
+    def _settle(
+        self, target: float, theta: np.ndarray, inverse: np.ndarray
+    ) -> tuple[float, float, np.ndarray]:
+        """The spring is stiffened in stages, since a stiff one makes a narrow valley that is slow to
+        follow.
+        """
+        rounding = self._problem.rounding
+        for stiffness in (1e2 / self._spread**2, 1e4 / self._spread**2):
+            held, slope = partial(self._held, target, stiffness), self._link(theta)[1]
+            pull = inverse @ slope
+            inverse = inverse - np.outer(pull, pull) / (1 / stiffness + slope @ pull)
+            point: Point = leave_plateaus(held, descend(held, theta, inverse, rounding, 1e-8), rounding)
+            theta, inverse = point.theta, point.inverse_hessian
+        return self._link(theta)[0], 2 * (self._problem(theta)[0] - self._minimum) / self._c_hat, theta
+
+    def _off_plateaus(self, theta: np.ndarray) -> np.ndarray:
+        """Far out on its scale a parameter has no gradient, and could not respond to the spring."""
+        return np.where(self._flat, np.clip(theta, -FAR, FAR), theta)
+
+    def _held(self, target: float, stiffness: float, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, gradient), (link, slope) = self._problem(theta), self._link(theta)
+        value += 0.5 * stiffness * (link - target) ** 2
+        return value if math.isfinite(value) else math.inf, gradient + stiffness * (link - target) * slope
 
     def _link(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         values = self._program.values(theta)

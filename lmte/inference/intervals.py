@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ import pandas as pd
 from lmte.errors import ConvergenceWarning, ModelError
 from lmte.fitting.assemble import Uncertainty
 from lmte.fitting.optimise import descend
+from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
 from lmte.fitting.result import Fit
+from lmte.fitting.starts import starting_points
 from lmte.fitting.tables import to_link
 from lmte.fitting.threads import numerical_work
 from lmte.model.spec import Model, require_choice
@@ -55,7 +58,12 @@ def profile(fit: Fit, name: str, level: float) -> Profile:
         problem = fit._problem()
         covariance = Uncertainty(problem, fit._theta, require_converged(fit)._hessian).covariance
         profiler = Profiler(problem, problem.quantities[row], fit._theta, covariance, fit.c_hat)
-        ends = [profiler.limit(side, level) for side in (-1, 1)]
+        restarts = (
+            list(islice(starting_points(problem), fit.settings.starts))
+            if isinstance(problem, Problem)
+            else []
+        )
+        ends = [profiler.limit(side, level, restarts) for side in (-1, 1)]
         visited = [point[0] for point in profiler.points]
         for end in to_link(np.array(ends), fit._estimates.floor[row]).clip(min(visited), max(visited)):
             for target in np.linspace(profiler.centre, end, 9)[1:-1] if math.isfinite(end) else ():

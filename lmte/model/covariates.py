@@ -43,6 +43,9 @@ def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) 
         elif name in covariates:
             column = [_covariate(name, family, cell.at, designs[cell.group]) for cell in cells]
             frame[name] = pd.Categorical(column) if isinstance(column[0], str) else column
+        elif name == "occasion" and (pooled or len(cells[0].at) == 1):
+            why = "the data are period totals" if pooled else f"{family} has one value per period"
+            raise ModelError(f"{family}={formula!r} varies within a period, but {why}. Use `period`.")
         elif name in BUILT_IN:
             position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
             frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
@@ -57,7 +60,7 @@ def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) 
 
 def _position(name: str, at: Index, design: Design) -> int:
     if len(at) == 1:
-        return 1 if name == "occasion" else at[0]
+        return at[0]
     return {"period": at[0], "occasion": at[1]}.get(name, design._spans[at[0] - 1].start + at[1])
 
 
