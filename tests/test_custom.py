@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.special import logit
 from scipy.stats import binom
 
 import lmte
@@ -85,3 +86,16 @@ def test_confounding_is_found():
 def test_mistakes(changes, message):
     with pytest.raises(lmte.LmteError, match=message):
         fit_lists(**changes)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_unbounded_parameters_in_any_units(unit):
+    def lists(v):
+        return two_lists({"a": v["a"], "b": 1 / (1 + np.exp(-(v["x"] + 10 * v.get("z", 0)) / unit))})
+
+    fit = fit_lists(pi=lists, start={"a": 0.5, "x": 0.0}, unbounded=["x"], penalty=None)
+    plain = fit_lists(penalty=None)
+    np.testing.assert_allclose(fit.estimates.loc["x"] / unit, plain.coefficients.loc["logit b"], rtol=1e-3)
+    assert fit.profile("x").lower / unit == pytest.approx(logit(plain.profile("b").lower), abs=1e-3)
+    redundant = fit_lists(pi=lists, start={"a": 0.5, "x": 0.0, "z": 0.0}, unbounded=["x", "z"])
+    assert redundant.n_estimable == 3

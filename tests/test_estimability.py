@@ -40,7 +40,7 @@ def test_the_papers_full_model_has_a_flat_direction():
 def test_markovian_emigration_is_redundant_with_no_robust_design():
     data = lmte.simulate([1] * 7, None, TRUTH, "histories")
     fit = lmte.fit(data)
-    assert redundancies(fit) > 2 and fit.estimability.confounded[["alpha[3]", "p[4,1]", "N"]].all()
+    assert redundancies(fit) > 2 and fit.estimability.confounded[["alpha[1]", "p[2,1]", "N"]].all()
     assert "Confounded" in fit.summary() and "extends to the abundance available[1]" in fit.summary()
     # The penalty hides it from the Hessian.
     assert np.linalg.eigvalsh(fit._hessian).min() > 0.01

@@ -215,3 +215,11 @@ def test_a_closed_populations_abundance_is_n():
     fit = lmte.fit(lmte.simulate([4], Model(closed=True), {"N": 60, "p": 0.4}), Model(closed=True))
     np.testing.assert_allclose(fit.abundance.filter(like="available").loc[1], fit.estimates.loc["N"])
     assert "no emigration closed" in fit.summary()
+
+
+def test_an_unbounded_saddlepoint_likelihood_is_not_a_maximum():
+    """Equal counts on two occasions become certain as both p go to 1, and the density then has no bound."""
+    data = BatchCounts([20, 0, 0], [[0, 12, 12], [0] * 3], [1, 2])
+    with pytest.warns(lmte.ConvergenceWarning, match="runs off to 0 or 1"):
+        assert not lmte.fit(data, Model("none"), penalty=None, conditional=True).converged
+    assert lmte.fit(data, Model("none"), penalty=None, conditional=True, method="exact").converged

@@ -166,14 +166,59 @@ def test_averaging():
 
 def test_averaging_where_a_model_has_only_a_product(mantella_ranking):
     average, weight = mantella_ranking.average(), mantella_ranking.table.weight
-    table, second = average.estimates, mantella_ranking.fits["markov alpha(c) beta(t)"]
-    assert table.estimate["phi[5]"] == pytest.approx(second.estimates.estimate["phi[5]"], abs=1e-3)
-    assert table.weight["phi[5]"] == pytest.approx(weight.iloc[1], abs=1e-6)
+    table = average.estimates
+    # The best model has most of the weight, and no phi[5] of its own.
+    assert np.isnan(table.estimate["phi[5]"]) and np.isnan(average.abundance.alive[6])
+    assert table.weight["phi[5]"] == average.abundance.alive_weight[6] == pytest.approx(1 - weight.iloc[0])
     assert table.weight["phi[5]*(1-alpha[5])"] == pytest.approx(1)
     assert (
         table.confounded["phi[4]"] == pytest.approx(weight.iloc[0], abs=1e-6) and table.confounded["N"] == 0
     )
-    assert average.abundance.alive[6] == pytest.approx(second.abundance.alive[6], rel=1e-3)
+    assert "not estimable" in repr(average)
+
+
+def test_averaging_counts_boundary_and_fixed_values():
+    data = lmte.simulate([2] * 4, Model("none"), {"N": 300, "p": 0.4, "phi": [0.6, 0.98, 0.6]}, "histories")
+    ranking = lmte.compare(data, [Model("none", p="constant"), constant_model("none")], penalty=None)
+    assert ranking.best.estimability.boundary["phi[2]"]
+    row = ranking.average().estimates.loc["phi[2]"]
+    assert row.estimate > 0.99 and np.isnan(row.se)
+    ranking = lmte.compare(data, [constant_model("none"), constant_model("none", fixed={"N": 290})])
+    expected = ranking.table.weight @ ranking.table["N"].fillna(290)
+    assert ranking.average().estimates.estimate["N"] == pytest.approx(expected)
+
+
+def test_the_averaged_product_uses_survival_away():
+    data = lmte.simulate([2] * 5, None, TRUTH, "histories")
+    ranking = lmte.compare(data, {"own": Model(phi_away=0.5), "shared": Model()})
+    own, shared = (ranking.fits[name].estimates.estimate for name in ("own", "shared"))
+    expected = ranking.table.weight[["own", "shared"]] @ [0.5 * own["beta[4]"], shared["phi[4]*beta[4]"]]
+    assert ranking.average().estimates.estimate["phi[4]*beta[4]"] == pytest.approx(expected)
+
+
+def test_the_bootstrap_gives_no_interval_to_a_confounded_parameter(mantella_fit):
+    table = mantella_fit.bootstrap(5, workers=1).estimates
+    assert table.se.isna().equals(mantella_fit.estimability.confounded) and table.se.isna().any()
+
+
+def test_the_bootstrap_loses_only_the_kind_of_animal_that_was_lost():
+    totals = lmte.simulate([3] * 4, Model("none"), VALUES | {"N": 1500}, "pooled")
+    data = lmte.BatchCounts(totals.marked, totals.recaptured, totals.design, pooled=True, lost=[0, 30, 20, 0])
+    assert lmte.fit(data, Model("none")).bootstrap(10, workers=1).failures.empty
+
+
+def test_a_coefficient_has_an_interval_in_any_units():
+    ends = []
+    for unit in (1, 1000):
+        design = lmte.Design([2] * 4, covariates={"year": np.arange(2015, 2019) / unit})
+        fit = lmte.fit(lmte.simulate(design, None, TRUTH), constant_model(p="~ year"))
+        profile, wald = fit.profile("p: year"), fit.coefficients.loc["p: year"]
+        assert np.isfinite(fit.coefficients).all(axis=None)
+        np.testing.assert_allclose(
+            [profile.lower, profile.upper], [wald.lower, wald.upper], atol=0.1 * wald.se
+        )
+        ends.append(profile.upper / unit)
+    assert ends[0] == pytest.approx(ends[1], rel=0.01)
 
 
 def test_fits_that_are_not_comparable_are_refused():

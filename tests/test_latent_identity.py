@@ -213,3 +213,26 @@ def test_refusals():
         lmte.fit(*study("histories", {"closed": True}, 20, design=Design([101])))
     with pytest.raises(lmte.TooLargeError, match="4,000"):
         lmte.fit(*study("two-mark", {"closed": True}, 5000, design=Design([25]), linked=0))
+
+
+def test_an_optimum_with_no_ghosts_and_no_unseen_animals_is_flagged():
+    model = Model("none", closed=True, p="constant")
+    data = lmte.simulate([6], model, {"N": 60, "p": 0.6}, "histories", seed=2)
+    with pytest.warns(lmte.EstimabilityWarning, match="saddlepoint overstates"):
+        lmte.fit(data, model._with(misidentification=True), penalty=10)
+
+
+def test_the_interval_of_one_mark_alone_mirrors_that_of_both():
+    model = Model(closed=True, p="constant")
+    fit = lmte.fit(lmte.simulate([5], model, {"N": 60, "p": 0.3, "both_marks": 0.1}, "two-mark"), model)
+    both, first = fit.estimates.loc["both_marks"], fit.estimates.loc["first_only"]
+    assert (first.lower, first.upper) == pytest.approx(((1 - both.upper) / 2, (1 - both.lower) / 2))
+    assert fit.profile("first_only").upper == pytest.approx(
+        (1 - fit.profile("both_marks").lower) / 2, abs=1e-4
+    )
+
+
+def test_a_study_estimates_rare_links_in_every_replicate():
+    truth = {"N": 40, "p": 0.3, "both_marks": 0.2, "linked": 0.04}
+    study = lmte.study([4], Model(closed=True, p="constant"), truth, "two-mark", 10, workers=1, starts=1)
+    assert study.table.fitted["linked"] == 10

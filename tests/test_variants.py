@@ -60,8 +60,8 @@ def test_designs_reduce(form):
 
 RECOVERIES = {
     **{kind: (OCCASIONS, constant_model(kind), {}) for kind in ("none", "random", "markov")},
-    # Few animals are present and missed throughout a period, so their alpha needs a larger study.
-    "trap-dependent": (OCCASIONS, constant_model("trap-dependent"), {"N": 600_000}),
+    # Only animals missed throughout a period inform alpha, so it needs short periods and many of them.
+    "trap-dependent": ([2] * 8, constant_model("trap-dependent"), {"N": 600_000}),
     "closed": (OCCASIONS, constant_model(closed=True), {}),
     "closed, no emigration": ([6], constant_model("none", closed=True), {}),
     "no robust design": ([1] * 7, constant_model("none"), {}),
@@ -80,11 +80,12 @@ RECOVERIES = {
 @pytest.mark.parametrize("name", RECOVERIES)
 def test_recovery(name, kind, conditional):
     design, model, extra = RECOVERIES[name]
-    data = lmte.simulate(design, model, VALUES | SIZE | extra, kind)
+    values = VALUES | SIZE | extra
+    # Batch counts hold less information, and cost nothing more for more animals.
+    values["N"] *= 10 if kind == "batch" else 1
+    data = lmte.simulate(design, model, values, kind)
     fit = lmte.fit(data, model, conditional=conditional, starts=2)
-    truth = {
-        family: value for family, value in (VALUES | SIZE | extra).items() if family in fit.estimates.index
-    }
+    truth = {family: value for family, value in values.items() if family in fit.estimates.index}
     assert "p" in truth and ("N" in truth) != conditional
     assert_recovers(fit, truth)
 
@@ -165,3 +166,18 @@ def test_survival_away_warns_where_the_data_cannot_separate_it():
     with pytest.warns(lmte.EstimabilityWarning, match="cannot separate survival away"):
         lmte.fit(data, constant_model(phi_away="constant"))
     assert not lmte.fit(data, constant_model(phi_away=0.6)).warnings
+
+
+def test_groups_named_by_numbers_are_not_taken_for_periods():
+    truth = {"N": {"1": 400, "2": 400, "a, b": 300}, "p": 0.4, "phi": {"1": 0.6, "2": 0.9, "a, b": 0.7}}
+    model = Model("none", p="constant", phi="~ group")
+    fit = lmte.fit(lmte.simulate([2] * 3, model, truth), model)
+    assert lmte.loglik(fit.data, model, fit.estimates.estimate) == pytest.approx(fit.loglik, abs=1e-8)
+    table = lmte.study([2] * 3, model, truth, replicates=2, workers=1).table
+    assert table.truth[["phi['1']", "phi['2']", "phi[a, b]"]].tolist() == [0.6, 0.9, 0.7]
+
+
+def test_a_unit_of_time_far_from_the_intervals_is_pointed_out():
+    data = lmte.simulate(Design([2] * 4, [30] * 3), Model("none"), VALUES | {"N": 500, "phi": 0.99})
+    assert "Choose a unit of time" in lmte.fit(data, constant_model("none")).warnings[-1]
+    assert not lmte.fit(data, constant_model("none"), penalty=None).warnings

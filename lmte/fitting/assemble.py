@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lmte.fitting.cautions import cautions
 from lmte.fitting.estimability import (
     Verdicts,
     confounded_sets,
@@ -19,6 +20,7 @@ from lmte.fitting.estimability import (
 from lmte.fitting.notes import notes_on
 from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import Optimum
+from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
 from lmte.fitting.result import Diagnosis, Fit, Settings
 from lmte.fitting.tables import UNBOUNDED, Table, Z, floors, wald_table
@@ -31,7 +33,7 @@ class Uncertainty:
     def __init__(self, problem: Objective, theta: np.ndarray, hessian: np.ndarray) -> None:
         self._problem, self._theta = problem, theta
         self._typical = typical_point(theta, problem.size_indices)
-        self.null = null_directions(*problem.expected(self._typical))
+        self.null = null_directions(*problem.expected(self._typical), problem.rank_tolerance)
         self.covariance = covariance_of(hessian, self.null[:, :0] if problem.precision.any() else self.null)
 
     def table(self, quantities: Sequence[Quantity]) -> tuple[Table, Verdicts, np.ndarray]:
@@ -39,7 +41,8 @@ class Uncertainty:
         values, floor = [quantity.value for quantity in quantities], floors(quantities)
         fitted, typical = (self._problem.linearise(values, point) for point in (self._theta, self._typical))
         verdicts = judge(fitted, typical, floor, self.covariance, self.null, self._problem.precision)
-        table = wald_table([quantity.name for quantity in quantities], fitted[0], verdicts.se, floor)
+        ceiling = np.array([quantity.ceiling for quantity in quantities])
+        table = wald_table([quantity.name for quantity in quantities], fitted[0], verdicts.se, floor, ceiling)
         on_bound = (
             verdicts.boundary & (floor > 0) & fitted[1].any(axis=1) & np.isfinite(self.covariance).all()
         )
@@ -76,9 +79,9 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
             diagnosis,
             uncertainty.null.shape[1],
             settings.penalty,
-            problem.mean_capture(theta),
             [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag],
-        ),
+        )
+        + (tuple(cautions(problem, theta)) if isinstance(problem, Problem) else ()),
         _theta=theta,
         _hessian=optimum.hessian,
     )

@@ -39,14 +39,17 @@ class CustomModel:
 
 
 class CustomProblem(Objective):
+    rank_tolerance = 1e-8  # the Jacobian comes from differences
+
     def __init__(self, data: LinkedCounts, model: CustomModel, penalty: float | None) -> None:
         if model.probabilities is None:
             raise ModelError("A saved fit does not hold its function for pi. Call lmte.fit_custom again.")
         self.data, self._model, self._function = data, model, model.probabilities
         require_few_rows(int(np.count_nonzero(data.y)), "Pool some of the counts.")
         self._bounded = np.array([name not in model.unbounded for name in model.start], dtype=bool)
-        initial = np.array(list(model.start.values()), dtype=float)
-        initial[self._bounded] = logit(initial[self._bounded])
+        start = np.array(list(model.start.values()), dtype=float)
+        initial = np.where(self._bounded, logit(start), 0.0)
+        self._origin, self._unit = start, np.ones(len(start))
         pi = self._pi(initial)
         if (pi < 0).any() or not abs(pi.sum() - 1) < 1e-8:
             raise ModelError(
@@ -54,6 +57,7 @@ class CustomProblem(Objective):
                 "It must be a distribution: include the history of an animal that is never seen."
             )
         self._possible = np.flatnonzero(pi > 0)
+        self._choose_units(initial, pi)
         # A zero count rules out its histories in the engine; its row is of no further use.
         self._link, self._y = data.link.T.tocsr()[self._possible], data.y.astype(float)
         tape = Tape()
@@ -65,16 +69,29 @@ class CustomProblem(Objective):
             tape, Parts(correction, [_Term(self)]), penalty, [len(initial)] * estimated, int(data.y.sum())
         )
         self.precision[: len(initial)] *= self._bounded
-        self.quantities = [Quantity("N", self._size, bound)] * estimated + [
-            Quantity(name, expit(theta)) if bounded else Quantity(name, theta, UNBOUNDED)
-            for name, theta, bounded in zip(model.start, self._free, self._bounded)
-        ]
-        self.coefficients = [
-            (f"logit {name}" if bounded else name, theta)
-            for name, theta, bounded in zip(model.start, self._free, self._bounded)
-        ]
+        self.quantities, self.coefficients = [Quantity("N", self._size, bound)] * estimated, []
+        for i, (name, theta) in enumerate(zip(model.start, self._free)):
+            if self._bounded[i]:
+                self.quantities.append(Quantity(name, expit(theta)))
+                self.coefficients.append((f"logit {name}", theta))
+            else:
+                self.quantities.append(
+                    Quantity(name, theta * float(self._unit[i]) + float(start[i]), UNBOUNDED)
+                )
+                self.coefficients.append((name, self.quantities[-1].value))
         excess = max(self._y.sum() / (data.link @ pi).sum() - bound, 0.05 * bound, 1.0)
         self.initial = np.append(initial, [math.log(excess)] * estimated)
+
+    def _choose_units(self, initial: np.ndarray, pi: np.ndarray) -> None:
+        """Scale each unbounded parameter to move log(pi) as a logit does, which the tolerances assume."""
+        likely = pi > 1e-6 * pi.max()
+        for i in np.flatnonzero(~self._bounded):
+            step = 1e-7 * max(abs(self._origin[i]), 1.0)
+            change = (
+                np.abs(self._pi(initial + step * (np.arange(len(initial)) == i)) - pi)[likely] / pi[likely]
+            )
+            if change.max() > 1e-13:
+                self._unit[i] = step / change.max()
 
     def _add_size(self, tape: Tape) -> tuple[Value, Value, float]:
         """N, what replaces Stirling's formula by the gamma function at its bound, and that bound."""
@@ -90,7 +107,7 @@ class CustomProblem(Objective):
         return excess + bound, stirling_error(excess + bound) - stirling_error(excess) * lost, bound
 
     def _pi(self, free: np.ndarray) -> np.ndarray:
-        natural = np.where(self._bounded, 1 / (1 + np.exp(-free)), free)
+        natural = np.where(self._bounded, 1 / (1 + np.exp(-free)), self._origin + self._unit * free)
         pi = np.asarray(self._function(dict(zip(self._model.start, natural.tolist()))), dtype=float)
         if pi.shape != self.data.link.shape[1:]:
             raise ModelError(

@@ -9,10 +9,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from lmte.fitting.optimise import FLAT
-from lmte.fitting.tables import link_slope, to_link
+from lmte.fitting.tables import UNBOUNDED, link_slope, to_link
 
-# The Jacobian is exact, so a redundancy leaves a singular value of the order of rounding.
-_RANK_TOLERANCE = 1e-10
 # A quantity is confounded if it moves by more than this per unit along a direction that the likelihood
 # ignores.
 _MOVEMENT = 1e-3
@@ -29,7 +27,7 @@ def typical_point(theta: np.ndarray, size_indices: Sequence[int]) -> np.ndarray:
     return point + 0.05 * np.sin(np.arange(1, len(theta) + 1) ** 2)
 
 
-def null_directions(expected: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+def null_directions(expected: np.ndarray, jacobian: np.ndarray, tolerance: float) -> np.ndarray:
     """Orthonormal columns: the changes of the free parameters that leave every expected count as it is."""
     usable = expected > 1e-250
     relative = jacobian[usable] / expected[usable, None]
@@ -37,7 +35,7 @@ def null_directions(expected: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     lengths[lengths < 1e-12] = 1.0
     padded = np.vstack([relative / lengths, np.zeros((max(len(lengths) - len(relative), 0), len(lengths)))])
     _, singular, directions = np.linalg.svd(np.linalg.qr(padded, mode="r"))
-    return np.linalg.qr((directions[singular < _RANK_TOLERANCE] / lengths).T)[0]
+    return np.linalg.qr((directions[singular < tolerance] / lengths).T)[0]
 
 
 def covariance_of(hessian: np.ndarray, null: np.ndarray) -> np.ndarray:
@@ -84,7 +82,10 @@ def judge(
         # Were the objective quadratic in the probability itself, its unpenalised minimum would be on the
         # edge.
         held_back = (strength > 0) & (2 * link * strength >= 1 / link_variance - strength)
-    undetermined = link_variance > _UNDETERMINED
+    # A value with no link has units of its own, so it is judged in those of the free parameters.
+    undetermined = link_variance > _UNDETERMINED * np.where(
+        floor == UNBOUNDED, (jacobian**2).sum(axis=1), 1.0
+    )
     boundary = np.where(
         np.isnan(floor),
         (link > _NEAR_EDGE) & (held_back | undetermined),

@@ -103,7 +103,7 @@ def best_of(
     distinct = {theta.tobytes(): theta for theta in starts}.values()
     best = min(
         (descend(objective, theta, inverse(theta), rounding) for theta in distinct),
-        key=lambda point: point.value,
+        key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value),
     )
     if not math.isfinite(best.value):
         raise ModelError(

@@ -9,9 +9,6 @@ import numpy as np
 from lmte.fitting.result import MOSTLY_PENALTY, Diagnosis, Note
 from lmte.fitting.tables import Table
 
-# Fraysse and colleagues (arXiv 2304.00885) found misidentification models unreliable from here down.
-LOW_CAPTURE = 0.2
-
 
 def notes_on(
     failure: str | None,
@@ -19,7 +16,6 @@ def notes_on(
     diagnosis: Diagnosis,
     redundant: int,
     penalty: float | None,
-    mean_capture: float,
     confounded_abundance: Sequence[str],
 ) -> tuple[Note, ...]:
     notes = list(_estimability(estimates, diagnosis, redundant, penalty))
@@ -32,14 +28,6 @@ def notes_on(
             "model, or a stronger penalty."
         )
         notes.insert(0, Note("convergence", text, urgent=True))
-    if mean_capture <= LOW_CAPTURE and any(name.startswith("accuracy") for name in estimates.names):
-        text = (
-            f"Capture probabilities average {mean_capture:.2f}, too low to estimate accuracy reliably: at "
-            f"{LOW_CAPTURE} "
-            "and below, ghosts look like animals caught once, and N can be badly biased. Fix accuracy from "
-            "outside knowledge."
-        )
-        notes.append(Note("accuracy", text, urgent=True))
     return tuple(notes)
 
 

@@ -22,6 +22,8 @@ class Objective(ABC):
     data: Any
     quantities: list[Quantity]  # the rows of the estimates
     coefficients: list[tuple[str, Value]]
+    # With an exact Jacobian, a redundancy leaves a singular value of the order of rounding.
+    rank_tolerance = 1e-10
 
     def __init__(
         self, tape: Tape, parts: Parts, penalty: float | None, size_indices: list[int], animals: int
@@ -58,9 +60,6 @@ class Objective(ABC):
     def abundance(self) -> list[Quantity]:
         """Available and alive in turn, by group and then period."""
         return []
-
-    def mean_capture(self, theta: np.ndarray) -> float:
-        return math.nan
 
     @abstractmethod
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

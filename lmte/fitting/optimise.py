@@ -24,6 +24,11 @@ _LONGEST_STEP = 2.0
 _DIFFERENCE = 1e-5
 FAR = 7.0
 _EDGE = 20.0
+_RUNAWAY = (
+    "a probability runs off to 0 or 1, where the saddlepoint likelihood has no bound (the penalty prevents "
+    "this, "
+    "and method='exact' is free of it)"
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,11 @@ class Point:
     value: float
     gradient: np.ndarray
     inverse_hessian: np.ndarray  # BFGS's approximation
+
+    @property
+    def runs_away(self) -> bool:
+        """Still falling far out: the saddlepoint density has no bound where a count becomes certain."""
+        return bool(((np.abs(self.theta) > _EDGE) & (self.gradient * np.sign(self.theta) < -0.05)).any())
 
 
 @dataclass(frozen=True)
@@ -53,7 +63,7 @@ def descend(
     value, gradient = objective(theta)
     for _ in range(MAX_ITERATIONS if math.isfinite(value) else 0):
         direction = -(inverse @ gradient)
-        drifting = (np.abs(theta) > _EDGE) & (direction * np.sign(theta) > _LONGEST_STEP)
+        drifting = (np.abs(theta) > _EDGE) & (direction * np.sign(theta) > 0.01) & (np.abs(gradient) < 1e-5)
         if drifting.any():
             # A logit on its way to infinity gains nothing more, but its long steps would hold the rest back.
             inverse = _forgetting(inverse, drifting)
@@ -102,6 +112,8 @@ def polish(objective: Function, point: Point, rounding: float) -> Optimum:
     for attempts_left in range(5, -1, -1):
         point = leave_plateaus(objective, point, rounding)
         hessian = hessian_at(objective, point.theta)
+        if point.runs_away:
+            return Optimum(point, hessian, _RUNAWAY)
         if not np.isfinite(hessian).all():
             return Optimum(point, hessian, "the likelihood could not be computed next to the estimates")
         curvatures, axes = np.linalg.eigh(hessian)

@@ -50,6 +50,7 @@ class Problem(Objective):
             ]
         super().__init__(parameters.tape, parts, penalty, parameters.size_indices, data.n_marked)
         self.rounding *= math.sqrt(data.design.n_occasions)
+        self.reported_sizes = sizes
         self.quantities = [q for q in sizes + parameters.probabilities if isinstance(q.value, Node)]
         self.coefficients = parameters.coefficients
 
@@ -98,10 +99,6 @@ class Problem(Objective):
                     name = label(what, (k,), group)
                     quantities.append(replace(size, name=name) if whole else Quantity(name, value, 0.0))
         return quantities
-
-    def mean_capture(self, theta: np.ndarray) -> float:
-        chances = [step.capture for chain in self.chains for step in chain.steps if step.capture != 0]
-        return float(self.evaluate(chances, theta).mean())
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
         chains, sizes = [], []

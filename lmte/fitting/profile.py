@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import FAR, Point, descend, leave_plateaus
-from lmte.fitting.tables import floors, from_link, link_slope, to_link
+from lmte.fitting.tables import UNBOUNDED, floors, from_link, link_slope, to_link
 from lmte.model.parameters import Quantity
 
 _LINK_LIMITS = {True: (-14.0, 14.0), False: (-9.0, 23.0)}  # for a probability, and for N
@@ -37,6 +37,10 @@ class Profiler:
         self._theta, self._minimum = theta, problem(theta)[0]
         curvatures, axes = np.linalg.eigh(covariance)
         self._inverse = (axes * np.clip(curvatures, 1e-12, 10.0)) @ axes.T
+        self._ceiling, self._unit = quantity.ceiling, 1.0
+        if self._floor == UNBOUNDED:
+            # Such a value has units of its own, and the strides here are in those of the free parameters.
+            self._unit = float(np.linalg.norm(self._link(theta)[1]))
         self._flat = covariance.diagonal() > 1e3
         self.centre, gradient = self._link(theta)[0], self._link(self._off_plateaus(theta))[1]
         self._spread = float(np.clip(math.sqrt(gradient @ self._inverse @ gradient * c_hat), 1e-6, 1.5))
@@ -44,7 +48,10 @@ class Profiler:
         self.points: list[tuple[float, float, np.ndarray]] = [(self.centre, 0.0, theta)]
 
     def value(self, link: float) -> float:
-        return float(from_link(link, self._floor))
+        return float(from_link(link * self._unit, self._floor)) * self._ceiling
+
+    def link_of(self, value: float) -> float:
+        return float(to_link(value / self._ceiling, self._floor)) / self._unit
 
     def visit(self, target: float) -> tuple[float, float]:
         """Add the point at about `target`, and return its link and its rise."""
@@ -82,13 +89,14 @@ class Profiler:
         """
         is_probability = math.isnan(self._floor)
         edge, stride = _LINK_LIMITS[is_probability][side > 0], wanted * self._spread
+        edge = self.centre + 30 * side if self._floor == UNBOUNDED else edge
         outside = None
         for _ in range(60):
             if outside is None:
                 if side * (inside[0] - edge) >= 0:
                     return side * math.inf
                 target = inside[0] + side * stride
-                if side * self.centre < -7 and (side > 0 or is_probability):
+                if side * self.centre < -7 and (is_probability or (side > 0 and self._floor != UNBOUNDED)):
                     # From the boundary, go first to where the quantity begins to matter.
                     target = side * max(side * target, -5.0)
             else:
@@ -131,6 +139,9 @@ class Profiler:
     def _link(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         values = self._program.values(theta)
         adjoint = np.zeros(len(values))
-        adjoint[self._slot] = 1 / link_slope(values[self._slot], self._floor)
-        link = float(np.clip(to_link(values[self._slot], self._floor), -40, 40))
+        value = values[self._slot]
+        adjoint[self._slot] = 1 / (
+            link_slope(value / self._ceiling, self._floor) * self._ceiling * self._unit
+        )
+        link = float(np.nan_to_num(self.link_of(value), nan=math.nan, posinf=40, neginf=-40))
         return link, self._program.gradient(values, adjoint, len(theta))

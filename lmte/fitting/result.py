@@ -175,7 +175,7 @@ class Fit:
         return residuals(self)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
-        """The profile-likelihood interval of a row of `estimates`."""
+        """The profile-likelihood interval of a row of `estimates` or `coefficients`."""
         from lmte.inference.intervals import profile
 
         return profile(self, name, level)

@@ -54,10 +54,17 @@ class Table:
         )
 
 
-def wald_table(names: Sequence[str], estimate: np.ndarray, se: np.ndarray, floor: np.ndarray) -> Table:
+def wald_table(
+    names: Sequence[str], estimate: np.ndarray, se: np.ndarray, floor: np.ndarray, ceiling: Any = 1.0
+) -> Table:
     with np.errstate(all="ignore"):
-        centre, half = to_link(estimate, floor), Z * se / link_slope(estimate, floor)
-        ends = [np.where(se == 0, estimate, from_link(centre + sign * half, floor)) for sign in (-1, 1)]
+        centre, half = (
+            to_link(estimate / ceiling, floor),
+            Z * se / ceiling / link_slope(estimate / ceiling, floor),
+        )
+        ends = [
+            np.where(se == 0, estimate, ceiling * from_link(centre + sign * half, floor)) for sign in (-1, 1)
+        ]
     return Table(tuple(names), estimate, se, ends[0], ends[1], floor)
 
 

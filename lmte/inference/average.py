@@ -19,14 +19,18 @@ from lmte.model.families import Rates, label
 from lmte.model.parameters import Quantity, last_product, product_name
 from lmte.model.spec import FAMILIES
 
+# A model with a smaller share than this may lack a standard error without costing the average its own.
+_NEGLIGIBLE_SHARE = 0.01
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Average:
     """Model-averaged results.
 
     A model counts toward a row if it estimates, fixes or implies that value, and the weights are rescaled
-    over those models. In `estimates`, `weight` is their share of all the weight, and `confounded` the part
-    of their weight from models in which the value is confounded and the penalty settles it.
+    over those models. `weight` is their share of all the weight, and `confounded` the part of it from
+    models in which the penalty settles the value. A row is NaN if the models that have the value but cannot
+    estimate it outweigh those that can.
     """
 
     estimates: pd.DataFrame
@@ -39,26 +43,36 @@ class Average:
 
 
 def average_fits(fits: Mapping[str, Fit], weights: pd.Series) -> Average:
-    used = [(fit, weights[name]) for name, fit in fits.items() if fit.converged]
+    used = {name: fit for name, fit in fits.items() if fit.converged}
+    estimates, abundances = [], []
     with numerical_work():
-        problems = [problem for fit, _ in used if isinstance(problem := fit._problem(), Problem)]
+        problems = [problem for fit in used.values() if isinstance(problem := fit._problem(), Problem)]
         families = {family for problem in problems for family in problem.parameters.rates[0]}
         products = list(dict.fromkeys(pair for problem in problems for pair in problem.parameters.products))
-        tables, confounded = [], []
-        for (fit, _), problem in zip(used, problems):
-            quantities = _common_quantities(problem, families, products)
-            table, verdicts, _ = Uncertainty(problem, fit._theta, fit._hessian).table(quantities)
-            tables.append(fit._widened(table))
-            confounded.append(dict(zip(table.names, verdicts.confounded)))
-    weight = np.array([weight for _, weight in used])
-    averaged, shares = _combine(tables, weight)
-    estimates = averaged.frame().assign(weight=weight @ (shares > 0))
-    estimates["confounded"] = (
-        shares * [[flags.get(name, False) for name in averaged.names] for flags in confounded]
-    ).sum(axis=0)
-    abundance = _combine([fit._widened(fit._abundance) for fit, _ in used], weight)[0]
-    fixed_alike = estimates["se"] < 1e-12
-    return Average(estimates[~fixed_alike], abundance_frame(abundance, used[0][0].data))
+        for fit, problem in zip(used.values(), problems):
+            uncertainty = Uncertainty(problem, fit._theta, fit._hessian)
+            estimates.append(_rows(fit, uncertainty, _common_quantities(problem, families, products)))
+            abundances.append(_rows(fit, uncertainty, problem.abundance()))
+    weight = weights[list(used)].to_numpy()
+    table, support = _combine(estimates, weight)
+    fixed_alike = table.se < 1e-12
+    by_period, period_support = _combine(abundances, weight)
+    extra = {
+        f"{what}_{column}": values[offset::2]
+        for offset, what in enumerate(("available", "alive"))
+        for column, values in period_support.items()
+    }
+    abundance = abundance_frame(by_period, problems[0].data).assign(**extra)
+    return Average(table.frame().assign(**support)[~fixed_alike], abundance)
+
+
+def _rows(fit: Fit, uncertainty: Uncertainty, quantities: list[Quantity]) -> pd.DataFrame:
+    table, verdicts, _ = uncertainty.table(quantities)
+    rows = fit._widened(table).frame().assign(floor=table.floor, confounded=verdicts.confounded, present=1)
+    if fit.settings.penalty is None:
+        # Nothing settles a confounded value then: it is wherever the search stopped.
+        rows.loc[verdicts.confounded, "estimate"] = np.nan
+    return rows
 
 
 def _common_quantities(
@@ -67,7 +81,7 @@ def _common_quantities(
     """Every value by its full index. Those that the model has only inside a product are NaN."""
     parameters, model, design = problem.parameters, problem.plan.model, problem.data.design
     last, pooled = (design.n_periods - 1,), kind_of(problem.data) == "pooled"
-    quantities = [quantity for quantity in problem.quantities if quantity.floor is not None]
+    quantities = list(problem.reported_sizes)
     for group, own in zip(parameters.groups, parameters.rates):
         hidden: Rates = {family: dict(values) for family, values in own.items()}
         for family in {family for pair in parameters.products for family in pair}:
@@ -92,36 +106,30 @@ def _common_quantities(
     return quantities
 
 
-def _combine(tables: list[Table], weight: np.ndarray) -> tuple[Table, np.ndarray]:
-    """The variance adds the spread between models to that within them.
-
-    Also each model's share of each row.
-    """
+def _combine(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[Table, dict[str, np.ndarray]]:
+    """The variance adds the spread between models to that within them."""
     names = list(
-        dict.fromkeys(
-            name for table in sorted(tables, key=lambda table: -len(table.names)) for name in table.names
-        )
+        dict.fromkeys(name for table in sorted(tables, key=len, reverse=True) for name in table.index)
     )
-    estimate, se, floor = (
-        np.array(
-            [pd.Series(getattr(table, column), table.names).reindex(names) for table in tables], dtype=float
-        )
-        for column in ("estimate", "se", "floor")
+    estimate, se, upper, floor, confounded, present = (
+        np.array([table[column].reindex(names) for table in tables], dtype=float)
+        for column in ("estimate", "se", "upper", "floor", "confounded", "present")
     )
-    usable = np.isfinite(estimate + se)
-    estimate, se = np.where(usable, estimate, 0.0), np.where(usable, se, 0.0)
+    usable = np.isfinite(estimate)
+    support = weight @ usable
     with np.errstate(invalid="ignore"):
-        shares = usable * weight[:, None] / (weight @ usable)
-    mean = (shares * estimate).sum(axis=0)
-    spread = np.sqrt((shares * (se**2 + (estimate - mean) ** 2)).sum(axis=0))
+        shares = usable * weight[:, None] / support
+    shares[:, 2 * support < weight @ (present == 1)] = np.nan
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return (shares * np.nan_to_num(values)).sum(axis=0)
+
+    centre = mean(estimate)
+    spread = np.sqrt(mean(se**2) + mean((estimate - centre) ** 2))
+    spread[mean(np.isnan(se)) > _NEGLIGIBLE_SHARE] = np.nan
     floor = np.fmin.reduce(floor, axis=0)
-    table = wald_table(names, mean, spread, floor)
+    table = wald_table(names, centre, spread, floor)
     # An N on its bound has no log scale, so the ends of its profile intervals are averaged.
-    for i in np.flatnonzero((mean - floor < 1) & (floor > 0)):
-        table.lower[i] = floor[i]
-        table.upper[i] = sum(
-            share * own.upper[own.names.index(names[i])]
-            for share, own in zip(shares[:, i], tables)
-            if share > 0
-        )
-    return table, np.nan_to_num(shares)
+    on_bound = (centre - floor < 1) & (floor > 0)
+    table.lower[on_bound], table.upper[on_bound] = floor[on_bound], mean(upper)[on_bound]
+    return table, {"weight": support, "confounded": mean(confounded)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -11,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import LinkedCounts
-from lmte.errors import ModelError
+from lmte.errors import ConvergenceWarning, ModelError
 from lmte.fitting.fit import fit_quietly
 from lmte.fitting.fit_custom import fit_linked
+from lmte.fitting.problem import Problem
 from lmte.fitting.result import Fit, Settings
 from lmte.inference.goodness import GoodnessOfFit, bootstrap_test, discrepancy
 from lmte.inference.intervals import require_converged
@@ -53,9 +55,16 @@ class Bootstrap:
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """The fit's estimates with bootstrap standard errors, 95% percentile intervals and bias."""
-        draws, estimate = self.replicates, self._fit.estimates["estimate"]
-        columns = {"se": draws.std(), "lower": draws.quantile(0.025), "upper": draws.quantile(0.975)}
+        """The fit's estimates with bootstrap standard errors, 95% percentile intervals and bias.
+
+        A confounded parameter has none: every refit puts it in the same place, which would pass for
+        precision.
+        """
+        fit = self._fit
+        draws, estimate = self.replicates, fit.estimates["estimate"]
+        draws.loc[:, fit.estimability["confounded"]] = np.nan
+        lower = draws.quantile(0.025).clip(lower=np.nan_to_num(fit._estimates.floor, neginf=-np.inf))
+        columns = {"se": draws.std(), "lower": lower, "upper": draws.quantile(0.975)}
         return pd.DataFrame({"estimate": estimate, **columns, "bias": draws.mean() - estimate})
 
     def goodness_of_fit(self) -> GoodnessOfFit:
@@ -69,19 +78,31 @@ class Bootstrap:
             f"Bootstrap of {self._fit.model}: {len(self._fitted)} simulations fitted, {len(self._failures)} "
             "failed"
         )
-        return f"{heading}\n{estimates_text(self.estimates)}"
+        key = "\nA dash marks a confounded parameter, which has no bootstrap interval." * bool(
+            self._fit.confounded
+        )
+        return f"{heading}\n{estimates_text(self.estimates)}{key}"
 
 
 def bootstrap(fit: Fit, replicates: int, seed: int, **running: Any) -> Bootstrap:
-    simulator = require_converged(fit)._problem().simulator(fit._theta)
+    problem = require_converged(fit)._problem()
+    # What the data settled, such as whether marks are ever linked, stays settled in every refit.
+    model = problem.plan.model if isinstance(problem, Problem) else fit.model
     identity = {
         "bootstrap": encode_data(fit.data),
         "model": encode_model(fit.model),
         "settings": asdict(fit.settings),
         "seed": seed,
     }
-    task = partial(_replicate, simulator, fit.model, fit.settings, seed)
-    return Bootstrap(fit, run_replicates(task, replicates, seed, identity, **running))
+    task = partial(_replicate, problem.simulator(fit._theta), model, fit.settings, seed)
+    result = Bootstrap(fit, run_replicates(task, replicates, seed, identity, **running))
+    if len(failures := result.failures):
+        message = (
+            f"{len(failures)} of {replicates} simulations could not be fitted, and are left out. The first: "
+            f"{failures.iloc[0]}"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result
 
 
 def _replicate(

@@ -18,8 +18,9 @@ from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
 from lmte.fitting.result import Fit
 from lmte.fitting.starts import starting_points
-from lmte.fitting.tables import to_link
+from lmte.fitting.tables import UNBOUNDED
 from lmte.fitting.threads import numerical_work
+from lmte.model.parameters import Quantity
 from lmte.model.spec import Model, require_choice
 
 
@@ -50,14 +51,15 @@ class Profile:
 
 
 def profile(fit: Fit, name: str, level: float) -> Profile:
-    require_choice("The parameter to profile", name, fit._estimates.names)
+    require_choice("The parameter to profile", name, fit._estimates.names + fit._coefficients.names)
     if not 0 < level < 1:
         raise ModelError(f"level is {level!r}. Give a probability such as 0.95.")
-    row = fit._estimates.names.index(name)
     with numerical_work():
         problem = fit._problem()
         covariance = Uncertainty(problem, fit._theta, require_converged(fit)._hessian).covariance
-        profiler = Profiler(problem, problem.quantities[row], fit._theta, covariance, fit.c_hat)
+        coefficients = [Quantity(own, value, UNBOUNDED) for own, value in problem.coefficients]
+        quantity = next(own for own in problem.quantities + coefficients if own.name == name)
+        profiler = Profiler(problem, quantity, fit._theta, covariance, fit.c_hat)
         restarts = (
             list(islice(starting_points(problem), fit.settings.starts))
             if isinstance(problem, Problem)
@@ -65,7 +67,7 @@ def profile(fit: Fit, name: str, level: float) -> Profile:
         )
         ends = [profiler.limit(side, level, restarts) for side in (-1, 1)]
         visited = [point[0] for point in profiler.points]
-        for end in to_link(np.array(ends), fit._estimates.floor[row]).clip(min(visited), max(visited)):
+        for end in np.clip([profiler.link_of(end) for end in ends], min(visited), max(visited)):
             for target in np.linspace(profiler.centre, end, 9)[1:-1] if math.isfinite(end) else ():
                 profiler.visit(target)
     curve = pd.DataFrame(
@@ -85,7 +87,9 @@ def profile(fit: Fit, name: str, level: float) -> Profile:
             ConvergenceWarning,
             stacklevel=3,
         )
-    return Profile(name, float(fit._estimates.estimate[row]), ends[0], ends[1], level, curve)
+    return Profile(
+        name, float(problem.evaluate([quantity.value], fit._theta)[0]), ends[0], ends[1], level, curve
+    )
 
 
 def approximation_error(fit: Fit) -> pd.DataFrame:

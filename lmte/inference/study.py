@@ -53,6 +53,13 @@ class Scenario:
         samples = [draw(chain, size, self.kind, generator) for chain, size in zip(self.chains, self.sizes)]
         return samples[0] if self.groups[0] is None else Groups(dict(zip(self.groups, samples)), self.by)
 
+    def settled(self, model: Model) -> Model:
+        """Whether marks are ever linked follows the truth, so that every replicate fits the same model."""
+        if self.kind != "two-mark" or model.linked != "auto":
+            return model
+        ever = any(value != 0 for chain in self.chains for value in chain.rates["linked"].values())
+        return model._with(linked="constant" if ever else 0.0)
+
     def true_value(self, name: str) -> float:
         """What a row of estimates aims at; NaN if it covers several different true values, or none."""
         design = self.chains[0].design
@@ -268,5 +275,5 @@ def _replicate(
     fits = []
     for position, scenario in enumerate(scenarios):
         data = scenario.simulate(generator_for(seed, number, position))
-        fits += [attempt(partial(fit_quietly, data, model, **options)) for model in models]
+        fits += [attempt(partial(fit_quietly, data, scenario.settled(model), **options)) for model in models]
     return {"fits": fits}

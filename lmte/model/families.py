@@ -60,8 +60,13 @@ def indices(family: str, design: Design) -> list[Index]:
 
 
 def label(family: str, index: Index, group: str | None = None) -> str:
-    parts = [*map(str, index), *([] if group is None else [group])]
+    parts = [*map(str, index), *([] if group is None else [_spelt(group)])]
     return f"{family}[{','.join(parts)}]" if parts else family
+
+
+def _spelt(group: str) -> str:
+    """A group named by a number is quoted, since it would read as a period."""
+    return f"'{group}'" if group[:1].isdigit() and group.replace(",", "").isdigit() else group
 
 
 def family_of(name: str) -> str:
@@ -74,8 +79,11 @@ def named_cells(name: str, design: Design, groups: Sequence[str | None]) -> list
     known: list[Index] = [()] if family == "N" else indices(family, design)
     chosen = list(range(len(groups)))
     depth = len(known[0]) if known else 0
-    if parts and parts[-1] in groups and (len(parts) > depth or not parts[-1].isdigit()):
-        chosen, parts = [groups.index(parts[-1])], parts[:-1]
+    n_indices = next((i for i, part in enumerate(parts) if i == depth or not part.isdigit()), len(parts))
+    for g, group in enumerate(groups):
+        if group and parts[n_indices:] in (split_name(f"N[{own}]")[1] for own in (group, _spelt(group))):
+            chosen, parts = [g], parts[:n_indices]
+            break
     cells = [Cell(g, at) for g in chosen for at in known if tuple(map(str, at[: len(parts)])) == parts]
     if parts and not cells:
         span = f"{label(family, known[0])} to {label(family, known[-1])}" if known else f"no {family}"

@@ -51,11 +51,13 @@ def loss_fractions(sample: Sample) -> np.ndarray:
 
 def handling_rates(sample: Sample) -> Rates:
     """The chances of marking and of loss with which a simulation imitates the sample."""
-    marking = np.ones(sample.design.n_occasions)
-    if sample.unmarked.any():
+    marking, (first, later) = np.ones(sample.design.n_occasions), np.zeros((2, sample.design.n_occasions))
+    if isinstance(sample, BatchCounts) or sample.unmarked.any() or sample.lost.any():
         batch = as_batch(sample)
         marking -= _by_occasion(batch, batch.unmarked, batch.marked + batch.unmarked)
-    chances = {"marking": marking, "loss": loss_fractions(sample)}
+        first = _by_occasion(batch, batch.lost, batch.marked + batch.lost + batch.unmarked)
+        later = _by_occasion(batch, batch.lost_recaptured.sum(axis=0), batch.recaptured.sum(axis=0))
+    chances = {"marking": marking, "loss": later, "unmarked_loss": first}
     return {family: dict(zip(sample.design._pairs, values.tolist())) for family, values in chances.items()}
 
 

@@ -35,6 +35,7 @@ class Quantity:
     name: str
     value: Value
     floor: float | None = None
+    ceiling: float = 1.0  # the most that a probability can be, given what the model fixes
 
 
 class Parameters:
@@ -262,7 +263,8 @@ class Parameters:
             for name, alike in self._rows(family, cells, *_resolution(pairs)).items():
                 both, first = pairs[alike[0]]
                 if isinstance(value := (1 - both) * single(first), Node):
-                    self.probabilities.append(Quantity(name, value))
+                    ceiling = math.prod(f for f in (1 - both, single(first)) if not isinstance(f, Node))
+                    self.probabilities.append(Quantity(name, value, ceiling=ceiling))
 
     def _rows(self, family: str, cells: list[Cell], depth: int, by_group: bool) -> dict[str, list[Cell]]:
         return _grouped(
@@ -277,6 +279,8 @@ def product_name(survival: str, mover: str, design: Design, group: str | None = 
 
 def last_product(rates: Any, survival: str, mover: str, design: Design) -> Any:
     last = (design.n_periods - 1,)
+    if mover == "beta" and "phi_away" in rates:
+        survival = "phi_away"
     present = rates[mover][last] if mover == "beta" else 1 - rates[mover][last]
     return rates[survival][last] ** design.intervals[-1] * present
 

@@ -85,7 +85,10 @@ def draw(
     chain: Chain, size: int, kind: str, generator: np.random.Generator, releases: np.ndarray | None = None
 ) -> Sample:
     """`releases` fixes the number marked on each occasion, in place of a population of `size`."""
-    marking, loss = (np.array(by_occasion(chain, family), dtype=float) for family in ("marking", "loss"))
+    marking = np.array(by_occasion(chain, "marking"), dtype=float)
+    # The chances of loss for unmarked animals, and for marked ones.
+    families = ("unmarked_loss" if "unmarked_loss" in chain.rates else "loss", "loss")
+    loss = np.array([by_occasion(chain, family) for family in families], dtype=float)
     if kind in ("batch", "pooled"):
         counts = _draw_batch(chain, size, marking, loss, generator, releases)
         return counts.totals() if kind == "pooled" else counts
@@ -148,7 +151,7 @@ def _draw_batch(
     for t, step in enumerate(chain.steps):
         fates = generator.multinomial(pools, _outcomes(step)).sum(axis=1)
         pools, caught[:, t] = fates[:, :_CAPTURE], fates[:, _CAPTURE]
-        lost[:, t] = generator.binomial(caught[:, t], loss[t])
+        lost[:, t] = generator.binomial(caught[:, t], loss[np.sign(np.arange(len(pools))), t])
         pools[:, chain.caught] += caught[:, t] - lost[:, t]
         newly = generator.binomial(caught[0, t] - lost[0, t], marking[t])
         pools[0, chain.caught] -= newly
@@ -179,7 +182,7 @@ def _draw_animals(
         states = _choose(_outcomes(step), states, generator)
         caught = np.flatnonzero((states == _CAPTURE) | (released_on == t))
         handling = generator.random((2, len(caught)))
-        lost[caught] = (handling[0] < loss[t]) & (released_on[caught] != t)
+        lost[caught] = (handling[0] < loss[known[caught].astype(int), t]) & (released_on[caught] != t)
         known[caught] |= lost[caught] | (handling[1] < marking[t]) | (released_on[caught] == t)
         captures[caught, t], unmarked[t] = known[caught], (~known[caught]).sum()
         states[caught] = np.where(lost[caught], DEAD, chain.caught)

@@ -73,6 +73,8 @@ def read_truth(
                 given[family] |= _first_or_later(named, design, groups)
             else:
                 given[family] |= _spread(name, named[name], design, groups)
+    if two_marks and model.linked == "auto" and not given["linked"]:
+        given["linked"] = _spread("linked", 0.0, design, groups)
     for family in ("N", *model._families(two_marks)):
         fixed = fixed_cells(model, family, design, groups)
         # Values given for a whole family are meant for the cells that the model leaves free.

@@ -128,9 +128,9 @@ def abundance_table(abundance: pd.DataFrame) -> pd.DataFrame:
     def cell(row: Any, what: str) -> str:
         if math.isnan(row[what]):
             return "not estimable"
-        return f"{row[what]:,.0f}" + (
-            f" ({row[f'{what}_lower']:,.0f} to {row[f'{what}_upper']:,.0f})" if row[f"{what}_se"] > 0 else ""
-        )
+        ends = f" ({row[f'{what}_lower']:,.0f} to {row[f'{what}_upper']:,.0f})"
+        se = row[f"{what}_se"]
+        return f"{row[what]:,.0f}" + (" (no interval)" if math.isnan(se) else ends * bool(se > 0))
 
     return pd.DataFrame(
         {what: [cell(row, what) for _, row in abundance.iterrows()] for what in ("available", "alive")},

@@ -96,7 +96,8 @@ def ranking_warnings(comparison: Comparison) -> list[str]:
 def average_summary(average: Average) -> str:
     key = (
         "weight: the share of the AIC weight held by the models that have this value. "
-        "confounded: the part of it from models in which the penalty settles the value."
+        "confounded: the part of it from models in which the penalty settles the value. "
+        "A dash: the models with most of the weight cannot estimate it."
     )
     parts = [
         "Model-averaged estimates, with unconditional 95% "

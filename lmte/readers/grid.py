@@ -187,7 +187,10 @@ def _header_and_body(rows: list[Row], notes: Notes) -> tuple[Row | None, list[Ro
         len({role_of(cell) for cell in row.cells} - {None, "total", "remark"})
         for row in top[: first_data + 1]
     ]
-    if _is_data(top[first_data]) and _counts_upward(top[first_data].cells):
+    named_above = any(
+        count and len(row.cells) >= len(top[first_data].cells) for count, row in zip(known[:-1], top)
+    )
+    if _is_data(top[first_data]) and _counts_upward(top[first_data].cells) and not named_above:
         position = first_data
     elif max(known) and not _is_data(top[known.index(max(known))]):
         position = max(i for i, count in enumerate(known) if count == max(known) and not _is_data(top[i]))

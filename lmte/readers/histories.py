@@ -49,8 +49,12 @@ def occasion_columns(table: Table) -> list[Column]:
     )
     numbered = [column for column, own in zip(candidates, stems) if own == stem]
     found = numbered if count > 1 else coded
-    if not table.has_header and len(coded) < len(candidates):
-        return []
+    if not table.has_header:
+        counted = any(
+            cell.isdecimal() and cell not in _CODES for column in coded for cell in column.cells[:200]
+        )
+        if counted or len(coded) < len(candidates):
+            return []
     plausible = 2 * sum(column in coded for column in found) > len(found) > 1
     return found if plausible else []
 
