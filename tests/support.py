@@ -82,3 +82,26 @@ def small_study(seed):
         "beta": rng.uniform(0.2, 0.9),
     }
     return lmte.simulate(occasions, model, truth, "pooled" if seed % 4 == 0 else "batch", seed), model
+
+
+def example_fit(name):
+    """Fits that between them have every kind of data, and use every part of the saved format."""
+    design = lmte.Design([2, 3, 2], [1.5, 0.5], covariates={"rain": [1, 4, 2.5]}, skipped=[(2, 2)])
+    truth = VALUES | {"N": 80, "accuracy": 0.9, "both_marks": 0.3, "linked": 0.5}
+    if name == "totals":
+        return lmte.fit(lmte.datasets.mantella(), lmte.Model(alpha="constant")).adjusted(1.5)
+    if name == "custom":
+        link, start = np.array([[0, 1, 0, 1], [0, 0, 1, 1], [0, 0, 0, 1]]), {"p": 0.5}
+        return lmte.fit_custom(
+            link, [40, 30, 12], lambda v: np.outer(*[[1 - v["p"], v["p"]]] * 2).ravel(), start
+        )
+    model, extra, options = {
+        "batch": (lmte.Model("random", fixed={"phi[1]": 0.9}), {"loss": 0.1, "marking": 0.8}, {}),
+        "histories": (
+            constant_model(p="~ rain + group"),
+            {"N": {"é": 60, "2": 50}, "loss": 0.1},
+            {"penalty": None},
+        ),
+        "two-mark": (constant_model(closed=True), {}, {}),
+    }[name]
+    return lmte.fit(lmte.simulate(design, model, truth | extra, name), model, **options)

@@ -70,6 +70,7 @@ def test_the_two_field_sheets():
             ANIMALS,
         ),
         ("id,period,occasion\nA,1,2\nA,2,1\nB,1,1\nB,2,2\nC,1,1\nC,2,2\nD,2,2\n", None, ANIMALS),
+        ("c21,c11,c22,c12\n1,0,0,1\n0,1,1,0\n0,1,1,0\n0,0,1,0\n", None, ANIMALS),
         ("ch,freq\n0110,-2\n1001,1\n", [2, 2], Histories(["0110", "1001"], [2, 2], [2, 1], lost=[1, 0])),
         ("ch\n0110\n2002\n4130\n", [4], lmte.TwoMarkHistories(["0110", "2002", "4130"], [4])),
         ("ch\n0.10\n1.01\n", [2, 2], Histories(["0010", "1001"], Design([2, 2], skipped=[(1, 2)]))),
@@ -89,7 +90,7 @@ def test_capture_records_split_at_a_gap(read, spelling):
 
 
 def test_groups_and_covariates(read):
-    data = read("ch,Sex\n0110,F\n1001,m\n1001,M\n0001,M\n", [2, 2], groups="sex")
+    data = read("ch,Sex\n0110,F\n1001,m.\n1001,M\n0001,M\n", [2, 2], groups="sex")
     assert {name: sample.n_marked for name, sample in data.items()} == {"F": 1, "M": 3}
     data = read("0110 1 0;\n1001 0 2;\n", [2, 2], groups=["male", "female"], name="a.inp")
     assert data["female"] == Histories(["1001"], [2, 2], [2])
@@ -115,6 +116,7 @@ def test_groups_and_covariates(read):
         (SHEET.replace("5,4,", "5,4,1"), {}, "Row 3, column 'batch2': 1 recaptures, before any"),
         (SHEET.replace("2,2,2", "2,1,2"), {}, "Row 5, column 'occasion': this repeats row 4"),
         (SHEET.replace(",10,", ",1.000,"), {}, "Row 2, column 'marked': .* decimals or thousands"),
+        (SHEET.replace("2,1,8", "#REF!,1,8"), {}, "Row 4, column 'period': '#REF!' is not a whole number"),
         (SHEET, {"design": [3, 1]}, r"has the occasions \[2, 2\], but the design"),
         ("ch\n110\n1001\n1\n", {}, "Row 2, column 'ch': .* dropped the leading zeros"),
         ("ch\n110\n101\n", {"design": [4]}, "dropped the leading zeros"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -70,6 +71,10 @@ def _count(column: Column, i: int, signed: bool) -> int:
     return int(value)
 
 
+def looks_like_count(cell: str) -> bool:
+    return is_blank(cell) or bool(re.fullmatch(r"\d+([.,]0+)?", cell) or _GROUPED.fullmatch(cell))
+
+
 def flags(column: Column) -> np.ndarray:
     for i, cell in enumerate(column.cells):
         if cell.casefold() not in _YES | _NO and not is_blank(cell):
@@ -78,19 +83,18 @@ def flags(column: Column) -> np.ndarray:
 
 
 def labels(column: Column, notes: Notes) -> list[str]:
-    """Spellings that differ only in case or spacing become the commonest of them."""
+    """Spellings that differ only in case, spacing or a full stop become the commonest of them."""
     cells = [
         "" if is_blank(text) and text.casefold() != "none" else " ".join(text.split())
         for text in texts(column)
     ]
     spellings: dict[str, str] = {}
+    chosen = {}
     for text, _ in Counter(cells).most_common():
-        if spellings.setdefault(text.casefold(), text) != text:
-            notes.assume(
-                f"In {column.heading}, spellings that differ only in letter case, such as {text!r} and "
-                f"{spellings[text.casefold()]!r}, were taken to be the same."
-            )
-    return [spellings[text.casefold()] for text in cells]
+        chosen[text] = spellings.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
+        if chosen[text] != text:
+            notes.assume(f"In {column.heading}, {text!r} was taken to be the same as {chosen[text]!r}.")
+    return [chosen[text] for text in cells]
 
 
 def covariate(column: Column, notes: Notes) -> list[float | str | None]:

@@ -59,17 +59,41 @@ def occasion_columns(table: Table) -> list[Column]:
     return found if plausible else []
 
 
+def _numbers(column: Column) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d{1,9}", column.title)))
+
+
+def _digits(column: Column) -> tuple[int, ...]:
+    """A heading's period and occasion, if it has them: c12 and p1_2 alike give (1, 2)."""
+    found = re.findall(r"\d{1,9}", column.title)
+    return tuple(map(int, found if len(found) == 2 else "".join(found)))
+
+
+def _sizes(pairs: list[tuple[int, ...]]) -> list[int]:
+    """The occasions of each period if `pairs` lists every one in order, and otherwise nothing."""
+    sizes = list(Counter(pair[:1] for pair in pairs).values())
+    return sizes * (pairs == [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)])
+
+
+def _in_order(columns: list[Column], notes: Notes) -> list[Column]:
+    """Sorting by name leaves c1, c10, c2. Headings that number the occasions in full set the order."""
+    ordered = sorted(columns, key=_numbers)
+    numbers = [_numbers(column) for column in ordered]
+    if [column.position for column in ordered] == [column.position for column in columns]:
+        return columns
+    if numbers == [(t + 1,) for t in range(len(columns))] or _sizes([_digits(column) for column in ordered]):
+        notes.say("The occasions were put in the order of their headings.")
+        return ordered
+    notes.assume("The occasions' headings do not count upward. The columns were taken in the file's order.")
+    return columns
+
+
 def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | None:
     """The periods that headings such as c11, c12, c21 or p1_1, p1_2, p2_1 spell out, unless a design is
     given.
     """
-    numbers = [re.findall(r"\d+", column.title) for column in columns]
-    pairs = [tuple(map(int, found if len(found) == 2 else "".join(found))) for found in numbers]
-    if options.design is not None or any(len(pair) != 2 for pair in pairs):
-        return None
-    sizes = list(Counter(pair[0] for pair in pairs).values())
-    expected = [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)]
-    if pairs != expected or len(sizes) < 2:
+    sizes = _sizes([_digits(column) for column in columns])
+    if options.design is not None or len(sizes) < 2:
         return None
     options.notes.say(f"The headings give the occasions of each period: {sizes}.")
     return sizes
@@ -80,7 +104,7 @@ def read_histories(table: Table, options: Options) -> Data:
     if column is not None:
         used, occasions, strings = [column], None, checked_strings(column, options)
     else:
-        used = occasion_columns(table)
+        used = _in_order(occasion_columns(table), options.notes)
         if not used:
             raise DataError(
                 "There are no histories in it. Give a column `ch`, or a column of 0s and 1s for each "

@@ -25,7 +25,11 @@ def period_numbers(
     """
     names = cells.labels(column, options.notes)
     cells.require_filled(column, names)
-    if all(re.fullmatch(r"\d{1,6}([.,]0+)?", name) for name in names):
+    numeric = [bool(re.fullmatch(r"\d{1,6}([.,]0+)?", name)) for name in names]
+    if 2 * sum(numeric) > len(names) > sum(numeric):
+        i = numeric.index(False)
+        raise column.error(i, f"{names[i]!r} is not a whole number, as the other periods are. Correct it.")
+    if all(numeric):
         numbers = cells.counts(column)
         distinct = np.unique(numbers)
         if distinct[0] == 1 and distinct[-1] <= MAX_OCCASIONS:

@@ -12,7 +12,7 @@ from lmte.data import BatchCounts, Data, Design, Groups
 from lmte.data.batch import recapture_cells
 from lmte.errors import DataError
 from lmte.readers import cells, schedule
-from lmte.readers.grid import Column, Table, is_blank
+from lmte.readers.grid import Column, Table
 from lmte.readers.options import Options
 
 _NUMBERED = re.compile(r"(?:batch|b|recap|recaptures)?_?(\d{1,3})")
@@ -89,10 +89,12 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
         )
     recaptured, lost_recaptured = np.zeros((2, bare.n_periods, width), dtype=np.int64)
     for k, column in batches.items():
-        recaptured[k], lost_recaptured[k] = (
-            spread(column, idle | ~possible[k, place]),
-            spread(losses.get(column.name), True),
-        )
+        try:
+            recaptured[k] = spread(column, idle | ~possible[k, place])
+        except DataError as error:
+            order = f" By its place among the batches, this column is that of period {k + 1}."
+            raise DataError(str(error) + order * (not _NUMBERED.fullmatch(column.name))) from None
+        lost_recaptured[k] = spread(losses.get(column.name), True)
         most = at_large[k] * (np.array(occasions) if pooled else 1)
         for i in np.flatnonzero(recaptured[k, place] > (most * possible[k])[place]):
             cause = (
@@ -243,11 +245,7 @@ def _batch_columns(
         for column in columns
         if column.name.startswith("batch") or any(map(_COLOURS.fullmatch, column.name.split("_")))
     ]
-    whole = [
-        column
-        for column in columns
-        if all(is_blank(cell) or re.fullmatch(r"\d+([.,]0+)?", cell) for cell in column.cells)
-    ]
+    whole = [column for column in columns if all(map(cells.looks_like_count, column.cells))]
     candidates = [named, whole] if named else [whole, columns]
     for found in candidates:
         for periods in (list(range(len(possible))), np.flatnonzero(marked).tolist(), needed):

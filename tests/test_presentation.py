@@ -1,0 +1,122 @@
+"""Plots, notebook tables and the report."""
+
+import re
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+import lmte
+from lmte import Model, plots
+from support import VALUES, constant_model, example_fit
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+HOSTILE = "<script>alert(1)</script> $x^$"
+
+
+@pytest.fixture
+def ax():
+    figure, ax = pyplot.subplots()
+    yield ax
+    figure.canvas.draw()
+    pyplot.close("all")
+
+
+def test_estimates_of_several_models(mantella_ranking, ax):
+    assert mantella_ranking.plot("alpha", ax) is ax
+    best = mantella_ranking.best.estimates.loc[[f"alpha[{k}]" for k in range(1, 5)]]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), best.estimate)
+    np.testing.assert_allclose(
+        [bar[:, 1] for bar in ax.collections[0].get_segments()], best[["lower", "upper"]]
+    )
+    assert "markov alpha(c) beta(t)" in [text.get_text() for text in ax.get_legend().get_texts()]
+    assert "emigration" in ax.get_ylabel() and ax.get_xlabel()
+
+
+def test_capture_probabilities_by_occasion(ax):
+    fit = lmte.fit(lmte.simulate([2, 3, 2], None, VALUES | {"N": 500}), Model("none", p="period"))
+    by_period = fit.estimates.estimate[["p[1]", "p[2]", "p[3]"]]
+    np.testing.assert_allclose(
+        plots.estimates(fit, "p", ax).lines[0].get_ydata(), np.repeat(by_period, [2, 3, 2])
+    )
+
+
+def test_abundance(mantella_fit, ax):
+    drawn = [line.get_ydata() for line in mantella_fit.plot(ax=ax).lines]
+    np.testing.assert_allclose(drawn, mantella_fit.abundance[["available", "alive"]].T)
+
+
+def test_observed_against_expected(mantella_fit, ax):
+    drawn = np.concatenate([line.get_xydata() for line in plots.residuals(mantella_fit, ax).lines[1:]])
+    np.testing.assert_allclose(drawn, mantella_fit.residuals()[["expected", "observed"]])
+
+
+def test_a_profile(mantella_fit, ax):
+    profile = mantella_fit.profile("alpha[1]")
+    x, y = profile.plot(ax).lines[0].get_data()
+    assert np.interp([profile.lower, profile.upper], x, y) == pytest.approx(3.8415, abs=0.005)
+
+
+def test_a_studys_boxplots(ax):
+    study = lmte.study([2] * 3, constant_model(), VALUES | {"N": 300}, replicates=8, workers=1)
+    row = study.table.loc["phi"]
+    assert [text.get_text() for text in study.plot("phi", ax).texts] == [
+        f"{row.coverage:.2f}",
+        f"{row.width:.2f}",
+    ]
+
+
+def test_an_unknown_family(mantella_fit):
+    with pytest.raises(lmte.ModelError, match="Did you mean 'alpha'"):
+        mantella_fit.plot("alfha")
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.sources, self.text = [], [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_is_whole_and_self_contained(mantella_ranking, tmp_path):
+    mantella_ranking.report(tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    for part in ("2,730 animals marked", "Ranking", "5,488.9", "Confounded", "Skopalova", "lmte 0."):
+        assert part in page.text
+    assert len(page.sources) == 7 and all(source.startswith("data:image/svg") for source in page.sources)
+
+
+def test_labels_stay_text_in_html(tmp_path):
+    data = lmte.simulate([2] * 3, None, VALUES | {"N": {HOSTILE: 200, "_b": 200}})
+    ranking = lmte.compare(data, {HOSTILE: constant_model(p="~ group"), "plain": constant_model()})
+    ranking.report(tmp_path / "report.html")
+    report = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for text in (report, ranking._repr_html_(), ranking.best._repr_html_()):
+        page = Page(text)
+        assert "script" not in page.tags and "table" in page.tags and HOSTILE in page.text
+
+
+@pytest.mark.parametrize("name", ["custom", "two-mark", "histories", "batch"])
+def test_every_kind_of_fit_has_a_report(name, tmp_path):
+    fit = example_fit(name)
+    fit.report(tmp_path / "report.html")
+    assert re.search(
+        rf"log-likelihood {fit.loglik:.3f}.*<img", (tmp_path / "report.html").read_text("utf-8"), re.S
+    )
+
+
+def test_heavy_libraries_are_imported_late():
+    heavy = "{'matplotlib', 'openpyxl', 'formulaic', 'distributed', 'loky', 'tqdm'}"
+    code = (
+        f"import sys, lmte; lmte.fit(lmte.datasets.mantella()).summary(); print({heavy} & set(sys.modules))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
