@@ -1,4 +1,4 @@
-"""Run a case of lmte's, or the TMB baseline, in a process of its own."""
+"""Run a case of lmte's, or the TMB baseline, in a process of its own; and print tables."""
 
 from __future__ import annotations
 
@@ -55,3 +55,7 @@ def disagreement(name: str, first: Result, second: Result, tolerance: float) -> 
     ):
         return []
     return [f"{name}: the objectives differ: {first['objective']} and {second['objective']}"]
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])

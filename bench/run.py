@@ -14,7 +14,7 @@ import tempfile
 from pathlib import Path
 
 from cases import PAPER, REFERENCE
-from processes import Result, disagreement, run_baseline, run_case
+from processes import Result, disagreement, markdown, run_baseline, run_case
 
 PUBLISHED_SECONDS = 29.0  # the authors' template on the paper design, measured on another machine
 
@@ -121,14 +121,17 @@ def hardware() -> str:
 
 
 def table(rows: list[Result]) -> str:
-    lines = ["| case | target | seconds | peak MB | warm-up seconds | note |", "|---|---|--:|--:|--:|---|"]
-    for row in rows:
-        figures = [
-            format(row[key], form) if key in row else ""
-            for key, form in (("seconds", ".3g"), ("peak_mb", ".0f"), ("warm_up_seconds", ".1f"))
+    forms = {"seconds": ".3g", "peak_mb": ".0f", "warm_up_seconds": ".1f"}
+    cells = [
+        [
+            row["case"],
+            row["target"],
+            *(format(row[key], form) if key in row else "" for key, form in forms.items()),
+            row["note"],
         ]
-        lines.append(f"| {' | '.join([row['case'], row['target'], *figures, row['note']])} |")
-    return "\n".join(lines)
+        for row in rows
+    ]
+    return markdown(["case", "target", "seconds", "peak MB", "warm-up seconds", "note"], cells)
 
 
 if __name__ == "__main__":
