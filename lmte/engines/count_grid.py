@@ -6,7 +6,7 @@ Every step is linear, and records how to reverse itself, which gives the gradien
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,9 +30,13 @@ class Coin:
     dropped: float = 0.0
 
     @classmethod
-    def of(cls, keep: float, drop: float, most: int, exact: bool) -> Coin:
+    def of(cls, keep: float, drop: float, most: int, exact: bool, others: Iterable[Coin]) -> Coin:
+        """One of `others` with the same chance lends its table, as with a parameter that is constant."""
         if not exact:
             keep, drop = max(keep, _LEAST), max(drop, _LEAST)
+        for other in others:
+            if (other.keep, other.drop) == (keep, drop):
+                return cls(keep, drop, other.table)
         table = np.zeros((most + 1, most + 1))
         binomial_table(keep, drop, table)
         return cls(keep, drop, table)

@@ -267,7 +267,11 @@ class ExactBatches:
         def coin(chance: Chance) -> Coin:
             if chance not in coins:
                 coins[chance] = Coin.of(
-                    max(values[chance.keep], 0.0), values[chance.drop], self._largest, chance.constant
+                    max(values[chance.keep], 0.0),
+                    values[chance.drop],
+                    self._largest,
+                    chance.constant,
+                    coins.values(),
                 )
             return coins[chance]
 
