@@ -10,10 +10,16 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import lmte
+from lmte.engines.likelihood import make_plan
+from lmte.fitting.problem import Problem
+from lmte.fitting.starts import starting_points
 
 PAPER = {"N": 5000, "phi": 0.9, "p": 0.4, "alpha": 0.2, "beta": 0.7}
 MANTELLA = [3, 3, 3, 4, 4, 4]
@@ -75,20 +81,33 @@ def one_start(periods: int, each: int, size: int, engine: str = "recursive", rep
     return timed_fit(counts(occasions, size), repeats=repeats, small=counts([2] * 5), starts=1, engine=engine)
 
 
-def evaluation(periods: int) -> Result:
+def at_the_limit(kind: str) -> Result:
+    return timed_fit(counts([5] * 200, 100_000, kind), small=counts([2] * 5, kind=kind), starts=1)
+
+
+def in_turn(small: Callable[[], Any], large: Callable[[], Any], repeats: int) -> Result:
+    """The two alternate, so that a change in the machine's speed does not enter their ratio."""
+    times = np.array([[timed(work)[0]["seconds"] for work in (small, large)] for _ in range(repeats)])
+    return dict(zip(("small_seconds", "seconds"), np.median(times, axis=0).tolist()))
+
+
+def more_animals(periods: int, each: int) -> Result:
+    data = [counts([each] * periods, size) for size in (5000, 5_000_000)]
+    small, large = (partial(lmte.fit, own, starts=1) for own in data)
+    return in_turn(small, large, 7) | {"converged": small().converged and large().converged}
+
+
+def more_periods() -> Result:
     """One likelihood and gradient, from the saddlepoint of a point as far away as an early step of a fit."""
-    import numpy as np
 
-    from lmte.engines.likelihood import make_plan
-    from lmte.fitting.problem import Problem
-    from lmte.fitting.starts import starting_points
+    def evaluation(data: Any) -> Callable[[], Any]:
+        problem = Problem(data, make_plan(data, lmte.Model(), "auto", "auto", False), 2.5)
+        start, generator = next(starting_points(problem)), np.random.default_rng(1)
+        return lambda: problem(start + 0.05 * generator.normal(size=len(start)))
 
-    data = counts([5] * periods, 1000 * periods)
-    problem = Problem(data, make_plan(data, lmte.Model(), "auto", "auto", False), 2.5)
-    points = iter(
-        next(starting_points(problem)) + 0.05 * np.random.default_rng(1).normal(size=(102, problem.n_free))
-    )
-    return timed(lambda: problem(next(points)), 101)[0] | {"counts": len(data.to_vector())}
+    small, large = (counts([5] * periods, 1000 * periods) for periods in (20, 64))
+    growth = len(large.to_vector()) / len(small.to_vector())
+    return in_turn(evaluation(small), evaluation(large), 101) | {"counts_ratio": growth}
 
 
 def enumeration(periods: int) -> Result:

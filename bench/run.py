@@ -61,13 +61,14 @@ def measure(quick: bool) -> tuple[list[Result], list[str]]:
             run_case("one_start", 20, 5, 20_000, "recursive", 3),
         )
         add("40 periods of 5, N = 50,000, one start", "15 s, 500 MB", run_case("one_start", 40, 5, 50_000))
-        short = add("likelihood and gradient, 20 periods of 5", "", run_case("evaluation", 20))
-        long = add("likelihood and gradient, 64 periods of 5", "15 times", run_case("evaluation", 64))
-        ratio(long, short, f"times, for {long['counts'] / short['counts']:.1f} times the counts")
+        long = add("likelihood and gradient, 64 periods of 5", "15 times", run_case("more_periods"))
+        words = f"times 20 periods', for {long['counts_ratio']:.1f} times the counts"
+        ratio(long, {"seconds": long["small_seconds"]}, words)
         for periods, each, name in ((6, 2, "paper design"), (20, 5, "20 periods of 5")):
-            few = add(f"{name}, N = 5,000", "", run_case("one_start", periods, each, 5000, "recursive", 7))
-            many = run_case("one_start", periods, each, 5_000_000, "recursive", 7)
-            ratio(add(f"{name}, N = 5,000,000", "2 times", many), few, "times")
+            many = add(
+                f"{name}, N = 5,000,000, one start", "2 times", run_case("more_animals", periods, each)
+            )
+            ratio(many, {"seconds": many["small_seconds"]}, "times that for N = 5,000")
         animals = run_case("histories", 100_000)
         add(f"{animals['animals']:,} histories of 100 occasions", "30 s, 1 GB", animals)
         add(
