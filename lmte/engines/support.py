@@ -31,3 +31,20 @@ def fewest_animals(matrix: Any, y: np.ndarray) -> float | None:
     if not result.success:
         return None
     return float(round(result.fun) if abs(result.fun - round(result.fun)) < 1e-6 else result.fun)
+
+
+def largest_matching(left: np.ndarray, right: np.ndarray, capacity: np.ndarray) -> int:
+    """The most pairs (left[i], right[i]), each usable many times, if a node has room for `capacity` of them.
+
+    As a maximum flow this is far faster than the linear programme.
+    """
+    from scipy.sparse.csgraph import maximum_flow
+
+    source, sink = len(capacity), len(capacity) + 1
+    lefts, rights = np.unique(left), np.unique(right)
+    tails = np.concatenate([left, np.full(len(lefts), source), rights]).astype(np.int32)
+    heads = np.concatenate([right, lefts, np.full(len(rights), sink)]).astype(np.int32)
+    room = capacity[np.concatenate([left, lefts, rights])].astype(np.int32)
+    return int(
+        maximum_flow(sparse.csr_array((room, (tails, heads)), shape=(sink + 1,) * 2), source, sink).flow_value
+    )

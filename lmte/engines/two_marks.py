@@ -17,7 +17,7 @@ from lmte.data import TwoMarkHistories
 from lmte.data.histories import FIRST, LINKED, SECOND
 from lmte.engines.graph import require_memory
 from lmte.engines.sparse import SparseTerm, dimensions_lost, require_few_rows
-from lmte.engines.support import fewest_animals
+from lmte.engines.support import fewest_animals, largest_matching
 from lmte.engines.terms import (
     Excess,
     ImpossibleData,
@@ -117,6 +117,14 @@ def unlinked_pairs(
 def _fewest_unlinked(pairs: Pairs) -> float:
     if len(pairs.y) == 0:
         return 0.0
+    link = pairs.link
+    lengths = np.diff(link.indptr)
+    if np.count_nonzero(lengths == 1) == len(pairs.y):
+        # Each history can stand alone, so the fewest animals come from the most pairings.
+        starts = link.indptr[:-1][lengths == 2]
+        return float(
+            pairs.y.sum() - largest_matching(link.indices[starts], link.indices[starts + 1], pairs.y)
+        )
     fewest = fewest_animals(pairs.link.T, pairs.y) if pairs.link.shape[0] else None
     if fewest is None:
         raise ImpossibleData("The unlinked histories")

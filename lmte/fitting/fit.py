@@ -100,11 +100,10 @@ def best_of(
     inverse: Callable[[np.ndarray], np.ndarray],
     rounding: float,
 ) -> Point:
-    distinct = {theta.tobytes(): theta for theta in starts}.values()
-    best = min(
-        (descend(objective, theta, inverse(theta), rounding) for theta in distinct),
-        key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value),
-    )
+    found: list[Point] = []
+    for theta in {theta.tobytes(): theta for theta in starts}.values():
+        found.append(descend(objective, theta, inverse(theta), rounding, known=found))
+    best = min(found, key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value))
     if not math.isfinite(best.value):
         raise ModelError(
             "The likelihood is zero, or cannot be computed, at every starting point. Check that the values "

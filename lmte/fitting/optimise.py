@@ -7,7 +7,7 @@ in a large objective, so this is BFGS with those two changes.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,11 +57,18 @@ def descend(
     inverse: np.ndarray,
     rounding: float,
     tolerance: float = _SEARCH_TOLERANCE,
+    known: Sequence[Point] = (),
 ) -> Point:
-    """BFGS from `theta`, with `inverse` as the first guess of the inverse Hessian."""
+    """BFGS from `theta`, with `inverse` as the first guess of the inverse Hessian.
+
+    The search is cut short once it is plainly on its way into one of the `known` minima.
+    """
     inverse = inverse.copy()
     value, gradient = objective(theta)
     for _ in range(MAX_ITERATIONS if math.isfinite(value) else 0):
+        for minimum in known:
+            if _is_in_bowl(theta, value, gradient, minimum):
+                return minimum
         direction = -(inverse @ gradient)
         drifting = (np.abs(theta) > _EDGE) & (direction * np.sign(theta) > 0.01) & (np.abs(gradient) < 1e-5)
         if drifting.any():
@@ -92,6 +99,14 @@ def descend(
             inverse -= np.outer(step, step / (length * length * slope))
         theta, value, gradient = theta + step, reached, new_gradient
     return Point(theta, value, gradient, inverse)
+
+
+def _is_in_bowl(theta: np.ndarray, value: float, gradient: np.ndarray, minimum: Point) -> bool:
+    """Close above the minimum, with the slope toward it that a quadratic would have."""
+    offset, height = theta - minimum.theta, value - minimum.value
+    return (
+        0 < height < 0.5 and np.abs(offset).max() < 0.5 and abs(offset @ gradient - 2 * height) < 0.2 * height
+    )
 
 
 def _forgetting(inverse: np.ndarray, which: np.ndarray) -> np.ndarray:
