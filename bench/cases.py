@@ -130,8 +130,8 @@ def histories(animals: int) -> Result:
     return result | {"converged": fit.converged, "animals": data.n_marked}
 
 
-def latent_identity(kind: str, size: int, linked: float = 0.0) -> Result:
-    model = lmte.Model(misidentification=kind == "histories")
+def latent_identity(kind: str, size: int, linked: float = 0.0, closed: bool = False) -> Result:
+    model = lmte.Model(misidentification=kind == "histories", closed=closed)
     truth = PAPER | {"accuracy": 0.9, "both_marks": 0.2, "linked": linked}
     data, small = (
         lmte.simulate(occasions, model, truth | {"N": n}, kind)

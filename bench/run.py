@@ -82,6 +82,11 @@ def measure(quick: bool) -> tuple[list[Result], list[str]]:
                 "30 s, 2 GB",
                 run_case("latent_identity", "two-mark", 1000, linked),
             )
+        add(
+            "two marks never linked, the same but closed",
+            "30 s, 2 GB",
+            run_case("latent_identity", "two-mark", 1000, 0.0, True),
+        )
         add("bobcat", "1 s", run_case("bobcat"))
         add("weather loach, exact, constant p", "0.078 s", run_case("loach", "constant"))
         add("weather loach, exact, p by time", "1.3 s", run_case("loach", "time"))

@@ -16,6 +16,7 @@ from scipy.special import ndtri
 from lmte.data import Groups, kind_of
 from lmte.errors import LmteError, ModelError
 from lmte.fitting.result import Fit
+from lmte.inference.average import Average
 from lmte.inference.compare import Comparison, distinct_names
 from lmte.model.families import BY_INTERVAL, family_of, named_cells
 from lmte.model.spec import Model, require_choice
@@ -84,23 +85,21 @@ def estimates(
     return _with_legend(ax)
 
 
-def abundance(fits: Fit | Comparison | Iterable[Fit] | Mapping[str, Fit], ax: Any = None) -> Any:
+def abundance(fits: Fit | Comparison | Average | Iterable[Fit] | Mapping[str, Fit], ax: Any = None) -> Any:
     """Expected abundance by period, with 95% intervals: available and alive for one model, available for
     several.
     """
-    named, series = _named(fits), {}
+    named: Mapping[str, Any] = {"The average": fits} if isinstance(fits, Average) else _named(fits)
+    series = {}
     for name, fit in named.items():
         table = fit.abundance
         if table.empty:
             raise ModelError(
                 f"{name} estimates no abundance: it is conditional or custom. Plot a family such as 'phi'."
             )
-        kinds = (
-            ("available", "alive") if len(named) == 1 and fit.model.emigration != "none" else ("available",)
-        )
-        for group, rows in (
-            table.groupby(level=0, sort=False) if isinstance(fit.data, Groups) else [("", table)]
-        ):
+        both = len(named) == 1 and not np.allclose(table["available"], table["alive"])
+        kinds = ("available", "alive") if both else ("available",)
+        for group, rows in table.groupby(level=0, sort=False) if table.index.nlevels > 1 else [("", table)]:
             for kind in kinds:
                 columns = {
                     "estimate": rows[kind],
@@ -249,8 +248,12 @@ def of_fits(fits: Any, what: str | None, ax: Any) -> Any:
 def _named(fits: Any) -> Mapping[str, Fit]:
     if isinstance(fits, Comparison | Mapping):
         return fits.fits if isinstance(fits, Comparison) else fits
-    listed = [fits] if isinstance(fits, Fit) else list(fits)
-    return dict(zip(distinct_names(fit.model for fit in listed), listed))
+    listed = list(fits) if isinstance(fits, Iterable) else [fits]
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
+        raise ModelError(
+            f"Cannot plot a {type(fits).__name__} here. Give a fit, a list of fits or a comparison."
+        )
+    return dict(zip(distinct_names(fit._effective_model for fit in listed), listed))
 
 
 def _rows(fit: Fit, family: str) -> pd.DataFrame:
@@ -270,7 +273,8 @@ def _series(model: str, fit: Fit, family: str) -> dict[str, pd.DataFrame]:
         shared = len({cell.group for cell in cells}) == len(groups)
         for group, at in cells:
             x = at[0] if len(at) == 1 or pooled else design._spans[at[0] - 1].start + at[1]
-            if at not in design.skipped:
+            unused = fit.settings.conditional and family == "p" and at == (1, 1) and not pooled
+            if at not in design.skipped and not unused:
                 points.setdefault(_joined(model, "" if shared else str(groups[group])), {})[x] = row
     return {name: pd.DataFrame(list(own.values())).assign(x=list(own)) for name, own in points.items()}
 

@@ -80,6 +80,18 @@ def test_the_design_from_marks_intervals(run):
     assert (design["occasions"], design["intervals"]) == ([3, 2], [1.5])
 
 
+def test_intervals_and_covariates_for_a_file_with_a_design_of_its_own(run):
+    design = json.loads(run("check frogs.csv --intervals 1 1 2 1 1 --covariate season=a,b,a,b,a,b --json"))[
+        "design"
+    ]
+    assert design["intervals"] == [1, 1, 2, 1, 1] and design["covariates"] == {"season": list("ababab")}
+
+
+def test_one_period_has_one_model_to_compare(run):
+    run("simulate --occasions 5 --closed --truth N=200 p=0.4 --out closed.csv")
+    assert list(json.loads(run("compare closed.csv --closed --json"))["fits"]) == ["no emigration closed"]
+
+
 def test_study(run):
     command = f"study --occasions 2,2,2 {TRUTH} --kind batch histories --replicates 3 --workers 1"
     document = json.loads(run(f"{command} --json --checkpoint study.jsonl"))
@@ -99,6 +111,7 @@ def test_study(run):
         ("fit frogs.csv --fix phi", "Write NAME=VALUE"),
         ("fit frogs.csv --penalty soft", "penalty='soft'"),
         ("fit frogs.csv --report nowhere/out.html", "folder that exists"),
+        ("fit frogs.csv --csv out.xlsx", "writes CSV, not .xlsx"),
         ("compare frogs.csv --model markof", "Did you mean 'markov'"),
         (f"simulate {TRUTH}", "needs a design"),
         ("simulate --occasions 2,2,2 --truth N=50", "needs a value for phi"),

@@ -223,3 +223,8 @@ def test_an_unbounded_saddlepoint_likelihood_is_not_a_maximum():
     with pytest.warns(lmte.ConvergenceWarning, match="runs off to 0 or 1"):
         assert not lmte.fit(data, Model("none"), penalty=None, conditional=True).converged
     assert lmte.fit(data, Model("none"), penalty=None, conditional=True, method="exact").converged
+
+
+def test_an_expected_abundance_below_the_catch_is_pointed_out():
+    data = lmte.simulate([4] * 3, Model("none"), {"N": 300, "p": 0.8, "phi": 0.5, "gamma": [0.3, 0.6, 0.1]})
+    assert "More animals were caught than available[2]" in lmte.fit(data, constant_model("none")).warnings[-1]

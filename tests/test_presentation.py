@@ -48,6 +48,11 @@ def test_abundance(mantella_fit, ax):
     np.testing.assert_allclose(drawn, mantella_fit.abundance[["available", "alive"]].T)
 
 
+def test_averaged_abundance(mantella_ranking, ax):
+    average = mantella_ranking.average()
+    np.testing.assert_allclose(plots.abundance(average, ax).lines[0].get_ydata(), average.abundance.available)
+
+
 def test_observed_against_expected(mantella_fit, ax):
     drawn = np.concatenate([line.get_xydata() for line in plots.residuals(mantella_fit, ax).lines[1:]])
     np.testing.assert_allclose(drawn, mantella_fit.residuals()[["expected", "observed"]])

@@ -71,6 +71,26 @@ def test_the_two_field_sheets():
         ),
         ("id,period,occasion\nA,1,2\nA,2,1\nB,1,1\nB,2,2\nC,1,1\nC,2,2\nD,2,2\n", None, ANIMALS),
         ("c21,c11,c22,c12\n1,0,0,1\n0,1,1,0\n0,1,1,0\n0,0,1,0\n", None, ANIMALS),
+        ("ch,No. of animals\n0110,1\n1001,2\n0001,1\n", [2, 2], ANIMALS),
+        ("tag,May1,May2,Jun1,Jun2\na,0,1,1,0\nb,1,0,0,1\nc,1,0,0,1\nd,0,0,0,1\n", [2, 2], ANIMALS),
+        (",Period 1,,Period 2\nID,1,2,1,2\na,0,1,1,0\nb,1,0,0,1\nc,1,0,0,1\nd,0,0,0,1\n", None, ANIMALS),
+        (SHEET.replace("batch1,batch2", "Recaptures\n,,,red,blue"), None, COUNTS),
+        (SHEET.replace("period", "Year").replace("marked", "No. marked") + ",,25,13,1\n", None, COUNTS),
+        (
+            "id,period,occasion,caught\nA,1,1,1\nA,1,2,0\nB,1,1,0\nB,1,2,1\nC,1,1,0\nC,1,2,0\n",
+            None,
+            Histories(["10", "01"], [2]),
+        ),
+        (
+            "id,period,fate\nA,S1,released\nB,S10,released\nA,S2,dead\n",
+            None,
+            Histories(["110", "001"], [1] * 3, [-1, 1]),
+        ),
+        (
+            "period,occasion,caught,marked,red\n1,1,15,10,\n1,2,19,5,4\n",
+            None,
+            BatchCounts([10, 5], [[0, 4]], [2], unmarked=[5, 10]),
+        ),
         ("ch,freq\n0110,-2\n1001,1\n", [2, 2], Histories(["0110", "1001"], [2, 2], [2, 1], lost=[1, 0])),
         ("ch\n0110\n2002\n4130\n", [4], lmte.TwoMarkHistories(["0110", "2002", "4130"], [4])),
         ("ch\n0.10\n1.01\n", [2, 2], Histories(["0010", "1001"], Design([2, 2], skipped=[(1, 2)]))),
@@ -117,6 +137,22 @@ def test_groups_and_covariates(read):
         (SHEET.replace("2,2,2", "2,1,2"), {}, "Row 5, column 'occasion': this repeats row 4"),
         (SHEET.replace(",10,", ",1.000,"), {}, "Row 2, column 'marked': .* decimals or thousands"),
         (SHEET.replace("2,1,8", "#REF!,1,8"), {}, "Row 4, column 'period': '#REF!' is not a whole number"),
+        (SHEET.replace("marked", "neu"), {}, "no column `marked`, for a field sheet"),
+        ("id,period\nA,May\nA,July\nB,June\nB,July\n", {}, "Row 5, column 'period': .* order of the periods"),
+        ("id,year,session\nA,2022,1\nA,2022,2\nB,2023,1\n", {}, "Row 4, column 'year': .* in another year"),
+        ("id,period\nA,1\nunmarked,1\n", {}, "Row 3, column 'id': 'unmarked' does not identify"),
+        (
+            "id,period,found\nA,1,1\nA,2,0\nB,1,0\nB,2,1\n",
+            {},
+            "column 'found' may say which rows are captures",
+        ),
+        ("id,date\nA,2023-01-05\nA,13/05/2023\n", {"gap": 7}, "Row 2, column 'date': .* may have swapped"),
+        ("batch,released,2,3,Never recaptured\n1,9,4,2,3\n2,7,,3,4\n", {}, "this is an m-array"),
+        (
+            "0110 1 0;\n1001 0 2;\n",
+            {"groups": "sex", "name": "a.inp"},
+            "Row 2, column 3: .* not named as a group",
+        ),
         (SHEET, {"design": [3, 1]}, r"has the occasions \[2, 2\], but the design"),
         ("ch\n110\n1001\n1\n", {}, "Row 2, column 'ch': .* dropped the leading zeros"),
         ("ch\n110\n101\n", {"design": [4]}, "dropped the leading zeros"),
@@ -135,11 +171,38 @@ def test_what_is_ambiguous_is_refused_by_its_place(read, text, options, message)
         read(text, **options)
 
 
-def test_what_is_assumed_is_said(read):
-    with pytest.warns(lmte.LmteWarning, match="each is a period of its own"):
-        read("ch\n0110\n1001\n")
-    with pytest.warns(lmte.LmteWarning, match="total of 26, but its cells sum to 25"):
-        read(SHEET + "Total,,26,13,1\n")
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ch\n0110\n1001\n", "each is a period of its own"),
+        (SHEET + "Total,,26,13,1\n", "total of 26, but its cells sum to 25"),
+        ("ch,males,females\n0110,3,2\n1001,2,0\n", "If it holds frequencies"),
+        ("id,ch\nA,0110\nA,1001\n", "repeats 'A'"),
+        ("id,period\nA,spring\nA,autumn\n", "follow in the file's order: spring, autumn"),
+        ("id,period,event\nA,1,caught\nA,2,found dead\n", "Row 3 has 'found dead'"),
+        ("2019,2020,2022\n1,0,1\n0,1,1\n", "unevenly spaced"),
+        ("period,occasion,marked,red,total\n1,1,10,,15\n1,2,5,4,9\n", "its counts sum to 10"),
+        (
+            "period,occasion,marked,red,rain\n1,1,10,,0\n1,2,5,4,0\n2,1,8,6,0\n2,2,2,3,2\n",
+            r"rain \(period 2\)",
+        ),
+    ],
+)
+def test_what_is_assumed_is_said(read, text, message):
+    with pytest.warns(lmte.LmteWarning, match=message):
+        read(text)
+
+
+def test_intervals_and_covariates_join_the_files_design(read):
+    design = read(SHEET, intervals=[2.5], covariates={"rain": [3, 4]}).design
+    assert design == Design([2, 2], [2.5], covariates={"rain": [3, 4]})
+    wide = "id,{},{},{},{}\na,0,1,1,0\nb,1,0,0,1\n".format(*DAYS)
+    assert read(wide, gap=7, time_unit=25).design == Design([2, 2], [2])
+    records = read("id,period,rain,mass\nA,1,0.5,20\nB,1,0.5,22\nA,2,3,21\n")
+    assert records.design.covariates == {"rain": (0.5, 3)} and records.labels.empty
+
+
+def test_a_clean_file_raises_no_warning(read):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert read(SHEET + "Total,,25,13,1\n") == COUNTS

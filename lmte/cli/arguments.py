@@ -133,6 +133,12 @@ def _design_options(parser: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="between periods; or, with no --occasions, MARK's between all occasions: 0 0 1 0 0",
     )
+    group.add_argument(
+        "--covariate",
+        action="append",
+        metavar="NAME=1,5,2",
+        help="a value for each period or occasion; may be repeated",
+    )
 
 
 def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
@@ -219,12 +225,22 @@ def _assignments(entries: list[str] | None, option: str) -> list[tuple[str, str]
     return [(name.strip(), value) for name, value in (entry.split("=", 1) for entry in entries or ())]
 
 
-def design_from(options: argparse.Namespace) -> Design | None:
-    intervals = None if options.intervals is None else _numbers(" ".join(options.intervals), "--intervals")
-    if options.occasions is not None:
-        occasions: list[Any] = _numbers(options.occasions, "--occasions")
-        return Design(occasions, intervals)
-    return None if intervals is None else Design.from_intervals(intervals)
+def design_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    """As `lmte.read` takes them."""
+    covariates = _assignments(options.covariate, "--covariate")
+    return {
+        "design": None if options.occasions is None else _numbers(options.occasions, "--occasions"),
+        "intervals": options.intervals and _numbers(" ".join(options.intervals), "--intervals"),
+        "covariates": {name: list(map(_value, text.split(","))) for name, text in covariates},
+    }
+
+
+def design_from(options: argparse.Namespace) -> Design:
+    occasions, intervals, covariates = design_arguments(options).values()
+    if occasions is None and intervals is None:
+        raise DataError("A simulation needs a design. Give --occasions, such as --occasions 3,3,4.")
+    design = Design.from_intervals(intervals) if occasions is None else Design(occasions, intervals)
+    return Design(design.occasions, design.intervals, covariates=covariates)
 
 
 def model_arguments(options: argparse.Namespace) -> dict[str, Any]:

@@ -15,7 +15,7 @@ import pandas as pd
 import lmte
 from lmte.cli import arguments
 from lmte.data import Data, kind_of
-from lmte.errors import DataError, LmteError, LmteWarning, ModelError
+from lmte.errors import LmteError, LmteWarning, ModelError
 from lmte.inference.compare import long_enough, paper_models
 from lmte.model.encoding import encode_design
 from lmte.output import describe, text
@@ -49,6 +49,9 @@ def protect_inputs(options: Namespace) -> None:
             raise LmteError(
                 f"--{name} {getattr(options, name)} is not a file in a folder that exists. Check the path."
             )
+        if name != "file" and path.suffix.lower() in (".xlsx", ".xls", ".inp", ".pdf", ".docx"):
+            kind = {"report": "HTML", "save": "JSON", "checkpoint": "JSON"}.get(name, "CSV")
+            raise LmteError(f"--{name} writes {kind}, not {path.suffix}. Give the file another ending.")
         seen.append((name, path))
 
 
@@ -128,6 +131,9 @@ def simulate(options: Namespace) -> int:
             for t, (k, j) in enumerate(data.design._pairs)
         }
         table = pd.concat([pd.DataFrame(occasions), table.drop(columns="ch")], axis=1)
+    if set(data.design.intervals) - {1} or data.design.covariates:
+        message = "The table holds no intervals or covariates. Give them again when you read it."
+        warnings.warn(message, LmteWarning, stacklevel=2)
     if options.out:
         lmte.write_csv(table, options.out)
     if options.json:
@@ -163,16 +169,14 @@ def study(options: Namespace) -> int:
 
 
 def _scenario(options: Namespace) -> tuple[lmte.Design, lmte.Model, dict[str, Any]]:
-    design = arguments.design_from(options)
-    if design is None:
-        raise DataError("A simulation needs a design. Give --occasions, such as --occasions 3,3,4.")
-    return design, lmte.Model(**arguments.model_arguments(options)), arguments.truth_from(options)
+    model = lmte.Model(**arguments.model_arguments(options))
+    return arguments.design_from(options), model, arguments.truth_from(options)
 
 
 def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
     source = lmte.datasets.mantella().to_frame() if options.example else options.file
     data, notes = understand(
-        source, arguments.design_from(options), **{name: getattr(options, name) for name in _READING}
+        source, **arguments.design_arguments(options), **{name: getattr(options, name) for name in _READING}
     )
     if options.example:
         notes.lines[:] = [

@@ -81,7 +81,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
             settings.penalty,
             [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag],
         )
-        + (tuple(cautions(problem, theta)) if isinstance(problem, Problem) else ()),
+        + (tuple(cautions(problem, theta, abundance)) if isinstance(problem, Problem) else ()),
         _theta=theta,
         _hessian=optimum.hessian,
     )

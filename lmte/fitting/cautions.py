@@ -6,9 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lmte.data import samples_of
+from lmte.data import BatchCounts, Sample, TwoMarkHistories, samples_of
+from lmte.fitting.notes import listed
 from lmte.fitting.problem import Problem
 from lmte.fitting.result import Note
+from lmte.fitting.tables import Table
 from lmte.model.captures import by_occasion
 from lmte.model.tape import Node
 
@@ -17,7 +19,8 @@ LOW_CAPTURE = 0.2
 _USUAL_INTERVALS = (0.25, 4.0)
 
 
-def cautions(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
+def cautions(problem: Problem, theta: np.ndarray, abundance: Table) -> Iterator[Note]:
+    yield from _on_abundance(problem, abundance)
     if _is_estimated(problem, "accuracy"):
         yield from _on_accuracy(problem, theta)
     interval = float(np.mean(problem.data.design.intervals or [1.0]))
@@ -30,6 +33,34 @@ def cautions(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
             "interval."
         )
         yield Note("intervals", text)
+
+
+def _on_abundance(problem: Problem, abundance: Table) -> Iterator[Note]:
+    if not abundance.names:
+        return
+    misread = problem.plan.model.misidentification
+    caught = np.concatenate([_fewest_caught(sample, misread) for sample in samples_of(problem.data)])
+    short = np.array(abundance.names[::2])[abundance.estimate[::2] < caught - 0.5]
+    if len(short):
+        text = (
+            f"More animals were caught than {listed(short)}. Abundance is what the model expects from N and "
+            "its probabilities, and the true number varies about that."
+        )
+        yield Note("abundance", text)
+
+
+def _fewest_caught(sample: Sample, misread: bool) -> np.ndarray:
+    """By period: the different animals that were certainly caught."""
+    spans = sample.design._spans
+    if isinstance(sample, BatchCounts):
+        catch = sample.marked + sample.lost + sample.unmarked + sample.recaptured.sum(axis=0)
+        if sample.pooled:
+            return np.maximum(sample.marked, catch / np.maximum(sample.design.occasions, 1))
+        return np.array([max(sample.marked[span].sum(), catch[span].max(initial=0)) for span in spans])
+    matrix, counts, _ = sample._distinct
+    if misread or isinstance(sample, TwoMarkHistories):
+        return np.zeros(len(spans))
+    return np.array([counts @ matrix[:, span].any(axis=1) for span in spans])
 
 
 def _is_estimated(problem: Problem, family: str) -> bool:

@@ -217,6 +217,14 @@ class Fit:
 
         save(self, path)
 
+    @property
+    def _effective_model(self) -> Any:
+        """With one period there is no interval in which to emigrate, whatever the model says."""
+        if isinstance(self.model, Model) and self.data.design.n_periods == 1:
+            unused = {"alpha": "time", "beta": "time", "alpha_caught": None, "phi_away": None}
+            return self.model._with(emigration="none", **unused)
+        return self.model
+
     def _widened(self, table: Table) -> Table:
         return table if self.c_hat == 1 else table.widened(math.sqrt(self.c_hat))
 

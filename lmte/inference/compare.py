@@ -37,7 +37,7 @@ class Comparison:
     def __init__(self, fits: Iterable[Fit]) -> None:
         ranked = sorted(fits, key=lambda fit: (not fit.converged, fit.qaic))
         _require_comparable(ranked)
-        self._fits = dict(zip(distinct_names(fit.model for fit in ranked), ranked))
+        self._fits = dict(zip(distinct_names(fit._effective_model for fit in ranked), ranked))
 
     @property
     def fits(self) -> Mapping[str, Fit]:
@@ -153,9 +153,8 @@ def _fit_all(data: Any, models: Any, progress: bool | None, options: dict[str, A
 
 
 def long_enough(models: list[Model], data: Data) -> list[Model]:
-    if data.design.n_periods == 2:
-        return [model for model in models if model.emigration in ("random", "none")]
-    return models
+    possible = {1: ("none",), 2: ("random", "none")}.get(data.design.n_periods)
+    return [model for model in models if possible is None or model.emigration in possible]
 
 
 def named_models(models: Any) -> list[Model]:

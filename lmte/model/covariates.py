@@ -50,10 +50,12 @@ def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) 
             position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
             frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
         else:
+            labels = getattr(samples_of(data)[0], "_labels", ())
+            known = dict.fromkeys([*factors, *labels, *sorted(covariates), *BUILT_IN])
             raise ModelError(
-                f"{family}={formula!r} uses {name!r}, which the data do not have. Use "
-                f"{', '.join([*factors, *sorted(covariates), *BUILT_IN])}, or add it to the design's "
-                "covariates."
+                f"{family}={formula!r} uses {name!r}, which the data do not have. Use {', '.join(known)}, "
+                "or add "
+                "it as a covariate. `lmte check` shows what became of each column of a file."
             )
     return frame
 

@@ -70,19 +70,11 @@ def method_facts(fit: Fit) -> dict[str, str]:
     return {"Method": f"{likelihood}, {settings.engine} engine, {penalty}{overdispersed}"}
 
 
-def effective_model(fit: Fit) -> Any:
-    """With one period there is no interval in which to emigrate, whatever the model says."""
-    if isinstance(fit.model, Model) and fit.data.design.n_periods == 1:
-        unused = {"alpha": "time", "beta": "time", "alpha_caught": None, "phi_away": None}
-        return fit.model._with(emigration="none", **unused)
-    return fit.model
-
-
 def fit_facts(fit: Fit) -> dict[str, str]:
     estimable = f" ({fit.n_estimable} estimable)" * (fit.n_estimable < fit.n_params)
     quasi = f", QAIC {fit.qaic:.2f}" * (fit.c_hat > 1)
     return (
-        {"Model": str(effective_model(fit))}
+        {"Model": str(fit._effective_model)}
         | data_facts(fit.data)
         | method_facts(fit)
         | {

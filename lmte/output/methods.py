@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 from lmte.data import LinkedCounts, kind_of
 from lmte.fitting.result import Fit
 from lmte.output import describe
@@ -35,14 +37,15 @@ def methods_paragraph(fit: Fit, n_models: int) -> tuple[str, list[str]]:
         )
     if not isinstance(fit.data, LinkedCounts):
         which = "The best model" if n_models > 1 else "The model"
-        sentences.append(f"{which}, {describe.effective_model(fit)}, describes {_population(fit)}.")
+        sentences.append(f"{which}, {fit._effective_model}, describes {_population(fit)}.")
     widened = f", widened for an overdispersion of {fit.c_hat:.2f}" * (fit.c_hat > 1)
     sentences += [_estimation(fit), f"Intervals are 95% Wald intervals on the logit or log scale{widened}."]
-    return " ".join(sentences), [_PAPER, _THEREIN]
+    paragraph = " ".join(sentences)
+    return paragraph, [_PAPER] + [_THEREIN] * bool(re.search(r"(?:al\.|Arnason|Stobo) \d{4}", paragraph))
 
 
 def _population(fit: Fit) -> str:
-    model = describe.effective_model(fit)
+    model = fit._effective_model
     words = "a closed population" if model.closed else "an open population"
     if fit.settings.conditional:
         words += ", conditional on the animals released,"

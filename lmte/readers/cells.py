@@ -147,10 +147,27 @@ def dates(column: Column, dayfirst: bool | None, notes: Notes) -> list[datetime.
             f"in {cells[i]!r} the day and the month could be swapped, and no other date settles it. Give "
             "dayfirst=True or False (--day-first or --month-first), or write dates as 2024-05-31.",
         )
+    _require_unconverted(column, first_row)
     chosen = next(iter(whole.values()))
     result = [date for cell in cells if (date := chosen[cell])]
     notes.say(f"The dates run from {min(result)} to {max(result)}.")
     return result
+
+
+def _require_unconverted(column: Column, first_row: dict[str, int]) -> None:
+    """A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as
+    text.
+    """
+    parts = {cell: match.groups() for cell in first_row if (match := _NUMERIC_DATE.fullmatch(cell))}
+    converted = [cell for cell, (year, _, _) in parts.items() if len(year) == 4]
+    left = [cell for cell in parts if cell not in converted]
+    swappable = converted and all(int(parts[cell][2]) <= 12 for cell in converted)
+    if swappable and left and all(max(map(int, parts[cell][:2])) > 12 for cell in left):
+        raise column.error(
+            first_row[converted[0]],
+            f"{converted[0]!r} stands beside dates such as {left[0]!r}, so a spreadsheet may have swapped "
+            "its day and month. Check the dates, and write them all as 2024-05-31.",
+        )
 
 
 def _date(text: str, dayfirst: bool) -> datetime.date | None:
@@ -180,7 +197,8 @@ def _date(text: str, dayfirst: bool) -> datetime.date | None:
 def require_filled(column: Column, values: Sequence[str]) -> None:
     for i, value in enumerate(values):
         if not value:
-            raise column.error(i, "the cell is blank. Fill it in on every row.")
+            shown = f"{column.cells[i]!r} counts as blank" if column.cells[i] else "the cell is blank"
+            raise column.error(i, f"{shown}. Fill it in on every row.")
 
 
 def chosen_columns(columns: Sequence[Column], names: Sequence[str]) -> list[Column]:

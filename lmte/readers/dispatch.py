@@ -6,6 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from lmte.data.design import as_design
 from lmte.errors import DataError, LmteWarning, TooLargeError
 from lmte.readers import histories, mark, sources
 from lmte.readers.grid import Notes, Table, find_table, role_of
+from lmte.readers.headings import occasion_columns
 from lmte.readers.long_form import read_long_form
 from lmte.readers.matrices import read_matrix
 from lmte.readers.options import Options
@@ -32,11 +34,13 @@ def read(
     kind: str | None = None,
     *,
     groups: str | Sequence[str] | None = None,
+    intervals: Sequence[float] | None = None,
+    covariates: Any = None,
     gap: float | None = None,
     time_unit: float | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
-    sheet: str | None = None,
+    sheet: str | int | None = None,
 ) -> Data:
     """Read a CSV, TSV, xlsx or MARK .inp file, or a DataFrame. docs/files.md describes the layouts.
 
@@ -46,17 +50,21 @@ def read(
         design: A `Design` or the occasions of each period, where the file does not give them.
         kind: "batch", "pooled", "matrix", "histories", "two-mark" or "records", where that is not plain.
         groups: The columns that make groups; in an .inp file, a name for each column of frequencies.
+        intervals: The time between periods; or, with a 0 among them, MARK's between all occasions.
+        covariates: As in `Design`, in addition to the file's own.
         gap: With dates and no periods, the most days between two occasions of one period.
         time_unit: With dates, the days in a unit of time. The intervals then come from the dates.
         dayfirst: Whether 01/02/2024 is in February, where the dates do not show it.
         encoding: That of a text file that is neither UTF-8, UTF-16 nor Windows-1252.
-        sheet: The sheet of a workbook that has several.
+        sheet: The sheet of a workbook that has several, by name or by position from 0.
     """
     data, notes = understand(
         source,
         design,
         kind,
         groups=groups,
+        intervals=intervals,
+        covariates=covariates,
         gap=gap,
         time_unit=time_unit,
         dayfirst=dayfirst,
@@ -74,8 +82,9 @@ def understand(
     kind: str | None = None,
     *,
     groups: Any = None,
+    intervals: Any = None,
     encoding: str | None = None,
-    sheet: str | None = None,
+    sheet: str | int | None = None,
     **timing: Any,
 ) -> tuple[Data, Notes]:
     """As `read`, with the notes on how the source was understood."""
@@ -89,28 +98,33 @@ def understand(
         ):
             raise DataError(f"{name} is {timing[name]!r}. Give a positive number of days.")
     names = None if groups is None else (groups,) if isinstance(groups, str) else tuple(map(str, groups))
-    options = Options(None if design is None else as_design(design), kind, names, **timing)
+    if design is None and intervals is not None and 0 in list(intervals):
+        design, intervals = Design.from_intervals(intervals), None
+    options = Options(
+        None if design is None else as_design(design), kind, names, intervals=intervals, **timing
+    )
     try:
         data = _read(source, options, encoding, sheet)
     except (DataError, TooLargeError) as error:
-        raise type(error)(
-            f"{'The DataFrame' if isinstance(source, pd.DataFrame) else os.fspath(source)}: {error}"
-        ) from None
+        where = "The DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
+        raise type(error)(" ".join([f"{where}: {error}", *options.notes.hints])) from None
     return data, options.notes
 
 
-def _read(source: Any, options: Options, encoding: str | None, sheet: str | None) -> Data:
+def _read(source: Any, options: Options, encoding: str | None, sheet: str | int | None) -> Data:
     if isinstance(source, pd.DataFrame):
         grid = sources.frame_grid(source)
     elif (content := sources.read_bytes(Path(source).expanduser())).startswith(b"PK\x03\x04"):
         grid = sources.workbook_grid(content, sheet, options.notes)
     else:
         text = sources.decode(content, encoding, options.notes)
+        if text.startswith('{"lmte"'):
+            raise DataError("This is a saved fit or a checkpoint, not data. lmte.load opens a saved fit.")
         if Path(source).suffix.lower() == ".inp" or mark.looks_like_mark(text):
             options.notes.say("Layout: a MARK input file.")
             return mark.read_mark(text, options)
         grid = sources.text_grid(text)
-    table = find_table(grid, options.notes)
+    table = _with_years_as_periods(find_table(grid, options.notes), options.notes)
     layout = _layout(table, options.kind)
     options.notes.say(f"Layout: {layout}.")
     if layout == "histories":
@@ -125,22 +139,42 @@ def _read(source: Any, options: Options, encoding: str | None, sheet: str | None
     return in_groups(table, options, readers[layout])
 
 
+def _with_years_as_periods(table: Table, notes: Notes) -> Table:
+    roles, names = {column.role for column in table.columns}, [column.name for column in table.columns]
+    if "year" not in names or roles & {"period", "date", "ch"}:
+        return table
+    if not roles & {"occasion", "marked"} and ("id" not in roles or occasion_columns(table)):
+        return table
+    notes.say("The years are the periods.")
+    columns = [
+        replace(column, title="period") if column.name == "year" else column for column in table.columns
+    ]
+    return Table(columns, table.has_header)
+
+
 def _layout(table: Table, kind: str | None) -> str:
     roles = {column.role for column in table.columns}
-    timed = bool(roles & {"period", "occasion", "date"})
+    timed, by_occasion = (
+        bool(roles & {"period", "occasion", "date"}),
+        bool(roles & {"occasion", "n_occasions"}),
+    )
     if kind == "matrix":
         return "a matrix of recaptures"
     if kind not in ("batch", "pooled"):
-        coded = histories.string_column(table) is not None or bool(histories.occasion_columns(table))
-        if kind == "records" or ("id" in roles and timed and not coded):
+        coded = histories.string_column(table) is not None or bool(occasion_columns(table))
+        if kind == "records" or (
+            "id" in roles and timed and "ch" not in roles and (by_occasion or not coded)
+        ):
             return "capture records"
         rows_named = any(role_of(cell) == "marked" for cell in table.columns[0].cells[:300])
-        if (
-            kind is not None
-            or "ch" in roles
-            or (coded and not roles & {"marked", "batch"} and not rows_named)
-        ):
+        counts = by_occasion or rows_named or roles & {"marked", "batch"}
+        if kind is not None or "ch" in roles or (coded and not counts):
             return "histories"
     if {"batch", "count"} <= roles and timed:
         return "counts in long form"
-    return "a field sheet" if timed and "batch" not in roles else "a matrix of recaptures"
+    if timed and not roles & {"marked", "batch"}:
+        raise DataError(
+            "There is no column `marked`, for a field sheet of batch counts, nor `id`, for capture records. "
+            f"The columns are {[column.title for column in table.columns][:20]}; add or rename one."
+        )
+    return "a field sheet" if timed and (by_occasion or "batch" not in roles) else "a matrix of recaptures"

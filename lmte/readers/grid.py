@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import NamedTuple, SupportsIndex
 
 from lmte.errors import DataError
@@ -13,18 +14,19 @@ _NAMES = {
     "period": "period primary primary_period primary_session session season",
     "occasion": "occasion secondary secondary_occasion occ visit",
     "n_occasions": "n_occasions occasions number_of_occasions",
-    "marked": "marked newly_marked new_marks released releases number_marked number_released",
+    "marked": "marked newly_marked new_marks released releases tagged newly_tagged",
     "unmarked": "unmarked released_unmarked",
-    "lost": "lost loss losses dead died removed",
+    "lost": "lost loss losses dead died deaths trap_deaths mortality trap_mortality removed fate",
+    "caught": "caught total_caught catch total_catch captured captures total_captures detected seen",
     "batch": "batch colour color",
-    "count": "freq frequency count counts n recaptures recaptured",
+    "count": "freq frequency count counts n animals recaptures recaptured",
     "type": "type event",
     "ch": "ch history capture_history encounter_history histories",
     "id": "id animal animal_id individual individual_id tag tag_id ring band",
     "date": "date datetime capture_date",
     "group": "group",
     "skipped": "skipped",
-    "total": "total totals sum grand_total",
+    "total": "total totals sum subtotal grand_total",
     "remark": "note notes comment comments remark remarks",
 }
 _ROLES = {name.replace("_", ""): role for role, names in _NAMES.items() for name in names.split()}
@@ -38,7 +40,9 @@ def plain_name(cell: str) -> str:
 
 
 def role_of(cell: str) -> str | None:
-    return _ROLES.get(plain_name(cell[:40]).replace("_", ""))
+    name = plain_name(cell[:40])
+    bare = re.sub(r"^(?:no|num|number|n)_(?:of_)?|_(?:no|num|number)$", "", name)
+    return _ROLES.get(name.replace("_", "")) or _ROLES.get(bare.replace("_", ""))
 
 
 def is_blank(cell: str) -> bool:
@@ -55,6 +59,7 @@ class Notes:
 
     lines: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)  # likely causes, to add to an error that comes later
 
     def say(self, text: str) -> None:
         if text not in self.lines:
@@ -145,11 +150,16 @@ def find_table(grid: Grid, notes: Notes) -> Table:
     """Drop what stands around the table: titles, footnotes, repeated headers, totals and empty columns."""
     header, body = _header_and_body(grid.rows, notes)
     titles = header.cells if header else []
+    if header and len(body) > 1 and (joined := _two_row_titles(titles, body[0].cells)):
+        notes.say(f"Rows {header.number} and {body[0].number} together were taken for the header.")
+        titles, body = joined, body[1:]
     body = [row for row in body if row.cells != titles or not any(map(role_of, titles))]
     while len(body) > 1 and _is_footnote(body[-1]):
         notes.say(f"Row {body.pop().number} was taken for a footnote.")
     totals = [row for row in body if _is_total(row)]
     body = [row for row in body if not _is_total(row)] if totals else body
+    if header and not totals and _sums_the_others(body):
+        totals = [body.pop()]
     if not body:
         raise DataError("There is a header, but no rows of data. Check that the whole table was saved.")
     numbers, columns = [row.number for row in body], []
@@ -203,6 +213,34 @@ def _header_and_body(rows: list[Row], notes: Notes) -> tuple[Row | None, list[Ro
     if position:
         notes.say(f"The rows above row {top[position].number} were taken for a title.")
     return top[position], rows[position + 1 :]
+
+
+def _two_row_titles(upper: list[str], lower: list[str]) -> list[str]:
+    """The titles, if merged headings stand over a second row of names or of occasions counted from 1."""
+    pairs = list(zip_longest(upper, lower, fillvalue=""))
+    if bool(lower[0]) == bool(upper[0]) or not any(below and not above for above, below in pairs[1:]):
+        return []
+    if lower[0][:1].isdigit():
+        return []
+    if not any(cell[:1].isdigit() for cell in lower):
+        return [below or above for above, below in pairs]
+    titles, heading, position = [], "", 0
+    for above, below in pairs:
+        heading, position = above or heading, 1 if above else position + 1
+        if heading and below not in ("", str(position)):
+            return []
+        titles.append(f"{heading} {below}".strip() if below else above)
+    return titles
+
+
+def _sums_the_others(body: list[Row]) -> bool:
+    """Whether the last row is a row of totals with no label."""
+    if len(body) < 4 or any(body[-1].cells[:2]):
+        return False
+    stated = {j: cell for j, cell in enumerate(body[-1].cells) if cell}
+    above = ([row.cells[j] for row in body[:-1] if j < len(row.cells)] for j in stated)
+    sums = [str(sum(int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10)) for cells in above]
+    return len(stated) > 1 and sums == list(stated.values())
 
 
 def _is_data(row: Row) -> bool:

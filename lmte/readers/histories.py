@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -13,15 +14,14 @@ from lmte.data.design import MAX_OCCASIONS
 from lmte.errors import DataError, TooLargeError
 from lmte.readers import cells
 from lmte.readers.grid import Column, Notes, Table, is_blank, plain_name, texts
+from lmte.readers.headings import CODES, occasion_columns, schedule_of
 from lmte.readers.options import Options
 
-_CODES = {
-    text: str(code)
-    for code in range(5)
-    for text in (f"{code}", f"{code}.0", f"{code},0", f"{code}.00", f"{code},00")
-}
-_CODES |= {"true": "1", "false": "0"}
-_AS_TEXT = "Format the column as text and enter the histories again, or give a column for each occasion."
+_AS_TEXT = (
+    "Keep the column as text (in pandas, dtype={'ch': str}), entering the histories again if need be, or "
+    "give "
+    "a column for each occasion."
+)
 
 
 def string_column(table: Table) -> Column | None:
@@ -32,95 +32,27 @@ def string_column(table: Table) -> Column | None:
     return table.find("ch") or (first if bare and (not table.has_header or len(table.columns) == 1) else None)
 
 
-def occasion_columns(table: Table) -> list[Column]:
-    """The columns that are occasions: those headed by one stem and a number, or else all that hold codes."""
-    candidates = [column for column in table.columns if column.role is None]
-    coded = [
-        column
-        for column in candidates
-        if 2 * sum(cell.casefold() in _CODES or is_blank(cell) for cell in column.cells[:200])
-        > len(column.cells[:200])
-    ]
-    stems = [re.sub(r"[\d_]+", "#", column.name) for column in candidates]
-    stem, count = (
-        Counter(stem for stem in stems if "#" in stem).most_common(1)[0]
-        if any("#" in stem for stem in stems)
-        else ("", 0)
-    )
-    numbered = [column for column, own in zip(candidates, stems) if own == stem]
-    found = numbered if count > 1 else coded
-    if not table.has_header:
-        counted = any(
-            cell.isdecimal() and cell not in _CODES for column in coded for cell in column.cells[:200]
-        )
-        if counted or len(coded) < len(candidates):
-            return []
-    plausible = 2 * sum(column in coded for column in found) > len(found) > 1
-    return found if plausible else []
-
-
-def _numbers(column: Column) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"\d{1,9}", column.title)))
-
-
-def _digits(column: Column) -> tuple[int, ...]:
-    """A heading's period and occasion, if it has them: c12 and p1_2 alike give (1, 2)."""
-    found = re.findall(r"\d{1,9}", column.title)
-    return tuple(map(int, found if len(found) == 2 else "".join(found)))
-
-
-def _sizes(pairs: list[tuple[int, ...]]) -> list[int]:
-    """The occasions of each period if `pairs` lists every one in order, and otherwise nothing."""
-    sizes = list(Counter(pair[:1] for pair in pairs).values())
-    return sizes * (pairs == [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)])
-
-
-def _in_order(columns: list[Column], notes: Notes) -> list[Column]:
-    """Sorting by name leaves c1, c10, c2. Headings that number the occasions in full set the order."""
-    ordered = sorted(columns, key=_numbers)
-    numbers = [_numbers(column) for column in ordered]
-    if [column.position for column in ordered] == [column.position for column in columns]:
-        return columns
-    if numbers == [(t + 1,) for t in range(len(columns))] or _sizes([_digits(column) for column in ordered]):
-        notes.say("The occasions were put in the order of their headings.")
-        return ordered
-    notes.assume("The occasions' headings do not count upward. The columns were taken in the file's order.")
-    return columns
-
-
-def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | None:
-    """The periods that headings such as c11, c12, c21 or p1_1, p1_2, p2_1 spell out, unless a design is
-    given.
-    """
-    sizes = _sizes([_digits(column) for column in columns])
-    if options.design is not None or len(sizes) < 2:
-        return None
-    options.notes.say(f"The headings give the occasions of each period: {sizes}.")
-    return sizes
-
-
 def read_histories(table: Table, options: Options) -> Data:
-    column = string_column(table)
+    column, dates = string_column(table), None
     if column is not None:
         used, occasions, strings = [column], None, checked_strings(column, options)
     else:
-        used = _in_order(occasion_columns(table), options.notes)
+        used = occasion_columns(table, options.design.n_occasions if options.design else None)
         if not used:
             raise DataError(
                 "There are no histories in it. Give a column `ch`, or a column of 0s and 1s for each "
                 "occasion."
             )
-        if not any(character.isdigit() for character in used[0].title) or not table.has_header:
-            options.notes.assume(
-                f"The occasions were taken to be the {len(used)} columns from {used[0].heading} to "
-                f"{used[-1].heading}."
-            )
-        occasions, strings = occasions_in(used, options), ["".join(row) for row in zip(*map(_codes, used))]
+        used, occasions, dates = schedule_of(used, table.has_header, options)
+        strings = ["".join(row) for row in zip(*map(_codes, used))]
+    if options.gap is not None and dates is None:
+        options.notes.assume("The gap was not used: the occasions are not headed by dates.")
     rest = [other for other in table.others("count", "lost", "id") if not any(other is own for own in used)]
     frequency, lost = table.find("count"), table.find("lost")
     if not table.has_header and rest:
         frequency = rest.pop()
         options.notes.assume("The second column was taken to hold frequencies.")
+    _mention_doubtful_rows(table, strings, [] if frequency else rest, options.notes)
     counts = (
         np.ones(len(table), dtype=np.int64) if frequency is None else cells.counts(frequency, signed=True)
     )
@@ -128,13 +60,30 @@ def read_histories(table: Table, options: Options) -> Data:
     labels = {
         other.name or f"column_{other.position + 1}": cells.labels(other, options.notes) for other in rest
     }
-    return grouped(build_records(strings, counts, used, occasions, labels, options), options)
+    return grouped(build_records(strings, counts, used, occasions, labels, options, dates), options)
+
+
+def _mention_doubtful_rows(table: Table, strings: list[str], unexplained: list[Column], notes: Notes) -> None:
+    """Signs that a row is not one animal."""
+    if len(set(strings)) == len(strings):
+        for column in unexplained:
+            if all(cell.isdecimal() for cell in column.cells) and set(column.cells) - {"0", "1"}:
+                notes.assume(
+                    f"Each row was taken for one animal, and {column.heading} for a label. If it holds "
+                    "frequencies, call it `freq`, with a row for each group."
+                )
+    if (identity := table.find("id")) is not None:
+        name, count = Counter(identity.cells).most_common(1)[0]
+        if count > 1 and not is_blank(name):
+            notes.assume(
+                f"{identity.heading.capitalize()} repeats {name!r}. Each row was taken for another animal."
+            )
 
 
 def _codes(column: Column) -> list[str]:
     if all(map(is_blank, column.cells)):
         return ["."] * len(column.cells)
-    found = [_CODES.get(cell) or _CODES.get(cell.casefold(), "") for cell in column.cells]
+    found = [CODES.get(cell) or CODES.get(cell.casefold(), "") for cell in column.cells]
     if "" in found:
         cell = column.cells[i := found.index("")]
         cause = (
@@ -193,6 +142,7 @@ def build_records(
     occasions: Sequence[int] | None,
     labels: dict[str, list[str]],
     options: Options,
+    dates: list[datetime.date] | None = None,
 ) -> Records:
     """`source` is the column of strings, or the columns of the occasions."""
     text = np.frombuffer("".join(strings).encode(), dtype=np.uint8).reshape(len(strings), -1)
@@ -215,7 +165,7 @@ def build_records(
         options.notes.assume(
             f"No history has an entry for (period, occasion) {skipped[:10]}, which was taken to be skipped."
         )
-    design = options.settle(sizes, skipped=skipped)
+    design = options.settle(sizes, dates=dates, skipped=skipped)
     if options.kind == "two-mark" or (matrix > 1).any():
         if options.kind == "histories":
             i, t = np.argwhere(matrix > 1)[0]

@@ -125,6 +125,14 @@ def _group_names(numbers: list[Column], strings: list[str], options: Options) ->
                 f"{list(options.groups)} are not different names for some of the {len(numbers)} columns "
                 "after the history. Name each group once."
             )
+        unnamed = len(options.groups)
+        for i, row in enumerate(zip(*(column.cells for column in numbers))):
+            if set(row[:unnamed]) == {"0"} and set(row[unnamed:]) - {"0"} and "0" in numbers[unnamed].cells:
+                raise numbers[unnamed].error(
+                    i,
+                    "this history has animals only in a column that is not named as a group. Give one name "
+                    "for each group, such as male,female.",
+                )
         return list(options.groups)
     whole = next(
         (

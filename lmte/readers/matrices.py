@@ -12,7 +12,7 @@ from lmte.data.batch import recapture_cells
 from lmte.errors import DataError
 from lmte.readers import cells
 from lmte.readers.grid import Column, Table, is_blank, is_number, role_of
-from lmte.readers.histories import occasions_in
+from lmte.readers.headings import occasions_in
 from lmte.readers.options import Options
 
 _LAYOUTS = (
@@ -22,9 +22,23 @@ _LAYOUTS = (
 
 
 def read_matrix(table: Table, options: Options) -> BatchCounts:
-    columns = [column for column in table.others("marked") if column.role != "group"]
-    has_names = columns[0].role in ("batch", "period", "occasion") or not all(
-        is_blank(cell) or is_number(cell) for cell in columns[0].cells
+    columns = table.others("marked", "group")
+    for column in columns:
+        if column.name.startswith("never"):
+            raise DataError(
+                f"With {column.heading} this is an m-array, which counts only each animal's next capture. "
+                "Give the histories, or all the recaptures of each batch."
+            )
+        if column.role in ("unmarked", "lost", "caught"):
+            raise DataError(
+                f"A matrix cannot have {column.heading}. Give those counts as a row, by occasion."
+            )
+    if not columns:
+        raise DataError(f"There are no columns of recaptures. {_LAYOUTS}")
+    has_names = (
+        columns[0].role in ("batch", "period", "occasion")
+        or "year" in columns[0].name
+        or not all(is_blank(cell) or is_number(cell) for cell in columns[0].cells)
     )
     names, columns = (columns[0].cells, columns[1:]) if has_names else ([""] * len(table), columns)
     if not columns:
@@ -141,7 +155,7 @@ def _guess_layout(
         return True, True
     raise DataError(
         "The table is not a field sheet, histories, capture records or a matrix of recaptures that lmte "
-        f"knows. For a matrix: {_LAYOUTS}"
+        f"knows. Histories need a 0 or 1 in every cell. For a matrix: {_LAYOUTS}"
     )
 
 

@@ -20,6 +20,8 @@ class Options:
     gap: float | None = None
     time_unit: float | None = None
     dayfirst: bool | None = None
+    intervals: Sequence[float] | None = None
+    covariates: Any = None
     notes: Notes = field(default_factory=Notes)
 
     def settle(
@@ -37,7 +39,7 @@ class Options:
                 f"The file has the occasions {list(occasions)}, but the design given has "
                 f"{list(given.occasions)}. Correct one, or give no design."
             )
-        intervals: Sequence[float] = given.intervals
+        intervals = given.intervals if self.intervals is None else self.intervals
         if self.time_unit is not None:
             if dates is None:
                 raise DataError(
@@ -48,18 +50,32 @@ class Options:
         return Design(
             occasions,
             intervals,
-            covariates=(covariates or {}) | given.covariates,
+            covariates=(covariates or {})
+            | given.covariates
+            | dict({} if self.covariates is None else self.covariates),
             skipped=[*given.skipped, *skipped],
         )
+
+    def check_spacing(self, numbers: Sequence[int]) -> None:
+        """Periods named by unevenly spaced numbers, such as years with one missing."""
+        steps = {later - earlier for earlier, later in zip(numbers, numbers[1:])}
+        if len(steps) > 1 and self.design is None and self.time_unit is None and self.intervals is None:
+            self.notes.assume(
+                f"The periods {list(numbers)[:20]} are unevenly spaced, but survival is per period. Give the "
+                "intervals (intervals= or --intervals) to make it per unit of time."
+            )
 
     def occasions_for(self, width: int) -> Sequence[int]:
         """The periods of a file that shows only how many occasions there are."""
         if self.design is None:
-            self.notes.assume(
-                f"The file does not group its {width} occasions into periods, so each is a period of its "
-                "own. "
-                "For a robust design, give the occasions of each period (design= or --occasions 3,3,4)."
-            )
+            if self.intervals is None:
+                self.notes.assume(
+                    f"The file does not group its {width} occasions into periods, so each is a period of "
+                    "its own. "
+                    "For a robust design, give the occasions of each period (design= or --occasions "
+                    "3,3,4); for "
+                    f"one closed period, --occasions {width}."
+                )
             return [1] * width
         if self.design.n_occasions != width:
             raise DataError(

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import datetime
+import re
+from typing import Any
 
 import numpy as np
 
 from lmte.data import Data, Histories
+from lmte.errors import DataError
 from lmte.readers import cells, schedule
-from lmte.readers.grid import Column, Table, plain_name
+from lmte.readers.grid import Column, Table, is_blank, plain_name
 from lmte.readers.histories import grouped
 from lmte.readers.options import Options
+
+_NO_IDENTITY = re.compile(r"\W+|un(?:marked|tagged|ringed|banded|known|read|readable)|no ?tag|none|new", re.I)
+_DEATH = re.compile(r"\b(?:dead|died|death|killed|mortality)\b", re.I)
 
 
 def read_records(table: Table, options: Options) -> Data:
@@ -26,11 +32,11 @@ def read_records(table: Table, options: Options) -> Data:
     ):
         # An occasion on which nothing was caught leaves no record.
         sizes = list(options.design.occasions)
-    design = options.settle(sizes, dates=schedule.period_dates(dates, period))
-    when = np.cumsum([0, *sizes])[period] + occasion
-    matrix = np.zeros((len(names), design.n_occasions), dtype=np.uint8)
-    matrix[animal, when] = 1
-    if (repeats := len(table) - int(matrix.sum())) > 0:
+    when, caught = np.cumsum([0, *sizes])[period] + occasion, _caught(table, len(names) * sum(sizes))
+    _require_one_year(table, when)
+    matrix = np.zeros((len(names), sum(sizes)), dtype=np.uint8)
+    matrix[animal[caught], when[caught]] = 1
+    if (repeats := int(caught.sum()) - int(matrix.sum())) > 0:
         options.notes.assume(
             f"{repeats} record(s) repeat an animal on the same occasion, and were counted once."
         )
@@ -44,13 +50,68 @@ def read_records(table: Table, options: Options) -> Data:
                     "records.",
                 )
             lost[animal[i]] = True
-    others = table.others("id", "date", "period", "occasion", "lost")
-    labels = {
-        column.name: found
-        for column in others
-        if (found := _per_animal(column, animal, names, options)) is not None
-    }
-    return grouped(Histories(matrix, design, lost=lost, labels=labels), options)
+    _mention_deaths(table, options)
+    seen, labels, covariates = matrix.any(axis=1), {}, {}
+    for column in table.others("id", "date", "period", "occasion", "lost", "caught"):
+        if (found := _per_animal(column, animal, names, options)) is not None:
+            labels[column.name] = np.array(found, dtype=object)[seen]
+        elif (by_occasion := _per_occasion(column, when, sum(sizes), options)) is not None:
+            covariates[column.name] = by_occasion
+    design = options.settle(sizes, dates=schedule.period_dates(dates, period), covariates=covariates)
+    return grouped(Histories(matrix[seen], design, lost=lost[seen], labels=labels), options)
+
+
+def _caught(table: Table, animal_occasions: int) -> np.ndarray:
+    """Which rows are captures: all, unless a column says otherwise."""
+    if (column := table.find("caught")) is not None:
+        cells.require_filled(column, ["" if is_blank(cell) else cell for cell in column.cells])
+        return cells.flags(column)
+    for other in table.others("id", "period", "occasion", "lost") if len(table) == animal_occasions else ():
+        if {cell.casefold() for cell in other.cells} in ({"0", "1"}, {"true", "false"}, {"yes", "no"}):
+            raise DataError(
+                f"Every animal has a row for every occasion, so {other.heading} may say which rows are "
+                "captures. If it does, call it `caught`; if not, add such a column."
+            )
+    return np.ones(len(table), dtype=bool)
+
+
+def _require_one_year(table: Table, when: np.ndarray) -> None:
+    for column in (column for column in table.columns if column.name == "year"):
+        first: dict[int, int] = {}
+        for i, t in enumerate(when.tolist()):
+            if column.cells[first.setdefault(t, i)] != column.cells[i]:
+                raise column.error(
+                    i,
+                    f"row {column.rows[first[t]]} has the same period and occasion in another year. Number "
+                    "the periods through the whole study.",
+                )
+
+
+def _mention_deaths(table: Table, options: Options) -> None:
+    for column in (column for column in table.columns if column.role not in ("lost", "id")):
+        dead = {cell for cell in set(column.cells) if _DEATH.search(cell)}
+        if dead:
+            i = next(i for i, cell in enumerate(column.cells) if cell in dead)
+            options.notes.assume(
+                f"Row {column.rows[i]} has {column.cells[i][:40]!r} in {column.heading}, which was not "
+                "used. Mark a death on capture in a column `lost`, and remove animals found dead."
+            )
+
+
+def _per_occasion(column: Column, when: np.ndarray, width: int, options: Options) -> list[Any] | None:
+    """A column as a covariate of occasions, or None if it changes within one."""
+    first: dict[int, int] = {}
+    for i, t in enumerate(when.tolist()):
+        if not is_blank(column.cells[i]) and column.cells[first.setdefault(t, i)] != column.cells[i]:
+            options.notes.say(
+                f"{column.heading.capitalize()} is left out: it belongs to neither animals nor occasions."
+            )
+            return None
+    values = dict(zip(first, cells.covariate(column.subset(list(first.values())), options.notes)))
+    options.notes.say(
+        f"{column.heading.capitalize()} is a covariate of occasions, {column.name} in formulas."
+    )
+    return [values.get(t) for t in range(width)]
 
 
 def _animals(column: Column, options: Options) -> tuple[np.ndarray, list[str]]:
@@ -60,6 +121,12 @@ def _animals(column: Column, options: Options) -> tuple[np.ndarray, list[str]]:
     unpadded: dict[str, str] = {}
     for i, name in enumerate(ids):
         if name not in number:
+            if _NO_IDENTITY.fullmatch(name):
+                raise column.error(
+                    i,
+                    f"{name!r} does not identify an animal. Remove such rows, or give each animal its own "
+                    "id.",
+                )
             number[name] = len(number)
             if name.isdecimal() and (other := unpadded.setdefault(name.lstrip("0"), name)) != name:
                 raise column.error(
@@ -130,8 +197,8 @@ def _per_animal(column: Column, animal: np.ndarray, names: list[str], options: O
                     "animal stays in one group; correct one.",
                 )
             options.notes.say(
-                f"{column.heading.capitalize()} changes within an animal (row {column.rows[i]}), and was "
-                "left out."
+                f"{column.heading.capitalize()} changes within an animal (row {column.rows[i]}), so it is "
+                "no label."
             )
             return None
         found[animal[i]] = found[animal[i]] or value

@@ -39,18 +39,31 @@ def period_numbers(
                     "be skipped."
                 )
             return numbers - 1
-        if len(set(np.diff(distinct))) > 1 and options.design is None and options.time_unit is None:
-            options.notes.assume(
-                f"The periods {distinct.tolist()[:20]} are unevenly spaced, but survival is per period. "
-                "Give the intervals to make it per unit of time."
-            )
+        options.check_spacing(distinct.tolist())
         return np.searchsorted(distinct, numbers)
-    order = list(
-        dict.fromkeys(names if in_time is None else (name for _, name in sorted(zip(in_time, names))))
-    )
+    if in_time is None:
+        order = _order_of_names(column, names, options)
+    else:
+        order = list(dict.fromkeys(name for _, name in sorted(zip(in_time, names))))
     options.notes.say(f"The periods, in order, are {', '.join(order[:30])}.")
     number = {name: k for k, name in enumerate(order)}
     return np.array([number[name] for name in names])
+
+
+def _order_of_names(column: Column, names: list[str], options: Options) -> list[str]:
+    order = list(dict.fromkeys(names))
+    numbered = [re.fullmatch(r"(\D*)(\d{1,6})", name) for name in order]
+    if all(numbered) and len({match[1] for match in numbered if match}) == 1:
+        return sorted(order, key=lambda name: int(re.sub(r"\D", "", name)))
+    for i in range(1, len(names)):
+        if order.index(names[i]) < order.index(names[i - 1]):
+            raise column.error(
+                i,
+                f"{names[i]!r} comes both before and after {names[i - 1]!r}, so the order of the periods is "
+                "not known. Number the periods, sort the rows by period, or add a `date` column.",
+            )
+    options.notes.assume(f"The periods were taken to follow in the file's order: {', '.join(order[:30])}.")
+    return order
 
 
 def occasion_numbers(column: Column, period: np.ndarray) -> np.ndarray:

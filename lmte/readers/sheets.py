@@ -20,7 +20,18 @@ _COLOURS = re.compile(
     "red|orange|yellow|green|blue|purple|violet|pink|brown|black|white|grey|gray|cyan|magenta|turquoise"
     "|lime|gold|silver"
 )
-_KNOWN = ("period", "occasion", "n_occasions", "marked", "unmarked", "lost", "date", "skipped")
+_KNOWN = (
+    "period",
+    "occasion",
+    "n_occasions",
+    "marked",
+    "unmarked",
+    "lost",
+    "caught",
+    "batch",
+    "date",
+    "skipped",
+)
 
 
 def in_groups(table: Table, options: Options, read_one: Callable[[Table, Options], BatchCounts]) -> Data:
@@ -56,7 +67,9 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
     absent = sorted(set(range(width)) - set(place.tolist()))
     if absent and not pooled:
         options.notes.assume(
-            f"There is no row for {'; '.join(map(bare._place, absent[:10]))}, which was taken to be skipped."
+            "There is no row for "
+            f"{'; '.join(map(bare._place, absent[:10]))}{' and others' * (len(absent) > 10)}, which was "
+            "taken to be skipped."
         )
     skipped_column = table.find("skipped")
     flagged = place[cells.flags(skipped_column)].tolist() if skipped_column else []
@@ -108,6 +121,10 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
                 "stand in marking order.",
             )
 
+    unmarked, lost = spread(table.find("unmarked"), idle), spread(table.find("lost"), True)
+    listed = marked + unmarked + lost + recaptured.sum(axis=0)
+    unmarked[place] += _unlisted_catch(table, listed[place], idle, options)
+
     covariates = {}
     for column in (column for column in others if column not in batches.values() and column.name):
         values = dict(zip(place.tolist(), cells.covariate(column, options.notes)))
@@ -131,8 +148,8 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
             occasions, dates=schedule.period_dates(dates, period), covariates=covariates, skipped=skipped
         ),
         pooled=pooled,
-        unmarked=spread(table.find("unmarked"), idle),
-        lost=spread(table.find("lost"), True),
+        unmarked=unmarked,
+        lost=lost,
         lost_recaptured=lost_recaptured,
         names=[
             batches[k].title if k in batches and not _NUMBERED.fullmatch(batches[k].name) else f"batch{k + 1}"
@@ -140,6 +157,32 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
         ],
     )
     return counts.totals() if options.kind == "pooled" else counts
+
+
+def _unlisted_catch(table: Table, listed: np.ndarray, idle: np.ndarray, options: Options) -> np.ndarray | int:
+    """The animals that a column of the total caught has beyond those `listed` in the other columns."""
+    for total in (column for column in table.columns if column.role == "total"):
+        for i, cell in enumerate(total.cells):
+            if cell.isdecimal() and cell != str(listed[i]):
+                options.notes.assume(
+                    f"Row {total.rows[i]} has {cell} in {total.heading}, but its counts sum to {listed[i]}. "
+                    "The column was not used; if it is the total caught, call it `caught`."
+                )
+                break
+    if (column := table.find("caught")) is None:
+        return 0
+    rest = cells.counts(column, idle) - listed
+    for i in np.flatnonzero(rest != 0 if table.find("unmarked") else rest < 0).tolist():
+        raise column.error(
+            i,
+            f"the total caught is {column.cells[i]}, but the row's other counts sum to {listed[i]}. Correct "
+            "the row, or rename this column if it is not the total.",
+        )
+    if rest.any():
+        options.notes.assume(
+            "Animals caught but neither recaptured nor marked were taken to be released unmarked."
+        )
+    return rest
 
 
 def _totals_rows(table: Table, options: Options) -> tuple[Table, None, list[int]]:
@@ -172,6 +215,7 @@ def _occasion_rows(table: Table, options: Options) -> tuple[Table, np.ndarray | 
             if options.design is not None and max(options.design.occasions) > 1:
                 return _totals_rows(table, options)
             if options.design is None:
+                options.notes.hints.append("If the rows are period totals, add a column n_occasions.")
                 options.notes.assume(
                     "There is one row for each period and no column n_occasions, so each period was taken "
                     "to be one occasion."
@@ -250,14 +294,15 @@ def _batch_columns(
     for found in candidates:
         for periods in (list(range(len(possible))), np.flatnonzero(marked).tolist(), needed):
             if len(found) == len(periods):
-                options.notes.say(
+                (options.notes.say if found is named else options.notes.assume)(
                     "The batches are "
                     + ", ".join(f"{column.title} (period {k + 1})" for k, column in zip(periods, found))
                     + "."
                 )
                 return dict(zip(periods, found))
     raise DataError(
-        f"The sheet needs a column for each of {len(needed)} batches, but which of "
+        f"lmte takes one batch for each period. The sheet needs a column for each of {len(needed)}, but "
+        "which of "
         f"{[column.title for column in columns]} "
         "they are is not clear. Name them batch1, batch2, ... or batch_red, batch_blue, ..., in marking "
         "order."

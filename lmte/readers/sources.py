@@ -29,6 +29,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -133,7 +134,7 @@ def _plausibility(text: str, delimiter: str) -> tuple[int, int]:
     return known, regular
 
 
-def workbook_grid(content: bytes, sheet: str | None, notes: Notes) -> Grid:
+def workbook_grid(content: bytes, sheet: str | int | None, notes: Notes) -> Grid:
     try:
         import openpyxl
     except ImportError:
@@ -149,6 +150,8 @@ def workbook_grid(content: bytes, sheet: str | None, notes: Notes) -> Grid:
                 f"The workbook unpacks to more than {2 * MAX_BYTES // 10**6} MB. Save the sheet as CSV."
             )
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        if isinstance(sheet, int) and 0 <= sheet < len(book.sheetnames):
+            sheet = book.sheetnames[sheet]
         if sheet is not None and sheet not in book.sheetnames:
             raise DataError(f"There is no sheet {sheet!r}. Choose from {book.sheetnames}.")
         chosen = [
@@ -157,6 +160,7 @@ def workbook_grid(content: bytes, sheet: str | None, notes: Notes) -> Grid:
             if page.title == sheet or (sheet is None and page.sheet_state == "visible")
         ]
         pages = {page.title: _page_rows(page) for page in chosen}
+        _mention_uncomputed(content, notes)
     except (DataError, TooLargeError):
         raise
     except Exception as error:
@@ -177,6 +181,18 @@ def workbook_grid(content: bytes, sheet: str | None, notes: Notes) -> Grid:
     for title in tables:
         notes.say(f"Read the sheet {title!r}.")
     return _grid(next(iter(tables.values()), []), ".")
+
+
+def _mention_uncomputed(content: bytes, notes: Notes) -> None:
+    """A program that writes formulas does not store their values, so they read as blanks."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/") and (found := _UNCOMPUTED.search(archive.read(name))):
+            text = (
+                f"The formula in cell {found[1].decode()} has no stored value: open the workbook and save it."
+            )
+            notes.hints.append(text)
+            return notes.assume(text)
 
 
 def _page_rows(page: Any) -> list[Row]:

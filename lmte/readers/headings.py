@@ -1,0 +1,123 @@
+"""Which columns are occasions, and the design that their headings spell out."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lmte.readers import cells, schedule
+from lmte.readers.grid import Column, Notes, Table, is_blank
+from lmte.readers.options import Options
+
+CODES = {
+    text: str(code)
+    for code in range(5)
+    for text in (f"{code}", f"{code}.0", f"{code},0", f"{code}.00", f"{code},00")
+}
+CODES |= {"true": "1", "false": "0"}
+
+
+def occasion_columns(table: Table, width: int | None = None) -> list[Column]:
+    """The columns that are occasions: those with numbered headings, or else all that hold codes."""
+    candidates = [column for column in table.columns if column.role is None]
+    coded = [
+        column
+        for column in candidates
+        if 2 * sum(cell.casefold() in CODES or is_blank(cell) for cell in column.cells[:200])
+        > len(column.cells[:200])
+    ]
+    stems = [re.sub(r"[\d_]+", "#", column.name) for column in candidates]
+    stem, count = (
+        Counter(stem for stem in stems if "#" in stem).most_common(1)[0]
+        if any("#" in stem for stem in stems)
+        else ("", 0)
+    )
+    numbered = [column for column, own in zip(candidates, stems) if own == stem]
+    if count != width:
+        # May1, May2, Jun1 and Jun2 have two stems.
+        numbered = [
+            column
+            for column, own in zip(candidates, stems)
+            if own == stem or ("#" in own and column in coded)
+        ]
+    found = numbered if len(numbered) > 1 else coded
+    if not table.has_header:
+        counted = any(
+            cell.isdecimal() and cell not in CODES for column in coded for cell in column.cells[:200]
+        )
+        if counted or len(coded) < len(candidates):
+            return []
+    plausible = 2 * sum(column in coded for column in found) > len(found) > 1
+    return found if plausible else []
+
+
+def _numbers(column: Column) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d{1,9}", column.title)))
+
+
+def _digits(column: Column) -> tuple[int, ...]:
+    """A heading's period and occasion, if it has them: c12 and p1_2 alike give (1, 2)."""
+    found = re.findall(r"\d{1,9}", column.title)
+    return tuple(map(int, found if len(found) == 2 else "".join(found)))
+
+
+def _sizes(pairs: list[tuple[int, ...]]) -> list[int]:
+    """The occasions of each period if `pairs` lists every one in order, and otherwise nothing."""
+    sizes = list(Counter(pair[:1] for pair in pairs).values())
+    return sizes * (pairs == [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)])
+
+
+def _in_order(columns: list[Column], notes: Notes) -> list[Column]:
+    """Sorting by name leaves c1, c10, c2. Headings that number the occasions in full set the order."""
+    ordered = sorted(columns, key=_numbers)
+    numbers = [_numbers(column) for column in ordered]
+    if [column.position for column in ordered] == [column.position for column in columns]:
+        return columns
+    if numbers == [(t + 1,) for t in range(len(columns))] or _sizes([_digits(column) for column in ordered]):
+        notes.say("The occasions were put in the order of their headings.")
+        return ordered
+    notes.assume("The occasions' headings do not count upward. The columns were taken in the file's order.")
+    return columns
+
+
+def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | None:
+    """The periods that headings such as c11, c12, c21 or p1_1, p1_2, p2_1 spell out, unless a design is
+    given.
+    """
+    sizes = _sizes([_digits(column) for column in columns])
+    if options.design is not None or len(sizes) < 2:
+        return None
+    options.notes.say(f"The headings give the occasions of each period: {sizes}.")
+    return sizes
+
+
+def schedule_of(
+    used: list[Column], has_header: bool, options: Options
+) -> tuple[list[Column], list[int] | None, list[datetime.date] | None]:
+    """The columns in order, and the occasions and first date of each period where the headings give them."""
+    titles = [column.title for column in used]
+    stems = {re.sub(r"[\d_]+", "#", column.name) for column in used}
+    if not has_header or len(stems) > 1 or "#" not in stems.pop():
+        options.notes.assume(
+            f"The occasions were taken to be the {len(used)} columns from {used[0].heading} to "
+            f"{used[-1].heading}."
+        )
+    if all(re.fullmatch(r"\d+[-/. ]+\w+[-/. ]+\d+\.?", title) for title in titles):
+        if options.gap is None and options.time_unit is None:
+            return used, None, None
+        headings = Column("the headings", 0, titles, [used[0].rows[0] - 1] * len(used), None)
+        days = cells.dates(headings, options.dayfirst, options.notes)
+        period = schedule.periods_of_dates(
+            days, options if options.design else replace(options, gap=options.gap or 0)
+        )
+        ordered = [used[j] for j in sorted(range(len(used)), key=days.__getitem__)]
+        return ordered, np.bincount(period).tolist(), schedule.period_dates(days, period)
+    if all(re.fullmatch(r"(19|20)\d\d", title) for title in titles):
+        options.check_spacing(list(map(int, titles)))
+    used = _in_order(used, options.notes)
+    return used, occasions_in(used, options), None
