@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lmte.data import Data, Histories
+from lmte.data import Data, Design, Histories
 from lmte.errors import DataError
 from lmte.readers import cells, schedule
 from lmte.readers.grid import Column, Table, is_blank, plain_name
@@ -32,9 +32,11 @@ def read_records(table: Table, options: Options) -> Data:
     ):
         # An occasion on which nothing was caught leaves no record.
         sizes = list(options.design.occasions)
-    when, caught = np.cumsum([0, *sizes])[period] + occasion, _caught(table, len(names) * sum(sizes))
+    # A design past the size limits is refused here, before the matrix takes its memory.
+    width = Design(sizes).n_occasions
+    when, caught = np.cumsum([0, *sizes])[period] + occasion, _caught(table, len(names) * width)
     _require_one_year(table, when)
-    matrix = np.zeros((len(names), sum(sizes)), dtype=np.uint8)
+    matrix = np.zeros((len(names), width), dtype=np.uint8)
     matrix[animal[caught], when[caught]] = 1
     if (repeats := int(caught.sum()) - int(matrix.sum())) > 0:
         options.notes.assume(
@@ -55,7 +57,7 @@ def read_records(table: Table, options: Options) -> Data:
     for column in table.others("id", "date", "period", "occasion", "lost", "caught"):
         if (found := _per_animal(column, animal, names, options)) is not None:
             labels[column.name] = np.array(found, dtype=object)[seen]
-        elif (by_occasion := _per_occasion(column, when, sum(sizes), options)) is not None:
+        elif (by_occasion := _per_occasion(column, when, width, options)) is not None:
             covariates[column.name] = by_occasion
     design = options.settle(sizes, dates=schedule.period_dates(dates, period), covariates=covariates)
     return grouped(Histories(matrix[seen], design, lost=lost[seen], labels=labels), options)
