@@ -21,6 +21,7 @@ from lmte.fitting.custom import CustomProblem
 from lmte.fitting.objective import Objective
 from lmte.fitting.problem import Problem
 from lmte.fitting.tables import COLUMNS, Table
+from lmte.model.families import family_of
 from lmte.model.spec import Model
 
 if TYPE_CHECKING:
@@ -222,7 +223,8 @@ class Fit:
         """With one period there is no interval in which to emigrate, whatever the model says."""
         if isinstance(self.model, Model) and self.data.design.n_periods == 1:
             unused = {"alpha": "time", "beta": "time", "alpha_caught": None, "phi_away": None}
-            return self.model._with(emigration="none", **unused)
+            fixed = {name: value for name, value in self.model.fixed if family_of(name) not in unused}
+            return self.model._with(emigration="none", fixed=fixed, **unused)
         return self.model
 
     def _widened(self, table: Table) -> Table:
