@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from processes import Result
 
 import lmte
 from lmte.engines.likelihood import make_plan
@@ -24,7 +25,6 @@ from lmte.fitting.starts import starting_points
 PAPER = {"N": 5000, "phi": 0.9, "p": 0.4, "alpha": 0.2, "beta": 0.7}
 MANTELLA = [3, 3, 3, 4, 4, 4]
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "tmb-paper-design.json"
-Result = dict[str, Any]
 
 
 def timed(

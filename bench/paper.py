@@ -12,6 +12,7 @@ from processes import markdown
 
 import lmte
 from lmte import Model
+from lmte.model.families import family_of
 
 DESIGN = [2] * 6
 PUBLISHED_REPLICATES = 100
@@ -88,7 +89,7 @@ def overview(table: pd.DataFrame) -> str:
     rows = []
     for (model, kind), own in table.groupby(["model", "kind"], sort=False):
         own = own.droplevel(["model", "kind"])
-        families = own.groupby([name.split("[")[0] if "*" not in name else "" for name in own.index]).mean()
+        families = own.groupby([family_of(name) for name in own.index]).mean()
         cells = [
             f"{row['mean']:{form}} / {row['coverage']:.2f} / {row['width']:{form}}"
             if row.notna().any()

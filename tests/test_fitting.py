@@ -135,7 +135,7 @@ def test_several_starts_escape_a_local_optimum():
     start[-1] = math.log(2700)
     trapped = optimise.descend(problem, start, 0.01 * np.eye(len(start)), problem.rounding)
     ends = [trapped.value] + [
-        optimise.descend(problem, theta, np.linalg.inv(problem.information(theta)), problem.rounding).value
+        optimise.descend(problem, theta, problem.inverse_information(theta), problem.rounding).value
         for theta in islice(starting_points(problem), 5)
     ]
     assert any(abs(value - 200.486) < 0.01 for value in ends)
@@ -228,3 +228,9 @@ def test_an_unbounded_saddlepoint_likelihood_is_not_a_maximum():
 def test_an_expected_abundance_below_the_catch_is_pointed_out():
     data = lmte.simulate([4] * 3, Model("none"), {"N": 300, "p": 0.8, "phi": 0.5, "gamma": [0.3, 0.6, 0.1]})
     assert "More animals were caught than available[2]" in lmte.fit(data, constant_model("none")).warnings[-1]
+
+
+def test_one_period_with_fixed_emigration_has_a_summary():
+    model = Model(closed=True, fixed={"alpha": 0.2, "p[1,1]": 0.4})
+    fit = lmte.fit(lmte.simulate([4], model, {"N": 100, "p": 0.4}), model)
+    assert "no emigration closed p[1,1]=0.4" in fit.summary()

@@ -124,6 +124,11 @@ class BatchCounts:
         return int(self.marked.sum())
 
     @property
+    def _catch(self) -> np.ndarray:
+        """Every capture, by column."""
+        return self.marked + self.unmarked + self.lost + self.recaptured.sum(axis=0)
+
+    @property
     def _spans(self) -> tuple[range, ...]:
         """The occasions that each column covers."""
         if self.pooled:
@@ -153,7 +158,7 @@ class BatchCounts:
 
     def _check_possible(self) -> None:
         effort = np.array([self.design._sampled[span].sum() for span in self._spans])
-        caught = self.marked + self.unmarked + self.lost + self.recaptured.sum(axis=0)
+        caught = self._catch
         for column in np.flatnonzero((effort == 0) & (caught > 0)).tolist():
             raise DataError(
                 f"{self._place(column).capitalize()} was skipped, yet has {caught[column]} captures. "

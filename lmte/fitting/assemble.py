@@ -23,8 +23,9 @@ from lmte.fitting.optimise import Optimum
 from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
 from lmte.fitting.result import Diagnosis, Fit, Settings
-from lmte.fitting.tables import UNBOUNDED, Table, Z, floors, wald_table
+from lmte.fitting.tables import Table, Z, floors, wald_table
 from lmte.model.parameters import Quantity
+from lmte.model.tape import Value
 
 
 class Uncertainty:
@@ -32,6 +33,8 @@ class Uncertainty:
 
     def __init__(self, problem: Objective, theta: np.ndarray, hessian: np.ndarray) -> None:
         self._problem, self._theta = problem, theta
+        # A closed population's abundance is N again in every period, and one profile serves them all.
+        self._upper_limits: dict[Value, float] = {}
         self._typical = typical_point(theta, problem.size_indices)
         self.null = null_directions(*problem.expected(self._typical), problem.rank_tolerance)
         self.covariance = covariance_of(hessian, self.null[:, :0] if problem.precision.any() else self.null)
@@ -48,9 +51,15 @@ class Uncertainty:
         )
         for i in np.flatnonzero(on_bound).tolist():
             # An N on its bound has no Wald interval worth the name.
-            upper = Profiler(self._problem, quantities[i], self._theta, self.covariance).limit(1, 0.95)
+            upper = self._upper_limit(quantities[i])
             table.lower[i], table.upper[i], table.se[i] = floor[i], upper, (upper - floor[i]) / Z
         return table, verdicts, typical[0]
+
+    def _upper_limit(self, size: Quantity) -> float:
+        if size.value not in self._upper_limits:
+            profiler = Profiler(self._problem, size, self._theta, self.covariance)
+            self._upper_limits[size.value] = profiler.limit(1, 0.95)
+        return self._upper_limits[size.value]
 
 
 def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimum) -> Fit:
@@ -58,7 +67,6 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
     uncertainty = Uncertainty(problem, theta, optimum.hessian)
     estimates, verdicts, typical = uncertainty.table(quantities)
     diagnosis = diagnose(estimates, verdicts, typical)
-    coefficients = [Quantity(name, value, UNBOUNDED) for name, value in problem.coefficients]
     abundance, of_abundance, _ = uncertainty.table(problem.abundance())
     return Fit(
         data=problem.data,
@@ -70,7 +78,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         n_estimable=problem.n_free - uncertainty.null.shape[1],
         converged=optimum.failure is None,
         _estimates=estimates,
-        _coefficients=uncertainty.table(coefficients)[0],
+        _coefficients=uncertainty.table(problem.coefficient_rows())[0],
         _abundance=abundance,
         _diagnosis=diagnosis,
         _notes=notes_on(

@@ -53,7 +53,7 @@ def _fewest_caught(sample: Sample, misread: bool) -> np.ndarray:
     """By period: the different animals that were certainly caught."""
     spans = sample.design._spans
     if isinstance(sample, BatchCounts):
-        catch = sample.marked + sample.lost + sample.unmarked + sample.recaptured.sum(axis=0)
+        catch = sample._catch
         if sample.pooled:
             return np.maximum(sample.marked, catch / np.maximum(sample.design.occasions, 1))
         return np.array([max(sample.marked[span].sum(), catch[span].max(initial=0)) for span in spans])

@@ -15,7 +15,7 @@ from lmte.fitting.tables import UNBOUNDED, link_slope, to_link
 # ignores.
 _MOVEMENT = 1e-3
 # On the link scale: 30 logits either way is no estimate at all.
-_UNDETERMINED = 1e3
+UNDETERMINED = 1e3
 _NEAR_EDGE = 3.5
 _MOST_PRODUCTS = 200
 
@@ -83,9 +83,7 @@ def judge(
         # edge.
         held_back = (strength > 0) & (2 * link * strength >= 1 / link_variance - strength)
     # A value with no link has units of its own, so it is judged in those of the free parameters.
-    undetermined = link_variance > _UNDETERMINED * np.where(
-        floor == UNBOUNDED, (jacobian**2).sum(axis=1), 1.0
-    )
+    undetermined = link_variance > UNDETERMINED * np.where(floor == UNBOUNDED, (jacobian**2).sum(axis=1), 1.0)
     boundary = np.where(
         np.isnan(floor),
         (link > _NEAR_EDGE) & (held_back | undetermined),

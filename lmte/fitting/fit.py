@@ -91,7 +91,7 @@ def _search(problem: Problem, settings: Settings) -> Point:
         near = _search(rough, settings)
         return best_of(problem, [near.theta], lambda _: near.inverse_hessian, problem.rounding)
     starts = islice(starting_points(problem), settings.starts)
-    return best_of(problem, starts, lambda theta: np.linalg.inv(problem.information(theta)), problem.rounding)
+    return best_of(problem, starts, problem.inverse_information, problem.rounding)
 
 
 def best_of(

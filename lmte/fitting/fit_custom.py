@@ -62,7 +62,5 @@ def fit_linked(data: LinkedCounts, model: CustomModel, settings: Settings) -> Fi
         problem = CustomProblem(data, model, settings.penalty)
         noise = np.random.default_rng(0).normal(size=(settings.starts - 1, problem.n_free))
         points = [problem.initial, *(problem.initial + noise)]
-        best = best_of(
-            problem, points, lambda theta: np.linalg.inv(problem.information(theta)), problem.rounding
-        )
+        best = best_of(problem, points, problem.inverse_information, problem.rounding)
         return assemble(problem, model, settings, polish(problem, best, problem.rounding))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import Parts
+from lmte.fitting.tables import UNBOUNDED
 from lmte.model.parameters import Quantity
 from lmte.model.tape import Tape, Value
 
@@ -51,11 +52,14 @@ class Objective(ABC):
         slots = self.tape.slots(values)
         return self.tape.compile().linearise(theta, slots)
 
-    def information(self, theta: np.ndarray) -> np.ndarray:
-        """The Hessian if the counts were independent and Poisson: rough, cheap and positive definite."""
+    def inverse_information(self, theta: np.ndarray) -> np.ndarray:
+        """The inverse Hessian if the counts were independent and Poisson: rough, cheap, positive definite."""
         expected, jacobian = self.expected(theta)
         scaled = jacobian / np.sqrt(np.maximum(expected, 1e-12))[:, None]
-        return scaled.T @ scaled + np.diag(np.maximum(self.precision, 0.05))
+        return np.linalg.inv(scaled.T @ scaled + np.diag(np.maximum(self.precision, 0.05)))
+
+    def coefficient_rows(self) -> list[Quantity]:
+        return [Quantity(name, value, UNBOUNDED) for name, value in self.coefficients]
 
     def abundance(self) -> list[Quantity]:
         """Available and alive in turn, by group and then period."""

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
+from lmte.fitting.estimability import UNDETERMINED
 from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import FAR, Point, descend, leave_plateaus
 from lmte.fitting.tables import UNBOUNDED, floors, from_link, link_slope, to_link
@@ -34,14 +35,14 @@ class Profiler:
         self._problem, self._floor, self._c_hat = problem, floors([quantity])[0], c_hat
         self._slot = problem.tape.slot(quantity.value)
         self._program = problem.tape.compile()
-        self._theta, self._minimum = theta, problem(theta)[0]
+        self._minimum = problem(theta)[0]
         curvatures, axes = np.linalg.eigh(covariance)
         self._inverse = (axes * np.clip(curvatures, 1e-12, 10.0)) @ axes.T
         self._ceiling, self._unit = quantity.ceiling, 1.0
         if self._floor == UNBOUNDED:
             # Such a value has units of its own, and the strides here are in those of the free parameters.
             self._unit = float(np.linalg.norm(self._link(theta)[1]))
-        self._flat = covariance.diagonal() > 1e3
+        self._flat = covariance.diagonal() > UNDETERMINED
         self.centre, gradient = self._link(theta)[0], self._link(self._off_plateaus(theta))[1]
         self._spread = float(np.clip(math.sqrt(gradient @ self._inverse @ gradient * c_hat), 1e-6, 1.5))
         # Each point: the link, the rise in twice the objective, and the free parameters.
@@ -71,8 +72,7 @@ class Profiler:
             if not math.isfinite(end):
                 return self.value(end)
             others = (
-                self._settle(end, theta, np.linalg.inv(self._problem.information(theta)))
-                for theta in restarts
+                self._settle(end, theta, self._problem.inverse_information(theta)) for theta in restarts
             )
             link, rise, theta = min(others, key=lambda point: point[1], default=self.points[-1])
             if not rise < wanted**2 - 0.01 or abs(link - end) > 0.01 * self._spread:

@@ -18,9 +18,7 @@ from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
 from lmte.fitting.result import Fit
 from lmte.fitting.starts import starting_points
-from lmte.fitting.tables import UNBOUNDED
 from lmte.fitting.threads import numerical_work
-from lmte.model.parameters import Quantity
 from lmte.model.spec import Model, require_choice
 
 
@@ -57,8 +55,7 @@ def profile(fit: Fit, name: str, level: float) -> Profile:
     with numerical_work():
         problem = fit._problem()
         covariance = Uncertainty(problem, fit._theta, require_converged(fit)._hessian).covariance
-        coefficients = [Quantity(own, value, UNBOUNDED) for own, value in problem.coefficients]
-        quantity = next(own for own in problem.quantities + coefficients if own.name == name)
+        quantity = next(own for own in problem.quantities + problem.coefficient_rows() if own.name == name)
         profiler = Profiler(problem, quantity, fit._theta, covariance, fit.c_hat)
         restarts = (
             list(islice(starting_points(problem), fit.settings.starts))

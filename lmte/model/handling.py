@@ -45,8 +45,7 @@ def loss_fractions(sample: Sample) -> np.ndarray:
     if not isinstance(sample, BatchCounts) and not sample.lost.any():
         return np.zeros(sample.design.n_occasions)
     batch = as_batch(sample)
-    caught = batch.marked + batch.lost + batch.unmarked + batch.recaptured.sum(axis=0)
-    return _by_occasion(batch, batch.lost + batch.lost_recaptured.sum(axis=0), caught)
+    return _by_occasion(batch, batch.lost + batch.lost_recaptured.sum(axis=0), batch._catch)
 
 
 def handling_rates(sample: Sample) -> Rates:

@@ -148,10 +148,11 @@ def _draw_batch(
     pools[0, UNBORN] = size
     caught, lost = np.zeros((2, len(pools), design.n_occasions), dtype=np.int64)
     marked = np.zeros(design.n_occasions, dtype=np.int64)
+    pool_loss = np.repeat(loss, [1, design.n_periods], axis=0)
     for t, step in enumerate(chain.steps):
         fates = generator.multinomial(pools, _outcomes(step)).sum(axis=1)
         pools, caught[:, t] = fates[:, :_CAPTURE], fates[:, _CAPTURE]
-        lost[:, t] = generator.binomial(caught[:, t], loss[np.sign(np.arange(len(pools))), t])
+        lost[:, t] = generator.binomial(caught[:, t], pool_loss[:, t])
         pools[:, chain.caught] += caught[:, t] - lost[:, t]
         newly = generator.binomial(caught[0, t] - lost[0, t], marking[t])
         pools[0, chain.caught] -= newly

@@ -31,20 +31,18 @@ def occasion_columns(table: Table, width: int | None = None) -> list[Column]:
         if 2 * sum(cell.casefold() in CODES or is_blank(cell) for cell in column.cells[:200])
         > len(column.cells[:200])
     ]
-    stems = [re.sub(r"[\d_]+", "#", column.name) for column in candidates]
+    stems = [_stem(column) for column in candidates]
     stem, count = (
         Counter(stem for stem in stems if "#" in stem).most_common(1)[0]
         if any("#" in stem for stem in stems)
         else ("", 0)
     )
-    numbered = [column for column, own in zip(candidates, stems) if own == stem]
-    if count != width:
-        # May1, May2, Jun1 and Jun2 have two stems.
-        numbered = [
-            column
-            for column, own in zip(candidates, stems)
-            if own == stem or ("#" in own and column in coded)
-        ]
+    # May1, May2, Jun1 and Jun2 have two stems, so others join unless one stem fills the design.
+    numbered = [
+        column
+        for column, own in zip(candidates, stems)
+        if own == stem or (count != width and "#" in own and column in coded)
+    ]
     found = numbered if len(numbered) > 1 else coded
     if not table.has_header:
         counted = any(
@@ -54,6 +52,10 @@ def occasion_columns(table: Table, width: int | None = None) -> list[Column]:
             return []
     plausible = 2 * sum(column in coded for column in found) > len(found) > 1
     return found if plausible else []
+
+
+def _stem(column: Column) -> str:
+    return re.sub(r"[\d_]+", "#", column.name)
 
 
 def _numbers(column: Column) -> tuple[int, ...]:
@@ -101,7 +103,7 @@ def schedule_of(
 ) -> tuple[list[Column], list[int] | None, list[datetime.date] | None]:
     """The columns in order, and the occasions and first date of each period where the headings give them."""
     titles = [column.title for column in used]
-    stems = {re.sub(r"[\d_]+", "#", column.name) for column in used}
+    stems = {_stem(column) for column in used}
     if not has_header or len(stems) > 1 or "#" not in stems.pop():
         options.notes.assume(
             f"The occasions were taken to be the {len(used)} columns from {used[0].heading} to "

@@ -33,9 +33,7 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
             raise DataError(
                 f"A matrix cannot have {column.heading}. Give those counts as a row, by occasion."
             )
-    if not columns:
-        raise DataError(f"There are no columns of recaptures. {_LAYOUTS}")
-    has_names = (
+    has_names = columns and (
         columns[0].role in ("batch", "period", "occasion")
         or "year" in columns[0].name
         or not all(is_blank(cell) or is_number(cell) for cell in columns[0].cells)
