@@ -84,9 +84,8 @@ def _require_small(sizes: np.ndarray, model: Model) -> None:
     if operations > MAX_OPERATIONS or cells > MAX_TABLE_CELLS:
         raise TooLargeError(
             "The exact likelihood follows every possible number of animals in each state. With batches of "
-            "up "
-            f"to {sizes.max():,} over {len(sizes)} periods that takes about {operations:.1e} operations and "
-            f"{cells:.1e} table cells; the limits are {MAX_OPERATIONS:.0e} and {MAX_TABLE_CELLS:.0e}. "
+            f"up to {sizes.max():,} over {len(sizes)} periods that takes about {operations:.1e} operations "
+            f"and {cells:.1e} table cells; the limits are {MAX_OPERATIONS:.0e} and {MAX_TABLE_CELLS:.0e}. "
             f"{_INSTEAD}"
         )
 

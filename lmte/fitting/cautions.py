@@ -28,9 +28,8 @@ def cautions(problem: Problem, theta: np.ndarray, abundance: Table) -> Iterator[
     if not usual and problem.precision.any() and _is_estimated(problem, "phi"):
         text = (
             "The penalty pulls survival per unit of time toward 0.5, and the intervals average "
-            f"{interval:.3g} "
-            "units, so it biases survival between periods. Choose a unit of time near the length of an "
-            "interval."
+            f"{interval:.3g} units, so it biases survival between periods. Choose a unit of time near the "
+            "length of an interval."
         )
         yield Note("intervals", text)
 
@@ -74,9 +73,8 @@ def _on_accuracy(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
     if (capture := problem.evaluate(chances, theta).mean()) <= LOW_CAPTURE:
         text = (
             f"Capture probabilities average {capture:.2f}, too low to estimate accuracy reliably: at "
-            f"{LOW_CAPTURE} "
-            "and below, ghosts look like animals caught once, and N can be badly biased. Fix accuracy from "
-            "outside knowledge."
+            f"{LOW_CAPTURE} and below, ghosts look like animals caught once, and N can be badly biased. Fix "
+            "accuracy from outside knowledge."
         )
         yield Note("accuracy", text, urgent=True)
     for sample, chain, size in zip(samples_of(problem.data), problem.chains, problem.parameters.sizes):
@@ -87,8 +85,8 @@ def _on_accuracy(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
         if misread * sample.n_marked < 0.25 and abs(unseen) < 0.5:
             text = (
                 "The fit has no ghosts and no unseen animals. There the saddlepoint overstates the "
-                "likelihood, "
-                "so do not compare this AIC with others. Use the model without misidentification."
+                "likelihood, so do not compare this AIC with others. Use the model without "
+                "misidentification."
             )
             yield Note("accuracy", text, urgent=True)
             return

@@ -66,8 +66,8 @@ def _estimability(
         yield Note(
             "boundary",
             f"On the boundary: {listed(names[found])} is within one animal of the fewest that the data "
-            "allow. Its interval "
-            "is from the profile likelihood, and its standard error is that interval's width over 1.96.",
+            "allow. Its interval is from the profile likelihood, and its standard error is that interval's "
+            "width over 1.96.",
         )
     if (found := diagnosis.boundary & ~is_size).any():
         effect = (

@@ -26,8 +26,7 @@ FAR = 7.0
 _EDGE = 20.0
 _RUNAWAY = (
     "a probability runs off to 0 or 1, where the saddlepoint likelihood has no bound (the penalty prevents "
-    "this, "
-    "and method='exact' is free of it)"
+    "this, and method='exact' is free of it)"
 )
 
 

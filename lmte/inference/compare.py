@@ -180,8 +180,8 @@ def _require_comparable(fits: list[Fit]) -> None:
         if fit.data != first.data:
             raise ModelError(
                 f"{first.model} and {fit.model} were fitted to different data, or to data grouped "
-                "differently, so "
-                "their likelihoods are not comparable. Give lmte.compare the data and the models instead."
+                "differently, so their likelihoods are not comparable. Give lmte.compare the data and the "
+                "models instead."
             )
         differences = {
             name: (getattr(first.settings, name), getattr(fit.settings, name))

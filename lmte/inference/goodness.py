@@ -31,8 +31,7 @@ class GoodnessOfFit:
     def __repr__(self) -> str:
         return (
             f"Goodness of fit: statistic {self.statistic:.2f}, p = {self.p_value:.3g}, c-hat = "
-            f"{self.c_hat:.2f} "
-            f"({len(self.simulated)} simulations fitted, {self.failed} failed)"
+            f"{self.c_hat:.2f} ({len(self.simulated)} simulations fitted, {self.failed} failed)"
         )
 
 

@@ -54,8 +54,7 @@ def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) 
             known = dict.fromkeys([*factors, *labels, *sorted(covariates), *BUILT_IN])
             raise ModelError(
                 f"{family}={formula!r} uses {name!r}, which the data do not have. Use {', '.join(known)}, "
-                "or add "
-                "it as a covariate. `lmte check` shows what became of each column of a file."
+                "or add it as a covariate. `lmte check` shows what became of each column of a file."
             )
     return frame
 

@@ -19,8 +19,7 @@ from lmte.readers.options import Options
 
 _AS_TEXT = (
     "Keep the column as text (in pandas, dtype={'ch': str}), entering the histories again if need be, or "
-    "give "
-    "a column for each occasion."
+    "give a column for each occasion."
 )
 
 

@@ -111,9 +111,8 @@ def _refuse_live_dead(strings: list[str], options: Options) -> None:
     ):
         raise DataError(
             "These look like live-dead pairs (LDLD), not capture histories: nothing ever follows a 1 in an "
-            "even place. "
-            "lmte models live captures only. If they are plain histories, give kind='histories' (--kind "
-            "histories)."
+            "even place. lmte models live captures only. If they are plain histories, give "
+            "kind='histories' (--kind histories)."
         )
 
 
@@ -153,9 +152,8 @@ def _group_names(numbers: list[Column], strings: list[str], options: Options) ->
         if not (one_group_each or summary):
             raise DataError(
                 f"The {whole} columns of whole numbers after the history could be groups or covariates; the "
-                "format does not say. "
-                "Name the groups (groups=['male', 'female'] or --groups male,female); one name means one "
-                "group."
+                "format does not say. Name the groups (groups=['male', 'female'] or --groups male,female); "
+                "one name means one group."
             )
         (options.notes.say if one_group_each else options.notes.assume)(
             f"The {whole} columns after the history were taken for the frequencies of {whole} groups."

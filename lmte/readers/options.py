@@ -71,10 +71,8 @@ class Options:
             if self.intervals is None:
                 self.notes.assume(
                     f"The file does not group its {width} occasions into periods, so each is a period of "
-                    "its own. "
-                    "For a robust design, give the occasions of each period (design= or --occasions "
-                    "3,3,4); for "
-                    f"one closed period, --occasions {width}."
+                    "its own. For a robust design, give the occasions of each period (design= or "
+                    f"--occasions 3,3,4); for one closed period, --occasions {width}."
                 )
             return [1] * width
         if self.design.n_occasions != width:

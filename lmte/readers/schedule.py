@@ -97,9 +97,8 @@ def periods_of_dates(dates: Sequence[datetime.date], options: Options) -> np.nda
         gaps = sorted(Counter((later - earlier).days for earlier, later in zip(distinct, distinct[1:])))
         raise DataError(
             "The file has dates, but does not say which period each belongs to. Add a `period` column, or "
-            "give the "
-            "longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The gaps here "
-            f"are {gaps[:15]} days."
+            "give the longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The "
+            f"gaps here are {gaps[:15]} days."
         )
     return number[
         np.searchsorted([date.toordinal() for date in distinct], [date.toordinal() for date in dates])

@@ -302,8 +302,6 @@ def _batch_columns(
                 return dict(zip(periods, found))
     raise DataError(
         f"lmte takes one batch for each period. The sheet needs a column for each of {len(needed)}, but "
-        "which of "
-        f"{[column.title for column in columns]} "
-        "they are is not clear. Name them batch1, batch2, ... or batch_red, batch_blue, ..., in marking "
-        "order."
+        f"which of {[column.title for column in columns]} they are is not clear. Name them batch1, batch2, "
+        "... or batch_red, batch_blue, ..., in marking order."
     )

@@ -38,8 +38,7 @@ def read_bytes(path: Path) -> bytes:
         if path.stat().st_size > MAX_BYTES:
             raise TooLargeError(
                 f"The file has {path.stat().st_size / 1e6:,.0f} MB, and the limit is {MAX_BYTES // 10**6} "
-                "MB. "
-                "Give each distinct history once, with its frequency."
+                "MB. Give each distinct history once, with its frequency."
             )
         with open(path, "rb") as file:
             content = file.read(MAX_BYTES + 1)
