@@ -18,9 +18,9 @@ import numpy as np
 from processes import Result
 
 import lmte
-from lmte.engines.likelihood import make_plan
 from lmte.fitting.problem import Problem
 from lmte.fitting.starts import starting_points
+from lmte.observation.plan import make_plan
 
 PAPER = {"N": 5000, "phi": 0.9, "p": 0.4, "alpha": 0.2, "beta": 0.7}
 MANTELLA = [3, 3, 3, 4, 4, 4]

@@ -6,8 +6,7 @@ internal.
 
 from lmte import datasets, plots
 from lmte.data import BatchCounts, Design, Groups, Histories, TwoMarkHistories
-from lmte.engines.latent_space import LatentSpace
-from lmte.engines.likelihood import loglik
+from lmte.engines.sparse.latent_space import LatentSpace
 from lmte.errors import (
     ConvergenceWarning,
     DataError,
@@ -17,16 +16,14 @@ from lmte.errors import (
     ModelError,
     TooLargeError,
 )
-from lmte.fitting.fit import fit
-from lmte.fitting.fit_custom import fit_custom
-from lmte.fitting.result import Fit
-from lmte.inference.compare import Comparison, compare
-from lmte.inference.study import Study, study
-from lmte.model.simulation import simulate
 from lmte.model.spec import Model
-from lmte.output.saving import load
+from lmte.observation.plan import loglik
+from lmte.observation.simulation import simulate
 from lmte.output.spreadsheet import write_csv
 from lmte.readers import read
+from lmte.results.comparison import Comparison, compare
+from lmte.results.fit import Fit, fit, fit_custom, load
+from lmte.results.study import Study, study
 from lmte.version import __version__
 
 __all__ = [

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 import lmte
-from lmte.engines.likelihood import make_plan
 from lmte.fitting.problem import Problem
 from lmte.fitting.starts import starting_points
+from lmte.observation.plan import make_plan
 
 REFERENCE = Path(__file__).parent / "reference"
 TRUTH = {"N": 5000, "phi": 0.9, "p": 0.4, "alpha": 0.2, "beta": 0.7}

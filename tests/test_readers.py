@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import lmte
 from lmte import BatchCounts, Design, Histories
+from lmte.data import calendar_of
 from lmte.readers import sources
 from support import REFERENCE, VALUES
 
@@ -304,7 +305,11 @@ def test_mark_files_and_capture_records_round_trip(tmp_path_factory, occasions, 
     path.write_text("".join(f"{ch} {freq};\n" for ch, freq in data.to_frame().to_numpy()))
     assert lmte.read(path, occasions) == data
     rows = [
-        (f"T{i}", *data.design._pairs[t], "yes" if data.lost[i] and not data.matrix[i, t + 1 :].any() else "")
+        (
+            f"T{i}",
+            *calendar_of(data.design).pairs[t],
+            "yes" if data.lost[i] and not data.matrix[i, t + 1 :].any() else "",
+        )
         for i, t in np.argwhere(data.matrix)
     ]
     shuffled = pd.DataFrame(rows, columns=["tag", "period", "occasion", "died"]).sample(

@@ -9,8 +9,8 @@ from typing import Any
 from lmte.data import Design
 from lmte.errors import DataError, ModelError
 from lmte.model.families import MEANINGS
-from lmte.model.simulation import KINDS as SIMULATED_KINDS
 from lmte.model.spec import EMIGRATION, FAMILIES, Model, require_choice
+from lmte.observation.plan import KINDS as SIMULATED_KINDS
 from lmte.readers.dispatch import KINDS as FILE_KINDS
 from lmte.version import __version__
 
@@ -110,7 +110,7 @@ def _simulation_options(parser: argparse.ArgumentParser, command: str) -> None:
     )
     group.add_argument(
         "--kind",
-        choices=SIMULATED_KINDS,
+        choices=list(SIMULATED_KINDS),
         nargs="+" if command == "study" else None,
         default="batch",
         help="of data (default: batch)",

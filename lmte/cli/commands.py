@@ -14,10 +14,10 @@ import pandas as pd
 
 import lmte
 from lmte.cli import arguments
-from lmte.data import Data, kind_of
+from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import LmteError, LmteWarning, ModelError
 from lmte.inference.compare import long_enough, paper_models
-from lmte.model.encoding import encode_design
+from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
 from lmte.output.report import write_report
 from lmte.output.saving import plain
@@ -128,7 +128,7 @@ def simulate(options: Namespace) -> int:
         # A column for each occasion carries the design, and has no leading zeros for a spreadsheet to drop.
         occasions = {
             f"p{k}_{j}": [int(history[t]) for history in table["ch"]]
-            for t, (k, j) in enumerate(data.design._pairs)
+            for t, (k, j) in enumerate(calendar_of(data.design).pairs)
         }
         table = pd.concat([pd.DataFrame(occasions), table.drop(columns="ch")], axis=1)
     if set(data.design.intervals) - {1} or data.design.covariates:

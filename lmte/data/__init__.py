@@ -1,21 +1,26 @@
 """Validated, immutable designs and counts."""
 
-from lmte.data.batch import BatchCounts
-from lmte.data.design import Design
-from lmte.data.groups import Data, Groups, Sample, kind_of, samples_of
-from lmte.data.histories import Histories, Records, TwoMarkHistories
+from lmte.data.batch import BatchCounts, columns_of
+from lmte.data.design import Design, calendar_of
+from lmte.data.groups import Data, Groups, group_names, kind_of, samples_of
+from lmte.data.histories import Histories, Records, TwoMarkHistories, distinct
 from lmte.data.linked import LinkedCounts
+from lmte.data.sample import Sample
 
 __all__ = [
-    "LinkedCounts",
     "BatchCounts",
     "Data",
     "Design",
     "Groups",
     "Histories",
+    "LinkedCounts",
     "Records",
     "Sample",
     "TwoMarkHistories",
+    "calendar_of",
+    "columns_of",
+    "distinct",
+    "group_names",
     "kind_of",
     "samples_of",
 ]

@@ -4,18 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from lmte.data.checks import require_shape, whole_numbers
-from lmte.data.design import Design, as_design
+from lmte.data.design import Design, as_design, calendar_of
+from lmte.data.sample import Sample
 from lmte.errors import DataError
 
 
+class Columns:
+    """What the columns of batch counts stand for: an occasion each, or a whole period."""
+
+    def __init__(self, design: Design, pooled: bool) -> None:
+        calendar = calendar_of(design)
+        self.spans = calendar.spans if pooled else tuple(range(t, t + 1) for t in range(design.n_occasions))
+        self.period_of = np.arange(design.n_periods) if pooled else calendar.period_of
+        self.of_occasion = calendar.period_of if pooled else np.arange(design.n_occasions)
+        self.effort = np.bincount(self.of_occasion, calendar.sampled).astype(np.int64)  # occasions sampled
+        self._calendar, self._pooled = calendar, pooled
+
+    def place(self, column: int) -> str:
+        return f"period {column + 1}" if self._pooled else self._calendar.place(column)
+
+
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class BatchCounts:
+class BatchCounts(Sample):
     """Batch-mark counts, with one batch for each period.
 
     A column is an occasion, or a whole period if `pooled` is true.
@@ -62,9 +79,9 @@ class BatchCounts:
         for field, value in (("design", design), ("pooled", bool(pooled)), ("names", tuple(names))):
             object.__setattr__(self, field, value)
         for field, value in (("marked", marked), ("unmarked", unmarked), ("lost", lost)):
-            self._store(field, value, (len(self._spans),))
+            self._store(field, value, (len(self._columns.spans),))
         for field, value in (("recaptured", recaptured), ("lost_recaptured", lost_recaptured)):
-            self._store(field, value, (batches, len(self._spans)))
+            self._store(field, value, (batches, len(self._columns.spans)))
         self._check_possible()
 
     @classmethod
@@ -85,9 +102,9 @@ class BatchCounts:
 
         def place(i: int) -> str:
             if i < width:
-                return f"y[{i}] (marked in {_column_name(design, pooled, i)})"
+                return f"y[{i}] (marked in {Columns(design, pooled).place(i)})"
             batch, column = cells[i - width]
-            return f"y[{i}] (recaptures of batch {batch + 1} in {_column_name(design, pooled, column)})"
+            return f"y[{i}] (recaptures of batch {batch + 1} in {Columns(design, pooled).place(column)})"
 
         counts = whole_numbers(y, place)
         recaptured = np.zeros(possible.shape, dtype=np.int64)
@@ -100,17 +117,17 @@ class BatchCounts:
 
     def totals(self) -> BatchCounts:
         """The same study as period totals."""
-        member = np.equal.outer(self._period_of, np.arange(self.design.n_periods)).astype(np.int64)
+        member = np.equal.outer(self._columns.period_of, np.arange(self.design.n_periods)).astype(np.int64)
         counts = {field: getattr(self, field) @ member for field in COUNT_FIELDS}
         return BatchCounts(design=self.design, pooled=True, names=self.names, **counts)
 
     def to_frame(self) -> pd.DataFrame:
         """The counts as a field sheet."""
-        sheet: dict[str, Any] = {"period": self._period_of + 1}
+        sheet: dict[str, Any] = {"period": self._columns.period_of + 1}
         if self.pooled:
             sheet["n_occasions"] = self.design.occasions
         else:
-            sheet["occasion"] = [occasion for _, occasion in self.design._pairs]
+            sheet["occasion"] = [occasion for _, occasion in calendar_of(self.design).pairs]
         sheet["marked"] = self.marked
         possible = recapture_cells(self.design, self.pooled)
         for k, name in enumerate(self.names):
@@ -124,26 +141,16 @@ class BatchCounts:
         return int(self.marked.sum())
 
     @property
-    def _catch(self) -> np.ndarray:
-        """Every capture, by column."""
-        return self.marked + self.unmarked + self.lost + self.recaptured.sum(axis=0)
+    def _kind(self) -> str:
+        return "pooled" if self.pooled else "batch"
 
-    @property
-    def _spans(self) -> tuple[range, ...]:
-        """The occasions that each column covers."""
-        if self.pooled:
-            return self.design._spans
-        return tuple(range(t, t + 1) for t in range(self.design.n_occasions))
+    @cached_property
+    def _columns(self) -> Columns:
+        return Columns(self.design, self.pooled)
 
-    @property
-    def _period_of(self) -> np.ndarray:
-        return np.arange(self.design.n_periods) if self.pooled else self.design._period_of
-
-    def _place(self, column: int) -> str:
-        return _column_name(self.design, self.pooled, column)
-
-    def _batch(self, k: int) -> str:
-        return f"batch {k + 1}" + ("" if self.names[k] == f"batch{k + 1}" else f" ({self.names[k]})")
+    def _merged(self, samples: Sequence[BatchCounts], table: pd.DataFrame) -> Self:
+        counts: Any = {field: sum(getattr(sample, field) for sample in samples) for field in COUNT_FIELDS}
+        return type(self)(design=self.design, pooled=self.pooled, names=self.names, **counts)
 
     def _store(self, field: str, values: Any, shape: tuple[int, ...]) -> None:
         values = np.zeros(shape) if values is None else values
@@ -151,21 +158,20 @@ class BatchCounts:
         require_shape(field, values, shape, f"one count for each {'batch and ' * (len(shape) - 1)}{unit}")
 
         def place(*index: int) -> str:
-            batch = f" of {self._batch(index[0])}" if len(index) == 2 else ""
-            return f"The {field} count{batch} in {self._place(index[-1])}"
+            batch = f" of {batch_name(self, index[0])}" if len(index) == 2 else ""
+            return f"The {field} count{batch} in {self._columns.place(index[-1])}"
 
         object.__setattr__(self, field, whole_numbers(values, place))
 
     def _check_possible(self) -> None:
-        effort = np.array([self.design._sampled[span].sum() for span in self._spans])
-        caught = self._catch
+        effort, caught = self._columns.effort, total_catch(self)
         for column in np.flatnonzero((effort == 0) & (caught > 0)).tolist():
             raise DataError(
-                f"{self._place(column).capitalize()} was skipped, yet has {caught[column]} captures. "
+                f"{self._columns.place(column).capitalize()} was skipped, yet has {caught[column]} captures. "
                 "Correct the counts or the design."
             )
         batch = np.arange(self.design.n_periods)[:, None]
-        released = np.where(self._period_of == batch, self.marked, 0)
+        released = np.where(self._columns.period_of == batch, self.marked, 0)
         change = released - self.lost_recaptured
         at_large = np.cumsum(change, axis=1) - change
         most = at_large * effort + released * np.maximum(effort - 1, 0)
@@ -173,8 +179,8 @@ class BatchCounts:
         for k, column in np.argwhere(
             early | (self.recaptured > most) | (self.lost_recaptured > self.recaptured)
         ):
-            start = f"{self._batch(k).capitalize()} has {self.recaptured[k, column]} recaptures in "
-            start += self._place(column)
+            start = f"{batch_name(self, k).capitalize()} has {self.recaptured[k, column]} recaptures in "
+            start += self._columns.place(column)
             if early[k, column]:
                 raise DataError(f"{start}, before any of it was marked. Check the order of the batches.")
             if self.recaptured[k, column] > most[k, column]:
@@ -211,10 +217,19 @@ def recapture_cells(design: Design, pooled: bool) -> np.ndarray:
     if pooled:
         repeats = np.array(design.occasions) > 1
         return (batch > batch[:, None]) | np.diag(repeats)
-    first = np.array([span.start for span in design._spans])
+    first = np.array([span.start for span in calendar_of(design).spans])
     occasion = np.arange(design.n_occasions)
-    return (design._period_of > batch[:, None]) | (occasion > first[:, None])
+    return (calendar_of(design).period_of > batch[:, None]) | (occasion > first[:, None])
 
 
-def _column_name(design: Design, pooled: bool, column: int) -> str:
-    return f"period {column + 1}" if pooled else design._place(column)
+def columns_of(batch: BatchCounts) -> Columns:
+    return batch._columns
+
+
+def total_catch(batch: BatchCounts) -> np.ndarray:
+    """Every capture, by column."""
+    return batch.marked + batch.unmarked + batch.lost + batch.recaptured.sum(axis=0)
+
+
+def batch_name(batch: BatchCounts, k: int) -> str:
+    return f"batch {k + 1}" + ("" if batch.names[k] == f"batch{k + 1}" else f" ({batch.names[k]})")

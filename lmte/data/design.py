@@ -21,6 +21,20 @@ MAX_OCCASIONS = 1000
 Covariate = tuple[float | str | None, ...]
 
 
+class Calendar:
+    """A design's occasions, numbered from 0 straight through the periods."""
+
+    def __init__(self, occasions: tuple[int, ...], skipped: tuple[tuple[int, int], ...] = ()) -> None:
+        # The (period, occasion) of each, counted from 1 as users count them.
+        self.pairs = tuple((k + 1, j + 1) for k, size in enumerate(occasions) for j in range(size))
+        self.period_of = np.repeat(np.arange(len(occasions)), occasions)
+        self.spans = tuple(range(end - size, end) for end, size in zip(accumulate(occasions), occasions))
+        self.sampled = np.array([pair not in skipped for pair in self.pairs])
+
+    def place(self, occasion: int) -> str:
+        return "period {}, occasion {}".format(*self.pairs[occasion])
+
+
 @dataclass(frozen=True, init=False, repr=False)
 class Design:
     """The primary periods of a study and their secondary occasions.
@@ -71,32 +85,14 @@ class Design:
         return dict(self._covariates)
 
     @cached_property
-    def _pairs(self) -> tuple[tuple[int, int], ...]:
-        """The (period, occasion) of every occasion, counted from 1."""
-        return tuple((k + 1, j + 1) for k, size in enumerate(self.occasions) for j in range(size))
-
-    @cached_property
-    def _period_of(self) -> np.ndarray:
-        """The period of every occasion, counted from 0."""
-        return np.repeat(np.arange(self.n_periods), self.occasions)
-
-    @cached_property
-    def _spans(self) -> tuple[range, ...]:
-        """The occasions of every period, counted from 0."""
-        return tuple(range(end - size, end) for end, size in zip(accumulate(self.occasions), self.occasions))
-
-    @cached_property
-    def _sampled(self) -> np.ndarray:
-        return np.array([pair not in self.skipped for pair in self._pairs])
-
-    def _place(self, occasion: int) -> str:
-        return "period {}, occasion {}".format(*self._pairs[occasion])
+    def _calendar(self) -> Calendar:
+        return Calendar(self.occasions, self.skipped)
 
     def _checked_skipped(self, skipped: Iterable[Sequence[int]]) -> tuple[tuple[int, int], ...]:
-        found = set()
+        found, known = set(), Calendar(self.occasions).pairs
         for entry in skipped:
             pair = tuple(entry) if np.ndim(entry) == 1 else entry
-            if pair not in self._pairs:
+            if pair not in known:
                 raise DataError(
                     f"skipped: {entry!r} is not an occasion of the design {list(self.occasions)}. "
                     "Give (period, occasion) pairs counted from 1, such as skipped=[(2, 1)]."
@@ -125,6 +121,10 @@ class Design:
         if self._covariates:
             parts.append(f"covariates=<{', '.join(self.covariates)}>")
         return f"Design({', '.join(parts)})"
+
+
+def calendar_of(design: Design) -> Calendar:
+    return design._calendar
 
 
 def as_design(design: Design | Sequence[int]) -> Design:

@@ -5,17 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from lmte.data.batch import COUNT_FIELDS, BatchCounts
 from lmte.data.design import Design
-from lmte.data.histories import Histories, Records, TwoMarkHistories
+from lmte.data.sample import Sample
 from lmte.errors import DataError, TooLargeError
 
 MAX_GROUPS = 50
-
-Sample = BatchCounts | Records
 
 
 class Groups(Mapping[str, Sample]):
@@ -28,7 +24,7 @@ class Groups(Mapping[str, Sample]):
 
     def __init__(self, data: Mapping[Any, Sample], by: str | Sequence[str] = "group") -> None:
         self._by = (by,) if isinstance(by, str) else tuple(by)
-        _check_number(len(data))
+        check_number(len(data))
         self._levels = tuple(tuple(map(str, key if isinstance(key, tuple) else (key,))) for key in data)
         self._data = {"/".join(levels): sample for levels, sample in zip(self._levels, data.values())}
         if len(self._data) != len(data) or any(len(levels) != len(self._by) for levels in self._levels):
@@ -57,24 +53,18 @@ class Groups(Mapping[str, Sample]):
 
     def merged(self) -> Sample:
         """All the groups as one population."""
-        samples: list[Any] = list(self.values())
+        samples = list(self.values())
         first = samples[0]
         if any(sample.design != first.design for sample in samples):
             raise DataError("The groups differ in covariates or skipped occasions. Fit them as groups.")
-        if isinstance(first, BatchCounts):
-            counts: Any = {field: sum(getattr(sample, field) for sample in samples) for field in COUNT_FIELDS}
-            return BatchCounts(design=first.design, pooled=first.pooled, names=first.names, **counts)
-        table = self.to_frame()
-        unmarked = sum(sample.unmarked for sample in samples)
-        labels = table.drop(columns=["ch", "freq"])
-        return type(first)(table["ch"], first.design, table["freq"], unmarked=unmarked, labels=labels)
+        return first._merged(samples, self.to_frame())
 
     def to_batch(self) -> Groups:
         """The counts that batch marks would have produced in each group."""
         if kind_of(self) != "histories":
             raise DataError(f"Only individual histories convert to batch counts; these are {kind_of(self)}.")
         samples: list[Any] = list(self.values())
-        return self._holding([sample.to_batch() for sample in samples])
+        return Groups(dict(zip(self._levels, (sample.to_batch() for sample in samples))), self._by)
 
     def to_frame(self) -> pd.DataFrame:
         """The groups' tables one under another, with a column for each factor."""
@@ -85,9 +75,6 @@ class Groups(Mapping[str, Sample]):
         table = pd.concat(tables, ignore_index=True)
         optional = [name for name in table if name == "unmarked" or str(name).startswith("lost")]
         return table.fillna(dict.fromkeys(optional, 0))
-
-    def _holding(self, samples: Sequence[Sample]) -> Groups:
-        return Groups(dict(zip(self._levels, samples)), self._by)
 
     def __getitem__(self, name: str) -> Sample:
         return self._data[name]
@@ -106,7 +93,7 @@ class Groups(Mapping[str, Sample]):
 Data = Sample | Groups
 
 
-def samples_of(data: Data) -> list[Sample]:
+def samples_of(data: Data) -> list[Any]:
     if not isinstance(data, Data):
         raise DataError(
             f"Expected lmte data, but got a {type(data).__name__}. Make them with lmte.read(path_or_frame), "
@@ -117,31 +104,27 @@ def samples_of(data: Data) -> list[Sample]:
 
 def kind_of(data: Data) -> str:
     """One of batch, pooled, histories and two-mark."""
-    sample = samples_of(data)[0]
-    if isinstance(sample, BatchCounts):
-        return "pooled" if sample.pooled else "batch"
-    return "two-mark" if isinstance(sample, TwoMarkHistories) else "histories"
+    return samples_of(data)[0]._kind
 
 
-def split(records: Records, names: Sequence[str]) -> Groups:
-    labels = records.labels
-    if not names or any(name not in labels for name in names):
-        raise DataError(f"Cannot group by {list(names)}. Choose among the data's labels: {list(labels)}.")
-    if isinstance(records, Histories) and records.unmarked.any():
-        raise DataError("The unmarked animals have no labels. Build lmte.Groups from one data set per group.")
-    for name in names:
-        for i in np.flatnonzero(labels[name] == ""):
-            raise DataError(f"History {i + 1} has no {name}. Fill it in, or give such animals a level.")
-    rows = labels.groupby(list(names)).indices
-    _check_number(len(rows))
-    return Groups({key: records._subset(np.asarray(rows[key])) for key in sorted(rows, key=str)}, names)
+def group_names(data: Data) -> list[str | None]:
+    return list(data) if isinstance(data, Groups) else [None]
+
+
+def group_levels(groups: Groups) -> tuple[tuple[str, ...], ...]:
+    """Each group's level of each factor."""
+    return groups._levels
+
+
+def grouped_like(data: Data, samples: Sequence[Sample]) -> Data:
+    return Groups(dict(zip(data._levels, samples)), data.by) if isinstance(data, Groups) else samples[0]
 
 
 def _schedule(design: Design) -> tuple[Any, ...]:
     return design.occasions, design.intervals
 
 
-def _check_number(groups: int) -> None:
+def check_number(groups: int) -> None:
     if groups == 0:
         raise DataError("There are no groups. Give at least one.")
     if groups > MAX_GROUPS:

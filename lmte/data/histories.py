@@ -5,24 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from lmte.data.batch import BatchCounts
 from lmte.data.checks import read_only, require_shape, whole_numbers
-from lmte.data.design import Design, as_design
+from lmte.data.design import Design, as_design, calendar_of
+from lmte.data.groups import Groups, check_number
+from lmte.data.sample import Sample
 from lmte.errors import DataError
 
-if TYPE_CHECKING:
-    from lmte.data.groups import Groups
-
 FIRST, SECOND, BOTH, LINKED = 1, 2, 3, 4
+AnyRecords = TypeVar("AnyRecords", bound="Records")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Records:
+class Records(Sample):
     """What `Histories` and `TwoMarkHistories` share: rows of codes, each with a frequency."""
 
     matrix: np.ndarray
@@ -61,7 +61,9 @@ class Records:
             "design": design,
             "counts": read_only(np.abs(counts)),
             "lost": read_only((lost > 0) | (counts < 0)),
-            "unmarked": whole_numbers(unmarked, lambda t: f"The unmarked count in {design._place(t)}"),
+            "unmarked": whole_numbers(
+                unmarked, lambda t: f"The unmarked count in {calendar_of(design).place(t)}"
+            ),
             "_labels": _label_columns(labels, rows),
         }
         for field, value in fields.items():
@@ -80,27 +82,31 @@ class Records:
 
     def by(self, *names: str) -> Groups:
         """The data split into groups by the named labels."""
-        from lmte.data.groups import split
-
-        return split(self, names)
+        labels = self.labels
+        if not names or any(name not in labels for name in names):
+            raise DataError(f"Cannot group by {list(names)}. Choose among the data's labels: {list(labels)}.")
+        if self.unmarked.any():
+            raise DataError(
+                "The unmarked animals have no labels. Build lmte.Groups from one data set per group."
+            )
+        for name in names:
+            for i in np.flatnonzero(labels[name] == ""):
+                raise DataError(f"History {i + 1} has no {name}. Fill it in, or give such animals a level.")
+        rows = labels.groupby(list(names)).indices
+        check_number(len(rows))
+        return Groups({key: subset(self, np.asarray(rows[key])) for key in sorted(rows, key=str)}, names)
 
     def to_frame(self) -> pd.DataFrame:
         """Columns `ch` and `freq` (negative for animals not released), and the labels."""
         frequency = np.where(self.lost, -self.counts, self.counts)
-        return pd.DataFrame({"ch": self._strings(), "freq": frequency} | self._labels)
+        return pd.DataFrame({"ch": as_strings(self), "freq": frequency} | self._labels)
 
-    def _strings(self) -> list[str]:
-        return [row.tobytes().decode() for row in self.matrix + np.uint8(ord("0"))]
-
-    def _subset(self, rows: np.ndarray) -> Self:
-        labels = {name: column[rows] for name, column in self._labels.items()}
-        return type(self)(
-            self.matrix[rows], self.design, self.counts[rows], lost=self.lost[rows], labels=labels
-        )
+    def _merged(self, samples: Sequence[Records], table: pd.DataFrame) -> Self:
+        unmarked, labels = sum(sample.unmarked for sample in samples), table.drop(columns=["ch", "freq"])
+        return type(self)(table["ch"], self.design, table["freq"], unmarked=unmarked, labels=labels)
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The distinct histories that were seen, their frequencies, and whether each ends in a loss."""
         rows = np.ascontiguousarray(
             np.column_stack([self.matrix, self.lost])[self.counts > 0], dtype=np.uint8
         )
@@ -112,15 +118,15 @@ class Records:
     def _check_possible(self) -> None:
         for i in np.flatnonzero(~self.matrix.any(axis=1) & (self.counts > 0)):
             raise DataError(f"History {i + 1} has no capture. Remove it: animals never seen are estimated.")
-        skipped = np.flatnonzero(~self.design._sampled)
+        skipped = np.flatnonzero(~calendar_of(self.design).sampled)
         for i, j in np.argwhere(self.matrix[:, skipped]):
             raise DataError(
-                f"History {i + 1} has a capture in {self.design._place(skipped[j])}, which was skipped. "
-                "Correct the history or the design."
+                f"History {i + 1} has a capture in {calendar_of(self.design).place(skipped[j])}, which "
+                "was skipped. Correct the history or the design."
             )
         for t in skipped[self.unmarked[skipped] > 0]:
             raise DataError(
-                f"{self.design._place(t).capitalize()} was skipped: its unmarked count must be 0."
+                f"{calendar_of(self.design).place(t).capitalize()} was skipped: its unmarked count must be 0."
             )
 
     def __eq__(self, other: object) -> bool:
@@ -146,7 +152,7 @@ class Histories(Records):
         labels: A mapping or DataFrame with a value per row under each name, such as sex; see `by`.
     """
 
-    _highest_code = 1
+    _kind, _highest_code = "histories", 1
 
     def to_batch(self) -> BatchCounts:
         """The counts that batch marks would have produced."""
@@ -159,7 +165,7 @@ class TwoMarkHistories(Records):
     1 is the first mark only, 2 the second only, 3 both without linking them, and 4 both linked.
     """
 
-    _highest_code = LINKED
+    _kind, _highest_code = "two-mark", LINKED
 
     def _check_possible(self) -> None:
         super()._check_possible()
@@ -172,9 +178,29 @@ class TwoMarkHistories(Records):
         shows_second = np.isin(self.matrix, (SECOND, BOTH)).any(axis=1)
         for i in np.flatnonzero(shows_first & shows_second & ~(self.matrix == LINKED).any(axis=1)):
             raise DataError(
-                f"History {i + 1} ({self._strings()[i]}) has both marks, but no capture that linked them "
+                f"History {i + 1} ({as_strings(self)[i]}) has both marks, but no capture that linked them "
                 "(code 4). Split it into a history of 1s and a history of 2s, or code the linking capture 4."
             )
+
+
+def distinct(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct histories that were seen, their frequencies, and whether each ends in a loss."""
+    return records._distinct
+
+
+def labels_of(sample: Sample) -> dict[str, np.ndarray]:
+    return sample._labels if isinstance(sample, Records) else {}
+
+
+def subset(records: AnyRecords, rows: np.ndarray) -> AnyRecords:
+    labels = {name: column[rows] for name, column in labels_of(records).items()}
+    return type(records)(
+        records.matrix[rows], records.design, records.counts[rows], lost=records.lost[rows], labels=labels
+    )
+
+
+def as_strings(records: Records) -> list[str]:
+    return [row.tobytes().decode() for row in records.matrix + np.uint8(ord("0"))]
 
 
 def last_capture(matrix: np.ndarray) -> np.ndarray:
@@ -187,7 +213,7 @@ def batch_counts(
     """Tally histories by the period of their first capture."""
     width = design.n_occasions
     first, last = np.argmax(matrix > 0, axis=1), last_capture(matrix)
-    batch = design._period_of[first]
+    batch = calendar_of(design).period_of[first]
     never_released = lost & (first == last)
     recaptured, lost_recaptured = np.zeros((2, design.n_periods, width))
     for t in range(width):
@@ -227,11 +253,12 @@ def _code_matrix(histories: Any, design: Design, highest: int) -> np.ndarray:
     elif cells.dtype.kind in "biu":
         codes = cells
     else:
-        codes = whole_numbers(cells, lambda i, t: f"History {i + 1} in {design._place(t)}")
+        codes = whole_numbers(cells, lambda i, t: f"History {i + 1} in {calendar_of(design).place(t)}")
     for i, t in np.argwhere((codes < 0) | (codes > highest)):
         hint = " Codes 2 to 4 belong in TwoMarkHistories." if highest == 1 and codes[i, t] <= LINKED else ""
         raise DataError(
-            f"History {i + 1} has '{cells[i][t]}' in {design._place(t)}. Use the codes 0 to {highest}.{hint}"
+            f"History {i + 1} has '{cells[i][t]}' in {calendar_of(design).place(t)}. "
+            f"Use the codes 0 to {highest}.{hint}"
         )
     return codes.astype(np.uint8)
 

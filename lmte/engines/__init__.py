@@ -1,1 +1,1 @@
-"""The log-likelihood and its gradient for given probabilities."""
+"""A log-likelihood and its gradient, for any chain."""

@@ -10,10 +10,9 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import gammaln
 
-from lmte.data import BatchCounts, Histories, Sample
+from lmte.data import BatchCounts, Histories, columns_of, distinct
 from lmte.errors import ModelError
-from lmte.model.handling import as_batch
-from lmte.model.tape import Value, log, log_factorial, total
+from lmte.tape import Value, log, log_factorial, total
 
 # Adds N to the model, given its lower bound, and returns N less that bound.
 Excess = Callable[[float], Value]
@@ -88,7 +87,7 @@ def population(batch: BatchCounts, excess: Excess) -> Population:
     unmarked catch.
     """
     taken = np.cumsum(batch.marked + batch.lost)
-    effort = np.array([batch.design._sampled[span].sum() for span in batch._spans])
+    effort = columns_of(batch).effort
     needed = taken + batch.unmarked / np.maximum(effort, 1)
     bound = float(needed.max())
     above = excess(bound)
@@ -98,17 +97,43 @@ def population(batch: BatchCounts, excess: Excess) -> Population:
     return Population(above + bound, above + (bound - float(taken[-1])), correction)
 
 
-def handling_choices(sample: Sample, exact: bool, conditional: bool) -> float:
+def handling_choices(batch: BatchCounts, exact: bool, conditional: bool, by_batch: bool = True) -> float:
     """The log of the ways to choose which captured animals were marked or lost.
 
     The likelihood is given the choice.
     """
-    batch = as_batch(sample)
     caught, lost = batch.recaptured, batch.lost_recaptured
-    if isinstance(sample, Histories):
+    if not by_batch:
         caught, lost = caught.sum(axis=0), lost.sum(axis=0)
     ways = log_factorials(caught, exact) - log_factorials([lost, caught - lost], exact)
     if not conditional:
         fates = [batch.marked, batch.lost, batch.unmarked]
         ways += log_factorials(sum(fates), exact) - log_factorials(fates, exact)
     return ways
+
+
+@dataclass(frozen=True)
+class GhostData:
+    real: np.ndarray  # the distinct histories with several captures
+    counts: np.ndarray  # their frequencies
+    singles: np.ndarray  # histories with one capture, by occasion
+    size: Value
+    others: Value  # animals with at most one correct capture
+    edge_correction: Value
+
+
+def ghost_data(sample: Histories, excess: Excess) -> GhostData:
+    """Every capture on one occasion is a different animal, and so is every history with several captures."""
+    matrix, counts, _ = distinct(sample)
+    several = matrix.sum(axis=1) > 1
+    singles, captures, known = (
+        counts[~several] @ matrix[~several],
+        counts @ matrix,
+        int(counts[several].sum()),
+    )
+    bound = max(known, int(captures.max()))
+    above = excess(bound)
+    correction = stirling_error(above) * -float(np.sum((captures == bound) & (singles > 0)))
+    return GhostData(
+        matrix[several], counts[several], singles, above + bound, above + (bound - known), correction
+    )

@@ -1,1 +1,1 @@
-"""Optimise, and return an immutable result."""
+"""Optimise, and return a plain record of the estimate."""

@@ -22,10 +22,10 @@ from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import Optimum
 from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
-from lmte.fitting.result import Diagnosis, Fit, Settings
+from lmte.fitting.record import Details, Diagnosis, FitRecord, Settings
 from lmte.fitting.tables import Table, Z, floors, wald_table
-from lmte.model.parameters import Quantity
-from lmte.model.tape import Value
+from lmte.model.free import Quantity
+from lmte.tape import Value
 
 
 class Uncertainty:
@@ -62,13 +62,13 @@ class Uncertainty:
         return self._upper_limits[size.value]
 
 
-def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimum) -> Fit:
+def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimum) -> FitRecord:
     theta, quantities = optimum.point.theta, problem.quantities
     uncertainty = Uncertainty(problem, theta, optimum.hessian)
     estimates, verdicts, typical = uncertainty.table(quantities)
     diagnosis = diagnose(estimates, verdicts, typical)
     abundance, of_abundance, _ = uncertainty.table(problem.abundance())
-    return Fit(
+    return FitRecord(
         data=problem.data,
         model=model,
         settings=settings,
@@ -77,21 +77,23 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         n_params=problem.n_free,
         n_estimable=problem.n_free - uncertainty.null.shape[1],
         converged=optimum.failure is None,
-        _estimates=estimates,
-        _coefficients=uncertainty.table(problem.coefficient_rows())[0],
-        _abundance=abundance,
-        _diagnosis=diagnosis,
-        _notes=notes_on(
-            optimum.failure,
-            estimates,
-            diagnosis,
-            uncertainty.null.shape[1],
-            settings.penalty,
-            [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag],
-        )
-        + (tuple(cautions(problem, theta, abundance)) if isinstance(problem, Problem) else ()),
-        _theta=theta,
-        _hessian=optimum.hessian,
+        _details=Details(
+            estimates=estimates,
+            coefficients=uncertainty.table(problem.coefficient_rows())[0],
+            abundance=abundance,
+            diagnosis=diagnosis,
+            notes=notes_on(
+                optimum.failure,
+                estimates,
+                diagnosis,
+                uncertainty.null.shape[1],
+                settings.penalty,
+                [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag],
+            )
+            + (tuple(cautions(problem, theta, abundance)) if isinstance(problem, Problem) else ()),
+            theta=theta,
+            hessian=optimum.hessian,
+        ),
     )
 
 

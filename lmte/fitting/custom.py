@@ -1,163 +1,46 @@
-"""A latent multinomial model of the user's own, on its counts."""
+"""Fit a latent multinomial model of the user's own."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
 from lmte.data import LinkedCounts
-from lmte.engines.sparse import SparseLikelihood, dimensions_lost, require_few_rows
-from lmte.engines.support import fewest_animals
-from lmte.engines.terms import ImpossibleData, Parts, stirling_error
-from lmte.errors import ModelError
+from lmte.fitting.assemble import assemble
+from lmte.fitting.fit import best_of
 from lmte.fitting.objective import Objective
-from lmte.fitting.tables import UNBOUNDED
-from lmte.model.parameters import SMALLEST_EXCESS, Quantity
-from lmte.model.tape import Node, Tape, Value, exp, expit
-
-_DIFFERENCE = 1e-3
-
-
-@dataclass(frozen=True)
-class CustomModel:
-    """`probabilities` is None in a loaded fit: code is never saved."""
-
-    name: str
-    start: dict[str, float]
-    unbounded: tuple[str, ...]
-    probabilities: Callable[[dict[str, float]], Any] | None = None
-
-    def __str__(self) -> str:
-        return self.name
+from lmte.fitting.optimise import polish
+from lmte.fitting.record import FitRecord, Settings
+from lmte.fitting.threads import numerical_work
+from lmte.observation.custom import CustomLink, CustomModel
 
 
 class CustomProblem(Objective):
     rank_tolerance = 1e-8  # the Jacobian comes from differences
 
     def __init__(self, data: LinkedCounts, model: CustomModel, penalty: float | None) -> None:
-        if model.probabilities is None:
-            raise ModelError("A saved fit does not hold its function for pi. Call lmte.fit_custom again.")
-        self.data, self._model, self._function = data, model, model.probabilities
-        require_few_rows(int(np.count_nonzero(data.y)), "Pool some of the counts.")
-        self._bounded = np.array([name not in model.unbounded for name in model.start], dtype=bool)
-        start = np.array(list(model.start.values()), dtype=float)
-        initial = np.where(self._bounded, logit(start), 0.0)
-        self._origin, self._unit = start, np.ones(len(start))
-        pi = self._pi(initial)
-        if (pi < 0).any() or not abs(pi.sum() - 1) < 1e-8:
-            raise ModelError(
-                f"At the starting values pi sums to {pi.sum():.9g} and its least entry is {pi.min():.3g}. "
-                "It must be a distribution: include the history of an animal that is never seen."
-            )
-        self._possible = np.flatnonzero(pi > 0)
-        self._choose_units(initial, pi)
-        # A zero count rules out its histories in the engine; its row is of no further use.
-        self._link, self._y = data.link.T.tocsr()[self._possible], data.y.astype(float)
-        tape = Tape()
-        self._free = [tape.free() for _ in model.start]
-        self._size, correction, bound = self._add_size(tape)
-        self._size_slot = tape.slot(self._size)
-        estimated = isinstance(self._size, Node)
-        super().__init__(
-            tape, Parts(correction, [_Term(self)]), penalty, [len(initial)] * estimated, int(data.y.sum())
-        )
-        self.precision[: len(initial)] *= self._bounded
-        self.quantities, self.coefficients = [Quantity("N", self._size, bound)] * estimated, []
-        for i, (name, theta) in enumerate(zip(model.start, self._free)):
-            if self._bounded[i]:
-                self.quantities.append(Quantity(name, expit(theta)))
-                self.coefficients.append((f"logit {name}", theta))
-            else:
-                self.quantities.append(
-                    Quantity(name, theta * float(self._unit[i]) + float(start[i]), UNBOUNDED)
-                )
-                self.coefficients.append((name, self.quantities[-1].value))
-        excess = max(self._y.sum() / (data.link @ pi).sum() - bound, 0.05 * bound, 1.0)
-        self.initial = np.append(initial, [math.log(excess)] * estimated)
-
-    def _choose_units(self, initial: np.ndarray, pi: np.ndarray) -> None:
-        """Scale each unbounded parameter to move log(pi) as a logit does, which the tolerances assume."""
-        likely = pi > 1e-6 * pi.max()
-        for i in np.flatnonzero(~self._bounded):
-            step = 1e-7 * max(abs(self._origin[i]), 1.0)
-            change = (
-                np.abs(self._pi(initial + step * (np.arange(len(initial)) == i)) - pi)[likely] / pi[likely]
-            )
-            if change.max() > 1e-13:
-                self._unit[i] = step / change.max()
-
-    def _add_size(self, tape: Tape) -> tuple[Value, Value, float]:
-        """N, what replaces Stirling's formula by the gamma function at its bound, and that bound."""
-        bound = fewest_animals(self._link.T, self._y)
-        if bound is None:
-            raise ImpossibleData("No latent counts z give link @ z = y, so the counts")
-        try:
-            lost = dimensions_lost(self._link, self._y, bound)
-        except ImpossibleData:
-            # Every animal is counted, so N is known.
-            return bound, stirling_error(bound), bound
-        excess = exp(tape.free()) + SMALLEST_EXCESS
-        return excess + bound, stirling_error(excess + bound) - stirling_error(excess) * lost, bound
-
-    def _pi(self, free: np.ndarray) -> np.ndarray:
-        natural = np.where(self._bounded, 1 / (1 + np.exp(-free)), self._origin + self._unit * free)
-        pi = np.asarray(self._function(dict(zip(self._model.start, natural.tolist()))), dtype=float)
-        if pi.shape != self.data.link.shape[1:]:
-            raise ModelError(
-                f"pi has shape {pi.shape}. Return one value for each of the link matrix's "
-                f"{self.data.link.shape[1]} columns."
-            )
-        return pi
-
-    def _slopes(self, free: np.ndarray) -> np.ndarray:
-        """The derivatives of pi. The function is opaque, so they are differences, of fourth order."""
-        slopes = np.empty((len(self._possible), len(free)))
-        for i, step in enumerate(_DIFFERENCE * np.eye(len(free))):
-            near, far = (self._pi(free + h) - self._pi(free - h) for h in (step, 2 * step))
-            slopes[:, i] = (8 * near - far)[self._possible] / (12 * _DIFFERENCE)
-        return slopes
+        self.data, self.link = data, CustomLink(data, model)
+        self.quantities, self.coefficients = self.link.quantities, self.link.coefficients
+        super().__init__(self.link.tape, self.link.parts, penalty, self.link.size_indices, int(data.y.sum()))
+        self.precision[: len(model.start)] *= self.link.bounded
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        free, (size, by_size) = theta[: len(self._free)], self.linearise([self._size], theta)
-        each = self._link.T @ self._pi(free)[self._possible]
-        jacobian = np.outer(each, by_size[0])
-        jacobian[:, : len(free)] = size * (self._link.T @ self._slopes(free))
-        return size * each, jacobian
+        return self.link.expected(theta)
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(
-            {"row": range(len(self._y)), "observed": self.data.y, "expected": self.expected(theta)[0]}
-        )
+        return self.link.counts(theta)
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
-        size = round(self.evaluate([self._size], theta)[0])
-        return partial(_draw, self.data.link, size, self._pi(theta[: len(self._free)]))
+        return self.link.simulator(theta)
 
 
-def _draw(link: Any, size: int, pi: np.ndarray, generator: np.random.Generator) -> LinkedCounts:
-    return LinkedCounts(link, link @ generator.multinomial(size, pi / pi.sum()))
-
-
-class _Term:
-    def __init__(self, problem: CustomProblem) -> None:
-        self._problem, self._slots = problem, [theta.slot for theta in problem._free]
-
-    def prepare(self, values: np.ndarray) -> None:
-        self._likelihood = SparseLikelihood(
-            self._problem._link, self._problem._y, values[self._problem._size_slot]
-        )
-
-    def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
-        problem, free = self._problem, values[self._slots]
-        pi = problem._pi(free)[problem._possible]
-        loglik, by_log_pi, by_size = self._likelihood(np.log(pi), values[problem._size_slot])
-        adjoint[self._slots] += (by_log_pi / pi) @ problem._slopes(free)
-        adjoint[problem._size_slot] += by_size
-        return loglik
+def fit_linked(data: LinkedCounts, model: CustomModel, settings: Settings) -> FitRecord:
+    with numerical_work():
+        problem = CustomProblem(data, model, settings.penalty)
+        noise = np.random.default_rng(0).normal(size=(settings.starts - 1, problem.n_free))
+        points = [problem.link.initial, *(problem.link.initial + noise)]
+        best = best_of(problem, points, problem.inverse_information, problem.rounding)
+        return assemble(problem, model, settings, polish(problem, best, problem.rounding))

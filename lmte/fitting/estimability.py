@@ -9,7 +9,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from lmte.fitting.optimise import FLAT
-from lmte.fitting.tables import UNBOUNDED, link_slope, to_link
+from lmte.fitting.tables import link_slope, to_link
+from lmte.model.free import UNBOUNDED
 
 # A quantity is confounded if it moves by more than this per unit along a direction that the likelihood
 # ignores.
@@ -100,7 +101,7 @@ def confounded_sets(names: Sequence[str], verdicts: Verdicts) -> list[list[str]]
     directions = verdicts.movement[rows] / reach[:, None]
     count, labels = connected_components(np.abs(directions @ directions.T) > 0.01) if len(rows) else (0, rows)
     return [
-        [names[rows[i]] for i in np.argsort(-reach, kind="stable") if labels[i] == label]
+        [names[rows[i]] for i in np.argsort(-reach.round(9), kind="stable") if labels[i] == label]
         for label in range(count)
     ]
 

@@ -5,54 +5,30 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from itertools import islice
 from numbers import Integral, Real
 
 import numpy as np
 
-from lmte.data import BatchCounts, Data, samples_of
-from lmte.engines.likelihood import Plan, make_plan
+from lmte.data import Data
 from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError, TooLargeError
 from lmte.fitting.assemble import assemble
 from lmte.fitting.optimise import Function, Point, descend, polish
 from lmte.fitting.problem import Problem
-from lmte.fitting.result import Fit, Settings
+from lmte.fitting.record import FitRecord, Settings, details_of
 from lmte.fitting.starts import DEFAULT_STARTS, starting_points
 from lmte.fitting.threads import numerical_work
 from lmte.model.covariates import grouped_for
-from lmte.model.spec import Model, as_model
+from lmte.model.spec import Model, as_model, check_design
+from lmte.observation.plan import make_plan
 
 MAX_PARAMETERS = 2000
 
 
-def fit(
-    data: Data,
-    model: Model | None = None,
-    penalty: float | None = 2.5,
-    method: str = "auto",
-    engine: str = "auto",
-    starts: int | str = "auto",
-    conditional: bool = False,
-) -> Fit:
-    """Fit a model by penalised maximum likelihood.
-
-    Args:
-        data: From `lmte.read`, `lmte.simulate` or one of the data classes.
-        model: By default, Markovian emigration with everything varying over time.
-        penalty: The standard deviation of the normal penalty on each logit, or None for no penalty.
-        method: "exact", "saddlepoint", or "auto": exact for plain individual histories, else the saddlepoint.
-        engine: "recursive", "sparse", or "auto" for the fastest that applies.
-        starts: The number of deterministic starting points, or "auto" for five.
-        conditional: Use the marked animals alone, given their release, and estimate no N.
-    """
-    result = fit_quietly(data, model, penalty, method, engine, starts, conditional)
-    announce(result)
-    return result
-
-
-def announce(result: Fit) -> None:
+def announce(result: FitRecord) -> None:
     """Raise, as Python warnings too, the notes that must not be overlooked."""
-    for note in result._notes:
+    for note in details_of(result).notes:
         if note.urgent:
             category = ConvergenceWarning if note.topic == "convergence" else EstimabilityWarning
             warnings.warn(f"{result.model}: {note.text}", category, stacklevel=3)
@@ -66,10 +42,10 @@ def fit_quietly(
     engine: str = "auto",
     starts: int | str = "auto",
     conditional: bool = False,
-) -> Fit:
+) -> FitRecord:
     model = as_model(model)
     data = grouped_for(data, [model])
-    model._check_design(data.design)
+    check_design(model, data.design)
     plan = make_plan(data, model, method, engine, conditional)
     settings = Settings(
         checked_penalty(penalty), plan.method, plan.engine, checked_starts(starts), plan.conditional
@@ -83,11 +59,9 @@ def fit_quietly(
 
 def _search(problem: Problem, settings: Settings) -> Point:
     plan = problem.plan
-    if plan.method == "exact" and isinstance(samples_of(problem.data)[0], BatchCounts):
+    if plan.method == "exact" and plan.kind.rough_method != "exact":
         # The saddlepoint is far cheaper, and its optimum and curvature are nearly the exact ones.
-        rough = Problem(
-            problem.data, Plan(plan.model, "saddlepoint", plan.engine, plan.conditional), settings.penalty
-        )
+        rough = Problem(problem.data, replace(plan, method=plan.kind.rough_method), settings.penalty)
         near = _search(rough, settings)
         return best_of(problem, [near.theta], lambda _: near.inverse_hessian, problem.rounding)
     starts = islice(starting_points(problem), settings.starts)

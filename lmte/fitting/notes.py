@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lmte.fitting.result import MOSTLY_PENALTY, Diagnosis, Note
+from lmte.fitting.record import MOSTLY_PENALTY, Diagnosis, Note
 from lmte.fitting.tables import Table
 
 

@@ -12,9 +12,8 @@ import pandas as pd
 
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import Parts
-from lmte.fitting.tables import UNBOUNDED
-from lmte.model.parameters import Quantity
-from lmte.model.tape import Tape, Value
+from lmte.model.free import UNBOUNDED, Quantity
+from lmte.tape import Tape, Value
 
 
 class Objective(ABC):

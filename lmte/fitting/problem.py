@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.data import Data, kind_of, samples_of
-from lmte.engines.likelihood import Plan, build_parts
+from lmte.data import Data, calendar_of, samples_of
+from lmte.data.handling import handling_rates, loss_fractions
 from lmte.engines.terms import Parts
 from lmte.fitting.objective import Objective
 from lmte.model.abundance import period_abundance
-from lmte.model.expected import expected_counts
+from lmte.model.chain import build_chain
 from lmte.model.families import Rates, label
-from lmte.model.handling import handling_rates, loss_fractions
-from lmte.model.parameters import Parameters, Quantity
-from lmte.model.process import build_chain
-from lmte.model.simulation import draw_like
-from lmte.model.tape import Node, Program, Value, total
+from lmte.model.free import Quantity
+from lmte.model.parameters import Parameters, resolution
+from lmte.observation.counts import Count
+from lmte.observation.kind import Kind, Plan
+from lmte.observation.simulation import draw_like
+from lmte.tape import Node, Program, Value, total
 
 # Later recaptures add nothing to what a design can identify, and little to a preconditioner.
 _HORIZON = 12
@@ -31,14 +32,16 @@ _HORIZON = 12
 class Problem(Objective):
     def __init__(self, data: Data, plan: Plan, penalty: float | None) -> None:
         self.data, self.plan = data, plan
-        self.parameters = parameters = Parameters(plan.model, data, plan.conditional)
+        self.parameters = parameters = Parameters(plan.process, data)
         self.chains = [
-            build_chain(plan.model, sample.design, rates)
+            build_chain(plan.process, sample.design, rates)
             for sample, rates in zip(samples_of(data), parameters.rates)
         ]
-        parts = Parts()
+        parts, rows = Parts(), parameters.probabilities + _derived_rows(plan.kind, parameters)
         for g, (sample, chain) in enumerate(zip(samples_of(data), self.chains)):
-            parts += build_parts(sample, plan, chain, parameters.tape, partial(parameters.excess, g))
+            parts += plan.kind.likelihood(
+                sample, plan, chain, parameters.free.tape, partial(parameters.excess, g)
+            )
         self.sizes: Sequence[Value | None] = [size.value for size in parameters.sizes] or [None] * len(
             self.chains
         )
@@ -48,35 +51,23 @@ class Problem(Objective):
                 Quantity("N", total(size.value for size in sizes), sum(size.floor or 0.0 for size in sizes)),
                 *sizes,
             ]
-        super().__init__(parameters.tape, parts, penalty, parameters.size_indices, data.n_marked)
+        super().__init__(parameters.free.tape, parts, penalty, parameters.size_indices, data.n_marked)
         self.rounding *= math.sqrt(data.design.n_occasions)
         self.reported_sizes = sizes
-        self.quantities = [q for q in sizes + parameters.probabilities if isinstance(q.value, Node)]
-        self.coefficients = parameters.coefficients
+        self.quantities = [q for q in sizes + rows if isinstance(q.value, Node)]
+        self.coefficients = parameters.free.coefficients
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         program, slots = self._expected
         return program.linearise(theta, slots)
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
-        rows, expected = [], []
-        for group, sample, chain, size in zip(
-            self.parameters.groups, samples_of(self.data), self.chains, self.sizes
-        ):
-            for count in expected_counts(sample, chain, size):
-                period, occasion = sample.design._pairs[count.span.start]
-                whole = kind_of(sample) == "pooled"
-                rows.append(
-                    (
-                        group,
-                        count.what,
-                        count.cohort or None,
-                        period,
-                        None if whole else occasion,
-                        int(count.observed),
-                    )
-                )
-                expected.append(count.expected)
+        rows, expected, pairs = [], [], calendar_of(self.data.design).pairs
+        for group, count in self._counts():
+            period, occasion = pairs[count.span.start]
+            place = period, None if self.plan.kind.by_period else occasion
+            rows.append((group, count.what, count.cohort or None, *place, int(count.observed)))
+            expected.append(count.expected)
         table = pd.DataFrame(rows, columns=["group", "count", "cohort", "period", "occasion", "observed"])
         table = table.astype({"cohort": "Int64", "occasion": "Int64"}).dropna(axis=1, how="all")
         return table.assign(expected=self.evaluate(expected, theta))
@@ -92,7 +83,7 @@ class Problem(Objective):
                 if parameters.products and k == len(periods):
                     # Survival into the last period is then known only as part of a product.
                     alive = math.nan
-                all_alive = model.closed and not lost[sample.design._period_of < k - 1].any()
+                all_alive = model.closed and not lost[calendar_of(sample.design).period_of < k - 1].any()
                 all_here = all_alive and (k == 1 or model.emigration == "none")
                 for what, value, whole in (("available", available, all_here), ("alive", alive, all_alive)):
                     # Where it is N itself, it has N's lower bound and so N's interval.
@@ -107,18 +98,39 @@ class Problem(Objective):
                 family: dict(zip(own, self.evaluate(list(own.values()), theta).tolist()))
                 for family, own in chain.rates.items()
             }
-            chains.append(build_chain(self.plan.model, sample.design, rates | handling_rates(sample)))
+            chains.append(build_chain(self.plan.process, sample.design, rates | handling_rates(sample)))
             sizes.append(None if size is None else round(self.evaluate([size], theta)[0]))
-        return partial(draw_like, self.data, chains, sizes)
+        return partial(draw_like, self.data, self.plan.kind, chains, sizes)
+
+    def _counts(self, horizon: int | None = None) -> Iterator[tuple[str | None, Count]]:
+        for group, sample, chain, size in zip(
+            self.parameters.groups, samples_of(self.data), self.chains, self.sizes
+        ):
+            counts = self.plan.kind.expected(sample, chain, size, horizon)
+            yield from ((group, count) for count in counts if count.expected != 0)
 
     @cached_property
     def _expected(self) -> tuple[Program, np.ndarray]:
-        values: list[Value] = []
-        for sample, chain, size in zip(samples_of(self.data), self.chains, self.sizes):
-            values += [count.expected for count in expected_counts(sample, chain, size, _HORIZON)]
-            if kind_of(self.data) == "two-mark":
-                # Unlinked captures of both marks show in how the two sets of histories covary, not in any
-                # mean.
-                values += set(chain.rates["both_marks"].values())
+        values = [count.expected for _, count in self._counts(_HORIZON)]
+        values += [value for chain in self.chains for value in self.plan.kind.seen_in_covariances(chain)]
         slots = np.unique(self.tape.slots(value for value in values if isinstance(value, Node)))
         return self.tape.compile(), slots
+
+
+def _derived_rows(kind: Kind, parameters: Parameters) -> list[Quantity]:
+    """They vary as their sources do."""
+    rates, rows = parameters.rates, []
+    derived = [kind.derived(own) for own in rates]
+    for family in derived[0]:
+        cells = [
+            cell
+            for cell in parameters.process.cells(family, len(rates))
+            if parameters.has_meaning(family, cell)
+        ]
+        sources = {
+            cell: tuple(rates[cell.group][own][cell.at] for own in kind.derived_from) for cell in cells
+        }
+        for name, (cell, *_) in parameters.rows(family, cells, *resolution(sources)).items():
+            ceiling = kind.ceiling(family, rates[cell.group], cell.at)
+            rows.append(Quantity(name, derived[cell.group][family][cell.at], ceiling=ceiling))
+    return rows

@@ -12,8 +12,8 @@ from scipy.special import ndtri
 from lmte.fitting.estimability import UNDETERMINED
 from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import FAR, Point, descend, leave_plateaus
-from lmte.fitting.tables import UNBOUNDED, floors, from_link, link_slope, to_link
-from lmte.model.parameters import Quantity
+from lmte.fitting.tables import floors, from_link, link_slope, to_link
+from lmte.model.free import UNBOUNDED, Quantity
 
 _LINK_LIMITS = {True: (-14.0, 14.0), False: (-9.0, 23.0)}  # for a probability, and for N
 

@@ -7,82 +7,93 @@ from itertools import count
 
 import numpy as np
 
-from lmte.data import BatchCounts, Sample, kind_of, samples_of
-from lmte.data.histories import batch_counts
+from lmte.data import BatchCounts, calendar_of, columns_of, samples_of
 from lmte.fitting.problem import Problem
-from lmte.model.families import Index, indices
+from lmte.model.families import Key
 
 # (phi, alpha, beta). Local optima differ in whether absence is put down to death or to emigration, and in
 # whether emigrants return soon, so the starts cover those cases.
 _SCENARIOS = ((0.8, 0.3, 0.5), (0.9, 0.75, 0.2), (0.55, 0.1, 0.15), (0.75, 0.65, 0.85), (0.93, 0.35, 0.07))
 DEFAULT_STARTS = len(_SCENARIOS)
 _OTHERS = {"stay": 0.8, "accuracy": 0.9, "both_marks": 0.3, "first_mark": 0.5, "linked": 0.5}
+# Periods with few repeat captures borrow a p from the rest, which counts as this many animals.
+_BORROWED = 10
 
 
 def starting_points(problem: Problem) -> Iterator[np.ndarray]:
     """An endless, deterministic sequence: the scenarios, and then the same with noise."""
-    summaries = [_summary(sample) for sample in samples_of(problem.data)]
+    summaries = [_Summary(problem.plan.kind.tally(sample)) for sample in samples_of(problem.data)]
     floors = [size.floor or 0.0 for size in problem.parameters.sizes] or [0.0] * len(summaries)
     for attempt in count():
         scenario = _SCENARIOS[attempt % len(_SCENARIOS)]
-        theta = problem.parameters.start(
+        theta = problem.parameters.free.start(
             [_guess(problem, *group, *scenario) for group in zip(summaries, floors)]
         )
-        yield (
-            theta
-            if attempt < len(_SCENARIOS)
-            else theta + np.random.default_rng(attempt).normal(size=len(theta))
+        noisy = attempt >= len(_SCENARIOS)
+        yield theta + np.random.default_rng(attempt).normal(size=len(theta)) if noisy else theta
+
+
+class _Summary:
+    """What the counts suggest, if `staying` is the share of animals still present a period later."""
+
+    def __init__(self, batch: BatchCounts) -> None:
+        self._batch, self._calendar, self._period_of = (
+            batch,
+            calendar_of(batch.design),
+            columns_of(batch).period_of,
+        )
+        self._marked = np.bincount(self._period_of, batch.marked, batch.design.n_periods)
+        effort = np.bincount(self._calendar.period_of, self._calendar.sampled)[:, None]
+        grid = np.geomspace(0.003, 0.97, 120)
+        captures_each = effort * grid / (1 - (1 - grid) ** np.maximum(effort, 1))
+        observed = 1 + (self._recaptures(0) + 0.5) / (self._marked + 1)
+        # By period: the p that its repeat captures imply, and how much that says.
+        self._implied = grid[np.abs(captures_each - observed[:, None]).argmin(axis=1)]
+        self._weight = self._marked * np.maximum(effort[:, 0] - 1, 0)
+
+    def _recaptures(self, periods_later: int) -> np.ndarray:
+        then = np.arange(len(self._marked))[:, None] + periods_later
+        return (self._batch.recaptured * (self._period_of == then)).sum(axis=1)
+
+    def _typical_capture(self, staying: float) -> float:
+        if self._weight.any():
+            return float(self._implied @ self._weight / self._weight.sum())
+        return float(
+            np.clip((self._recaptures(1).sum() + 1) / (self._marked[:-1].sum() + 2) / staying, 0.02, 0.9)
         )
 
+    def capture(self, staying: float) -> np.ndarray:
+        """By occasion: its period's p, in proportion to its catch where that is known."""
+        batch, period_of, weight = self._batch, self._calendar.period_of, self._weight
+        by_period = (self._implied * weight + _BORROWED * self._typical_capture(staying)) / (
+            weight + _BORROWED
+        )
+        if batch.pooled:
+            return by_period[period_of]
+        catch = batch.marked + batch.unmarked + batch.recaptured.sum(axis=0) + 3.0
+        mean = np.bincount(period_of, catch) / np.maximum(batch.design.occasions, 1)
+        return np.clip(by_period[period_of] * catch / mean[period_of], 0.003, 0.95)
 
-def _summary(sample: Sample) -> tuple[BatchCounts, np.ndarray, np.ndarray]:
-    """The batch counts, and for each period the p that its repeat captures imply, with a weight."""
-    batch = (
-        sample
-        if isinstance(sample, BatchCounts)
-        else batch_counts(*sample._distinct, sample.design, sample.unmarked)
-    )
-    design = batch.design
-    marked = np.bincount(batch._period_of, batch.marked, design.n_periods)
-    repeats = (batch.recaptured * (batch._period_of == np.arange(design.n_periods)[:, None])).sum(axis=1)
-    effort = np.bincount(design._period_of, design._sampled, design.n_periods)[:, None]
-    grid = np.geomspace(0.003, 0.97, 120)
-    captures_each = effort * grid / (1 - (1 - grid) ** np.maximum(effort, 1))
-    implied = grid[np.abs(captures_each - (1 + (repeats + 0.5) / (marked + 1))[:, None]).argmin(axis=1)]
-    return batch, implied, marked * np.maximum(effort[:, 0] - 1, 0)
+    def entering(self, capture: np.ndarray, staying: float) -> np.ndarray:
+        """By period: the unmarked animals present, less those left over from the period before."""
+        calendar, batch = self._calendar, self._batch
+        seen = 1 - np.exp(np.bincount(calendar.period_of, np.log1p(-capture) * calendar.sampled))
+        caught = self._marked + np.bincount(self._period_of, batch.unmarked + batch.lost)
+        unmarked = (caught + 0.5) / np.maximum(seen, 0.01)
+        left_over = staying * np.concatenate([[0.0], (unmarked - self._marked)[:-1]])
+        return np.maximum(unmarked - left_over, 0.15 * unmarked)
 
 
 def _guess(
-    problem: Problem,
-    summary: tuple[BatchCounts, np.ndarray, np.ndarray],
-    floor: float,
-    phi: float,
-    alpha: float,
-    beta: float,
-) -> dict[str, dict[Index, float]]:
-    (batch, implied, weight), model = summary, problem.plan.model
-    design = batch.design
-    staying = (1.0 if model.closed else phi) * (1.0 if model.emigration == "none" else 1 - alpha)
-    marked = np.bincount(batch._period_of, batch.marked, design.n_periods)
-    if weight.any():
-        typical = float(implied @ weight / weight.sum())
-    else:
-        next_time = batch.recaptured * (batch._period_of == np.arange(design.n_periods)[:, None] + 1)
-        typical = float(np.clip((next_time.sum() + 1) / (marked[:-1].sum() + 2) / staying, 0.02, 0.9))
-    by_period = (implied * weight + 10 * typical) / (weight + 10)
-    capture = by_period[design._period_of]
-    if not batch.pooled:
-        catch = batch.marked + batch.unmarked + batch.recaptured.sum(axis=0) + 3.0
-        mean = np.bincount(design._period_of, catch) / np.maximum(design.occasions, 1)
-        capture = np.clip(capture * catch / mean[design._period_of], 0.003, 0.95)
-    seen = 1 - np.exp(np.bincount(design._period_of, np.log1p(-capture) * design._sampled))
-    unmarked = (marked + np.bincount(batch._period_of, batch.unmarked + batch.lost) + 0.5) / np.maximum(
-        seen, 0.01
+    problem: Problem, summary: _Summary, floor: float, phi: float, alpha: float, beta: float
+) -> dict[str, dict[Key, float]]:
+    process, pairs = problem.plan.process, calendar_of(problem.data.design).pairs
+    staying = (1.0 if process.model.closed else phi) * (
+        1.0 if process.model.emigration == "none" else 1 - alpha
     )
-    entering = unmarked - staying * np.concatenate([[0.0], (unmarked - marked)[:-1]])
-    entering = np.maximum(entering, 0.15 * unmarked)
-    size = entering.sum() / (1.5 if kind_of(problem.data) == "two-mark" else 1.0)
-    survival = phi ** (1 / np.mean(design.intervals or [1.0]))
+    capture = summary.capture(staying)
+    entering = summary.entering(capture, staying)
+    survival = phi ** (1 / np.mean(process.design.intervals or [1.0]))
     constants = _OTHERS | {
         "phi": survival,
         "phi_away": survival,
@@ -90,13 +101,17 @@ def _guess(
         "alpha_caught": alpha,
         "beta": beta,
     }
+    varying: dict[str, dict[Key, float]] = {
+        "p": dict(zip(pairs, capture.tolist())),
+        "gamma": {(k,): animals for k, animals in enumerate(entering.tolist(), start=1)},
+        "arrival": {(k, j): 3.0 if j == 1 else 1.0 for k, j in pairs},
+    }
     guess = {
-        family: dict.fromkeys(indices(family, design), constants.get(family, 1.0))
-        for family in problem.parameters.rates[0]
+        family: {
+            cell.key: varying[family][cell.at] if family in varying else constants[family]
+            for cell in process.cells(family)
+        }
+        for family in process.families
     }
-    return guess | {
-        "p": dict(zip(design._pairs, capture.tolist())),
-        "gamma": dict(zip(indices("gamma", design), entering.tolist())),
-        "arrival": {(k, j): 3.0 if j == 1 else 1.0 for k, j in design._pairs},
-        "N": {(): max(size - floor, 0.05 * floor, 1.0)},
-    }
+    size = entering.sum() / problem.plan.kind.records_per_animal
+    return guess | {"N": {(): max(size - floor, 0.05 * floor, 1.0)}}

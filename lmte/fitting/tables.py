@@ -11,12 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from lmte.model.parameters import Quantity
+from lmte.model.free import UNBOUNDED, Quantity
 
 Z = 1.959963984540054  # the normal quantile of a 95% interval
 COLUMNS = ("estimate", "se", "lower", "upper")
-# The `floor` of a value with no link, whose interval is symmetric as it stands.
-UNBOUNDED = -math.inf
 
 
 @dataclass(frozen=True)

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from lmte.data import kind_of
+from lmte.errors import ModelError
 from lmte.fitting.assemble import Uncertainty
 from lmte.fitting.problem import Problem
-from lmte.fitting.result import Fit, abundance_frame
+from lmte.fitting.record import FitRecord, abundance_frame, details_of, widened
 from lmte.fitting.tables import Table, wald_table
 from lmte.fitting.threads import numerical_work
+from lmte.inference.compare import Ranking
+from lmte.inference.refitting import fitted_problem
 from lmte.model.common import with_implied
-from lmte.model.families import Rates, label
-from lmte.model.parameters import Quantity, last_product, product_name
-from lmte.model.spec import FAMILIES
+from lmte.model.families import Key, Rates, label
+from lmte.model.free import Quantity
+from lmte.model.last_interval import last_product, product_name
+from lmte.model.spec import FAMILIES, Model
 
 # A model with a smaller share than this may lack a standard error without costing the average its own.
 _NEGLIGIBLE_SHARE = 0.01
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Average:
+class AverageRecord:
     """Model-averaged results.
 
     A model counts toward a row if it estimates, fixes or implies that value, and the weights are rescaled
@@ -36,21 +38,21 @@ class Average:
     estimates: pd.DataFrame
     abundance: pd.DataFrame
 
-    def __repr__(self) -> str:
-        from lmte.output.text import average_summary
 
-        return average_summary(self)
-
-
-def average_fits(fits: Mapping[str, Fit], weights: pd.Series) -> Average:
+def average_fits(ranking: Ranking) -> AverageRecord:
+    if not isinstance(ranking.best.model, Model):
+        raise ModelError(
+            "Custom models share no parameters that lmte knows of. Average their estimates by .table.weight."
+        )
+    fits, weights = ranking.fits, ranking.table["weight"]
     used = {name: fit for name, fit in fits.items() if fit.converged}
     estimates, abundances = [], []
     with numerical_work():
-        problems = [problem for fit in used.values() if isinstance(problem := fit._problem(), Problem)]
+        problems = [problem for fit in used.values() if isinstance(problem := fitted_problem(fit), Problem)]
         families = {family for problem in problems for family in problem.parameters.rates[0]}
         products = list(dict.fromkeys(pair for problem in problems for pair in problem.parameters.products))
         for fit, problem in zip(used.values(), problems):
-            uncertainty = Uncertainty(problem, fit._theta, fit._hessian)
+            uncertainty = Uncertainty(problem, details_of(fit).theta, details_of(fit).hessian)
             estimates.append(_rows(fit, uncertainty, _common_quantities(problem, families, products)))
             abundances.append(_rows(fit, uncertainty, problem.abundance()))
     weight = weights[list(used)].to_numpy()
@@ -63,12 +65,14 @@ def average_fits(fits: Mapping[str, Fit], weights: pd.Series) -> Average:
         for column, values in period_support.items()
     }
     abundance = abundance_frame(by_period, problems[0].data).assign(**extra)
-    return Average(table.frame().assign(**support)[~fixed_alike], abundance)
+    return AverageRecord(table.frame().assign(**support)[~fixed_alike], abundance)
 
 
-def _rows(fit: Fit, uncertainty: Uncertainty, quantities: list[Quantity]) -> pd.DataFrame:
+def _rows(fit: FitRecord, uncertainty: Uncertainty, quantities: list[Quantity]) -> pd.DataFrame:
     table, verdicts, _ = uncertainty.table(quantities)
-    rows = fit._widened(table).frame().assign(floor=table.floor, confounded=verdicts.confounded, present=1)
+    rows = (
+        widened(table, fit.c_hat).frame().assign(floor=table.floor, confounded=verdicts.confounded, present=1)
+    )
     if fit.settings.penalty is None:
         # Nothing settles a confounded value then: it is wherever the search stopped.
         rows.loc[verdicts.confounded, "estimate"] = np.nan
@@ -80,30 +84,38 @@ def _common_quantities(
 ) -> list[Quantity]:
     """Every value by its full index. Those that the model has only inside a product are NaN."""
     parameters, model, design = problem.parameters, problem.plan.model, problem.data.design
-    last, pooled = (design.n_periods - 1,), kind_of(problem.data) == "pooled"
-    quantities = list(problem.reported_sizes)
-    for group, own in zip(parameters.groups, parameters.rates):
-        hidden: Rates = {family: dict(values) for family, values in own.items()}
+    process, last, quantities = problem.plan.process, (design.n_periods - 1,), list(problem.reported_sizes)
+    for g, (group, own) in enumerate(zip(parameters.groups, parameters.rates)):
+        hidden: Rates = {
+            family: {
+                cell.key: own[family][cell.key]
+                for cell in process.cells(family)
+                if not process.is_unobserved(family, cell.at)
+                and (not cell.levels or parameters.has_meaning(family, cell._replace(group=g)))
+            }
+            for family in own
+        }
         for family in {family for pair in parameters.products for family in pair}:
             hidden[family][last] = np.nan
-        if problem.plan.conditional:
-            hidden["gamma"] = {}
-            hidden["p"] = {at: value for at, value in own["p"].items() if pooled or at != (1, 1)}
-        shown = with_implied(model, design, hidden, families)
+        shown = with_implied(model, design, hidden | ({"gamma": {}} if process.conditional else {}), families)
         named = {
-            label(family, at[:1] if pooled else at, group): value
+            label(family, _without_occasion(key) if process.by_period else key, group): value
             for family in FAMILIES
-            for at, value in shown.get(family, {}).items()
-            if at not in design.skipped
+            for key, value in shown.get(family, {}).items()
+            if key not in design.skipped
         }
         rates = with_implied(model, design, own, FAMILIES)
         named |= {
             product_name(*pair, design, group): last_product(rates, *pair, design)
             for pair in products
-            if set(pair) <= rates.keys()
+            if all(last in rates.get(family, ()) for family in pair)
         }
         quantities += [Quantity(name, value) for name, value in named.items()]
     return quantities
+
+
+def _without_occasion(key: Key) -> Key:
+    return key[:1] + tuple(part for part in key[1:] if isinstance(part, str))
 
 
 def _combine(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[Table, dict[str, np.ndarray]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -12,21 +11,21 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import LinkedCounts
-from lmte.errors import ConvergenceWarning, ModelError
+from lmte.errors import ModelError
+from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import fit_quietly
-from lmte.fitting.fit_custom import fit_linked
 from lmte.fitting.problem import Problem
-from lmte.fitting.result import Fit, Settings
+from lmte.fitting.record import FitRecord, Settings, details_of
 from lmte.inference.goodness import GoodnessOfFit, bootstrap_test, discrepancy
-from lmte.inference.intervals import require_converged
+from lmte.inference.refitting import fitted_problem, require_converged
 from lmte.inference.running import Record, attempt, generator_for, run_replicates
-from lmte.model.encoding import encode_data, encode_model
+from lmte.observation.encoding import encode_data, encode_model
 
 
-class Bootstrap:
+class BootstrapRecord:
     """Fits to data simulated from a fit."""
 
-    def __init__(self, fit: Fit, records: list[Record]) -> None:
+    def __init__(self, fit: FitRecord, records: list[Record]) -> None:
         self._fit = fit
         self._fitted = {i: record for i, record in enumerate(records, start=1) if "failure" not in record}
         self._failures = {
@@ -63,7 +62,9 @@ class Bootstrap:
         fit = self._fit
         draws, estimate = self.replicates, fit.estimates["estimate"]
         draws.loc[:, fit.estimability["confounded"]] = np.nan
-        lower = draws.quantile(0.025).clip(lower=np.nan_to_num(fit._estimates.floor, neginf=-np.inf))
+        lower = draws.quantile(0.025).clip(
+            lower=np.nan_to_num(details_of(fit).estimates.floor, neginf=-np.inf)
+        )
         columns = {"se": draws.std(), "lower": lower, "upper": draws.quantile(0.975)}
         return pd.DataFrame({"estimate": estimate, **columns, "bias": draws.mean() - estimate})
 
@@ -71,21 +72,9 @@ class Bootstrap:
         simulated = np.array([record["discrepancy"] for record in self._fitted.values()], dtype=float)
         return bootstrap_test(discrepancy(self._fit), simulated, len(self._failures))
 
-    def __repr__(self) -> str:
-        from lmte.output.text import estimates_text
 
-        heading = (
-            f"Bootstrap of {self._fit.model}: {len(self._fitted)} simulations fitted, {len(self._failures)} "
-            "failed"
-        )
-        key = "\nA dash marks a confounded parameter, which has no bootstrap interval." * bool(
-            self._fit.confounded
-        )
-        return f"{heading}\n{estimates_text(self.estimates)}{key}"
-
-
-def bootstrap(fit: Fit, replicates: int, seed: int, **running: Any) -> Bootstrap:
-    problem = require_converged(fit)._problem()
+def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any) -> list[Record]:
+    problem = fitted_problem(require_converged(fit))
     # What the data settled, such as whether marks are ever linked, stays settled in every refit.
     model = problem.plan.model if isinstance(problem, Problem) else fit.model
     identity = {
@@ -94,21 +83,14 @@ def bootstrap(fit: Fit, replicates: int, seed: int, **running: Any) -> Bootstrap
         "settings": asdict(fit.settings),
         "seed": seed,
     }
-    task = partial(_replicate, problem.simulator(fit._theta), model, fit.settings, seed)
-    result = Bootstrap(fit, run_replicates(task, replicates, seed, identity, **running))
-    if len(failures := result.failures):
-        message = (
-            f"{len(failures)} of {replicates} simulations could not be fitted, and are left out. The first: "
-            f"{failures.iloc[0]}"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return result
+    task = partial(_replicate, problem.simulator(details_of(fit).theta), model, fit.settings, seed)
+    return run_replicates(task, replicates, seed, identity, **running)
 
 
 def _replicate(
     simulator: Callable[[np.random.Generator], Any], model: Any, settings: Settings, seed: int, number: int
 ) -> Record:
-    def refit() -> Fit:
+    def refit() -> FitRecord:
         data = simulator(generator_for(seed, number))
         return (
             fit_linked(data, model, settings)

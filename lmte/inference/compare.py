@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,7 @@ import pandas as pd
 from lmte.data import Data
 from lmte.errors import ModelError
 from lmte.fitting.fit import announce, fit_quietly
-from lmte.fitting.result import Fit, Text
-from lmte.inference.average import Average, average_fits
+from lmte.fitting.record import FitRecord, effective_model
 from lmte.inference.running import progress_bar
 from lmte.model.covariates import grouped_for
 from lmte.model.spec import Model, as_model
@@ -31,20 +29,21 @@ def paper_models(**shared: Any) -> list[Model]:
     return [*markov, Model("random", **shared), Model("none", **shared)]
 
 
-class Comparison:
-    """Fits of the same data, best first. One that did not converge comes last, and has no weight."""
+AnyFit = TypeVar("AnyFit", bound=FitRecord)
 
-    def __init__(self, fits: Iterable[Fit]) -> None:
+
+class Ranking(Generic[AnyFit]):
+    def __init__(self, fits: Iterable[AnyFit]) -> None:
         ranked = sorted(fits, key=lambda fit: (not fit.converged, fit.qaic))
         _require_comparable(ranked)
-        self._fits = dict(zip(distinct_names(fit._effective_model for fit in ranked), ranked))
+        self._fits = dict(zip(distinct_names(effective_model(fit) for fit in ranked), ranked))
 
     @property
-    def fits(self) -> Mapping[str, Fit]:
+    def fits(self) -> Mapping[str, AnyFit]:
         return MappingProxyType(self._fits)
 
     @property
-    def best(self) -> Fit:
+    def best(self) -> AnyFit:
         best = next(iter(self._fits.values()))
         if not best.converged:
             raise ModelError("No model converged, so none is best. See the warnings of each of .fits.")
@@ -69,73 +68,8 @@ class Comparison:
             table[["N", "N_lower", "N_upper"]] = sizes[["estimate", "lower", "upper"]]
         return table.assign(converged=[fit.converged for fit in fits])
 
-    def average(self) -> Average:
-        """Estimates averaged over the models by their weights, with intervals that allow for the choice of
-        model.
-        """
-        if not isinstance(self.best.model, Model):
-            raise ModelError(
-                "Custom models share no parameters that lmte knows of. Average their estimates by "
-                ".table.weight."
-            )
-        return average_fits(self._fits, self.table["weight"])
 
-    def summary(self) -> str:
-        from lmte.output.text import comparison_summary
-
-        return Text(comparison_summary(self))
-
-    def plot(self, what: str | None = None, ax: Any = None) -> Any:
-        """As `Fit.plot`, for every model side by side."""
-        from lmte.plots import of_fits
-
-        return of_fits(self, what, ax)
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write a self-contained HTML page."""
-        from lmte.output.report import write_report
-
-        write_report(self, path)
-
-    def _repr_html_(self) -> str:
-        from lmte.output.html import comparison_html
-
-        return comparison_html(self)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-
-def compare(
-    data: Data | Iterable[Fit],
-    models: Iterable[Model] | Mapping[str, Model] | None = None,
-    *,
-    c_hat: float | None = None,
-    progress: bool | None = None,
-    **options: Any,
-) -> Comparison:
-    """Fit several models to the same data, and rank them by AIC.
-
-    Args:
-        data: The data; or fits already made, which are then only ranked.
-        models: A list of models, or a mapping from names to models. By default the paper's six, less any
-            for which the design is too short.
-        c_hat: An overdispersion. The ranking is then by QAIC, and intervals are widened.
-        progress: Whether to show a progress bar; by default, on a terminal when the work is long.
-        options: The other arguments of `lmte.fit`.
-    """
-    if isinstance(data, Data) or not isinstance(data, list | tuple):
-        fits = _fit_all(data, models, progress, options)
-    else:
-        fits = list(data)
-        if models is not None or options or not all(isinstance(fit, Fit) for fit in fits):
-            raise ModelError("Give compare either data, with models and options, or a list of fits alone.")
-    if not fits:
-        raise ModelError("There are no models to compare. Give at least one.")
-    return Comparison(fit if c_hat is None else fit.adjusted(c_hat) for fit in fits)
-
-
-def _fit_all(data: Any, models: Any, progress: bool | None, options: dict[str, Any]) -> list[Fit]:
+def fit_all(data: Any, models: Any, progress: bool | None, options: dict[str, Any]) -> list[FitRecord]:
     chosen = paper_models() if models is None else named_models(models)
     data = grouped_for(data, chosen)
     if models is None:
@@ -174,7 +108,7 @@ def distinct_names(models: Iterable[object]) -> list[str]:
     ]
 
 
-def _require_comparable(fits: list[Fit]) -> None:
+def _require_comparable(fits: Sequence[FitRecord]) -> None:
     first = fits[0]
     for fit in fits[1:]:
         if fit.data != first.data:

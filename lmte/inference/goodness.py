@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lmte.fitting.result import Fit
+from lmte.fitting.record import FitRecord, details_of
+from lmte.inference.refitting import fitted_problem
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,14 +36,14 @@ class GoodnessOfFit:
         )
 
 
-def residuals(fit: Fit) -> pd.DataFrame:
+def residuals(fit: FitRecord) -> pd.DataFrame:
     """Freeman-Tukey residuals stay near a standard normal where expected counts are small, as most are."""
-    table = fit._problem().counts(fit._theta)
+    table = fitted_problem(fit).counts(details_of(fit).theta)
     observed, expected = table["observed"], table["expected"]
     return table.assign(residual=np.sqrt(observed) + np.sqrt(observed + 1) - np.sqrt(4 * expected + 1))
 
 
-def discrepancy(fit: Fit) -> float:
+def discrepancy(fit: FitRecord) -> float:
     return float((residuals(fit)["residual"] ** 2).sum())
 
 

@@ -6,7 +6,6 @@ import math
 import warnings
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +15,15 @@ from lmte.fitting.assemble import Uncertainty
 from lmte.fitting.optimise import descend
 from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
-from lmte.fitting.result import Fit
+from lmte.fitting.record import FitRecord, details_of
 from lmte.fitting.starts import starting_points
 from lmte.fitting.threads import numerical_work
+from lmte.inference.refitting import fitted_problem, require_converged
 from lmte.model.spec import Model, require_choice
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Profile:
+class ProfileRecord:
     """A profile-likelihood interval. With a penalty, it is the penalised objective that is profiled.
 
     `curve` has the parameter's `value`, and the `deviance`: twice the rise of the objective, over c-hat.
@@ -36,11 +36,6 @@ class Profile:
     level: float
     curve: pd.DataFrame
 
-    def plot(self, ax: Any = None) -> Any:
-        from lmte import plots
-
-        return plots.profile(self, ax=ax)
-
     def __repr__(self) -> str:
         return (
             f"{self.name} = {self.estimate:.5g}, {100 * self.level:g}% profile interval {self.lower:.5g} to "
@@ -48,15 +43,19 @@ class Profile:
         )
 
 
-def profile(fit: Fit, name: str, level: float) -> Profile:
-    require_choice("The parameter to profile", name, fit._estimates.names + fit._coefficients.names)
+def profile(fit: FitRecord, name: str, level: float) -> ProfileRecord:
+    require_choice(
+        "The parameter to profile", name, details_of(fit).estimates.names + details_of(fit).coefficients.names
+    )
     if not 0 < level < 1:
         raise ModelError(f"level is {level!r}. Give a probability such as 0.95.")
     with numerical_work():
-        problem = fit._problem()
-        covariance = Uncertainty(problem, fit._theta, require_converged(fit)._hessian).covariance
+        problem = fitted_problem(fit)
+        covariance = Uncertainty(
+            problem, details_of(fit).theta, details_of(require_converged(fit)).hessian
+        ).covariance
         quantity = next(own for own in problem.quantities + problem.coefficient_rows() if own.name == name)
-        profiler = Profiler(problem, quantity, fit._theta, covariance, fit.c_hat)
+        profiler = Profiler(problem, quantity, details_of(fit).theta, covariance, fit.c_hat)
         restarts = (
             list(islice(starting_points(problem), fit.settings.starts))
             if isinstance(problem, Problem)
@@ -84,12 +83,17 @@ def profile(fit: Fit, name: str, level: float) -> Profile:
             ConvergenceWarning,
             stacklevel=3,
         )
-    return Profile(
-        name, float(problem.evaluate([quantity.value], fit._theta)[0]), ends[0], ends[1], level, curve
+    return ProfileRecord(
+        name,
+        float(problem.evaluate([quantity.value], details_of(fit).theta)[0]),
+        ends[0],
+        ends[1],
+        level,
+        curve,
     )
 
 
-def approximation_error(fit: Fit) -> pd.DataFrame:
+def approximation_error(fit: FitRecord) -> pd.DataFrame:
     if fit.settings.method == "exact":
         raise ModelError("This fit is already exact: it has no approximation error.")
     if not isinstance(fit.model, Model):
@@ -97,9 +101,11 @@ def approximation_error(fit: Fit) -> pd.DataFrame:
             "A custom model has no exact likelihood. fit.bootstrap() shows the bias of its estimates."
         )
     with numerical_work():
-        problem = fit._problem("exact")
-        covariance = Uncertainty(problem, fit._theta, require_converged(fit)._hessian).covariance
-        point = descend(problem, fit._theta, covariance, problem.rounding, 1e-8)
+        problem = fitted_problem(fit, "exact")
+        covariance = Uncertainty(
+            problem, details_of(fit).theta, details_of(require_converged(fit)).hessian
+        ).covariance
+        point = descend(problem, details_of(fit).theta, covariance, problem.rounding, 1e-8)
         if not math.isfinite(point.value) or point.gradient @ point.inverse_hessian @ point.gradient > 1e-6:
             raise ModelError(
                 "The exact likelihood did not converge from these estimates. Try a simpler model."
@@ -114,12 +120,3 @@ def approximation_error(fit: Fit) -> pd.DataFrame:
             "shift": (table["estimate"] - exact) / table["se"],
         }
     )
-
-
-def require_converged(fit: Fit) -> Fit:
-    if not fit.converged:
-        raise ModelError(
-            f"The fit of {fit.model} did not converge, so nothing can be built on it. Try more starts or a "
-            "simpler model."
-        )
-    return fit

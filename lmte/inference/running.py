@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lmte.errors import LmteError, ModelError
-from lmte.fitting.result import Fit
+from lmte.fitting.record import FitRecord, details_of
 from lmte.inference.checkpoint import Checkpoint
 
 Record = dict[str, Any]
@@ -25,7 +25,9 @@ def generator_for(seed: int, *replicate: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=replicate))
 
 
-def attempt(fitting: Callable[[], Fit], extra: Callable[[Fit], Record] = lambda fit: {}) -> Record:
+def attempt(
+    fitting: Callable[[], FitRecord], extra: Callable[[FitRecord], Record] = lambda fit: {}
+) -> Record:
     """A fit's estimates as plain data, or the reason why there are none."""
     try:
         fit = fitting()
@@ -33,7 +35,7 @@ def attempt(fitting: Callable[[], Fit], extra: Callable[[Fit], Record] = lambda 
         return {"failure": str(error)}
     if not fit.converged:
         return {"failure": fit.warnings[0]}
-    table = fit._estimates
+    table = details_of(fit).estimates
     rows = np.column_stack([table.estimate, table.se, table.lower, table.upper]).tolist()
     return {"estimates": dict(zip(table.names, rows))} | extra(fit)
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from lmte.model.process import AVAILABLE, AWAY, UNBORN, Chain, Vector, added, advance, inner
-from lmte.model.tape import Value, total
+from lmte.model.chain import Chain
+from lmte.model.factors import Presence
+from lmte.model.vectors import added, advance, scaled
+from lmte.tape import Value, total
 
 
 def period_abundance(chain: Chain, size: Value, lost: Sequence[float]) -> list[tuple[Value, Value]]:
@@ -14,15 +16,15 @@ def period_abundance(chain: Chain, size: Value, lost: Sequence[float]) -> list[t
     `lost` is the share of each catch that was removed.
     """
     result = []
-    after_sampling: Vector = {UNBORN: size}
-    opening = after_sampling
-    for move, span in zip(chain.openings, chain.design._spans):
+    opening = after_sampling = scaled(chain.start, size)
+    for move, span in zip(chain.openings, chain.calendar.spans):
         opening = advance(opening, move)
-        available = total(opening.get(state, 0.0) for state in AVAILABLE)
-        result.append((available, available + opening.get(AWAY, 0.0)))
+        here, away = (
+            total(animals for state, animals in opening.items() if chain.presence(state) == where)
+            for where in (Presence.HERE, Presence.AWAY)
+        )
+        result.append((here, here + away))
         for t in span:
-            released = inner(after_sampling, chain.steps[t].catch) * (1 - lost[t])
-            opening = after_sampling = added(
-                advance(after_sampling, chain.steps[t].miss), chain.caught, released
-            )
+            released = scaled(advance(after_sampling, chain.steps[t].catch), 1 - lost[t])
+            opening = after_sampling = added(advance(after_sampling, chain.steps[t].miss), released)
     return result

@@ -6,71 +6,88 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from lmte.model.process import DEAD, UNBORN, Chain, Matrix, Step, Vector, added, advance, inner, scaled
-from lmte.model.tape import Value, total
+from lmte.model.chain import DEAD, Chain, Step
+from lmte.model.vectors import Matrix, Vector, added, advance, inner, mass, normalised, scaled, targets
+from lmte.tape import Value, total
 
-START = -1
+# The occasion of a capture, and the state in which it left the animal.
+Release = tuple[int, int]
+START: Release = (-1, 0)
 
 
 class Segments:
-    """The factors of a capture history's probability.
+    """The stretches between captures, from which every history is made.
 
-    Every capture leaves an animal in the same state, so a history's probability is a product over the
-    stretches between its captures, and one forward pass from each occasion serves every history.
+    One forward pass from each release serves all the histories.
     """
 
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
-        self._passes: dict[int, tuple[list[Value], Vector]] = {}
+        self._passes: dict[Release, tuple[list[Vector], Vector]] = {}
 
-    def next_capture(self, last: int, occasion: int) -> Value:
-        """That an animal caught on `last` (or START) is next caught on `occasion`."""
+    def next_capture(self, last: Release, occasion: int) -> Vector:
+        """That an animal is next caught on `occasion`, by the state in which that leaves it."""
         found, unseen = self._passes.get(last) or ([], self._after(last))
-        for step in self._chain.steps[last + 1 + len(found) : occasion + 1]:
-            found.append(inner(unseen, step.catch))
+        for step in self._chain.steps[last[0] + 1 + len(found) : occasion + 1]:
+            found.append(advance(unseen, step.catch))
             unseen = advance(unseen, step.miss, ignoring=DEAD)
         self._passes[last] = found, unseen
-        return found[occasion - last - 1]
+        return found[occasion - last[0] - 1]
 
-    def no_capture(self, last: int) -> Value:
-        """That an animal caught on `last` (or START) is never caught afterwards."""
-        return inner(self._after(last), self._never[last + 1])
+    def no_capture(self, last: Release) -> Value:
+        """That an animal is never caught afterwards."""
+        return inner(self._after(last), self._never[last[0] + 1])
+
+    def stretch(self, t: int, u: int) -> Matrix:
+        """From a capture on t, or with -1 from the start, to the next on u; or to none, if u is the end."""
+        lasts = [START] if t < 0 else [(t, state) for state in self._chain.captured if self._is_met(t, state)]
+        if u < len(self._chain.steps):
+            return {last[1]: self.next_capture(last, u) for last in lasts}
+        return {last[1]: {last[1]: chance} for last in lasts if (chance := self.no_capture(last)) != 0}
 
     def first_capture(self, span: range) -> Value:
-        return total(self.next_capture(START, t) for t in span)
+        return total(mass(self.next_capture(START, t)) for t in span)
 
-    def marking_shares(self, span: range) -> list[Value]:
-        """How the animals first caught during `span` are spread over its occasions."""
+    def cohort(self, span: range) -> list[Vector]:
+        """How the animals first caught during `span` are spread over its occasions and the states.
+
+        A conditional model knows nothing of an animal's past, and takes it for a newcomer.
+        """
+        chain = self._chain
+        as_newcomers = chain.process.conditional or chain.renewal is not None
         if len(span) == 1:
-            return [1.0]
-        within = self.first_capture(span)
-        return [0.0 if within == 0 else self.next_capture(START, t) / within for t in span]
+            return [chain.newcomer if as_newcomers else normalised(self.next_capture(START, span.start))]
+        firsts, within = [self.next_capture(START, t) for t in span], self.first_capture(span)
+        if as_newcomers:
+            firsts = [scaled(chain.newcomer, mass(first)) for first in firsts]
+        return [{state: chance / within for state, chance in first.items()} for first in firsts]
 
-    def _after(self, last: int) -> Vector:
-        return {UNBORN if last == START else self._chain.caught: 1.0}
+    def _after(self, last: Release) -> Vector:
+        return self._chain.start if last == START else {last[1]: 1.0}
+
+    def _is_met(self, t: int, state: int) -> bool:
+        return t + 1 == len(self._chain.steps) or state in self._chain.steps[t + 1].miss
 
     @cached_property
     def _never(self) -> list[Vector]:
-        never: list[Vector] = [dict.fromkeys(range(DEAD + 1), 1.0)]
-        for step in reversed(self._chain.steps):
+        chain = self._chain
+        never: list[Vector] = [dict.fromkeys([*targets(chain.steps[-1].move), *chain.captured], 1.0)]
+        for step in reversed(chain.steps):
             never.append({state: inner(row, never[-1]) for state, row in step.miss.items()})
         return never[::-1]
 
 
-def captures_during(chain: Chain, span: range, start: Vector, marking: Sequence[Value] = ()) -> list[Vector]:
+def captures_during(chain: Chain, span: range, start: Vector, cohort: Sequence[Vector] = ()) -> list[Vector]:
     """Entry c is the state at the end of `span`, jointly with c captures during it.
 
-    `marking` lets the animal begin with a first capture, which is not counted, on each occasion instead.
+    `cohort` lets the animal begin with a first capture, which is not counted, on each occasion instead.
     """
     by_count = [start]
     for position, t in enumerate(span):
         step = chain.steps[t]
-        caught = [
-            0.0 if not marking else marking[position],
-            *(inner(state, step.catch) for state in by_count),
-        ]
+        caught = [cohort[position] if cohort else {}, *(advance(state, step.catch) for state in by_count)]
         missed = [*(advance(state, step.miss) for state in by_count), {}]
-        by_count = [added(state, chain.caught, weight) for state, weight in zip(missed, caught)]
+        by_count = list(map(added, missed, caught))
     return by_count
 
 
@@ -78,20 +95,12 @@ def recorded(chain: Chain, detection: Sequence[Value]) -> Chain:
     """The chain as it looks when a capture on occasion t is recorded only with probability detection[t]."""
     steps = []
     for step, chance in zip(chain.steps, detection):
-        unrecorded = scaled(step.catch, 1 - chance)
-        miss: Matrix = {i: added(row, chain.caught, unrecorded.get(i, 0.0)) for i, row in step.miss.items()}
-        steps.append(Step(step.move, step.capture * chance, miss, scaled(step.catch, chance)))
+        unrecorded = 1 - chance
+        miss = {i: added(row, scaled(step.catch[i], unrecorded)) for i, row in step.miss.items()}
+        catch = {i: scaled(row, chance) for i, row in step.catch.items()}
+        steps.append(Step(step.move, scaled(step.capture, chance), miss, catch))
     return replace(chain, steps=steps)
 
 
 def by_occasion(chain: Chain, family: str) -> list[Value]:
-    return [chain.rates[family].get(pair, 0.0) for pair in chain.design._pairs]
-
-
-def mark_events(chain: Chain) -> list[tuple[Value, ...]]:
-    """For each occasion, the probability that a capture has the two-mark code 1, 2, 3 and 4."""
-    chances = zip(*(by_occasion(chain, family) for family in ("both_marks", "first_mark", "linked")))
-    return [
-        ((1 - both) * first, (1 - both) * (1 - first), both * (1 - linked), both * linked)
-        for both, first, linked in chances
-    ]
+    return [chain.rates[family].get(pair, 0.0) for pair in chain.calendar.pairs]

@@ -22,7 +22,7 @@ def with_implied(model: Model, design: Design, rates: Rates, wanted: Collection[
         full.setdefault(family, {at: float(at[-1] == 1) for at in indices(family, design)})
     full.setdefault("alpha_caught", full["alpha"])
     if model.emigration == "random":
-        full["beta"] = {at: 1 - full["alpha"][at] for at in indices("beta", design)}
+        full["beta"] = {key: 1 - alpha for key, alpha in full["alpha"].items() if key[0] != 1}
     if model.emigration != "none":
-        full.setdefault("phi_away", {at: full["phi"][at] for at in indices("phi_away", design)})
+        full.setdefault("phi_away", {key: phi for key, phi in full["phi"].items() if key[0] != 1})
     return {family: values for family, values in full.items() if family in wanted}

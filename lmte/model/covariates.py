@@ -7,11 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from lmte.data import Data, Design, Groups, Records, kind_of, samples_of
+from lmte.data import Data, Design, Groups, Records, calendar_of, samples_of
+from lmte.data.groups import group_levels
+from lmte.data.histories import labels_of
 from lmte.errors import ModelError
 from lmte.model.families import Cell, Index, label
 from lmte.model.formulas import formula_variables
-from lmte.model.spec import Model
+from lmte.model.process import Process
+from lmte.model.spec import Model, variables_of
 
 BUILT_IN = ("time", "Time", "period", "occasion")
 
@@ -21,17 +24,25 @@ def grouped_for(data: Data, models: Iterable[Model]) -> Data:
     samples_of(data)
     if not isinstance(data, Records):
         return data
-    mentioned = {name for model in models for name in model._variables()}
-    names = [name for name in data._labels if name in mentioned]
+    mentioned = {name for model in models for name in variables_of(model)}
+    names = [name for name in labels_of(data) if name in mentioned]
     return data.by(*names) if names else data
 
 
-def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) -> pd.DataFrame:
+def own_names(data: Data) -> set[str]:
+    """The variables that the data bring with them."""
+    first = samples_of(data)[0]
+    return {*first.design.covariates, *labels_of(first), *(data.by if isinstance(data, Groups) else ())}
+
+
+def formula_frame(
+    family: str, formula: str, cells: Sequence[Cell], data: Data, process: Process
+) -> pd.DataFrame:
     """A row for each cell, and a column for each variable of the formula."""
     designs = [sample.design for sample in samples_of(data)]
     factors = data.by if isinstance(data, Groups) else ()
     covariates = set.intersection(*(set(design.covariates) for design in designs))
-    pooled = kind_of(data) == "pooled"
+    pooled, traits = process.by_period, {factor.name: factor for factor in process.traits.get(family, ())}
     frame = pd.DataFrame(index=range(len(cells)))
     for name in sorted(formula_variables(formula)):
         if (name in factors) + (name in covariates) + (name in BUILT_IN) > 1:
@@ -39,7 +50,12 @@ def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) 
                 f"{family}={formula!r}: {name!r} has two meanings. Rename the covariate or factor."
             )
         if isinstance(data, Groups) and name in factors:
-            frame[name] = pd.Categorical([data._levels[cell.group][factors.index(name)] for cell in cells])
+            frame[name] = pd.Categorical(
+                [group_levels(data)[cell.group][factors.index(name)] for cell in cells]
+            )
+        elif name in traits:
+            levels = [cell.levels[list(traits).index(name)] for cell in cells]
+            frame[name] = pd.Categorical(levels, list(dict.fromkeys(traits[name].levels)))
         elif name in covariates:
             column = [_covariate(name, family, cell.at, designs[cell.group]) for cell in cells]
             frame[name] = pd.Categorical(column) if isinstance(column[0], str) else column
@@ -50,8 +66,7 @@ def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) 
             position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
             frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
         else:
-            labels = getattr(samples_of(data)[0], "_labels", ())
-            known = dict.fromkeys([*factors, *labels, *sorted(covariates), *BUILT_IN])
+            known = dict.fromkeys([*factors, *labels_of(samples_of(data)[0]), *sorted(covariates), *BUILT_IN])
             raise ModelError(
                 f"{family}={formula!r} uses {name!r}, which the data do not have. Use {', '.join(known)}, "
                 "or add it as a covariate. `lmte check` shows what became of each column of a file."
@@ -62,11 +77,11 @@ def formula_frame(family: str, formula: str, cells: Sequence[Cell], data: Data) 
 def _position(name: str, at: Index, design: Design) -> int:
     if len(at) == 1:
         return at[0]
-    return {"period": at[0], "occasion": at[1]}.get(name, design._spans[at[0] - 1].start + at[1])
+    return {"period": at[0], "occasion": at[1]}.get(name, calendar_of(design).spans[at[0] - 1].start + at[1])
 
 
 def _covariate(name: str, family: str, at: Index, design: Design) -> Any:
-    values, span = design.covariates[name], design._spans[at[0] - 1]
+    values, span = design.covariates[name], calendar_of(design).spans[at[0] - 1]
     if len(values) == design.n_periods:
         found = {values[at[0] - 1]}
     else:

@@ -1,164 +1,100 @@
-"""The latent process, defined once: engines, simulation and abundance all read it from here."""
+"""What a model means on some data: its factors, its families, and the states that they make."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import accumulate
+from collections.abc import Collection, Sequence
+from itertools import product
 
 from lmte.data import Design
-from lmte.model.families import Rates
-from lmte.model.spec import EMIGRATION, Model
-from lmte.model.tape import Value
-
-# CAUGHT is present and already caught in this period; only trap-dependent emigration tells it from PRESENT.
-# WAITING, LEFT and LEFT_CAUGHT belong to open periods: the animal visits in this period, but not just now.
-PRESENT, CAUGHT, AWAY, WAITING, LEFT, LEFT_CAUGHT, UNBORN, DEAD = range(8)
-CAPTURABLE = (PRESENT, CAUGHT)
-AVAILABLE = (PRESENT, CAUGHT, WAITING, LEFT, LEFT_CAUGHT)
-_STATUS = {PRESENT: "missed", LEFT: "missed", CAUGHT: "caught", LEFT_CAUGHT: "caught", AWAY: "away"}
-_AFTER_LEAVING = {PRESENT: LEFT, CAUGHT: LEFT_CAUGHT}
-
-# Sparse by state. An absent entry is an event that cannot happen.
-Vector = dict[int, Value]
-Matrix = dict[int, Vector]
+from lmte.errors import ModelError
+from lmte.model.factors import FACTORS, Factor, Presence, Visit
+from lmte.model.families import Cell, Index, indices, label, spelt
+from lmte.model.formulas import formula_variables
+from lmte.model.spec import Model, families_of, is_formula, spec_of, split_name
 
 
-@dataclass(frozen=True)
-class Step:
-    """An occasion: the move that leads up to it, and then the chance of capture."""
+class Process:
+    """A model switches on only the factors that it needs.
 
-    move: Matrix
-    capture: Value
-    miss: Matrix  # the move, jointly with not being caught
-    catch: Vector  # by the state before the move
+    Args:
+        of_data: The families that the kind of data brings with it.
+        own_names: The data's own variables, which keep their meaning in formulas.
+        by_period: Whether the data tell only periods apart, not occasions.
+    """
 
-
-@dataclass(frozen=True)
-class Chain:
-    """One animal's life. It starts UNBORN, and every capture leaves it in the state `caught`."""
-
-    design: Design
-    rates: Rates
-    steps: list[Step]
-    openings: list[Matrix]  # the move into each period, skipped ones too
-    caught: int
-
-
-def build_chain(model: Model, design: Design, rates: Rates) -> Chain:
-    caught = CAUGHT if model.emigration == "trap-dependent" else PRESENT
-    shares = [1.0] + [0.0] * (design.n_periods - 1) if model.closed else list(rates["gamma"].values())
-    entry = _hazards(shares)
-    steps, openings = [], []
-    states: list[int] = [UNBORN]
-    pending: Matrix | None = None
-    for k, size in enumerate(design.occasions, start=1):
-        open_now = model.open_periods and size > 0
-        arrival = _hazards([rates["arrival"][k, j] for j in range(1, size + 1)] if open_now else [1.0])
-        joining = {PRESENT: arrival[0][0], WAITING: arrival[0][1]}
-        move = {
-            state: _between_periods(state, k, model, design, rates, entry[k - 1], joining) for state in states
+    def __init__(
+        self,
+        model: Model,
+        design: Design,
+        of_data: tuple[str, ...] = (),
+        own_names: Collection[str] = (),
+        by_period: bool = False,
+        conditional: bool = False,
+    ) -> None:
+        self.model, self.design, self.by_period, self.conditional = model, design, by_period, conditional
+        self.families = families_of(model, of_data)
+        # Given its release, all that came before an animal's first capture drops out; but totals still
+        # depend on when in the period that was.
+        self.from_release = conditional and not by_period
+        factors = [factor(model) for factor in FACTORS]
+        self.nameable = [factor for factor in factors if factor.levels and factor.name not in own_names]
+        # By family: the factors that its formula names.
+        self.traits: dict[str, list[Factor]] = {
+            family: named
+            for family in self.families
+            if is_formula(spec := spec_of(model, family))
+            and (named := [factor for factor in self.nameable if factor.name in formula_variables(spec)])
         }
-        openings.append(move)
-        states = _targets(move)
-        pending = move if pending is None else compose(pending, move)
-        for j in range(1, size + 1):
-            if pending is None:
-                stay = rates["stay"][k, j - 1] if open_now else 1.0
-                pending = {
-                    state: _within_period(state, stay, arrival[j - 1 if open_now else 0]) for state in states
-                }
-            steps.append(_step(pending, 0.0 if (k, j) in design.skipped else rates["p"][k, j]))
-            states, pending = sorted({caught, *_targets(pending)}), None
-    return Chain(design, rates, steps, openings, caught)
-
-
-def _between_periods(
-    state: int,
-    k: int,
-    model: Model,
-    design: Design,
-    rates: Rates,
-    entry: tuple[Value, Value],
-    joining: Vector,
-) -> Vector:
-    """Where an animal in `state` at the end of period k - 1 starts period k."""
-    if state == DEAD:
-        return {DEAD: 1.0}
-    if state == UNBORN:
-        return possible({**scaled(joining, entry[0]), UNBORN: entry[1]})
-    interval = (k - 1,)
-    survival: Value = 1.0
-    if not model.closed:
-        family = "phi_away" if state == AWAY and "phi_away" in rates else "phi"
-        survival = rates[family][interval] ** design.intervals[k - 2]
-    mover = EMIGRATION[model.emigration].get(_STATUS[state])
-    rate = 0.0 if mover is None else rates[mover][interval]
-    here, away = (rate, 1 - rate) if mover == "beta" else (1 - rate, rate)
-    return possible({**scaled(joining, survival * here), AWAY: survival * away, DEAD: 1 - survival})
-
-
-def _within_period(state: int, stay: Value, arrival: tuple[Value, Value]) -> Vector:
-    if state in CAPTURABLE:
-        return possible({state: stay, _AFTER_LEAVING[state]: 1 - stay})
-    if state == WAITING:
-        return possible({PRESENT: arrival[0], WAITING: arrival[1]})
-    return {state: 1.0}
-
-
-def _step(move: Matrix, capture: Value) -> Step:
-    escape = 1 - capture
-    miss, catch = {}, {}
-    for state, row in move.items():
-        miss[state] = possible(
-            {j: weight * escape if j in CAPTURABLE else weight for j, weight in row.items()}
+        self.factors = [f for f in factors if f.is_needed() or any(f in own for own in self.traits.values())]
+        names = [factor.name for factor in self.factors]
+        animals = (dict(zip(names, values)) for values in product(*(range(f.size) for f in self.factors)))
+        # A state is a position here. Simulation draws in this order, so a seed's data depend on it.
+        self.animals = sorted(
+            animals, key=lambda animal: (animal[Presence.name] == Presence.UNBORN, animal.get(Visit.name, 0))
         )
-        catch[state] = (row.get(PRESENT, 0.0) + row.get(CAUGHT, 0.0)) * capture
-    return Step(move, capture, miss, possible(catch))
+        self._states = {tuple(animal.values()): state for state, animal in enumerate(self.animals)}
 
+    @property
+    def capture_forgets(self) -> bool:
+        """Whether every capture leaves an animal in the same state."""
+        return all(len({f.after_capture(value) for value in range(f.size)}) == 1 for f in self.factors)
 
-def _hazards(shares: list[Value] | list[float]) -> list[tuple[Value, Value]]:
-    """For shares that sum to 1: the chances of now and of later, given not earlier."""
-    remaining = [*reversed(list(accumulate(reversed(shares)))), 0.0]
-    return [
-        (1.0, 0.0) if later == 0 else (share / left, later / left)
-        for share, left, later in zip(shares, remaining, remaining[1:])
-    ]
+    def state(self, values: Sequence[int]) -> int:
+        return self._states[tuple(values)]
 
+    def cells(self, family: str, groups: int = 1) -> list[Cell]:
+        levels = list(product(*(dict.fromkeys(factor.levels) for factor in self.traits.get(family, ()))))
+        known = indices(family, self.design)
+        return [Cell(g, at, own) for g in range(groups) for own in levels for at in known]
 
-def _targets(matrix: Matrix) -> list[int]:
-    return sorted({state for row in matrix.values() for state in row})
+    def is_unobserved(self, family: str, at: Index) -> bool:
+        """Whether conditioning on release leaves a value out of the likelihood."""
+        if family in ("gamma", "arrival"):
+            return self.conditional and at[:-1] in ((), (1,))
+        return self.from_release and family == "p" and at == (1, 1)
 
-
-def possible(vector: Vector) -> Vector:
-    return {state: weight for state, weight in vector.items() if weight != 0}
-
-
-def scaled(vector: Vector, factor: Value) -> Vector:
-    return {} if factor == 0 else {state: weight * factor for state, weight in vector.items()}
-
-
-def added(vector: Vector, state: int, weight: Value) -> Vector:
-    return vector if weight == 0 else {**vector, state: vector.get(state, 0.0) + weight}
-
-
-def advance(vector: Vector, matrix: Matrix, ignoring: int = -1) -> Vector:
-    """vector @ matrix, without the entry `ignoring`."""
-    result: Vector = {}
-    for state, weight in vector.items():
-        for target, chance in matrix[state].items():
-            if target != ignoring:
-                flow = weight * chance
-                result[target] = result[target] + flow if target in result else flow
-    return result
-
-
-def compose(first: Matrix, second: Matrix) -> Matrix:
-    return {state: advance(row, second) for state, row in first.items()}
-
-
-def inner(a: Vector, b: Vector) -> Value:
-    result: Value = 0.0
-    for state, weight in a.items():
-        if state in b:
-            result = weight * b[state] + result
-    return result
+    def named_cells(self, name: str, groups: Sequence[str | None], strict: bool = True) -> list[Cell]:
+        """The cells that a name such as "p", "p[2]", "p[2,3]" or "phi[1,Female]" covers."""
+        family, parts = split_name(name)
+        known = cells = self.cells(family, len(groups))
+        if not parts:
+            return known
+        depth = len(known[0].at) if known else 0
+        n_indices = next((i for i, part in enumerate(parts) if i == depth or not part.isdigit()), len(parts))
+        at, words = tuple(map(int, parts[:n_indices])), parts[n_indices:]
+        while words and any(words[0] in cell.levels for cell in cells):
+            cells, words = [cell for cell in cells if words[0] in cell.levels], words[1:]
+        named = [
+            g
+            for g, group in enumerate(groups)
+            if not words or (group and words in (split_name(f"N[{own}]")[1] for own in (group, spelt(group))))
+        ]
+        cells = [cell for cell in cells if cell.group in named and cell.at[:n_indices] == at]
+        if strict and not cells:
+            ends = [label(family, cell.key) for cell in known[:1] + known[-1:]]
+            whose = "" if groups[0] is None else f", and the groups {', '.join(map(str, groups))}"
+            raise ModelError(
+                f"{name} does not exist: {self.design!r} has {' to '.join(ends) or f'no {family}'}{whose}. "
+                "Indices count from 1."
+            )
+        return cells

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields
 from numbers import Real
 from typing import Any
 
@@ -95,30 +95,10 @@ class Model:
             spec = getattr(self, family)
             if not (isinstance(spec, str | None) and spec == _DEFAULTS[family]):
                 object.__setattr__(self, family, _checked_spec(family, spec))
-        for family in set(FAMILIES) - set(self._families(two_marks=True)):
+        for family in set(FAMILIES) - set(families_of(self, TWO_MARK_FAMILIES)):
             if getattr(self, family) not in (*KEYWORDS, _DEFAULTS[family]):
                 raise ModelError(f"{family}={getattr(self, family)!r}: {self._why_absent(family)}")
         object.__setattr__(self, "fixed", self._checked_fixed())
-
-    def _families(self, two_marks: bool = False) -> tuple[str, ...]:
-        present = {"p", *EMIGRATION[self.emigration].values()}
-        if not self.closed:
-            present |= {"gamma", "phi"}
-            if self.phi_away is not None and self.emigration != "none":
-                present.add("phi_away")
-        if self.open_periods:
-            present |= {"arrival", "stay"}
-        if self.misidentification:
-            present.add("accuracy")
-        if two_marks:
-            present |= set(TWO_MARK_FAMILIES)
-        return tuple(family for family in FAMILIES if family in present)
-
-    def _spec(self, family: str) -> Spec:
-        spec = getattr(self, family)
-        if spec is None:
-            return "constant" if isinstance(self.alpha, float) else self.alpha
-        return spec
 
     def _why_absent(self, family: str) -> str:
         needs = {
@@ -143,7 +123,7 @@ class Model:
             family, _ = split_name(name)
             if family != "N":
                 require_choice(f"fixed: the parameter in {name!r}", family, FAMILIES)
-                if family not in self._families(two_marks=True):
+                if family not in families_of(self, TWO_MARK_FAMILIES):
                     raise ModelError(f"fixed has {name!r}, but {self._why_absent(family)}")
             if not isinstance(value, Real) or not 0 <= float(value) <= (1e15 if family == "N" else 1):
                 wanted = "a number of animals" if family == "N" else "a probability from 0 to 1"
@@ -151,40 +131,13 @@ class Model:
             checked.append((name.strip(), float(value)))
         return tuple(sorted(checked))
 
-    def _variables(self) -> set[str]:
-        """The names that the model's formulas use."""
-        specs = (getattr(self, family) for family in FAMILIES)
-        return {name for spec in specs if is_formula(spec) for name in formula_variables(spec)}
-
-    def _check_design(self, design: Design) -> None:
-        """Refuse a design that is too short for the model to mean anything."""
-        if design.n_occasions == 1:
-            raise ModelError("The design has one occasion, so nothing can be recaptured. No model fits it.")
-        if design.n_periods == 1 and not self.closed and self.emigration != "none":
-            raise ModelError(
-                f"{design!r} has one period, too few for survival or emigration. Use Model(closed=True)."
-            )
-        if design.n_periods == 2 and "beta" in self._families() and not isinstance(self.beta, float):
-            raise ModelError(
-                f"{design!r} has two periods, but {self.emigration} emigration needs three, so that an "
-                "animal can leave and return. Use Model(emigration='random') or Model(emigration='none')."
-            )
-
-    def _changes(self) -> dict[str, Any]:
-        """The arguments that differ from their defaults."""
-        changed = {name: getattr(self, name) for name in _DEFAULTS if getattr(self, name) != _DEFAULTS[name]}
-        return changed | ({"fixed": dict(self.fixed)} if self.fixed else {})
-
-    def _with(self, **changes: Any) -> Model:
-        return replace(self, **changes)
-
     def __str__(self) -> str:
         if self.name is not None:
             return str(self.name)
         parts = ["no emigration" if self.emigration == "none" else self.emigration]
         parts += [switch.replace("_", " ") for switch in _SWITCHES if getattr(self, switch)]
-        for family in self._families(two_marks=True):
-            spec = self._spec(family)
+        for family in families_of(self, TWO_MARK_FAMILIES):
+            spec = spec_of(self, family)
             if family in ("alpha", "beta") or getattr(self, family) != _DEFAULTS[family]:
                 short = (
                     f"{spec:g}" if isinstance(spec, float) else {"time": "t", "constant": "c"}.get(spec, spec)
@@ -193,10 +146,58 @@ class Model:
         return " ".join(parts + [f"{name}={value:g}" for name, value in self.fixed])
 
     def __repr__(self) -> str:
-        return f"Model({', '.join(f'{name}={value!r}' for name, value in self._changes().items())})"
+        return f"Model({', '.join(f'{name}={value!r}' for name, value in changes_of(self).items())})"
 
 
 _DEFAULTS = {entry.name: entry.default for entry in fields(Model)}
+
+
+def families_of(model: Model, of_data: tuple[str, ...] = ()) -> tuple[str, ...]:
+    """`of_data` are the families that the kind of data brings with it."""
+    present = {"p", *of_data, *EMIGRATION[model.emigration].values()}
+    if not model.closed:
+        present |= {"gamma", "phi"}
+        if model.phi_away is not None and model.emigration != "none":
+            present.add("phi_away")
+    if model.open_periods:
+        present |= {"arrival", "stay"}
+    if model.misidentification:
+        present.add("accuracy")
+    return tuple(family for family in FAMILIES if family in present)
+
+
+def spec_of(model: Model, family: str) -> Spec:
+    spec = getattr(model, family)
+    if spec is None:
+        return "constant" if isinstance(model.alpha, float) else model.alpha
+    return spec
+
+
+def variables_of(model: Model) -> set[str]:
+    """The names that the model's formulas use."""
+    specs = (getattr(model, family) for family in FAMILIES)
+    return {name for spec in specs if is_formula(spec) for name in formula_variables(spec)}
+
+
+def check_design(model: Model, design: Design) -> None:
+    """Refuse a design that is too short for the model to mean anything."""
+    if design.n_occasions == 1:
+        raise ModelError("The design has one occasion, so nothing can be recaptured. No model fits it.")
+    if design.n_periods == 1 and not model.closed and model.emigration != "none":
+        raise ModelError(
+            f"{design!r} has one period, too few for survival or emigration. Use Model(closed=True)."
+        )
+    if design.n_periods == 2 and "beta" in families_of(model) and not isinstance(model.beta, float):
+        raise ModelError(
+            f"{design!r} has two periods, but {model.emigration} emigration needs three, so that an "
+            "animal can leave and return. Use Model(emigration='random') or Model(emigration='none')."
+        )
+
+
+def changes_of(model: Model) -> dict[str, Any]:
+    """The arguments that differ from their defaults."""
+    changed = {name: getattr(model, name) for name in _DEFAULTS if getattr(model, name) != _DEFAULTS[name]}
+    return changed | ({"fixed": dict(model.fixed)} if model.fixed else {})
 
 
 def as_model(model: Model | None) -> Model:

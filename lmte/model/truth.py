@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from lmte.data import Design
 from lmte.errors import LmteWarning, ModelError
-from lmte.model.families import SHARES, Cell, Index, Rates, indices, label, named_cells
-from lmte.model.spec import FAMILIES, Model, require_choice, split_name
+from lmte.model.chain import values_in_use
+from lmte.model.families import SHARES, Cell, Key, Rates, label
+from lmte.model.free import grouped
+from lmte.model.process import Process
+from lmte.model.spec import FAMILIES, require_choice, spec_of, split_name
 
 # What fieldworkers do with an animal in the hand. These are for simulation alone, and have defaults.
 HANDLING = {"marking": 1.0, "loss": 0.0}
@@ -30,22 +32,25 @@ class Truth:
     rates: Rates
 
 
-def fixed_cells(model: Model, family: str, design: Design, groups: Sequence[str | None]) -> dict[Cell, float]:
+def fixed_cells(process: Process, family: str, groups: Sequence[str | None]) -> dict[Cell, float]:
     """The values of a family that the model fixes. A longer name overrides a shorter."""
-    fixed = {}
-    spec = None if family == "N" else model._spec(family)
-    if isinstance(spec, float):
-        cells = named_cells(family, design, groups)
-        if family == "arrival":
-            cells = [cell for cell in cells if design.occasions[cell.at[0] - 1] > 1]
-        fixed = {cell: spec for cell in cells if family not in SHARES or cell.at[-1] == 1}
+    model, fixed = process.model, {}
+    if family != "N" and isinstance(spec := spec_of(model, family), float):
+        fixed = dict.fromkeys(_set_by_one_number(family, process.cells(family, len(groups)), process), spec)
     for name, value in sorted(model.fixed, key=lambda entry: len(split_name(entry[0])[1])):
         if split_name(name)[0] == family:
-            fixed |= dict.fromkeys(named_cells(name, design, groups), value)
+            fixed |= dict.fromkeys(process.named_cells(name, groups), value)
     return fixed
 
 
-def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Index) -> float:
+def _set_by_one_number(family: str, cells: list[Cell], process: Process) -> list[Cell]:
+    """Of shares, one number gives only the first."""
+    if family == "arrival":
+        cells = [cell for cell in cells if process.design.occasions[cell.at[0] - 1] > 1]
+    return [cell for cell in cells if family not in SHARES or cell.at[-1] == 1]
+
+
+def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Key) -> float:
     """What the fixed values of a set of shares leave for the others."""
     left = 1 - math.fsum(fixed)
     if left < -1e-9 or (left > 1e-9 and n_free == 0):
@@ -59,29 +64,22 @@ def as_mapping(values: Any) -> dict[str, Any]:
     return dict(values.items())
 
 
-def read_truth(
-    values: Any, model: Model, design: Design, groups: Sequence[str | None], two_marks: bool
-) -> list[Truth]:
+def read_truth(values: Any, process: Process, groups: Sequence[str | None]) -> list[Truth]:
     """Each group's values. Those of parameters that the model lacks are ignored."""
     given: dict[str, dict[Cell, float]] = {family: {} for family in ("N", *FAMILIES, *HANDLING)}
     named = _without_products(as_mapping(values))
     for name in sorted(named, key=lambda name: len(split_name(name)[1])):
         family = split_name(name)[0]
         require_choice("A parameter", family, (*given, *_DERIVED))
-        if family in ("N", *model._families(two_marks), *HANDLING):
-            if name == "gamma" and np.ndim(named[name]) == 0 and not isinstance(named[name], Mapping):
-                given[family] |= _first_or_later(named, design, groups)
-            else:
-                given[family] |= _spread(name, named[name], design, groups)
-    if two_marks and model.linked == "auto" and not given["linked"]:
-        given["linked"] = _spread("linked", 0.0, design, groups)
-    for family in ("N", *model._families(two_marks)):
-        fixed = fixed_cells(model, family, design, groups)
+        if family in ("N", *process.families, *HANDLING):
+            given[family] |= _spread(name, named[name], process, groups)
+    for family in ("N", *process.families):
+        fixed = fixed_cells(process, family, groups)
         # Values given for a whole family are meant for the cells that the model leaves free.
         clash = [
             cell for cell in fixed if not math.isclose(given[family].get(cell, fixed[cell]), fixed[cell])
         ]
-        if clash and len(fixed) == len(named_cells(family, design, groups)):
+        if clash and len(fixed) == len(process.cells(family, len(groups))):
             message = (
                 f"The model fixes {family} at {fixed[clash[0]]:g}, so the value given for it is not used."
             )
@@ -91,8 +89,8 @@ def read_truth(
         Truth(
             given["N"].get(Cell(g, ())),
             {
-                family: _complete(family, given[family], design, g, group)
-                for family in (*model._families(two_marks), *HANDLING)
+                family: _complete(family, given[family], process, g, group)
+                for family in (*process.families, *HANDLING)
             },
         )
         for g, group in enumerate(groups)
@@ -111,25 +109,19 @@ def _without_products(named: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
-def _first_or_later(named: dict[str, Any], design: Design, groups: Sequence[str | None]) -> dict[Cell, float]:
-    """One number for gamma is the first period's share, unless that is given apart, as fits report it."""
-    return _spread("gamma" if "gamma[1]" in named else "gamma[1]", named["gamma"], design, groups)
-
-
-def _spread(name: str, value: Any, design: Design, groups: Sequence[str | None]) -> dict[Cell, float]:
-    family = split_name(name)[0]
-    cells = named_cells(name, design, groups)
+def _spread(name: str, value: Any, process: Process, groups: Sequence[str | None]) -> dict[Cell, float]:
+    (family, parts), design = split_name(name), process.design
+    cells = process.named_cells(name, groups)
+    whole_set = all(part in cells[0].levels for part in parts)
     by_group = {str(key): entry for key, entry in value.items()} if isinstance(value, Mapping) else None
     if by_group is not None and set(by_group) != set(groups):
         known = "there are no groups" if groups[0] is None else f"the groups are {list(groups)}"
         raise ModelError(f"{name} has values for {list(by_group)}, but {known}. Give one for each group.")
     spread = {}
-    for g in sorted({cell.group for cell in cells}):
-        own = [cell for cell in cells if cell.group == g]
-        numbers = _numbers(name, value if by_group is None else by_group[str(groups[g])])
-        if family in SHARES and name == family and len(numbers) == 1:
-            own = [cell for cell in own if cell.at[-1] == 1]
-            own = [cell for cell in own if family == "gamma" or design.occasions[cell.at[0] - 1] > 1]
+    for (g, _), own in grouped(cells, lambda cell: (cell.group, cell.levels)).items():
+        numbers = numbers_in(name, value if by_group is None else by_group[str(groups[g])])
+        if whole_set and len(numbers) == 1:
+            own = _set_by_one_number(family, own, process)
         if len(numbers) == 1:
             numbers = numbers * len(own)
         elif len(numbers) != len(own) and len(numbers) == design.n_periods and len(own[0].at) == 2:
@@ -145,7 +137,9 @@ def _spread(name: str, value: Any, design: Design, groups: Sequence[str | None])
     return spread
 
 
-def _numbers(name: str, value: Any) -> list[float]:
+def numbers_in(name: str, value: Any) -> list[float]:
+    if isinstance(value, Mapping):
+        return [number for own in value.values() for number in numbers_in(name, own)]
     try:
         rows = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
         return [float(number) for row in rows for number in np.ravel(row)]
@@ -154,21 +148,22 @@ def _numbers(name: str, value: Any) -> list[float]:
 
 
 def _complete(
-    family: str, given: dict[Cell, float], design: Design, g: int, group: str | None
-) -> dict[Index, Any]:
-    values = {at: given.get(Cell(g, at), HANDLING.get(family)) for at in indices(family, design)}
-    missing = [at for at, value in values.items() if value is None]
+    family: str, given: dict[Cell, float], process: Process, g: int, group: str | None
+) -> dict[Key, Any]:
+    cells = [cell._replace(group=g) for cell in process.cells(family)]
+    values = {cell.key: given.get(cell, HANDLING.get(family)) for cell in cells}
     if family in SHARES:
-        for where in {at[:-1] for at in values}:
-            known = [value for at, value in values.items() if at[:-1] == where and value is not None]
-            free = [at for at in missing if at[:-1] == where]
-            values |= dict.fromkeys(
-                free, remaining_share(family, known, len(free), where) / max(len(free), 1)
-            )
+        for where, own in grouped(cells, lambda cell: cell.at[:-1] + cell.levels).items():
+            free = [cell.key for cell in own if cell not in given]
+            left = remaining_share(family, [given[cell] for cell in own if cell in given], len(free), where)
+            values |= dict.fromkeys(free, left / max(len(free), 1))
         return values
-    for at in missing:
-        if at not in design.skipped or family == "stay":
-            name = family if len(missing) == len(values) else label(family, at, group)
+    missing = [cell for cell in cells if values[cell.key] is None]
+    in_use = values_in_use(process).get(family) if missing and process.traits else None
+    for cell in missing:
+        unmet = process.is_unobserved(family, cell.at) or (in_use is not None and cell.key not in in_use)
+        if not unmet and (cell.at not in process.design.skipped or family == "stay"):
+            name = family if len(missing) == len(values) else label(family, cell.key, group)
             raise ModelError(f"The model needs a value for {name}. Add it to the parameter values.")
-        values[at] = 0.0
+        values[cell.key] = 0.5 if unmet else 0.0
     return values

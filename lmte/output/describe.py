@@ -7,17 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from lmte.data import BatchCounts, Groups, LinkedCounts, kind_of, samples_of
-from lmte.fitting.result import Fit
+from lmte.data import Groups, LinkedCounts, kind_of, samples_of
+from lmte.fitting.record import FitRecord, effective_model
 from lmte.model.families import MEANINGS, family_of
 from lmte.model.spec import Model
+from lmte.observation.plan import KINDS
 
-_KINDS = {
-    "batch": "batch counts per occasion",
-    "pooled": "batch counts as period totals",
-    "histories": "individual histories",
-    "two-mark": "two-mark histories",
-}
 FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty"
 NAME_KEY = (
     "In model names, (t) is varying over time and (c) constant; alpha is temporary emigration and beta "
@@ -29,22 +24,14 @@ def data_facts(data: Any) -> dict[str, str]:
     if isinstance(data, LinkedCounts):
         return {"Data": repr(data).strip("<>")}
     design, samples = data.design, samples_of(data)
-    if isinstance(samples[0], BatchCounts):
-        batches: list[Any] = samples
-        recaptures = sum(sample.recaptured.sum() for sample in batches)
-        size = f"{data.n_marked:,} animals marked, {recaptures:,} recaptures"
-        lost = sum(sample.lost.sum() + sample.lost_recaptured.sum() for sample in batches)
-    else:
-        records: list[Any] = samples
-        captures = sum(sample.counts @ (sample.matrix > 0).sum(axis=1) for sample in records)
-        size = f"{data.n_marked:,} recorded, {captures:,} captures"
-        lost = sum(sample.counts[sample.lost].sum() for sample in records)
+    kind = KINDS[kind_of(data)]
+    size, lost = kind.extent(samples)
     extras = {"not released": lost, "released unmarked": sum(sample.unmarked.sum() for sample in samples)}
     size += "".join(f", {count:,} {what}" for what, count in extras.items() if count)
     occasions = design.occasions
     sizes = str(occasions[0]) if len(set(occasions)) == 1 else ", ".join(map(str, occasions))
     facts = {
-        "Data": f"{_KINDS[kind_of(data)]}; {size}",
+        "Data": f"{kind.words}; {size}",
         "Design": (
             f"{design.n_periods} period{'s' * (design.n_periods > 1)} of {sizes} "
             f"occasion{'s' * (sizes != '1')}"
@@ -61,7 +48,7 @@ def data_facts(data: Any) -> dict[str, str]:
     return facts
 
 
-def method_facts(fit: Fit) -> dict[str, str]:
+def method_facts(fit: FitRecord) -> dict[str, str]:
     settings = fit.settings
     penalty = "no penalty" if settings.penalty is None else f"penalty with sigma {settings.penalty:g}"
     conditional = ", conditional on release" * settings.conditional
@@ -70,11 +57,11 @@ def method_facts(fit: Fit) -> dict[str, str]:
     return {"Method": f"{likelihood}, {settings.engine} engine, {penalty}{overdispersed}"}
 
 
-def fit_facts(fit: Fit) -> dict[str, str]:
+def fit_facts(fit: FitRecord) -> dict[str, str]:
     estimable = f" ({fit.n_estimable} estimable)" * (fit.n_estimable < fit.n_params)
     quasi = f", QAIC {fit.qaic:.2f}" * (fit.c_hat > 1)
     return (
-        {"Model": str(fit._effective_model)}
+        {"Model": str(effective_model(fit))}
         | data_facts(fit.data)
         | method_facts(fit)
         | {
@@ -89,7 +76,7 @@ def fit_facts(fit: Fit) -> dict[str, str]:
     )
 
 
-def meaning(fit: Fit, family: str) -> str:
+def meaning(fit: FitRecord, family: str) -> str:
     if not isinstance(fit.model, Model):
         return "number of animals" if family == "N" else ""
     if family == "alpha" and fit.model.emigration in ("random", "trap-dependent"):
@@ -98,7 +85,7 @@ def meaning(fit: Fit, family: str) -> str:
     return "population size" if family == "N" and fit.model.closed else MEANINGS[family]
 
 
-def sections(fit: Fit) -> list[tuple[str, pd.DataFrame]]:
+def sections(fit: FitRecord) -> list[tuple[str, pd.DataFrame]]:
     """The estimates with their flags, under a heading for each family."""
     flags = fit.estimability
     letters = [

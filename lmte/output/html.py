@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from lmte.fitting.result import Fit
+from lmte.fitting.record import FitRecord
+from lmte.inference.compare import Ranking
+from lmte.inference.study import StudyRecord
 from lmte.output import describe, text
-
-if TYPE_CHECKING:
-    from lmte.inference.compare import Comparison
-    from lmte.inference.study import Study
 
 
 def tag(name: str, content: Any, attributes: str = "") -> str:
@@ -54,7 +52,7 @@ def list_html(lines: Iterable[str]) -> str:
     return f'<ul class="warnings">{items}</ul>' if items else ""
 
 
-def estimates_html(fit: Fit) -> str:
+def estimates_html(fit: FitRecord) -> str:
     parts = []
     if sections := describe.sections(fit):
         span = ' colspan="6" class="family" style="text-align:left;font-style:italic"'
@@ -72,20 +70,20 @@ def estimates_html(fit: Fit) -> str:
     return "".join(parts)
 
 
-def fit_html(fit: Fit) -> str:
+def fit_html(fit: FitRecord) -> str:
     return facts_html(describe.fit_facts(fit)) + list_html(fit.warnings) + estimates_html(fit)
 
 
-def ranking_html(comparison: Comparison) -> str:
+def ranking_html(comparison: Ranking) -> str:
     table = comparison.table
     return table_html(describe.ranking_table(table)) + tag("p", describe.ranking_key(table))
 
 
-def comparison_html(comparison: Comparison) -> str:
+def comparison_html(comparison: Ranking) -> str:
     return ranking_html(comparison) + list_html(text.ranking_warnings(comparison))
 
 
-def study_html(study: Study) -> str:
+def study_html(study: StudyRecord) -> str:
     return (
         tag("p", text.study_heading(study)) + table_html(study.table) + list_html(text.failure_counts(study))
     )

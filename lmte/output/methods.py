@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 
 from lmte.data import LinkedCounts, kind_of
-from lmte.fitting.result import Fit
+from lmte.fitting.record import FitRecord, effective_model
+from lmte.observation.plan import kind_under
 from lmte.output import describe
 from lmte.version import __version__
 
@@ -22,7 +23,7 @@ _EMIGRATION = {
 }
 
 
-def methods_paragraph(fit: Fit, n_models: int) -> tuple[str, list[str]]:
+def methods_paragraph(fit: FitRecord, n_models: int) -> tuple[str, list[str]]:
     facts = describe.data_facts(fit.data)
     design = f", in {facts['Design']}" if "Design" in facts else ""
     sentences = [
@@ -37,15 +38,15 @@ def methods_paragraph(fit: Fit, n_models: int) -> tuple[str, list[str]]:
         )
     if not isinstance(fit.data, LinkedCounts):
         which = "The best model" if n_models > 1 else "The model"
-        sentences.append(f"{which}, {fit._effective_model}, describes {_population(fit)}.")
+        sentences.append(f"{which}, {effective_model(fit)}, describes {_population(fit)}.")
     widened = f", widened for an overdispersion of {fit.c_hat:.2f}" * (fit.c_hat > 1)
     sentences += [_estimation(fit), f"Intervals are 95% Wald intervals on the logit or log scale{widened}."]
     paragraph = " ".join(sentences)
     return paragraph, [_PAPER] + [_THEREIN] * bool(re.search(r"(?:al\.|Arnason|Stobo) \d{4}", paragraph))
 
 
-def _population(fit: Fit) -> str:
-    model = fit._effective_model
+def _population(fit: FitRecord) -> str:
+    model = effective_model(fit)
     words = "a closed population" if model.closed else "an open population"
     if fit.settings.conditional:
         words += ", conditional on the animals released,"
@@ -54,14 +55,11 @@ def _population(fit: Fit) -> str:
     words += f" with {_EMIGRATION[model.emigration]}"
     if model.open_periods:
         words += ", arrival and departure within periods (Schwarz and Stobo 1997)"
-    if model.misidentification:
-        words += ", and misidentification (Link et al. 2010)"
-    if kind_of(fit.data) == "two-mark":
-        words += ", and two marks that need not be linked (Bonner and Holmberg 2013; McClintock et al. 2013)"
-    return words
+    citation = kind_under(kind_of(fit.data), model, [], {})[0].citation
+    return f"{words}, and {citation}" if citation else words
 
 
-def _estimation(fit: Fit) -> str:
+def _estimation(fit: FitRecord) -> str:
     settings = fit.settings
     words = "We maximised the exact likelihood"
     if settings.method != "exact":

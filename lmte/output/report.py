@@ -8,16 +8,17 @@ import io
 import os
 from collections.abc import Sequence
 
-from lmte import plots
 from lmte.data import LinkedCounts
 from lmte.files import write_atomically
-from lmte.fitting.result import Fit
-from lmte.inference.compare import Comparison
+from lmte.fitting.record import FitRecord
+from lmte.inference.average import average_fits
+from lmte.inference.compare import Ranking
 from lmte.model.families import family_of
 from lmte.model.spec import Model
 from lmte.output import describe, html, text
 from lmte.output.html import tag
 from lmte.output.methods import methods_paragraph
+from lmte.output.plots import figures, style
 
 MOST_DATA_ROWS = 500
 _STYLE = """
@@ -39,9 +40,11 @@ summary { cursor: pointer; margin: .5rem 0 }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def write_report(result: Fit | Comparison, path: str | os.PathLike[str], reading: Sequence[str] = ()) -> None:
+def write_report(
+    result: FitRecord | Ranking, path: str | os.PathLike[str], reading: Sequence[str] = ()
+) -> None:
     """`reading` holds the notes on how the data's file was understood."""
-    comparison = result if isinstance(result, Comparison) else Comparison([result])
+    comparison = result if isinstance(result, Ranking) else Ranking([result])
     (name, best), *others = comparison.fits.items()
     warnings = text.ranking_warnings(comparison) if others else list(best.warnings)
     body = [tag("h1", "Capture-recapture analysis"), tag("h2", "Data as read"), _data(best, reading)]
@@ -54,7 +57,9 @@ def write_report(result: Fit | Comparison, path: str | os.PathLike[str], reading
         for other, fit in others
     ]
     if others and best.converged and isinstance(best.model, Model):
-        body.append(_folded("Model-averaged estimates", tag("pre", repr(comparison.average()))))
+        body.append(
+            _folded("Model-averaged estimates", tag("pre", text.average_summary(average_fits(comparison))))
+        )
     paragraph, references = methods_paragraph(best, len(others) + 1)
     body += [tag("h2", "Plots"), _plots(comparison), tag("h2", "Methods"), tag("p", paragraph)]
     body += ["<ul>", *(tag("li", reference) for reference in references), "</ul>"]
@@ -75,7 +80,7 @@ def _folded(caption: str, content: str, opened: bool = False) -> str:
     return f"<details{' open' * opened}>{tag('summary', caption)}{content}</details>"
 
 
-def _facts(fit: Fit) -> str:
+def _facts(fit: FitRecord) -> str:
     return html.facts_html(
         {
             name: value
@@ -85,7 +90,7 @@ def _facts(fit: Fit) -> str:
     )
 
 
-def _data(fit: Fit, reading: Sequence[str]) -> str:
+def _data(fit: FitRecord, reading: Sequence[str]) -> str:
     parts = [html.facts_html(describe.data_facts(fit.data)), *(tag("p", note) for note in reading)]
     if not isinstance(fit.data, LinkedCounts):
         table = fit.data.to_frame()
@@ -99,7 +104,7 @@ def _data(fit: Fit, reading: Sequence[str]) -> str:
     return "".join(parts)
 
 
-def _plots(comparison: Comparison) -> str:
+def _plots(comparison: Ranking) -> str:
     if importlib.util.find_spec("matplotlib") is None:
         return tag(
             "p", "The plots need matplotlib. Run `pip install matplotlib`, and write the report again."
@@ -113,13 +118,15 @@ def _plots(comparison: Comparison) -> str:
         families = {family_of(name) for fit in leading.values() for name in fit.estimates.index}
         subjects = (
             ["abundance"] * bool(len(best.abundance))
-            + [family for family in plots.FAMILIES if family in families]
+            + [family for family in style.FAMILIES if family in families]
             + subjects
         )
     images = []
     for subject in subjects:
-        figure = Figure(figsize=plots.SIZE, layout="constrained")
-        plots.of_fits(best if subject in ("abundance", "residuals") else leading, subject, figure.subplots())
+        figure = Figure(figsize=style.SIZE, layout="constrained")
+        figures.of_fits(
+            best if subject in ("abundance", "residuals") else leading, subject, figure.subplots()
+        )
         picture = io.BytesIO()
         figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
         encoded = base64.b64encode(picture.getvalue()).decode()

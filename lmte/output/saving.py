@@ -13,11 +13,11 @@ import numpy as np
 
 from lmte.errors import DataError, LmteError
 from lmte.files import write_atomically
-from lmte.fitting.custom import CustomModel
-from lmte.fitting.result import Diagnosis, Fit, Note, Settings
+from lmte.fitting.record import Details, Diagnosis, FitRecord, Note, Settings, details_of
 from lmte.fitting.tables import Table
-from lmte.model.encoding import decode_data, encode_data, encode_model
 from lmte.model.spec import Model
+from lmte.observation.custom import CustomModel
+from lmte.observation.encoding import decode_data, encode_data, encode_model
 from lmte.version import __version__
 
 FORMAT = 1
@@ -45,15 +45,15 @@ def plain(value: Any) -> Any:
     return value
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     results = {name: getattr(fit, name) for name in _SCALARS} | {
-        name: asdict(getattr(fit, f"_{name}")) for name in _TABLES
+        name: asdict(getattr(details_of(fit), name)) for name in _TABLES
     }
     results |= {
-        "diagnosis": asdict(fit._diagnosis),
-        "warnings": [note._asdict() for note in fit._notes],
-        "free": fit._theta,
-        "hessian": fit._hessian,
+        "diagnosis": asdict(details_of(fit).diagnosis),
+        "warnings": [note._asdict() for note in details_of(fit).notes],
+        "free": details_of(fit).theta,
+        "hessian": details_of(fit).hessian,
     }
     document = {
         "lmte": "fit",
@@ -67,8 +67,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     write_atomically(path, json.dumps(plain(document), allow_nan=False) + "\n")
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file that `Fit.save` wrote. Nothing is refitted, and nothing in the file is run."""
+def read_saved(path: str | os.PathLike[str]) -> FitRecord:
     try:
         document = json.loads(Path(path).expanduser().read_bytes())
     except OSError as error:
@@ -94,28 +93,31 @@ def load(path: str | os.PathLike[str]) -> Fit:
         ) from None
 
 
-def _decode(document: dict[str, Any]) -> Fit:
+def _decode(document: dict[str, Any]) -> FitRecord:
     results, model, diagnosis = document["results"], document["model"], document["results"]["diagnosis"]
     size, rows = len(results["free"]), len(results["estimates"]["names"])
     scalars: dict[str, Any] = {name: kind(results[name]) for name, kind in _SCALARS.items()}
-    tables: dict[str, Any] = {f"_{name}": _table(results[name]) for name in _TABLES}
+    tables: dict[str, Any] = {name: _table(results[name]) for name in _TABLES}
     custom = model.get("custom")
-    return Fit(
+    return FitRecord(
         data=decode_data(document["data"]),
         model=Model(**model)
         if custom is None
         else CustomModel(custom["name"], custom["start"], tuple(custom["unbounded"])),
         settings=Settings(**document["settings"]),
-        _diagnosis=Diagnosis(
-            _array(diagnosis["boundary"], rows).astype(bool),
-            _array(diagnosis["penalty_share"], rows),
-            tuple(map(tuple, diagnosis["confounded"])),
-            tuple(diagnosis["products"]),
+        _details=Details(
+            diagnosis=Diagnosis(
+                _array(diagnosis["boundary"], rows).astype(bool),
+                _array(diagnosis["penalty_share"], rows),
+                tuple(map(tuple, diagnosis["confounded"])),
+                tuple(diagnosis["products"]),
+            ),
+            notes=tuple(Note(**note) for note in results["warnings"]),
+            theta=_array(results["free"], size),
+            hessian=_array(results["hessian"], size, size),
+            **tables,
         ),
-        _notes=tuple(Note(**note) for note in results["warnings"]),
-        _theta=_array(results["free"], size),
-        _hessian=_array(results["hessian"], size, size),
-        **scalars | tables,
+        **scalars,
     )
 
 

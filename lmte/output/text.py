@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from lmte.fitting.result import Fit
+from lmte.fitting.record import FitRecord, details_of
+from lmte.inference.average import AverageRecord
+from lmte.inference.bootstrap import BootstrapRecord
+from lmte.inference.compare import Ranking
+from lmte.inference.study import StudyRecord
 from lmte.output import describe
 
-if TYPE_CHECKING:
-    from lmte.inference.average import Average
-    from lmte.inference.compare import Comparison
-    from lmte.inference.study import Study
-
 WIDTH = 100
+
+
+class Text(str):
+    """A string that a console or a notebook shows as it prints."""
+
+    def __repr__(self) -> str:
+        return str(self)
 
 
 def estimates_text(table: pd.DataFrame) -> str:
@@ -43,7 +48,7 @@ def bullets(heading: str, lines: Iterable[str]) -> list[str]:
     return ["\n".join([heading, *items])] if items else []
 
 
-def fit_summary(fit: Fit) -> str:
+def fit_summary(fit: FitRecord) -> str:
     parts = [facts_text(describe.fit_facts(fit))]
     if sections := describe.sections(fit):
         table = pd.concat([rows for _, rows in sections])
@@ -61,7 +66,7 @@ def fit_summary(fit: Fit) -> str:
     return "\n\n".join(parts + bullets("Warnings", fit.warnings))
 
 
-def formula_coefficients(fit: Fit) -> pd.DataFrame:
+def formula_coefficients(fit: FitRecord) -> pd.DataFrame:
     coefficients = fit.coefficients
     return coefficients[[": " in name for name in coefficients.index]] if len(coefficients) else coefficients
 
@@ -71,7 +76,7 @@ def abundance_text(abundance: pd.DataFrame) -> str:
     return f"{heading}\n{estimates_text(describe.abundance_table(abundance))}"
 
 
-def comparison_summary(comparison: Comparison) -> str:
+def comparison_summary(comparison: Ranking) -> str:
     fits, table = list(comparison.fits.items()), comparison.table
     facts = describe.data_facts(fits[0][1].data) | describe.method_facts(fits[0][1])
     parts = [
@@ -82,18 +87,18 @@ def comparison_summary(comparison: Comparison) -> str:
     return "\n\n".join(parts + bullets("Warnings", ranking_warnings(comparison)))
 
 
-def ranking_warnings(comparison: Comparison) -> list[str]:
+def ranking_warnings(comparison: Ranking) -> list[str]:
     """All those of the models that carry weight, and the urgent ones of the rest."""
     weights = comparison.table["weight"]
     return [
         f"{name}: {note.text}"
         for name, fit in comparison.fits.items()
-        for note in fit._notes
+        for note in details_of(fit).notes
         if note.urgent or weights[name] > 0.01
     ]
 
 
-def average_summary(average: Average) -> str:
+def average_summary(average: AverageRecord) -> str:
     key = (
         "weight: the share of the AIC weight held by the models that have this value. "
         "confounded: the part of it from models in which the penalty settles the value. "
@@ -106,19 +111,26 @@ def average_summary(average: Average) -> str:
     return "\n\n".join(parts + ([abundance_text(average.abundance)] if len(average.abundance) else []))
 
 
-def study_heading(study: Study) -> str:
+def bootstrap_summary(bootstrap: BootstrapRecord, fit: FitRecord) -> str:
+    counts = f"{len(bootstrap.replicates)} simulations fitted, {len(bootstrap.failures)} failed"
+    key = "\nA dash marks a confounded parameter, which has no bootstrap interval." * bool(fit.confounded)
+    return f"Bootstrap of {fit.model}: {counts}\n{estimates_text(bootstrap.estimates)}{key}"
+
+
+def study_heading(study: StudyRecord) -> str:
+    replicates = pd.concat([study.estimates["replicate"], study.failures["replicate"]]).max()
     return (
-        f"Simulation study: {study._replicates} replicates; {len(study.failures)} fit(s) failed. mcse is "
+        f"Simulation study: {replicates} replicates; {len(study.failures)} fit(s) failed. mcse is "
         "the Monte Carlo error."
     )
 
 
-def failure_counts(study: Study) -> list[str]:
+def failure_counts(study: StudyRecord) -> list[str]:
     counts = study.failures.groupby(["model", "reason"], sort=False).size()
     return [f"{count} of {model}: {reason}" for (model, reason), count in counts.items()]
 
 
-def study_summary(study: Study) -> str:
+def study_summary(study: StudyRecord) -> str:
     return "\n\n".join(
         [study_heading(study), estimates_text(study.table), *bullets("Failures", failure_counts(study))]
     )

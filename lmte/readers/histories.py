@@ -11,6 +11,7 @@ import numpy as np
 
 from lmte.data import Data, Histories, Records, TwoMarkHistories
 from lmte.data.design import MAX_OCCASIONS
+from lmte.data.histories import labels_of
 from lmte.errors import DataError, TooLargeError
 from lmte.readers import cells
 from lmte.readers.grid import Column, Notes, Table, is_blank, plain_name, texts
@@ -200,9 +201,9 @@ def grouped(records: Records, options: Options) -> Data:
     names = (
         [plain_name(name) for name in options.groups]
         if options.groups is not None
-        else ["group"] * ("group" in records._labels)
+        else ["group"] * ("group" in labels_of(records))
     )
-    _mention(sorted(set(records._labels) - set(names)), options.notes)
+    _mention(sorted(set(labels_of(records)) - set(names)), options.notes)
     return records.by(*names) if names else records
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lmte.data import Data, Groups
+from lmte.data.histories import subset
 from lmte.errors import DataError
 from lmte.readers import cells
 from lmte.readers.grid import Column
@@ -39,9 +40,8 @@ def read_mark(text: str, options: Options) -> Data:
     samples = {}
     for name, column in zip(names, numbers):
         frequency = cells.counts(column, signed=True)
-        samples[name] = build_records(strings, frequency, [histories], None, {}, options)._subset(
-            np.flatnonzero(frequency)
-        )
+        records = build_records(strings, frequency, [histories], None, {}, options)
+        samples[name] = subset(records, np.flatnonzero(frequency))
     return Groups(samples) if len(samples) > 1 else samples[names[0]]
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.data import BatchCounts, Design
+from lmte.data import BatchCounts, Design, calendar_of
 from lmte.data.batch import recapture_cells
 from lmte.errors import DataError
 from lmte.readers import cells
@@ -72,7 +72,7 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
 
     possible, idle = (
         recapture_cells(design, pooled),
-        np.zeros(len(columns), dtype=bool) if pooled else ~design._sampled,
+        np.zeros(len(columns), dtype=bool) if pooled else ~calendar_of(design).sampled,
     )
     found = {role: across(i, idle | (role == "lost")) for role, i in special.items()}
     marked, recaptured = (
@@ -92,7 +92,7 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
                 "rows and columns.",
             )
     for k in range(len(rows), design.n_periods):
-        if possible[k].any() and (marked[k] if pooled else marked[design._spans[k]].any()):
+        if possible[k].any() and (marked[k] if pooled else marked[calendar_of(design).spans[k]].any()):
             raise DataError(f"There is no row for batch {k + 1}, which could have been recaptured. Add it.")
     if "caught" in found:
         found["unmarked"] = found["caught"] - recaptured.sum(axis=0) - marked - found.get("lost", 0)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.data import BatchCounts, Data, Design, Groups
+from lmte.data import BatchCounts, Data, Design, Groups, calendar_of
 from lmte.data.batch import recapture_cells
 from lmte.errors import DataError
 from lmte.readers import cells, schedule
@@ -60,7 +60,7 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
     table, place, occasions = _totals_rows(table, options) if totals else _occasion_rows(table, options)
     pooled = place is None
     bare = Design(occasions)
-    period = np.flatnonzero(occasions) if place is None else bare._period_of[place]
+    period = np.flatnonzero(occasions) if place is None else calendar_of(bare).period_of[place]
     place = period if place is None else place
     width = bare.n_periods if pooled else bare.n_occasions
 
@@ -68,8 +68,8 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
     if absent and not pooled:
         options.notes.assume(
             "There is no row for "
-            f"{'; '.join(map(bare._place, absent[:10]))}{' and others' * (len(absent) > 10)}, which was "
-            "taken to be skipped."
+            f"{'; '.join(map(calendar_of(bare).place, absent[:10]))}{' and others' * (len(absent) > 10)}, "
+            "which was taken to be skipped."
         )
     skipped_column = table.find("skipped")
     flagged = place[cells.flags(skipped_column)].tolist() if skipped_column else []
@@ -77,9 +77,11 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
         raise DataError(
             "A row of totals cannot be marked skipped. Leave the row out, or give it n_occasions 0."
         )
-    skipped = [] if pooled else [bare._pairs[t] for t in absent + flagged]
+    skipped = [] if pooled else [calendar_of(bare).pairs[t] for t in absent + flagged]
     given = options.design.skipped if options.design else ()
-    idle = np.array([not pooled and bare._pairs[t] in (*skipped, *given) for t in place], dtype=bool)
+    idle = np.array(
+        [not pooled and calendar_of(bare).pairs[t] in (*skipped, *given) for t in place], dtype=bool
+    )
 
     def spread(column: Column | None, may_be_blank: np.ndarray | bool) -> np.ndarray:
         values = np.zeros(width, dtype=np.int64)
@@ -89,7 +91,9 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
 
     marked = spread(table.need("marked", "the animals newly marked"), idle)
     released = np.where(
-        (np.arange(width) if pooled else bare._period_of) == np.arange(bare.n_periods)[:, None], marked, 0
+        (np.arange(width) if pooled else calendar_of(bare).period_of) == np.arange(bare.n_periods)[:, None],
+        marked,
+        0,
     )
     at_large = np.cumsum(released, axis=1) - (0 if pooled else released)
     possible = recapture_cells(bare, pooled) & (at_large > 0)

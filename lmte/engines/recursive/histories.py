@@ -1,0 +1,54 @@
+"""The likelihood of individual histories, given their first captures."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lmte.data import Histories, distinct
+from lmte.data.handling import m_array
+from lmte.engines.products import HistoryTerm, MatrixProducts, only_entry
+from lmte.engines.terms import ImpossibleData, Parts, handling_choices, log_factorials, weighted_logs
+from lmte.model.captures import Segments
+from lmte.model.chain import Chain
+from lmte.tape import Tape
+
+
+def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool) -> Parts:
+    """Histories that share a stretch between captures share its forward pass.
+
+    Where the chain renews, the stretches are independent, and their numbers are all that matters.
+    """
+    matrix, counts, lost = distinct(sample)
+    table, segments, batch = m_array(matrix, counts, lost), Segments(chain), sample.to_batch()
+    orderings = log_factorials([batch.marked, batch.lost], exact) - log_factorials(counts, exact)
+    constant = orderings - handling_choices(batch, exact, conditional=True, by_batch=False)
+    cells = (np.argwhere(table) - [1, 0]).tolist()
+    factors = [
+        segments.stretch(t, u) if t >= 0 else {0: segments.cohort(range(u, u + 1))[0]} for t, u in cells
+    ]
+
+    def describe(position: int) -> str:
+        (t, u), place = cells[position], chain.calendar.place
+        then = "no further capture" if u == len(chain.steps) else f"the next in {place(u)}"
+        return f"A capture in {place(t)} with {then}" if t >= 0 else f"A first capture in {place(u)}"
+
+    if chain.renewal is not None:
+        return Parts(
+            weighted_logs(zip(table[table > 0].tolist(), map(only_entry, factors)), describe) + constant
+        )
+    for position in (i for i, factor in enumerate(factors) if not any(factor.values())):
+        raise ImpossibleData(describe(position))
+    products = MatrixProducts(_words(matrix, lost, table), factors, tape)
+    return Parts(constant, [HistoryTerm(products, counts)])
+
+
+def _words(matrix: np.ndarray, lost: np.ndarray, table: np.ndarray) -> Any:
+    """Each history's stretches, as positions among the cells of the m-array that are not 0."""
+    history, ends = np.nonzero(np.column_stack([matrix, ~lost]))
+    starts = np.where(np.diff(history, prepend=-1) > 0, 0, np.roll(ends, 1) + 1)
+    letters = (np.cumsum(table > 0) - 1).reshape(table.shape)[starts, ends]
+    indptr = np.searchsorted(history, np.arange(len(matrix) + 1))
+    return sparse.csr_array((np.ones(len(letters)), letters, indptr), (len(matrix), np.count_nonzero(table)))

@@ -1,0 +1,226 @@
+"""The saddlepoint likelihood of any latent multinomial model, from its link matrix.
+
+Matrices here are transposed, with a CSR row for each history, as enumeration produces them.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dpotri
+
+from lmte.engines.products import Products
+from lmte.engines.solve import cholesky, find_saddlepoint, line_search, log_normaliser, solve
+from lmte.engines.terms import ImpossibleData
+from lmte.errors import TooLargeError
+from lmte_kernels.products import quadratic_forms, weighted_gram
+
+MAX_ROWS = 4000
+# From this many entries of A on, a kernel forms A diag(w) A' several times faster than scipy.sparse.
+_KERNEL_ENTRIES = 20_000
+
+
+def require_few_rows(rows: int, remedy: str) -> None:
+    if rows > MAX_ROWS:
+        raise TooLargeError(
+            f"The data have {rows:,} different counts above zero, and the sparse engine takes {MAX_ROWS:,}: "
+            f"it factorises a matrix of that order. {remedy}"
+        )
+
+
+class Tilted:
+    """K and its derivatives for one animal."""
+
+    def __init__(self, link: Any) -> None:
+        self.link = link
+        self._transpose = link.T
+        self.weights = self.mean = np.zeros(0)
+
+    def cumulant(self, log_pi: np.ndarray, s: np.ndarray) -> float:
+        weights = self.link @ s
+        weights += log_pi
+        largest = weights.max()
+        weights -= largest
+        mass = np.exp(weights, out=weights).sum()
+        weights /= mass
+        self.weights, self.mean = weights, self._transpose @ weights
+        return float(largest + np.log(mass))
+
+    def covariance(self) -> np.ndarray:
+        link = self.link
+        if link.nnz < _KERNEL_ENTRIES:
+            weighted = link.data * np.repeat(self.weights, np.diff(link.indptr))
+            second = (
+                self._transpose @ sparse.csr_array((weighted, link.indices, link.indptr), link.shape)
+            ).toarray()
+        else:
+            half = np.zeros((link.shape[1], link.shape[1]))
+            weighted_gram(link.indptr, link.indices, link.data, self.weights, half)
+            second = half + half.T
+        second -= np.outer(self.mean, self.mean)
+        return second
+
+    def distances(self, precision: np.ndarray) -> np.ndarray:
+        """Each history's (a - mean)' precision (a - mean)."""
+        forms, pull = np.empty(self.link.shape[0]), precision @ self.mean
+        quadratic_forms(self.link.indptr, self.link.indices, self.link.data, precision, forms)
+        forms -= self.link @ (2 * pull)
+        forms += self.mean @ pull
+        return forms
+
+
+class Face:
+    """The histories and rows of A that matter for N animals with counts y.
+
+    On the edge of its range y has no finite saddlepoint, and dependent rows make K'' singular. Both go away
+    on the smallest face of the support that holds y.
+    """
+
+    def __init__(self, link: Any, y: np.ndarray, size: float) -> None:
+        self.histories, self.rows, self.link = np.arange(link.shape[0]), np.arange(link.shape[1]), link
+        self._y, self._size = y, size
+        if not y.all():
+            self._keep_histories(link @ (y == 0) == 0)
+        while True:
+            self._drop_dependent_rows()
+            fading = self._fading()
+            if not fading.any():
+                return
+            self._keep_histories(~fading)
+
+    def _keep_histories(self, keep: np.ndarray) -> None:
+        if not keep.any():
+            raise ImpossibleData
+        self.histories, self.link = self.histories[keep], self.link[np.flatnonzero(keep)]
+
+    def _drop_dependent_rows(self) -> None:
+        tilted = Tilted(self.link)
+        tilted.cumulant(np.zeros(self.link.shape[0]), np.zeros(self.link.shape[1]))
+        covariance = tilted.covariance()
+        keep = _independent_rows(covariance, covariance.diagonal() + tilted.mean**2)
+        if keep.all():
+            return
+        gap = self._y[self.rows] / self._size - tilted.mean
+        implied = covariance[:, keep] @ np.linalg.solve(covariance[np.ix_(keep, keep)], gap[keep])
+        if np.abs(implied - gap).max() * self._size > 1e-4:
+            raise ImpossibleData
+        self.rows, self.link = self.rows[keep], self.link[:, np.flatnonzero(keep)]
+
+    def _fading(self) -> np.ndarray:
+        """The histories off the face.
+
+        Once the rest has converged, each Newton step still divides their weight by e.
+        """
+        tilted, y = Tilted(self.link), self._y[self.rows]
+        even, s = np.zeros(self.link.shape[0]), np.zeros(len(y))
+
+        def exponent(s: np.ndarray) -> float:
+            return self._size * tilted.cumulant(even, s) - float(s @ y)
+
+        value = exponent(s)
+        for _ in range(500):
+            factor = cholesky(self._size * tilted.covariance())
+            # At any feasible y the exponent is at least N times an entropy, so never negative.
+            if factor is None or not value > -1e-6:
+                break
+            gap = y - self._size * tilted.mean
+            direction = solve(factor, gap)
+            if direction @ gap < 1e-7:
+                return self.link @ direction - tilted.mean @ direction < -0.5
+            s, value = line_search(exponent, s, value, direction)
+        raise ImpossibleData
+
+
+def _independent_rows(covariance: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Of dependent rows the later go: they are the sums of earlier ones, so the lattice of counts stays the
+    same.
+    """
+    tolerance = 1e-10 * scale
+    factor = cholesky(covariance)
+    if factor is not None and (factor.diagonal() ** 2 > tolerance).all():
+        return np.ones(len(scale), dtype=bool)
+    factor = np.zeros(covariance.shape)
+    for i in range(len(scale)):
+        column = covariance[i:, i] - factor[i:, :i] @ factor[i, :i]
+        if column[0] > tolerance[i]:
+            factor[i:, i] = column / math.sqrt(column[0])
+    return factor.diagonal() > 0
+
+
+class SparseLikelihood:
+    """The saddlepoint log-likelihood as a function of log(pi) and N."""
+
+    def __init__(self, link: Any, y: np.ndarray, size: float) -> None:
+        face = Face(link, y, size)
+        self._histories = face.histories if len(face.histories) < link.shape[0] else None
+        self._tilted, self._y = Tilted(face.link), y[face.rows].astype(float)
+        self._s = np.zeros(len(self._y))
+        self._factor: np.ndarray | None = None
+
+    def __call__(self, all_log_pi: np.ndarray, size: float) -> tuple[float, np.ndarray, float]:
+        """The log-likelihood (NaN if the solve fails), and its derivatives by log(pi) and by N."""
+        tilted, y, d = self._tilted, self._y, len(self._y)
+        log_pi = all_log_pi if self._histories is None else all_log_pi[self._histories]
+        solution = find_saddlepoint(
+            lambda s: size * tilted.cumulant(log_pi, s) - float(s @ y),
+            lambda: y - size * tilted.mean,
+            lambda: size * tilted.covariance(),
+            self._s,
+            self._factor,
+        )
+        if solution is None:
+            return math.nan, np.zeros(len(all_log_pi)), 0.0
+        self._s, value, self._factor = solution
+        lower = np.tril(dpotri(solution.factor, lower=1)[0]) if d else np.zeros((0, 0))
+        precision = np.ascontiguousarray(size * (lower + np.tril(lower, -1).T))
+        # log det K'' depends on pi directly, and through the saddlepoint: that is the adjoint solve.
+        by_log_pi = tilted.distances(precision)
+        by_log_pi -= d
+        through_s = precision @ (tilted.link.T @ (tilted.weights * by_log_pi))
+        by_log_pi -= tilted.link @ through_s
+        by_log_pi += tilted.mean @ through_s - 2 * size
+        by_log_pi *= -0.5 * tilted.weights
+        by_size = (value + self._s @ y) / size - 0.5 * (d - through_s @ tilted.mean) / size
+        if self._histories is not None:
+            by_log_pi = np.bincount(self._histories, by_log_pi, len(all_log_pi))
+        return value - log_normaliser(solution.factor), by_log_pi, by_size
+
+
+def dimensions_lost(link: Any, y: np.ndarray, bound: float) -> int:
+    """How many counts become certain as N falls to its lower bound. Each adds a false optimum there."""
+    return len(Face(link, y, bound + 1).rows) - len(Face(link, y, bound).rows)
+
+
+class SparseTerm:
+    """Histories whose probabilities are products of the tape's values.
+
+    Histories with the same column of A are merged.
+    """
+
+    def __init__(self, link: Any, y: np.ndarray, products: Products, size_slot: int) -> None:
+        self._y, self._products, self._size_slot = y, products, size_slot
+        # Equal columns get equal sums of these keys; unequal ones do so with a chance of 2**-64.
+        keys = np.random.default_rng(0).integers(0, 2**64, link.shape[1], dtype=np.uint64)
+        hashes = sparse.csr_array((link.data.astype(np.uint64), link.indices, link.indptr), link.shape) @ keys
+        _, first, column = np.unique(hashes, return_index=True, return_inverse=True)
+        self._column = column if len(first) < len(column) else None
+        self._link = link if self._column is None else link[first]
+
+    def prepare(self, values: np.ndarray) -> None:
+        self._likelihood = SparseLikelihood(self._link, self._y, values[self._size_slot])
+
+    def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
+        log_pi = self._products.logs(values)
+        if self._column is None:
+            loglik, by_log_pi, by_size = self._likelihood(log_pi, values[self._size_slot])
+        else:
+            pi = np.exp(log_pi)
+            merged = np.bincount(self._column, pi)
+            loglik, by_merged, by_size = self._likelihood(np.log(merged), values[self._size_slot])
+            by_log_pi = pi * (by_merged / merged)[self._column]
+        self._products.pull_back(values, by_log_pi, adjoint)
+        adjoint[self._size_slot] += by_size
+        return loglik

@@ -1,0 +1,254 @@
+"""The sparse engine's histories for batch counts, individual histories and misidentification.
+
+Only histories that the data allow are generated, and latent histories with the same captures are summed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmte.data import BatchCounts, Histories, columns_of, distinct
+from lmte.engines.products import Products
+from lmte.engines.sparse.cumulants import SparseTerm, require_few_rows
+from lmte.engines.sparse.graph import MEMORY_LIMIT, Branch, PathGraph, require_memory
+from lmte.engines.sparse.latent_space import USE_RECURSION, latent_graph
+from lmte.engines.terms import (
+    Excess,
+    ImpossibleData,
+    Parts,
+    falling_factorial,
+    ghost_data,
+    handling_choices,
+    log_factorials,
+    population,
+    stirling_error,
+    weighted_logs,
+)
+from lmte.model.captures import START, Release, Segments, by_occasion
+from lmte.model.chain import Chain
+from lmte.model.vectors import mass
+from lmte.tape import Tape, Value
+
+Rows = dict[Hashable, int]
+# A way to go on: its chance, the key of the count to which it adds (or None), and the next node.
+Way = tuple[Value, Any, Any]
+
+
+class Marking(NamedTuple):
+    """What the data say of marked animals."""
+
+    counts: dict[Any, int]
+    at_first_capture: Callable[[Release], list[tuple[Any, Any]]]  # each key and next node
+    afterwards: Callable[[Any], Iterable[Way]]
+    by_batch: bool
+
+
+def marked_animals(
+    batch: BatchCounts, marking: Marking, chain: Chain, tape: Tape, excess: Excess | None, exact: bool
+) -> Parts:
+    """`batch` has the first captures. `excess` is None for a conditional likelihood."""
+    segments, columns, counts = Segments(chain), columns_of(batch), marking.counts
+    column_of = columns.of_occasion.tolist()
+    if excess is None:
+        counts = {key: count for key, count in counts.items() if key[0] != "lost"}
+    else:
+        counts |= {("unmarked", column): count for column, count in enumerate(batch.unmarked.tolist())}
+    rows, y = _positive(counts)
+    released = batch.n_marked
+
+    def ways(node: tuple[Any, ...]) -> Iterator[Way]:
+        if node[0] != "unmarked":
+            yield from marking.afterwards(node)
+        elif excess is None:
+            for span, marked in zip(columns.spans, batch.marked.tolist()):
+                for t, cohort in zip(span, segments.cohort(span)):
+                    for state, share in cohort.items():
+                        chance = share * (marked / released)
+                        yield from ((chance, *way) for way in marking.at_first_capture((t, state)))
+        else:
+            yield segments.no_capture(node[1]), None, None
+            for chance, release in _next_captures(segments, node[1], range(node[1][0] + 1, len(column_of))):
+                yield chance, ("unmarked", column_of[release[0]]), ("unmarked", release)
+                yield from ((chance, *way) for way in marking.at_first_capture(release))
+
+    graph = PathGraph(("unmarked", START), lambda node: _labelled(ways(node), rows))
+    choices = handling_choices(batch, exact, excess is None, marking.by_batch)
+    size: Value
+    never_marked: Value
+    correction: Value
+    if excess is None:
+        # Take away the multinomial of first captures that was put in to make one latent multinomial of the
+        # batches.
+        marked = batch.marked[batch.marked > 0]
+        choices += (
+            log_factorials(released, exact)
+            - log_factorials(marked, exact)
+            + float(marked @ np.log(marked / released))
+        )
+        size, never_marked, correction = float(released), 0.0, 0.0
+    else:
+        animals = population(batch, excess)
+        size, never_marked, correction = animals.size, animals.never_marked, animals.edge_correction
+    if exact:
+        unseen = [(never_marked, segments.no_capture(START))]
+        closed_form = weighted_logs(unseen, lambda _: "An animal that is never caught, and so a free N,")
+        closed_form += falling_factorial(size, never_marked) - log_factorials(y, exact=True)
+        return Parts(closed_form - choices, [_KnownHistories(graph, y, tape)])
+    if excess is not None:
+        correction += stirling_error(size) - stirling_error(never_marked)
+    return Parts(correction - choices, [_term(graph, y, tape, size)])
+
+
+def _next_captures(
+    segments: Segments, last: Release, occasions: Iterable[int]
+) -> list[tuple[Value, Release]]:
+    return [
+        (chance, (t, state)) for t in occasions for state, chance in segments.next_capture(last, t).items()
+    ]
+
+
+def batch_marking(batch: BatchCounts, chain: Chain) -> Marking:
+    segments, width, column_of = Segments(chain), len(chain.steps), columns_of(batch).of_occasion.tolist()
+    released = batch.recaptured - batch.lost_recaptured
+    _require_few_patterns(batch.marked[column_of], (released > 0)[:, column_of], chain)
+    tables = {
+        "marked": batch.marked,
+        "lost": batch.lost,
+        "released": released,
+        "lost again": batch.lost_recaptured,
+    }
+    counts = {
+        (what, *index): int(count) for what, table in tables.items() for index, count in np.ndenumerate(table)
+    }
+
+    def at_first_capture(release: Release) -> list[tuple[Any, Any]]:
+        column, k = column_of[release[0]], int(chain.calendar.period_of[release[0]])
+        return [(("marked", column), ("batch", k, release)), (("lost", column), None)]
+
+    def afterwards(node: tuple[str, int, Release]) -> Iterator[Way]:
+        _, k, last = node
+        yield segments.no_capture(last), None, None
+        for t in range(last[0] + 1, width):
+            for chance, release in _next_captures(segments, last, [t]):
+                yield chance, ("released", k, column_of[t]), ("batch", k, release)
+            yield mass(segments.next_capture(last, t)), ("lost again", k, column_of[t]), None
+
+    return Marking(counts, at_first_capture, afterwards, by_batch=True)
+
+
+def _require_few_patterns(marked: np.ndarray, recaptured: np.ndarray, chain: Chain) -> None:
+    """Refuse from the count of capture patterns, before their graph is built."""
+    period_of, each = chain.calendar.period_of, _bytes_each(len(marked))
+    patterns = sum(2 ** int(recaptured[period_of[t], t + 1 :].sum()) for t in np.flatnonzero(marked))
+    if patterns > MEMORY_LIMIT / each:
+        require_memory(max(latent_graph(chain).size, patterns), each, USE_RECURSION)
+
+
+def history_marking(sample: Histories, chain: Chain) -> Marking:
+    segments, (matrix, frequencies, lost) = Segments(chain), distinct(sample)
+    require_few_rows(len(matrix), USE_RECURSION)
+    captures = [np.flatnonzero(row).tolist() for row in matrix]
+    keys = [
+        ("lost" if gone and len(own) == 1 else "history", h)
+        for h, (own, gone) in enumerate(zip(captures, lost))
+    ]
+
+    def at_first_capture(release: Release) -> list[tuple[Any, Any]]:
+        return [(keys[h], ("history", h, release)) for h, own in enumerate(captures) if own[0] == release[0]]
+
+    def afterwards(node: tuple[str, int, Release]) -> Iterator[Way]:
+        _, h, last = node
+        due = [t for t in captures[h] if t > last[0]][:1]
+        yield from (
+            (chance, None, ("history", h, then)) for chance, then in _next_captures(segments, last, due)
+        )
+        if not due:
+            yield 1.0 if lost[h] else segments.no_capture(last), None, None
+
+    return Marking(dict(zip(keys, frequencies.tolist())), at_first_capture, afterwards, by_batch=False)
+
+
+def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+    data, segments, width = ghost_data(sample, excess), Segments(chain), len(chain.steps)
+    require_few_rows(len(data.real) + width, USE_RECURSION)
+    accuracy = by_occasion(chain, "accuracy")
+    captures = [np.flatnonzero(row).tolist() for row in data.real]
+    counts: dict[Any, int] = {("real", h): count for h, count in enumerate(data.counts.tolist())}
+    rows, y = _positive(counts | {("single", t): count for t, count in enumerate(data.singles.tolist())})
+
+    def ways(node: tuple[Any, Release]) -> Iterator[Way]:
+        """A node is whose history this is (a real one's number, or how many correct captures so far), and
+        the last capture.
+        """
+        whose, last = node
+        if whose == "root":
+            yield 1.0, None, ("none", START)
+            yield from ((1.0, ("real", h), (h, START)) for h in range(len(captures)))
+            return
+        due = width if isinstance(whose, str) else next((t for t in captures[whose] if t > last[0]), width)
+        for chance, (t, state) in _next_captures(segments, last, range(last[0] + 1, min(due + 1, width))):
+            if t == due:
+                yield chance * accuracy[t], None, (whose, (t, state))
+                continue
+            yield chance * (1 - accuracy[t]), ("single", t), (whose, (t, state))
+            if whose == "none":
+                yield chance * accuracy[t], ("single", t), ("one", (t, state))
+        if due == width:
+            yield segments.no_capture(last), None, None
+
+    require_memory(2 ** int(np.count_nonzero(data.singles)), _bytes_each(width), USE_RECURSION)
+    graph = PathGraph(("root", START), lambda node: _labelled(ways(node), rows))
+    correction = stirling_error(data.size) - stirling_error(data.others) + data.edge_correction
+    return Parts(correction, [_term(graph, y, tape, data.size)])
+
+
+def _positive(counts: dict[Any, int]) -> tuple[Rows, np.ndarray]:
+    keys = [key for key, count in counts.items() if count > 0]
+    return {key: row for row, key in enumerate(keys)}, np.array([counts[key] for key in keys], dtype=float)
+
+
+def _labelled(ways: Iterable[Way], rows: Rows) -> Iterator[Branch]:
+    """A history that would add to a zero count is never generated."""
+    return (
+        Branch(weight, rows.get(key, -1), child) for weight, key, child in ways if key is None or key in rows
+    )
+
+
+def _bytes_each(occasions: int) -> int:
+    """Two CSR matrices, in which a history has an entry for about half the occasions, and working vectors."""
+    return 16 * occasions + 130
+
+
+def _enumerated(graph: PathGraph, rows: int, tape: Tape) -> tuple[Any, Products]:
+    """A, transposed, and pi."""
+    if graph.size == 0:
+        raise ImpossibleData
+    require_memory(graph.size, _bytes_each(2 * graph.entries // graph.size), USE_RECURSION)
+    slots, factor = np.unique(tape.slots(branch.weight for branch in graph.branches), return_inverse=True)
+    return graph.by_history(graph.labels, rows), Products(graph.by_history(factor, len(slots)), slots)
+
+
+def _term(graph: PathGraph, y: np.ndarray, tape: Tape, size: Value) -> SparseTerm:
+    link, products = _enumerated(graph, len(y), tape)
+    return SparseTerm(link, y, products, tape.slot(size))
+
+
+class _KnownHistories:
+    """The sum of count * log(probability), where every path adds to one count at most."""
+
+    def __init__(self, graph: PathGraph, y: np.ndarray, tape: Tape) -> None:
+        (self._link, self._products), self._y = _enumerated(graph, len(y), tape), y
+        if len(np.unique(self._link.indices)) < len(y):
+            raise ImpossibleData("A recorded history")
+
+    def prepare(self, values: np.ndarray) -> None:
+        """It is exact, and needs no face."""
+
+    def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
+        link, log_pi, logs = self._link, self._products.logs(values), np.full(len(self._y), -np.inf)
+        np.logaddexp.at(logs, link.indices, log_pi[np.diff(link.indptr) > 0])
+        self._products.pull_back(values, (link @ self._y) * np.exp(log_pi - link @ logs), adjoint)
+        return float(self._y @ logs)

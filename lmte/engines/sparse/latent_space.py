@@ -1,0 +1,145 @@
+"""The paper's latent histories, their probabilities and the link matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lmte.data import Design, calendar_of
+from lmte.data.batch import recapture_cells
+from lmte.data.design import as_design
+from lmte.engines.sparse.graph import CHUNK_SIZE, Branch, PathGraph, require_memory
+from lmte.errors import ModelError
+from lmte.model.chain import Chain, build_chain
+from lmte.model.factors import DIES, Presence, Visit
+from lmte.model.families import SHARES
+from lmte.model.process import Process
+from lmte.model.refusals import LATENT_SPACE, MISIDENTIFICATION, refuse_among
+from lmte.model.spec import Model, as_model, require_choice
+from lmte.model.truth import fixed_cells, read_truth
+from lmte_kernels import paths
+
+NOT_ENTERED, MISSED, CAPTURED, ABSENT, GONE = range(5)
+USE_RECURSION = "Use engine='recursive', which needs no enumeration."
+
+# Given the occasion of a capture and what is remembered of earlier ones: the row it adds to, and the new
+# memory.
+Observer = Callable[[int, int], tuple[int, int]]
+
+
+class LatentSpace:
+    """The valid latent histories of a design: those that the model gives a positive probability.
+
+    A history has one of the paper's states for each occasion: 0 not yet entered, 1 present and not caught,
+    2 caught, 3 temporarily absent, 4 dead or gone for good. `histories`, `probabilities` and the columns of
+    `link` are in the same order.
+    """
+
+    def __init__(self, design: Design | Sequence[int], model: Model | None = None) -> None:
+        self._design, self._model = as_design(design), as_model(model)
+        if self._model.misidentification:
+            refuse_among({LATENT_SPACE: "", MISIDENTIFICATION: ""})
+        self._process = Process(self._model, self._design, own_names=self._design.covariates)
+        self._chain = self._chain_at(self._typical_values())
+
+    @cached_property
+    def size(self) -> int:
+        """The number of histories, counted without enumerating them."""
+        return latent_graph(self._chain).size
+
+    def histories(self, chunk_size: int = CHUNK_SIZE) -> Iterator[np.ndarray]:
+        """The histories, generated lazily as arrays of at most `chunk_size` rows."""
+        if chunk_size < 1:
+            raise ModelError(f"chunk_size is {chunk_size}. Give 1 or more.")
+        graph = latent_graph(self._chain)
+        codes = np.array([branch.code for branch in graph.branches], dtype=np.int8)
+        return (codes[chunk] for chunk in graph.chunks(chunk_size))
+
+    def probabilities(self, truth: Mapping[str, Any]) -> np.ndarray:
+        """The vector pi, for parameter values as `lmte.simulate` takes them."""
+        require_memory(self.size, 8, USE_RECURSION)
+        graph = latent_graph(self._chain, weights=self._chain_at(truth))
+        weights = np.array([branch.weight for branch in graph.branches], dtype=float).clip(0.0)
+        pi, done = np.empty(self.size), 0
+        for chunk in graph.chunks():
+            paths.path_products(chunk, weights, pi[done : done + len(chunk)])
+            done += len(chunk)
+        return pi
+
+    def link(self, kind: str = "batch") -> Any:
+        """The link matrix A, as a scipy.sparse CSR array with a column for each history.
+
+        For "batch" and "pooled" the rows are those of `BatchCounts.to_vector`. For "histories", row i is
+        the capture history whose binary digits spell i + 1.
+        """
+        require_choice("kind", kind, ("batch", "pooled", "histories"))
+        design = self._design
+        require_memory(self.size, 6 * design.n_occasions + 8, USE_RECURSION)
+        if kind == "histories":
+            require_memory(2**design.n_occasions, 4000, USE_RECURSION, "observable histories")
+            last = design.n_occasions - 1
+            graph = latent_graph(
+                self._chain, lambda t, seen: (-1, seen + 2 ** (last - t)), final_row=lambda seen: seen - 1
+            )
+            return graph.by_label(2**design.n_occasions - 1)
+        possible = recapture_cells(design, kind == "pooled")
+        rows = possible.shape[1] + np.cumsum(possible).reshape(possible.shape) - 1
+
+        def observe(t: int, batch: int) -> tuple[int, int]:
+            period = int(calendar_of(design).period_of[t])
+            column = period if kind == "pooled" else t
+            return (int(rows[batch - 1, column]), batch) if batch else (column, period + 1)
+
+        return latent_graph(self._chain, observe).by_label(possible.shape[1] + int(possible.sum()))
+
+    def _chain_at(self, values: Mapping[str, Any]) -> Chain:
+        return build_chain(self._process, self._design, read_truth(values, self._process, [None])[0].rates)
+
+    def _typical_values(self) -> dict[str, float]:
+        """Values that make an event impossible only where the model does."""
+        process = self._process
+        return {
+            family: 0.5
+            for family in process.families
+            if family not in SHARES and len(fixed_cells(process, family, [None])) < len(process.cells(family))
+        }
+
+    def __repr__(self) -> str:
+        return f"LatentSpace({self._design!r}, {self._model!r})"
+
+
+def latent_graph(
+    chain: Chain,
+    observe: Observer = lambda t, memory: (-1, 0),
+    final_row: Callable[[int], int] | None = None,
+    weights: Chain | None = None,
+) -> PathGraph:
+    """The paths of `chain`, weighed by another of the same shape if `weights` is given."""
+    width = len(chain.steps)
+
+    def branches(node: tuple[int, int, int]) -> Iterator[Branch]:
+        t, state, memory = node
+        step, weighed = chain.steps[t], (weights or chain).steps[t]
+        outcomes = ((step.miss, weighed.miss, False), (step.catch, weighed.catch, True))
+        events = [
+            (CAPTURED if caught else _code(chain, to), to, chances.get(state, {}).get(to, 0.0), caught)
+            for ways, chances, caught in outcomes
+            for to in ways[state]
+        ]
+        for code, target, weight, caught in sorted(events, key=lambda event: event[:2]):
+            row, remembered = observe(t, memory) if caught else (-1, memory)
+            if t == width - 1 and final_row:
+                row = final_row(remembered)
+            # A weight of -1 keeps the place of a history that these values make impossible.
+            yield Branch(weight or -1.0, row, (t + 1, target, remembered) if t < width - 1 else None, code)
+
+    return PathGraph((0, next(iter(chain.start)), 0), branches)
+
+
+def _code(chain: Chain, state: int) -> int:
+    if chain.presence(state) == Presence.HERE:
+        return ABSENT if chain.process.animals[state].get(Visit.name) else MISSED
+    return {Presence.UNBORN: NOT_ENTERED, Presence.AWAY: ABSENT, DIES: GONE}[chain.presence(state)]

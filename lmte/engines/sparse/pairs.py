@@ -1,0 +1,144 @@
+"""The sparse engine's histories for two marks.
+
+An animal left one linked history, or at most one history of each mark. So the latent histories that the
+data allow are the linked ones, and the pairs of a first-mark and a second-mark history, either possibly
+empty.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lmte.data import TwoMarkHistories, distinct
+from lmte.data.histories import FIRST, LINKED, SECOND
+from lmte.engines.products import HistoryTerm, MatrixProducts, Products, only_entry
+from lmte.engines.sparse.cumulants import SparseTerm, dimensions_lost, require_few_rows
+from lmte.engines.sparse.graph import require_memory
+from lmte.engines.support import fewest_animals, largest_matching
+from lmte.engines.terms import (
+    Excess,
+    ImpossibleData,
+    Parts,
+    falling_factorial,
+    log_factorials,
+    stirling_error,
+    weighted_logs,
+)
+from lmte.model.captures import Segments
+from lmte.model.chain import Chain
+from lmte.model.vectors import Matrix, scaled
+from lmte.tape import Tape, Value, log
+from lmte_kernels.pairs import pair_factors
+
+_REMEDY = "Split the study by site or by season, or fit the histories of one mark alone."
+
+
+@dataclass(frozen=True)
+class Pairs:
+    link: Any  # a row for each pair, a column for each distinct unlinked history
+    y: np.ndarray
+    words: Any  # the factors of each pair's probability
+
+
+def two_marks(
+    sample: TwoMarkHistories, chain: Chain, events: Sequence[Sequence[Value]], tape: Tape, excess: Excess
+) -> Parts:
+    """Linked histories are known animals, so their multinomial splits off, and the rest are N less their
+    number. `events` has each occasion's chances of the codes, given a capture.
+    """
+    matrix, counts, _ = distinct(sample)
+    linked = (matrix == LINKED).any(axis=1)
+    factors, segment, event = _factor_table(chain, events)
+    possible = np.array([any(factor.values()) for factor in factors])
+    pairs = unlinked_pairs(matrix[~linked], counts[~linked], possible, segment, event)
+    known, unlinked = int(counts[linked].sum()), _fewest_unlinked(pairs)
+    above = excess(known + unlinked)
+    size, others = above + (known + unlinked), above + unlinked
+    words = _linked_words(matrix[linked], segment, event)
+    if not possible[words.indices].all():
+        raise ImpossibleData("A linked history")
+    parts = Parts(falling_factorial(size, others) - log_factorials(counts[linked], exact=False))
+    if chain.renewal is None:
+        parts += Parts(terms=[HistoryTerm(MatrixProducts(words, factors, tape), counts[linked])])
+        products: Products = MatrixProducts(pairs.words, factors, tape)
+    else:
+        weights = [only_entry(factor) if can else 1.0 for factor, can in zip(factors, possible)]
+        parts += Parts(weighted_logs(zip((counts[linked] @ words).tolist(), weights), str))
+        products = Products(pairs.words, tape.slots(weights))
+    if unlinked == 0:
+        return parts + Parts(log(only_entry(factors[segment[0, -1]])) * others)
+    edge = stirling_error(others) - stirling_error(above) * dimensions_lost(pairs.link, pairs.y, unlinked)
+    return parts + Parts(edge, [SparseTerm(pairs.link, pairs.y, products, tape.slot(others))])
+
+
+def _factor_table(
+    chain: Chain, events: Sequence[Sequence[Value]]
+) -> tuple[list[Matrix], np.ndarray, np.ndarray]:
+    """Every factor of a history's probability, and the tables that `pair_factors` finds them by."""
+    segments, width = Segments(chain), len(chain.steps)
+    factors: list[Matrix] = []
+    segment = np.zeros((width + 1, width + 1), dtype=np.int32)
+    for last in range(-1, width):
+        segment[last + 1, last + 1 :] = len(factors) + np.arange(width - last)
+        factors += [segments.stretch(last, t) for t in range(last + 1, width + 1)]
+    event = np.zeros((width, LINKED + 1), dtype=np.int32)
+    event[:, 1:] = len(factors) + np.arange(width * LINKED).reshape(width, LINKED)
+    factors += [{i: scaled({i: 1.0}, chance) for i in chain.captured} for own in events for chance in own]
+    return factors, segment, event
+
+
+def _linked_words(matrix: np.ndarray, segment: np.ndarray, event: np.ndarray) -> Any:
+    letters, indptr = [], [0]
+    for row in matrix:
+        captures = np.flatnonzero(row)
+        for last, t in zip([0, *(captures + 1)], [*captures, len(row)]):
+            letters += [segment[last, t], *([event[t, row[t]]] if t < len(row) else [])]
+        indptr.append(len(letters))
+    shape = len(matrix), event.max() + 1
+    return sparse.csr_array((np.ones(len(letters)), np.array(letters, dtype=np.int32), indptr), shape)
+
+
+def unlinked_pairs(
+    matrix: np.ndarray, counts: np.ndarray, possible: np.ndarray, segment: np.ndarray, event: np.ndarray
+) -> Pairs:
+    require_few_rows(len(matrix), _REMEDY)
+    marks = [(matrix == mark).any(axis=1) for mark in (FIRST, SECOND)]
+    first, second = (
+        np.vstack([np.zeros(matrix.shape[1]), matrix[mark] > 0]).astype(np.uint8) for mark in marks
+    )
+    n_pairs = len(first) * len(second)
+    entries = n_pairs + 2 * (int(first.sum()) * len(second) + int(second.sum()) * len(first))
+    require_memory(n_pairs, 16 * entries / n_pairs + 150, _REMEDY, "pairs of histories")
+    pairs, indptr = np.empty((n_pairs, 2), dtype=np.int32), np.zeros(n_pairs + 1, dtype=np.int32)
+    indices = np.empty(entries, dtype=np.int32)
+    found = pair_factors(first, second, segment, event, possible, pairs, indptr, indices)
+    pairs, indptr = pairs[:found], indptr[: found + 1]
+    words = sparse.csr_array(
+        (np.ones(indptr[-1]), indices[: indptr[-1]], indptr), shape=(found, len(possible))
+    )
+    rows = (pairs + np.array([-1, len(first) - 2], dtype=np.int32))[pairs > 0]
+    starts = np.concatenate([[0], np.cumsum((pairs > 0).sum(axis=1))]).astype(np.int32)
+    link = sparse.csr_array((np.ones(len(rows)), rows, starts), shape=(found, len(matrix)))
+    return Pairs(link, np.concatenate([counts[mark] for mark in marks]).astype(float), words)
+
+
+def _fewest_unlinked(pairs: Pairs) -> float:
+    if len(pairs.y) == 0:
+        return 0.0
+    link = pairs.link
+    lengths = np.diff(link.indptr)
+    if np.count_nonzero(lengths == 1) == len(pairs.y):
+        # Each history can stand alone, so the fewest animals come from the most pairings.
+        starts = link.indptr[:-1][lengths == 2]
+        return float(
+            pairs.y.sum() - largest_matching(link.indices[starts], link.indices[starts + 1], pairs.y)
+        )
+    fewest = fewest_animals(pairs.link.T, pairs.y) if pairs.link.shape[0] else None
+    if fewest is None:
+        raise ImpossibleData("The unlinked histories")
+    return fewest

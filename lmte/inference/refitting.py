@@ -1,0 +1,35 @@
+"""Going back to the problem that a fit solved."""
+
+from __future__ import annotations
+
+from lmte.errors import ModelError
+from lmte.fitting.custom import CustomProblem
+from lmte.fitting.objective import Objective
+from lmte.fitting.problem import Problem
+from lmte.fitting.record import FitRecord, details_of
+from lmte.model.spec import Model
+from lmte.observation.plan import make_plan
+
+
+def fitted_problem(fit: FitRecord, method: str | None = None) -> Objective:
+    """The fitted problem built afresh, or the same model under another `method`."""
+    settings = fit.settings
+    problem: Objective
+    if isinstance(fit.model, Model):
+        engine = settings.engine if method is None else "auto"
+        plan = make_plan(fit.data, fit.model, method or settings.method, engine, settings.conditional)
+        problem = Problem(fit.data, plan, settings.penalty)
+    else:
+        problem = CustomProblem(fit.data, fit.model, settings.penalty)
+    if problem.n_free != len(details_of(fit).theta):
+        raise ModelError("The saved estimates do not belong to this model and these data. Fit it again.")
+    return problem
+
+
+def require_converged(fit: FitRecord) -> FitRecord:
+    if not fit.converged:
+        raise ModelError(
+            f"The fit of {fit.model} did not converge, so nothing can be built on it. Try more starts or a "
+            "simpler model."
+        )
+    return fit

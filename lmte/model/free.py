@@ -1,0 +1,93 @@
+"""The free parameters: their names, their starting values, and the linear predictors made of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lmte.data import Data
+from lmte.model.covariates import formula_frame
+from lmte.model.families import Cell
+from lmte.model.formulas import formula_basis
+from lmte.model.process import Process
+from lmte.model.spec import spec_of
+from lmte.tape import Node, Tape, Value, total
+
+# Rough values for each group, from which the free parameters start. "N" holds the excess over the bound.
+Guess = Sequence[dict[str, dict[Any, float]]]
+Target = Callable[[Guess, Cell], float]
+Item = TypeVar("Item")
+Label = TypeVar("Label")
+# N stays this far above its lower bound, where K'' would be singular.
+SMALLEST_EXCESS = 1e-5
+# The `floor` of a value with no link, whose interval is symmetric as it stands.
+UNBOUNDED = -math.inf
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A row of results. Its interval is symmetric in the logit, or with a `floor` in log(value - floor)."""
+
+    name: str
+    value: Value
+    floor: float | None = None
+    ceiling: float = 1.0  # the most that a probability can be, given what the model fixes
+
+
+class FreeParameters:
+    def __init__(self, process: Process, data: Data) -> None:
+        self.tape, self.process, self._data = Tape(), process, data
+        self.coefficients: list[tuple[str, Value]] = []
+        self._starters: list[Callable[[Guess], Iterable[float]]] = []
+
+    def start(self, guess: Guess) -> np.ndarray:
+        return np.array([value for starter in self._starters for value in starter(guess)], dtype=float)
+
+    def add(self, name: str, start: Callable[[Guess], float]) -> Node:
+        theta = self.tape.free()
+        self.coefficients.append((name, theta))
+        self._starters.append(lambda guess: [start(guess)])
+        return theta
+
+    def shared(self, name: str, cells: list[Cell], target: Target) -> dict[Cell, Value]:
+        """One free parameter for all the cells."""
+        theta = self.add(name, lambda guess: sum(target(guess, cell) for cell in cells) / len(cells))
+        return dict.fromkeys(cells, theta)
+
+    def linear_predictors(self, family: str, cells: list[Cell], target: Target) -> dict[Cell, Value]:
+        if not cells:
+            return {}
+        formula = str(spec_of(self.process.model, family))
+        basis = formula_basis(
+            family, formula, formula_frame(family, formula, cells, self._data, self.process)
+        )
+        thetas = [self.tape.free() for _ in basis.names]
+        projection = np.linalg.pinv(basis.columns)
+        self._starters.append(lambda guess: projection @ [target(guess, cell) for cell in cells])
+
+        def combination(weights: np.ndarray) -> Value:
+            rounding = 1e-14 * np.abs(weights).max()
+            return total(
+                theta * weight for theta, weight in zip(thetas, weights.tolist()) if abs(weight) > rounding
+            )
+
+        self.coefficients += [
+            (f"{family}: {name}", combination(row)) for name, row in zip(basis.names, basis.to_coefficients)
+        ]
+        distinct = [combination(row) for row in basis.columns[basis.first_rows]]
+        return {cell: distinct[row] for cell, row in zip(cells, basis.row_of)}
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Label]) -> dict[Label, list[Item]]:
+    groups: dict[Label, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def logit(chance: float) -> float:
+    return math.log(chance / (1 - chance))

@@ -1,0 +1,144 @@
+"""The combinations that cannot be computed. A test holds docs/limits.md to this table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from lmte.errors import ModelError
+
+TOTALS = "period totals"
+BATCH_EXACT = '`method="exact"` on batch counts'
+LATENT = "misidentification or two marks"
+TWO_MARKS = "two marks"
+LATENT_SPACE = "`LatentSpace`"
+EXACT = '`method="exact"`'
+SPARSE, RECURSIVE = "the sparse engine", "the recursive engine"
+CONDITIONAL = "`conditional=True`"
+OPEN_PERIODS = "open periods"
+MISIDENTIFICATION = "misidentification"
+NOT_HISTORIES = "data other than individual histories"
+P_WITHIN_PERIOD = "a p that varies within a period"
+HANDLING_WITHIN_PERIOD = "lost recaptures, or marked and unmarked releases in one period"
+HANDLING = "losses or unmarked releases"
+UNMARKED = "unmarked releases, unless conditional"
+UNMARKED_WITH_MEMORY = "unmarked releases of animals whose state outlasts a capture"
+RICH_CHAIN = "marked animals that differ in more than being present, away or just caught"
+
+
+class Refusal(NamedTuple):
+    given: str
+    refused: str
+    because: str
+    message: str  # {} stands for the place of what is refused
+
+    def worded(self, features: Mapping[str, str]) -> str:
+        return self.message.format(features[self.refused])
+
+
+REFUSALS = [
+    Refusal(
+        NOT_HISTORIES,
+        MISIDENTIFICATION,
+        "a misread capture makes a history of its own",
+        "Misidentification needs individual histories, but these data are {}. Leave it out.",
+    ),
+    Refusal(
+        LATENT,
+        CONDITIONAL,
+        "a history need not be an animal",
+        "conditional=True needs to know which animals were marked, and with misidentification or two marks a "
+        "history need not be an animal. Leave it out.",
+    ),
+    Refusal(
+        LATENT,
+        HANDLING,
+        "a lost ghost would remove an unknown animal",
+        "Misidentification cannot be combined with losses or unmarked releases: a lost ghost would remove an "
+        "unknown animal. Leave out either.",
+    ),
+    Refusal(
+        LATENT,
+        EXACT,
+        "it would sum over every z with A z = y",
+        "Misidentified and two-mark data have no exact likelihood that can be computed. Use "
+        "method='saddlepoint'.",
+    ),
+    Refusal(
+        TWO_MARKS,
+        RECURSIVE,
+        "any two histories might be one animal",
+        "Two-mark data have no recursion, since any two histories might be one animal. Use engine='sparse'.",
+    ),
+    Refusal(
+        TOTALS,
+        OPEN_PERIODS,
+        "totals say nothing of occasions",
+        "Period totals say nothing of arrival within a period. Use counts per occasion, or leave out "
+        "open_periods.",
+    ),
+    Refusal(
+        TOTALS,
+        P_WITHIN_PERIOD,
+        "totals say nothing of occasions",
+        "{} varies within a period, but the data are period totals. Use covariates of periods, or counts per "
+        "occasion.",
+    ),
+    Refusal(
+        TOTALS,
+        HANDLING_WITHIN_PERIOD,
+        "the likelihood depends on their occasions",
+        "{} has lost recaptures, or both marked and unmarked releases. The likelihood depends on their "
+        "occasions, which totals do not give. Use counts per occasion.",
+    ),
+    Refusal(
+        EXACT,
+        UNMARKED,
+        "the unmarked pool is too large to follow",
+        "The exact likelihood cannot follow animals released without a mark. Use conditional=True, which "
+        "leaves them out, or method='saddlepoint'.",
+    ),
+    Refusal(
+        BATCH_EXACT,
+        SPARSE,
+        "it is a recursion",
+        "The exact likelihood of batch counts is a recursion. Use engine='recursive'.",
+    ),
+    Refusal(
+        BATCH_EXACT,
+        OPEN_PERIODS,
+        "it steps from period to period",
+        "The exact likelihood of batch counts needs periods that are closed. Use method='saddlepoint'.",
+    ),
+    Refusal(
+        BATCH_EXACT,
+        RICH_CHAIN,
+        "it follows the numbers in those three states",
+        "The exact likelihood of batch counts needs marked animals that differ only in being present or "
+        "away. Use method='saddlepoint'.",
+    ),
+    Refusal(
+        RECURSIVE,
+        UNMARKED_WITH_MEMORY,
+        "a marked animal then depends on the catches of the unmarked",
+        "The recursive engine cannot follow unmarked releases of animals that differ. Use engine='sparse', "
+        "or conditional=True.",
+    ),
+    Refusal(
+        LATENT_SPACE,
+        MISIDENTIFICATION,
+        "it has the paper's five states",
+        "LatentSpace has the paper's five states, and so no misidentification. lmte.fit generates the "
+        "misidentified histories that the data allow by itself.",
+    ),
+]
+
+
+def refusals_among(features: Mapping[str, str]) -> list[Refusal]:
+    return [refusal for refusal in REFUSALS if refusal.given in features and refusal.refused in features]
+
+
+def refuse_among(features: Mapping[str, str]) -> None:
+    """`features` maps what is asked for to its place, where a message needs one."""
+    for refusal in refusals_among(features):
+        raise ModelError(refusal.worded(features))

@@ -1,0 +1,82 @@
+"""Counts that summarise each kind of data, with what the model expects of them.
+
+Their Jacobian says what the design can identify and preconditions the optimiser; their residuals test the
+fit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lmte.data import BatchCounts, Records, columns_of
+from lmte.data.handling import marking_fractions
+from lmte.data.histories import batch_counts
+from lmte.model.captures import START, Segments
+from lmte.model.chain import DEAD, Chain
+from lmte.model.vectors import Vector, added, advance, mass, scaled
+from lmte.tape import Value, total
+
+
+class Count(NamedTuple):
+    what: str
+    cohort: int  # the batch, or the occasion of release, counted from 1; 0 for none
+    span: range  # the occasions that it covers
+    observed: float
+    expected: Value
+
+
+def catches(
+    chain: Chain, start: Vector, span: range, returned: Sequence[float], joining: dict[int, Vector]
+) -> dict[int, Vector]:
+    """The expected catch on each occasion, when a fraction is `returned` and `joining` are let go too."""
+    caught, pool = {}, start
+    for t in span:
+        caught[t] = advance(pool, chain.steps[t].catch)
+        released = added(scaled(caught[t], returned[t]), joining.get(t, {}))
+        pool = added(advance(pool, chain.steps[t].miss, ignoring=DEAD), released)
+    return caught
+
+
+def followed(chain: Chain, first: int, horizon: int | None) -> range:
+    sampled = [span for span in chain.calendar.spans[chain.calendar.period_of[first] :] if span]
+    return range(first, sampled[:horizon][-1].stop)
+
+
+def cohorts(batch: BatchCounts, segments: Segments, columns: Iterable[int]) -> dict[int, Vector]:
+    """The animals marked in the columns, by occasion and state."""
+    spans, marked = columns_of(batch).spans, batch.marked.tolist()
+    return {
+        t: scaled(share, marked[column])
+        for column in columns
+        if marked[column]
+        for t, share in zip(spans[column], segments.cohort(spans[column]))
+    }
+
+
+def first_captures(batch: BatchCounts, chain: Chain, size: Value | None) -> Iterator[Count]:
+    if size is not None:
+        returned = (1 - marking_fractions(batch)).tolist()
+        caught = catches(chain, scaled(chain.start, size), range(len(chain.steps)), returned, {})
+        for span, observed in zip(
+            columns_of(batch).spans, (batch.marked + batch.lost + batch.unmarked).tolist()
+        ):
+            yield Count("unmarked", 0, span, observed, total(mass(caught[t]) for t in span))
+
+
+def recorded_counts(
+    what: str, matrix: np.ndarray, sample: Records, chain: Chain, size: Value, horizon: int | None
+) -> Iterator[Count]:
+    """First and later captures among the records in `matrix`, by the period of the first."""
+    seen = matrix.any(axis=1)
+    batch = batch_counts(matrix[seen], sample.counts[seen], sample.lost[seen], sample.design)
+    segments, everyone = Segments(chain), [1.0] * len(chain.steps)
+    for k, period in enumerate(chain.calendar.spans):
+        first = {t: scaled(segments.next_capture(START, t), size) for t in period}
+        for t in period:
+            yield Count(f"{what}, new", 0, range(t, t + 1), batch.marked[t], mass(first[t]))
+        later = catches(chain, {}, followed(chain, period.start, horizon), everyone, first) if period else {}
+        for t, expected in later.items():
+            yield Count(f"{what}, again", k + 1, range(t, t + 1), batch.recaptured[k, t], mass(expected))

@@ -1,0 +1,84 @@
+"""Random lives on a chain, from which each kind of data is simulated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lmte.errors import ModelError, TooLargeError
+from lmte.model.captures import by_occasion
+from lmte.model.chain import DEAD, Chain, Step
+from lmte.model.vectors import Vector
+
+MAX_HISTORY_CELLS = 10**9
+
+
+class Walk:
+    """A chain as dense tables. Its states are numbered straight through, with the dead last."""
+
+    def __init__(self, chain: Chain, generator: np.random.Generator) -> None:
+        self.chain, self.generator, self.dead = chain, generator, len(chain.process.animals)
+        self.marking = np.array(by_occasion(chain, "marking"), dtype=float)
+        # The chances of loss for unmarked animals, and for marked ones.
+        families = ("unmarked_loss" if "unmarked_loss" in chain.rates else "loss", "loss")
+        self.loss = np.array([by_occasion(chain, family) for family in families], dtype=float)
+
+    def outcomes(self, step: Step) -> np.ndarray:
+        """By state: the chance of each state without a capture, and then of each of `chain.captured`."""
+        states = [*range(self.dead), DEAD]
+        table = np.zeros((len(states), len(states) + len(self.chain.captured)))
+        table[:, self.dead] = 1.0
+        for state, row in step.miss.items():
+            caught = (step.catch[state].get(to, 0.0) for to in self.chain.captured)
+            table[min(state, self.dead)] = np.array([*(row.get(to, 0.0) for to in states), *caught])
+        return table / table.sum(axis=1, keepdims=True)
+
+    def spread(self, animals: int, shares: Vector) -> np.ndarray:
+        """The numbers in each state."""
+        numbers = np.zeros(self.dead + 1, dtype=np.int64)
+        numbers[list(shares)] = self.generator.multinomial(animals, np.array(list(shares.values())))
+        return numbers
+
+    def choose(self, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A column for each of `rows`, with the chances in that row of the table."""
+        cumulative, drawn = table.cumsum(axis=1), self.generator.random(len(rows))
+        return (drawn[:, None] >= (cumulative / cumulative[:, -1:])[rows]).sum(axis=1)
+
+    def animals(self, size: int, releases: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each animal's recorded captures and whether it was lost, and the unmarked releases by occasion."""
+        chain, width, everywhere = self.chain, len(self.chain.steps), np.arange(self.dead + 1)
+        size = size if releases is None else int(releases.sum())
+        if size * width > MAX_HISTORY_CELLS:
+            raise TooLargeError(
+                f"{size:,} histories of {width} occasions pass the limit of 1e9 cells. Lower N."
+            )
+        released_on = np.full(size, -1) if releases is None else np.repeat(np.arange(width), releases)
+        states = np.repeat(
+            everywhere, self.spread(size, chain.start if releases is None else {self.dead: 1.0})
+        )
+        captures, unmarked = np.zeros((size, width), dtype=np.uint8), np.zeros(width, dtype=np.int64)
+        known, lost = np.zeros((2, size), dtype=bool)
+        for t, step in enumerate(chain.steps):
+            outcome, new = self.choose(self.outcomes(step), states), released_on == t
+            states, caught = (
+                np.array([*everywhere, *chain.captured])[outcome],
+                np.flatnonzero((outcome > self.dead) | new),
+            )
+            states[new] = np.repeat(everywhere, self.spread(int(new.sum()), chain.newcomer))
+            handling = self.generator.random((2, len(caught)))
+            lost[caught] = (handling[0] < self.loss[known[caught].astype(int), t]) & ~new[caught]
+            known[caught] |= lost[caught] | (handling[1] < self.marking[t]) | new[caught]
+            captures[caught, t], unmarked[t] = known[caught], (~known[caught]).sum()
+            states[lost] = self.dead
+        return captures, lost, unmarked
+
+    def unhandled(self, size: int) -> np.ndarray:
+        """The captures of animals that are only observed."""
+        if self.loss.any() or (self.marking < 1)[self.chain.calendar.sampled].any():
+            raise ModelError(
+                "Misidentified and two-mark data cannot have 'loss' or 'marking'. Leave them out."
+            )
+        return self.animals(size, None)[0]
+
+
+def seen(matrix: np.ndarray) -> np.ndarray:
+    return matrix[matrix.any(axis=1)]

@@ -1,0 +1,102 @@
+"""Individual histories in which a misread capture makes a ghost: a history of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lmte.data import Histories
+from lmte.engines.recursive import ghosts as recursive
+from lmte.engines.sparse import histories as sparse
+from lmte.engines.terms import Excess, Parts
+from lmte.model import refusals
+from lmte.model.captures import START, Segments, by_occasion, recorded
+from lmte.model.chain import Chain
+from lmte.model.spec import Model, split_name
+from lmte.model.vectors import mass, scaled
+from lmte.observation.counts import Count, catches, recorded_counts
+from lmte.observation.drawing import Walk, seen
+from lmte.observation.histories import Individuals, Recorded
+from lmte.observation.kind import Evaluate, Plan
+from lmte.tape import Node, Tape, Value, total
+
+# Fraysse and colleagues (arXiv 2304.00885) found misidentification models unreliable from here down.
+LOW_CAPTURE = 0.2
+
+
+class Ghosts(Recorded):
+    name, words = Individuals.name, Individuals.words
+    citation = "misidentification (Link et al. 2010)"
+
+    def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
+        """With perfect accuracy these are plain histories."""
+        perfect = model.accuracy == 1 or (samples and np.all(np.asarray(values.get("accuracy", 0)) == 1))
+        if perfect and all(split_name(name)[0] != "accuracy" for name, _ in model.fixed):
+            return replace(model, misidentification=False, accuracy="constant")
+        return model
+
+    def features(self, sample: Histories, conditional: bool, method: str) -> dict[str, str]:
+        handled = sample.lost.any() or sample.unmarked.any()
+        return {refusals.LATENT: ""} | ({refusals.HANDLING: ""} if handled else {})
+
+    def likelihood(self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+        return (sparse if plan.engine == "sparse" else recursive).misidentified(sample, chain, tape, excess)
+
+    def expected(
+        self, sample: Histories, chain: Chain, size: Value | None, horizon: int | None
+    ) -> Iterator[Count]:
+        assert size is not None
+        accuracy, width = by_occasion(chain, "accuracy"), len(chain.steps)
+        correct = recorded(chain, accuracy)
+        segments, caught = (
+            Segments(correct),
+            catches(chain, scaled(chain.start, size), range(width), [1.0] * width, {}),
+        )
+        single = sample.matrix.sum(axis=1) == 1
+        singles = sample.counts[single] @ sample.matrix[single]
+        starts = np.bincount(sample.matrix[~single].argmax(axis=1), sample.counts[~single], width)
+        for t in range(width):
+            first, now = scaled(segments.next_capture(START, t), size), range(t, t + 1)
+            fates = [(animals, segments.no_capture((t, state))) for state, animals in first.items()]
+            once = total(animals * never for animals, never in fates)
+            yield Count("seen once", 0, now, singles[t], once + mass(caught[t]) * (1 - accuracy[t]))
+            if chain.calendar.sampled[t + 1 :].any():
+                yield Count(
+                    "first of several", 0, now, starts[t], total(n * (1 - never) for n, never in fates)
+                )
+        again = recorded_counts("identified", sample.matrix, sample, correct, size, horizon)
+        yield from (count for count in again if count.cohort)
+
+    def draw(
+        self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
+    ) -> Histories:
+        captures = Walk(chain, generator).unhandled(size)
+        misread = (captures > 0) & (
+            generator.random(captures.shape) >= np.array(by_occasion(chain, "accuracy"))
+        )
+        ghosts = np.eye(captures.shape[1], dtype=np.uint8)[np.nonzero(misread)[1]]
+        return Histories(seen(np.vstack([captures * ~misread, ghosts])), chain.design)
+
+    def cautions(
+        self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate
+    ) -> Iterator[str]:
+        accuracy = by_occasion(chain, "accuracy")
+        if size is None or not any(isinstance(value, Node) for value in accuracy):
+            return
+        capture = evaluate([chance for step in chain.steps for chance in step.capture.values()]).mean()
+        if capture <= LOW_CAPTURE:
+            yield (
+                f"Capture probabilities average {capture:.2f}, too low to estimate accuracy reliably: at "
+                f"{LOW_CAPTURE} and below, ghosts look like animals caught once, and N can be badly biased. "
+                "Fix accuracy from outside knowledge."
+            )
+        misread = 1 - evaluate(accuracy)[chain.calendar.sampled].mean()
+        # With no ghosts N cannot be below the histories recorded, an edge that the gamma function misses.
+        if misread * sample.n_marked < 0.25 and abs(evaluate([size])[0] - sample.n_marked) < 0.5:
+            yield (
+                "The fit has no ghosts and no unseen animals. There the saddlepoint overstates the "
+                "likelihood, so do not compare this AIC with others. Use the model without misidentification."
+            )

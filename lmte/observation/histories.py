@@ -1,0 +1,85 @@
+"""Individual histories."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from lmte.data import BatchCounts, Histories, Records, calendar_of, distinct
+from lmte.data.handling import loss_fractions, m_array
+from lmte.data.histories import as_strings, batch_counts, labels_of
+from lmte.engines.recursive import batches as recursive
+from lmte.engines.recursive.histories import history_recaptures
+from lmte.engines.sparse import histories as sparse
+from lmte.engines.terms import Excess, Parts
+from lmte.model.captures import Segments
+from lmte.model.chain import Chain
+from lmte.model.vectors import added, mass, normalised
+from lmte.observation.counts import Count, catches, cohorts, first_captures, followed
+from lmte.observation.drawing import Walk, seen
+from lmte.observation.kind import Kind, Plan
+from lmte.tape import Tape, Value, total
+
+
+class Recorded(Kind):
+    """What all data that are rows of codes share."""
+
+    holder: type[Records] = Histories
+
+    def tally(self, sample: Records) -> BatchCounts:
+        return batch_counts(*distinct(sample), sample.design, sample.unmarked)
+
+    def extent(self, samples: Sequence[Records]) -> tuple[str, int]:
+        captures = sum(sample.counts @ (sample.matrix > 0).sum(axis=1) for sample in samples)
+        words = f"{sum(sample.n_marked for sample in samples):,} recorded, {captures:,} captures"
+        return words, sum(sample.counts[sample.lost].sum() for sample in samples)
+
+    def encode(self, sample: Records) -> dict[str, Any]:
+        arrays = {name: getattr(sample, name).tolist() for name in ("counts", "lost", "unmarked")}
+        labels = {name: column.tolist() for name, column in labels_of(sample).items()}
+        return {"histories": as_strings(sample), "labels": labels} | arrays
+
+    def decode(self, **saved: Any) -> Records:
+        return self.holder(**saved)
+
+
+class Individuals(Recorded):
+    name, words, methods = "histories", "individual histories", ("exact", "saddlepoint")
+
+    def features(self, sample: Histories, conditional: bool, method: str) -> dict[str, str]:
+        return {}
+
+    def likelihood(self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+        batch, exact = sample.to_batch(), plan.method == "exact"
+        if plan.engine == "sparse":
+            marking = sparse.history_marking(sample, chain)
+            return sparse.marked_animals(
+                batch, marking, chain, tape, None if plan.conditional else excess, exact
+            )
+        first = Parts() if plan.conditional else recursive.first_captures(batch, chain, tape, excess, exact)
+        return first + history_recaptures(sample, chain, tape, exact)
+
+    def expected(
+        self, sample: Histories, chain: Chain, size: Value | None, horizon: int | None
+    ) -> Iterator[Count]:
+        batch, segments, occasions = sample.to_batch(), Segments(chain), range(len(chain.steps))
+        yield from first_captures(batch, chain, size)
+        new = cohorts(batch, segments, occasions)
+        again = catches(chain, {}, occasions, (1 - loss_fractions(sample)).tolist(), new)
+        for t, row in enumerate(m_array(*distinct(sample))[1:].tolist()):
+            released, states = sum(row), normalised(added(again[t], new.get(t, {})))
+            for u in followed(chain, t, horizon)[1:] if released else ():
+                chance = total(share * mass(segments.next_capture((t, i), u)) for i, share in states.items())
+                yield Count("next caught", t + 1, range(u, u + 1), row[u], chance * released)
+
+    def draw(
+        self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
+    ) -> Histories:
+        captures, lost, unmarked = Walk(chain, generator).animals(size, releases)
+        return Histories(seen(captures), chain.design, lost=lost[captures.any(axis=1)], unmarked=unmarked)
+
+    def fewest_caught(self, sample: Histories) -> np.ndarray:
+        matrix, counts, _ = distinct(sample)
+        return np.array([counts @ matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])

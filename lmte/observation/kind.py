@@ -1,0 +1,112 @@
+"""What a kind of data must say of itself."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmte.data import BatchCounts
+from lmte.engines.terms import Excess, Parts
+from lmte.model.chain import Chain
+from lmte.model.families import Key, Rates
+from lmte.model.process import Process
+from lmte.model.spec import Model
+from lmte.observation.counts import Count
+from lmte.tape import Tape, Value
+
+Evaluate = Callable[[Sequence[Value]], np.ndarray]
+
+
+class Kind(ABC):
+    """Its methods take one group's data, as `sample`."""
+
+    name: str  # as in saved files and `lmte.simulate`
+    words: str
+    citation = ""  # what it adds to a methods paragraph
+    families: tuple[str, ...] = ()  # of parameters that only it has
+    derived_from: tuple[str, ...] = ()  # the families that `derived` uses
+    by_period = False  # whether it tells only periods apart
+    records_per_animal = 1.0  # roughly, for a start
+    # In order of preference; "auto" takes the first that is not refused.
+    methods: tuple[str, ...] = ("saddlepoint",)
+    engines: tuple[str, ...] = ("recursive", "sparse")
+    rough_method = "exact"  # a cheaper one, if there is any, whose optimum starts an exact fit
+
+    def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
+        """The model, with what it leaves open decided by the data and by any parameter values."""
+        return model
+
+    @abstractmethod
+    def features(self, sample: Any, conditional: bool, method: str) -> dict[str, str]:
+        """What the table of refusals needs to know, each with its place."""
+
+    @abstractmethod
+    def likelihood(self, sample: Any, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts: ...
+
+    @abstractmethod
+    def expected(self, sample: Any, chain: Chain, size: Value | None, horizon: int | None) -> Iterator[Count]:
+        """Counts that summarise the data. `size` is N, or None if the fit is conditional.
+
+        `horizon` bounds the periods for which a cohort is followed.
+        """
+
+    def seen_in_covariances(self, chain: Chain) -> list[Value]:
+        """Values that the data determine, although no expected count does."""
+        return []
+
+    @abstractmethod
+    def draw(self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None) -> Any:
+        """`releases` fixes the number marked on each occasion, in place of a population of `size`."""
+
+    @abstractmethod
+    def tally(self, sample: Any) -> BatchCounts:
+        """The counts of batch marks, had every record been an animal. Starts are taken from them."""
+
+    def fewest_caught(self, sample: Any) -> np.ndarray:
+        """By period: the different animals that were certainly caught."""
+        return np.zeros(sample.design.n_periods)
+
+    def derived(self, rates: Rates) -> Rates:
+        """More families to report, each by occasion."""
+        return {}
+
+    def ceiling(self, family: str, rates: Rates, at: Key) -> float:
+        """The most that a derived value can be, given what the model fixes."""
+        return 1.0
+
+    def cautions(self, sample: Any, chain: Chain, size: Value | None, evaluate: Evaluate) -> Iterator[str]:
+        """Why a sound fit may mislead."""
+        return iter(())
+
+    @abstractmethod
+    def extent(self, samples: Sequence[Any]) -> tuple[str, int]:
+        """The size of the data in words, and the animals that were not released."""
+
+    @abstractmethod
+    def encode(self, sample: Any) -> dict[str, Any]:
+        """Plain values for JSON, less the design. Saved files depend on this form: add, never change."""
+
+    @abstractmethod
+    def decode(self, **saved: Any) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a model's likelihood is computed on some data, with every "auto" settled."""
+
+    kind: Kind
+    process: Process
+    method: str
+    engine: str
+
+    @property
+    def model(self) -> Model:
+        return self.process.model
+
+    @property
+    def conditional(self) -> bool:
+        return self.process.conditional

@@ -1,0 +1,140 @@
+"""Find the kind of some data, and choose how to compute a model's likelihood on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from lmte.data import Data, Sample, group_names, kind_of, samples_of
+from lmte.engines.likelihood import Likelihood
+from lmte.engines.terms import ImpossibleData, Parts
+from lmte.errors import DataError, ModelError
+from lmte.model import refusals
+from lmte.model.chain import build_chain
+from lmte.model.covariates import grouped_for, own_names
+from lmte.model.families import label
+from lmte.model.parameters import checked_excess
+from lmte.model.process import Process
+from lmte.model.spec import Model, as_model, changes_of, require_choice, split_name
+from lmte.model.truth import as_mapping, read_truth
+from lmte.observation.batches import Batches, Totals
+from lmte.observation.ghosts import Ghosts
+from lmte.observation.histories import Individuals
+from lmte.observation.kind import Kind, Plan
+from lmte.observation.two_marks import TwoMarks
+from lmte.tape import Tape
+
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (Batches(), Totals(), Individuals(), TwoMarks())}
+# What the data are instead, where marks may be misread.
+MISREAD: dict[str, Kind] = {kind.name: kind for kind in (Ghosts(),)}
+
+
+def kind_under(
+    name: str, model: Model, samples: Sequence[Sample], values: Mapping[str, Any]
+) -> tuple[Kind, Model]:
+    """The kind of data as the model sees it, and the model with what it leaves open settled."""
+    if model.misidentification and name not in MISREAD:
+        refusals.refuse_among({refusals.NOT_HISTORIES: "", refusals.MISIDENTIFICATION: name})
+    model = (MISREAD if model.misidentification else KINDS)[name].settled(model, samples, values)
+    return (MISREAD if model.misidentification else KINDS)[name], model
+
+
+def make_plan(
+    data: Data,
+    model: Model,
+    method: str,
+    engine: str,
+    conditional: bool,
+    values: Mapping[str, Any] | None = None,
+) -> Plan:
+    require_choice("method", method, ("auto", "saddlepoint", "exact"))
+    require_choice("engine", engine, ("auto", "recursive", "sparse"))
+    kind, model = kind_under(kind_of(data), model, samples_of(data), values or {})
+    set_families = {*changes_of(model), *(split_name(name)[0] for name, _ in model.fixed)}
+    for other in KINDS.values():
+        for family in sorted(set_families & set(other.families) - set(kind.families)):
+            raise ModelError(
+                f"The model sets {family}, which needs {other.name} data, but these are {kind.name}. "
+                "Leave it out."
+            )
+    for name, sample in zip(group_names(data), samples_of(data)):
+        if sample.n_marked == 0:
+            whose = f"Group {name!r} has" if name else "The data have"
+            raise DataError(f"{whose} no marked animals, so nothing can be estimated. Check the counts.")
+    process = Process(model, data.design, kind.families, own_names(data), kind.by_period, bool(conditional))
+    choices = product(
+        kind.methods if method == "auto" else [method], kind.engines if engine == "auto" else [engine]
+    )
+    plans = [Plan(kind, process, *choice) for choice in choices]
+    for plan in plans:
+        if not refusals.refusals_among(_features(data, plan)):
+            return plan
+    raise ModelError(_why_not(data, plans))
+
+
+def _why_not(data: Data, plans: list[Plan]) -> str:
+    """Of the plan that came closest."""
+    features = min(
+        (_features(data, plan) for plan in plans), key=lambda own: len(refusals.refusals_among(own))
+    )
+    return refusals.refusals_among(features)[0].worded(features)
+
+
+def _features(data: Data, plan: Plan) -> dict[str, str]:
+    unmarked = not plan.conditional and any(sample.unmarked.any() for sample in samples_of(data))
+    holds = {
+        refusals.EXACT: plan.method == "exact",
+        refusals.SPARSE: plan.engine == "sparse",
+        refusals.RECURSIVE: plan.engine == "recursive",
+        refusals.CONDITIONAL: plan.conditional,
+        refusals.OPEN_PERIODS: plan.model.open_periods and max(data.design.occasions) > 1,
+        refusals.UNMARKED: unmarked,
+        refusals.UNMARKED_WITH_MEMORY: unmarked and not plan.process.capture_forgets,
+    }
+    features = {feature: "" for feature, held in holds.items() if held}
+    for sample in samples_of(data):
+        features |= plan.kind.features(sample, plan.conditional, plan.method)
+    return features
+
+
+def loglik(
+    data: Data,
+    model: Model | None,
+    parameters: Mapping[str, Any],
+    method: str = "auto",
+    engine: str = "auto",
+    conditional: bool = False,
+) -> float:
+    """The log-likelihood at given parameter values, with no penalty; -inf if they make the data impossible.
+
+    `parameters` is as the truth of `lmte.simulate`; the `estimate` column of a fit serves too. The other
+    arguments are those of `lmte.fit`.
+    """
+    data, values = grouped_for(data, [as_model(model)]), as_mapping(parameters)
+    plan, groups = make_plan(data, as_model(model), method, engine, conditional, values), group_names(data)
+    truths = read_truth(values, plan.process, groups)
+    tape, parts = Tape(), Parts()
+    try:
+        for sample, truth, group in zip(samples_of(data), truths, groups):
+            name = label("N", (), group)
+            if truth.size is None and not conditional:
+                raise ModelError(f"The likelihood needs a value for {name}. Add it, or use conditional=True.")
+            chain = build_chain(plan.process, sample.design, truth.rates)
+            parts += plan.kind.likelihood(
+                sample, plan, chain, tape, partial(checked_excess, name, truth.size or 0.0)
+            )
+        with np.errstate(all="ignore"):
+            value = Likelihood(tape, parts)(np.zeros(0))[0]
+    except ImpossibleData:
+        return -math.inf
+    if math.isnan(value):
+        raise ModelError(
+            "The saddlepoint could not be found at these values, which are extremely unlikely to have "
+            "given the data. Try values further from 0 and 1."
+        )
+    return value

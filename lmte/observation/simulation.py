@@ -1,0 +1,106 @@
+"""Simulated studies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmte.data import Data, Design, Groups, columns_of, samples_of
+from lmte.data.checks import MAX_COUNT
+from lmte.data.design import as_design
+from lmte.data.groups import grouped_like
+from lmte.errors import ModelError
+from lmte.model.captures import Segments
+from lmte.model.chain import Chain, build_chain
+from lmte.model.process import Process
+from lmte.model.spec import Model, as_model, require_choice
+from lmte.model.truth import as_mapping, read_truth
+from lmte.model.vectors import mass
+from lmte.observation.kind import Kind
+from lmte.observation.plan import KINDS, kind_under
+
+
+@dataclass(frozen=True)
+class Population:
+    """True values, ready to be sampled."""
+
+    kind: Kind
+    chains: list[Chain]
+    sizes: list[int]
+    groups: list[str | None]
+    by: str
+
+    def draw(self, generator: np.random.Generator) -> Data:
+        samples = [self.kind.draw(chain, size, generator) for chain, size in zip(self.chains, self.sizes)]
+        return samples[0] if self.groups[0] is None else Groups(dict(zip(self.groups, samples)), self.by)
+
+
+def simulate(
+    design: Design | Sequence[int],
+    model: Model | None,
+    truth: Mapping[str, Any],
+    kind: str = "batch",
+    seed: Any = 1,
+    *,
+    by: str = "group",
+) -> Data:
+    """Simulate one study.
+
+    Args:
+        design: A `Design`, or the occasions of each period.
+        model: The process to simulate. Only its structure and fixed values matter here.
+        truth: "N" and the model's probabilities, each a number or one per index. "gamma" left out means
+            even entry. A mapping in place of a value, such as {"F": 300, "M": 200} for N, makes groups.
+            "marking" (default 1) is the chance that an unmarked animal is marked when released, and
+            "loss" (default 0) the chance that a captured animal is not released.
+        kind: "batch", "pooled" (period totals), "histories" or "two-mark".
+        seed: Anything that `numpy.random.default_rng` takes.
+        by: The name of the groups' factor, for formulas.
+    """
+    population = true_population(as_design(design), as_model(model), truth, kind, by)
+    try:
+        generator = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed={seed!r} is not understood. Give a whole number, 0 or more.") from None
+    return population.draw(generator)
+
+
+def true_population(design: Design, model: Model, truth: Any, name: str, by: str) -> Population:
+    require_choice("kind", name, tuple(KINDS))
+    kind, model = kind_under(name, model, [], as_mapping(truth))
+    levels = next((value for value in as_mapping(truth).values() if isinstance(value, Mapping)), None)
+    groups: list[str | None] = [None] if levels is None else [str(level) for level in levels]
+    process = Process(model, design, kind.families, [*design.covariates, *[by] * bool(levels)])
+    truths = read_truth(truth, process, groups)
+    sizes = []
+    for own in truths:
+        if own.size is None or own.size != round(own.size) or own.size > MAX_COUNT:
+            raise ModelError(f"N is {own.size}. A simulation needs a whole number of animals, up to 1e9.")
+        sizes.append(round(own.size))
+    return Population(kind, [build_chain(process, design, own.rates) for own in truths], sizes, groups, by)
+
+
+def draw_like(
+    data: Data,
+    kind: Kind,
+    chains: Sequence[Chain],
+    sizes: Sequence[int | None],
+    generator: np.random.Generator,
+) -> Data:
+    """Data of the same kind and groups. Where the size is None, the same numbers are marked as in `data`."""
+    samples = []
+    for sample, chain, size in zip(samples_of(data), chains, sizes):
+        releases = None
+        if size is None:
+            batch, segments = kind.tally(sample), Segments(chain)
+            spread = [
+                generator.multinomial(marked, np.array(list(map(mass, segments.cohort(span)))).clip(max=1))
+                for marked, span in zip(batch.marked, columns_of(batch).spans)
+                if span
+            ]
+            releases = np.concatenate(spread)
+        samples.append(kind.draw(chain, size or 0, generator, releases))
+    return grouped_like(data, samples)

@@ -1,0 +1,65 @@
+"""Residuals and profiles."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from lmte.fitting.record import FitRecord
+from lmte.inference import goodness
+from lmte.inference.intervals import ProfileRecord
+from lmte.output.plots.style import (
+    COLOURS,
+    axes_for,
+    literal,
+    series_style,
+    with_legend,
+)
+
+
+def residuals(fit: FitRecord, ax: Any = None) -> Any:
+    """Observed against expected counts on square-root scales.
+
+    The band is two standard deviations of a Poisson count.
+    """
+    table, ax = goodness.residuals(fit), axes_for(ax)
+    top = 1.1 * max(table["observed"].max(), table["expected"].max())
+    root = np.linspace(0, math.sqrt(top), 200)
+    ax.fill_between(root**2, np.maximum(root - 1, 0) ** 2, (root + 1) ** 2, color="0.9", linewidth=0)
+    ax.plot([0, top], [0, top], color="0.5", linewidth=0.8)
+    for i, (name, rows) in enumerate(
+        table.groupby("count", sort=False) if "count" in table else [("", table)]
+    ):
+        ax.plot(
+            rows["expected"],
+            rows["observed"],
+            linestyle="",
+            markersize=4,
+            alpha=0.85,
+            clip_on=False,
+            label=name,
+            **series_style(i),
+        )
+    ticks = sorted({float(f"{value:.1g}") for value in np.linspace(0, math.sqrt(top), 7) ** 2})
+    for axis in "xy":
+        getattr(ax, f"set_{axis}scale")(
+            "function", functions=(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x))
+        )
+    ax.set(xticks=ticks, yticks=ticks, xlabel="Expected count", ylabel="Observed count")
+    ax.set(xlim=(0, top), ylim=(0, top))
+    return with_legend(ax)
+
+
+def profile(result: ProfileRecord, ax: Any = None) -> Any:
+    """The result of `Fit.profile`, with the cut-off that gives its interval."""
+    ax, cutoff = axes_for(ax), float(ndtri(0.5 + result.level / 2)) ** 2
+    curve = result.curve[result.curve["deviance"] < 2 * cutoff]
+    ax.plot(curve["value"], curve["deviance"], color=COLOURS[0])
+    ax.axhline(cutoff, color="0.4", linestyle="--", linewidth=0.8, label=f"{100 * result.level:g}% cut-off")
+    ends = [end for end in (result.lower, result.upper) if math.isfinite(end)]
+    ax.vlines(ends, 0, cutoff, color="0.4", linestyle=":", linewidth=0.8)
+    ax.set(xlabel=literal(result.name), ylabel="Profile deviance", ylim=(0, 1.5 * cutoff))
+    return with_legend(ax)

@@ -1,0 +1,1 @@
+"""What users hold, and the functions that make it. Their methods call downward."""

@@ -1,0 +1,171 @@
+"""A fitted model."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from lmte.data import Data, LinkedCounts
+from lmte.errors import ConvergenceWarning
+from lmte.fitting.custom import fit_linked
+from lmte.fitting.fit import announce, checked_penalty, checked_starts, fit_quietly
+from lmte.fitting.record import FitRecord, Settings
+from lmte.inference.bootstrap import BootstrapRecord, refit_simulations
+from lmte.inference.goodness import GoodnessOfFit, residuals
+from lmte.inference.intervals import ProfileRecord, approximation_error, profile
+from lmte.model.spec import Model
+from lmte.observation.custom import CustomModel
+from lmte.output.html import fit_html
+from lmte.output.plots import diagnostics
+from lmte.output.plots.figures import of_fits
+from lmte.output.report import write_report
+from lmte.output.saving import read_saved, save
+from lmte.output.text import Text, bootstrap_summary, fit_summary
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Profile(ProfileRecord):
+    __doc__ = ProfileRecord.__doc__
+
+    def plot(self, ax: Any = None) -> Any:
+        return diagnostics.profile(self, ax=ax)
+
+
+class Bootstrap(BootstrapRecord):
+    __doc__ = BootstrapRecord.__doc__
+
+    def __init__(self, fit: FitRecord, records: list[Any]) -> None:
+        super().__init__(fit, records)
+        self._source = fit
+
+    def __repr__(self) -> str:
+        return bootstrap_summary(self, self._source)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(FitRecord):
+    """A fitted model. Its tables are fresh copies, so changing one changes nothing here.
+
+    Attributes:
+        loglik: The log-likelihood at the estimates.
+        objective: What was minimised: -loglik plus the penalty.
+        n_params: The number of free parameters.
+        n_estimable: How many combinations of them the design can identify.
+        converged: Whether the gradient is zero and the Hessian has no direction of descent.
+        c_hat: The overdispersion by which the intervals are widened; see `adjusted`.
+    """
+
+    def summary(self) -> str:
+        """The result in words and tables."""
+        return Text(fit_summary(self))
+
+    def residuals(self) -> pd.DataFrame:
+        """Observed against expected counts, with Freeman-Tukey residuals."""
+        return residuals(self)
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profile-likelihood interval of a row of `estimates` or `coefficients`."""
+        return Profile(**vars(profile(self, name, level)))
+
+    def bootstrap(self, replicates: int = 200, seed: int = 1, **running: Any) -> Bootstrap:
+        """Refit data simulated from this fit.
+
+        `workers`, `executor`, `checkpoint` and `progress` are as in `lmte.study`.
+        """
+        result = Bootstrap(self, refit_simulations(self, replicates, seed, **running))
+        if len(failures := result.failures):
+            message = (
+                f"{len(failures)} of {replicates} simulations could not be fitted, and are left out. "
+                f"The first: {failures.iloc[0]}"
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return result
+
+    def goodness_of_fit(self, replicates: int = 200, seed: int = 1, **running: Any) -> GoodnessOfFit:
+        """A parametric bootstrap test of the model, and c-hat. The arguments are those of `bootstrap`."""
+        return self.bootstrap(replicates, seed, **running).goodness_of_fit()
+
+    def approximation_error(self) -> pd.DataFrame:
+        """How far the saddlepoint moved each estimate from the exact likelihood's, in standard errors."""
+        return approximation_error(self)
+
+    def plot(self, what: str | None = None, ax: Any = None) -> Any:
+        """Draw "abundance", "residuals" or a family such as "phi", and return the axes."""
+        return of_fits(self, what, ax)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write a self-contained HTML page."""
+        write_report(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the data, model, settings and results as JSON, atomically. `lmte.load` reads it."""
+        save(self, path)
+
+    def _repr_html_(self) -> str:
+        return fit_html(self)
+
+
+def fit(
+    data: Data,
+    model: Model | None = None,
+    penalty: float | None = 2.5,
+    method: str = "auto",
+    engine: str = "auto",
+    starts: int | str = "auto",
+    conditional: bool = False,
+) -> Fit:
+    """Fit a model by penalised maximum likelihood.
+
+    Args:
+        data: From `lmte.read`, `lmte.simulate` or one of the data classes.
+        model: By default, Markovian emigration with everything varying over time.
+        penalty: The standard deviation of the normal penalty on each logit, or None for no penalty.
+        method: "exact", "saddlepoint", or "auto": exact for plain individual histories, else the saddlepoint.
+        engine: "recursive", "sparse", or "auto" for the fastest that applies.
+        starts: The number of deterministic starting points, or "auto" for five.
+        conditional: Use the marked animals alone, given their release, and estimate no N.
+    """
+    result = fit_quietly(data, model, penalty, method, engine, starts, conditional)
+    announce(result)
+    return Fit(**vars(result))
+
+
+def fit_custom(
+    link: Any,
+    y: Any,
+    probabilities: Callable[[dict[str, float]], Any],
+    start: Mapping[str, float],
+    *,
+    unbounded: Iterable[str] = (),
+    penalty: float | None = 2.5,
+    starts: int | str = "auto",
+    name: str = "custom model",
+) -> Fit:
+    """Fit y = link @ z, with z ~ Multinomial(N, pi), by the saddlepoint approximation.
+
+    Args:
+        link: A sparse or dense matrix of whole numbers, with a column for each latent history. Include a
+            column of zeros for the animals that are never seen.
+        y: The counts, one for each row.
+        probabilities: A smooth function from a dict of parameter values to pi.
+        start: The parameters' names, with starting values. N is added by lmte.
+        unbounded: The parameters that are any real number, and are not penalised. The rest are probabilities.
+        penalty, starts: As in `lmte.fit`.
+        name: What to call the model in tables.
+    """
+    model = CustomModel(str(name), dict(start), tuple(unbounded), probabilities)
+    model.check_start()
+    settings = Settings(checked_penalty(penalty), "saddlepoint", "sparse", checked_starts(starts), False)
+    result = fit_linked(LinkedCounts(link, y), model, settings)
+    announce(result)
+    return Fit(**vars(result))
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file that `Fit.save` wrote. Nothing is refitted, and nothing in the file is run."""
+    return Fit(**vars(read_saved(path)))

@@ -1,0 +1,76 @@
+"""A simulation study."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from lmte.data import Design
+from lmte.errors import ConvergenceWarning
+from lmte.inference.study import StudyRecord, run_study
+from lmte.model.spec import Model
+from lmte.output.html import study_html
+from lmte.output.plots import studies
+from lmte.output.text import study_summary
+
+
+class Study(StudyRecord):
+    """The results of `lmte.study`."""
+
+    def plot(self, what: str | None = None, ax: Any = None) -> Any:
+        """Boxplots of a family of parameters, with coverage above and interval width below."""
+        return studies.study(self, what, ax=ax)
+
+    def _repr_html_(self) -> str:
+        return study_html(self)
+
+    def __repr__(self) -> str:
+        return study_summary(self)
+
+
+def study(
+    design: Design | Sequence[int] | Mapping[str, Any],
+    model: Model | None,
+    truth: Mapping[str, Any],
+    kind: str | Sequence[str] = "batch",
+    replicates: int = 100,
+    fit: Model | Sequence[Model] | Mapping[str, Model] | None = None,
+    seed: int = 1,
+    *,
+    by: str = "group",
+    workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Study:
+    """Simulate many studies, fit each, and tabulate how well the truth is recovered.
+
+    Args:
+        design: A design, or a mapping from names to designs to compare.
+        model, truth, by: As in `lmte.simulate`.
+        kind: A kind of data, or a list of kinds to compare.
+        fit: The model or models to fit; by default the one simulated.
+        seed: One seed gives the same results however the work is shared out.
+        workers: The number of processes; by default one for each core.
+        executor: Any `concurrent.futures` executor, or a Dask client, to use instead.
+        checkpoint: A file that keeps each finished replicate. The same call again resumes from it.
+        progress: Whether to show a progress bar; by default, on a terminal or in a notebook.
+        options: The other arguments of `lmte.fit`.
+    """
+    running = {"workers": workers, "executor": executor, "checkpoint": checkpoint, "progress": progress}
+    scenarios, models, records, levels = run_study(
+        design, model, truth, kind, fit, by, options, replicates=replicates, seed=seed, **running
+    )
+    result = Study(scenarios, models, records, levels)
+    if len(result.failures):
+        total = replicates * len(scenarios) * len(models)
+        warnings.warn(
+            f"{len(result.failures)} of {total} fits failed; .failures says why.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return result
