@@ -40,8 +40,8 @@ def read_mark(text: str, options: Options) -> Data:
     samples = {}
     for name, column in zip(names, numbers):
         frequency = cells.counts(column, signed=True)
-        records = build_records(strings, frequency, [histories], None, {}, options)
-        samples[name] = subset(records, np.flatnonzero(frequency))
+        everyone = build_records(strings, frequency, [histories], None, {}, options)
+        samples[name] = subset(everyone, np.flatnonzero(frequency))
     return Groups(samples) if len(samples) > 1 else samples[names[0]]
 
 
