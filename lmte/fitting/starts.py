@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
+from scipy.special import expit, logit
 
 from lmte.data import BatchCounts, calendar_of, columns_of, samples_of
 from lmte.fitting.problem import Problem
-from lmte.model.families import Key
+from lmte.model.families import SHARES, Key
+from lmte.model.process import Process
 
 # (phi, alpha, beta). Local optima differ in whether absence is put down to death or to emigration, and in
 # whether emigrants return soon, so the starts cover those cases.
 _SCENARIOS = ((0.8, 0.3, 0.5), (0.9, 0.75, 0.2), (0.55, 0.1, 0.15), (0.75, 0.65, 0.85), (0.93, 0.35, 0.07))
 DEFAULT_STARTS = len(_SCENARIOS)
 _OTHERS = {"stay": 0.8, "accuracy": 0.9, "both_marks": 0.3, "first_mark": 0.5, "linked": 0.5}
+# How far apart the classes start, in logits, and the first one's share. Their local optima differ in whether
+# the odd class is the rare one, and in which way each further family goes.
+_CLASSES = ((1.5, 0.5), (2.0, 0.15), (2.5, 0.8), (1.0, 0.35), (3.5, 0.08))
 # Periods with few repeat captures borrow a p from the rest, which counts as this many animals.
 _BORROWED = 10
 
@@ -26,9 +32,8 @@ def starting_points(problem: Problem) -> Iterator[np.ndarray]:
     floors = [size.floor or 0.0 for size in problem.parameters.sizes] or [0.0] * len(summaries)
     for attempt in count():
         scenario = _SCENARIOS[attempt % len(_SCENARIOS)]
-        theta = problem.parameters.free.start(
-            [_guess(problem, *group, *scenario) for group in zip(summaries, floors)]
-        )
+        guesses = [_guess(problem, *group, *scenario) for group in zip(summaries, floors)]
+        theta = problem.parameters.free.start([_apart(problem.plan.process, own, attempt) for own in guesses])
         noisy = attempt >= len(_SCENARIOS)
         yield theta + np.random.default_rng(attempt).normal(size=len(theta)) if noisy else theta
 
@@ -108,10 +113,35 @@ def _guess(
     }
     guess = {
         family: {
-            cell.key: varying[family][cell.at] if family in varying else constants[family]
+            cell.key: varying[family][cell.at] if family in varying else constants.get(family, 1.0)
             for cell in process.cells(family)
         }
         for family in process.families
     }
     size = entering.sum() / problem.plan.kind.records_per_animal
     return guess | {"N": {(): max(size - floor, 0.05 * floor, 1.0)}}
+
+
+def _apart(process: Process, guess: dict[str, dict[Key, float]], attempt: int) -> dict[str, dict[Key, float]]:
+    """Classes that start alike stay alike, so spread them."""
+    gap, first_share = _CLASSES[attempt % len(_CLASSES)]
+    if "p_sd" in guess:
+        return guess | {"p_sd": {(): gap / 2.5}}
+    if "share" not in guess:
+        return guess
+    classes = process.traits["share"][0]
+    shares = np.array([first_share, *[(1 - first_share) / (classes.size - 1)] * (classes.size - 1)])
+    offsets = np.linspace(gap, 0, classes.size)
+    shifts = dict(zip(classes.levels, (offsets - offsets @ shares).tolist()))
+    apart = guess | {"share": dict(zip(guess["share"], shares.tolist()))}
+    varying = [family for family, own in process.traits.items() if classes in own and family != "share"]
+    for position, family in enumerate(sorted(varying, key=lambda family: family != "p")):
+        sign = -1 if position and attempt >> (position - 1) & 1 else 1
+        apart[family] = {}
+        for key, value in guess[family].items():
+            shift = sign * next(shifts[part] for part in key if part in shifts)
+            is_first = key[family == "arrival"] == 1
+            apart[family][key] = (
+                value * math.exp(shift * is_first) if family in SHARES else expit(logit(value) + shift)
+            )
+    return apart

@@ -12,6 +12,7 @@ from typing import Any
 
 from lmte.data import Design, calendar_of
 from lmte.data.design import Calendar
+from lmte.errors import ModelError
 from lmte.model.factors import DIES, Animal, Factor, Presence
 from lmte.model.families import Key, Rates, indices
 from lmte.model.process import Process
@@ -80,6 +81,14 @@ def values_in_use(process: Process) -> dict[str, set[Key]]:
     """By family: the values that some animal can meet. Nobody is recaptured on the first occasion, say."""
     asked: Any = defaultdict(lambda: defaultdict(lambda: 0.5))
     _Builder(process, Design(process.design.occasions), asked).chain(unmarked=not process.from_release)
+    for family, traits in process.traits.items():
+        for position, factor in enumerate(traits, start=-len(traits)):
+            if len({key[position] for key in asked[family]}) == 1:
+                given = " given their release" * process.from_release
+                raise ModelError(
+                    f"{family} cannot depend on {factor.name}: in {process.design!r}, all the animals to "
+                    f"which it applies{given} are alike in that. Leave it out of the formula."
+                )
     return {family: set(asked[family]) for family in process.traits}
 
 

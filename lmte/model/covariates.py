@@ -11,7 +11,8 @@ from lmte.data import Data, Design, Groups, Records, calendar_of, samples_of
 from lmte.data.groups import group_levels
 from lmte.data.histories import labels_of
 from lmte.errors import ModelError
-from lmte.model.families import Cell, Index, label
+from lmte.model.factors import FACTORS, Mixture
+from lmte.model.families import OF_THE_CHAIN, Cell, Index, label
 from lmte.model.formulas import formula_variables
 from lmte.model.process import Process
 from lmte.model.spec import Model, variables_of
@@ -53,9 +54,19 @@ def formula_frame(
             frame[name] = pd.Categorical(
                 [group_levels(data)[cell.group][factors.index(name)] for cell in cells]
             )
-        elif name in traits:
+        elif name in traits and family in OF_THE_CHAIN:
             levels = [cell.levels[list(traits).index(name)] for cell in cells]
-            frame[name] = pd.Categorical(levels, list(dict.fromkeys(traits[name].levels)))
+            column = pd.Categorical(levels, list(dict.fromkeys(traits[name].levels)))
+            frame[name] = column.codes.astype(float) if traits[name].is_indicator else column
+        elif name not in covariates and name in (Mixture.name, *(own.name for own in FACTORS if own.levels)):
+            why = "needs mixtures=2 or more" if family in OF_THE_CHAIN else f"cannot act on {family}"
+            raise ModelError(
+                f"{family}={formula!r} uses {name!r}, which {why}. Change the model or the formula."
+            )
+        elif not cells[0].at and name in (*covariates, *BUILT_IN):
+            raise ModelError(
+                f"{family}={formula!r} varies over time, but {family} is for life. Use the groups."
+            )
         elif name in covariates:
             column = [_covariate(name, family, cell.at, designs[cell.group]) for cell in cells]
             frame[name] = pd.Categorical(column) if isinstance(column[0], str) else column
@@ -66,7 +77,10 @@ def formula_frame(
             position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
             frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
         else:
-            known = dict.fromkeys([*factors, *labels_of(samples_of(data)[0]), *sorted(covariates), *BUILT_IN])
+            states = [own.name for own in FACTORS if own.levels and family in OF_THE_CHAIN]
+            known = dict.fromkeys(
+                [*factors, *labels_of(samples_of(data)[0]), *sorted(covariates), *BUILT_IN, *states]
+            )
             raise ModelError(
                 f"{family}={formula!r} uses {name!r}, which the data do not have. Use {', '.join(known)}, "
                 "or add it as a covariate. `lmte check` shows what became of each column of a file."

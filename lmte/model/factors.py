@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cache
 from typing import ClassVar, Protocol
+
+from numpy.polynomial.hermite_e import hermegauss
 
 from lmte.data import Design
 from lmte.model.spec import EMIGRATION, Model
 from lmte.model.vectors import Vector
-from lmte.tape import Value
+from lmte.tape import Value, expit, log
 
 # An animal's value of each factor in use, by the factor's name.
 Animal = Mapping[str, int]
@@ -38,6 +41,7 @@ class Factor:
     size = 2
     # A word for each value, if formulas may use the factor by its name. Values may share a word.
     levels: tuple[str, ...] = ()
+    is_indicator = False  # formulas see its two words as 0 and 1, not as a factor
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -126,7 +130,7 @@ class Visit(Factor):
 
 
 class CaughtInPeriod(Factor):
-    name = "recapture_in_period"
+    name, levels, is_indicator = "recapture_in_period", ("first_in_period", "recapture_in_period"), True
 
     def is_needed(self) -> bool:
         return self.model.emigration == "trap-dependent"
@@ -138,4 +142,76 @@ class CaughtInPeriod(Factor):
         return 1
 
 
-FACTORS: list[type[Factor]] = [Presence, Visit, CaughtInPeriod]
+class CaughtEver(Factor):
+    name, levels, is_indicator = "recapture", ("first_capture", "recapture"), True
+
+    def after_capture(self, value: int) -> int:
+        return 1
+
+
+class NewlyMarked(Factor):
+    """From an animal's first capture until the next period has opened."""
+
+    name, size, is_indicator = "newly_marked", 3, True
+    levels = ("not_newly_marked", "newly_marked", "not_newly_marked")
+    NEVER_CAUGHT, NEW, OLD = range(3)
+
+    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector | None:
+        return {self.OLD: 1.0} if animal[self.name] == self.NEW else None
+
+    def after_capture(self, value: int) -> int:
+        return self.NEW if value == self.NEVER_CAUGHT else value
+
+
+class Mixture(Factor):
+    """A lifelong class."""
+
+    name = "mixture"
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        if isinstance(model.mixtures, int) and model.mixtures > 1:
+            self.size, self.levels = model.mixtures, tuple(f"class{c + 1}" for c in range(model.mixtures))
+
+    def start(self, chances: Chances) -> Vector:
+        return {c: chances.of({self.name: c}, "share") for c in range(self.size)}
+
+
+class NormalEffect(Factor):
+    """A lifelong normal deviate on logit p, as the nodes of a Gauss-Hermite rule."""
+
+    name = "normal_effect"
+    DEFAULT_NODES = 16
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.size = model.nodes or self.DEFAULT_NODES
+
+    def is_needed(self) -> bool:
+        return self.model.mixtures == "normal"
+
+    def start(self, chances: Chances) -> Vector:
+        return dict(enumerate(_quadrature(self.size)[1]))
+
+    def capture(self, animal: Animal, chance: Value, chances: Chances) -> Value:
+        if chance in (0, 1):
+            return chance
+        deviate = _quadrature(self.size)[0][animal[self.name]]
+        return expit(log(chance) - log(1 - chance) + chances.of(animal, "p_sd") * deviate)
+
+
+@cache
+def _quadrature(size: int) -> tuple[list[float], list[float]]:
+    nodes, weights = hermegauss(size)
+    return nodes.tolist(), (weights / weights.sum()).tolist()
+
+
+FACTORS: list[type[Factor]] = [
+    Presence,
+    Visit,
+    CaughtInPeriod,
+    CaughtEver,
+    NewlyMarked,
+    Mixture,
+    NormalEffect,
+]

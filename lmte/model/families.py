@@ -24,10 +24,17 @@ class Cell(NamedTuple):
     def key(self) -> Key:
         return self.at + self.levels
 
+    @property
+    def share_set(self) -> Cell:
+        """What the shares that sum to 1 with this one have in common."""
+        return self._replace(at=self.at[:-1]) if self.at else Cell(self.group, ())
 
-# Families whose values sum to 1 over their last index.
-SHARES = ("gamma", "arrival")
+
+# Families whose values sum to 1: over their last index, or with none over the classes.
+SHARES = ("gamma", "arrival", "share")
 BY_INTERVAL = ("phi", "phi_away", "alpha", "alpha_caught", "beta")
+# The families that move or catch an animal, and so may depend on its state.
+OF_THE_CHAIN = ("gamma", *BY_INTERVAL, "p", "arrival", "stay")
 
 MEANINGS = {
     "N": "superpopulation: all animals ever present during the study",
@@ -40,6 +47,8 @@ MEANINGS = {
     "p": "capture on one occasion of an animal that is present",
     "arrival": "share of a period's animals that arrive at the occasion",
     "stay": "remaining in the study area until the period's next occasion",
+    "share": "share of the animals in the class",
+    "p_sd": "standard deviation of logit p between animals; p itself is the median animal's",
     "accuracy": "a capture is identified correctly",
     "both_marks": "a capture shows both marks",
     "first_mark": "a capture of a single mark shows the first",
@@ -52,7 +61,7 @@ MEANINGS = {
 
 def indices(family: str, design: Design) -> list[Index]:
     """A family's indices, counted from 1: (period,) or (period, occasion)."""
-    if family == "N":
+    if family in ("N", "share", "p_sd"):
         return [()]
     if family == "gamma":
         return [(k,) for k in range(1, design.n_periods + 1)]

@@ -58,7 +58,9 @@ class FreeParameters:
         theta = self.add(name, lambda guess: sum(target(guess, cell) for cell in cells) / len(cells))
         return dict.fromkeys(cells, theta)
 
-    def linear_predictors(self, family: str, cells: list[Cell], target: Target) -> dict[Cell, Value]:
+    def linear_predictors(
+        self, family: str, cells: list[Cell], target: Target, heading: str = ""
+    ) -> dict[Cell, Value]:
         if not cells:
             return {}
         formula = str(spec_of(self.process.model, family))
@@ -76,7 +78,8 @@ class FreeParameters:
             )
 
         self.coefficients += [
-            (f"{family}: {name}", combination(row)) for name, row in zip(basis.names, basis.to_coefficients)
+            (f"{heading or family}: {name}", combination(row))
+            for name, row in zip(basis.names, basis.to_coefficients)
         ]
         distinct = [combination(row) for row in basis.columns[basis.first_rows]]
         return {cell: distinct[row] for cell, row in zip(cells, basis.row_of)}

@@ -14,7 +14,7 @@ from lmte.model.last_interval import confounded_pairs, last_product, product_nam
 from lmte.model.process import Process
 from lmte.model.refusals import P_WITHIN_PERIOD, TOTALS, refuse_among
 from lmte.model.shares import share_values
-from lmte.model.spec import is_formula, spec_of
+from lmte.model.spec import POSITIVE, is_formula, spec_of
 from lmte.model.truth import fixed_cells
 from lmte.tape import Value, exp, expit
 
@@ -80,7 +80,7 @@ class Parameters:
 
     def _chances(self, family: str, cells: list[Cell]) -> dict[Cell, Value]:
         def target(guess: Guess, cell: Cell) -> float:
-            return logit(guess[cell.group][family][cell.key])
+            return (math.log if family in POSITIVE else logit)(guess[cell.group][family][cell.key])
 
         spec, by_period = spec_of(self.process.model, family), self.process.by_period
         if is_formula(spec):
@@ -92,11 +92,14 @@ class Parameters:
             depth, by_group = {"constant": 0, "period": 1}.get(str(spec), 1 if by_period else 2), False
             logits = {}
             for at, alike in grouped(cells, lambda cell: cell.at[:depth]).items():
-                logits |= self.free.shared(f"logit {label(family, at)}", alike, target)
+                link = "log" if family in POSITIVE else "logit"
+                logits |= self.free.shared(f"{link} {label(family, at)}", alike, target)
         values: dict[Cell, Value] = {}
         for name, alike in self.rows(family, cells, depth, by_group).items():
-            self.probabilities.append(Quantity(name, expit(logits[alike[0]])))
-            values |= dict.fromkeys(alike, self.probabilities[-1].value)
+            linear = logits[alike[0]]
+            row = Quantity(name, exp(linear), 0.0) if family in POSITIVE else Quantity(name, expit(linear))
+            self.probabilities.append(row)
+            values |= dict.fromkeys(alike, row.value)
         return values
 
     def _add_products(self) -> None:

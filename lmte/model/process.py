@@ -7,8 +7,8 @@ from itertools import product
 
 from lmte.data import Design
 from lmte.errors import ModelError
-from lmte.model.factors import FACTORS, Factor, Presence, Visit
-from lmte.model.families import Cell, Index, indices, label, spelt
+from lmte.model.factors import FACTORS, Factor, Mixture, Presence, Visit
+from lmte.model.families import OF_THE_CHAIN, Cell, Index, indices, label, spelt
 from lmte.model.formulas import formula_variables
 from lmte.model.spec import Model, families_of, is_formula, spec_of, split_name
 
@@ -37,14 +37,23 @@ class Process:
         # depend on when in the period that was.
         self.from_release = conditional and not by_period
         factors = [factor(model) for factor in FACTORS]
-        self.nameable = [factor for factor in factors if factor.levels and factor.name not in own_names]
+        nameable = [factor for factor in factors if factor.levels and factor.name not in own_names]
         # By family: the factors that its formula names.
         self.traits: dict[str, list[Factor]] = {
             family: named
             for family in self.families
-            if is_formula(spec := spec_of(model, family))
-            and (named := [factor for factor in self.nameable if factor.name in formula_variables(spec)])
+            if family in OF_THE_CHAIN
+            and is_formula(spec := spec_of(model, family))
+            and (named := [factor for factor in nameable if factor.name in formula_variables(spec)])
         }
+        if "share" in self.families:
+            classes = next(factor for factor in factors if isinstance(factor, Mixture))
+            if not any(classes in own for own in self.traits.values()):
+                raise ModelError(
+                    f"mixtures={model.mixtures} needs `mixture` in the formula of a probability of living "
+                    "or of capture, such as p='~ mixture', and no column of the data under that name."
+                )
+            self.traits["share"] = [classes]
         self.factors = [f for f in factors if f.is_needed() or any(f in own for own in self.traits.values())]
         names = [factor.name for factor in self.factors]
         animals = (dict(zip(names, values)) for values in product(*(range(f.size) for f in self.factors)))

@@ -16,6 +16,7 @@ EXACT = '`method="exact"`'
 SPARSE, RECURSIVE = "the sparse engine", "the recursive engine"
 CONDITIONAL = "`conditional=True`"
 OPEN_PERIODS = "open periods"
+MIXTURES = "`mixtures`"
 MISIDENTIFICATION = "misidentification"
 NOT_HISTORIES = "data other than individual histories"
 P_WITHIN_PERIOD = "a p that varies within a period"
@@ -130,6 +131,12 @@ REFUSALS = [
         "it has the paper's five states",
         "LatentSpace has the paper's five states, and so no misidentification. lmte.fit generates the "
         "misidentified histories that the data allow by itself.",
+    ),
+    Refusal(
+        LATENT_SPACE,
+        MIXTURES,
+        "it has the paper's five states",
+        "LatentSpace has the paper's five states, and so no classes. Make one space for each class.",
     ),
 ]
 

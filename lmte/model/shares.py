@@ -1,9 +1,12 @@
-"""Families whose values sum to 1 over their last index."""
+"""Families whose values sum to 1."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
+
+from scipy.linalg import helmert
 
 from lmte.model.families import Cell, label
 from lmte.model.free import FreeParameters, Guess, Quantity, grouped
@@ -21,7 +24,7 @@ def share_values(
 ) -> tuple[dict[Cell, Value], list[Quantity]]:
     """The value of each of the free `cells`, and the rows that report them."""
     spec, values = spec_of(free.process.model, family), dict[Cell, Value]()
-    open_sets, taken = grouped(cells, _share_set), grouped(fixed, _share_set)
+    open_sets, taken = (grouped(own, lambda cell: cell.share_set) for own in (cells, fixed))
     estimated = []
     for key in open_sets | taken:
         own = open_sets.get(key, [])
@@ -30,11 +33,12 @@ def share_values(
         if left > 0 and len(own) > 1 and not free.process.is_unobserved(family, own[0].at):
             estimated.append((own, left))
     sets = [own for own, _ in estimated]
-    logits, rule = (
-        (_log_ratios(free, family, sets), _multinomial_logit)
-        if is_formula(spec)
-        else (_stick_logits(free, family, sets), _stick_breaking)
-    )
+    if family == "share":
+        logits, rule = _class_contrasts(free, family, sets), _multinomial_logit
+    elif is_formula(spec):
+        logits, rule = _log_ratios(free, family, sets), _multinomial_logit
+    else:
+        logits, rule = _stick_logits(free, family, sets), _stick_breaking
     # Groups with the same free parameters get the very same values, and so one row of results.
     known: dict[tuple[object, ...], list[Value]] = {}
     for own, left in estimated:
@@ -51,8 +55,30 @@ def share_values(
     return values, [Quantity(name, value) for name, value in named.items()]
 
 
-def _share_set(cell: Cell) -> Cell:
-    return cell._replace(at=cell.at[:-1])
+def _class_contrasts(free: FreeParameters, family: str, sets: list[list[Cell]]) -> dict[Cell, Value]:
+    """Orthogonal contrasts, so that the penalty does not depend on how the classes are numbered.
+
+    With two classes the contrast is the logit of the first share.
+    """
+    logits: dict[Cell, Value] = {cell: 0.0 for cells in sets for cell in cells}
+    for size, alike in grouped(sets, len).items():
+        firsts = {cells[0].share_set: cells for cells in alike}
+        for c, weights in enumerate((helmert(size) / math.sqrt(2)).tolist(), start=1):
+
+            def target(guess: Guess, first: Cell, weights: list[float] = weights, of: Any = firsts) -> float:
+                logs = [math.log(guess[first.group][family][cell.key]) for cell in of[first]]
+                return 2 * sum(weight * own for weight, own in zip(weights, logs))
+
+            name = f"{family} contrast {c}" if size > 2 else f"logit {family}"
+            if is_formula(spec_of(free.process.model, family)):
+                contrast = free.linear_predictors(family, list(firsts), target, name)
+            else:
+                contrast = free.shared(name, list(firsts), target)
+            # Groups with the same contrast get the very same logits, and so one row of results.
+            for same in grouped(firsts, contrast.get).values():
+                own = [logits[cell] + contrast[same[0]] * w for cell, w in zip(firsts[same[0]], weights)]
+                logits |= {cell: logit for first in same for cell, logit in zip(firsts[first], own)}
+    return logits
 
 
 def _log_ratios(free: FreeParameters, family: str, sets: list[list[Cell]]) -> dict[Cell, Value]:

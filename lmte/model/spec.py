@@ -25,8 +25,12 @@ EMIGRATION: dict[str, dict[str, str]] = {
 TWO_MARK_FAMILIES = ("both_marks", "first_mark", "linked")
 FAMILIES = (
     *("gamma", "phi", "phi_away", "alpha", "alpha_caught", "beta", "p", "arrival", "stay", "accuracy"),
+    *("share", "p_sd"),
     *TWO_MARK_FAMILIES,
 )
+# Families that are not probabilities: they lie from 0 to this, and are fitted on the log scale.
+POSITIVE = {"p_sd": 20.0}
+MAX_CLASSES, MAX_NODES = 10, 128
 KEYWORDS = ("time", "period", "constant")
 _SWITCHES = ("closed", "open_periods", "misidentification")
 _NAME = re.compile(r"(\w+)(?:\[(.+)\])?")
@@ -37,7 +41,8 @@ class Model:
     """A population model, and how each of its probabilities varies.
 
     Every probability takes "time", "period", "constant", a number that fixes it, or a formula such as
-    "~ rain + sex". The keywords share a parameter between groups; a formula can separate them.
+    "~ rain + sex". The keywords share a parameter between groups; a formula can separate them. Formulas may
+    also use `mixture`, `recapture`, `recapture_in_period` and `newly_marked`, by which animals differ.
 
     Args:
         emigration: "none", "random", "markov" or "trap-dependent".
@@ -60,6 +65,11 @@ class Model:
         first_mark: With two marks, that a capture of a single mark shows the first.
         linked: With two marks, that a capture of both links them. "auto" is "constant" if the data have a
             linked capture, and otherwise 0.
+        mixtures: A number of lifelong hidden classes, which formulas name as `mixture`; or "normal" for a
+            normal effect of each animal on logit p.
+        share: With classes, the share of the animals in each. A number is the first class's.
+        p_sd: With mixtures="normal", the effect's standard deviation.
+        nodes: With mixtures="normal", the points of the quadrature. By default, as many as a fit needs.
         fixed: Single values by name, such as {"p[2,3]": 0, "phi[1]": 1}.
         name: What to call the model in tables.
     """
@@ -82,6 +92,10 @@ class Model:
     both_marks: Spec = "constant"
     first_mark: Spec = 0.5
     linked: Spec = "auto"
+    mixtures: int | str = 1
+    share: Spec = "constant"
+    p_sd: Spec = "constant"
+    nodes: int | None = None
     fixed: Any = ()
     name: str | None = field(default=None, compare=False)
 
@@ -95,10 +109,32 @@ class Model:
             spec = getattr(self, family)
             if not (isinstance(spec, str | None) and spec == _DEFAULTS[family]):
                 object.__setattr__(self, family, _checked_spec(family, spec))
+        self._check_mixtures()
         for family in set(FAMILIES) - set(families_of(self, TWO_MARK_FAMILIES)):
             if getattr(self, family) not in (*KEYWORDS, _DEFAULTS[family]):
                 raise ModelError(f"{family}={getattr(self, family)!r}: {self._why_absent(family)}")
         object.__setattr__(self, "fixed", self._checked_fixed())
+
+    def _check_mixtures(self) -> None:
+        if not (isinstance(self.mixtures, str) and self.mixtures == "normal"):
+            remedy = "a number of classes up to 10, or 'normal'"
+            object.__setattr__(self, "mixtures", _whole("mixtures", self.mixtures, 1, MAX_CLASSES, remedy))
+        if self.nodes is not None:
+            if self.mixtures != "normal":
+                raise ModelError(
+                    f"nodes={self.nodes!r} needs mixtures='normal'. Give that, or leave nodes out."
+                )
+            object.__setattr__(self, "nodes", _whole("nodes", self.nodes, 2, MAX_NODES, f"2 to {MAX_NODES}"))
+        if self.mixtures not in (1, "normal") and "mixture" not in variables_of(self):
+            raise ModelError(
+                f"mixtures={self.mixtures} makes classes, but no formula says how they differ. Add one, such "
+                "as p='~ mixture'."
+            )
+        for family in ("share", "p_sd"):
+            if getattr(self, family) in ("time", "period"):
+                raise ModelError(
+                    f"{family} is for life. Give 'constant', a number, or a formula of the groups."
+                )
 
     def _why_absent(self, family: str) -> str:
         needs = {
@@ -107,6 +143,8 @@ class Model:
             "alpha_caught": "emigration='trap-dependent'",
             "phi_away": "an open population with emigration, and phi_away given",
             "accuracy": "misidentification=True",
+            "share": "mixtures=2 or more",
+            "p_sd": "mixtures='normal'",
             **dict.fromkeys(("phi", "gamma"), "closed=False"),
             **dict.fromkeys(("arrival", "stay"), "open_periods=True"),
             **dict.fromkeys(TWO_MARK_FAMILIES, "two-mark data"),
@@ -125,8 +163,8 @@ class Model:
                 require_choice(f"fixed: the parameter in {name!r}", family, FAMILIES)
                 if family not in families_of(self, TWO_MARK_FAMILIES):
                     raise ModelError(f"fixed has {name!r}, but {self._why_absent(family)}")
-            if not isinstance(value, Real) or not 0 <= float(value) <= (1e15 if family == "N" else 1):
-                wanted = "a number of animals" if family == "N" else "a probability from 0 to 1"
+            most, wanted = range_of(family)
+            if not isinstance(value, Real) or not 0 <= float(value) <= most:
                 raise ModelError(f"fixed has {name} = {value!r}. Give {wanted}.")
             checked.append((name.strip(), float(value)))
         return tuple(sorted(checked))
@@ -136,6 +174,7 @@ class Model:
             return str(self.name)
         parts = ["no emigration" if self.emigration == "none" else self.emigration]
         parts += [switch.replace("_", " ") for switch in _SWITCHES if getattr(self, switch)]
+        parts += {1: [], "normal": ["logit-normal"]}.get(self.mixtures, [f"{self.mixtures} classes"])
         for family in families_of(self, TWO_MARK_FAMILIES):
             spec = spec_of(self, family)
             if family in ("alpha", "beta") or getattr(self, family) != _DEFAULTS[family]:
@@ -163,6 +202,8 @@ def families_of(model: Model, of_data: tuple[str, ...] = ()) -> tuple[str, ...]:
         present |= {"arrival", "stay"}
     if model.misidentification:
         present.add("accuracy")
+    if model.mixtures != 1:
+        present.add("p_sd" if model.mixtures == "normal" else "share")
     return tuple(family for family in FAMILIES if family in present)
 
 
@@ -228,15 +269,28 @@ def require_choice(what: str, value: object, choices: tuple[str, ...]) -> None:
         raise ModelError(f"{what} cannot be {value!r}.{hint} Choose from {listed}.")
 
 
+def range_of(family: str) -> tuple[float, str]:
+    """The most that a value can be, and what it is in words."""
+    if family in POSITIVE:
+        return POSITIVE[family], f"a number from 0 to {POSITIVE[family]:g}"
+    return (1e15, "a number of animals") if family == "N" else (1.0, "a probability from 0 to 1")
+
+
+def _whole(name: str, value: Any, least: int, most: int, remedy: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or value not in range(least, most + 1):
+        raise ModelError(f"{name}={value!r} is not understood. Give {remedy}.")
+    return int(float(value))
+
+
 def _checked_spec(family: str, spec: object) -> Spec:
     if isinstance(spec, str) and is_formula(spec.strip()):
         formula_variables(spec.strip())
         return spec.strip()
     if isinstance(spec, str) and spec in KEYWORDS:
         return spec
-    if isinstance(spec, Real) and not isinstance(spec, bool) and 0 <= float(spec) <= 1:
+    if isinstance(spec, Real) and not isinstance(spec, bool) and 0 <= float(spec) <= range_of(family)[0]:
         return float(spec)
     raise ModelError(
-        f"{family}={spec!r} is not understood. Give 'time', 'period', 'constant', a probability from 0 to 1, "
+        f"{family}={spec!r} is not understood. Give 'time', 'period', 'constant', {range_of(family)[1]}, "
         "or a formula that starts with ~, such as '~ rain'."
     )

@@ -16,7 +16,7 @@ from lmte.model.chain import values_in_use
 from lmte.model.families import SHARES, Cell, Key, Rates, label
 from lmte.model.free import grouped
 from lmte.model.process import Process
-from lmte.model.spec import FAMILIES, require_choice, spec_of, split_name
+from lmte.model.spec import FAMILIES, range_of, require_choice, spec_of, split_name
 
 # What fieldworkers do with an animal in the hand. These are for simulation alone, and have defaults.
 HANDLING = {"marking": 1.0, "loss": 0.0}
@@ -47,7 +47,7 @@ def _set_by_one_number(family: str, cells: list[Cell], process: Process) -> list
     """Of shares, one number gives only the first."""
     if family == "arrival":
         cells = [cell for cell in cells if process.design.occasions[cell.at[0] - 1] > 1]
-    return [cell for cell in cells if family not in SHARES or cell.at[-1] == 1]
+    return [cell for cell in cells if family not in SHARES or cell.key[len(cell.at) - 1] in (1, "class1")]
 
 
 def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Key) -> float:
@@ -67,7 +67,7 @@ def as_mapping(values: Any) -> dict[str, Any]:
 def read_truth(values: Any, process: Process, groups: Sequence[str | None]) -> list[Truth]:
     """Each group's values. Those of parameters that the model lacks are ignored."""
     given: dict[str, dict[Cell, float]] = {family: {} for family in ("N", *FAMILIES, *HANDLING)}
-    named = _without_products(as_mapping(values))
+    named = _without_products(levels_named(values, process))
     for name in sorted(named, key=lambda name: len(split_name(name)[1])):
         family = split_name(name)[0]
         require_choice("A parameter", family, (*given, *_DERIVED))
@@ -97,6 +97,16 @@ def read_truth(values: Any, process: Process, groups: Sequence[str | None]) -> l
     ]
 
 
+def levels_named(values: Any, process: Process) -> dict[str, Any]:
+    """Spell {"p": {"class1": 0.5}} as {"p[class1]": 0.5}, so that any mapping that is left is by group."""
+    named: dict[str, Any] = {}
+    for name, value in as_mapping(values).items():
+        levels = {level for factor in process.traits.get(name, ()) for level in factor.levels}
+        by_level = isinstance(value, Mapping) and set(value) <= levels
+        named |= {f"{name}[{level}]": own for level, own in value.items()} if by_level else {name: value}
+    return named
+
+
 def _without_products(named: dict[str, Any]) -> dict[str, Any]:
     """Turn the last interval's products, as fits report them, into values with the same likelihood."""
     result = {}
@@ -112,29 +122,47 @@ def _without_products(named: dict[str, Any]) -> dict[str, Any]:
 def _spread(name: str, value: Any, process: Process, groups: Sequence[str | None]) -> dict[Cell, float]:
     (family, parts), design = split_name(name), process.design
     cells = process.named_cells(name, groups)
-    whole_set = all(part in cells[0].levels for part in parts)
     by_group = {str(key): entry for key, entry in value.items()} if isinstance(value, Mapping) else None
     if by_group is not None and set(by_group) != set(groups):
         known = "there are no groups" if groups[0] is None else f"the groups are {list(groups)}"
         raise ModelError(f"{name} has values for {list(by_group)}, but {known}. Give one for each group.")
-    spread = {}
-    for (g, _), own in grouped(cells, lambda cell: (cell.group, cell.levels)).items():
+    spread: dict[Cell, float] = {}
+    for g, own in grouped(cells, lambda cell: cell.group).items():
         numbers = numbers_in(name, value if by_group is None else by_group[str(groups[g])])
-        if whole_set and len(numbers) == 1:
+        if len(numbers) == 1 and all(part in own[0].levels for part in parts) and (own[0].at or not parts):
             own = _set_by_one_number(family, own, process)
-        if len(numbers) == 1:
-            numbers = numbers * len(own)
-        elif len(numbers) != len(own) and len(numbers) == design.n_periods and len(own[0].at) == 2:
-            numbers = [numbers[cell.at[0] - 1] for cell in own]
-        if len(numbers) != len(own):
-            span = f"{label(family, own[0].at)} to {label(family, own[-1].at)}"
-            raise ModelError(f"{name} has {len(numbers)} values. Give one number, or {len(own)}: {span}.")
-        for cell, number in zip(own, numbers):
-            if not 0 <= number <= (1e15 if family == "N" else 1):
-                wanted = "a number of animals" if family == "N" else "a probability from 0 to 1"
-                raise ModelError(f"{label(family, cell.at, groups[g])} is {number:g}. Give {wanted}.")
-            spread[cell] = number
+        spread |= _matched(name, numbers, own, design.n_periods)
+    most, wanted = range_of(family)
+    for cell, number in spread.items():
+        if not 0 <= number <= most:
+            raise ModelError(f"{label(family, cell.key, groups[cell.group])} is {number:g}. Give {wanted}.")
     return spread
+
+
+def _matched(name: str, numbers: list[float], cells: list[Cell], periods: int) -> dict[Cell, float]:
+    """One number for all, or one for each index, for each period, or for each level such as a class."""
+    times, levels = (list(dict.fromkeys(getattr(cell, part) for cell in cells)) for part in ("at", "levels"))
+    if len(numbers) == 1:
+        return dict.fromkeys(cells, numbers[0])
+    if (
+        len(numbers) == len(levels)
+        and times[0]
+        and len(levels) in (len(times), periods * (len(times[0]) == 2))
+    ):
+        example = label(split_name(name)[0], levels[0])
+        raise ModelError(f"The values of {name} could be by time or by level. Name each, as in {example}.")
+    if len(numbers) == len(times):
+        return {cell: numbers[i % len(times)] for i, cell in enumerate(cells)}
+    if len(numbers) == periods and len(times[0]) == 2:
+        return {cell: numbers[cell.at[0] - 1] for cell in cells}
+    if len(numbers) == len(levels):
+        return {cell: numbers[levels.index(cell.levels)] for cell in cells}
+    span = " to ".join(
+        label(split_name(name)[0], at or own) for at, own in ((times[0], levels[0]), (times[-1], levels[-1]))
+    )
+    raise ModelError(
+        f"{name} has {len(numbers)} values. Give one number, or {len(times if times[0] else levels)}: {span}."
+    )
 
 
 def numbers_in(name: str, value: Any) -> list[float]:
@@ -153,9 +181,11 @@ def _complete(
     cells = [cell._replace(group=g) for cell in process.cells(family)]
     values = {cell.key: given.get(cell, HANDLING.get(family)) for cell in cells}
     if family in SHARES:
-        for where, own in grouped(cells, lambda cell: cell.at[:-1] + cell.levels).items():
+        for where, own in grouped(cells, lambda cell: cell.share_set).items():
             free = [cell.key for cell in own if cell not in given]
-            left = remaining_share(family, [given[cell] for cell in own if cell in given], len(free), where)
+            left = remaining_share(
+                family, [given[cell] for cell in own if cell in given], len(free), where.key
+            )
             values |= dict.fromkeys(free, left / max(len(free), 1))
         return values
     missing = [cell for cell in cells if values[cell.key] is None]

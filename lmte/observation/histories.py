@@ -16,7 +16,7 @@ from lmte.engines.sparse import histories as sparse
 from lmte.engines.terms import Excess, Parts
 from lmte.model.captures import Segments
 from lmte.model.chain import Chain
-from lmte.model.vectors import added, mass, normalised
+from lmte.model.vectors import mass, normalised, scaled
 from lmte.observation.counts import Count, catches, cohorts, first_captures, followed
 from lmte.observation.drawing import Walk, seen
 from lmte.observation.kind import Kind, Plan
@@ -66,13 +66,21 @@ class Individuals(Recorded):
     ) -> Iterator[Count]:
         batch, segments, occasions = sample.to_batch(), Segments(chain), range(len(chain.steps))
         yield from first_captures(batch, chain, size)
-        new = cohorts(batch, segments, occasions)
-        again = catches(chain, {}, occasions, (1 - loss_fractions(sample)).tolist(), new)
-        for t, row in enumerate(m_array(*distinct(sample))[1:].tolist()):
-            released, states = sum(row), normalised(added(again[t], new.get(t, {})))
-            for u in followed(chain, t, horizon)[1:] if released else ():
-                chance = total(share * mass(segments.next_capture((t, i), u)) for i, share in states.items())
-                yield Count("next caught", t + 1, range(u, u + 1), row[u], chance * released)
+        matrix, counts, lost = distinct(sample)
+        table = m_array(matrix, counts, lost)[1:]
+        if chain.renewal is not None:
+            releases = [("next caught", table, dict.fromkeys(occasions, chain.newcomer))]
+        else:
+            # What follows a capture depends on the past, so first releases stand apart from later ones.
+            of_new, new = _first_stretches(matrix, counts, lost), cohorts(batch, segments, occasions)
+            again = catches(chain, {}, occasions, (1 - loss_fractions(sample)).tolist(), new)
+            releases = [("next caught, new", of_new, new), ("next caught, again", table - of_new, again)]
+        for what, rows, animals in releases:
+            for t in np.flatnonzero(rows.any(axis=1)).tolist():
+                row, states = rows[t].tolist(), scaled(normalised(animals[t]), int(rows[t].sum()))
+                for u in followed(chain, t, horizon)[1:]:
+                    expected = total(n * mass(segments.next_capture((t, i), u)) for i, n in states.items())
+                    yield Count(what, t + 1, range(u, u + 1), row[u], expected)
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
@@ -83,3 +91,9 @@ class Individuals(Recorded):
     def fewest_caught(self, sample: Histories) -> np.ndarray:
         matrix, counts, _ = distinct(sample)
         return np.array([counts @ matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])
+
+
+def _first_stretches(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """The part of the m-array that follows first captures."""
+    number = matrix.cumsum(axis=1, dtype=np.int16)
+    return m_array(matrix * (number <= 2), counts, lost | (number[:, -1] > 1))[1:]

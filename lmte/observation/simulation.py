@@ -17,7 +17,7 @@ from lmte.model.captures import Segments
 from lmte.model.chain import Chain, build_chain
 from lmte.model.process import Process
 from lmte.model.spec import Model, as_model, require_choice
-from lmte.model.truth import as_mapping, read_truth
+from lmte.model.truth import as_mapping, levels_named, read_truth
 from lmte.model.vectors import mass
 from lmte.observation.kind import Kind
 from lmte.observation.plan import KINDS, kind_under
@@ -71,9 +71,9 @@ def simulate(
 def true_population(design: Design, model: Model, truth: Any, name: str, by: str) -> Population:
     require_choice("kind", name, tuple(KINDS))
     kind, model = kind_under(name, model, [], as_mapping(truth))
-    levels = next((value for value in as_mapping(truth).values() if isinstance(value, Mapping)), None)
+    process = Process(model, design, kind.families, [*design.covariates, by])
+    levels = next((own for own in levels_named(truth, process).values() if isinstance(own, Mapping)), None)
     groups: list[str | None] = [None] if levels is None else [str(level) for level in levels]
-    process = Process(model, design, kind.families, [*design.covariates, *[by] * bool(levels)])
     truths = read_truth(truth, process, groups)
     sizes = []
     for own in truths:

@@ -17,7 +17,7 @@ from lmte.model.chain import Chain, build_chain
 from lmte.model.factors import DIES, Presence, Visit
 from lmte.model.families import SHARES
 from lmte.model.process import Process
-from lmte.model.refusals import LATENT_SPACE, MISIDENTIFICATION, refuse_among
+from lmte.model.refusals import LATENT_SPACE, MISIDENTIFICATION, MIXTURES, refuse_among
 from lmte.model.spec import Model, as_model, require_choice
 from lmte.model.truth import fixed_cells, read_truth
 from lmte_kernels import paths
@@ -40,8 +40,8 @@ class LatentSpace:
 
     def __init__(self, design: Design | Sequence[int], model: Model | None = None) -> None:
         self._design, self._model = as_design(design), as_model(model)
-        if self._model.misidentification:
-            refuse_among({LATENT_SPACE: "", MISIDENTIFICATION: ""})
+        asked = {MISIDENTIFICATION: self._model.misidentification, MIXTURES: self._model.mixtures != 1}
+        refuse_among({LATENT_SPACE: ""} | {feature: "" for feature, held in asked.items() if held})
         self._process = Process(self._model, self._design, own_names=self._design.covariates)
         self._chain = self._chain_at(self._typical_values())
 
