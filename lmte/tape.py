@@ -10,10 +10,12 @@ import math
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from lmte_kernels import tape as ops
+from lmte_kernels.dual_arrays import DIRECTIONS, lanes, new_duals
 
 
 class Node:
@@ -125,6 +127,9 @@ class Program:
     _rows: np.ndarray
     _constants: np.ndarray
 
+    def __len__(self) -> int:
+        return len(self._rows)
+
     def values(self, theta: np.ndarray) -> np.ndarray:
         values = self._constants.copy()
         ops.evaluate(self._rows, theta, values)
@@ -139,5 +144,38 @@ class Program:
     def linearise(self, theta: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values in `slots`, and their Jacobian."""
         values, jacobian = self.values(theta), np.empty((len(slots), len(theta)))
-        ops.jacobian(self._rows[: slots.max(initial=-1) + 1], values, slots, jacobian)
+        sweep = Sweep(self, values[: slots.max(initial=-1) + 1], len(theta))
+        for first in range(0, len(theta), DIRECTIONS):
+            sweep.vary(first)
+            jacobian[:, first : first + DIRECTIONS] = lanes(sweep.duals)[slots, 1 : 1 + len(theta) - first]
         return values[slots], jacobian
+
+
+_SEEDS = new_duals(DIRECTIONS)
+lanes(_SEEDS)[:, 1:] = np.eye(DIRECTIONS)
+
+
+class Sweep:
+    """One thread's arrays for differentiating a program by a few free parameters at a time."""
+
+    def __init__(self, program: Program, values: np.ndarray, n_free: int) -> None:
+        self._rows, self._n_free = program._rows[: len(values)], n_free
+        self.duals, self.varies = new_duals(len(values)), np.zeros(len(values), dtype=bool)
+        lanes(self.duals)[:, 0] = values
+
+    @cached_property
+    def changes(self) -> np.ndarray:
+        """Where terms add the derivatives of their adjoints."""
+        return new_duals(len(self.duals))
+
+    def vary(self, first: int) -> None:
+        """Give `duals` their derivatives by the free parameters from `first` on."""
+        ops.vary(self._rows, _SEEDS, first, self.duals, self.varies)
+
+    def gradient_changes(self, adjoint: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Those rows of the Hessian. `adjoint` is as `Program.gradient` left it; terms read `inputs`."""
+        gradient = new_duals(self._n_free)
+        ops.pull_back_changes(
+            self._rows, self.duals, self.varies, adjoint, self.changes, inputs.copy(), gradient
+        )
+        return lanes(gradient)[:, 1:].T

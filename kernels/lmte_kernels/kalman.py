@@ -1,163 +1,202 @@
 """The saddlepoint likelihood of independent blocks, in time linear in the number of counts.
 
-The Kalman filter of `moments.propagate` is the LDL' factorisation of K'', which is never formed.
-Here a step's ROW is its own position in its block.
+The Kalman filter of `moments.covariances` is the LDL' factorisation of K'', which is never formed.
+Here a step's row is its own position in its block.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from lmte_kernels.jit import kernel
-from lmte_kernels.moments import (
-    END_STEP,
-    FIRST_STEP,
-    ROW,
-    Moments,
-    new_adjoints,
-    new_moments,
-    propagate,
-    propagate_adjoint,
-    tilt,
-    tilt_adjoint,
-)
+from lmte_kernels.adjoints import Adjoints, covariances_adjoint, tilt_adjoint
+from lmte_kernels.dual import plain
+from lmte_kernels.lean import lean_kernel, subroutine
+from lmte_kernels.moments import Moments, covariances, means, tilt
 from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, has_converged, is_acceptable
+from lmte_kernels.walks import Walk, Walks, clear, draw, push, walk_of
+
+# Columns of `outcome`, which has a row for each block.
+LOGLIK, EXPONENT, SMALLEST_VARIANCE = range(3)
 
 
-@kernel
-def _solve(steps: np.ndarray, m: Moments, x: np.ndarray) -> float:
+class Room(NamedTuple):
+    """Working arrays for the largest block."""
+
+    moments: Moments
+    adjoints: Adjoints
+    direction: np.ndarray  # by step
+    tilts: np.ndarray  # by step
+
+
+@subroutine
+def _solve(walk: Walk, m: Moments, x: np.ndarray) -> float:
     """Replace x by the solution of K'' x = x, and return its largest entry (NaN if K'' is singular)."""
-    move, emit, cross, variance = m.move, m.emit, m.cross, m.variance
-    live = emit.shape[1]
-    carried = np.zeros((len(steps) + 1, live))
-    for t in range(len(steps)):
-        if steps[t, ROW] < 0:
-            x[t] = 0.0
-        elif variance[t] > 0.0:
-            for i in range(live):
-                x[t] -= emit[t, i] * carried[t, i]
-            x[t] /= variance[t]
-        else:
-            return math.nan
-        for j in range(live):
-            entry = cross[t, j] * x[t]
-            for i in range(live):
-                entry += move[t, i, j] * carried[t, i]
-            carried[t + 1, j] = entry
-    for i in range(live):
-        carried[len(steps), i] = 0.0
+    edges, share, cross, carried = walk.edges, m.share, m.cross, m.vector
+    clear(carried, walk.states)
+    for t in range(walk.counted):
+        step, innovation = walk.steps[t], x[t]
+        for e in range(step.first, step.end):
+            if edges[e].count:
+                innovation -= share[e] * edges[e].count * carried[edges[e].source]
+        if step.moves:
+            push(step, edges, share, carried, m.held)
+        x[t] = innovation = innovation / m.variance[t] if step.row >= 0 else 0.0
+        for k in range(walk.live if step.row >= 0 else 0):
+            carried[k] += cross[t, k] * innovation
+    clear(carried, walk.states)
     largest = 0.0
-    for t in range(len(steps) - 1, -1, -1):
-        if steps[t, ROW] >= 0:
-            for j in range(live):
-                x[t] -= cross[t, j] * carried[t + 1, j] / variance[t]
-            if not math.isfinite(x[t]):
+    for t in range(walk.counted - 1, -1, -1):
+        step = walk.steps[t]
+        if step.row >= 0:
+            later = 0.0
+            for k in range(walk.live):
+                later += cross[t, k] * carried[k]
+            x[t] -= later / m.variance[t]
+            if not math.isfinite(plain(x[t])):
                 return math.nan
-            largest = max(largest, abs(x[t]))
-        for i in range(live):
-            entry = emit[t, i] * x[t]
-            for j in range(live):
-                entry += move[t, i, j] * carried[t + 1, j]
-            carried[t, i] = entry
+            if abs(plain(x[t])) > largest:
+                largest = abs(plain(x[t]))
+        if step.moves:
+            draw(step, edges, share, carried, m.held)
+        for e in range(step.first, step.end):
+            if edges[e].count:
+                carried[edges[e].source] += share[e] * edges[e].count * x[t]
     return largest
 
 
-@kernel
-def _exponent(
-    steps: np.ndarray, edges: np.ndarray, values: np.ndarray, y: np.ndarray, s: np.ndarray, m: Moments
-) -> float:
-    value = tilt(steps, edges, values, s, m)
-    for t in range(len(y)):
-        value -= s[t] * y[t]
-    return value
-
-
-@kernel
-def _find_saddlepoint(
-    steps: np.ndarray, edges: np.ndarray, values: np.ndarray, y: np.ndarray, s: np.ndarray, m: Moments
-) -> float:
+@subroutine
+def _find_saddlepoint(walk: Walk, values: np.ndarray, y: np.ndarray, s: np.ndarray, room: Room) -> float:
     """Minimise K(s) - s'y in place by damped Newton steps. Returns the minimum, or NaN."""
-    direction, origin = np.zeros(len(y)), np.zeros(len(y))
-    value = _exponent(steps, edges, values, y, s, m)
-    previous_step = math.inf
+    m, direction, origin = room.moments, room.direction, room.tilts
+    previous = step = math.inf
+    length, halvings = 0.0, MAX_HALVINGS
     for _ in range(MAX_ITERATIONS):
-        propagate(steps, edges, values, m, True)
-        for t in range(len(y)):
-            direction[t] = y[t] - m.mean[t]
-            origin[t] = s[t]
-        step = _solve(steps, m, direction)
-        if not math.isfinite(step + value):
-            return math.nan
-        if has_converged(step, previous_step):
-            return value
-        length, previous = damping(step), value
-        for _ in range(MAX_HALVINGS):
-            for t in range(len(y)):
-                s[t] = origin[t] + length * direction[t]
-            value = _exponent(steps, edges, values, y, s, m)
-            if is_acceptable(value, previous, length * step):
+        value = tilt(walk, values, s, m)
+        for t in range(walk.counted):
+            value -= s[t] * y[t]
+        if halvings < MAX_HALVINGS and not is_acceptable(value, previous, length * step):
+            length, halvings = 0.5 * length, halvings + 1
+        else:
+            means(walk, values, m)
+            covariances(walk, values, m, True)
+            for t in range(walk.counted):
+                direction[t] = y[t] - m.mean[t]
+                origin[t] = s[t]
+            previous_step, step = step, _solve(walk, m, direction)
+            if not math.isfinite(step + value):
                 break
-            length *= 0.5
-        previous_step = step
+            if has_converged(step, previous_step):
+                return value
+            length, previous, halvings = damping(step), value, 0
+        for t in range(walk.counted):
+            s[t] = origin[t] + length * direction[t]
     return math.nan
 
 
-@kernel
+@subroutine
+def _add_gradient(walk: Walk, values: np.ndarray, y: np.ndarray, room: Room, adjoint: np.ndarray) -> None:
+    """From the moments at the saddlepoint. That moves with the values, and one solve accounts for it."""
+    m, bar, x = room.moments, room.adjoints, room.direction
+    covariances_adjoint(walk, m, bar, True, adjoint)
+    for t in range(walk.counted):
+        x[t] = -y[t]
+    for sweep in range(2):
+        # First x receives the derivative by the tilts, and then it gives the weights of the means.
+        tilt_adjoint(walk, values, m, bar, x, x, adjoint, sweep == 1)
+        if sweep == 0:
+            for t in range(walk.counted):
+                x[t] *= -1.0
+            _solve(walk, m, x)
+
+
+@lean_kernel
 def independent_blocks(
-    blocks: np.ndarray,
-    all_steps: np.ndarray,
-    edges: np.ndarray,
+    walks: Walks,
     all_y: np.ndarray,
-    values: np.ndarray,
     all_s: np.ndarray,
+    values: np.ndarray,
+    room: Room,
     adjoint: np.ndarray,
-    smallest_variance: np.ndarray,
+    outcome: np.ndarray,
 ) -> float:
     """The log-likelihood, or NaN. Adds its derivatives by `values` to `adjoint`.
 
-    `all_s` holds the last saddlepoint, which starts the search. `smallest_variance` receives each
-    block's smallest conditional variance, or 0 where the solve failed.
+    `all_s` holds the last saddlepoint, which starts the search. The smallest conditional variance of a block
+    whose solve failed is given as 0.
     """
-    loglik = 0.0
-    for b in range(len(blocks)):
-        first, end = blocks[b, FIRST_STEP], blocks[b, END_STEP]
-        steps, y, s = all_steps[first:end], all_y[first:end], all_s[first:end]
-        m = new_moments(blocks[b])
-        value = math.nan
+    total, variance = 0.0, room.moments.variance
+    for b in range(len(walks.spans)):
+        walk, first = walk_of(walks, b), walks.spans[b].first_step
+        y, s = all_y[first:], all_s[first:]
+        value, smallest = math.nan, 0.0
         for _ in range(2):
-            value = _find_saddlepoint(steps, edges, values, y, s, m)
+            value = _find_saddlepoint(walk, values, y, s, room)
             if math.isfinite(value):
                 break
-            for t in range(len(s)):
-                s[t] = 0.0
-        loglik += value
-        smallest_variance[b] = math.inf if math.isfinite(value) else 0.0
-        if not math.isfinite(value):
+            clear(s, walk.counted)
+        outcome[b, EXPONENT] = value
+        if math.isfinite(value):
+            smallest = math.inf
+            for t in range(walk.counted):
+                if walk.steps[t].row >= 0:
+                    value -= 0.5 * math.log(2.0 * math.pi * variance[t])
+                    smallest = variance[t] if variance[t] < smallest else smallest
+            _add_gradient(walk, values, y, room, adjoint)
+        outcome[b, LOGLIK], outcome[b, SMALLEST_VARIANCE] = value, smallest
+        total += value
+    return total
+
+
+@lean_kernel
+def gradient_changes(
+    walks: Walks,
+    all_y: np.ndarray,
+    all_s: np.ndarray,
+    values: np.ndarray,
+    varies: np.ndarray,
+    room: Room,
+    adjoint: np.ndarray,
+) -> None:
+    """The gradient again in duals, from the saddlepoint `all_s`, for the blocks that use a value that varies.
+
+    One Newton step in duals gives the derivatives of the saddlepoint exactly.
+    """
+    m, s, direction = room.moments, room.tilts, room.direction
+    for b in range(len(walks.spans)):
+        walk, first = walk_of(walks, b), walks.spans[b].first_step
+        if not _uses_any(walk, varies):
             continue
-        bar = new_adjoints(m)
-        s_bar, mean_bar = np.zeros(len(y)), np.zeros(len(y))
-        for t in range(len(y)):
-            if steps[t, ROW] >= 0:
-                loglik -= 0.5 * math.log(2.0 * math.pi * m.variance[t])
-                smallest_variance[b] = min(smallest_variance[b], m.variance[t])
-                bar.variance[t] = -0.5 / m.variance[t]
-                s_bar[t] = -y[t]
-        propagate_adjoint(steps, edges, m, bar, True, adjoint)
-        tilt_adjoint(steps, edges, values, m, bar, mean_bar, s_bar, adjoint, False)
-        # The saddlepoint moves with the values: one adjoint solve accounts for that.
-        for t in range(len(y)):
-            mean_bar[t] = -s_bar[t]
-        _solve(steps, m, mean_bar)
-        tilt_adjoint(steps, edges, values, m, bar, mean_bar, s_bar, adjoint, True)
-    return loglik
+        for t in range(walk.counted):
+            s[t] = all_s[first + t]
+        for sweep in range(2):
+            tilt(walk, values, s, m)
+            means(walk, values, m)
+            covariances(walk, values, m, True)
+            if sweep == 0:
+                for t in range(walk.counted):
+                    direction[t] = all_y[first + t] - m.mean[t]
+                _solve(walk, m, direction)
+                for t in range(walk.counted):
+                    s[t] += direction[t]
+        _add_gradient(walk, values, all_y[first:], room, adjoint)
 
 
-@kernel
-def untilted_variances(
-    block: np.ndarray, steps: np.ndarray, edges: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """The variance of each total given the earlier ones; zero marks a linearly dependent row."""
-    m = new_moments(block)
-    tilt(steps, edges, values, np.zeros(len(steps)), m)
-    propagate(steps, edges, values, m, True)
-    return m.variance
+@subroutine
+def _uses_any(walk: Walk, varies: np.ndarray) -> bool:
+    found = False
+    for e in range(len(walk.edges)):
+        found |= varies[walk.edges[e].weight]
+    for t in range(len(walk.steps)):
+        found |= varies[walk.steps[t].joining]
+    return found
+
+
+@lean_kernel
+def untilted_variances(walks: Walks, values: np.ndarray, room: Room) -> None:
+    """Fill in the variance of each total of one block, given the earlier ones. Zero marks a dependent row."""
+    walk = walk_of(walks, 0)
+    clear(room.tilts, walk.counted)
+    tilt(walk, values, room.tilts, room.moments)
+    means(walk, values, room.moments)
+    covariances(walk, values, room.moments, True)

@@ -2,114 +2,105 @@
 
 import numpy as np
 
-from lmte_kernels.jit import kernel
-from lmte_kernels.moments import (
-    END_STEP,
-    FIRST_STEP,
-    ROW,
-    Adjoints,
-    Moments,
-    new_adjoints,
-    new_moments,
-    propagate,
-    propagate_adjoint,
-    tilt,
-    tilt_adjoint,
-)
+from lmte_kernels.adjoints import Adjoints, covariances_adjoint, tilt_adjoint
+from lmte_kernels.lean import lean_kernel, subroutine
+from lmte_kernels.moments import Moments, covariances, means, tilt
+from lmte_kernels.walks import Walk, Walks, clear, draw, push, walk_of
 
 
-@kernel
-def _carry(m: Moments, t: int, carried: np.ndarray) -> None:
-    """The covariance of total t with the occupancy before each later step."""
-    move, live = m.move, m.emit.shape[1]
-    for j in range(live):
-        carried[t + 1, j] = m.cross[t, j]
-    for u in range(t + 1, len(move)):
-        for j in range(live):
-            entry = 0.0
-            for i in range(live):
-                entry += carried[u, i] * move[u, i, j]
-            carried[u + 1, j] = entry
+@subroutine
+def _carry(walk: Walk, m: Moments, t: int, at_source: np.ndarray) -> None:
+    """For each later edge, the covariance of total t with the animals at its source."""
+    edges, carried = walk.edges, m.vector
+    for i in range(walk.states):
+        carried[i] = m.cross[t, i]
+    for u in range(t + 1, walk.counted):
+        step = walk.steps[u]
+        for e in range(step.first, step.end):
+            at_source[e] = carried[edges[e].source]
+        if step.moves:
+            push(step, edges, m.share, carried, m.held)
 
 
-@kernel
+@lean_kernel
 def cumulants(
-    blocks: np.ndarray,
-    all_steps: np.ndarray,
-    edges: np.ndarray,
+    walks: Walks,
     values: np.ndarray,
     s: np.ndarray,
+    m: Moments,
+    at_source: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
 ) -> float:
-    """Return K(s), and add K' to `mean` and K'' to `covariance`."""
+    """Return K(s), and add K' to `mean` and K'' to `covariance`. `at_source` is scratch, by edge."""
     cumulant = 0.0
-    for b in range(len(blocks)):
-        steps = all_steps[blocks[b, FIRST_STEP] : blocks[b, END_STEP]]
-        m = new_moments(blocks[b])
-        cumulant += tilt(steps, edges, values, s, m)
-        propagate(steps, edges, values, m, False)
-        emit = m.emit
-        carried = np.zeros((len(steps) + 1, emit.shape[1]))
-        for t in range(len(steps)):
-            row = steps[t, ROW]
+    for b in range(len(walks.spans)):
+        walk = walk_of(walks, b)
+        cumulant += tilt(walk, values, s, m)
+        means(walk, values, m)
+        covariances(walk, values, m, False)
+        for t in range(walk.counted):
+            row = walk.steps[t].row
             if row < 0:
                 continue
             mean[row] += m.mean[t]
             covariance[row, row] += m.variance[t]
-            _carry(m, t, carried)
-            for u in range(t + 1, len(steps)):
-                if steps[u, ROW] >= 0:
+            _carry(walk, m, t, at_source)
+            for u in range(t + 1, walk.counted):
+                later = walk.steps[u]
+                if later.row >= 0:
                     entry = 0.0
-                    for i in range(emit.shape[1]):
-                        entry += carried[u, i] * emit[u, i]
-                    covariance[row, steps[u, ROW]] += entry
-                    covariance[steps[u, ROW], row] += entry
+                    for e in range(later.first, later.end):
+                        entry += at_source[e] * m.share[e] * walk.edges[e].count
+                    covariance[row, later.row] += entry
+                    covariance[later.row, row] += entry
     return cumulant
 
 
-@kernel
-def _seed(steps: np.ndarray, m: Moments, covariance_bar: np.ndarray, bar: Adjoints) -> None:
-    move, emit, move_bar, emit_bar, live = m.move, m.emit, bar.move, bar.emit, m.emit.shape[1]
-    carried, carried_bar = np.zeros((len(steps) + 1, live)), np.zeros((len(steps) + 1, live))
-    for t in range(len(steps)):
-        row = steps[t, ROW]
+@subroutine
+def _seed(walk: Walk, m: Moments, covariance_bar: np.ndarray, bar: Adjoints) -> None:
+    edges, at_source = walk.edges, bar.total
+    clear(bar.share, len(edges))
+    for t in range(walk.counted):
+        row, carried_bar = walk.steps[t].row, bar.cross[t]
         if row < 0:
             continue
         bar.variance[t] = covariance_bar[row, row]
-        _carry(m, t, carried)
-        for u in range(len(steps) - 1, t, -1):
-            weight = 2.0 * covariance_bar[row, steps[u, ROW]] if steps[u, ROW] >= 0 else 0.0
-            for i in range(live):
-                emit_bar[u, i] += weight * carried[u, i]
-                entry = weight * emit[u, i]
-                for j in range(live):
-                    move_bar[u, i, j] += carried[u, i] * carried_bar[u + 1, j]
-                    entry += move[u, i, j] * carried_bar[u + 1, j]
-                carried_bar[u, i] = entry
-        for i in range(live):
-            bar.cross[t, i] = carried_bar[t + 1, i]
+        _carry(walk, m, t, at_source)
+        clear(carried_bar, walk.states)
+        for u in range(walk.counted - 1, t, -1):
+            step = walk.steps[u]
+            weight = 2.0 * covariance_bar[row, step.row] if step.row >= 0 else 0.0
+            for e in range(step.first, step.end):
+                bar.share[e] += at_source[e] * (weight * edges[e].count + carried_bar[edges[e].target])
+            if step.moves:
+                draw(step, edges, m.share, carried_bar, m.held)
+            for e in range(step.first, step.end):
+                carried_bar[edges[e].source] += weight * m.share[e] * edges[e].count
 
 
-@kernel
+@lean_kernel
 def cumulants_adjoint(
-    blocks: np.ndarray,
-    all_steps: np.ndarray,
-    edges: np.ndarray,
+    walks: Walks,
     values: np.ndarray,
     s: np.ndarray,
+    m: Moments,
+    bar: Adjoints,
     mean_bar: np.ndarray,
     covariance_bar: np.ndarray,
     s_bar: np.ndarray,
     adjoint: np.ndarray,
+    final: bool,
 ) -> None:
-    """Add the derivatives of K + mean_bar.K' + covariance_bar.K'' to `s_bar` and `adjoint`."""
-    for b in range(len(blocks)):
-        steps = all_steps[blocks[b, FIRST_STEP] : blocks[b, END_STEP]]
-        m = new_moments(blocks[b])
-        tilt(steps, edges, values, s, m)
-        propagate(steps, edges, values, m, False)
-        bar = new_adjoints(m)
-        _seed(steps, m, covariance_bar, bar)
-        propagate_adjoint(steps, edges, m, bar, False, adjoint)
-        tilt_adjoint(steps, edges, values, m, bar, mean_bar, s_bar, adjoint, True)
+    """Differentiate K + covariance_bar.K'' into `s_bar`; if `final`, that plus mean_bar.K' into `adjoint`.
+
+    Otherwise `adjoint` is scratch.
+    """
+    for b in range(len(walks.spans)):
+        walk = walk_of(walks, b)
+        tilt(walk, values, s, m)
+        means(walk, values, m)
+        covariances(walk, values, m, False)
+        _seed(walk, m, covariance_bar, bar)
+        covariances_adjoint(walk, m, bar, False, adjoint)
+        tilt_adjoint(walk, values, m, bar, mean_bar, s_bar, adjoint, final)

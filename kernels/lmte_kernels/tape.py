@@ -7,71 +7,84 @@ import math
 
 import numpy as np
 
-from lmte_kernels.jit import kernel
+from lmte_kernels.dual import Number, chained, exp, log, plain
+from lmte_kernels.lean import inlined, lean_kernel
 
 CONSTANT, FREE, ADD, SUBTRACT, MULTIPLY, DIVIDE, EXPIT, EXPIT_NEGATED, EXP, LOG, LOG_FACTORIAL = range(11)
 
 
-@kernel
+@inlined
+def _digamma(x: Number) -> Number:
+    shift = 0.0
+    while 0.0 < plain(x) < 16.0:
+        shift += 1.0 / x
+        x = x + 1.0
+    r = 1.0 / (x * x)
+    series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
+    return log(x) - 0.5 / x - series - shift
+
+
+@inlined
+def _expit(x: Number, sign: float) -> Number:
+    """Of sign * x."""
+    chance = 1.0 / (1.0 + math.exp(-sign * plain(x)))
+    return chained(x, chance, sign * chance / (1.0 + math.exp(sign * plain(x))))
+
+
+@inlined
+def _result(operation: int, a: Number, b: Number) -> Number:
+    if operation == MULTIPLY:
+        return a * b
+    if operation == ADD:
+        return a + b
+    if operation == SUBTRACT:
+        return a - b
+    if operation == DIVIDE:
+        return a / b
+    if operation == EXP:
+        return exp(a)
+    if operation == LOG:
+        return log(a)
+    if operation == LOG_FACTORIAL:
+        return chained(a, math.lgamma(plain(a) + 1.0), _digamma(plain(a) + 1.0))
+    return _expit(a, 1.0 if operation == EXPIT else -1.0)
+
+
+@inlined
+def _passed_back(operation: int, a: Number, b: Number, result: Number, bar: Number) -> tuple[Number, Number]:
+    """What the derivative `bar` by the result adds to those by a and by b."""
+    if operation == MULTIPLY:
+        return bar * b, bar * a
+    if operation == ADD:
+        return bar, bar
+    if operation == SUBTRACT:
+        return bar, 0.0 - bar
+    if operation == DIVIDE:
+        return bar / b, 0.0 - bar * result / b
+    if operation == EXP:
+        by_a = bar * result
+    elif operation == LOG:
+        by_a = bar / a
+    elif operation == LOG_FACTORIAL:
+        by_a = bar * _digamma(a + 1.0)
+    else:
+        sign = 1.0 if operation == EXPIT else -1.0
+        by_a = bar * result * _expit(a, -sign) * sign
+    return by_a, chained(bar, 0.0, 0.0)
+
+
+@lean_kernel
 def evaluate(program: np.ndarray, theta: np.ndarray, values: np.ndarray) -> None:
     """Fill `values`, which already holds the constants."""
     for i in range(len(program)):
         operation, a, b = program[i, 0], program[i, 1], program[i, 2]
-        if operation == MULTIPLY:
-            values[i] = values[a] * values[b]
-        elif operation == ADD:
-            values[i] = values[a] + values[b]
-        elif operation == SUBTRACT:
-            values[i] = values[a] - values[b]
-        elif operation == DIVIDE:
-            values[i] = values[a] / values[b]
-        elif operation == FREE:
+        if operation == FREE:
             values[i] = theta[a]
-        elif operation == EXPIT:
-            values[i] = 1.0 / (1.0 + math.exp(-values[a]))
-        elif operation == EXPIT_NEGATED:
-            values[i] = 1.0 / (1.0 + math.exp(values[a]))
-        elif operation == EXP:
-            values[i] = math.exp(values[a])
-        elif operation == LOG:
-            values[i] = math.log(values[a])
-        elif operation == LOG_FACTORIAL:
-            values[i] = math.lgamma(values[a] + 1.0)
+        elif operation != CONSTANT:
+            values[i] = _result(operation, values[a], values[b])
 
 
-@kernel
-def _digamma(x: float) -> float:
-    shift = 0.0
-    while 0.0 < x < 16.0:
-        shift += 1.0 / x
-        x += 1.0
-    r = 1.0 / (x * x)
-    series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
-    return math.log(x) - 0.5 / x - series - shift
-
-
-@kernel
-def _partials(operation: int, a: float, b: float, result: float) -> tuple[float, float]:
-    if operation == MULTIPLY:
-        return b, a
-    if operation == ADD:
-        return 1.0, 1.0
-    if operation == SUBTRACT:
-        return 1.0, -1.0
-    if operation == DIVIDE:
-        return 1.0 / b, -result / b
-    if operation == EXPIT:
-        return result / (1.0 + math.exp(a)), 0.0
-    if operation == EXPIT_NEGATED:
-        return -result / (1.0 + math.exp(-a)), 0.0
-    if operation == EXP:
-        return result, 0.0
-    if operation == LOG:
-        return 1.0 / a, 0.0
-    return _digamma(a + 1.0), 0.0
-
-
-@kernel
+@lean_kernel
 def pull_back(program: np.ndarray, values: np.ndarray, adjoint: np.ndarray, gradient: np.ndarray) -> None:
     """Reverse mode: add to `gradient` what the derivatives in `adjoint` imply for the free parameters."""
     for i in range(len(program) - 1, -1, -1):
@@ -79,26 +92,58 @@ def pull_back(program: np.ndarray, values: np.ndarray, adjoint: np.ndarray, grad
         if operation == FREE:
             gradient[a] += adjoint[i]
         elif operation != CONSTANT and adjoint[i] != 0.0:
-            by_a, by_b = _partials(operation, values[a], values[b], values[i])
-            adjoint[a] += adjoint[i] * by_a
-            adjoint[b] += adjoint[i] * by_b
+            by_a, by_b = _passed_back(operation, values[a], values[b], values[i], adjoint[i])
+            adjoint[a] += by_a
+            adjoint[b] += by_b
 
 
-@kernel
-def jacobian(program: np.ndarray, values: np.ndarray, outputs: np.ndarray, result: np.ndarray) -> None:
-    """Forward mode: the derivatives of `outputs`, a few free parameters at a time to bound the memory."""
-    width = 16
-    tangent = np.zeros((len(program), width))
-    for first in range(0, result.shape[1], width):
-        for i in range(len(program)):
-            operation, a, b = program[i, 0], program[i, 1], program[i, 2]
-            if operation == FREE:
-                for j in range(width):
-                    tangent[i, j] = 1.0 if a == first + j else 0.0
-            elif operation != CONSTANT:
-                by_a, by_b = _partials(operation, values[a], values[b], values[i])
-                for j in range(width):
-                    tangent[i, j] = by_a * tangent[a, j] + by_b * tangent[b, j]
-        for row in range(len(outputs)):
-            for j in range(min(width, result.shape[1] - first)):
-                result[row, first + j] = tangent[outputs[row], j]
+@lean_kernel
+def vary(program: np.ndarray, seeds: np.ndarray, first: int, duals: np.ndarray, varies: np.ndarray) -> None:
+    """Forward mode: give `duals` the derivatives that `seeds` gives the free parameters from `first` on.
+
+    Most values of a long study depend on few parameters. `varies` marks those that depend on the seeded ones,
+    and only they are computed, and those that the last call marked are made constant again.
+    """
+    for i in range(len(program)):
+        operation, a, b = program[i, 0], program[i, 1], program[i, 2]
+        varied = varies[i]
+        if operation == FREE:
+            varies[i] = first <= a < first + len(seeds)
+        elif operation != CONSTANT:
+            varies[i] = varies[a] | varies[b]
+        if varies[i]:
+            change = seeds[a - first] if operation == FREE else _result(operation, duals[a], duals[b])
+            duals[i] = chained(change, plain(duals[i]), 1.0)
+        elif varied:
+            duals[i] = plain(duals[i])
+
+
+@lean_kernel
+def pull_back_changes(
+    program: np.ndarray,
+    duals: np.ndarray,
+    varies: np.ndarray,
+    adjoint: np.ndarray,
+    changes: np.ndarray,
+    changed: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    """The derivatives of `pull_back` along those of `vary`, into the duals of `gradient`.
+
+    `adjoint` is as `pull_back` left it. `changes` holds the derivatives of what it was given, in the places
+    that `changed` marks; both are left empty.
+    """
+    for i in range(len(program) - 1, -1, -1):
+        operation, a, b = program[i, 0], program[i, 1], program[i, 2]
+        curved = varies[i] and operation > SUBTRACT and adjoint[i] != 0.0
+        if not (changed[i] or curved):
+            continue
+        bar = chained(changes[i], adjoint[i], 1.0)
+        changes[i], changed[i] = 0.0, False
+        if operation == FREE:
+            gradient[a] = bar
+        elif operation != CONSTANT:
+            by_a, by_b = _passed_back(operation, duals[a], duals[b], duals[i], bar)
+            changes[a] += by_a
+            changes[b] += by_b
+            changed[a] = changed[b] = True

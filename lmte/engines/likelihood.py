@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from lmte.engines.curvature import hessian_of, value_and_gradient
 from lmte.engines.terms import Parts
 from lmte.tape import Tape
 
 
 class Likelihood:
-    """The log-likelihood and its gradient, as a function of the tape's free parameters."""
+    """The log-likelihood and its derivatives, as a function of the tape's free parameters."""
 
     def __init__(self, tape: Tape, parts: Parts) -> None:
         self._slot = tape.slot(parts.closed_form)
@@ -17,14 +18,17 @@ class Likelihood:
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The value is NaN if an inner solve fails."""
-        values = self._program.values(theta)
+        self._prepare(theta)
+        return value_and_gradient(self._program, self._slot, self.terms, theta)
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray:
+        """It holds NaN if an inner solve fails."""
+        self._prepare(theta)
+        return hessian_of(self._program, self._slot, self.terms, theta)
+
+    def _prepare(self, theta: np.ndarray) -> None:
         if not self._prepared:
+            values = self._program.values(theta)
             for term in self.terms:
                 term.prepare(values)
             self._prepared = True
-        adjoint = np.zeros(len(values))
-        adjoint[self._slot] = 1.0
-        value = values[self._slot]
-        for term in self.terms:
-            value += term(values, adjoint)
-        return float(value), self._program.gradient(values, adjoint, len(theta))

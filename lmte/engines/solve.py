@@ -14,8 +14,6 @@ from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, is_accept
 _TOLERANCE = 1e-11
 # What is left after a Newton step this short is rounding.
 _ROUNDING_FLOOR = 1e-6
-# An old factorisation serves while each step is this much shorter than the last.
-_CONTRACTION = 0.1
 
 
 class Saddlepoint(NamedTuple):
@@ -46,15 +44,17 @@ def find_saddlepoint(
     covariance: Callable[[], np.ndarray],
     start: np.ndarray,
     factor: np.ndarray | None = None,
+    contraction: float = 0.1,
 ) -> Saddlepoint | None:
     """Minimise `exponent`, K(s) - s'y, from `start` and failing that from zero.
 
     `residual` and `covariance` give y - K' and K'' where `exponent` was last called. A `factor` from a
-    nearby problem saves computing K'' until the end.
+    nearby problem saves computing K'' until the end, while each step is at most `contraction` times the
+    last.
     """
     with np.errstate(all="ignore"):
-        found = _newton(exponent, residual, covariance, start, factor)
-        return found or _newton(exponent, residual, covariance, np.zeros(len(start)), None)
+        found = _newton(exponent, residual, covariance, start, factor, contraction)
+        return found or _newton(exponent, residual, covariance, np.zeros(len(start)), None, contraction)
 
 
 def line_search(
@@ -77,6 +77,7 @@ def _newton(
     covariance: Callable[[], np.ndarray],
     s: np.ndarray,
     factor: np.ndarray | None,
+    contraction: float,
 ) -> Saddlepoint | None:
     value, previous, previous_newton = exponent(s), math.inf, math.inf
     for _ in range(MAX_ITERATIONS):
@@ -85,7 +86,7 @@ def _newton(
         gap = residual()
         direction = None if factor is None else solve(factor, gap)
         step = math.inf if direction is None else float(np.abs(direction).max(initial=0.0))
-        if direction is None or not _TOLERANCE < step < min(_CONTRACTION * previous, 1.0):
+        if direction is None or not _TOLERANCE < step < min(contraction * previous, 1.0):
             factor = cholesky(covariance())
             if factor is None:
                 return None

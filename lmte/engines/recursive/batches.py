@@ -16,12 +16,12 @@ from lmte.engines.recursive.blocks import (
     OUTSIDE,
     BlockBuilder,
     Edge,
-    IndependentBlocks,
     Stage,
     edges_from,
     edges_into,
     edges_of,
 )
+from lmte.engines.recursive.independent import IndependentBlocks
 from lmte.engines.terms import (
     Excess,
     Parts,

@@ -3,47 +3,50 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy.linalg import cho_solve
 
 from lmte.engines.recursive.blocks import BlockBuilder
-from lmte.engines.solve import find_saddlepoint, log_normaliser
-from lmte_kernels import shared_rows
+from lmte.engines.recursive.packed import dense_cumulants, new_room, packed
+from lmte.engines.solve import find_saddlepoint, log_normaliser, solve
+from lmte_kernels.shared_rows import cumulants_adjoint
 
 
 class SharedRows:
-    """The saddlepoint likelihood of blocks that add to the same counts."""
+    """The saddlepoint likelihood of blocks that add to the same counts.
+
+    After a call, `saddlepoint` holds the tilt of each count, and `exponent` is K(s) - s'y there.
+    """
 
     def __init__(self, builder: BlockBuilder, y: np.ndarray) -> None:
-        self._chains = builder.arrays()[:3]
-        self._y = y.astype(float)
-        self._s = np.zeros(len(y))
+        self._walks = packed(builder.arrays())
+        self._room, self._y = new_room(self._walks), y.astype(float)
+        self.saddlepoint, self.exponent = np.zeros(len(y)), math.nan
 
     def prepare(self, values: np.ndarray) -> None:
         """Zero counts are gone already, and above its bound N leaves the others inside their support."""
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
-        d = len(self._y)
-        mean, covariance = np.zeros(d), np.zeros((d, d))
-
         def exponent(s: np.ndarray) -> float:
-            mean[:], covariance[:] = 0.0, 0.0
-            return shared_rows.cumulants(*self._chains, values, s, mean, covariance) - float(s @ self._y)
+            self._last = dense_cumulants(self._walks, self._room, values, s)
+            return self._last.value - float(s @ self._y)
 
-        solution = find_saddlepoint(exponent, lambda: self._y - mean, lambda: covariance, self._s)
+        solution = find_saddlepoint(
+            exponent, lambda: self._y - self._last.mean, lambda: self._last.covariance, self.saddlepoint
+        )
         if solution is None:
             return math.nan
-        self._s, value, factor = solution
-        covariance_bar = (
-            -0.5 * np.ascontiguousarray(cho_solve((factor, True), np.eye(d))) if d else covariance
-        )
-        s_bar, scratch = -self._y, np.zeros(len(values))
-        shared_rows.cumulants_adjoint(
-            *self._chains, values, self._s, np.zeros(d), covariance_bar, s_bar, scratch
-        )
-        mean_bar = 2.0 * covariance_bar @ s_bar
-        shared_rows.cumulants_adjoint(
-            *self._chains, values, self._s, mean_bar, covariance_bar, s_bar, adjoint
-        )
-        return value - log_normaliser(factor)
+        self.saddlepoint, self.exponent, factor = solution
+        covariance_bar = -0.5 * np.ascontiguousarray(solve(factor, np.eye(len(self._y))))
+        moments, adjoints, s_bar = self._room.moments, self._room.adjoints, -self._y
+        reverse = partial(cumulants_adjoint, self._walks, values, self.saddlepoint, moments, adjoints)
+        reverse(s_bar, covariance_bar, s_bar, np.zeros(len(values)), False)
+        # The saddlepoint moves with the values: one adjoint solve accounts for that.
+        reverse(2.0 * covariance_bar @ s_bar, covariance_bar, s_bar, adjoint, True)
+        return self.exponent - log_normaliser(factor)
+
+    def curvatures(self, values: np.ndarray) -> list[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
+        """The last saddlepoint, and K'' as a function of the tilts."""
+        return [(self.saddlepoint, lambda s: dense_cumulants(self._walks, self._room, values, s).covariance)]

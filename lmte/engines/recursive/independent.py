@@ -1,0 +1,166 @@
+"""The saddlepoint likelihood of blocks that each have counts of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from lmte.engines.curvature import Differentiator
+from lmte.engines.recursive.blocks import BlockBuilder
+from lmte.engines.recursive.packed import Cumulants, dense_cumulants, new_room, packed
+from lmte.engines.support import largest_support
+from lmte.engines.terms import ImpossibleData
+from lmte.parallel import MAX_THREADS, in_threads
+from lmte_kernels import kalman
+from lmte_kernels.dual_arrays import new_duals
+from lmte_kernels.walks import END_STEP, FIRST_STEP, ROW, Walks
+
+# Whole-number data inside their support leave every conditional variance far above this.
+_SUSPECT_VARIANCE = 1e-6
+# A share of the blocks with this many edges times live states takes far longer than a thread takes to wake.
+_WORK_OF_A_SHARE = 10_000
+
+
+class IndependentBlocks:
+    """A positive count gets a tilt.
+
+    After a call, `saddlepoint` holds the tilt of each step, and `exponent` is K(s) - s'y there.
+    """
+
+    def __init__(self, builder: BlockBuilder, names: Sequence[str]) -> None:
+        built = builder.arrays()
+        self._y, self._zero, self._names = built.observed, built.zero, names
+        first, end = built.blocks[:, FIRST_STEP], built.blocks[:, END_STEP]
+        position = np.arange(len(self._y)) - np.repeat(first, end - first)
+        built.steps[:, ROW] = np.where(self._y > 0, position, -1)
+        self._walks = walks = packed(built)
+        self.saddlepoint = np.zeros(len(self._y))
+        self._outcome = np.zeros((len(first), 3))
+        work = np.cumsum((walks.spans["end_edge"] - walks.spans["first_edge"]) * walks.spans["live"])
+        count = min(int(work[-1]) // _WORK_OF_A_SHARE, MAX_THREADS, len(work))
+        cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, count) / count).tolist(), len(work)]
+        self._shares = [slice(first, end) for first, end in zip(cuts, cuts[1:]) if end > first]
+        self._rooms = {0: new_room(walks)}
+
+    @property
+    def exponent(self) -> float:
+        return float(self._outcome[:, kalman.EXPONENT].sum())
+
+    def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
+        if len(self._shares) == 1:
+            return kalman.independent_blocks(
+                self._walks, self._y, self.saddlepoint, values, self._rooms[0], adjoint, self._outcome
+            )
+        adjoints = np.zeros((len(self._shares), len(values)))
+
+        def evaluate(piece: int, thread: int) -> float:
+            if thread not in self._rooms:
+                self._rooms[thread] = new_room(self._walks)
+            share, room = self._shares[piece], self._rooms[thread]
+            return kalman.independent_blocks(
+                self._some(share),
+                self._y,
+                self.saddlepoint,
+                values,
+                room,
+                adjoints[piece],
+                self._outcome[share],
+            )
+
+        loglik = sum(in_threads(evaluate, len(self._shares)))
+        adjoint += adjoints.sum(axis=0)
+        return loglik
+
+    def mark_inputs(self, used: np.ndarray) -> int:
+        used[self._walks.edges["weight"]] = used[self._walks.steps["joining"]] = True
+        return len(self._walks.edges) * int(self._walks.spans["live"].max())
+
+    def differentiator(self) -> Differentiator:
+        room = new_room(self._walks, new_duals)
+        return lambda duals, varies, changes: kalman.gradient_changes(
+            self._walks, self._y, self.saddlepoint, duals, varies, room, changes
+        )
+
+    def prepare(self, values: np.ndarray) -> None:
+        self(values, np.zeros(len(values)))
+        for b in np.flatnonzero(self._outcome[:, kalman.SMALLEST_VARIANCE] < _SUSPECT_VARIANCE):
+            self._reduce_to_face(int(b), values)
+
+    def curvatures(
+        self, values: np.ndarray
+    ) -> Sequence[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
+        """For each block: the last saddlepoint of its free counts, and K'' as a function of their tilts."""
+        steps, found = self._walks.steps.copy(), []
+        for b, span in enumerate(self._walks.spans):
+            own = slice(span["first_step"], span["end_step"])
+            free = steps["row"][own] >= 0
+            steps["row"][own] = np.where(free, np.cumsum(free) - 1, -1)
+            cumulants = partial(
+                dense_cumulants, self._some(slice(b, b + 1))._replace(steps=steps), self._rooms[0]
+            )
+            found.append((self.saddlepoint[own][free], partial(_covariance, cumulants, values)))
+        return found
+
+    def _some(self, blocks: slice) -> Walks:
+        return self._walks._replace(spans=self._walks.spans[blocks])
+
+    def _reduce_to_face(self, b: int, values: np.ndarray) -> None:
+        """Keep the edges that some flow of animals with the observed totals uses, and the rows that still
+        vary.
+        """
+        span = self._walks.spans[b]
+        own = slice(span["first_step"], span["end_step"])
+        steps, edges = self._walks.steps[own], self._walks.edges[span["first_edge"] : span["end_edge"]]
+        chances = _feasible_chances(
+            steps,
+            edges,
+            edges["weight"] != self._zero,
+            values[steps["joining"]],
+            self._y[own],
+            span["states"],
+        )
+        if chances is None:
+            raise ImpossibleData(self._names[b])
+        weights = np.where(chances > 0, edges["weight"], self._zero)
+        # Dependence is judged under the flow's own probabilities, which use every edge that is left.
+        edges["weight"] = len(values) + np.arange(len(edges))
+        kalman.untilted_variances(self._some(slice(b, b + 1)), np.append(values, chances), self._rooms[0])
+        edges["weight"] = weights
+        steps["row"][self._rooms[0].moments.variance[: len(steps)] == 0] = -1
+        self.saddlepoint[own] = 0.0
+
+
+def _covariance(cumulants: Callable[..., Cumulants], values: np.ndarray, s: np.ndarray) -> np.ndarray:
+    return cumulants(values, s).covariance
+
+
+def _feasible_chances(
+    steps: np.ndarray, edges: np.ndarray, usable: np.ndarray, joining: np.ndarray, y: np.ndarray, states: int
+) -> np.ndarray | None:
+    """The chance of each edge given its source, in a flow with the totals y that uses all it can."""
+    if not np.isfinite(joining).all():
+        return None
+    step = np.repeat(np.arange(len(steps)), steps["end"] - steps["first"])
+    # A node is a state from one step in which it has edges to the next. The last of each is free.
+    leaves = np.zeros((len(steps) + 1, states), dtype=bool)
+    leaves[step, edges["source"]] = leaves[-1] = True
+    node = (np.cumsum(leaves.T) - leaves.T.ravel()).reshape(states, -1).T
+    nodes, column = int(leaves.sum()), np.arange(len(edges))
+    bound = np.setdiff1d(np.arange(nodes), node[-1])
+    source, target = node[step, edges["source"]], node[step + 1, edges["target"]]
+    leaving, arriving = (
+        sparse.csr_array((np.ones(len(edges)), (ends, column)), shape=(nodes, len(edges)))
+        for ends in (source, target)
+    )
+    counting = sparse.csr_array((edges["count"].astype(float), (step, column)), shape=(len(y), len(edges)))
+    supply = np.bincount(node[:-1, 0], joining, nodes)
+    constraints = sparse.vstack([(leaving - arriving)[bound], counting], format="csr")
+    found = largest_support(constraints[:, np.flatnonzero(usable)], np.concatenate([supply[bound], y]))
+    if found is None:
+        return None
+    flow = np.zeros(len(edges))
+    flow[usable] = found
+    return np.divide(flow, np.bincount(source, flow, nodes)[source], out=flow, where=flow > 0)
