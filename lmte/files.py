@@ -4,29 +4,69 @@ from __future__ import annotations
 
 import os
 import shutil
+import stat
+import tempfile
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lmte.errors import LmteError
 
 
-def write_atomically(path: str | os.PathLike[str], text: str, encoding: str = "utf-8") -> None:
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    if target.exists() and not target.is_file():
-        raise LmteError(f"Cannot write {path}: it is not an ordinary file. Give the name of a file.")
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+def resolved(path: str | os.PathLike[str]) -> Path:
+    """Where a path leads, so that a write goes through a link and does not replace it."""
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
+        raise LmteError(f"{path!r} is not the name of a file. Give a path.")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn what the system says against a write into an error that names the file."""
     try:
-        with open(temporary, "x", encoding=encoding, newline="") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
+        yield
     except OSError as error:
         raise LmteError(
-            f"Cannot write {path}: {error.strerror}. Check the folder and its permissions."
+            f"Cannot write {path}: {error.strerror or error}. Check the folder and its permissions."
         ) from None
-    finally:
-        if temporary.exists():
-            temporary.unlink()
+
+
+def require_writable(path: str | os.PathLike[str], in_place: bool = False) -> None:
+    """Fail now as a write would later. A file that is appended to `in_place` needs no room beside it."""
+    target = resolved(path)
+    with writing(path):
+        exists = _require_replaceable(path, target)
+        if not (exists and in_place):
+            tempfile.TemporaryFile(dir=target.parent).close()
+
+
+def _require_replaceable(path: str | os.PathLike[str], target: Path) -> bool:
+    """Whether the file exists. Renaming over it would not heed its permissions, so they are checked here."""
+    try:
+        mode = target.stat().st_mode
+    except FileNotFoundError:
+        return False
+    if not stat.S_ISREG(mode):
+        raise LmteError(f"Cannot write {path}: it is not an ordinary file. Give the name of a file.")
+    if not mode & 0o222 or not os.access(target, os.W_OK):
+        raise LmteError(f"Cannot write {path}: it is read-only. Give another name, or make it writable.")
+    return True
+
+
+def write_atomically(path: str | os.PathLike[str], text: str, encoding: str = "utf-8") -> None:
+    target = resolved(path)
+    temporary = target.parent / f".{uuid.uuid4().hex}.tmp"
+    with writing(path):
+        exists = _require_replaceable(path, target)
+        try:
+            with open(temporary, "x", encoding=encoding, newline="") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            if exists:
+                shutil.copymode(target, temporary)
+            os.replace(temporary, target)
+        finally:
+            with suppress(OSError):
+                temporary.unlink()
