@@ -1,28 +1,22 @@
-"""Formulas, as design matrices.
-
-formulaic evaluates the terms of a formula as Python. A formula may come from a saved file, so it is
-checked first against a small grammar that can do nothing but arithmetic on the variables.
-"""
+"""Formulas, as design matrices."""
 
 from __future__ import annotations
 
 import ast
-import re
+import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
-from lmte.errors import ModelError
+from lmte.errors import ModelError, TooLargeError
+from lmte.model import formula_grammar as grammar
+from lmte.model.formula_grammar import formula_variables
 
-FUNCTIONS = ("C", "I", "log", "log10", "exp", "sqrt", "center", "scale", "poly", "bs")
-_CONTRASTS = ("contr.treatment", "contr.sum")
-_CHARACTERS = re.compile(r"~[\w \t+\-*/:^().,='\"]*")
-_LARGEST_NUMBER = 1e6
-_MAX_LENGTH = 500
-_HARMLESS = (ast.Expression, ast.UnaryOp, ast.USub, ast.UAdd, ast.Load, ast.keyword)
-_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+__all__ = ["Basis", "formula_basis", "formula_variables"]
+
+MAX_MATRIX_CELLS = 200_000_000
+MAX_MATRIX_COLUMNS = 20_000
 
 
 @dataclass(frozen=True)
@@ -40,73 +34,20 @@ class Basis:
     row_of: np.ndarray  # each row's position in `first_rows`
 
 
-@lru_cache(maxsize=256)
-def formula_variables(formula: str) -> frozenset[str]:
-    """The variables of a formula, which is refused unless it is harmless."""
-    from formulaic import Formula
-
-    if len(formula) > _MAX_LENGTH or not _CHARACTERS.fullmatch(formula):
-        raise _refusal(formula)
-    try:
-        terms = list(Formula(formula))
-    except Exception as error:
-        raise ModelError(f"The formula {formula!r} cannot be read: {_first_line(error)}") from None
-    names: set[str] = set()
-    for factor in {factor for term in terms for factor in term.factors}:
-        try:
-            names |= _variables(ast.parse(factor.expr, mode="eval"), formula)
-        except SyntaxError:
-            raise _refusal(formula) from None
-    return frozenset(names)
-
-
-def _variables(node: ast.AST, formula: str) -> set[str]:
-    children: list[ast.AST] = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Name):
-        return {node.id}
-    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-        allowed = abs(node.value) <= _LARGEST_NUMBER
-    elif isinstance(node, ast.Call):
-        function = ast.unparse(node.func)
-        allowed = function in FUNCTIONS + _CONTRASTS
-        children = [*node.args, *node.keywords]
-        if function in _CONTRASTS:
-            levels = [child.value if isinstance(child, ast.keyword) else child for child in children]
-            allowed, children = all(isinstance(level, ast.Constant) for level in levels), []
-    elif isinstance(node, ast.BinOp):
-        # A power of numbers alone, such as 9**9**9, could keep the machine busy for ever.
-        powers = isinstance(node.op, ast.Pow) and not _variables(node.left, formula)
-        allowed, children = isinstance(node.op, _ARITHMETIC) and not powers, [node.left, node.right]
-    elif isinstance(node, ast.Attribute):
-        allowed, children = ast.unparse(node) in _CONTRASTS, []
-    else:
-        allowed = isinstance(node, _HARMLESS)
-    if not allowed:
-        raise _refusal(formula)
-    return {name for child in children for name in _variables(child, formula)}
-
-
-def _refusal(formula: str) -> ModelError:
-    return ModelError(
-        f"The formula {formula[:_MAX_LENGTH]!r} is not allowed. Use names, numbers up to a million, "
-        f"arithmetic and the functions {', '.join(FUNCTIONS)}; compute anything else as a covariate."
-    )
-
-
-def _first_line(error: Exception) -> str:
-    return (str(error).splitlines() or [type(error).__name__])[0]
-
-
 def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
     """`frame` has a row for each value of the parameter, and a column for each of the formula's variables."""
     from formulaic import model_matrix
 
+    frame = frame.rename(columns=grammar.python_name)
+    _require_small(family, formula, frame)
     try:
         with np.errstate(all="ignore"):
-            table = model_matrix(formula, frame, context={"sqrt": np.sqrt}, na_action="raise")
+            table = model_matrix(
+                grammar.with_python_names(formula), frame, context={"sqrt": np.sqrt}, na_action="raise"
+            )
         matrix = np.asarray(table, dtype=float)
     except Exception as error:
-        raise ModelError(f"{family}={formula!r} cannot be evaluated: {_first_line(error)}") from None
+        raise ModelError(f"{family}={formula!r} cannot be evaluated: {grammar.first_line(error)}") from None
     kept = _independent_columns(matrix) if np.isfinite(matrix).all() else []
     if not kept:
         raise ModelError(
@@ -115,13 +56,34 @@ def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
     orthonormal, triangle = np.linalg.qr(matrix[:, kept])
     leverage = (orthonormal**2).sum(axis=1)
     rotation = np.linalg.inv(np.linalg.cholesky(orthonormal.T @ (leverage[:, None] * orthonormal))).T
-    names = [str(table.columns[j]) for j in kept]
+    names = [grammar.with_own_names(str(table.columns[j])) for j in kept]
     # poly() and the like give equal inputs outputs that differ by rounding.
     rounded = np.round(matrix[:, kept] / np.abs(matrix[:, kept]).max(axis=0), 13) + 0.0
     _, first_rows, row_of = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
     return Basis(
         orthonormal @ rotation, names, np.linalg.solve(triangle, rotation), first_rows, row_of.ravel()
     )
+
+
+def _require_small(family: str, formula: str, frame: pd.DataFrame) -> None:
+    """Before the matrix is made, since a short formula can ask for millions of columns."""
+    columns = sum(
+        math.prod(_width(factor, frame) for factor in term) for term in grammar.formula_factors(formula)
+    )
+    if columns > MAX_MATRIX_COLUMNS or columns * len(frame) > MAX_MATRIX_CELLS:
+        raise TooLargeError(
+            f"{family}={formula!r} has some {columns:,} columns for {len(frame):,} values, far past the "
+            "limit on free parameters. Use fewer interactions."
+        )
+
+
+def _width(factor: ast.expr, frame: pd.DataFrame) -> int:
+    names = sorted(grammar.variables_in(factor))
+    categorical = any(isinstance(frame[name].dtype, pd.CategoricalDtype) for name in names)
+    levels = (
+        len(frame[names].drop_duplicates()) if names and (categorical or "C(" in ast.unparse(factor)) else 1
+    )
+    return max(levels, *map(grammar.degree_of, ast.walk(factor)))
 
 
 def _independent_columns(matrix: np.ndarray) -> list[int]:
