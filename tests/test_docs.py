@@ -38,7 +38,7 @@ def test_the_commands_run(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
 def test_the_layouts_are_read():
     tables = [pd.read_csv(io.StringIO(text), dtype=str) for text in blocks(ROOT / "docs" / "files.md", "csv")]
-    assert [lmte.read(table).n_marked for table in tables] == [25, 23, 21, 6, 2]
+    assert [lmte.read(table).n_marked for table in tables] == [2, 6, 25, 23, 21, 51]
 
 
 def test_the_links_lead_somewhere():

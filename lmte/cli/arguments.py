@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from lmte.data import Design
@@ -70,10 +71,21 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def with_occasions_joined(words: Sequence[str]) -> list[str]:
+    """`--occasions 3 3` is `--occasions 3,3`. With nargs, argparse would take a file name after it too."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-2:-1] == ["--occasions"] and re.fullmatch(r"[\d,]+", word):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def _data_options(parser: argparse.ArgumentParser, command: str) -> None:
     group = parser.add_argument_group("data")
     source = group.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", help="a CSV, TSV, xlsx or MARK .inp file")
+    source.add_argument("file", nargs="?", help="a CSV, TSV, xlsx, xls, ods or MARK .inp file")
     source.add_argument("--example", choices=["mantella"], help="built-in data, in place of a file")
     group.add_argument("--kind", choices=FILE_KINDS, help="what the file holds, if that is not plain")
     group.add_argument(
@@ -83,16 +95,35 @@ def _data_options(parser: argparse.ArgumentParser, command: str) -> None:
         help="columns that make groups; for .inp, the groups' names",
     )
     group.add_argument(
+        "--column",
+        action="append",
+        metavar="ROLE=NAME",
+        help="the column for a role, such as id=pit_tag; ROLE=none for no column; may be repeated",
+    )
+    group.add_argument(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="keep only these rows: species=PELE, plot=1,2, 'sex!=U' or 'date>=2024-05-01'; may be repeated",
+    )
+    group.add_argument(
+        "--surveys", metavar="FILE", help="for capture records, a table of the days sampled and their effort"
+    )
+    group.add_argument(
         "--gap", type=float, metavar="DAYS", help="dates further apart than this start a new period"
     )
     group.add_argument(
         "--time-unit", type=float, metavar="DAYS", help="take the intervals from the dates, in this unit"
     )
-    group.add_argument(
+    order = group.add_mutually_exclusive_group()
+    order.add_argument(
         "--day-first", dest="dayfirst", action="store_const", const=True, help="01/02/2024 is in February"
     )
-    group.add_argument(
+    order.add_argument(
         "--month-first", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is in January"
+    )
+    order.add_argument(
+        "--year-first", dest="yearfirst", action="store_const", const=True, help="24-04-03 is in 2024"
     )
     group.add_argument("--encoding", help="of a text file, such as cp1250")
     group.add_argument("--sheet", help="of a workbook")
@@ -218,10 +249,12 @@ def _numbers(text: str, option: str) -> list[float]:
         raise DataError(f"{option} is {text!r}. Give numbers separated by commas.") from None
 
 
-def _assignments(entries: list[str] | None, option: str) -> list[tuple[str, str]]:
+def _assignments(
+    entries: list[str] | None, option: str, form: str = "NAME=VALUE, such as p=0.4"
+) -> list[tuple[str, str]]:
     for entry in entries or ():
         if "=" not in entry:
-            raise ModelError(f"{option} has {entry!r}. Write NAME=VALUE, such as p=0.4.")
+            raise ModelError(f"{option} has {entry!r}. Write {form}.")
     return [(name.strip(), value) for name, value in (entry.split("=", 1) for entry in entries or ())]
 
 
@@ -233,6 +266,28 @@ def design_arguments(options: argparse.Namespace) -> dict[str, Any]:
         "intervals": options.intervals and _numbers(" ".join(options.intervals), "--intervals"),
         "covariates": {name: list(map(_value, text.split(","))) for name, text in covariates},
     }
+
+
+def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    """All that `lmte.read` takes, but the source."""
+    names = (
+        "kind",
+        "groups",
+        "gap",
+        "time_unit",
+        "dayfirst",
+        "yearfirst",
+        "encoding",
+        "sheet",
+        "where",
+        "surveys",
+    )
+    columns: dict[str, str | None] = {}
+    for role, name in _assignments(options.column, "--column", "ROLE=NAME, such as id=pit_tag"):
+        if role in columns:
+            raise DataError(f"--column names {role} twice. Give each role one column.")
+        columns[role] = None if name.strip().lower() in ("", "none") else name.strip()
+    return design_arguments(options) | {name: getattr(options, name) for name in names} | {"columns": columns}
 
 
 def design_from(options: argparse.Namespace) -> Design:

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import json
-import os
 import warnings
 from argparse import Namespace
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import lmte
 from lmte.cli import arguments
+from lmte.cli.console import show
 from lmte.data import Data, calendar_of, kind_of
-from lmte.errors import LmteError, LmteWarning, ModelError
+from lmte.errors import LmteWarning, ModelError
 from lmte.inference.compare import long_enough, paper_models
 from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
@@ -25,34 +24,7 @@ from lmte.output.spreadsheet import csv_text
 from lmte.readers import understand
 from lmte.readers.grid import Notes
 
-_READING = ("kind", "groups", "gap", "time_unit", "dayfirst", "encoding", "sheet")
-_FILES = ("file", "checkpoint", "out", "csv", "report", "save")
 _SHOWN_ROWS = 40
-
-
-def protect_inputs(options: Namespace) -> None:
-    """Before any work: no output may be the input or another output, and each needs its folder."""
-    seen: list[tuple[str, Path]] = []
-    for name in _FILES:
-        if getattr(options, name, None) is None:
-            continue
-        path = Path(os.path.realpath(Path(getattr(options, name)).expanduser()))
-        for other, earlier in seen:
-            if path == earlier or (
-                os.path.exists(path) and os.path.exists(earlier) and path.samefile(earlier)
-            ):
-                what = "the input file" if other == "file" else f"the file of --{other}"
-                raise LmteError(
-                    f"--{name} would overwrite {what}, {getattr(options, other)}. Give it another name."
-                )
-        if name != "file" and (os.path.isdir(path) or not os.path.isdir(path.parent)):
-            raise LmteError(
-                f"--{name} {getattr(options, name)} is not a file in a folder that exists. Check the path."
-            )
-        if name != "file" and path.suffix.lower() in (".xlsx", ".xls", ".inp", ".pdf", ".docx"):
-            kind = {"report": "HTML", "save": "JSON", "checkpoint": "JSON"}.get(name, "CSV")
-            raise LmteError(f"--{name} writes {kind}, not {path.suffix}. Give the file another ending.")
-        seen.append((name, path))
 
 
 def check(options: Namespace) -> int:
@@ -73,7 +45,7 @@ def check(options: Namespace) -> int:
         *text.bullets("Understood", notes.lines),
         *text.bullets("Assumed: please check", notes.assumptions),
     ]
-    print("\n\n".join([*parts, shown + more]))
+    show("\n\n".join([*parts, shown + more]))
     return 0
 
 
@@ -86,7 +58,7 @@ def fit(options: Namespace) -> int:
     if options.json:
         _print_json({"data": _data_json(result.data, notes)} | _fit_json(result))
     else:
-        print(result.summary())
+        show(result.summary())
     _write(options, result, result, result.estimates.join(result.estimability), notes)
     return int(not result.converged)
 
@@ -116,7 +88,7 @@ def compare(options: Namespace) -> int:
             document["average"] = {name: _records(table) for name, table in tables.items()}
         _print_json(document)
     else:
-        print(result.summary() + (f"\n\n{average!r}" if average else ""))
+        show(result.summary() + (f"\n\n{average!r}" if average else ""))
     _write(options, result, best, result.table, notes)
     return int(not result.table["converged"].all())
 
@@ -139,7 +111,7 @@ def simulate(options: Namespace) -> int:
     if options.json:
         _print_json(_data_json(data, Notes()) | {"rows": _records(table)})
     elif not options.out:
-        print(csv_text(table), end="")
+        show(csv_text(table), end="")
     return 0
 
 
@@ -162,7 +134,7 @@ def study(options: Namespace) -> int:
     if options.json:
         _print_json({"table": _records(result.table), "failures": _records(result.failures)})
     else:
-        print(result)
+        show(str(result))
     if options.csv:
         lmte.write_csv(result.table, options.csv)
     return int(len(result.failures) > 0)
@@ -175,9 +147,7 @@ def _scenario(options: Namespace) -> tuple[lmte.Design, lmte.Model, dict[str, An
 
 def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
     source = lmte.datasets.mantella().to_frame() if options.example else options.file
-    data, notes = understand(
-        source, **arguments.design_arguments(options), **{name: getattr(options, name) for name in _READING}
-    )
+    data, notes = understand(source, **arguments.reading_arguments(options))
     if options.example:
         notes.lines[:] = [
             "Golden mantella, collected by Madagasikara Voakajy; the period totals printed by Skopalova, "
@@ -204,6 +174,7 @@ def _data_json(data: Data, notes: Notes) -> dict[str, Any]:
         "kind": kind_of(data),
         "n_marked": data.n_marked,
         "design": encode_design(data.design),
+        "columns": notes.roles,
         "notes": notes.lines,
         "assumptions": notes.assumptions,
     }
@@ -240,4 +211,4 @@ def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
 
 
 def _print_json(document: dict[str, Any]) -> None:
-    print(json.dumps(plain(document), allow_nan=False, indent=1))
+    show(json.dumps(plain(document), allow_nan=False, indent=1))

@@ -1,26 +1,39 @@
-"""Counts, covariates, labels and dates, as people type them."""
+"""Counts, flags, labels and covariates, as people type them."""
 
 from __future__ import annotations
 
-import datetime
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from lmte.errors import DataError
-from lmte.readers.grid import Column, Notes, is_blank, plain_name, texts
+from lmte.readers.grid import UNCALCULATED, Column, Notes, is_blank, texts
 
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([,.'’ \u00a0\u202f])\d{3}(?:\1\d{3})*")
 _DECIMAL = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _YES = {"1", "yes", "y", "true", "t", "x", "lost", "dead", "died", "removed", "skipped"}
+_YES |= {
+    "ja",
+    "j",
+    "oui",
+    "si",
+    "sí",
+    "sì",
+    "sim",
+    "wahr",
+    "vrai",
+    "verdadero",
+    "vero",
+    "1.0",
+    "1,0",
+    "✓",
+    "✔",
+}
 _NO = {"0", "no", "n", "false", "f", "alive", "released"}
-_NUMERIC_DATE = re.compile(
-    r"(\d{1,4})\s*[-/.]\s*(\d{1,2})\s*[-/.]\s*(\d{1,4})\.?(?:[ T,]+\d{1,2}[:.]\d\d.*)?"
-)
-_SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
+_NO |= {"nein", "non", "não", "nee", "falsch", "faux", "falso", "0.0", "0,0"}
 
 
 def counts(
@@ -38,6 +51,10 @@ def counts(
                 i,
                 f"{shown} where a count is possible, so it could be 0 or missing. Write 0 if there were "
                 "none; if nobody sampled, mark the occasion as skipped.",
+            )
+        if known[cell] and column.rows[i] in column.merged and column.role not in ("period", "occasion"):
+            raise column.error(
+                i, f"one count, {cell}, stands in merged cells. Unmerge them, and give each its own count."
             )
         result[i] = known[cell] or 0
     return result
@@ -75,30 +92,81 @@ def looks_like_count(cell: str) -> bool:
     return is_blank(cell) or bool(re.fullmatch(r"\d+([.,]0+)?", cell) or _GROUPED.fullmatch(cell))
 
 
+def is_yes(cell: str) -> bool:
+    return cell.casefold() in _YES
+
+
+def is_flag(cell: str) -> bool:
+    return is_yes(cell) or cell.casefold() in _NO or is_blank(cell)
+
+
 def flags(column: Column) -> np.ndarray:
     for i, cell in enumerate(column.cells):
-        if cell.casefold() not in _YES | _NO and not is_blank(cell):
-            raise column.error(i, f"{cell!r} is not understood. Write 1 or yes, and 0, no or nothing.")
-    return np.array([cell.casefold() in _YES for cell in column.cells], dtype=bool)
+        if not is_flag(cell):
+            raise column.error(
+                i,
+                f"{cell!r} is not understood. Write 1 or yes, and 0, no or nothing; or, if the column means "
+                f"something else, give --column {column.role}=none.",
+            )
+    return np.array([is_yes(cell) for cell in column.cells], dtype=bool)
+
+
+def spelling(text: str) -> str:
+    """The same for texts that differ only in case, spacing or a final full stop."""
+    return unicodedata.normalize("NFKC", " ".join(text.split())).casefold().rstrip(".")
+
+
+def plain_number(cell: str) -> str | None:
+    """A number with a decimal point and no needless zeros after it, or None for any other text."""
+    text = cell.replace("−", "-").replace(",", ".")
+    if not _DECIMAL.fullmatch(text):
+        return None
+    return (text.rstrip("0").rstrip(".") or "0") if "." in text and "e" not in text.lower() else text
 
 
 def labels(column: Column, notes: Notes) -> list[str]:
-    """Spellings that differ only in case, spacing or a full stop become the commonest of them."""
-    cells = [
-        "" if is_blank(text) and text.casefold() != "none" else " ".join(text.split())
-        for text in texts(column)
-    ]
-    spellings: dict[str, str] = {}
-    chosen = {}
-    for text, _ in Counter(cells).most_common():
-        chosen[text] = spellings.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
-        if chosen[text] != text:
-            notes.assume(f"In {column.heading}, {text!r} was taken to be the same as {chosen[text]!r}.")
-    return [chosen[text] for text in cells]
+    """Texts of one `spelling` become the commonest of them."""
+    found = texts(column)
+    commonest: dict[str, str] = {}
+    chosen, merged = {}, []
+    for cell, _ in Counter(found).most_common():
+        missing = cell == UNCALCULATED or (is_blank(cell) and cell.casefold() != "none")
+        text = "" if missing else " ".join(cell.split())
+        chosen[cell] = commonest.setdefault(spelling(text), text)
+        merged += [cell] * (chosen[cell] != text)
+    if merged:
+        more = f", and likewise {len(merged) - 1:,} other spelling(s)" * (len(merged) > 1)
+        notes.assume(
+            f"In {column.heading}, {merged[0]!r} was taken to be the same as {chosen[merged[0]]!r}{more}."
+        )
+    return [chosen[cell] for cell in found]
+
+
+def label_values(column: Column, notes: Notes) -> list[str]:
+    """Labels of animals. A column of numbers gets decimal points, so that a model can use it as numbers."""
+    found = labels(column, notes)
+    distinct = set(found) - {""}
+    if not all(map(plain_number, distinct)):
+        return found
+    marked = [cell for cell in distinct if "," in cell]
+    if column.decimal_mark != "," and marked and all(map(_GROUPED.fullmatch, marked)):
+        # 1,250 could be either, so it stays text.
+        return found
+    return [cell.replace(",", ".").replace("−", "-") for cell in found]
+
+
+def filled_down(column: Column) -> Column:
+    """A merged cell is saved as its value and then blanks."""
+    filled = list(column.cells)
+    for i in range(1, len(filled)):
+        filled[i] = filled[i] or filled[i - 1]
+    return replace(column, cells=filled)
 
 
 def covariate(column: Column, notes: Notes) -> list[float | str | None]:
-    cells = [None if is_blank(cell) else cell.replace("−", "-") for cell in column.cells]
+    cells = [
+        None if is_blank(cell) or cell == UNCALCULATED else cell.replace("−", "-") for cell in column.cells
+    ]
     filled = [cell for cell in cells if cell is not None]
     numeric = [bool(_DECIMAL.fullmatch(cell)) for cell in filled]
     if not all(numeric):
@@ -125,85 +193,8 @@ def covariate(column: Column, notes: Notes) -> list[float | str | None]:
     return [None if cell is None else float(cell.replace(",", ".")) for cell in cells]
 
 
-def dates(column: Column, dayfirst: bool | None, notes: Notes) -> list[datetime.date]:
-    """Where both the day and the month come first, the column as a whole must show which is which."""
-    cells = texts(column)
-    first_row = {cell: i for i, cell in reversed(list(enumerate(cells)))}
-    readings = {
-        order: {cell: _date(cell, order) for cell in first_row}
-        for order in ((True, False) if dayfirst is None else (dayfirst,))
-    }
-    whole = {order: found for order, found in readings.items() if None not in found.values()}
-    if not whole:
-        found = min(readings.values(), key=lambda found: list(found.values()).count(None))
-        i = min(first_row[cell] for cell, date in found.items() if date is None)
-        raise column.error(
-            i, f"{cells[i]!r} is not a whole date in the order of the others. Write dates as 2024-05-31."
-        )
-    if len(whole) == 2 and whole[True] != whole[False]:
-        i = min(first_row[cell] for cell in first_row if whole[True][cell] != whole[False][cell])
-        raise column.error(
-            i,
-            f"in {cells[i]!r} the day and the month could be swapped, and no other date settles it. Give "
-            "dayfirst=True or False (--day-first or --month-first), or write dates as 2024-05-31.",
-        )
-    _require_unconverted(column, first_row)
-    chosen = next(iter(whole.values()))
-    result = [date for cell in cells if (date := chosen[cell])]
-    notes.say(f"The dates run from {min(result)} to {max(result)}.")
-    return result
-
-
-def _require_unconverted(column: Column, first_row: dict[str, int]) -> None:
-    """A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as
-    text.
-    """
-    parts = {cell: match.groups() for cell in first_row if (match := _NUMERIC_DATE.fullmatch(cell))}
-    converted = [cell for cell, (year, _, _) in parts.items() if len(year) == 4]
-    left = [cell for cell in parts if cell not in converted]
-    swappable = converted and all(int(parts[cell][2]) <= 12 for cell in converted)
-    if swappable and left and all(max(map(int, parts[cell][:2])) > 12 for cell in left):
-        raise column.error(
-            first_row[converted[0]],
-            f"{converted[0]!r} stands beside dates such as {left[0]!r}, so a spreadsheet may have swapped "
-            "its day and month. Check the dates, and write them all as 2024-05-31.",
-        )
-
-
-def _date(text: str, dayfirst: bool) -> datetime.date | None:
-    try:
-        if match := _NUMERIC_DATE.fullmatch(text) or re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
-            a, b, c = map(int, match.groups())
-            year = c if len(match[3]) == 4 else c + (2000 if c < 69 else 1900)
-            return datetime.date(
-                *((a, b, c) if len(match[1]) == 4 else (year, b, a) if dayfirst else (year, a, b))
-            )
-        if re.fullmatch(r"[1-6]\d{4}([.,]\d+)?", text):
-            return _SPREADSHEET_EPOCH + datetime.timedelta(days=int(text[:5]))
-        if re.search(r"[A-Za-z]{3}", text):
-            from dateutil.parser import parse
-
-            # A part that the text lacks is taken from the default, and so shows as a difference.
-            one, other = (
-                parse(text, default=datetime.datetime(2000 + n, n, n), dayfirst=True, ignoretz=True).date()
-                for n in (1, 3)
-            )
-            return one if one == other else None
-    except (ValueError, OverflowError):
-        pass
-    return None
-
-
 def require_filled(column: Column, values: Sequence[str]) -> None:
     for i, value in enumerate(values):
         if not value:
             shown = f"{column.cells[i]!r} counts as blank" if column.cells[i] else "the cell is blank"
             raise column.error(i, f"{shown}. Fill it in on every row.")
-
-
-def chosen_columns(columns: Sequence[Column], names: Sequence[str]) -> list[Column]:
-    by_name = {column.name: column for column in columns}
-    for name in names:
-        if plain_name(name) not in by_name:
-            raise DataError(f"There is no column {name!r} to group by. Choose from {list(by_name)}.")
-    return [by_name[plain_name(name)] for name in names]

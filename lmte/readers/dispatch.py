@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -16,16 +16,26 @@ import pandas as pd
 from lmte.data import Data, Design
 from lmte.data.design import as_design
 from lmte.errors import DataError, LmteWarning, TooLargeError
-from lmte.readers import histories, mark, sources
-from lmte.readers.grid import Notes, Table, find_table, role_of
-from lmte.readers.headings import occasion_columns
+from lmte.readers import layouts, mark, roles, sheets, sources
+from lmte.readers.conditions import conditions_of
+from lmte.readers.grid import UNCALCULATED, Notes, Table
+from lmte.readers.histories import read_histories
 from lmte.readers.long_form import read_long_form
 from lmte.readers.matrices import read_matrix
 from lmte.readers.options import Options
 from lmte.readers.records import read_records
-from lmte.readers.sheets import in_groups, read_sheet
+from lmte.readers.schnabel import read_schnabel
+from lmte.readers.selection import chosen_rows
+from lmte.readers.sheet_groups import in_groups
 
 KINDS = ("batch", "pooled", "matrix", "histories", "two-mark", "records")
+# Each layout of batch counts, with its reader and the roles that it uses.
+_BATCH_READERS = {
+    layouts.SHEET: (sheets.read_sheet, sheets.ROLES),
+    layouts.LONG_FORM: (read_long_form, (*sheets.ROLES, "type", "count")),
+    layouts.SCHNABEL: (read_schnabel, (*sheets.ROLES, "recaptures", "returned", "at_large")),
+    layouts.MATRIX: (read_matrix, ("batch", "period", "occasion", "marked")),
+}
 
 
 def read(
@@ -41,10 +51,15 @@ def read(
     dayfirst: bool | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    yearfirst: bool | None = None,
+    columns: Mapping[str, str | int | None] | None = None,
+    where: Mapping[str, Any] | str | Sequence[str] | None = None,
+    surveys: str | os.PathLike[str] | pd.DataFrame | None = None,
 ) -> Data:
-    """Read a CSV, TSV, xlsx or MARK .inp file, or a DataFrame. docs/files.md describes the layouts.
+    """Read a text table, a workbook, a MARK .inp file or a DataFrame. docs/files.md describes the layouts.
 
-    What had to be assumed is raised as an `LmteWarning`; what cannot be, as a `DataError`.
+    What had to be assumed is raised as an `LmteWarning`; what cannot be, as a `DataError`. So is an option
+    that the file gives no use.
 
     Args:
         design: A `Design` or the occasions of each period, where the file does not give them.
@@ -57,6 +72,10 @@ def read(
         dayfirst: Whether 01/02/2024 is in February, where the dates do not show it.
         encoding: That of a text file that is neither UTF-8, UTF-16 nor Windows-1252.
         sheet: The sheet of a workbook that has several, by name or by position from 0.
+        yearfirst: Whether 24-04-03 is in 2024, where the dates do not show it.
+        columns: The column for each role, such as {"id": "pit_tag"}; None for a role that no column has.
+        where: The rows to keep, as {"species": "PELE"}, or as conditions such as ["plot!=3", "mass>20"].
+        surveys: For capture records, a table with a row for each day of sampling, and its covariates.
     """
     data, notes = understand(
         source,
@@ -70,111 +89,99 @@ def read(
         dayfirst=dayfirst,
         encoding=encoding,
         sheet=sheet,
+        yearfirst=yearfirst,
+        columns=columns,
+        where=where,
+        surveys=surveys,
     )
     for assumption in notes.assumptions:
         warnings.warn(assumption, LmteWarning, stacklevel=2)
     return data
 
 
-def understand(
-    source: Any,
-    design: Any = None,
-    kind: str | None = None,
-    *,
-    groups: Any = None,
-    intervals: Any = None,
-    encoding: str | None = None,
-    sheet: str | int | None = None,
-    **timing: Any,
-) -> tuple[Data, Notes]:
+def understand(source: Any, design: Any = None, kind: str | None = None, **given: Any) -> tuple[Data, Notes]:
     """As `read`, with the notes on how the source was understood."""
-    if not isinstance(source, str | os.PathLike | pd.DataFrame):
-        raise DataError(f"Cannot read a {type(source).__name__}. Give the path of a file, or a DataFrame.")
-    if kind is not None and kind not in KINDS:
-        raise DataError(f"kind cannot be {kind!r}. Choose from {', '.join(KINDS)}.")
-    for name, least in (("gap", 0.0), ("time_unit", 1e-9)):
-        if timing.get(name) is not None and not (
-            isinstance(timing[name], Real) and least <= timing[name] < math.inf
-        ):
-            raise DataError(f"{name} is {timing[name]!r}. Give a positive number of days.")
-    names = None if groups is None else (groups,) if isinstance(groups, str) else tuple(map(str, groups))
-    if design is None and intervals is not None and 0 in list(intervals):
-        design, intervals = Design.from_intervals(intervals), None
-    options = Options(
-        None if design is None else as_design(design), kind, names, intervals=intervals, **timing
-    )
+    for table in (source, source if given.get("surveys") is None else given["surveys"]):
+        if not isinstance(table, str | os.PathLike | pd.DataFrame):
+            raise DataError(f"Cannot read a {type(table).__name__}. Give the path of a file, or a DataFrame.")
+    options = _options(design, kind, **given)
     try:
-        data = _read(source, options, encoding, sheet)
+        data = _read(source, options)
+        options.require_used()
     except (DataError, TooLargeError) as error:
-        where = "The DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
-        raise type(error)(" ".join([f"{where}: {error}", *options.notes.hints])) from None
+        raise type(error)(" ".join([f"{sources.name_of(source)}: {error}", *options.notes.hints])) from None
     return data, options.notes
 
 
-def _read(source: Any, options: Options, encoding: str | None, sheet: str | int | None) -> Data:
-    if isinstance(source, pd.DataFrame):
-        grid = sources.frame_grid(source)
-    elif (content := sources.read_bytes(Path(source).expanduser())).startswith(b"PK\x03\x04"):
-        grid = sources.workbook_grid(content, sheet, options.notes)
-    else:
-        text = sources.decode(content, encoding, options.notes)
-        if text.startswith('{"lmte"'):
-            raise DataError("This is a saved fit or a checkpoint, not data. lmte.load opens a saved fit.")
-        if Path(source).suffix.lower() == ".inp" or mark.looks_like_mark(text):
-            options.notes.say("Layout: a MARK input file.")
-            return mark.read_mark(text, options)
-        grid = sources.text_grid(text)
-    table = _with_years_as_periods(find_table(grid, options.notes), options.notes)
-    layout = _layout(table, options.kind)
-    options.notes.say(f"Layout: {layout}.")
-    if layout == "histories":
-        return histories.read_histories(table, options)
-    if layout == "capture records":
-        return read_records(table, options)
-    readers = {
-        "a field sheet": read_sheet,
-        "counts in long form": read_long_form,
-        "a matrix of recaptures": read_matrix,
-    }
-    return in_groups(table, options, readers[layout])
-
-
-def _with_years_as_periods(table: Table, notes: Notes) -> Table:
-    roles, names = {column.role for column in table.columns}, [column.name for column in table.columns]
-    if "year" not in names or roles & {"period", "date", "ch"}:
-        return table
-    if not roles & {"occasion", "marked"} and ("id" not in roles or occasion_columns(table)):
-        return table
-    notes.say("The years are the periods.")
-    columns = [
-        replace(column, title="period") if column.name == "year" else column for column in table.columns
-    ]
-    return Table(columns, table.has_header)
-
-
-def _layout(table: Table, kind: str | None) -> str:
-    roles = {column.role for column in table.columns}
-    timed, by_occasion = (
-        bool(roles & {"period", "occasion", "date"}),
-        bool(roles & {"occasion", "n_occasions"}),
-    )
-    if kind == "matrix":
-        return "a matrix of recaptures"
-    if kind not in ("batch", "pooled"):
-        coded = histories.string_column(table) is not None or bool(occasion_columns(table))
-        if kind == "records" or (
-            "id" in roles and timed and "ch" not in roles and (by_occasion or not coded)
+def _options(
+    design: Any,
+    kind: str | None,
+    *,
+    groups: Any = None,
+    intervals: Any = None,
+    columns: Any = None,
+    where: Any = None,
+    **rest: Any,
+) -> Options:
+    if kind is not None and kind not in KINDS:
+        raise DataError(f"kind cannot be {kind!r}. Choose from {', '.join(KINDS)}.")
+    for name, least in (("gap", 0.0), ("time_unit", 1e-9)):
+        if rest.get(name) is not None and not (
+            isinstance(rest[name], Real) and least <= rest[name] < math.inf
         ):
-            return "capture records"
-        rows_named = any(role_of(cell) == "marked" for cell in table.columns[0].cells[:300])
-        counts = by_occasion or rows_named or roles & {"marked", "batch"}
-        if kind is not None or "ch" in roles or (coded and not counts):
-            return "histories"
-    if {"batch", "count"} <= roles and timed:
-        return "counts in long form"
-    if timed and not roles & {"marked", "batch"}:
+            raise DataError(f"{name} is {rest[name]!r}. Give a positive number of days.")
+    for name in ("dayfirst", "yearfirst"):
+        if rest.get(name) not in (None, True, False):
+            raise DataError(f"{name} is {rest[name]!r}. Give True or False.")
+    if rest.get("yearfirst") and rest.get("dayfirst"):
+        raise DataError("The day and the year cannot both come first. Give one of dayfirst and yearfirst.")
+    if not isinstance(columns, Mapping | None):
         raise DataError(
-            "There is no column `marked`, for a field sheet of batch counts, nor `id`, for capture records. "
-            f"The columns are {[column.title for column in table.columns][:20]}; add or rename one."
+            f"columns is {columns!r}. Give the column for each role, such as {{'id': 'pit_tag'}}."
         )
-    return "a field sheet" if timed and (by_occasion or "batch" not in roles) else "a matrix of recaptures"
+    if design is None and intervals is not None and 0 in list(intervals):
+        design, intervals = Design.from_intervals(intervals), None
+    if intervals is not None and rest.get("time_unit") is not None:
+        raise DataError("A time unit takes the intervals from the dates. Give it or the intervals, not both.")
+    return Options(
+        None if design is None else as_design(design),
+        kind,
+        None if groups is None else (groups,) if isinstance(groups, str) else tuple(map(str, groups)),
+        intervals=intervals,
+        columns={str(role): None if name is None else str(name) for role, name in (columns or {}).items()},
+        where=conditions_of(where),
+        **rest,
+    )
+
+
+def _read(source: sources.Source, options: Options) -> Data:
+    loaded = sources.load(source, options.encoding, options.sheet, options.notes)
+    if isinstance(loaded, str) and (
+        Path(str(source)).suffix.lower() == ".inp" or mark.looks_like_mark(loaded)
+    ):
+        options.notes.say("Layout: a MARK input file.")
+        return mark.read_mark(loaded, options)
+    options = replace(options, columns={roles.canonical(key): name for key, name in options.columns.items()})
+    layout, table = layouts.tell_layout(
+        roles.as_named(sources.table_of(loaded, options.notes), options), options
+    )
+    options.notes.say(f"Layout: {layout}.")
+    for column in table.others():
+        if column.role and UNCALCULATED in column.cells:
+            raise column.error(column.cells.index(UNCALCULATED), "this formula has no value.")
+    if layout == layouts.RECORDS:
+        return read_records(table, options)
+    table = chosen_rows(table, options.where, options)
+    if layout == layouts.HISTORIES:
+        return read_histories(table, options)
+    reader, used = _BATCH_READERS[layout]
+    roles.describe(table, options, *used)
+    return in_groups(_without_choosers(table, options), options, reader)
+
+
+def _without_choosers(table: Table, options: Options) -> Table:
+    """A column that chose the rows, and now has one value, is neither a batch nor a covariate."""
+    choosers = [table.named(condition.name) for condition in options.where]
+    factors = [table.named(name) for name in options.groups or ()]
+    spent = [c for c in choosers if c and c.role is None and len(set(c.cells)) == 1 and c not in factors]
+    return Table([column for column in table.columns if column not in spent], table.has_header)

@@ -10,8 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.readers import cells, schedule
-from lmte.readers.grid import Column, Notes, Table, is_blank
+from lmte.readers import schedule
+from lmte.readers.dates import looks_like_date, read_dates
+from lmte.readers.grid import Column, Notes, Table, is_blank, is_number
+from lmte.readers.header import restarting
 from lmte.readers.options import Options
 
 CODES = {
@@ -41,17 +43,24 @@ def occasion_columns(table: Table, width: int | None = None) -> list[Column]:
     numbered = [
         column
         for column, own in zip(candidates, stems)
-        if own == stem or (count != width and "#" in own and column in coded)
+        if (stem and own == stem) or (count != width and "#" in own and column in coded)
     ]
     found = numbered if len(numbered) > 1 else coded
     if not table.has_header:
         counted = any(
             cell.isdecimal() and cell not in CODES for column in coded for cell in column.cells[:200]
         )
-        if counted or len(coded) < len(candidates):
+        words = [column for column in candidates if not any(map(is_number, column.cells[:200]))]
+        plain = all(CODES.get(cell) in ("0", "1") for column in coded for cell in column.cells[:200])
+        if counted or len(coded) + len(words) * plain < len(candidates):
             return []
     plausible = 2 * sum(column in coded for column in found) > len(found) > 1
     return found if plausible else []
+
+
+def share_a_stem(columns: Sequence[Column]) -> bool:
+    """Whether the headings are numbered or dated, as those of occasions are and those of flags are not."""
+    return len(columns) > 1 and all("#" in _stem(column) for column in columns)
 
 
 def _stem(column: Column) -> str:
@@ -74,8 +83,18 @@ def _sizes(pairs: list[tuple[int, ...]]) -> list[int]:
     return sizes * (pairs == [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)])
 
 
+def _runs(columns: Sequence[Column]) -> list[int]:
+    """The periods of headings that count from 1 in each. pandas writes the second 1 as 1.1."""
+    numbers = [_numbers(column) for column in columns]
+    firsts = [own[0] for own in numbers if own]
+    repeated = all(own[1:] in ((), (firsts[:t].count(own[0]),)) for t, own in enumerate(numbers) if own)
+    return restarting(firsts) if repeated and len(firsts) == len(columns) else []
+
+
 def _in_order(columns: list[Column], notes: Notes) -> list[Column]:
     """Sorting by name leaves c1, c10, c2. Headings that number the occasions in full set the order."""
+    if _runs(columns):
+        return columns
     ordered = sorted(columns, key=_numbers)
     numbers = [_numbers(column) for column in ordered]
     if [column.position for column in ordered] == [column.position for column in columns]:
@@ -91,7 +110,7 @@ def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | Non
     """The periods that headings such as c11, c12, c21 or p1_1, p1_2, p2_1 spell out, unless a design is
     given.
     """
-    sizes = _sizes([_digits(column) for column in columns])
+    sizes = _runs(columns) or _sizes([_digits(column) for column in columns])
     if options.design is not None or len(sizes) < 2:
         return None
     options.notes.say(f"The headings give the occasions of each period: {sizes}.")
@@ -109,11 +128,11 @@ def schedule_of(
             f"The occasions were taken to be the {len(used)} columns from {used[0].heading} to "
             f"{used[-1].heading}."
         )
-    if all(re.fullmatch(r"\d+[-/. ]+\w+[-/. ]+\d+\.?", title) for title in titles):
-        if options.gap is None and options.time_unit is None:
+    if all(looks_like_date(title) or re.fullmatch(r"\d+[-/. ]+\w+[-/. ]+\d+\.?", title) for title in titles):
+        if not options.concern_dates:
             return used, None, None
         headings = Column("the headings", 0, titles, [used[0].rows[0] - 1] * len(used), None)
-        days = cells.dates(headings, options.dayfirst, options.notes)
+        days = read_dates(headings, options)
         period = schedule.periods_of_dates(
             days, options if options.design else replace(options, gap=options.gap or 0)
         )

@@ -11,10 +11,9 @@ import numpy as np
 
 from lmte.data import Data, Histories, Records, TwoMarkHistories
 from lmte.data.design import MAX_OCCASIONS
-from lmte.data.histories import labels_of
 from lmte.errors import DataError, TooLargeError
-from lmte.readers import cells
-from lmte.readers.grid import Column, Notes, Table, is_blank, plain_name, texts
+from lmte.readers import cells, fates, roles
+from lmte.readers.grid import Column, Notes, Table, is_blank, option, texts
 from lmte.readers.headings import CODES, occasion_columns, schedule_of
 from lmte.readers.options import Options
 
@@ -26,9 +25,9 @@ _AS_TEXT = (
 
 def string_column(table: Table) -> Column | None:
     first = table.columns[0]
-    bare = len(table.columns) <= 2 and 2 * sum(
-        bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in texts(first)
-    ) > len(table)
+    bare = 2 * sum(bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in texts(first)) > len(table) and (
+        len(table.columns) <= 2 or not all(map(roles.holds_counts, table.columns[1:]))
+    )
     return table.find("ch") or (first if bare and (not table.has_header or len(table.columns) == 1) else None)
 
 
@@ -40,27 +39,44 @@ def read_histories(table: Table, options: Options) -> Data:
         used = occasion_columns(table, options.design.n_occasions if options.design else None)
         if not used:
             raise DataError(
-                "There are no histories in it. Give a column `ch`, or a column of 0s and 1s for each "
-                "occasion."
+                "There are no histories in it. Name their column (columns= or --column ch=NAME), or give a "
+                "column of 0s and 1s for each occasion. For a row for each capture, give --kind records."
             )
         used, occasions, dates = schedule_of(used, table.has_header, options)
         strings = ["".join(row) for row in zip(*map(_codes, used))]
-    if options.gap is not None and dates is None:
-        options.notes.assume("The gap was not used: the occasions are not headed by dates.")
+    roles.describe(table, options, "ch", "count", "lost", "id")
     rest = [other for other in table.others("count", "lost", "id") if not any(other is own for own in used)]
     frequency, lost = table.find("count"), table.find("lost")
-    if not table.has_header and rest:
-        frequency = rest.pop()
-        options.notes.assume("The second column was taken to hold frequencies.")
+    numeric = [
+        other for other in rest if not other.title and 2 * sum(map(_is_whole, other.cells)) > len(table)
+    ]
+    if not table.has_header and numeric and frequency is None and "count" not in options.columns:
+        rest.remove(frequency := numeric[0])
+        options.notes.assume(
+            f"{frequency.subject} was taken to hold frequencies. If it is a label, give --column freq=none."
+        )
     _mention_doubtful_rows(table, strings, [] if frequency else rest, options.notes)
     counts = (
         np.ones(len(table), dtype=np.int64) if frequency is None else cells.counts(frequency, signed=True)
     )
-    counts = np.where(cells.flags(lost), -np.abs(counts), counts) if lost else counts
-    labels = {
-        other.name or f"column_{other.position + 1}": cells.labels(other, options.notes) for other in rest
-    }
-    return grouped(build_records(strings, counts, used, occasions, labels, options, dates), options)
+    counts = np.where(fates.losses(lost), -np.abs(counts), counts) if lost else counts
+    labels = {other.label: cells.label_values(other, options.notes) for other in rest}
+    records = build_records(strings, counts, used, occasions, labels, options, dates)
+    factors = options.factors_in(table)
+    for factor in factors:
+        for i in (i for i, level in enumerate(labels.get(factor.label, ())) if not level):
+            raise factor.error(
+                i,
+                f"this history has no {factor.label}. Fill it in, or leave such rows out with "
+                f"{option('where', factor.reference + '!=')}.",
+            )
+    names = [factor.label for factor in factors]
+    mention_labels(sorted(set(labels) - set(names)), options.notes)
+    return records.by(*names) if names else records
+
+
+def _is_whole(cell: str) -> bool:
+    return re.fullmatch(r"[-+−]?\d+([.,]0+)?", cell) is not None
 
 
 def _mention_doubtful_rows(table: Table, strings: list[str], unexplained: list[Column], notes: Notes) -> None:
@@ -70,14 +86,13 @@ def _mention_doubtful_rows(table: Table, strings: list[str], unexplained: list[C
             if all(cell.isdecimal() for cell in column.cells) and set(column.cells) - {"0", "1"}:
                 notes.assume(
                     f"Each row was taken for one animal, and {column.heading} for a label. If it holds "
-                    "frequencies, call it `freq`, with a row for each group."
+                    f"frequencies, give {option('column', f'freq={column.reference}')}, with a row for each "
+                    "group."
                 )
     if (identity := table.find("id")) is not None:
         name, count = Counter(identity.cells).most_common(1)[0]
         if count > 1 and not is_blank(name):
-            notes.assume(
-                f"{identity.heading.capitalize()} repeats {name!r}. Each row was taken for another animal."
-            )
+            notes.assume(f"{identity.subject} repeats {name!r}. Each row was taken for another animal.")
 
 
 def _codes(column: Column) -> list[str]:
@@ -197,17 +212,7 @@ def _with_rows(column: Column, build: Callable[[], Records]) -> Records:
         ) from None
 
 
-def grouped(records: Records, options: Options) -> Data:
-    names = (
-        [plain_name(name) for name in options.groups]
-        if options.groups is not None
-        else ["group"] * ("group" in labels_of(records))
-    )
-    _mention(sorted(set(labels_of(records)) - set(names)), options.notes)
-    return records.by(*names) if names else records
-
-
-def _mention(labels: list[str], notes: Notes) -> None:
+def mention_labels(labels: list[str], notes: Notes) -> None:
     if labels:
         notes.say(
             f"Kept as labels: {', '.join(labels)}. One makes groups if a formula uses it, or if named in "

@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from lmte.data import Data, Groups
-from lmte.data.histories import subset
 from lmte.errors import DataError
 from lmte.readers import cells
 from lmte.readers.grid import Column
 from lmte.readers.histories import build_records, checked_strings
+from lmte.readers.limits import require_size
 from lmte.readers.options import Options
+from lmte.readers.vocabulary import plain_name, role_of
 
 _RECORD = re.compile(r"(?m)^\s*[0-9A-Za-z.]{2,}([ \t]+-?[\d.]+)+[ \t]*;\s*(/\*.*)?$")
 
@@ -23,6 +24,9 @@ def looks_like_mark(text: str) -> bool:
 
 
 def read_mark(text: str, options: Options) -> Data:
+    if options.kind not in (None, "histories", "two-mark"):
+        raise DataError(f"A MARK file holds histories, so kind cannot be {options.kind!r}. Leave it out.")
+    require_size(rows=max(text.count("\n"), text.count(";")), cells=sum(1 for _ in re.finditer(r"\S+", text)))
     records = _records(text)
     lines = [line for line, _ in records]
     histories, *numbers = (
@@ -32,17 +36,60 @@ def read_mark(text: str, options: Options) -> Data:
     strings = checked_strings(_as_digits(histories, options), options)
     _refuse_live_dead(strings, options)
     names = _group_names(numbers, strings, options)
-    if len(numbers) > len(names):
-        options.notes.assume(
-            f"The last {len(numbers) - len(names)} column(s) were taken for covariates of individuals, "
-            "which lmte does not use."
-        )
+    labels = _covariates(numbers[len(names) :], 1 + len(numbers), text, options)
     samples = {}
     for name, column in zip(names, numbers):
         frequency = cells.counts(column, signed=True)
-        everyone = build_records(strings, frequency, [histories], None, {}, options)
-        samples[name] = subset(everyone, np.flatnonzero(frequency))
+        whole = build_records(strings, frequency, [histories], None, {}, options)
+        rows = np.flatnonzero(frequency)
+        own = {label: values[rows] for label, values in labels.items()}
+        samples[name] = type(whole)(whole.matrix[rows], whole.design, frequency[rows], labels=own)
     return Groups(samples) if len(samples) > 1 else samples[names[0]]
+
+
+def _covariates(columns: list[Column], width: int, text: str, options: Options) -> dict[str, np.ndarray]:
+    """Covariates of individuals, as labels. The format does not name them, but a comment may."""
+    numbered = [f"cov{j + 1}" for j in range(len(columns))]
+    names = _commented_names(text, len(columns), width) or list(numbered)
+    for new, old in options.columns.items():
+        known = [j for j, column in enumerate(columns) if old in (names[j], numbered[j], column.reference)]
+        if not known:
+            raise DataError(
+                f"There is no covariate {old!r} to call {new!r}. A MARK file's columns have no other roles; "
+                f"its covariates are: {', '.join(names) or 'none'}."
+            )
+        names[known[0]] = plain_name(new)
+    if len(set(names)) < len(names):
+        raise DataError(f"The covariates would be called {names}. Give each its own name.")
+    if columns:
+        options.notes.assume(
+            f"The last {len(columns)} column(s) were taken for covariates of individuals, and kept as the "
+            f"labels {', '.join(names)}. To name one, give columns={{'mass': '{names[0]}'}} or --column "
+            f"mass={names[0]}."
+        )
+    return {
+        name: np.array(cells.label_values(column, options.notes), dtype=object)
+        for name, column in zip(names, columns)
+    }
+
+
+def _commented_names(text: str, count: int, width: int) -> list[str]:
+    """From "covariates: age and mass (g)", or a heading such as "ch freq age mass", above the data."""
+    opening = re.match(r"(?:\s*/\*.*?\*/)*", text[:5000], re.DOTALL)
+    for comment in re.findall(r"/\*(.*?)\*/", opening[0] if opening else "", re.DOTALL):
+        bare = re.sub(r"\([^()]*\)", "", comment)
+        lists = [
+            re.split(r",\s*(?:and\s)?|\sand\s", found)
+            for found in re.findall(r"(?i)covariates?(?:\s+names?)?\s*(?:[=:]|are\b|is\b)\s*([^.;=:]*)", bare)
+        ]
+        headings = [re.split(r"[,\s]+", line.strip()) for line in bare.splitlines()]
+        lists += [own[width - count :] for own in headings if len(own) == width and role_of(own[0]) == "ch"]
+        for found in lists:
+            names = [plain_name(name) for name in found]
+            plain = all(name.isidentifier() and name.count("_") < 3 for name in names)
+            if plain and len(set(names)) == len(names) == count:
+                return names
+    return []
 
 
 def _records(text: str) -> list[tuple[int, list[str]]]:

@@ -11,9 +11,10 @@ from lmte.data import BatchCounts, Design, calendar_of
 from lmte.data.batch import recapture_cells
 from lmte.errors import DataError
 from lmte.readers import cells
-from lmte.readers.grid import Column, Table, is_blank, is_number, role_of
+from lmte.readers.grid import Column, Table, is_blank, is_number
 from lmte.readers.headings import occasions_in
 from lmte.readers.options import Options
+from lmte.readers.vocabulary import role_of
 
 _LAYOUTS = (
     "Put the numbers marked in a column `marked`, in a row `marked`, or on the diagonal, and recaptures "
@@ -153,7 +154,9 @@ def _guess_layout(
         return True, True
     raise DataError(
         "The table is not a field sheet, histories, capture records or a matrix of recaptures that lmte "
-        f"knows. Histories need a 0 or 1 in every cell. For a matrix: {_LAYOUTS}"
+        "knows. For capture records, name the columns (--column id=NAME --column date=NAME); for a field "
+        "sheet, --column marked=NAME --column occasion=NAME. Histories (--kind histories) need a 0 or 1 in "
+        f"every cell. For a matrix (--kind matrix): {_LAYOUTS}"
     )
 
 

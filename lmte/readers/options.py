@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from lmte.data import Design
 from lmte.errors import DataError
-from lmte.readers.grid import Notes
+from lmte.readers.conditions import Condition
+from lmte.readers.grid import Column, Notes, Table
+
+# The options that a file may give no use: each one's flag, and what it needs.
+_NEEDS = {
+    "gap": ("--gap", "dates, to split into periods"),
+    "dayfirst": ("--day-first or --month-first", "dates"),
+    "yearfirst": ("--year-first", "dates"),
+    "encoding": ("--encoding", "a text file"),
+    "sheet": ("--sheet", "a workbook"),
+    "surveys": ("--surveys", "capture records"),
+    "where": ("--where", "a table with named columns"),
+}
 
 
 @dataclass(frozen=True)
@@ -22,7 +34,35 @@ class Options:
     dayfirst: bool | None = None
     intervals: Sequence[float] | None = None
     covariates: Any = None
+    yearfirst: bool | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    columns: Mapping[str, str | None] = field(default_factory=dict)
+    where: tuple[Condition, ...] = ()
+    surveys: Any = None
     notes: Notes = field(default_factory=Notes)
+
+    @property
+    def concern_dates(self) -> bool:
+        """Whether an option calls for the dates, even where periods and occasions are numbered."""
+        return any(value is not None for value in (self.gap, self.time_unit, self.dayfirst, self.yearfirst))
+
+    def require_used(self) -> None:
+        """An option that was given is used or refused, never ignored."""
+        for name, (flag, need) in _NEEDS.items():
+            given = bool(self.where) if name == "where" else getattr(self, name) is not None
+            if given and name not in self.notes.used:
+                remedy = ", or name the column of dates with --column date=NAME" * need.startswith("dates")
+                raise DataError(
+                    f"{name}= ({flag}) was not used: it needs {need}, which lmte did not find here. Leave it "
+                    f"out{remedy}."
+                )
+
+    def factors_in(self, table: Table) -> list[Column]:
+        """The columns that make groups."""
+        if self.groups is None:
+            return [column for column in [table.find("group")] if column]
+        return [table.chosen(name, "to group by") for name in self.groups]
 
     def settle(
         self,
@@ -43,8 +83,8 @@ class Options:
         if self.time_unit is not None:
             if dates is None:
                 raise DataError(
-                    "A time unit needs a date for every period. Add a `date` column, or give the intervals "
-                    "in the design."
+                    "A time unit needs a date for every period. Name the column (--column date=NAME), or "
+                    "give the intervals instead."
                 )
             intervals = [(later - earlier).days / self.time_unit for earlier, later in zip(dates, dates[1:])]
         return Design(

@@ -2,206 +2,204 @@
 
 from __future__ import annotations
 
-import datetime
-import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from lmte.data import Data, Design, Histories
+from lmte.data import Data, Design, Groups, Histories, Records, TwoMarkHistories
 from lmte.errors import DataError
-from lmte.readers import cells, schedule
-from lmte.readers.grid import Column, Table, is_blank, plain_name
-from lmte.readers.histories import grouped
+from lmte.readers import fates, flanks, record_columns, record_groups, record_rows, roles
+from lmte.readers.animals import UNTAGGED, Animals, identify, split_reused, without
+from lmte.readers.grid import Column, Notes, Table, listed
+from lmte.readers.histories import mention_labels
 from lmte.readers.options import Options
+from lmte.readers.record_groups import Sampling
 
-_NO_IDENTITY = re.compile(r"\W+|un(?:marked|tagged|ringed|banded|known|read|readable)|no ?tag|none|new", re.I)
-_DEATH = re.compile(r"\b(?:dead|died|death|killed|mortality)\b", re.I)
+_ROLES = ("id", "date", "period", "occasion", "lost", "caught", "flank")
+
+
+@dataclass(frozen=True)
+class _Captures:
+    """A history for each tagged animal, and for each untagged capture that was not released."""
+
+    of_row: np.ndarray  # each row's history, or UNTAGGED
+    matrix: np.ndarray
+    counts: np.ndarray
+    lost: np.ndarray
+    unmarked: np.ndarray  # the animals that each row released with no tag
 
 
 def read_records(table: Table, options: Options) -> Data:
-    identity = table.need("id", "the animal of each capture")
-    animal, names = _animals(identity, options)
-    period, occasion, dates = _schedule(table, options)
-    sizes = schedule.sizes_of(period, occasion)
-    if (
-        options.design is not None
-        and table.find("occasion")
-        and len(sizes) <= options.design.n_periods
-        and all(a <= b for a, b in zip(sizes, options.design.occasions))
-    ):
-        # An occasion on which nothing was caught leaves no record.
-        sizes = list(options.design.occasions)
-    # A design past the size limits is refused here, before the matrix takes its memory.
-    width = Design(sizes).n_occasions
-    when, caught = np.cumsum([0, *sizes])[period] + occasion, _caught(table, len(names) * width)
-    _require_one_year(table, when)
-    matrix = np.zeros((len(names), width), dtype=np.uint8)
-    matrix[animal[caught], when[caught]] = 1
-    if (repeats := int(caught.sum()) - int(matrix.sum())) > 0:
-        options.notes.assume(
-            f"{repeats} record(s) repeat an animal on the same occasion, and were counted once."
+    table = flanks.with_flank(record_rows.prepared(table, options), options)
+    roles.describe(table, options, *_ROLES, *["count"] * ("count" in options.columns))
+    animals = identify(table.need("id", ""), options.notes)
+    number = record_rows.animals_in_rows(table, animals.of_row == UNTAGGED, options)
+    factors = record_groups.checked_factors(table, options.factors_in(table), number > 0, options)
+    record_groups.mention_species(table, factors, options)
+    animals = record_groups.in_one_group(table, animals, factors, options)
+    sampling = record_groups.sampling_of(table, factors, options)
+    record_rows.require_one_year(table, sampling.timetable.when)
+    captures = _captures(table, animals, number, sampling, options)
+
+    keys = list(zip(*(column.cells for column in factors))) or [()] * len(table)
+    groups: dict[tuple[str, ...], list[int]] = {}
+    for i in np.flatnonzero(number).tolist():
+        groups.setdefault(keys[i], []).append(i)
+    labels, rest = _labels(table, factors, captures, options.notes)
+    designs = _designs(rest, {key: np.array(rows) for key, rows in groups.items()}, sampling, options)
+    kind: type[Records] = TwoMarkHistories if table.find("flank") else Histories
+    samples = {}
+    for key in sorted(groups, key=lambda key: str(key if len(key) != 1 else key[0])):
+        rows, width = groups[key], captures.matrix.shape[1]
+        own = np.setdiff1d(captures.of_row[rows], [UNTAGGED])
+        samples[key] = kind(
+            captures.matrix[own],
+            designs[key],
+            captures.counts[own],
+            lost=captures.lost[own],
+            unmarked=np.bincount(sampling.timetable.when[rows], captures.unmarked[rows], width),
+            labels={name: values[own] for name, values in labels.items()},
         )
-    lost = np.zeros(len(names), dtype=bool)
-    if (fate := table.find("lost")) is not None:
-        for i in np.flatnonzero(cells.flags(fate)):
-            if matrix[animal[i], when[i] + 1 :].any():
-                raise fate.error(
-                    i,
-                    f"animal {names[animal[i]]!r} is lost here, but caught again later. Correct one of the "
-                    "records.",
+    names = [column.label for column in factors]
+    mention_labels(sorted(set(labels) - set(names)), options.notes)
+    return Groups(samples, names) if factors else samples[()]
+
+
+def _captures(
+    table: Table, animals: Animals, number: np.ndarray, sampling: Sampling, options: Options
+) -> _Captures:
+    when, width, fate = sampling.timetable.when, sum(sampling.timetable.sizes), table.find("lost")
+    died = (fates.losses(fate) if fate else np.zeros(len(table), dtype=bool)) & (number > 0)
+    animals = split_reused(animals, died, when, options.notes)
+    untagged = (animals.of_row == UNTAGGED) & (number > 0)
+    of_row, strays = animals.of_row.copy(), np.flatnonzero(untagged & died)
+    of_row[strays] = len(animals.names) + np.arange(len(strays))
+    counts = np.concatenate([np.ones(len(animals.names), dtype=np.int64), number[strays]])
+    rows, unmarked = np.flatnonzero((of_row != UNTAGGED) & (number > 0)), number * (untagged & ~died)
+    if not (number[animals.of_row != UNTAGGED] > 0).any():
+        raise DataError(
+            f"No capture has a tag in {table.need('id', '').heading}. Name another with --column id=NAME."
+        )
+    if table.find("flank"):
+        _require_plain_sightings(table, untagged | died)
+        matrix = flanks.two_mark_codes(table, rows, of_row, when, (len(counts), width), options)
+    else:
+        matrix = np.zeros((len(counts), width), dtype=np.uint8)
+        matrix[of_row[rows], when[rows]] = 1
+        _mention_repeats(table, rows, of_row * width + when, options.notes)
+    if untagged.any():
+        first = table.columns[0].rows[int(np.argmax(untagged))]
+        options.notes.assume(
+            f"{untagged.sum():,} row(s) have no tag, the first being row {first}. They were taken for "
+            f"{unmarked.sum():,} animal(s) released unmarked and {number[strays].sum():,} not released. To "
+            "leave them out, give "
+            f"{without(table.need('id', ''), [table.need('id', '').cells[int(np.argmax(untagged))]])}."
+        )
+    if fate:
+        _require_gone(
+            table, animals, [i for i in np.flatnonzero(died) if matrix[of_row[i], when[i] + 1 :].any()]
+        )
+    lost = np.isin(np.arange(len(counts)), of_row[died])
+    return _Captures(of_row, matrix, counts, lost, unmarked)
+
+
+def _require_plain_sightings(table: Table, handled: np.ndarray) -> None:
+    for i in np.flatnonzero(handled):
+        raise table.need("id", "").error(
+            i,
+            "two-mark data cannot have animals that are unidentified or not released. Leave such rows out "
+            "with --where, or give --kind histories.",
+        )
+
+
+def _mention_repeats(table: Table, rows: np.ndarray, cell: np.ndarray, notes: Notes) -> None:
+    repeats = np.delete(rows, np.unique(cell[rows], return_index=True)[1])
+    if len(repeats):
+        identity = table.need("id", "")
+        notes.assume(
+            f"{len(repeats):,} record(s) repeat an animal on the same occasion, and were counted once. The "
+            f"first is {identity.cells[repeats[0]]!r} in row {identity.rows[repeats[0]]}."
+        )
+
+
+def _require_gone(table: Table, animals: Animals, returning: list[Any]) -> None:
+    if returning:
+        names = list(dict.fromkeys(animals.names[animals.of_row[i]] for i in returning))
+        raise table.need("lost", "").error(
+            returning[0],
+            f"animal {names[0]!r} is lost here, but caught again later. Correct one of the records, or leave "
+            f"out the {len(names)} like it with {without(table.need('id', ''), names)}.",
+        )
+
+
+def _labels(
+    table: Table, factors: Sequence[Column], captures: _Captures, notes: Notes
+) -> tuple[dict[str, np.ndarray], list[Column]]:
+    """The columns that are fixed for each animal, and the rest."""
+    rows = np.flatnonzero(captures.of_row != UNTAGGED).tolist()
+    animal, grouping = captures.of_row[rows], {column.position for column in factors}
+    labels, rest, tags = {}, [], animal.tolist()
+    for column in (*factors, *(other for other in table.others(*_ROLES) if other.position not in grouping)):
+        own = Notes()
+        settled = record_columns.settled(column.subset(rows), tags, own)
+        found, conflicts = record_columns.per_animal(settled, animal, len(captures.counts), own)
+        if conflicts:
+            rest.append(column)
+            if column.name in ("sex", "gender"):
+                notes.assume(
+                    f"{column.subject} changes within an animal in row "
+                    f"{listed((settled.rows[i] for i in conflicts), 5)}, so it is no label."
                 )
-            lost[animal[i]] = True
-    _mention_deaths(table, options)
-    seen, labels, covariates = matrix.any(axis=1), {}, {}
-    for column in table.others("id", "date", "period", "occasion", "lost", "caught"):
-        if (found := _per_animal(column, animal, names, options)) is not None:
-            labels[column.name] = np.array(found, dtype=object)[seen]
-        elif (by_occasion := _per_occasion(column, when, width, options)) is not None:
-            covariates[column.name] = by_occasion
-    design = options.settle(sizes, dates=schedule.period_dates(dates, period), covariates=covariates)
-    return grouped(Histories(matrix[seen], design, lost=lost[seen], labels=labels), options)
+        else:
+            labels[column.label] = np.array(found, dtype=object)
+            for assumption in own.assumptions:
+                notes.assume(assumption)
+    return labels, rest
 
 
-def _caught(table: Table, animal_occasions: int) -> np.ndarray:
-    """Which rows are captures: all, unless a column says otherwise."""
-    if (column := table.find("caught")) is not None:
-        cells.require_filled(column, ["" if is_blank(cell) else cell for cell in column.cells])
-        return cells.flags(column)
-    for other in table.others("id", "period", "occasion", "lost") if len(table) == animal_occasions else ():
-        if {cell.casefold() for cell in other.cells} in ({"0", "1"}, {"true", "false"}, {"yes", "no"}):
-            raise DataError(
-                f"Every animal has a row for every occasion, so {other.heading} may say which rows are "
-                "captures. If it does, call it `caught`; if not, add such a column."
-            )
-    return np.ones(len(table), dtype=bool)
+def _designs(
+    columns: list[Column], groups: dict[tuple[str, ...], np.ndarray], sampling: Sampling, options: Options
+) -> dict[tuple[str, ...], Design]:
+    timetable, surveys = sampling.timetable, sampling.surveys
+    covariates: dict[tuple[str, ...], dict[str, Any]] = {key: {} for key in groups}
+    sources = [(column, timetable.when, groups) for column in columns]
+    if surveys:
+        visits = {key: np.flatnonzero(surveys.rows_of(key)) for key in groups}
+        sources += [(column, surveys.timetable.when, visits) for column in surveys.covariates]
+    used: list[Column] = []
+    unused: list[Column] = []
+    for column, when, rows in sources:
+        found = _covariate(column, when, rows, sum(timetable.sizes), options.notes)
+        (used if found else unused).append(column)
+        for key, values in found.items():
+            covariates[key][column.label] = values
+    record_columns.mention_uses(used, unused, options.notes)
+    designs = {}
+    for key, own in groups.items():
+        sampled = sampling.sampled(key, own)
+        skipped = [pair for t, pair in enumerate(timetable.pairs) if sampled is not None and t not in sampled]
+        designs[key] = options.settle(
+            timetable.sizes, dates=timetable.starts, covariates=covariates[key], skipped=skipped
+        )
+    return designs
 
 
-def _require_one_year(table: Table, when: np.ndarray) -> None:
-    for column in (column for column in table.columns if column.name == "year"):
-        first: dict[int, int] = {}
-        for i, t in enumerate(when.tolist()):
-            if column.cells[first.setdefault(t, i)] != column.cells[i]:
-                raise column.error(
-                    i,
-                    f"row {column.rows[first[t]]} has the same period and occasion in another year. Number "
-                    "the periods through the whole study.",
-                )
-
-
-def _mention_deaths(table: Table, options: Options) -> None:
-    for column in (column for column in table.columns if column.role not in ("lost", "id")):
-        dead = {cell for cell in set(column.cells) if _DEATH.search(cell)}
-        if dead:
-            i = next(i for i, cell in enumerate(column.cells) if cell in dead)
-            options.notes.assume(
-                f"Row {column.rows[i]} has {column.cells[i][:40]!r} in {column.heading}, which was not "
-                "used. Mark a death on capture in a column `lost`, and remove animals found dead."
-            )
-
-
-def _per_occasion(column: Column, when: np.ndarray, width: int, options: Options) -> list[Any] | None:
-    """A column as a covariate of occasions, or None if it changes within one."""
-    first: dict[int, int] = {}
-    for i, t in enumerate(when.tolist()):
-        if not is_blank(column.cells[i]) and column.cells[first.setdefault(t, i)] != column.cells[i]:
-            options.notes.say(
-                f"{column.heading.capitalize()} is left out: it belongs to neither animals nor occasions."
-            )
-            return None
-    values = dict(zip(first, cells.covariate(column.subset(list(first.values())), options.notes)))
-    options.notes.say(
-        f"{column.heading.capitalize()} is a covariate of occasions, {column.name} in formulas."
-    )
-    return [values.get(t) for t in range(width)]
-
-
-def _animals(column: Column, options: Options) -> tuple[np.ndarray, list[str]]:
-    ids = cells.labels(column, options.notes)
-    cells.require_filled(column, ids)
-    number: dict[str, int] = {}
-    unpadded: dict[str, str] = {}
-    for i, name in enumerate(ids):
-        if name not in number:
-            if _NO_IDENTITY.fullmatch(name):
-                raise column.error(
-                    i,
-                    f"{name!r} does not identify an animal. Remove such rows, or give each animal its own "
-                    "id.",
-                )
-            number[name] = len(number)
-            if name.isdecimal() and (other := unpadded.setdefault(name.lstrip("0"), name)) != name:
-                raise column.error(
-                    i,
-                    f"{name!r} and {other!r} could be one animal whose leading zeros were dropped. Write "
-                    "each animal one way.",
-                )
-    return np.array([number[name] for name in ids]), list(number)
-
-
-def _schedule(table: Table, options: Options) -> tuple[np.ndarray, np.ndarray, list[datetime.date] | None]:
-    periods, numbers = table.find("period"), table.find("occasion")
-    if numbers is not None or (table.find("date") is None and periods is not None):
-        needed = options.time_unit is not None or (periods is not None and not periods.cells[0].isdecimal())
-        dates = (
-            cells.dates(table.need("date", ""), options.dayfirst, options.notes)
-            if needed and table.find("date")
+def _covariate(
+    column: Column, when: np.ndarray, groups: dict[tuple[str, ...], np.ndarray], width: int, notes: Notes
+) -> dict[tuple[str, ...], list[Any]]:
+    """Each group's values by occasion: those that all rows share, or else its own, or else nothing."""
+    if (shared := record_columns.per_occasion(column, when, width, notes)) is not None:
+        return dict.fromkeys(groups, shared)
+    found = {}
+    for key, rows in groups.items():
+        own = (
+            record_columns.per_occasion(column.subset(rows.tolist()), when[rows], width, notes)
+            if key
             else None
         )
-        period = (
-            np.zeros(len(table), dtype=np.int64)
-            if periods is None
-            else schedule.period_numbers(periods, options, dates)
-        )
-        occasion = (
-            np.zeros(len(table), dtype=np.int64)
-            if numbers is None
-            else schedule.occasion_numbers(numbers, period)
-        )
-        if periods is None:
-            sizes = (
-                options.design.occasions
-                if options.design and occasion.max() < options.design.n_occasions
-                else options.occasions_for(occasion.max() + 1)
-            )
-            period = np.repeat(np.arange(len(sizes)), sizes)[occasion]
-            occasion = occasion - np.cumsum([0, *sizes])[period]
-        return period, occasion, dates
-    dates = cells.dates(table.need("date", "when each capture was made"), options.dayfirst, options.notes)
-    period = (
-        schedule.periods_of_dates(dates, options)
-        if periods is None
-        else schedule.period_numbers(periods, options, dates)
-    )
-    _, first, rank = np.unique([date.toordinal() for date in dates], return_index=True, return_inverse=True)
-    out_of_order = (period != period[first][rank]) | (period < np.maximum.accumulate(period[first])[rank])
-    for i in np.flatnonzero(out_of_order) if periods else ():
-        raise (periods or table.columns[0]).error(
-            i,
-            f"{dates[i]} lies among the dates of another period. Check this row's date and period, and "
-            "those around it.",
-        )
-    options.notes.say(
-        "Each date with a capture is an occasion; a day on which nothing was caught is not counted."
-    )
-    return period, rank - np.searchsorted(period[first], period), dates
-
-
-def _per_animal(column: Column, animal: np.ndarray, names: list[str], options: Options) -> list[str] | None:
-    """A column as a label of animals, or None if it changes from capture to capture."""
-    found = [""] * len(names)
-    for i, value in enumerate(cells.labels(column, options.notes)):
-        if value and found[animal[i]] not in ("", value):
-            if column.name in map(plain_name, options.groups or ("group",)):
-                raise column.error(
-                    i,
-                    f"animal {names[animal[i]]!r} is {value!r} here and {found[animal[i]]!r} before. An "
-                    "animal stays in one group; correct one.",
-                )
-            options.notes.say(
-                f"{column.heading.capitalize()} changes within an animal (row {column.rows[i]}), so it is "
-                "no label."
-            )
-            return None
-        found[animal[i]] = found[animal[i]] or value
+        if own is None:
+            return {}
+        found[key] = own
     return found

@@ -15,6 +15,8 @@ from lmte.readers import cells
 from lmte.readers.grid import Column
 from lmte.readers.options import Options
 
+INTERVALS_HINT = "The dates do not set the intervals; a time unit (time_unit= or --time-unit DAYS) would."
+
 
 def period_numbers(
     column: Column, options: Options, in_time: Sequence[datetime.date] | None = None
@@ -55,8 +57,9 @@ def _order_of_names(column: Column, names: list[str], options: Options) -> list[
     numbered = [re.fullmatch(r"(\D*)(\d{1,6})", name) for name in order]
     if all(numbered) and len({match[1] for match in numbered if match}) == 1:
         return sorted(order, key=lambda name: int(re.sub(r"\D", "", name)))
+    position = {name: k for k, name in enumerate(order)}
     for i in range(1, len(names)):
-        if order.index(names[i]) < order.index(names[i - 1]):
+        if position[names[i]] < position[names[i - 1]]:
             raise column.error(
                 i,
                 f"{names[i]!r} comes both before and after {names[i - 1]!r}, so the order of the periods is "
@@ -88,6 +91,7 @@ def periods_of_dates(dates: Sequence[datetime.date], options: Options) -> np.nda
     """Each row's period, where the file has dates alone: by the gap, or else by the design."""
     distinct = sorted(set(dates))
     if options.gap is not None:
+        options.notes.used.add("gap")
         number = np.cumsum(
             [0, *((later - earlier).days > options.gap for earlier, later in zip(distinct, distinct[1:]))]
         )
@@ -98,11 +102,34 @@ def periods_of_dates(dates: Sequence[datetime.date], options: Options) -> np.nda
         raise DataError(
             "The file has dates, but does not say which period each belongs to. Add a `period` column, or "
             "give the longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The "
-            f"gaps here are {gaps[:15]} days."
+            f"gaps here are {gaps[:15]} days, which suggests --gap {_natural_gap(gaps)}."
         )
     return number[
         np.searchsorted([date.toordinal() for date in distinct], [date.toordinal() for date in dates])
     ]
+
+
+def _natural_gap(gaps: list[int]) -> int:
+    """The last gap before the largest leap. Without a leap, all are short and in one period, or none is."""
+    leap, gap = max(((longer / shorter, shorter) for shorter, longer in zip(gaps, gaps[1:])), default=(0, 0))
+    if leap >= 4 or (leap >= 2.5 and gaps[-1] > 7):
+        return gap
+    return max(gaps, default=0) if max(gaps, default=0) <= 7 else 0
+
+
+def require_gap_agrees(
+    column: Column, dates: Sequence[datetime.date], period: np.ndarray, options: Options
+) -> None:
+    """Beside a column of periods, a gap can only confirm them."""
+    if options.gap is None:
+        return
+    by_gap = periods_of_dates(dates, options).tolist()
+    if not len(set(zip(by_gap, period.tolist()))) == len(set(by_gap)) == len(set(period.tolist())):
+        raise DataError(
+            f"{column.subject} gives {len(set(period.tolist()))} period(s), and a gap of {options.gap:g} "
+            f"days gives {len(set(by_gap))} other(s). Leave out the gap, or set the column aside with "
+            "--column period=none."
+        )
 
 
 def period_dates(dates: Sequence[datetime.date] | None, period: np.ndarray) -> list[datetime.date] | None:
@@ -110,5 +137,9 @@ def period_dates(dates: Sequence[datetime.date] | None, period: np.ndarray) -> l
     if dates is None:
         return None
     days, present = np.array([date.toordinal() for date in dates]), np.unique(period)
-    starts = np.interp(np.arange(period.max() + 1), present, [days[period == k].min() for k in present])
-    return [datetime.date.fromordinal(round(day)) for day in starts]
+    return spread_starts(present, np.array([days[period == k].min() for k in present]))
+
+
+def spread_starts(present: np.ndarray, days: np.ndarray) -> list[datetime.date]:
+    starts = np.interp(np.arange(present.max() + 1), present, days)
+    return [datetime.date.fromordinal(int(day + 0.5)) for day in starts]

@@ -1,43 +1,17 @@
-"""Every layout, saved in every way, gives the same data; and what is ambiguous is refused by its cell."""
+"""Every layout gives the same data, and what is ambiguous is refused by its cell."""
 
-import datetime
 import io
 import warnings
 
-import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
+from reader_samples import ANIMALS, CASES, COUNTS, DAYS, RECORDS, SHEET, SINGLE
 
 import lmte
 from lmte import BatchCounts, Design, Histories
-from lmte.data import calendar_of
-from lmte.readers import sources
-from support import REFERENCE, VALUES
+from support import REFERENCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
-
-COUNTS = BatchCounts([10, 5, 8, 2], [[0, 4, 6, 3], [0, 0, 0, 1]], [2, 2])
-SHEET = "period,occasion,marked,batch1,batch2\n1,1,10,,\n1,2,5,4,\n2,1,8,6,\n2,2,2,3,1\n"
-ANIMALS = Histories(["0110", "1001", "1001", "0001"], [2, 2])
-SINGLE = BatchCounts([9, 7, 5], [[0, 4, 2], [0, 0, 3], [0, 0, 0]], [1, 1, 1])
-RECORDS = "id,date\nA,{1}\nA,{2}\nB,{0}\nB,{3}\nC,{0}\nC,{3}\nD,{3}\n"
-DAYS = [
-    datetime.date(2024, 5, 1),
-    datetime.date(2024, 5, 2),
-    datetime.date(2024, 6, 20),
-    datetime.date(2024, 6, 21),
-]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *arguments, name="data.csv", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return lmte.read(tmp_path / name, *arguments, **options)
-
-    return read
 
 
 def test_the_two_field_sheets():
@@ -101,15 +75,6 @@ def test_layouts(read, text, design, expected):
     assert read(text, design) == expected
 
 
-@pytest.mark.parametrize(
-    "spelling", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d %b %Y", "%Y/%m/%d 07:30", "%Y%m%d"]
-)
-def test_capture_records_split_at_a_gap(read, spelling):
-    text = RECORDS.format(*(day.strftime(spelling) for day in DAYS))
-    assert read(text, gap=7) == ANIMALS
-    assert read(text, gap=7, time_unit=25).design.intervals == (2.0,)
-
-
 def test_groups_and_covariates(read):
     data = read("ch,Sex\n0110,F\n1001,m.\n1001,M\n0001,M\n", [2, 2], groups="sex")
     assert {name: sample.n_marked for name, sample in data.items()} == {"F": 1, "M": 3}
@@ -141,7 +106,7 @@ def test_groups_and_covariates(read):
         (SHEET.replace("marked", "neu"), {}, "no column `marked`, for a field sheet"),
         ("id,period\nA,May\nA,July\nB,June\nB,July\n", {}, "Row 5, column 'period': .* order of the periods"),
         ("id,year,session\nA,2022,1\nA,2022,2\nB,2023,1\n", {}, "Row 4, column 'year': .* in another year"),
-        ("id,period\nA,1\nunmarked,1\n", {}, "Row 3, column 'id': 'unmarked' does not identify"),
+        ("id,period\nA,1\nunread,1\n", {}, "Row 3, column 'id': 'unread' does not identify"),
         (
             "id,period,found\nA,1,1\nA,2,0\nB,1,0\nB,2,1\n",
             {},
@@ -209,130 +174,109 @@ def test_a_clean_file_raises_no_warning(read):
         assert read(SHEET + "Total,,25,13,1\n") == COUNTS
 
 
-def test_limits(read, tmp_path):
-    with open(tmp_path / "large.csv", "wb") as file:
-        file.truncate(sources.MAX_BYTES + 1)
-    with pytest.raises(lmte.TooLargeError, match="limit is 100 MB"):
-        lmte.read(tmp_path / "large.csv")
-    with pytest.raises(lmte.TooLargeError, match="limit is 1,000"):
-        read("ch\n" + "01" * 501)
-    with pytest.raises(lmte.DataError, match="missing.csv: The file cannot be opened"):
-        lmte.read(tmp_path / "missing.csv")
-
-
-def test_workbooks(read):
-    openpyxl = pytest.importorskip("openpyxl")
-
-    def workbook(**sheets):
-        book, content = openpyxl.Workbook(), io.BytesIO()
-        for title, rows in sheets.items():
-            page = book.create_sheet(title)
-            for row in rows:
-                page.append(row)
-        book.save(content)
-        return content.getvalue()
-
-    counts = [
-        ["Frogs, 2024"],
-        [],
-        *([int(c) if c.isdigit() else c or None for c in line.split(",")] for line in SHEET.split()),
-    ]
-    records = [["id", "date"], *([name, DAYS[t]] for name, t in zip("AABBCCD", [1, 2, 0, 3, 0, 3, 3]))]
-    assert read(workbook(notes=[["See the next sheet"]], counts=counts), name="a.xlsx") == COUNTS
-    both = workbook(counts=counts, records=records)
-    assert read(both, name="a.xlsx", sheet="records", gap=7) == ANIMALS
-    with pytest.raises(lmte.DataError, match="several sheets"):
-        read(both, name="a.xlsx")
-
-
-@st.composite
-def studies(draw):
-    occasions = draw(st.lists(st.integers(1, 4), min_size=2, max_size=4))
-    kind = draw(st.sampled_from(["batch", "pooled", "histories", "two-mark"]))
-    size = draw(st.sampled_from([12, 300, {"north": 40, "süd": 60}]))
-    handling = draw(st.sampled_from([{}, {"loss": 0.2}, {"marking": 0.7}]))
-    if kind == "two-mark" or (kind == "histories" and "marking" in handling):
-        handling = {}
-    truth = VALUES | {"N": size, "both_marks": 0.4, "linked": 0.5} | handling
-    data = lmte.simulate(occasions, None, truth, kind, draw(st.integers(0, 10**6)))
-    assume(data.n_marked > 3)
-    return data, {} if kind in ("batch", "pooled") else {"design": data.design, "kind": kind}
-
-
-@given(studies())
-def test_a_data_frame_round_trip(study):
-    data, options = study
-    assert lmte.read(data.to_frame(), **options) == data
-
-
-@settings(max_examples=300)
-@given(
-    study=studies(),
-    delimiter=st.sampled_from([",", ";", "\t"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
-    newline=st.sampled_from(["\n", "\r\n", "\r"]),
-    impossible=st.sampled_from(["", "-", "NA", "0", "n/a"]),
-    case=st.sampled_from([str, str.upper, str.title]),
-    pad=st.sampled_from(["{}", " {} ", '"{}"']),
-    title=st.sampled_from(["", "Frog survey 2024", "Révision 3: counts"]),
-    empty_rows=st.booleans(),
-    total=st.booleans(),
-)
-def test_a_file_as_people_save_it(
-    tmp_path_factory, study, delimiter, encoding, newline, impossible, case, pad, title, empty_rows, total
-):
-    data, options = study
-    table = data.to_frame()
-    rows = [[case(name) for name in table], *table.astype(object).fillna(impossible).to_numpy().tolist()]
-    if total:
-        rows.append(
-            [
-                "Total",
-                *(table[name].sum() if name in ("marked", "freq") else "" for name in table.columns[1:]),
-            ]
-        )
-    lines = [title] * bool(title) + [delimiter.join(map(pad.format, row)) for row in rows]
-    between = newline + (delimiter * (table.shape[1] - 1) + newline) * empty_rows
-    path = tmp_path_factory.getbasetemp() / "saved.csv"
-    path.write_bytes(between.join(lines).encode(encoding))
-    assert lmte.read(path, **options) == data
-
-
-@given(st.lists(st.integers(1, 3), min_size=2, max_size=4), st.integers(0, 10**6))
-def test_mark_files_and_capture_records_round_trip(tmp_path_factory, occasions, seed):
-    data = lmte.simulate(occasions, None, VALUES | {"N": 60, "loss": 0.1}, "histories", seed)
-    path = tmp_path_factory.getbasetemp() / "saved.inp"
-    path.write_text("".join(f"{ch} {freq};\n" for ch, freq in data.to_frame().to_numpy()))
-    assert lmte.read(path, occasions) == data
-    rows = [
+@pytest.mark.parametrize(
+    ("text", "design"),
+    [
+        ("1,2,1,2\n0,1,1,0\n1,0,0,1\n1,0,0,1\n0,0,0,1\n", None),
+        ("id,d1,d2,d1,d2\na,0,1,1,0\nb,1,0,0,1\nc,1,0,0,1\nd,0,0,0,1\n", None),
+        ("0110 F 1\n1001 M 2\n0001 M 1\n", [2, 2]),
+        ("0110,1,F\n1001,2,M\n0001,1,M\n", [2, 2]),
+        ("a7 0110\nb7 1001\nc7 1001\nd7 0001\n", [2, 2]),
+        ("0,1,1,0,F\n1,0,0,1,M\n1,0,0,1,M\n0,0,0,1,F\n", [2, 2]),
+        ("Tier;Fanggeschichte\na;0110\nb;1001\nc;1001\nd;0001\n", [2, 2]),
+        ("id,tag,EncHist\n1,a,0110\n2,b,1001\n3,c,1001\n4,d,0001\n", [2, 2]),
         (
-            f"T{i}",
-            *calendar_of(data.design).pairs[t],
-            "yes" if data.lost[i] and not data.matrix[i, t + 1 :].any() else "",
-        )
-        for i, t in np.argwhere(data.matrix)
-    ]
-    shuffled = pd.DataFrame(rows, columns=["tag", "period", "occasion", "died"]).sample(
-        frac=1, random_state=1
-    )
-    assert lmte.read(shuffled, occasions) == data
-
-
-@settings(max_examples=400)
-@given(
-    text=st.sampled_from(
-        [SHEET, RECORDS.format(*DAYS), "ch,freq\n0110,1\n1001,2\n", "9,4,2\n,7,3\n,,5\n", "01 1;\n10 2;\n"]
-    ),
-    edits=st.lists(
-        st.tuples(st.integers(0, 120), st.integers(0, 6), st.text('0129,;.-"\n xé/', max_size=3)), max_size=4
-    ),
+            "id,date,c1,c2,c3,c4\na,2024-05-02,0,1,1,0\nb,2024-05-01,1,0,0,1\nc,2024-05-01,1,0,0,1\nd,2024-06-21,0,0,0,1\n",
+            [2, 2],
+        ),
+    ],
 )
-def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path_factory, text, edits):
-    for place, length, insert in edits:
-        text = text[: place % (len(text) + 1)] + insert + text[place % (len(text) + 1) + length :]
-    path = tmp_path_factory.getbasetemp() / "damaged.csv"
-    path.write_bytes(text.encode())
-    try:
-        assert lmte.read(path, gap=7).design.n_occasions > 0
-    except (lmte.DataError, lmte.TooLargeError) as error:
-        assert str(error).startswith(str(path))
+def test_histories_under_other_headings(read, text, design):
+    assert read(text, design) == ANIMALS
+
+
+def test_a_header_that_starts_again_survives_pandas():
+    table = pd.read_csv(CASES / "histories_repeated_header.csv")
+    assert lmte.read(table) == Histories(["101001", "010110", "110000", "000101"], [3, 3])
+
+
+def test_an_unsure_layout_names_the_likeliest(read, noted):
+    nightly = "id,period,c1,c2\nA,1,1,0\nA,2,0,1\nB,1,1,1\nB,2,1,0\n"
+    with pytest.raises(lmte.DataError, match="--kind records.*--kind histories"):
+        read(nightly)
+    assert (
+        read(nightly, kind="records", columns={"caught": None}).n_marked == 2
+        and read(nightly, kind="histories").n_marked == 4
+    )
+    once = "id,date,adult,male\nA,2024-05-01,1,0\nB,2024-05-02,1,1\nC,2024-05-03,0,1\n"
+    assert "--kind records" in noted(once)[1]
+    assert read(once, gap=5) == Histories(["100", "010", "001"], [3])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (SHEET, {"gap": 5}, r"--gap\) was not used"),
+        ("ch\n0110\n1001\n", {"gap": 5}, r"--gap\) was not used"),
+        ("id,period\nA,1\nA,2\n", {"gap": 5}, r"--gap\) was not used"),
+        (SHEET, {"dayfirst": False}, r"--month-first\) was not used"),
+        (SHEET, {"yearfirst": True}, r"--year-first\) was not used"),
+        (SHEET, {"sheet": "counts"}, r"--sheet\) was not used"),
+        (SHEET, {"time_unit": 30}, "needs a date for every period"),
+        (SHEET, {"columns": {"flank": "marked"}}, "a role that this layout does not have|no column `marked`"),
+        (SHEET, {"columns": {"weight": "marked"}}, "cannot have the role 'weight'"),
+        (SHEET, {"columns": {"marked": "new"}}, "no column 'new'"),
+        (SHEET, {"surveys": pd.DataFrame({"date": DAYS})}, "no column 'id'"),
+        (SHEET, {"kind": "batch", "surveys": pd.DataFrame({"date": DAYS})}, r"--surveys\) was not used"),
+        ("0110 1;\n1001 2;\n", {"kind": "batch"}, "kind cannot be 'batch'"),
+        ("0110 1;\n1001 2;\n", {"where": "sex=F"}, r"--where\) was not used"),
+        ("0110 1;\n1001 2;\n", {"columns": {"id": "1"}}, "no covariate '1'"),
+        (RECORDS.format(*DAYS), {"gap": 7, "kind": "two-mark"}, "no column 'flank'"),
+        (RECORDS.format(*DAYS), {"gap": 7, "time_unit": 30, "intervals": [2]}, "not both"),
+        ("id,period,date\nA,1,2024-05-01\nA,2,2024-05-03\n", {"gap": 5}, "Leave out the gap"),
+    ],
+)
+def test_an_option_is_used_or_refused(read, text, options, message):
+    with pytest.raises(lmte.DataError, match=message):
+        read(text, **options)
+
+
+def test_rows_are_chosen_in_every_layout(read):
+    header, *rows = SHEET.split()
+    both = "\n".join([f"pond,{header}", *(f"{pond},{row}" for pond in (1, 2) for row in rows)])
+    assert read(both.replace("2,1,1,10", "2,1,1,99"), where={"pond": 1}) == COUNTS
+    wide = "male,a,b,c,d\n1,0,1,1,0\n1,1,0,0,1\n0,1,1,1,1\n1,1,0,0,1\n1,0,0,0,1\n"
+    assert read(wide, [2, 2], where="male=1") == ANIMALS
+
+
+def test_an_index_that_repeats_a_column():
+    table = pd.read_csv(io.StringIO(RECORDS.format(*DAYS)))
+    for index in ("id", ["id", "date"]):
+        assert lmte.read(table.set_index(index, drop=False), gap=7) == ANIMALS
+        assert lmte.read(table.set_index(index), gap=7) == ANIMALS
+
+
+def test_numbers_fixed_for_each_animal_are_labels(read):
+    assert read("ch;mass\n0110;12,5\n1001;NA\n0001;9\n", [4]).labels.mass.tolist() == ["12.5", "", "9"]
+    records = "id,period,wing,mass\nA,1,61.0,20\nA,2,61,21\nB,1,,22\nC,1,,19\nC,2,58.5,19\n"
+    assert read(records).labels.to_dict("list") == {"wing": ["61.0", "", "58.5"]}
+
+
+@pytest.mark.parametrize(
+    ("comment", "columns", "names"),
+    [
+        ("", None, ["cov1", "cov2"]),
+        ("/* Covariates: Body mass (g, wet) and wing. */", None, ["body_mass", "wing"]),
+        ("/* history freq mass wing */", None, ["mass", "wing"]),
+        ("/* the covariates are described in the third table of our report */", None, ["cov1", "cov2"]),
+        ("/* covariates = mass, wing, tail */", None, ["cov1", "cov2"]),
+        ("", {"mass": "cov1"}, ["mass", "cov2"]),
+        ("", {"count": "cov1", "Tag": "cov2"}, ["count", "tag"]),
+    ],
+)
+def test_a_mark_files_covariates_are_labels(read, comment, columns, names):
+    data = read(
+        f"{comment}\n0110 1 12.5 60;\n1111 0 1.5 1;\n1001 -2 . 61;\n", [4], name="a.inp", columns=columns
+    )
+    assert data == Histories(["0110", "1001"], [4], [1, -2])
+    assert data.labels.to_dict("list") == dict(zip(names, (["12.5", ""], ["60", "61"])))

@@ -1,0 +1,37 @@
+"""The checks on a command's files, made before any work."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from lmte.errors import LmteError
+from lmte.files import require_writable, resolved
+
+_INPUTS = ("file", "surveys")
+_OUTPUTS = {"checkpoint": "JSON", "out": "CSV", "csv": "CSV", "report": "HTML", "save": "JSON"}
+
+
+def protect_inputs(options: Namespace) -> None:
+    """No output may be an input or another output, and each must be writable."""
+    seen = {name: resolved(given) for name in _INPUTS if (given := getattr(options, name, None)) is not None}
+    for name, form in _OUTPUTS.items():
+        if (given := getattr(options, name, None)) is None:
+            continue
+        path = resolved(given)
+        for other in (other for other, earlier in seen.items() if _same_file(path, earlier)):
+            what = "the input file" if other in _INPUTS else f"the file of --{other}"
+            raise LmteError(
+                f"--{name} would overwrite {what}, {getattr(options, other)}. Give it another name."
+            )
+        if os.path.isdir(path) or not os.path.isdir(path.parent):
+            raise LmteError(f"--{name} {given} is not a file in a folder that exists. Check the path.")
+        if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".inp", ".pdf", ".docx"):
+            raise LmteError(f"--{name} writes {form}, not {path.suffix}. Give the file another ending.")
+        require_writable(given, in_place=name == "checkpoint")
+        seen[name] = path
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    return one == other or (os.path.exists(one) and os.path.exists(other) and one.samefile(other))

@@ -1,0 +1,204 @@
+"""Tell the layout of a table from its headings and its content together."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from lmte.errors import DataError
+from lmte.readers import cells, roles
+from lmte.readers.grid import Column, Table, listed, option
+from lmte.readers.headings import occasion_columns, share_a_stem
+from lmte.readers.histories import string_column
+from lmte.readers.options import Options
+from lmte.readers.schnabel import as_schnabel
+from lmte.readers.vocabulary import SPELLED, plain_name, role_of, suggests
+
+RECORDS, HISTORIES = "capture records", "histories"
+SHEET, LONG_FORM, MATRIX = "a field sheet", "counts in long form", "a matrix of recaptures"
+SCHNABEL = "a Schnabel table"
+_TIMES = ("period", "occasion", "date")
+
+
+def tell_layout(table: Table, options: Options) -> tuple[str, Table]:
+    """The layout, and the table with the roles that it calls for."""
+    if options.kind == "matrix":
+        return MATRIX, table
+    counts = _as_counts(table, options)
+    if options.kind not in ("batch", "pooled"):
+        tallied = _is_tally(counts)
+        records = _as_records(table, options, tallied)
+        if _are_records(records, options, tallied):
+            return RECORDS, records
+        histories = _as_histories(table, options)
+        if _are_histories(histories, options, tallied):
+            return HISTORIES, histories
+        _refuse_nameless_records(records, options, tallied)
+    if schnabel := as_schnabel(counts, options):
+        return SCHNABEL, schnabel
+    return _layout_of_counts(counts, table)
+
+
+def _as_records(table: Table, options: Options, tallied: bool) -> Table:
+    table = roles.with_date(_with_date_of_parts(table, options), options)
+    table = roles.with_numbering(table, options)
+    if not table.having("period", "date"):
+        table = _with_years_as_periods(table)
+    return roles.with_identity(table, options, by_content=not tallied and bool(table.having(*_TIMES)))
+
+
+def _with_date_of_parts(table: Table, options: Options) -> Table:
+    """Columns of the year, month and day are a date once an option asks for dates."""
+    parts = [table.named(name) for name in ("year", "month", "day")]
+    found = [column for column in parts if column]
+    if len(found) < 3 or table.having("date"):
+        return table
+    if options.gap is None and options.time_unit is None and options.surveys is None:
+        options.notes.say("With a gap (gap= or --gap DAYS), the year, month and day would be read as dates.")
+        return table
+    days = ["-".join(row) for row in zip(*(column.cells for column in found))]
+    date = replace(found[0], title="/".join(column.title for column in found), cells=days, role="date")
+    return Table([date, *(column for column in table.columns if column not in found[1:])], True)
+
+
+def _with_years_as_periods(table: Table) -> Table:
+    return table.giving("period", [column for column in table.having(None) if column.name == "year"][:1])
+
+
+def _is_tally(counts: Table) -> bool:
+    """Whether rows hold numbers of animals, and not one animal each."""
+    return any(
+        roles.holds_counts(column) and not set(roles.sample(column)) <= {"0", "1"}
+        for column in counts.columns
+        if column.role in ("marked", "count", "caught") or suggests(column.title, "recaptures") >= SPELLED
+    )
+
+
+def _are_records(table: Table, options: Options, tallied: bool) -> bool:
+    if options.kind == "records" or options.surveys is not None:
+        return True
+    if not table.having("id") or not table.having(*_TIMES) or table.having("ch"):
+        return False
+    identity, when = table.having("id")[0], roles.when_of(table)
+    recurring, coded = roles.recurrence(identity, when), occasion_columns(table)
+    if not recurring and tallied and len(set(when)) == len(table):
+        return False
+    if not coded or table.having("occasion"):
+        return bool(recurring) or not roles.with_history(table, options).having("ch")
+    numbered = share_a_stem(coded)
+    if identity.guessed and numbered:
+        return False
+    if numbered and recurring >= 0.1 and not table.having("date"):
+        if options.kind is not None:
+            return False
+        raise DataError(
+            f"{identity.subject} repeats, as in capture records, but {listed((c.title for c in coded), 4)} "
+            "look like the occasions of histories. Give kind='records' (--kind records) if each row is one "
+            "capture, or kind='histories' (--kind histories) if each row is one animal."
+        )
+    if numbered:
+        return recurring >= 0.1
+    never_caught = any(not any(map(cells.is_yes, row)) for row in zip(*(column.cells for column in coded)))
+    if recurring or never_caught or options.gap is not None:
+        return True
+    if options.kind is None:
+        options.notes.assume(
+            f"No tag in {identity.heading} repeats, so each row was taken for one animal's history. If each "
+            "is one capture, give kind='records' (--kind records)."
+        )
+    return False
+
+
+def _as_histories(table: Table, options: Options) -> Table:
+    """A column that chooses rows or makes groups is no occasion, whatever it holds."""
+    for name in (*(options.groups or ()), *(condition.name for condition in options.where)):
+        if (column := table.named(name)) and column.role is None:
+            table = table.swapped(column, replace(column, role="label"))
+    if "id" not in options.columns and (tags := table.having("id")):
+        table = table.giving("id", tags[:1])
+    return table if occasion_columns(table) else roles.with_history(table, options)
+
+
+def _are_histories(table: Table, options: Options, tallied: bool) -> bool:
+    coded = occasion_columns(table)
+    rows_named = any(role_of(cell) == "marked" for cell in table.columns[0].cells[:300])
+    counts = rows_named or table.having("occasion", "n_occasions", "marked", "batch")
+    if options.kind is not None or table.having("ch"):
+        return True
+    # Beside dates, a few columns of small numbers are more likely a site and a sex than occasions.
+    doubtful = not share_a_stem(coded) and any(set(roles.sample(column)) - {"0", "1"} for column in coded)
+    if (
+        coded
+        and doubtful
+        and (tallied and not table.having("count") or roles.with_date(table, options).having("date"))
+    ):
+        return False
+    return (string_column(table) is not None or bool(coded)) and not counts
+
+
+def _refuse_nameless_records(table: Table, options: Options, tallied: bool) -> None:
+    if tallied or table.having("marked", "batch") or not table.having(*_TIMES, "id"):
+        return
+    if table.having("id"):
+        raise DataError(
+            f"{table.having('id')[0].subject} names animals, but no column says when they were caught. For "
+            "capture records, name it (columns= or --column date=NAME, period=NAME or occasion=NAME). "
+            f"Histories need a column of 0s and 1s for each occasion. The columns are {table.listing()}."
+        )
+    if tags := roles.identity_candidates(table, options):
+        choices = " or ".join(option("column", f"id={column.reference}") for column in tags[:4])
+        options.notes.hints.append(f"If each row is one capture, the likeliest is {choices}.")
+
+
+def _as_counts(table: Table, options: Options) -> Table:
+    def adopt(table: Table, role: str) -> Table:
+        return roles.adopt(
+            table, options, role, lambda c: roles.holds_counts(c) and not c.name.startswith("lost_")
+        )
+
+    if not table.having("period") or options.gap is not None or options.time_unit is not None:
+        table = roles.with_date(table, options)
+    if not table.having("date"):
+        table = _with_sheet_numbering(table, options)
+    if not table.having("period", "date") and table.having("occasion", "marked"):
+        table = _with_years_as_periods(table)
+    if not table.having("marked"):
+        table = adopt(table, "marked")
+    if not table.having("marked"):
+        long = adopt(roles.adopt(table, options, "batch", lambda column: True), "count")
+        table = long if long.having("batch") and long.having("count") else table
+    for role in ("unmarked", "lost", "caught"):
+        table = adopt(table, role)
+    return table
+
+
+def _with_sheet_numbering(table: Table, options: Options) -> Table:
+    """Beside periods, a column such as `day` stays a covariate: the rows give the occasions."""
+    numbered = roles.with_numbering(table, options)
+    if table.having("period") and not table.having("occasion"):
+        return numbered.giving("occasion", list(filter(roles.says_occasion, numbered.having("occasion"))))
+    return numbered
+
+
+def _layout_of_counts(counts: Table, table: Table) -> tuple[str, Table]:
+    timed = bool(counts.having(*_TIMES))
+    if counts.having("batch") and counts.having("count") and timed:
+        return LONG_FORM, counts
+    if timed and not counts.having("marked", "batch"):
+        raise DataError(
+            "There is no column `marked`, for a field sheet of batch counts, nor `id`, for capture records. "
+            "Name one with columns=, or --column marked=NAME or --column id=NAME. The columns are "
+            f"{table.listing()}."
+        )
+    # A matrix has its batches down the side. A sheet that names each period's colour has them across too.
+    colours = {
+        plain_name(cell) for column in counts.having("batch") for cell in column.cells if cell[:1].isalpha()
+    }
+    across = any(column.name in colours for column in counts.columns if column.role is None)
+    if timed and (across or counts.having("occasion", "n_occasions") or not counts.having("batch")):
+        # An `id` on a sheet numbers its rows.
+        return SHEET, Table([_as_remark(column) for column in counts.columns], counts.has_header)
+    return MATRIX, table
+
+
+def _as_remark(column: Column) -> Column:
+    return replace(column, role="remark") if column.role == "id" else column

@@ -1,0 +1,23 @@
+"""How large a file may be. Each limit is checked before the memory is taken."""
+
+from __future__ import annotations
+
+from lmte.errors import TooLargeError
+
+MAX_BYTES = 100_000_000
+MAX_CELLS = 30_000_000
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 5000
+
+
+def require_size(*, cells: int = 0, rows: int = 0, columns: int = 0) -> None:
+    for found, limit, what in (
+        (cells, MAX_CELLS, "cells"),
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+    ):
+        if found > limit:
+            raise TooLargeError(
+                f"The table is past the limit of {limit:,} {what}. Give histories as one `ch` column, each "
+                "distinct history once with its frequency."
+            )

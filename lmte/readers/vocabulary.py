@@ -1,0 +1,199 @@
+"""What headings say. A heading is a role's own name, or has words that suggest the role."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from functools import lru_cache
+
+_NAMES = {
+    "period": "period primary primary_period primary_session session season",
+    "occasion": "occasion secondary secondary_occasion occ visit",
+    "n_occasions": "n_occasions occasions number_of_occasions",
+    "marked": "marked newly_marked new_marks released releases tagged newly_tagged",
+    "unmarked": "unmarked released_unmarked",
+    "lost": "lost loss losses dead died deaths trap_deaths mortality trap_mortality removed fate",
+    "caught": "caught total_caught catch total_catch captured captures total_captures detected seen",
+    "batch": "batch colour color",
+    "count": "freq frequency count counts n animals recaptures recaptured",
+    "type": "type event",
+    "ch": "ch history capture_history encounter_history histories",
+    "id": "id animal animal_id individual individual_id tag tag_id ring band",
+    "date": "date datetime capture_date",
+    "group": "group",
+    "skipped": "skipped",
+    "total": "total totals sum subtotal grand_total",
+    "remark": "note notes comment comments remark remarks",
+}
+_NAMED = {name.replace("_", ""): role for role, names in _NAMES.items() for name in names.split()}
+ROLES = (*_NAMES, "flank", "recaptures", "returned", "at_large")
+
+_FILLER = "no nr num numero nummer number of the de del des anzahl nb nombre"
+_ANIMALS = "fish animal animals individual individuals frogs birds total n count"
+_FIELDWORK = "trap trapping sampling sample survey capture field id index code name"
+# For each subject: the words that mean it, and those that may stand beside them.
+_WORDS = {
+    "id": (
+        "tag pit ring band individual indiv ind animal chip microchip transponder transmitter toeclip "
+        "individu individuo individuum tier marke bague anillo anilla anello anilha marca marque",
+        "id code name ear leg wing fin pit metal floy rfid unique primary fish bird left right serial",
+    ),
+    "date": (
+        "date datetime timestamp day night datum fecha data dato jour dia paivamaara",
+        "capture collect collection survey sample sampling trap trapping event visit observation obs "
+        "detection encounter sighting photo catch caught and time utc local fang captura cattura",
+    ),
+    "period": (
+        "period primary session season trip bout campaign event round periode periodo sesion sessione "
+        "saison campagne campana kampagne",
+        _FIELDWORK,
+    ),
+    "occasion": (
+        "occasion secondary occ visit survey night day sample replicate rep pass ocasion occasione "
+        "ocasiao visite visita passage nuit jour noche dia muestreo durchgang termin begehung",
+        f"{_FIELDWORK} period session",
+    ),
+    "marked": (
+        "marked marks tagged tags new ringed banded clipped markiert marques marcados marcati",
+        f"{_ANIMALS} newly and released applied given neu nouveaux nuevos",
+    ),
+    "unmarked": ("unmarked untagged unmarkiert", f"{_ANIMALS} released"),
+    "caught": (
+        "caught catch captured captures gefangen fang capturados capturas catturati",
+        f"{_ANIMALS} all gesamt",
+    ),
+    "recaptures": (
+        "recaptures recaptured recapture recaps recap resighted resightings wiederfange wiederfang "
+        "recapturas recapturados ricatture",
+        f"{_ANIMALS} marked marks",
+    ),
+    "returned": ("returned retmarks returns", f"{_ANIMALS} marked marks tagged with to population"),
+    "at_large": ("atlarge cumulative previously extant", f"{_ANIMALS} marked marks tagged"),
+    "lost": (
+        "lost dead died death deaths mortality mortalities morts mort killed removed removals fate tot "
+        "tote muerto muertos morti",
+        f"{_ANIMALS} in on at trap capture handling is found",
+    ),
+    "fate": (
+        "status disposition outcome condition state zustand etat estado destino",
+        f"{_FIELDWORK} release",
+    ),
+    "count": ("count freq frequency number anzahl effectif cantidad frecuencia", _ANIMALS),
+    "batch": ("batch colour color farbe couleur colore", "mark marking tag dye paint vie elastomer code id"),
+    "ch": ("ch history histories hist", "capture cap encounter enc detection string"),
+    "flank": ("flank side flanc flanco flanke seite cote lado lato view", "body photo image photographed"),
+    "place": (
+        "site plot pond location locality loc grid stream river lake station transect reach area place "
+        "colony island wetland creek pool cave beach forest meadow region web line standort gebiet teich "
+        "ort gewasser flache lieu mare etang parcelle sitio lugar localidad parcela charca sito",
+        "id code name study trap trapping capture",
+    ),
+    "species": ("species taxon spp sp scientific art espece especie specie", "id code name common"),
+    "trait": ("sex age stage class morph size gender geschlecht alter sexe sexo sesso edad", "life code"),
+}
+# A heading with one of these is about the tag, the day or the survey, but does not name it.
+_ASIDES = frozenset(
+    [
+        "type",
+        "colour",
+        "color",
+        "status",
+        "lost",
+        "loss",
+        "replaced",
+        "removed",
+        "old",
+        "previous",
+        "size",
+        "length",
+        "weight",
+        "mass",
+        "position",
+        "birth",
+        "born",
+        "entered",
+        "entry",
+        "modified",
+        "edited",
+        "created",
+        "published",
+        "publication",
+        "identified",
+        "processed",
+        "set",
+        "effort",
+        "duration",
+        "hours",
+        "temp",
+        "temperature",
+        "sample",
+        "trap",
+        "observer",
+        "recorder",
+        "event",
+        "record",
+        "row",
+        "photo",
+        "image",
+        "receiver",
+        "net",
+        "camera",
+        "qf",
+        "flag",
+    ]
+)
+NAMED, SPELLED, MENTIONED = 3, 2, 1
+
+
+def plain_name(cell: str) -> str:
+    """A column's name as formulas can use it."""
+    return re.sub(r"[\W_]+", "_", cell.casefold()).strip("_")
+
+
+@lru_cache(maxsize=4096)
+def role_of(cell: str) -> str | None:
+    """The role of which this is a documented name."""
+    name = plain_name(cell[:40])
+    bare = re.sub(r"^(?:no|num|number|n)_(?:of_)?|_(?:no|num|number)$", "", name)
+    return _NAMED.get(name.replace("_", "")) or _NAMED.get(bare.replace("_", ""))
+
+
+def unaccented(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+
+
+def words_of(title: str) -> list[str]:
+    """`collectDate (UTC)` has the words collect and date."""
+    bare = unaccented(re.sub(r"[(\[].*", "", title[:60]))
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).casefold())
+
+
+def suggests(title: str, subject: str) -> int:
+    """How firmly a heading means the subject: by name, by all of its words, by one of them, or 0."""
+    if role_of(title) == subject:
+        return NAMED
+    words = words_of(title)
+    if _spelling(subject).fullmatch("".join(words)):
+        return SPELLED
+    own = _WORDS[subject][0].split()
+    return MENTIONED if any(word in own for word in words) and not is_aside(title) else 0
+
+
+def is_aside(title: str) -> bool:
+    return not _ASIDES.isdisjoint(words_of(title))
+
+
+def is_known(title: str) -> bool:
+    """Whether a cell reads as the heading of a role."""
+    if role := role_of(title):
+        return role not in ("total", "remark")
+    subjects = ("id", "date", "period", "occasion", "marked", "caught", "recaptures", "ch")
+    return title[:1].isalpha() and any(suggests(title, subject) >= SPELLED for subject in subjects)
+
+
+@lru_cache
+def _spelling(subject: str) -> re.Pattern[str]:
+    """Words may be run together, as in `eartagno`."""
+    own, beside = ("|".join(words.split()) for words in _WORDS[subject])
+    beside += "|" + "|".join(_FILLER.split())
+    return re.compile(f"(?:{beside}){{0,4}}(?:{own})(?:{own}|{beside}){{0,4}}")
