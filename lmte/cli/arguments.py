@@ -205,9 +205,8 @@ def _fitting_options(parser: argparse.ArgumentParser, command: str) -> None:
     group.add_argument(
         "--penalty",
         type=_value,
-        default=2.5,
         metavar="SIGMA",
-        help="default: 2.5; none for plain maximum likelihood",
+        help="auto (the default); a number, such as the paper's 2.5; or none for plain maximum likelihood",
     )
     group.add_argument("--method", choices=["auto", "saddlepoint", "exact"], default="auto")
     group.add_argument("--engine", choices=["auto", "recursive", "sparse"], default="auto")
@@ -331,8 +330,12 @@ def truth_from(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    penalty = None if str(options.penalty).lower() in ("none", "off") else options.penalty
+    # Left out, the penalty is "auto", or that of an older checkpoint.
+    unpenalised = str(options.penalty).lower() in ("none", "off")
+    penalty = {} if options.penalty is None else {"penalty": None if unpenalised else options.penalty}
     starts = "auto" if options.starts is None else options.starts
-    return {"penalty": penalty, "starts": starts} | {
-        name: getattr(options, name) for name in ("method", "engine", "conditional")
-    }
+    return (
+        penalty
+        | {"starts": starts}
+        | {name: getattr(options, name) for name in ("method", "engine", "conditional")}
+    )

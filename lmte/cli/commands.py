@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import warnings
 from argparse import Namespace
-from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
@@ -15,6 +14,7 @@ from lmte.cli import arguments
 from lmte.cli.console import show
 from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import LmteWarning, ModelError
+from lmte.fitting.record import encode_settings
 from lmte.inference.compare import long_enough, paper_models
 from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
@@ -199,7 +199,7 @@ def _fit_json(result: lmte.Fit) -> dict[str, Any]:
         "abundance": result.abundance,
     }
     return (
-        {"model": str(result.model), "settings": asdict(result.settings)}
+        {"model": str(result.model), "settings": encode_settings(result.settings)}
         | {name: getattr(result, name) for name in scalars}
         | {name: _records(table) for name, table in tables.items()}
     )

@@ -37,13 +37,15 @@ class Uncertainty:
         self._upper_limits: dict[Value, float] = {}
         self._typical = typical_point(theta, problem.size_indices)
         self.null = null_directions(*problem.expected(self._typical), problem.rank_tolerance)
-        self.covariance = covariance_of(hessian, self.null[:, :0] if problem.precision.any() else self.null)
+        self.covariance = covariance_of(hessian, self.null[:, :0] if problem.penalty else self.null)
 
     def table(self, quantities: Sequence[Quantity]) -> tuple[Table, Verdicts, np.ndarray]:
         """Also the quantities' values at the point where confounding is judged."""
         values, floor = [quantity.value for quantity in quantities], floors(quantities)
         fitted, typical = (self._problem.linearise(values, point) for point in (self._theta, self._typical))
-        verdicts = judge(fitted, typical, floor, self.covariance, self.null, self._problem.precision)
+        verdicts = judge(
+            fitted, typical, floor, self.covariance, self.null, self._problem.penalty, self._theta
+        )
         ceiling = np.array([quantity.ceiling for quantity in quantities])
         table = wald_table([quantity.name for quantity in quantities], fitted[0], verdicts.se, floor, ceiling)
         on_bound = (
@@ -72,7 +74,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         data=problem.data,
         model=model,
         settings=settings,
-        loglik=0.5 * float(problem.precision @ theta**2) - optimum.point.value,
+        loglik=problem.penalty(theta)[0] - optimum.point.value,
         objective=optimum.point.value,
         n_params=problem.n_free,
         n_estimable=problem.n_free - uncertainty.null.shape[1],
@@ -87,7 +89,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
                 estimates,
                 diagnosis,
                 uncertainty.null.shape[1],
-                settings.penalty,
+                settings.penalty is not None,
                 [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag],
             )
             + (tuple(cautions(problem, theta, abundance)) if isinstance(problem, Problem) else ()),

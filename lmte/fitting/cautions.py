@@ -29,11 +29,11 @@ def cautions(problem: Problem, theta: np.ndarray, abundance: Table) -> Iterator[
         yield Note("accuracy", text, urgent=True)
     interval = float(np.mean(problem.data.design.intervals or [1.0]))
     usual = _USUAL_INTERVALS[0] <= interval <= _USUAL_INTERVALS[1]
-    if not usual and problem.precision.any() and _is_estimated(problem, "phi"):
+    if not usual and problem.penalty and not problem.penalty.centre.any() and _is_estimated(problem, "phi"):
         text = (
             "The penalty pulls survival per unit of time toward 0.5, and the intervals average "
             f"{interval:.3g} units, so it biases survival between periods. Choose a unit of time near the "
-            "length of an interval."
+            "length of an interval, or penalty='auto'."
         )
         yield Note("intervals", text)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,22 +12,30 @@ import pandas as pd
 
 from lmte.data import LinkedCounts
 from lmte.fitting.assemble import assemble
+from lmte.fitting.estimability import covariance_of
 from lmte.fitting.fit import best_of
 from lmte.fitting.objective import Objective
-from lmte.fitting.optimise import polish
-from lmte.fitting.record import FitRecord, Settings
+from lmte.fitting.optimise import Optimum, polish
+from lmte.fitting.penalty import PAPER_SIGMA, Centring, Choice, Penalty, sigma_of
+from lmte.fitting.record import FitRecord, Settings, penalty_of
 from lmte.fitting.threads import numerical_work
 from lmte.observation.custom import CustomLink, CustomModel
+
+# In standard errors of N. The pull falls as the square of sigma, so a larger shift ends well below this.
+_HARMLESS_SHIFT = 0.25
+_MOST_WIDENING = 20.0
 
 
 class CustomProblem(Objective):
     rank_tolerance = 1e-8  # the Jacobian comes from differences
 
-    def __init__(self, data: LinkedCounts, model: CustomModel, penalty: float | None) -> None:
+    def __init__(self, data: LinkedCounts, model: CustomModel, penalty: Choice) -> None:
         self.data, self.link = data, CustomLink(data, model)
         self.quantities, self.coefficients = self.link.quantities, self.link.coefficients
-        super().__init__(self.link.tape, self.link.parts, penalty, self.link.size_indices, int(data.y.sum()))
-        self.precision[: len(model.start)] *= self.link.bounded
+        tape, size_indices = self.link.tape, self.link.size_indices
+        unpenalised = [*np.flatnonzero(~self.link.bounded), *size_indices]
+        paper = Penalty.of_paper(sigma_of(penalty), tape.n_free, unpenalised)
+        super().__init__(tape, self.link.parts, paper, size_indices, int(data.y.sum()))
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.link.expected(theta)
@@ -39,8 +49,27 @@ class CustomProblem(Objective):
 
 def fit_linked(data: LinkedCounts, model: CustomModel, settings: Settings) -> FitRecord:
     with numerical_work():
-        problem = CustomProblem(data, model, settings.penalty)
+        settings = replace(settings, centring=Centring() if settings.penalty == "auto" else None)
+        problem = CustomProblem(data, model, penalty_of(settings))
         noise = np.random.default_rng(0).normal(size=(settings.starts - 1, problem.n_free))
         points = [problem.link.initial, *(problem.link.initial + noise)]
         best = best_of(problem, points, problem.inverse_information, problem.rounding)
-        return assemble(problem, model, settings, polish(problem, best, problem.rounding))
+        optimum = polish(problem, best, problem.rounding)
+        if settings.centring and (sigma := _harmless_sigma(problem, optimum)) > PAPER_SIGMA:
+            settings = replace(settings, centring=Centring(sigma))
+            problem = problem.under(problem.penalty.scaled((PAPER_SIGMA / sigma) ** 2))
+            best = best_of(problem, [optimum.point.theta], problem.inverse_information, problem.rounding)
+            optimum = polish(problem, best, problem.rounding)
+        return assemble(problem, model, settings, optimum)
+
+
+def _harmless_sigma(problem: CustomProblem, optimum: Optimum) -> float:
+    """lmte cannot tell where a user's probabilities should be centred, so it weakens the paper's penalty
+    instead, until that moves N by little.
+    """
+    if optimum.failure or not problem.size_indices:
+        return PAPER_SIGMA
+    (size,), theta = problem.size_indices, optimum.point.theta
+    row = covariance_of(optimum.hessian, np.zeros((len(theta), 0)))[size]
+    shift = abs(row @ problem.penalty(theta)[1]) / math.sqrt(row[size])
+    return PAPER_SIGMA * min(max(shift / _HARMLESS_SHIFT, 1.0), _MOST_WIDENING)

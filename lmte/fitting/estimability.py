@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from lmte.fitting.optimise import FLAT
+from lmte.fitting.penalty import Penalty
 from lmte.fitting.tables import link_slope, to_link
 from lmte.model.free import UNBOUNDED
 
@@ -68,29 +69,34 @@ def judge(
     floor: np.ndarray,
     covariance: np.ndarray,
     null: np.ndarray,
-    precision: np.ndarray,
+    penalty: Penalty,
+    theta: np.ndarray,
 ) -> Verdicts:
     """Each pair holds the quantities' values and Jacobian."""
-    (estimate, jacobian), strength = at_estimates, precision.max(initial=0.0)
+    estimate, jacobian = at_estimates
     typical = at_typical[1] / link_slope(at_typical[0], floor)[:, None]
     movement = typical @ null
     confounded = np.linalg.norm(movement, axis=1) > _MOVEMENT * np.linalg.norm(typical, axis=1)
     spread = jacobian @ covariance
     variance = np.maximum((spread * jacobian).sum(axis=1), 0.0)
     with np.errstate(all="ignore"):
-        link, link_variance = np.abs(to_link(estimate, floor)), variance / link_slope(estimate, floor) ** 2
-        share = np.nan_to_num(np.minimum(spread**2 @ precision / variance, 1.0))
+        link, slope = to_link(estimate, floor), link_slope(estimate, floor)
+        link_variance, reach = variance / slope**2, (jacobian**2).sum(axis=1)
+        share = np.nan_to_num(np.minimum((penalty.times(spread) * spread).sum(axis=1) / variance, 1.0))
+        # The penalty's slope and curvature along each link.
+        inward = np.sign(link) * (jacobian @ penalty(theta)[1]) * slope / reach
+        strength = (penalty.times(jacobian) * jacobian).sum(axis=1) * (slope / reach) ** 2
         # Were the objective quadratic in the probability itself, its unpenalised minimum would be on the
         # edge.
-        held_back = (strength > 0) & (2 * link * strength >= 1 / link_variance - strength)
+        held_back = (inward > 0) & (2 * inward >= 1 / link_variance - strength)
     # A value with no link has units of its own, so it is judged in those of the free parameters.
-    undetermined = link_variance > UNDETERMINED * np.where(floor == UNBOUNDED, (jacobian**2).sum(axis=1), 1.0)
+    undetermined = link_variance > UNDETERMINED * np.where(floor == UNBOUNDED, reach, 1.0)
     boundary = np.where(
         np.isnan(floor),
-        (link > _NEAR_EDGE) & (held_back | undetermined),
+        (np.abs(link) > _NEAR_EDGE) & (held_back | undetermined),
         (estimate - floor < 1) & (floor > 0),
     )
-    se = np.where(undetermined | (confounded & (strength == 0)), np.nan, np.sqrt(variance))
+    se = np.where(undetermined | (confounded & (not penalty)), np.nan, np.sqrt(variance))
     return Verdicts(se, confounded, boundary, share, movement)
 
 

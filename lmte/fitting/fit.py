@@ -8,15 +8,17 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import islice
 from numbers import Integral, Real
+from typing import Literal
 
 import numpy as np
 
-from lmte.data import Data
+from lmte.data import Data, samples_of
 from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError, TooLargeError
 from lmte.fitting.assemble import assemble
+from lmte.fitting.centring import centring_for
 from lmte.fitting.optimise import Function, Point, descend, polish
 from lmte.fitting.problem import Problem
-from lmte.fitting.record import FitRecord, Settings, details_of
+from lmte.fitting.record import FitRecord, Settings, details_of, penalty_of
 from lmte.fitting.starts import DEFAULT_STARTS, starting_points
 from lmte.fitting.threads import numerical_work
 from lmte.model.covariates import grouped_for
@@ -37,7 +39,7 @@ def announce(result: FitRecord) -> None:
 def fit_quietly(
     data: Data,
     model: Model | None = None,
-    penalty: float | None = 2.5,
+    penalty: float | str | None = "auto",
     method: str = "auto",
     engine: str = "auto",
     starts: int | str = "auto",
@@ -50,8 +52,12 @@ def fit_quietly(
     settings = Settings(
         checked_penalty(penalty), plan.method, plan.engine, checked_starts(starts), plan.conditional
     )
+    if settings.penalty == "auto":
+        settings = replace(
+            settings, centring=centring_for([plan.kind.tally(own) for own in samples_of(data)])
+        )
     with numerical_work():
-        problem = Problem(data, plan, settings.penalty)
+        problem = Problem(data, plan, penalty_of(settings))
         require_few_parameters(problem.n_free)
         best = _search(problem, settings)
         return assemble(problem, model, settings, polish(problem, best, problem.rounding))
@@ -61,7 +67,7 @@ def _search(problem: Problem, settings: Settings) -> Point:
     plan = problem.plan
     if plan.method == "exact" and plan.kind.rough_method != "exact":
         # The saddlepoint is far cheaper, and its optimum and curvature are nearly the exact ones.
-        rough = Problem(problem.data, replace(plan, method=plan.kind.rough_method), settings.penalty)
+        rough = Problem(problem.data, replace(plan, method=plan.kind.rough_method), penalty_of(settings))
         near = _search(rough, settings)
         return best_of(problem, [near.theta], lambda _: near.inverse_hessian, problem.rounding)
     starts = islice(starting_points(problem), settings.starts)
@@ -94,13 +100,15 @@ def require_few_parameters(count: int) -> None:
         )
 
 
-def checked_penalty(penalty: object) -> float | None:
+def checked_penalty(penalty: object) -> float | Literal["auto"] | None:
+    if isinstance(penalty, str) and penalty == "auto":
+        return "auto"
     if penalty is None:
         return None
     if not isinstance(penalty, Real) or isinstance(penalty, bool) or not 1e-3 <= float(penalty) < math.inf:
         raise ModelError(
-            f"penalty={penalty!r} is not understood. Give a standard deviation such as 2.5, or None for no "
-            "penalty."
+            f"penalty={penalty!r} is not understood. Give 'auto', a standard deviation such as 2.5, or None "
+            "for no penalty."
         )
     return float(penalty)
 

@@ -15,10 +15,10 @@ def notes_on(
     estimates: Table,
     diagnosis: Diagnosis,
     redundant: int,
-    penalty: float | None,
+    penalised: bool,
     confounded_abundance: Sequence[str],
 ) -> tuple[Note, ...]:
-    notes = list(_estimability(estimates, diagnosis, redundant, penalty))
+    notes = list(_estimability(estimates, diagnosis, redundant, penalised))
     if confounded_abundance:
         text = f"The confounding extends to the abundance {listed(confounded_abundance)}."
         notes.insert(1, Note("abundance", text))
@@ -31,14 +31,12 @@ def notes_on(
     return tuple(notes)
 
 
-def _estimability(
-    estimates: Table, diagnosis: Diagnosis, redundant: int, penalty: float | None
-) -> Iterator[Note]:
+def _estimability(estimates: Table, diagnosis: Diagnosis, redundant: int, penalised: bool) -> Iterator[Note]:
     names = np.array(estimates.names, dtype=object)
     confounded = [name for group in diagnosis.confounded for name in group]
     if confounded:
         effect = (
-            "They have no standard errors." if penalty is None else "The penalty, not the data, settles that."
+            "They have no standard errors." if not penalised else "The penalty, not the data, settles that."
         )
         products = (
             f" These products are estimable: {listed(diagnosis.products)}." if diagnosis.products else ""
@@ -73,7 +71,7 @@ def _estimability(
         effect = (
             "there is no standard error. The other intervals take that as known, and may be too narrow; "
             "fit.profile(name) allows for it"
-            if penalty is None
+            if not penalised
             else "only the penalty holds the estimate back"
         )
         yield Note(

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import Parts
+from lmte.fitting.penalty import Penalty
 from lmte.model.free import UNBOUNDED, Quantity
 from lmte.tape import Tape, Value
 
@@ -26,22 +28,26 @@ class Objective(ABC):
     rank_tolerance = 1e-10
 
     def __init__(
-        self, tape: Tape, parts: Parts, penalty: float | None, size_indices: list[int], animals: int
+        self, tape: Tape, parts: Parts, penalty: Penalty, size_indices: list[int], animals: int
     ) -> None:
         self.tape, self.size_indices, self.n_free = tape, size_indices, tape.n_free
         self.likelihood = Likelihood(tape, parts)
-        self.precision = np.full(self.n_free, 0.0 if penalty is None else penalty**-2)
-        self.precision[size_indices] = 0.0
+        self.penalty = penalty
         # The objective is a difference of terms of order n log n, and is no more accurate than they are.
         self.rounding = 1e-12 + 4e-15 * animals * math.log(animals + 1)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalised objective and its gradient. A failed solve gives infinity, which no step accepts."""
         loglik, gradient = self.likelihood(theta)
-        pull = self.precision * theta
-        gradient = pull - gradient
-        value = 0.5 * float(pull @ theta) - loglik
+        cost, pull = self.penalty(theta)
+        value, gradient = cost - loglik, pull - gradient
         return (value if math.isfinite(value + gradient @ gradient) else math.inf), gradient
+
+    def under(self, penalty: Penalty) -> Self:
+        """The same likelihood with another penalty."""
+        other = copy(self)
+        other.penalty = penalty
+        return other
 
     def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
         slots = self.tape.slots(values)
@@ -55,7 +61,8 @@ class Objective(ABC):
         """The inverse Hessian if the counts were independent and Poisson: rough, cheap, positive definite."""
         expected, jacobian = self.expected(theta)
         scaled = jacobian / np.sqrt(np.maximum(expected, 1e-12))[:, None]
-        return np.linalg.inv(scaled.T @ scaled + np.diag(np.maximum(self.precision, 0.05)))
+        floor = np.diag(np.maximum(0.05 - self.penalty.precision, 0.0))
+        return np.linalg.inv(scaled.T @ scaled + self.penalty.matrix() + floor)
 
     def coefficient_rows(self) -> list[Quantity]:
         return [Quantity(name, value, UNBOUNDED) for name, value in self.coefficients]

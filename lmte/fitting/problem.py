@@ -14,7 +14,9 @@ import pandas as pd
 from lmte.data import Data, calendar_of, samples_of
 from lmte.data.handling import handling_rates, loss_fractions
 from lmte.engines.terms import Parts
+from lmte.fitting.centring import centred
 from lmte.fitting.objective import Objective
+from lmte.fitting.penalty import Centring, Choice, Penalty, sigma_of
 from lmte.model.abundance import period_abundance
 from lmte.model.chain import build_chain
 from lmte.model.families import Rates, label
@@ -30,7 +32,7 @@ _HORIZON = 12
 
 
 class Problem(Objective):
-    def __init__(self, data: Data, plan: Plan, penalty: float | None) -> None:
+    def __init__(self, data: Data, plan: Plan, penalty: Choice) -> None:
         self.data, self.plan = data, plan
         self.parameters = parameters = Parameters(plan.process, data)
         self.chains = [
@@ -51,7 +53,10 @@ class Problem(Objective):
                 Quantity("N", total(size.value for size in sizes), sum(size.floor or 0.0 for size in sizes)),
                 *sizes,
             ]
-        super().__init__(parameters.free.tape, parts, penalty, parameters.size_indices, data.n_marked)
+        tape, size_indices = parameters.free.tape, parameters.size_indices
+        paper = Penalty.of_paper(sigma_of(penalty), tape.n_free, size_indices)
+        chosen = centred(paper, penalty, parameters) if isinstance(penalty, Centring) else paper
+        super().__init__(tape, parts, chosen, size_indices, data.n_marked)
         self.rounding *= math.sqrt(data.design.n_occasions)
         self.reported_sizes = sizes
         self.quantities = [q for q in sizes + rows if isinstance(q.value, Node)]

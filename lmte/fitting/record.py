@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from lmte.data import Data, Groups
 from lmte.errors import ModelError
+from lmte.fitting.penalty import Centring, Choice
 from lmte.fitting.tables import COLUMNS, Table
 from lmte.model.families import family_of
 from lmte.model.spec import Model
@@ -21,13 +22,14 @@ MOSTLY_PENALTY = 0.5
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `lmte.fit`, with every "auto" settled."""
+    """The arguments of `lmte.fit`, with every "auto" settled. For the penalty, `centring` settles it."""
 
-    penalty: float | None
+    penalty: float | Literal["auto"] | None
     method: str
     engine: str
     starts: int
     conditional: bool
+    centring: Centring | None = None
 
 
 class Note(NamedTuple):
@@ -145,6 +147,15 @@ class FitRecord:
         state = f"AIC {self.aic:.2f}" if self.converged else "NOT CONVERGED"
         flagged = f", {len(self._details.notes)} warning(s)" if self._details.notes else ""
         return f"<Fit of {self.model}: {state}{flagged}; see .summary()>"
+
+
+def penalty_of(settings: Settings) -> Choice:
+    return settings.centring if isinstance(settings.penalty, str) else settings.penalty
+
+
+def encode_settings(settings: Settings) -> dict[str, Any]:
+    """With no `centring` unless there is one, since a checkpoint is recognised by these values."""
+    return {name: value for name, value in asdict(settings).items() if name != "centring" or value}
 
 
 def details_of(fit: FitRecord) -> Details:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from lmte.errors import ModelError
 from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import fit_quietly
 from lmte.fitting.problem import Problem
-from lmte.fitting.record import FitRecord, Settings, details_of
+from lmte.fitting.record import FitRecord, Settings, details_of, encode_settings
 from lmte.inference.goodness import GoodnessOfFit, bootstrap_test, discrepancy
 from lmte.inference.refitting import fitted_problem, require_converged
 from lmte.inference.running import Record, attempt, generator_for, run_replicates
@@ -80,7 +80,7 @@ def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any
     identity = {
         "bootstrap": encode_data(fit.data),
         "model": encode_model(fit.model),
-        "settings": asdict(fit.settings),
+        "settings": encode_settings(fit.settings),
         "seed": seed,
     }
     task = partial(_replicate, problem.simulator(details_of(fit).theta), model, fit.settings, seed)
@@ -92,10 +92,9 @@ def _replicate(
 ) -> Record:
     def refit() -> FitRecord:
         data = simulator(generator_for(seed, number))
-        return (
-            fit_linked(data, model, settings)
-            if isinstance(data, LinkedCounts)
-            else fit_quietly(data, model, **asdict(settings))
-        )
+        if isinstance(data, LinkedCounts):
+            return fit_linked(data, model, settings)
+        # penalty="auto" is settled afresh, since that is part of what is being repeated.
+        return fit_quietly(data, model, **encode_settings(replace(settings, centring=None)))
 
     return attempt(refit, lambda fit: {"discrepancy": discrepancy(fit)})

@@ -95,6 +95,16 @@ def _strict(value: Any) -> Any:
     return _mapped(json.loads(json.dumps(value, default=_plain)), _as_text)
 
 
+def work_in(path: str | os.PathLike[str] | None) -> dict[str, Any]:
+    """What a checkpoint says of its work; nothing if there is no such checkpoint."""
+    try:
+        with open(Path(path or "").expanduser(), "rb") as file:
+            work = _parsed(file.readline()).get("work")
+    except OSError:
+        return {}
+    return work if isinstance(work, dict) else {}
+
+
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else list(value)
 

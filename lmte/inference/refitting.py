@@ -6,7 +6,7 @@ from lmte.errors import ModelError
 from lmte.fitting.custom import CustomProblem
 from lmte.fitting.objective import Objective
 from lmte.fitting.problem import Problem
-from lmte.fitting.record import FitRecord, details_of
+from lmte.fitting.record import FitRecord, details_of, penalty_of
 from lmte.model.spec import Model
 from lmte.observation.plan import make_plan
 
@@ -18,9 +18,9 @@ def fitted_problem(fit: FitRecord, method: str | None = None) -> Objective:
     if isinstance(fit.model, Model):
         engine = settings.engine if method is None else "auto"
         plan = make_plan(fit.data, fit.model, method or settings.method, engine, settings.conditional)
-        problem = Problem(fit.data, plan, settings.penalty)
+        problem = Problem(fit.data, plan, penalty_of(settings))
     else:
-        problem = CustomProblem(fit.data, fit.model, settings.penalty)
+        problem = CustomProblem(fit.data, fit.model, penalty_of(settings))
     if problem.n_free != len(details_of(fit).theta):
         raise ModelError("The saved estimates do not belong to this model and these data. Fit it again.")
     return problem

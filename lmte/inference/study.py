@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,9 +15,11 @@ import numpy as np
 import pandas as pd
 
 from lmte.data.design import as_design
-from lmte.errors import DataError, ModelError
+from lmte.errors import DataError, LmteWarning, ModelError
 from lmte.fitting.fit import checked_penalty, checked_starts, fit_quietly
+from lmte.fitting.penalty import PAPER_SIGMA
 from lmte.fitting.tables import COLUMNS
+from lmte.inference.checkpoint import work_in
 from lmte.inference.compare import distinct_names, named_models
 from lmte.inference.running import Record, attempt, generator_for, run_replicates
 from lmte.model.common import with_implied
@@ -169,13 +172,13 @@ def run_study(
         for own_kind in kinds
     ]
     _check(scenarios, models, options)
-    identity = {
+    options, identity = _with_penalty(options, running["checkpoint"])
+    identity |= {
         "designs": {name: encode_design(own) for name, own in designs.items()},
         "model": encode_model(model),
         "truth": as_mapping(truth),
         "kinds": kinds,
         "fit": [encode_model(own) for own in models],
-        "options": options,
         "by": by,
         "seed": running["seed"],
     }
@@ -188,6 +191,23 @@ def run_study(
         records,
         [level for level, shown in zip(_LEVELS, varied) if shown],
     )
+
+
+def _with_penalty(options: dict[str, Any], checkpoint: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options of the fits, and how a checkpoint knows them.
+
+    A checkpoint with no `penalty` of its own is from when the default was the paper's, and goes on with that.
+    """
+    work, others = work_in(checkpoint), {name: own for name, own in options.items() if name != "penalty"}
+    if "penalty" in work or not isinstance(work.get("options"), dict):
+        return options, {"options": others, "penalty": checked_penalty(options.get("penalty", "auto"))}
+    had = {name: own for name, own in work["options"].items() if name == "penalty"}
+    if not had.get("penalty", PAPER_SIGMA) == options.get("penalty", PAPER_SIGMA) == PAPER_SIGMA:
+        return options, {"options": options}
+    if "penalty" not in options:
+        message = f"{checkpoint} was begun with penalty={PAPER_SIGMA}, and goes on with it."
+        warnings.warn(message, LmteWarning, stacklevel=4)
+    return options | {"penalty": PAPER_SIGMA}, {"options": others | had}
 
 
 def _check(scenarios: list[Scenario], models: list[Model], options: dict[str, Any]) -> None:

@@ -27,6 +27,7 @@ class Parameters:
         self.sizes: list[Quantity] = []
         self.probabilities: list[Quantity] = []
         self.size_indices: list[int] = []
+        self.free_by_family: dict[str, range] = {}
         self._skipped = [sample.design.skipped for sample in samples_of(data)]
         self._in_use = values_in_use(process) if process.traits else {}
         self._fixed = {
@@ -35,11 +36,13 @@ class Parameters:
         self.products = confounded_pairs(process, self._fixed)
         for family in process.families:
             cells, fixed = self.free_cells(family), self._fixed[family]
+            first = self.free.tape.n_free
             if family in SHARES:
                 values, rows = share_values(self.free, family, cells, fixed, self.groups)
                 self.probabilities += rows
             else:
                 values = self._chances(family, cells)
+            self.free_by_family[family] = range(first, self.free.tape.n_free)
             for cell in process.cells(family, len(self.groups)):
                 self.rates[cell.group][family][cell.key] = fixed.get(cell, values.get(cell, 0.5))
         self._add_products()

@@ -8,7 +8,9 @@ from typing import Any
 import pandas as pd
 
 from lmte.data import Groups, LinkedCounts, kind_of, samples_of
-from lmte.fitting.record import FitRecord, effective_model
+from lmte.fitting.centring import ACCURACY
+from lmte.fitting.penalty import sigma_of
+from lmte.fitting.record import FitRecord, effective_model, penalty_of
 from lmte.model.families import MEANINGS, family_of
 from lmte.model.spec import Model
 from lmte.observation.plan import KINDS
@@ -48,13 +50,35 @@ def data_facts(data: Any) -> dict[str, str]:
     return facts
 
 
+def moved_centres(fit: FitRecord) -> list[str]:
+    """How penalty="auto" departs from the paper's in this fit."""
+    centring, moved = fit.settings.centring, []
+    if centring is None or not isinstance(fit.model, Model):
+        return []
+    if centring.weight:
+        moved.append(f"recentred with weight {centring.weight:.2g} for a p near {centring.capture:.2g}")
+    if centring.interval != 1 and not fit.model.closed:
+        moved.append(f"survival centred on 0.5 per {centring.interval:.3g} units of time")
+    if "accuracy" in map(family_of, fit.estimates.index):
+        moved.append(f"accuracy centred on {ACCURACY:g}")
+    return moved
+
+
+def penalty_words(fit: FitRecord) -> str:
+    sigma = sigma_of(penalty_of(fit.settings))
+    if sigma is None:
+        return "no penalty"
+    if fit.settings.penalty != "auto":
+        return f"penalty with sigma {sigma:g}"
+    return f"penalty auto (sigma {sigma:.3g}, {'; '.join(moved_centres(fit)) or 'centred as in the paper'})"
+
+
 def method_facts(fit: FitRecord) -> dict[str, str]:
     settings = fit.settings
-    penalty = "no penalty" if settings.penalty is None else f"penalty with sigma {settings.penalty:g}"
     conditional = ", conditional on release" * settings.conditional
     overdispersed = f"; intervals widened for c-hat {fit.c_hat:.2f}" * (fit.c_hat > 1)
     likelihood = f"{settings.method} likelihood{conditional}"
-    return {"Method": f"{likelihood}, {settings.engine} engine, {penalty}{overdispersed}"}
+    return {"Method": f"{likelihood}, {settings.engine} engine, {penalty_words(fit)}{overdispersed}"}
 
 
 def fit_facts(fit: FitRecord) -> dict[str, str]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 
 from lmte.data import LinkedCounts, kind_of
-from lmte.fitting.record import FitRecord, effective_model
+from lmte.fitting.penalty import sigma_of
+from lmte.fitting.record import FitRecord, effective_model, penalty_of
 from lmte.observation.plan import kind_under
 from lmte.output import describe
 from lmte.version import __version__
@@ -64,9 +65,12 @@ def _estimation(fit: FitRecord) -> str:
     words = "We maximised the exact likelihood"
     if settings.method != "exact":
         words = "We maximised the saddlepoint approximation to the likelihood (Zhang et al. 2019)"
-    if settings.penalty is not None:
+    if (sigma := sigma_of(penalty_of(settings))) is not None:
         words += (
-            f", with a normal penalty of standard deviation {settings.penalty:g} on the logits of the "
+            f", with a normal penalty of standard deviation {sigma:.3g} on the logits of the "
             "probabilities (Zhang et al. 2022)"
         )
+    if settings.penalty == "auto":
+        moved = "; ".join(describe.moved_centres(fit))
+        words += f', as chosen by penalty="auto" ({moved or "centred on 0.5"})'
     return f"{words}, from {settings.starts} starting point{'s' * (settings.starts > 1)}."

@@ -13,7 +13,8 @@ import numpy as np
 
 from lmte.errors import DataError, LmteError
 from lmte.files import write_atomically
-from lmte.fitting.record import Details, Diagnosis, FitRecord, Note, Settings, details_of
+from lmte.fitting.penalty import Centring
+from lmte.fitting.record import Details, Diagnosis, FitRecord, Note, Settings, details_of, encode_settings
 from lmte.fitting.tables import Table
 from lmte.model.spec import Model
 from lmte.observation.custom import CustomModel
@@ -61,7 +62,7 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
         "written_by": __version__,
         "data": encode_data(fit.data),
         "model": encode_model(fit.model),
-        "settings": asdict(fit.settings),
+        "settings": encode_settings(fit.settings),
         "results": results,
     }
     write_atomically(path, json.dumps(plain(document), allow_nan=False) + "\n")
@@ -104,7 +105,7 @@ def _decode(document: dict[str, Any]) -> FitRecord:
         model=Model(**model)
         if custom is None
         else CustomModel(custom["name"], custom["start"], tuple(custom["unbounded"])),
-        settings=Settings(**document["settings"]),
+        settings=_settings(**document["settings"]),
         _details=Details(
             diagnosis=Diagnosis(
                 _array(diagnosis["boundary"], rows).astype(bool),
@@ -119,6 +120,13 @@ def _decode(document: dict[str, Any]) -> FitRecord:
         ),
         **scalars,
     )
+
+
+def _settings(centring: dict[str, Any] | None = None, **saved: Any) -> Settings:
+    if (saved["penalty"] == "auto") != (centring is not None):
+        raise ValueError("the penalty 'auto' and its centring come together")
+    numbers = None if centring is None else Centring(**{name: float(own) for name, own in centring.items()})
+    return Settings(**saved, centring=numbers)
 
 
 def _table(saved: dict[str, Any]) -> Table:

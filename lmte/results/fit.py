@@ -113,7 +113,7 @@ class Fit(FitRecord):
 def fit(
     data: Data,
     model: Model | None = None,
-    penalty: float | None = 2.5,
+    penalty: float | str | None = "auto",
     method: str = "auto",
     engine: str = "auto",
     starts: int | str = "auto",
@@ -124,7 +124,8 @@ def fit(
     Args:
         data: From `lmte.read`, `lmte.simulate` or one of the data classes.
         model: By default, Markovian emigration with everything varying over time.
-        penalty: The standard deviation of the normal penalty on each logit, or None for no penalty.
+        penalty: A number for the paper's normal penalty on each logit, with that standard deviation; None for
+            no penalty; or "auto" for the paper's with 2.5, recentred as far as it would bias N in these data.
         method: "exact", "saddlepoint", or "auto": exact for plain individual histories, else the saddlepoint.
         engine: "recursive", "sparse", or "auto" for the fastest that applies.
         starts: The number of deterministic starting points, or "auto" for five.
@@ -142,7 +143,7 @@ def fit_custom(
     start: Mapping[str, float],
     *,
     unbounded: Iterable[str] = (),
-    penalty: float | None = 2.5,
+    penalty: float | str | None = "auto",
     starts: int | str = "auto",
     name: str = "custom model",
 ) -> Fit:
@@ -155,7 +156,8 @@ def fit_custom(
         probabilities: A smooth function from a dict of parameter values to pi.
         start: The parameters' names, with starting values. N is added by lmte.
         unbounded: The parameters that are any real number, and are not penalised. The rest are probabilities.
-        penalty, starts: As in `lmte.fit`.
+        penalty: As in `lmte.fit`, but "auto" weakens the paper's penalty where it would bias N.
+        starts: As in `lmte.fit`.
         name: What to call the model in tables.
     """
     model = CustomModel(str(name), dict(start), tuple(unbounded), probabilities)

@@ -179,5 +179,5 @@ def test_groups_named_by_numbers_are_not_taken_for_periods():
 
 def test_a_unit_of_time_far_from_the_intervals_is_pointed_out():
     data = lmte.simulate(Design([2] * 4, [30] * 3), Model("none"), VALUES | {"N": 500, "phi": 0.99})
-    assert "Choose a unit of time" in lmte.fit(data, constant_model("none")).warnings[-1]
+    assert "Choose a unit of time" in lmte.fit(data, constant_model("none"), 2.5).warnings[0]
     assert not lmte.fit(data, constant_model("none"), penalty=None).warnings

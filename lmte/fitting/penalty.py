@@ -1,0 +1,75 @@
+"""A normal penalty on the free parameters. Read as a density, it is their prior."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+PAPER_SIGMA = 2.5
+
+
+@dataclass(frozen=True)
+class Centring:
+    """What penalty="auto" came to. With the defaults it is the paper's penalty.
+
+    Attributes:
+        sigma: The standard deviation of each logit about its centre.
+        weight: How far the centres have moved from the paper's, from 0 to 1.
+        capture: The rough capture probability on which the mean of the p's is centred.
+        interval: The length of time over which survival is centred on one half.
+    """
+
+    sigma: float = PAPER_SIGMA
+    weight: float = 0.0
+    capture: float = 0.5
+    interval: float = 1.0
+
+
+# A number is the paper's penalty with that standard deviation.
+Choice = Centring | float | None
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Half of (theta - centre)' Q (theta - centre), where Q = diag(precision) - levels' levels.
+
+    Each row of `levels` frees the mean of a family, so that its values are drawn toward one another.
+    """
+
+    centre: np.ndarray
+    precision: np.ndarray
+    levels: np.ndarray
+
+    @classmethod
+    def of_paper(cls, sigma: float | None, n_free: int, unpenalised: Sequence[int]) -> Self:
+        precision = np.full(n_free, 0.0 if sigma is None else sigma**-2)
+        precision[list(unpenalised)] = 0.0
+        return cls(np.zeros(n_free), precision, np.zeros((0, n_free)))
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the gradient."""
+        offset = theta - self.centre
+        pull = self.times(offset)
+        return 0.5 * float(pull @ offset), pull
+
+    def __bool__(self) -> bool:
+        return bool(self.precision.any())
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        """rows @ Q."""
+        product = rows * self.precision
+        return product - rows @ self.levels.T @ self.levels if len(self.levels) else product
+
+    def matrix(self) -> np.ndarray:
+        """Q, which is the penalty's Hessian."""
+        return np.diag(self.precision) - self.levels.T @ self.levels
+
+    def scaled(self, factor: float) -> Penalty:
+        return Penalty(self.centre, self.precision * factor, self.levels * factor**0.5)
+
+
+def sigma_of(choice: Choice) -> float | None:
+    return choice.sigma if isinstance(choice, Centring) else choice
