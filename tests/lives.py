@@ -33,6 +33,6 @@ def patterns(occasions, classes, markov=True):
 
 
 def normal_deviates():
-    """A fine, even grid: another rule than lmte's."""
-    grid = np.linspace(-7, 7, 29)
-    return list(zip(np.exp(-(grid**2) / 2) / np.exp(-(grid**2) / 2).sum(), grid))
+    """Gauss-Hermite: another rule than lmte's."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+    return list(zip(weights / weights.sum(), nodes))

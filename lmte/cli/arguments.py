@@ -20,6 +20,10 @@ SWITCHES = {
     "open_periods": "animals arrive and leave within a period",
     "misidentification": "captures may be misread",
 }
+STRUCTURE = {
+    "mixtures": "hidden classes, which formulas name as mixture; or normal, for a normal effect on logit p",
+    "nodes": "of the quadrature for --mixtures normal (default: as many as the fit needs)",
+}
 _TRUTH = "--truth N=2000 phi=0.9 p=0.4 alpha=0.2 beta=0.7"
 _COMMANDS = {
     "check": ("Show how a file was understood.", ["counts.xlsx", "captures.csv --gap 10 --groups sex"]),
@@ -183,6 +187,8 @@ def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
         group.add_argument(
             f"--{family.replace('_', '-')}", type=_value, metavar="SPEC", help=MEANINGS[family]
         )
+    for name, meaning in STRUCTURE.items():
+        group.add_argument(f"--{name}", type=_value, metavar="N", help=meaning)
     for switch, meaning in SWITCHES.items():
         group.add_argument(f"--{switch.replace('_', '-')}", action="store_const", const=True, help=meaning)
     group.add_argument(
@@ -298,7 +304,7 @@ def design_from(options: argparse.Namespace) -> Design:
 
 
 def model_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(options, name) for name in ("emigration", *FAMILIES, *SWITCHES)}
+    given = {name: getattr(options, name) for name in ("emigration", *FAMILIES, *STRUCTURE, *SWITCHES)}
     given["fixed"] = {name: _value(value) for name, value in _assignments(options.fix, "--fix")} or None
     return {name: value for name, value in given.items() if value is not None}
 
@@ -312,7 +318,7 @@ def listed_model(text: str, shared: dict[str, Any]) -> Model:
         elif "[" in name or name == "N":
             changes["fixed"] = changes.get("fixed", shared.get("fixed", {})) | {name: _value(value)}
         else:
-            choices = ("emigration", "name", *FAMILIES) if assigned else (*EMIGRATION, *SWITCHES)
+            choices = ("emigration", "name", *FAMILIES, *STRUCTURE) if assigned else (*EMIGRATION, *SWITCHES)
             require_choice(f"In --model {text!r}, a part", name := name.replace("-", "_"), choices)
             changes[name] = value if name == "name" else _value(value) if assigned else True
     return Model(**shared | changes)

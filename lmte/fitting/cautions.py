@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from lmte.data import samples_of
+from lmte.fitting.heterogeneity import heterogeneity_notes
 from lmte.fitting.notes import listed
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import Note
@@ -18,6 +19,7 @@ _USUAL_INTERVALS = (0.25, 4.0)
 
 
 def cautions(problem: Problem, theta: np.ndarray, abundance: Table) -> Iterator[Note]:
+    yield from heterogeneity_notes(problem, theta)
     yield from _on_abundance(problem, abundance)
     evaluate, groups = (
         partial(problem.evaluate, theta=theta),

@@ -16,6 +16,7 @@ from lmte.data import Data, samples_of
 from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError, TooLargeError
 from lmte.fitting.assemble import assemble
 from lmte.fitting.centring import centring_for
+from lmte.fitting.heterogeneity import finer_model, with_classes_in_order
 from lmte.fitting.optimise import Function, Point, descend, polish
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import FitRecord, Settings, details_of, penalty_of
@@ -59,7 +60,13 @@ def fit_quietly(
     with numerical_work():
         problem = Problem(data, plan, penalty_of(settings))
         require_few_parameters(problem.n_free)
-        best = _search(problem, settings)
+        best = with_classes_in_order(problem, _search(problem, settings))
+        refining = model.nodes is None
+        while refining and (finer := finer_model(problem, best.theta)):
+            model = replace(model, nodes=finer.nodes)
+            plan = make_plan(data, model, plan.method, plan.engine, conditional)
+            problem = Problem(data, plan, penalty_of(settings))
+            best = descend(problem, best.theta, best.inverse_hessian, problem.rounding)
         return assemble(problem, model, settings, polish(problem, best, problem.rounding))
 
 

@@ -22,6 +22,7 @@ from lmte.fitting.tables import COLUMNS
 from lmte.inference.checkpoint import work_in
 from lmte.inference.compare import distinct_names, named_models
 from lmte.inference.running import Record, attempt, generator_for, run_replicates
+from lmte.model.classes import in_order
 from lmte.model.common import with_implied
 from lmte.model.families import family_of
 from lmte.model.last_interval import last_product
@@ -54,7 +55,8 @@ class Scenario:
         """What a row of estimates aims at; NaN if it covers several different true values, or none."""
         chains, groups = self.population.chains, self.population.groups
         process, design = chains[0].process, chains[0].design
-        rates: list[Any] = [with_implied(process.model, design, chain.rates, FAMILIES) for chain in chains]
+        numbered = in_order(process, [chain.rates for chain in chains])
+        rates: list[Any] = [with_implied(process.model, design, own, FAMILIES) for own in numbered]
         if family_of(name) == "product":
             survival, mover = re.findall(r"(\w+)\[", name)
             last = (design.n_periods - 1,)

@@ -38,6 +38,9 @@ class Segments:
         """That an animal is never caught afterwards."""
         return inner(self._after(last), self._never[last[0] + 1])
 
+    def never_caught(self, first_state: int) -> Value:
+        return self._never[0][first_state]
+
     def stretch(self, t: int, u: int) -> Matrix:
         """From a capture on t, or with -1 from the start, to the next on u; or to none, if u is the end."""
         lasts = [START] if t < 0 else [(t, state) for state in self._chain.captured if self._is_met(t, state)]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import cache
 from typing import ClassVar, Protocol
 
-from numpy.polynomial.hermite_e import hermegauss
+import numpy as np
 
 from lmte.data import Design
 from lmte.model.spec import EMIGRATION, Model
@@ -178,7 +178,7 @@ class Mixture(Factor):
 
 
 class NormalEffect(Factor):
-    """A lifelong normal deviate on logit p, as the nodes of a Gauss-Hermite rule."""
+    """A lifelong normal deviate on logit p, on an even grid."""
 
     name = "normal_effect"
     DEFAULT_NODES = 16
@@ -202,7 +202,9 @@ class NormalEffect(Factor):
 
 @cache
 def _quadrature(size: int) -> tuple[list[float], list[float]]:
-    nodes, weights = hermegauss(size)
+    """Long histories make narrow peaks, on which Gauss-Hermite wastes most of its nodes in the tails."""
+    nodes = np.linspace(-1, 1, size) * (4 + 0.4 * np.log2(size)) * (1 - 1 / size)
+    weights = np.exp(-0.5 * nodes**2)
     return nodes.tolist(), (weights / weights.sum()).tolist()
 
 

@@ -7,6 +7,8 @@ import re
 from lmte.data import LinkedCounts, kind_of
 from lmte.fitting.penalty import sigma_of
 from lmte.fitting.record import FitRecord, effective_model, penalty_of
+from lmte.model.covariates import own_names
+from lmte.model.spec import variables_of
 from lmte.observation.plan import kind_under
 from lmte.output import describe
 from lmte.version import __version__
@@ -21,6 +23,11 @@ _EMIGRATION = {
     "random": "completely random temporary emigration (Kendall et al. 1997)",
     "markov": "Markovian temporary emigration (Kendall et al. 1997)",
     "trap-dependent": "trap-dependent temporary emigration (Kendall et al. 1997)",
+}
+_EFFECTS = {
+    "recapture": "a lasting response to capture",
+    "recapture_in_period": "a response to capture within the period",
+    "newly_marked": "separate rates for newly marked animals",
 }
 
 
@@ -56,8 +63,17 @@ def _population(fit: FitRecord) -> str:
     words += f" with {_EMIGRATION[model.emigration]}"
     if model.open_periods:
         words += ", arrival and departure within periods (Schwarz and Stobo 1997)"
+    if model.mixtures == "normal":
+        words += ", a normal effect of each animal on the logit of capture"
+    elif model.mixtures != 1:
+        words += f", {model.mixtures} hidden classes of animals"
+    words += "".join(f", {effect}" for name, effect in _EFFECTS.items() if name in _factors(fit))
     citation = kind_under(kind_of(fit.data), model, [], {})[0].citation
     return f"{words}, and {citation}" if citation else words
+
+
+def _factors(fit: FitRecord) -> set[str]:
+    return variables_of(fit.model) - own_names(fit.data)
 
 
 def _estimation(fit: FitRecord) -> str:

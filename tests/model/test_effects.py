@@ -47,7 +47,7 @@ def chance(case, family, on, extra=0.0):
     )
 
 
-def model_and_truth(case, **changes):
+def model_and_truth(case, nodes=16, **changes):
     specs, truth = {}, dict(OTHERS)
     for family in BASE:
         names = list(shifts(case, family))
@@ -58,7 +58,7 @@ def model_and_truth(case, **changes):
     if shifts(case, "gamma"):
         specs["gamma"], truth["gamma"] = "~ mixture", ENTRY
     if "normal" in case:
-        changes = {"mixtures": "normal", "nodes": 12} | changes
+        changes = {"mixtures": "normal", "nodes": nodes} | changes
     elif any("classes" in name for name in case):
         changes["mixtures"] = 2
     return lmte.Model(**specs, **changes), truth
@@ -81,7 +81,7 @@ def true_patterns(case):
 
 @pytest.mark.parametrize("case", CASES, ids=" and ".join)
 def test_histories_have_the_likelihood_of_brute_force(case):
-    (model, truth), patterns = model_and_truth(case), true_patterns(case)
+    (model, truth), patterns = model_and_truth(case, nodes=64), true_patterns(case)
     data = lmte.simulate(OCCASIONS, model, truth | {"N": 20_000}, "histories")
     counts = oracle.history_observed(data) | {(0,) * 4: 20_000 - data.n_marked}
     expected = math.lgamma(20_001) + sum(
@@ -124,7 +124,7 @@ def test_latent_identities_have_the_saddlepoint_of_brute_force(case, kind):
 def test_the_engines_agree(case, kind, conditional):
     if conditional and "response" in case and kind != "pooled":
         case = tuple(name for name in case if name != "response")
-    model, truth = model_and_truth(case, misidentification=kind == "ghosts")
+    model, truth = model_and_truth(case, nodes=5, misidentification=kind == "ghosts")
     handling = {"loss": 0.1} if kind in ("batch", "histories") else {}
     data = lmte.simulate(OCCASIONS, model, truth | handling | {"N": 200}, kind.replace("ghosts", "histories"))
     assert_engines_agree(data, model, conditional=conditional)
