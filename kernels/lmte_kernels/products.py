@@ -1,40 +1,74 @@
 """The products with the link matrix for which scipy.sparse is the bottleneck.
 
-The arrays are those of its transpose in CSR form: a row for each history. Unsigned indices spare the
-test for negative ones.
+The arrays are those of its transpose in CSR form: a row for each history. Enumeration gives histories in
+order, so each begins with `shared` entries of the one before, and the work on those is done once.
+Unsigned indices spare the test for negative ones.
 """
 
 import numpy as np
 
-from lmte_kernels.jit import kernel
+from lmte_kernels.lean import lean_kernel
 
 
-@kernel
+@lean_kernel
+def shared_entries(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shared: np.ndarray) -> None:
+    """Fill `shared`, zero on entry. It has one more entry than there are histories."""
+    for j in range(1, len(indptr) - 1):
+        a, b = indptr[j - 1], indptr[j]
+        while a < indptr[j] and b < indptr[j + 1] and indices[a] == indices[b] and data[a] == data[b]:
+            a, b = a + 1, b + 1
+        shared[j] = b - indptr[j]
+
+
+@lean_kernel
 def weighted_gram(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, weight: np.ndarray, half: np.ndarray
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    shared: np.ndarray,
+    weight: np.ndarray,
+    waiting: np.ndarray,
+    half: np.ndarray,
 ) -> None:
-    """Add to `half` a matrix that, plus its transpose, is A diag(weight) A'."""
+    """Add to `half` a matrix that, plus its transpose, is A diag(weight) A'.
+
+    waiting[n], zero on entry, gathers the weight of the histories that begin with the current n entries.
+    """
     for j in range(len(weight)):
-        first, end = np.uint64(indptr[j]), np.uint64(indptr[j + 1])
-        for a in range(first, end):
-            row, scaled = np.uint64(indices[a]), weight[j] * data[a]
-            half[row, row] += 0.5 * scaled * data[a]
+        first, length = np.uint64(indptr[j]), indptr[j + 1] - indptr[j]
+        waiting[length] += weight[j]
+        for n in range(length, shared[j + 1], -1):
+            a = first + np.uint64(n - 1)
+            row, scaled = half[np.uint64(indices[a])], waiting[n] * data[a]
+            row[np.uint64(indices[a])] += 0.5 * scaled * data[a]
             for b in range(first, a):
-                half[row, np.uint64(indices[b])] += scaled * data[b]
+                row[np.uint64(indices[b])] += scaled * data[b]
+            waiting[n - 1] += waiting[n]
+            waiting[n] = 0.0
 
 
-@kernel
+@lean_kernel
 def quadratic_forms(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, matrix: np.ndarray, forms: np.ndarray
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    shared: np.ndarray,
+    matrix: np.ndarray,
+    linear: np.ndarray,
+    so_far: np.ndarray,
+    forms: np.ndarray,
 ) -> None:
-    """Each history's a' matrix a, for a symmetric matrix."""
+    """Each history's so_far[0] + linear'a + a' matrix a, for a symmetric matrix.
+
+    so_far[n] holds the same of its first n entries.
+    """
     for j in range(len(forms)):
-        first, end = np.uint64(indptr[j]), np.uint64(indptr[j + 1])
-        form = 0.0
-        for a in range(first, end):
-            row = np.uint64(indices[a])
-            inner = 0.5 * matrix[row, row] * data[a]
+        first, length = np.uint64(indptr[j]), indptr[j + 1] - indptr[j]
+        for n in range(shared[j], length):
+            a = first + np.uint64(n)
+            i = np.uint64(indices[a])
+            row, inner = matrix[i], 0.0
             for b in range(first, a):
-                inner += matrix[row, np.uint64(indices[b])] * data[b]
-            form += inner * data[a]
-        forms[j] = 2.0 * form
+                inner += row[np.uint64(indices[b])] * data[b]
+            so_far[n + 1] = so_far[n] + (linear[i] + 2.0 * inner + row[i] * data[a]) * data[a]
+        forms[j] = so_far[length]

@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from lmte.engines.halves import Halves
 from lmte.model.vectors import Matrix, mass, targets
 from lmte.tape import Tape, Value
 from lmte_kernels.words import log_products
 
 
 class Products:
-    """Of numbers."""
+    """Of numbers. `late` marks the factors that belong to the second half of the study."""
 
-    def __init__(self, words: Any, slots: np.ndarray) -> None:
-        self.words, self.slots = words, slots
+    def __init__(self, words: Any, slots: np.ndarray, late: np.ndarray | None = None) -> None:
+        self.words, self.slots, self._halves = words, slots, Halves(words, late)
 
     def logs(self, values: np.ndarray) -> np.ndarray:
-        return self.words @ np.log(values[self.slots])
+        return self._halves.by_row(np.log(values[self.slots]))
 
     def pull_back(self, values: np.ndarray, by_log: np.ndarray, adjoint: np.ndarray) -> None:
-        np.add.at(adjoint, self.slots, (self.words.T @ by_log) / values[self.slots])
+        np.add.at(adjoint, self.slots, self._halves.by_column(by_log) / values[self.slots])
 
 
 class MatrixProducts(Products):

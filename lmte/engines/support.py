@@ -33,8 +33,8 @@ def fewest_animals(matrix: Any, y: np.ndarray) -> float | None:
     return float(round(result.fun) if abs(result.fun - round(result.fun)) < 1e-6 else result.fun)
 
 
-def largest_matching(left: np.ndarray, right: np.ndarray, capacity: np.ndarray) -> int:
-    """The most pairs (left[i], right[i]), each usable many times, if a node has room for `capacity` of them.
+def largest_matching(left: np.ndarray, right: np.ndarray, capacity: np.ndarray) -> np.ndarray:
+    """How often to use each pair (left[i], right[i]), for the most in all, if a node has room for `capacity`.
 
     As a maximum flow this is far faster than the linear programme.
     """
@@ -45,6 +45,5 @@ def largest_matching(left: np.ndarray, right: np.ndarray, capacity: np.ndarray) 
     tails = np.concatenate([left, np.full(len(lefts), source), rights]).astype(np.int32)
     heads = np.concatenate([right, lefts, np.full(len(rights), sink)]).astype(np.int32)
     room = capacity[np.concatenate([left, lefts, rights])].astype(np.int32)
-    return int(
-        maximum_flow(sparse.csr_array((room, (tails, heads)), shape=(sink + 1,) * 2), source, sink).flow_value
-    )
+    flow = maximum_flow(sparse.csr_array((room, (tails, heads)), shape=(sink + 1,) * 2), source, sink).flow
+    return sparse.csr_array(flow)[left, right] if len(left) else np.zeros(0)

@@ -6,17 +6,20 @@ Matrices here are transposed, with a CSR row for each history, as enumeration pr
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dpotri
 
+from lmte.engines.halves import Halves, distinct_rows
 from lmte.engines.products import Products
 from lmte.engines.solve import cholesky, find_saddlepoint, line_search, log_normaliser, solve
 from lmte.engines.terms import ImpossibleData
 from lmte.errors import TooLargeError
-from lmte_kernels.products import quadratic_forms, weighted_gram
+from lmte_kernels.products import quadratic_forms, shared_entries, weighted_gram
 
 MAX_ROWS = 4000
 # From this many entries of A on, a kernel forms A diag(w) A' several times faster than scipy.sparse.
@@ -35,30 +38,31 @@ class Tilted:
     """K and its derivatives for one animal."""
 
     def __init__(self, link: Any) -> None:
-        self.link = link
-        self._transpose = link.T
+        self.link, self.halves = link, Halves(link, np.arange(link.shape[1]) >= link.shape[1] // 2)
         self.weights = self.mean = np.zeros(0)
+        shared = np.zeros(link.shape[0] + 1, dtype=np.int32)
+        shared_entries(link.indptr, link.indices, link.data, shared)
+        self._arrays = link.indptr, link.indices, link.data, shared
+        self._longest = int(np.diff(link.indptr).max(initial=0))
 
     def cumulant(self, log_pi: np.ndarray, s: np.ndarray) -> float:
-        weights = self.link @ s
+        weights = self.halves.by_row(s)
         weights += log_pi
         largest = weights.max()
         weights -= largest
         mass = np.exp(weights, out=weights).sum()
         weights /= mass
-        self.weights, self.mean = weights, self._transpose @ weights
+        self.weights, self.mean = weights, self.halves.by_column(weights)
         return float(largest + np.log(mass))
 
     def covariance(self) -> np.ndarray:
         link = self.link
         if link.nnz < _KERNEL_ENTRIES:
             weighted = link.data * np.repeat(self.weights, np.diff(link.indptr))
-            second = (
-                self._transpose @ sparse.csr_array((weighted, link.indices, link.indptr), link.shape)
-            ).toarray()
+            second = (link.T @ sparse.csr_array((weighted, link.indices, link.indptr), link.shape)).toarray()
         else:
             half = np.zeros((link.shape[1], link.shape[1]))
-            weighted_gram(link.indptr, link.indices, link.data, self.weights, half)
+            weighted_gram(*self._arrays, self.weights, np.zeros(self._longest + 1), half)
             second = half + half.T
         second -= np.outer(self.mean, self.mean)
         return second
@@ -66,9 +70,9 @@ class Tilted:
     def distances(self, precision: np.ndarray) -> np.ndarray:
         """Each history's (a - mean)' precision (a - mean)."""
         forms, pull = np.empty(self.link.shape[0]), precision @ self.mean
-        quadratic_forms(self.link.indptr, self.link.indices, self.link.data, precision, forms)
-        forms -= self.link @ (2 * pull)
-        forms += self.mean @ pull
+        quadratic_forms(
+            *self._arrays, precision, -2 * pull, np.full(self._longest + 1, self.mean @ pull), forms
+        )
         return forms
 
 
@@ -97,7 +101,7 @@ class Face:
         self.histories, self.link = self.histories[keep], self.link[np.flatnonzero(keep)]
 
     def _drop_dependent_rows(self) -> None:
-        tilted = Tilted(self.link)
+        self.tilted = tilted = Tilted(self.link)
         tilted.cumulant(np.zeros(self.link.shape[0]), np.zeros(self.link.shape[1]))
         covariance = tilted.covariance()
         keep = _independent_rows(covariance, covariance.diagonal() + tilted.mean**2)
@@ -108,13 +112,14 @@ class Face:
         if np.abs(implied - gap).max() * self._size > 1e-4:
             raise ImpossibleData
         self.rows, self.link = self.rows[keep], self.link[:, np.flatnonzero(keep)]
+        self.tilted = Tilted(self.link)
 
     def _fading(self) -> np.ndarray:
         """The histories off the face.
 
         Once the rest has converged, each Newton step still divides their weight by e.
         """
-        tilted, y = Tilted(self.link), self._y[self.rows]
+        tilted, y = self.tilted, self._y[self.rows]
         even, s = np.zeros(self.link.shape[0]), np.zeros(len(y))
 
         def exponent(s: np.ndarray) -> float:
@@ -151,13 +156,16 @@ def _independent_rows(covariance: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 class SparseLikelihood:
-    """The saddlepoint log-likelihood as a function of log(pi) and N."""
+    """The saddlepoint log-likelihood as a function of log(pi) and N.
+
+    After a call, `saddlepoint` holds the tilts of the counts on the face, and `exponent` is K(s) - s'y there.
+    """
 
     def __init__(self, link: Any, y: np.ndarray, size: float) -> None:
         face = Face(link, y, size)
         self._histories = face.histories if len(face.histories) < link.shape[0] else None
-        self._tilted, self._y = Tilted(face.link), y[face.rows].astype(float)
-        self._s = np.zeros(len(self._y))
+        self._tilted, self._y = face.tilted, y[face.rows].astype(float)
+        self.saddlepoint, self.exponent = np.zeros(len(self._y)), math.nan
         self._factor: np.ndarray | None = None
 
     def __call__(self, all_log_pi: np.ndarray, size: float) -> tuple[float, np.ndarray, float]:
@@ -168,25 +176,29 @@ class SparseLikelihood:
             lambda s: size * tilted.cumulant(log_pi, s) - float(s @ y),
             lambda: y - size * tilted.mean,
             lambda: size * tilted.covariance(),
-            self._s,
+            self.saddlepoint,
             self._factor,
         )
         if solution is None:
             return math.nan, np.zeros(len(all_log_pi)), 0.0
-        self._s, value, self._factor = solution
+        self.saddlepoint, self.exponent, self._factor = solution
         lower = np.tril(dpotri(solution.factor, lower=1)[0]) if d else np.zeros((0, 0))
         precision = np.ascontiguousarray(size * (lower + np.tril(lower, -1).T))
         # log det K'' depends on pi directly, and through the saddlepoint: that is the adjoint solve.
         by_log_pi = tilted.distances(precision)
         by_log_pi -= d
-        through_s = precision @ (tilted.link.T @ (tilted.weights * by_log_pi))
-        by_log_pi -= tilted.link @ through_s
+        through_s = precision @ tilted.halves.by_column(tilted.weights * by_log_pi)
+        by_log_pi -= tilted.halves.by_row(through_s)
         by_log_pi += tilted.mean @ through_s - 2 * size
         by_log_pi *= -0.5 * tilted.weights
-        by_size = (value + self._s @ y) / size - 0.5 * (d - through_s @ tilted.mean) / size
+        by_size = (self.exponent + self.saddlepoint @ y) / size - 0.5 * (d - through_s @ tilted.mean) / size
         if self._histories is not None:
             by_log_pi = np.bincount(self._histories, by_log_pi, len(all_log_pi))
-        return value - log_normaliser(solution.factor), by_log_pi, by_size
+        return self.exponent - log_normaliser(solution.factor), by_log_pi, by_size
+
+    def covariance_at(self, all_log_pi: np.ndarray, size: float, s: np.ndarray) -> np.ndarray:
+        self._tilted.cumulant(all_log_pi if self._histories is None else all_log_pi[self._histories], s)
+        return size * self._tilted.covariance()
 
 
 def dimensions_lost(link: Any, y: np.ndarray, bound: float) -> int:
@@ -202,10 +214,7 @@ class SparseTerm:
 
     def __init__(self, link: Any, y: np.ndarray, products: Products, size_slot: int) -> None:
         self._y, self._products, self._size_slot = y, products, size_slot
-        # Equal columns get equal sums of these keys; unequal ones do so with a chance of 2**-64.
-        keys = np.random.default_rng(0).integers(0, 2**64, link.shape[1], dtype=np.uint64)
-        hashes = sparse.csr_array((link.data.astype(np.uint64), link.indices, link.indptr), link.shape) @ keys
-        _, first, column = np.unique(hashes, return_index=True, return_inverse=True)
+        first, column = distinct_rows(link)
         self._column = column if len(first) < len(column) else None
         self._link = link if self._column is None else link[first]
 
@@ -224,3 +233,18 @@ class SparseTerm:
         self._products.pull_back(values, by_log_pi, adjoint)
         adjoint[self._size_slot] += by_size
         return loglik
+
+    @property
+    def saddlepoint(self) -> np.ndarray:
+        return self._likelihood.saddlepoint
+
+    @property
+    def exponent(self) -> float:
+        return self._likelihood.exponent
+
+    def curvatures(self, values: np.ndarray) -> list[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
+        """The last saddlepoint, and K'' as a function of the tilts."""
+        log_pi = self._products.logs(values)
+        if self._column is not None:
+            log_pi = np.log(np.bincount(self._column, np.exp(log_pi)))
+        return [(self.saddlepoint, partial(self._likelihood.covariance_at, log_pi, values[self._size_slot]))]

@@ -5,7 +5,8 @@ Only histories that the data allow are generated, and latent histories with the 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from lmte.engines.terms import (
     Excess,
     ImpossibleData,
     Parts,
+    Term,
     falling_factorial,
     ghost_data,
     handling_choices,
@@ -35,6 +37,8 @@ from lmte.tape import Tape, Value
 Rows = dict[Hashable, int]
 # A way to go on: its chance, the key of the count to which it adds (or None), and the next node.
 Way = tuple[Value, Any, Any]
+# A batch with positive counts on this many occasions after its own period gets a link matrix of its own.
+_DETACHED_FROM = 8
 
 
 class Marking(NamedTuple):
@@ -44,6 +48,8 @@ class Marking(NamedTuple):
     at_first_capture: Callable[[Release], list[tuple[Any, Any]]]  # each key and next node
     afterwards: Callable[[Any], Iterable[Way]]
     by_batch: bool
+    # Groups of animals whose later histories are enumerated apart: their number, and where they set out.
+    detached: Sequence[tuple[int, Hashable]] = ()
 
 
 def marked_animals(
@@ -99,7 +105,13 @@ def marked_animals(
         return Parts(closed_form - choices, [_KnownHistories(graph, y, tape)])
     if excess is not None:
         correction += stirling_error(size) - stirling_error(never_marked)
-    return Parts(correction - choices, [_term(graph, y, tape, size)])
+    terms: list[Term] = []
+    for number, root in marking.detached:
+        later = PathGraph(root, lambda node: _labelled(ways(node), rows))
+        own = np.isin(np.arange(len(y)), later.labels)
+        terms.append(_term(later, y * own, tape, float(number)))
+        y = y * ~own
+    return Parts(correction - choices, [_term(graph, y, tape, size), *terms])
 
 
 def _next_captures(
@@ -124,19 +136,42 @@ def batch_marking(batch: BatchCounts, chain: Chain) -> Marking:
         (what, *index): int(count) for what, table in tables.items() for index, count in np.ndenumerate(table)
     }
 
+    detached = _detached_batches(batch, chain)
+
     def at_first_capture(release: Release) -> list[tuple[Any, Any]]:
         column, k = column_of[release[0]], int(chain.calendar.period_of[release[0]])
         return [(("marked", column), ("batch", k, release)), (("lost", column), None)]
 
     def afterwards(node: tuple[str, int, Release]) -> Iterator[Way]:
-        _, k, last = node
-        yield segments.no_capture(last), None, None
-        for t in range(last[0] + 1, width):
+        stage, k, last = node
+        end = chain.calendar.spans[k].stop if stage == "batch" and k in detached else width
+        if end == width:
+            yield segments.no_capture(last), None, None
+        else:
+            yield math.prod(mass(step.miss[last[1]]) for step in chain.steps[last[0] + 1 : end]), None, None
+        for t in range(last[0] + 1, end):
             for chance, release in _next_captures(segments, last, [t]):
-                yield chance, ("released", k, column_of[t]), ("batch", k, release)
+                yield chance, ("released", k, column_of[t]), (stage, k, release)
             yield mass(segments.next_capture(last, t)), ("lost again", k, column_of[t]), None
 
-    return Marking(counts, at_first_capture, afterwards, by_batch=True)
+    return Marking(counts, at_first_capture, afterwards, True, list(detached.values()))
+
+
+def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, Any]]:
+    """If a whole batch ends its own period in one state, what follows is independent of all the rest.
+
+    A then falls into blocks, and the columns of those add up where they would multiply.
+    """
+    columns, state, detached = columns_of(batch), chain.renewal, {}
+    for k, span in enumerate(chain.calendar.spans):
+        own = columns.period_of == k
+        animals = int(batch.marked[own].sum() - batch.lost_recaptured[k, own].sum())
+        later = np.count_nonzero(batch.recaptured[k, columns.of_occasion[span.stop :]])
+        if state is None or animals == 0 or later < _DETACHED_FROM:
+            continue
+        if all(set(chain.steps[t].miss[state]) <= {state} for t in span[1:]):
+            detached[k] = animals, ("later", k, (span.stop - 1, state))
+    return detached
 
 
 def _require_few_patterns(marked: np.ndarray, recaptured: np.ndarray, chain: Chain) -> None:
@@ -222,25 +257,29 @@ def _bytes_each(occasions: int) -> int:
     return 16 * occasions + 130
 
 
-def _enumerated(graph: PathGraph, rows: int, tape: Tape) -> tuple[Any, Products]:
+def _enumerated(graph: PathGraph, labels: np.ndarray, rows: int, tape: Tape) -> tuple[Any, Products]:
     """A, transposed, and pi."""
     if graph.size == 0:
         raise ImpossibleData
     require_memory(graph.size, _bytes_each(2 * graph.entries // graph.size), USE_RECURSION)
     slots, factor = np.unique(tape.slots(branch.weight for branch in graph.branches), return_inverse=True)
-    return graph.by_history(graph.labels, rows), Products(graph.by_history(factor, len(slots)), slots)
+    late = np.zeros(len(slots), dtype=bool)
+    late[factor] = (labels < 0) | (labels >= rows // 2)
+    return graph.by_history(labels, rows), Products(graph.by_history(factor, len(slots)), slots, late)
 
 
 def _term(graph: PathGraph, y: np.ndarray, tape: Tape, size: Value) -> SparseTerm:
-    link, products = _enumerated(graph, len(y), tape)
-    return SparseTerm(link, y, products, tape.slot(size))
+    """The rows that are 0 in y belong to other terms."""
+    labels = np.append(np.cumsum(y > 0) - 1, -1)[graph.labels]
+    link, products = _enumerated(graph, labels, int(np.count_nonzero(y)), tape)
+    return SparseTerm(link, y[y > 0], products, tape.slot(size))
 
 
 class _KnownHistories:
     """The sum of count * log(probability), where every path adds to one count at most."""
 
     def __init__(self, graph: PathGraph, y: np.ndarray, tape: Tape) -> None:
-        (self._link, self._products), self._y = _enumerated(graph, len(y), tape), y
+        (self._link, self._products), self._y = _enumerated(graph, graph.labels, len(y), tape), y
         if len(np.unique(self._link.indices)) < len(y):
             raise ImpossibleData("A recorded history")
 

@@ -19,11 +19,13 @@ from lmte.data.histories import FIRST, LINKED, SECOND
 from lmte.engines.products import HistoryTerm, MatrixProducts, Products, only_entry
 from lmte.engines.sparse.cumulants import SparseTerm, dimensions_lost, require_few_rows
 from lmte.engines.sparse.graph import require_memory
+from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
 from lmte.engines.support import fewest_animals, largest_matching
 from lmte.engines.terms import (
     Excess,
     ImpossibleData,
     Parts,
+    Term,
     falling_factorial,
     log_factorials,
     stirling_error,
@@ -36,6 +38,8 @@ from lmte.tape import Tape, Value, log
 from lmte_kernels.pairs import pair_factors
 
 _REMEDY = "Split the study by site or by season, or fit the histories of one mark alone."
+# With this many distinct histories of each mark, it pays to eliminate those of one.
+_TABLE_FROM = 30
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Pairs:
     link: Any  # a row for each pair, a column for each distinct unlinked history
     y: np.ndarray
     words: Any  # the factors of each pair's probability
+    cells: np.ndarray  # each pair's two histories, numbered from 1 within their marks; 0 is the empty one
 
 
 def two_marks(
@@ -56,7 +61,11 @@ def two_marks(
     factors, segment, event = _factor_table(chain, events)
     possible = np.array([any(factor.values()) for factor in factors])
     pairs = unlinked_pairs(matrix[~linked], counts[~linked], possible, segment, event)
-    known, unlinked = int(counts[linked].sum()), _fewest_unlinked(pairs)
+    fewest = _fewest_animals_by_pair(pairs)
+    known, unlinked = (
+        int(counts[linked].sum()),
+        _fewest_unlinked(pairs) if fewest is None else float(fewest.sum()),
+    )
     above = excess(known + unlinked)
     size, others = above + (known + unlinked), above + unlinked
     words = _linked_words(matrix[linked], segment, event)
@@ -69,11 +78,17 @@ def two_marks(
     else:
         weights = [only_entry(factor) if can else 1.0 for factor, can in zip(factors, possible)]
         parts += Parts(weighted_logs(zip((counts[linked] @ words).tolist(), weights), str))
-        products = Products(pairs.words, tape.slots(weights))
+        products = Products(pairs.words, tape.slots(weights), _second_half(segment, event))
     if unlinked == 0:
         return parts + Parts(log(only_entry(factors[segment[0, -1]])) * others)
-    edge = stirling_error(others) - stirling_error(above) * dimensions_lost(pairs.link, pairs.y, unlinked)
-    return parts + Parts(edge, [SparseTerm(pairs.link, pairs.y, products, tape.slot(others))])
+    inside = above != 0 and possible[segment[0, -1]]
+    if fewest is not None and inside and pairs.cells.max(axis=0).min() >= _TABLE_FROM:
+        lost = dimensions_lost_in_table(pairs.cells, fewest)
+        term: Term = PairTable(pairs.cells, pairs.y, products, tape.slot(others))
+    else:
+        lost = dimensions_lost(pairs.link, pairs.y, unlinked)
+        term = SparseTerm(pairs.link, pairs.y, products, tape.slot(others))
+    return parts + Parts(stirling_error(others) - stirling_error(above) * lost, [term])
 
 
 def _factor_table(
@@ -90,6 +105,13 @@ def _factor_table(
     event[:, 1:] = len(factors) + np.arange(width * LINKED).reshape(width, LINKED)
     factors += [{i: scaled({i: 1.0}, chance) for i in chain.captured} for own in events for chance in own]
     return factors, segment, event
+
+
+def _second_half(segment: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """The factors for a stretch that ends, or a capture that falls, after the middle of the study."""
+    late, middle = np.ones(event.max() + 1, dtype=bool), len(event) // 2
+    late[segment[:, :middle]] = late[event[:middle]] = False
+    return late
 
 
 def _linked_words(matrix: np.ndarray, segment: np.ndarray, event: np.ndarray) -> Any:
@@ -124,20 +146,23 @@ def unlinked_pairs(
     rows = (pairs + np.array([-1, len(first) - 2], dtype=np.int32))[pairs > 0]
     starts = np.concatenate([[0], np.cumsum((pairs > 0).sum(axis=1))]).astype(np.int32)
     link = sparse.csr_array((np.ones(len(rows)), rows, starts), shape=(found, len(matrix)))
-    return Pairs(link, np.concatenate([counts[mark] for mark in marks]).astype(float), words)
+    return Pairs(link, np.concatenate([counts[mark] for mark in marks]).astype(float), words, pairs)
+
+
+def _fewest_animals_by_pair(pairs: Pairs) -> np.ndarray | None:
+    """If each history can stand alone, the fewest animals come from the most pairings."""
+    link, lengths = pairs.link, np.diff(pairs.link.indptr)
+    if len(pairs.y) == 0 or np.count_nonzero(lengths == 1) < len(pairs.y):
+        return None
+    animals, starts = np.zeros(len(lengths)), link.indptr[:-1][lengths == 2]
+    animals[lengths == 2] = largest_matching(link.indices[starts], link.indices[starts + 1], pairs.y)
+    animals[lengths == 1] = (link @ (pairs.y - animals @ link))[lengths == 1]
+    return animals
 
 
 def _fewest_unlinked(pairs: Pairs) -> float:
     if len(pairs.y) == 0:
         return 0.0
-    link = pairs.link
-    lengths = np.diff(link.indptr)
-    if np.count_nonzero(lengths == 1) == len(pairs.y):
-        # Each history can stand alone, so the fewest animals come from the most pairings.
-        starts = link.indptr[:-1][lengths == 2]
-        return float(
-            pairs.y.sum() - largest_matching(link.indices[starts], link.indices[starts + 1], pairs.y)
-        )
     fewest = fewest_animals(pairs.link.T, pairs.y) if pairs.link.shape[0] else None
     if fewest is None:
         raise ImpossibleData("The unlinked histories")

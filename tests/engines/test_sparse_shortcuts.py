@@ -1,0 +1,95 @@
+"""What makes the sparse engine fast, each against the plain way."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+import lmte
+from lmte import Model
+from lmte.engines import halves
+from lmte.engines.sparse import cumulants, histories, pairs
+from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
+from support import VALUES, assert_engines_agree, problem_of, somewhere
+
+
+@settings(max_examples=25)
+@given(seed=st.integers(0, 10**6), in_order=st.booleans())
+def test_shared_beginnings_and_endings_change_no_product(seed, in_order):
+    rng = np.random.default_rng(seed)
+    beginnings, endings = (rng.integers(0, 3, (count, 7)) for count in (9, 14))
+    link = np.array([[*a, *b] for a in beginnings for b in endings if rng.random() < 0.9] + [[0] * 14], float)
+    link = link if in_order else rng.permutation(link)
+    log_pi, s, precision = rng.normal(size=len(link)), rng.normal(size=14), np.cov(rng.normal(size=(14, 30)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(halves, "_WORTH_SPLITTING", 0)
+        patch.setattr(cumulants, "_KERNEL_ENTRIES", 0)
+        tilted = cumulants.Tilted(sparse.csr_array(link))
+        cumulant, covariance = tilted.cumulant(log_pi, s), tilted.covariance()
+    assert len(tilted.halves._factors) == 2
+    weights = np.exp(log_pi + link @ s)
+    assert cumulant == pytest.approx(np.log(weights.sum()), abs=1e-12)
+    centred = link - weights @ link / weights.sum()
+    np.testing.assert_allclose(covariance, (centred.T * weights) @ centred / weights.sum(), atol=1e-12)
+    np.testing.assert_allclose(
+        tilted.distances(precision), ((centred @ precision) * centred).sum(axis=1), atol=1e-11
+    )
+
+
+@pytest.mark.parametrize("conditional", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "model", "extra", "terms"),
+    [
+        ("batch", Model(), {"loss": 0.1, "marking": 0.8}, 3),
+        ("batch", Model("trap-dependent"), {}, 3),
+        ("pooled", Model(), {}, 3),
+        ("batch", Model(open_periods=True), {}, 1),
+        ("batch", Model(mixtures=2, p="~ mixture"), {}, 1),
+    ],
+)
+def test_batches_enumerated_apart(kind, model, extra, terms, conditional, monkeypatch):
+    monkeypatch.setattr(histories, "_DETACHED_FROM", 1)
+    plain = model if model.mixtures == 1 else Model()
+    data = lmte.simulate([3, 2, 2], plain, VALUES | {"N": 400} | extra, kind)
+    assert len(problem_of(data, model, engine="sparse", conditional=conditional).likelihood.terms) == terms
+    assert_engines_agree(data, model, conditional=conditional)
+
+
+def two_marks(model, seed, size=40, both=0.3):
+    truth = VALUES | {"N": size, "both_marks": both, "linked": 0.3 * (seed % 2)}
+    return lmte.simulate([2, 2, 1], model, truth, "two-mark", seed)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("model", [Model(), Model(closed=True), Model(closed=True, both_marks=0.0)])
+def test_the_table_of_pairs_is_the_general_saddlepoint(model, seed, monkeypatch):
+    data = two_marks(Model(closed=model.closed), seed, both=0.0 if model.both_marks == 0 else 0.3)
+    general = problem_of(data, model)
+    monkeypatch.setattr(pairs, "_TABLE_FROM", 1)
+    tabled, theta = problem_of(data, model), somewhere(general, seed)
+    for log_excess in (3.0, -4.0):
+        theta[general.size_indices] = log_excess
+        (value, gradient), (other, other_gradient) = general(theta), tabled(theta)
+        assert other == pytest.approx(value, abs=1e-8)
+        np.testing.assert_allclose(other_gradient, gradient, atol=1e-6)
+    (plain,), (table,) = general.likelihood.terms, tabled.likelihood.terms
+    assert isinstance(table, PairTable) and table.exponent == pytest.approx(plain.exponent, abs=1e-8)
+    ((s, plain_at),), ((table_s, table_at),) = (
+        term.curvatures(problem.likelihood._program.values(theta))
+        for term, problem in ((plain, general), (table, tabled))
+    )
+    np.testing.assert_allclose(table_s, s, atol=1e-7)
+    np.testing.assert_allclose(table_at(s + 0.1), plain_at(s + 0.1), atol=1e-9)
+
+
+@given(seed=st.integers(0, 10**6))
+def test_counts_that_become_certain_at_the_bound(seed):
+    rng = np.random.default_rng(seed)
+    allowed = np.pad(rng.random(rng.integers(1, 5, 2)) < rng.random(), (1, 0), constant_values=True)
+    cells = np.argwhere(allowed)
+    link = sparse.csr_array(np.hstack([np.eye(n)[own, 1:] for n, own in zip(allowed.shape, cells.T)]))
+    y = rng.integers(1, 4, link.shape[1]).astype(float)
+    animals = pairs._fewest_animals_by_pair(pairs.Pairs(link, y, None, cells))
+    assert (animals @ link == y).all() and animals.sum() == pairs.fewest_animals(link.T, y)
+    assert dimensions_lost_in_table(cells, animals) == cumulants.dimensions_lost(link, y, animals.sum())
