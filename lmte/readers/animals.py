@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte.readers import cells
-from lmte.readers.grid import Column, Notes, Table, is_blank, listed, option, texts
+from lmte.readers.grid import Column, Notes, Table, is_blank, listed, option, unguarded
 
 _UNTAGGED = re.compile(
     r"(?:un|not? ?|non[- ]?)(?:marked|tagged|ringed|banded|tag|mark|ring|band|id|pit)"
@@ -140,4 +140,5 @@ def split_by(animals: Animals, part: np.ndarray) -> Animals:
 
 def tag_keys(column: Column) -> list[str]:
     """Each row's tag in one spelling, or nothing, before the tags are checked."""
-    return ["" if is_untagged(cell) else cells.spelling(cell) for cell in texts(column)]
+    key = {cell: "" if is_untagged(cell) else cells.spelling(unguarded(cell)) for cell in set(column.cells)}
+    return [key[cell] for cell in column.cells]

@@ -146,7 +146,13 @@ def label_values(column: Column, notes: Notes) -> list[str]:
     """Labels of animals. A column of numbers gets decimal points, so that a model can use it as numbers."""
     found = labels(column, notes)
     distinct = set(found) - {""}
-    if not all(map(plain_number, distinct)):
+    if words := {cell for cell in distinct if plain_number(cell) is None}:
+        measured = any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in distinct)
+        if measured and 2 * len(words) < len(distinct):
+            i = next(i for i, cell in enumerate(found) if cell in words)
+            notes.assume(
+                str(column.error(i, f"{found[i]!r} is not a number, so the column was kept as text."))
+            )
         return found
     marked = [cell for cell in distinct if "," in cell]
     if column.decimal_mark != "," and marked and all(map(_GROUPED.fullmatch, marked)):
@@ -167,6 +173,7 @@ def covariate(column: Column, notes: Notes) -> list[float | str | None]:
     cells = [
         None if is_blank(cell) or cell == UNCALCULATED else cell.replace("−", "-") for cell in column.cells
     ]
+    cells = [cell and _without_spacing(cell) for cell in cells]
     filled = [cell for cell in cells if cell is not None]
     numeric = [bool(_DECIMAL.fullmatch(cell)) for cell in filled]
     if not all(numeric):
@@ -191,6 +198,13 @@ def covariate(column: Column, notes: Notes) -> list[float | str | None]:
                 "thousands mark, or with another number of decimals.",
             )
     return [None if cell is None else float(cell.replace(",", ".")) for cell in cells]
+
+
+def _without_spacing(cell: str) -> str:
+    """A space or an apostrophe in 1 200 can only mark thousands."""
+    grouped = _GROUPED.match(cell)
+    bare = cell.replace(grouped[1], "") if grouped and grouped[1] not in ",." else cell
+    return bare if _DECIMAL.fullmatch(bare) else cell
 
 
 def require_filled(column: Column, values: Sequence[str]) -> None:

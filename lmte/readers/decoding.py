@@ -19,11 +19,16 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 # The five bytes that Windows-1252 leaves out keep their Latin-1 meaning, so that no two labels merge.
 _WINDOWS = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 _STRAY = re.compile("[\udc80-\udcff]")
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－／", "0123456789.-/")
 _SAMPLE = 2_000_000
 
 
 def tidy(text: str) -> str:
-    return text if text.isascii() else _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
+    return (
+        text
+        if text.isascii()
+        else _INVISIBLE.sub("", unicodedata.normalize("NFC", text)).translate(_FULL_WIDTH)
+    )
 
 
 def decode(content: bytes, encoding: str | None, notes: Notes) -> str:

@@ -101,7 +101,9 @@ def _quoted_record(
     if n + taken > len(lines):
         raise DataError(f"Row {n + 1} opens a quotation mark that is never closed. Remove or close it.")
     before = [_shape(cell) for cell in cells[:-1]]
-    for line in lines[n + 1 : n + taken]:
+    # A cell of two lines in the first column ends on a full line too, but starts on a short one.
+    opens_whole = lines[n].count(delimiter) + 1 >= width
+    for line in lines[n + 1 : n + taken - (not opens_whole)]:
         inner = line.split(delimiter)
         if len(inner) >= width > 1:
             cause = (

@@ -30,7 +30,7 @@ def tell_layout(table: Table, options: Options) -> tuple[str, Table]:
         if _are_records(records, options, tallied):
             return RECORDS, records
         histories = _as_histories(table, options)
-        if _are_histories(histories, options, tallied):
+        if _are_histories(histories, options, tallied) and not _may_be_records(records, histories, options):
             return HISTORIES, histories
         _refuse_nameless_records(records, options, tallied)
     if schnabel := as_schnabel(counts, options):
@@ -42,17 +42,18 @@ def _as_records(table: Table, options: Options, tallied: bool) -> Table:
     table = roles.with_date(_with_date_of_parts(table, options), options)
     table = roles.with_numbering(table, options)
     if not table.having("period", "date"):
-        table = _with_years_as_periods(table)
+        table = _with_calendar_periods(table)
     return roles.with_identity(table, options, by_content=not tallied and bool(table.having(*_TIMES)))
 
 
 def _with_date_of_parts(table: Table, options: Options) -> Table:
-    """Columns of the year, month and day are a date once an option asks for dates."""
+    """The year, month and day are a date once an option asks for dates, or periods need occasions."""
     parts = [table.named(name) for name in ("year", "month", "day")]
     found = [column for column in parts if column]
     if len(found) < 3 or table.having("date"):
         return table
-    if options.gap is None and options.time_unit is None and options.surveys is None:
+    wanted = options.concern_dates or options.surveys is not None
+    if not wanted and (table.having("occasion") or not table.having("period")):
         options.notes.say("With a gap (gap= or --gap DAYS), the year, month and day would be read as dates.")
         return table
     days = ["-".join(row) for row in zip(*(column.cells for column in found))]
@@ -60,8 +61,12 @@ def _with_date_of_parts(table: Table, options: Options) -> Table:
     return Table([date, *(column for column in table.columns if column not in found[1:])], True)
 
 
-def _with_years_as_periods(table: Table) -> Table:
-    return table.giving("period", [column for column in table.having(None) if column.name == "year"][:1])
+def _with_calendar_periods(table: Table) -> Table:
+    """Years are periods, and so are months in each of which the occasions start again."""
+    years, months = ([c for c in table.having(None) if c.name == name][:1] for name in ("year", "month"))
+    numbers = [column.cells for column in table.having("occasion")]
+    again = months and numbers and len(set(zip(numbers[0], months[0].cells))) > len(set(numbers[0]))
+    return table.giving("period", years or (months if again else []))
 
 
 def _is_tally(counts: Table) -> bool:
@@ -82,7 +87,8 @@ def _are_records(table: Table, options: Options, tallied: bool) -> bool:
     recurring, coded = roles.recurrence(identity, when), occasion_columns(table)
     if not recurring and tallied and len(set(when)) == len(table):
         return False
-    if not coded or table.having("occasion"):
+    numbers = [c for c in table.having("occasion") if role_of(c.title) or "occasion" in options.columns]
+    if not coded or numbers:
         return bool(recurring) or not roles.with_history(table, options).having("ch")
     numbered = share_a_stem(coded)
     if identity.guessed and numbered:
@@ -97,8 +103,7 @@ def _are_records(table: Table, options: Options, tallied: bool) -> bool:
         )
     if numbered:
         return recurring >= 0.1
-    never_caught = any(not any(map(cells.is_yes, row)) for row in zip(*(column.cells for column in coded)))
-    if recurring or never_caught or options.gap is not None:
+    if recurring or _has_empty_row(coded) or options.gap is not None:
         return True
     if options.kind is None:
         options.notes.assume(
@@ -124,15 +129,34 @@ def _are_histories(table: Table, options: Options, tallied: bool) -> bool:
     counts = rows_named or table.having("occasion", "n_occasions", "marked", "batch")
     if options.kind is not None or table.having("ch"):
         return True
-    # Beside dates, a few columns of small numbers are more likely a site and a sex than occasions.
+    # Beside dates or totals, a few columns of small numbers are more likely a site and a sex than occasions.
     doubtful = not share_a_stem(coded) and any(set(roles.sample(column)) - {"0", "1"} for column in coded)
-    if (
-        coded
-        and doubtful
-        and (tallied and not table.having("count") or roles.with_date(table, options).having("date"))
-    ):
+    totals = tallied and (table.having("caught") or not table.having("count"))
+    if doubtful and (totals or roles.with_date(table, options).having("date")):
         return False
     return (string_column(table) is not None or bool(coded)) and not counts
+
+
+def _may_be_records(records: Table, histories: Table, options: Options) -> bool:
+    """Dates, flags with no numbered headings, and a column that could be tags under a heading not known."""
+    coded = occasion_columns(histories)
+    if options.kind or histories.having("ch") or records.having("id") or not records.having("date"):
+        return False
+    if not coded or share_a_stem(coded) or not (tags := roles.identity_candidates(records, options)):
+        return False
+    if options.gap is not None or _has_empty_row(coded):
+        return True
+    options.notes.assume(
+        "Each row was taken for one animal's history. If each is one capture, name the column of tags, as "
+        f"with {option('column', f'id={tags[0].reference}')}."
+    )
+    return False
+
+
+def _has_empty_row(coded: list[Column]) -> bool:
+    """Every history has a capture."""
+    rows = zip(*(column.cells for column in coded))
+    return any(all(cells.is_flag(cell) and not cells.is_yes(cell) for cell in row) for row in rows)
 
 
 def _refuse_nameless_records(table: Table, options: Options, tallied: bool) -> None:
@@ -155,18 +179,18 @@ def _as_counts(table: Table, options: Options) -> Table:
             table, options, role, lambda c: roles.holds_counts(c) and not c.name.startswith("lost_")
         )
 
-    if not table.having("period") or options.gap is not None or options.time_unit is not None:
+    if not table.having("period", "occasion") or options.concern_dates:
         table = roles.with_date(table, options)
     if not table.having("date"):
         table = _with_sheet_numbering(table, options)
     if not table.having("period", "date") and table.having("occasion", "marked"):
-        table = _with_years_as_periods(table)
-    if not table.having("marked"):
+        table = _with_calendar_periods(table)
+    if not (table.having("batch") and table.having("count")):
         table = adopt(table, "marked")
     if not table.having("marked"):
         long = adopt(roles.adopt(table, options, "batch", lambda column: True), "count")
         table = long if long.having("batch") and long.having("count") else table
-    for role in ("unmarked", "lost", "caught"):
+    for role in ("unmarked", "lost", "caught") if table.having("marked") or not table.having("batch") else ():
         table = adopt(table, role)
     return table
 

@@ -79,7 +79,14 @@ def _caught(table: Table, untagged: np.ndarray, options: Options) -> np.ndarray:
     """Which rows are captures: all, unless a column says otherwise."""
     if (column := table.find("caught")) is not None:
         cells.require_filled(column, ["" if is_blank(cell) else cell for cell in column.cells])
-        return cells.flags(replace(column, cells=[re.sub(r"^[1-9]\d*$", "1", cell) for cell in column.cells]))
+        found = [re.sub(r"^[1-9]\d*$", "1", cell) for cell in column.cells]
+        caught = cells.flags(replace(column, cells=found))
+        if not caught.all():
+            (options.notes.say if found == column.cells else options.notes.assume)(
+                f"By {column.heading}, {(~caught).sum():,} row(s) are not captures. If they are, give "
+                "--column caught=none."
+            )
+        return caught
     tags, when = table.need("id", "").cells, roles.when_of(table)
     complete = not untagged.any() and len(table) == len(set(tags)) * len(set(when)) == len(
         set(zip(tags, when))

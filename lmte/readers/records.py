@@ -117,10 +117,11 @@ def _require_plain_sightings(table: Table, handled: np.ndarray) -> None:
 def _mention_repeats(table: Table, rows: np.ndarray, cell: np.ndarray, notes: Notes) -> None:
     repeats = np.delete(rows, np.unique(cell[rows], return_index=True)[1])
     if len(repeats):
-        identity = table.need("id", "")
+        identity, numbered = table.need("id", ""), table.having("date") and table.having("occasion")
+        remedy = " To make each date an occasion, give --column occasion=none." * bool(numbered)
         notes.assume(
             f"{len(repeats):,} record(s) repeat an animal on the same occasion, and were counted once. The "
-            f"first is {identity.cells[repeats[0]]!r} in row {identity.rows[repeats[0]]}."
+            f"first is {identity.cells[repeats[0]]!r} in row {identity.rows[repeats[0]]}.{remedy}"
         )
 
 

@@ -17,6 +17,22 @@ from lmte.readers.options import Options
 from lmte.readers.vocabulary import MENTIONED, ROLES, SPELLED, is_aside, role_of, suggests, words_of
 
 _SAMPLE = 200
+# Words that make a heading a tag's only if the content does too.
+_TAG_WORDS = {"id", "mark", "code", "name", "number", "no", "nr", "specimen", "subject"}
+_TAG_WORDS |= {
+    "fish",
+    "frog",
+    "toad",
+    "newt",
+    "bird",
+    "turtle",
+    "lizard",
+    "snake",
+    "mouse",
+    "vole",
+    "bat",
+    "whale",
+}
 
 
 def as_named(table: Table, options: Options) -> Table:
@@ -135,13 +151,10 @@ def identity_candidates(table: Table, options: Options) -> list[Column]:
         known = any(
             suggests(column.title, subject) for subject in ("place", "species", "trait", "flank", "fate")
         )
+        aside = is_aside(column.title) and "code" not in words_of(column.title)
         measured = any(re.fullmatch(r"-?\d+[.,]\d+|\d\d?:\d\d.*", cell) for cell in sample(column))
         varied = len({cell for cell, _ in filled}) > 2 and 2 * len(filled) > len(table)
-        if (
-            varied
-            and not (known or measured or is_aside(column.title))
-            and len(set(filled)) >= 0.85 * len(filled)
-        ):
+        if varied and not (known or measured or aside) and len(set(filled)) >= 0.85 * len(filled):
             found += [column] * (recurrence(column, when) > 0)
     return found
 
@@ -160,7 +173,11 @@ def with_identity(table: Table, options: Options, by_content: bool) -> Table:
         if repeating := [column for column in headed if recurrence(column, when) > 0]:
             return table.giving("id", _distinct(repeating), bool(named) and headed is spelled)
     possible = identity_candidates(table, options) if by_content else []
-    hinted = [column for column in possible if suggests(column.title, "id") or "id" in words_of(column.title)]
+    hinted = [
+        column
+        for column in possible
+        if suggests(column.title, "id") or _TAG_WORDS & set(words_of(column.title))
+    ]
     if hinted:
         return table.giving("id", _distinct(hinted), guessed=True)
     if named or spelled:

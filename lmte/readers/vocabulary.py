@@ -40,8 +40,8 @@ _WORDS = {
     ),
     "date": (
         "date datetime timestamp day night datum fecha data dato jour dia paivamaara",
-        "capture collect collection survey sample sampling trap trapping event visit observation obs "
-        "detection encounter sighting photo catch caught and time utc local fang captura cattura",
+        "capture collect collected collection survey sample sampling trap trapping event visit observation "
+        "obs detection encounter sighting photo catch caught and time utc local fang captura cattura",
     ),
     "period": (
         "period primary session season trip bout campaign event round periode periodo sesion sessione "

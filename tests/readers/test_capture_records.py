@@ -69,6 +69,19 @@ def test_a_role_that_is_not_plain_is_asked_for(read):
     assert read(text, gap=7, columns={"id": "left tag"}) == ANIMALS
 
 
+def test_flags_beside_tags_under_an_unknown_heading(read, noted):
+    text = records("date,x,adult,male", "{day},{tag},1,{odd}", [11, 11, 12, 12, 13, 13, 14])
+    assert "--column id=x" in noted(text)[1]
+    with pytest.raises(lmte.DataError, match="likeliest is --column id=x"):
+        read(text, gap=7)
+    assert (read(text.replace("x", "fish"), gap=7).matrix == ANIMALS.matrix).all()
+
+
+def test_months_as_periods(read):
+    text = "Month,Night,Tag\nMay,1,B\nMay,1,C\nMay,2,A\nJune,1,A\nJune,2,B\nJune,2,C\nJune,2,D\n"
+    assert read(text) == ANIMALS
+
+
 def test_a_role_can_be_taken_away(read):
     text = records("id,date,season", "{tag},{day},{odd}")
     with pytest.raises(lmte.DataError, match="--column period=none"):

@@ -6,7 +6,7 @@ import zipfile
 
 import pandas as pd
 import pytest
-from reader_samples import ANIMALS, CASES, COUNTS, DAYS, SHEET, typed, workbook
+from reader_samples import ANIMALS, CASES, COUNTS, DAYS, RECORDS, SHEET, typed, workbook
 
 import lmte
 from lmte import Design, Histories
@@ -46,6 +46,13 @@ def test_a_ditto_mark_repeats_the_value_above(noted, text):
 def test_quoted_text_may_span_lines(read):
     text = 'ch,notes\n0110,"\nthin"\n1001,"one,\ntwo"\n1001,","\n0001,"said ""no"",\n"\n'
     assert read(text, [2, 2]) == ANIMALS
+    assert read(RECORDS.format(*DAYS).replace("id,", '"Tag\nnumber",'), gap=7) == ANIMALS
+
+
+def test_numbers_in_other_dress(read, noted):
+    text = "period;marked;red;effort\n1;１０;;1 200,5\n2;5;4;０,５\n"
+    assert read(text).design.covariates == {"effort": (1200.5, 0.5)}
+    assert "Row 3, column 'mass': '#DIV/0!' is not" in noted("ch,mass\n01,1.5\n11,#DIV/0!\n10,2\n")[1]
 
 
 @pytest.mark.parametrize(
