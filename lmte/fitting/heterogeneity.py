@@ -95,8 +95,16 @@ def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
             "its lower limit more than its upper, and compare classes with mixtures='normal'."
         )
         yield Note("N", text, urgent=True)
-    responds = any(isinstance(factor, CaughtEver) for factor in process.traits.get("p", ()))
-    if responds and "time" in formula_variables(str(spec_of(model, "p"))):
+    responses = [factor for factor in process.traits.get("p", ()) if factor.is_indicator]
+    if responses and process.by_period and model.emigration != "none":
+        text = (
+            "Period totals can hardly tell a response to capture from emigration, so N can be far from the "
+            "truth with a narrow interval. Use counts per occasion, or fix the response."
+        )
+        yield Note("N", text, urgent=True)
+    if any(isinstance(factor, CaughtEver) for factor in responses) and "time" in formula_variables(
+        str(spec_of(model, "p"))
+    ):
         text = (
             "With a permanent response to capture and a p for each occasion, nothing but an additive formula "
             "identifies N, and the data cannot check that. Use `period`, a covariate such as effort, or "

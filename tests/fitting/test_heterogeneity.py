@@ -152,6 +152,13 @@ def test_a_permanent_response_with_p_by_time_does_not_identify_n(kind):
     assert not constant.warnings
 
 
+@pytest.mark.parametrize("emigration", ["markov", "none"])
+def test_totals_confuse_a_response_with_emigration(emigration):
+    model = Model(emigration, p="~ recapture_in_period", **STEADY)
+    fit = lmte.fit(lmte.simulate([3] * 5, model, TRUTH | {"N": 3000, "p": [0.2, 0.4]}, "pooled"), model)
+    assert any("Period totals can hardly" in warning for warning in fit.warnings) == (emigration == "markov")
+
+
 @pytest.mark.parametrize("kind", ["histories"])
 def test_transients_by_time_are_identified_by_first_releases(kind):
     """Only the first and the last period leave redundancies, as they do in POPAN."""
