@@ -14,16 +14,18 @@ from lmte.data import LinkedCounts
 from lmte.fitting.assemble import assemble
 from lmte.fitting.estimability import covariance_of
 from lmte.fitting.fit import best_of
-from lmte.fitting.objective import Objective
+from lmte.fitting.objective import Moments, Objective
 from lmte.fitting.optimise import Optimum, polish
 from lmte.fitting.penalty import PAPER_SIGMA, Centring, Choice, Penalty, sigma_of
 from lmte.fitting.record import FitRecord, Settings, penalty_of
 from lmte.fitting.threads import numerical_work
+from lmte.observation.covariance import Series
 from lmte.observation.custom import CustomLink, CustomModel
 
 # In standard errors of N. The pull falls as the square of sigma, so a larger shift ends well below this.
 _HARMLESS_SHIFT = 0.25
 _MOST_WIDENING = 20.0
+_MOST_TESTED = 1000  # counts; the largest are taken
 
 
 class CustomProblem(Objective):
@@ -39,6 +41,13 @@ class CustomProblem(Objective):
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.link.expected(theta)
+
+    def moments(self, theta: np.ndarray) -> Moments:
+        mean, jacobian = self.link.expected(theta)
+        rows = np.sort(np.argsort(-mean, kind="stable")[:_MOST_TESTED])
+        covariance, footprint = self.link.covariance(theta, rows)
+        series = [Series(list(range(len(rows))), covariance, footprint=footprint)]
+        return Moments(self.data.y[rows], mean[rows], jacobian[rows], series, lambda i: f"row {rows[i]}")
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
         return self.link.counts(theta)

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,18 @@ from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import Parts
 from lmte.fitting.penalty import Penalty
 from lmte.model.free import UNBOUNDED, Quantity
+from lmte.observation.covariance import Series
 from lmte.tape import Tape, Value
+
+
+class Moments(NamedTuple):
+    """Counts that summarise the data, and what a model says of them."""
+
+    observed: np.ndarray
+    mean: np.ndarray
+    jacobian: np.ndarray
+    series: list[Series]
+    name: Callable[[int], str]
 
 
 class Objective(ABC):
@@ -74,6 +85,9 @@ class Objective(ABC):
     @abstractmethod
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Expected counts that between them carry every estimable parameter, and their Jacobian."""
+
+    @abstractmethod
+    def moments(self, theta: np.ndarray) -> Moments: ...
 
     @abstractmethod
     def counts(self, theta: np.ndarray) -> pd.DataFrame:

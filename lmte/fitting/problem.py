@@ -15,7 +15,7 @@ from lmte.data import Data, calendar_of, samples_of
 from lmte.data.handling import handling_rates, loss_fractions
 from lmte.engines.terms import Parts
 from lmte.fitting.centring import centred
-from lmte.fitting.objective import Objective
+from lmte.fitting.objective import Moments, Objective
 from lmte.fitting.penalty import Centring, Choice, Penalty, sigma_of
 from lmte.model.abundance import period_abundance
 from lmte.model.chain import build_chain
@@ -23,6 +23,7 @@ from lmte.model.families import Rates, label
 from lmte.model.free import Quantity
 from lmte.model.parameters import Parameters, resolution
 from lmte.observation.counts import Count
+from lmte.observation.covariance import series_of
 from lmte.observation.kind import Kind, Plan
 from lmte.observation.simulation import draw_like
 from lmte.tape import Node, Program, Value, total
@@ -65,6 +66,23 @@ class Problem(Objective):
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         program, slots = self._expected
         return program.linearise(theta, slots)
+
+    def moments(self, theta: np.ndarray) -> Moments:
+        groups, counts = zip(*self._near_counts) if self._near_counts else ((), ())
+        mean, jacobian = self.linearise([count.expected for count in counts], theta)
+        values, pairs = self.tape.compile().values(theta), calendar_of(self.data.design).pairs
+
+        def name(i: int) -> str:
+            count, (period, occasion) = counts[i], pairs[counts[i].span.start]
+            words = count.what + f" of cohort {count.cohort}" * bool(count.cohort) + f" in period {period}"
+            words += f", occasion {occasion}" * (not self.plan.kind.by_period)
+            return words + f", group {groups[i]}" * (groups[i] is not None)
+
+        series = series_of(
+            counts, mean, lambda value: values[value.slot] if isinstance(value, Node) else value
+        )
+        observed = np.array([count.observed for count in counts], dtype=float)
+        return Moments(observed, mean, jacobian, list(series), name)
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
         rows, expected, pairs = [], [], calendar_of(self.data.design).pairs
@@ -115,8 +133,12 @@ class Problem(Objective):
             yield from ((group, count) for count in counts if count.expected != 0)
 
     @cached_property
+    def _near_counts(self) -> list[tuple[str | None, Count]]:
+        return list(self._counts(_HORIZON))
+
+    @cached_property
     def _expected(self) -> tuple[Program, np.ndarray]:
-        values = [count.expected for _, count in self._counts(_HORIZON)]
+        values = [count.expected for _, count in self._near_counts]
         values += [value for chain in self.chains for value in self.plan.kind.seen_in_covariances(chain)]
         slots = np.unique(self.tape.slots(value for value in values if isinstance(value, Node)))
         return self.tape.compile(), slots

@@ -18,7 +18,7 @@ from lmte.model import refusals
 from lmte.model.captures import Segments
 from lmte.model.chain import Chain
 from lmte.model.vectors import mass
-from lmte.observation.counts import Count, catches, cohorts, first_captures, followed
+from lmte.observation.counts import Count, Pool, catches, cohorts, first_captures, followed
 from lmte.observation.drawing import Walk
 from lmte.observation.kind import Kind, Plan
 from lmte.tape import Tape, Value, total
@@ -55,13 +55,15 @@ class Batches(Kind):
         for k, period in enumerate(chain.calendar.spans):
             if not period:
                 continue
-            released = cohorts(sample, segments, np.flatnonzero(columns.period_of == k).tolist())
-            caught = catches(
-                chain, {}, followed(chain, period.start, horizon), returned[k].tolist(), released
-            )
+            own, back = np.flatnonzero(columns.period_of == k).tolist(), returned[k].tolist()
+            released = cohorts(sample, segments, own)
+            caught = catches(chain, {}, followed(chain, period.start, horizon), back, released)
+            pool = Pool(chain, back, released, caught, [columns.spans[column] for column in own])
             for span, observed in zip(columns.spans, sample.recaptured[k].tolist()):
                 if span and span.start in caught:
-                    yield Count("recaptured", k + 1, span, observed, total(mass(caught[t]) for t in span))
+                    yield Count(
+                        "recaptured", k + 1, span, observed, total(mass(caught[t]) for t in span), pool
+                    )
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None

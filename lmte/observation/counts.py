@@ -6,7 +6,9 @@ fit.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +22,29 @@ from lmte.model.vectors import Vector, added, advance, mass, scaled
 from lmte.tape import Value, total
 
 
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Animals that several counts share, as `catches` followed them."""
+
+    chain: Chain
+    returned: Sequence[float]
+    joining: dict[int, Vector]
+    caught: dict[int, Vector]
+    given: Sequence[range] = ()  # the spans of occasions for which the number joining is known
+
+
 class Count(NamedTuple):
+    """With no `pool` and no `among`, the test of fit takes a count as Poisson, and independent of others."""
+
     what: str
     cohort: int  # the batch, or the occasion of release, counted from 1; 0 for none
     span: range  # the occasions that it covers
     observed: float
     expected: Value
+    pool: Pool | None = None  # where one animal can add to several counts
+    joins: bool = False  # whether it counts animals as they join the pool, not its catch
+    among: float = math.inf  # the cohort's size, where each animal adds to one of its counts at most
+    view: str = ""  # different views count the same animals, and are tested apart
 
 
 def catches(
@@ -60,10 +79,11 @@ def first_captures(batch: BatchCounts, chain: Chain, size: Value | None) -> Iter
     if size is not None:
         returned = (1 - marking_fractions(batch)).tolist()
         caught = catches(chain, scaled(chain.start, size), range(len(chain.steps)), returned, {})
+        pool = Pool(chain, returned, {}, caught) if any(returned) else None
         for span, observed in zip(
             columns_of(batch).spans, (batch.marked + batch.lost + batch.unmarked).tolist()
         ):
-            yield Count("unmarked", 0, span, observed, total(mass(caught[t]) for t in span))
+            yield Count("unmarked", 0, span, observed, total(mass(caught[t]) for t in span), pool)
 
 
 def recorded_counts(
@@ -75,8 +95,20 @@ def recorded_counts(
     segments, everyone = Segments(chain), [1.0] * len(chain.steps)
     for k, period in enumerate(chain.calendar.spans):
         first = {t: scaled(segments.next_capture(START, t), size) for t in period}
-        for t in period:
-            yield Count(f"{what}, new", 0, range(t, t + 1), batch.marked[t], mass(first[t]))
         later = catches(chain, {}, followed(chain, period.start, horizon), everyone, first) if period else {}
+        pool = Pool(chain, everyone, first, later)
+        for t in period:
+            yield Count(
+                f"{what}, new",
+                0,
+                range(t, t + 1),
+                batch.marked[t],
+                mass(first[t]),
+                pool,
+                joins=True,
+                view=what,
+            )
         for t, expected in later.items():
-            yield Count(f"{what}, again", k + 1, range(t, t + 1), batch.recaptured[k, t], mass(expected))
+            yield Count(
+                f"{what}, again", k + 1, range(t, t + 1), batch.recaptured[k, t], mass(expected), pool
+            )

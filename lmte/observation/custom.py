@@ -142,6 +142,13 @@ class CustomLink:
         jacobian[:, : len(free)] = size * (self._link.T @ self._slopes(free))
         return size * each, jacobian
 
+    def covariance(self, theta: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of some of the counts; also their `footprint`, as in `Series`."""
+        link, pi = self._link[:, rows], self._pi(theta[: len(self._free)])[self._possible]
+        second, mean = (link.T @ link.multiply(pi[:, None])).toarray(), link.T @ pi
+        root = np.sqrt(np.maximum(mean, 1e-300))
+        return self._size_at(theta)[0] * (second - np.outer(mean, mean)), second / root / root[:, None]
+
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(
             {"row": range(len(self._y)), "observed": self.data.y, "expected": self.expected(theta)[0]}

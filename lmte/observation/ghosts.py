@@ -58,17 +58,16 @@ class Ghosts(Recorded):
         single = sample.matrix.sum(axis=1) == 1
         singles = sample.counts[single] @ sample.matrix[single]
         starts = np.bincount(sample.matrix[~single].argmax(axis=1), sample.counts[~single], width)
-        for t in range(width):
+        identified = list(recorded_counts("identified", sample.matrix, sample, correct, size, horizon))
+        for t, new in enumerate(count for count in identified if count.joins):
             first, now = scaled(segments.next_capture(START, t), size), range(t, t + 1)
             fates = [(animals, segments.no_capture((t, state))) for state, animals in first.items()]
             once = total(animals * never for animals, never in fates)
             yield Count("seen once", 0, now, singles[t], once + mass(caught[t]) * (1 - accuracy[t]))
             if chain.calendar.sampled[t + 1 :].any():
-                yield Count(
-                    "first of several", 0, now, starts[t], total(n * (1 - never) for n, never in fates)
-                )
-        again = recorded_counts("identified", sample.matrix, sample, correct, size, horizon)
-        yield from (count for count in again if count.cohort)
+                several = total(animals * (1 - never) for animals, never in fates)
+                yield new._replace(what="first of several", observed=starts[t], expected=several)
+        yield from (count for count in identified if not count.joins)
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None

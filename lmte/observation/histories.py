@@ -77,10 +77,11 @@ class Individuals(Recorded):
             releases = [("next caught, new", of_new, new), ("next caught, again", table - of_new, again)]
         for what, rows, animals in releases:
             for t in np.flatnonzero(rows.any(axis=1)).tolist():
-                row, states = rows[t].tolist(), scaled(normalised(animals[t]), int(rows[t].sum()))
+                row, released = rows[t].tolist(), int(rows[t].sum())
+                states = scaled(normalised(animals[t]), released)
                 for u in followed(chain, t, horizon)[1:]:
                     expected = total(n * mass(segments.next_capture((t, i), u)) for i, n in states.items())
-                    yield Count(what, t + 1, range(u, u + 1), row[u], expected)
+                    yield Count(what, t + 1, range(u, u + 1), row[u], expected, among=released)
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None

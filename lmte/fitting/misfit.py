@@ -1,0 +1,130 @@
+"""A test of fit that needs no bootstrap. docs/diagnostics.md gives the method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.special import chdtrc
+
+from lmte.fitting.objective import Moments
+from lmte.observation.covariance import Series
+
+LEVEL = 0.005
+# With thousands of counts, an excess too small to matter is significant.
+_LEAST_C_HAT = 1.2
+# The covariance gains that of this many stray captures, and as many stray animals, so that one animal where
+# few are expected is no proof of misfit.
+_STRAYS = 0.75
+# A parameter with less information than this, as on a boundary, takes up none of the misfit.
+_LEAST_INFORMATION = 0.05
+_FEWEST_DEGREES = 0.5
+_ROWS_AT_ONCE = 64
+
+
+@dataclass(frozen=True, repr=False)
+class TestOfFit:
+    """Observed against expected counts, allowing for their covariance and for what was estimated.
+
+    Attributes:
+        statistic: About chi-squared if the model is right.
+        df: Its mean if the model is right. A sparse count adds less than 1.
+        p_value: The chance of so large a statistic.
+    """
+
+    __test__ = False  # or pytest would collect it
+
+    statistic: float
+    df: float
+    p_value: float
+
+    @property
+    def c_hat(self) -> float:
+        """The statistic over its degrees of freedom."""
+        return self.statistic / self.df
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the fit warns of lack of fit."""
+        return self.p_value < LEVEL and self.c_hat > _LEAST_C_HAT
+
+    def __repr__(self) -> str:
+        chance = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.2g}"
+        return f"chi-squared {self.statistic:.1f} on {self.df:.1f} df, {chance}, c-hat {self.c_hat:.2f}"
+
+
+def examine(moments: Moments) -> TestOfFit | None:
+    """None if the model leaves nothing to test. Views share animals, so the worst gives the p-value."""
+    views = dict.fromkeys(series.view for series in moments.series)
+    found = [_statistic(moments, [own for own in moments.series if own.view == view]) for view in views]
+    tests = [(value, df) for value, df in found if df >= _FEWEST_DEGREES]
+    if not tests:
+        return None
+    values, degrees = np.transpose(tests)
+    p_value = min(float(chdtrc(degrees, values).min()) * len(tests), 1.0)
+    return TestOfFit(float(values.sum()), float(degrees.sum()), p_value)
+
+
+def worst_counts(moments: Moments, most: int = 3) -> list[str]:
+    variance = np.full(len(moments.mean), 2 * _STRAYS)
+    for series in moments.series:
+        variance[series.rows] += series.covariance.diagonal()
+    distance = (moments.observed - moments.mean) ** 2 / variance
+    return [
+        f"{moments.name(i)} ({moments.observed[i]:,.0f} against {moments.mean[i]:,.1f} expected)"
+        for i in np.argsort(-distance, kind="stable")[:most].tolist()
+        if distance[i] > 0.25 * distance.max()
+    ]
+
+
+def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
+    """The whitened residuals' sum of squares, less what a change of the parameters could explain; and its
+    mean.
+    """
+    size, residual = moments.jacobian.shape[1], moments.observed - moments.mean
+    information, taken, score = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
+    squares = df = 0.0
+    for rows, covariance, floor in _batches(series):
+        whiten = _inverse_factor(covariance + floor)
+        slopes = moments.jacobian[rows]
+        used = np.flatnonzero(slopes.any(axis=0))
+        white, slopes = whiten @ residual[rows], whiten @ slopes[:, used]
+        squares += white @ white
+        df += (whiten @ covariance * whiten).sum()
+        block, back = np.ix_(used, used), whiten.T @ slopes
+        information[block] += slopes.T @ slopes
+        taken[block] += back.T @ covariance @ back
+        score[used] += white @ slopes
+    root = _inverse_factor(information + _LEAST_INFORMATION * np.eye(size))
+    inverse = root.T @ root
+    return max(float(squares - score @ inverse @ score), 0.0), float(df - (inverse * taken).sum())
+
+
+def _batches(series: list[Series]) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
+    """Rows, their covariance and its floor. Small series go together, to save calls."""
+    groups, length = list[list[Series]](), _ROWS_AT_ONCE
+    for own in series:
+        length += len(own.rows)
+        if length > _ROWS_AT_ONCE:
+            groups.append([])
+            length = len(own.rows)
+        groups[-1].append(own)
+    for group in groups:
+        rows = [row for own in group for row in own.rows]
+        covariance, footprint, span = np.zeros((len(rows), len(rows))), np.eye(len(rows)), slice(0, 0)
+        for own in group:
+            span = slice(span.stop, span.stop + len(own.rows))
+            covariance[span, span] = own.covariance
+            if own.footprint is not None:
+                footprint[span, span] = own.footprint
+        yield rows, covariance, _STRAYS * (footprint + np.eye(len(rows)))
+
+
+def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    """W such that W' W is the inverse; NaN if the matrix is not positive definite."""
+    if not matrix.size:
+        return matrix
+    factor, failure = dpotrf(matrix, lower=1)
+    return np.full(matrix.shape, np.nan) if failure else dtrtri(factor, lower=1)[0]
