@@ -131,7 +131,12 @@ def _mention_shared_schedule(
     grouped = {column.position for column in factors}
     for column in () if apart else table.having(None, "group"):
         few = suggests(column.title, "place") >= SPELLED and len(set(column.cells)) <= MAX_GROUPS
-        if few and column.position not in grouped and _apart([column], when):
+        if not few or column.position in grouped or len(set(column.cells)) < 2:
+            continue
+        options.notes.say(
+            f"{column.subject} has places. For an N in each, give {option('groups', column.reference)}."
+        )
+        if _apart([column], when):
             return options.notes.assume(
                 f"The places in {column.heading} were sampled on different days, but were read as one "
                 "population sampled on all of them, which biases the estimates. Give each its own schedule "

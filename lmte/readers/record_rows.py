@@ -10,11 +10,11 @@ import numpy as np
 from lmte.errors import DataError
 from lmte.readers import cells, fates, roles
 from lmte.readers.animals import empty_traps, tag_keys
-from lmte.readers.grid import Column, Table, is_blank, option
+from lmte.readers.grid import Column, Notes, Table, is_blank, option
 from lmte.readers.options import Options
 from lmte.readers.record_columns import settled
 from lmte.readers.selection import chosen_rows
-from lmte.readers.vocabulary import suggests
+from lmte.readers.vocabulary import is_of_the_animal, suggests
 
 
 def prepared(table: Table, options: Options) -> Table:
@@ -24,13 +24,12 @@ def prepared(table: Table, options: Options) -> Table:
         table = table.swapped(column, _filled_down(column, options))
     # An animal is chosen and grouped by its settled value, so that none of its captures goes astray.
     choosers = [table.chosen(condition.name, "to choose rows by") for condition in options.where]
-    lifelong = [
-        c for c in choosers if suggests(c.title, "trait") or suggests(c.title, "species") or c.role == "group"
-    ]
+    lifelong = [c for c in choosers if c.role == "group" or (c.role is None and is_of_the_animal(c.title))]
     for column in {column.position: column for column in (*lifelong, *options.factors_in(table))}.values():
         table = table.swapped(column, settled(column, tags, options.notes))
-    table = chosen_rows(table, options.where, options)
+    everyone, table = table, chosen_rows(table, options.where, options)
     if options.surveys is None:
+        _mention_lost_days(everyone, table, options)
         table = roles.with_surveys_numbered(table, options)
     table = roles.adopt(
         table,
@@ -43,6 +42,24 @@ def prepared(table: Table, options: Options) -> Table:
         table = table.giving("caught", [column for column in table.having("caught") if _says_whether(column)])
     _mention_deaths(table, options)
     return table
+
+
+def _mention_lost_days(everyone: Table, chosen: Table, options: Options) -> None:
+    """A day on which only another species was caught was still a day of sampling."""
+    elsewhere = [condition for condition in options.where if not is_of_the_animal(condition.name)]
+    if len(elsewhere) == len(options.where) or not chosen.having("date"):
+        return
+
+    def visits(table: Table) -> int:
+        places = (column.cells for column in options.factors_in(table) if suggests(column.title, "place"))
+        return len(set(zip(table.having("date")[0].cells, *places)))
+
+    if lost := visits(chosen_rows(everyone, elsewhere, replace(options, notes=Notes()))) - visits(chosen):
+        options.notes.assume(
+            f"On {lost} day(s) of sampling, only animals that were left out were caught, so those days are "
+            "not occasions. To count them, give this same file as the surveys too (surveys= or --surveys "
+            "FILE)."
+        )
 
 
 def _filled_down(column: Column, options: Options) -> Column:

@@ -48,7 +48,9 @@ def read_records(table: Table, options: Options) -> Data:
     for i in np.flatnonzero(number).tolist():
         groups.setdefault(keys[i], []).append(i)
     labels, rest = _labels(table, factors, captures, options.notes)
-    designs = _designs(rest, {key: np.array(rows) for key, rows in groups.items()}, sampling, options)
+    designs = _designs(
+        rest, set(labels), {key: np.array(rows) for key, rows in groups.items()}, sampling, options
+    )
     kind: type[Records] = TwoMarkHistories if table.find("flank") else Histories
     samples = {}
     for key in sorted(groups, key=lambda key: str(key if len(key) != 1 else key[0])):
@@ -161,14 +163,21 @@ def _labels(
 
 
 def _designs(
-    columns: list[Column], groups: dict[tuple[str, ...], np.ndarray], sampling: Sampling, options: Options
+    columns: list[Column],
+    labels: set[str],
+    groups: dict[tuple[str, ...], np.ndarray],
+    sampling: Sampling,
+    options: Options,
 ) -> dict[tuple[str, ...], Design]:
     timetable, surveys = sampling.timetable, sampling.surveys
     covariates: dict[tuple[str, ...], dict[str, Any]] = {key: {} for key in groups}
     sources = [(column, timetable.when, groups) for column in columns]
     if surveys:
         visits = {key: np.flatnonzero(surveys.rows_of(key)) for key in groups}
-        sources += [(column, surveys.timetable.when, visits) for column in surveys.covariates]
+        # A label of the animals, such as their site, would have two meanings in a formula.
+        extra = [column for column in surveys.covariates if column.label not in labels]
+        sources = [source for source in sources if all(source[0].label != column.label for column in extra)]
+        sources += [(column, surveys.timetable.when, visits) for column in extra]
     used: list[Column] = []
     unused: list[Column] = []
     for column, when, rows in sources:

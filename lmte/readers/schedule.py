@@ -102,7 +102,8 @@ def periods_of_dates(dates: Sequence[datetime.date], options: Options) -> np.nda
         raise DataError(
             "The file has dates, but does not say which period each belongs to. Add a `period` column, or "
             "give the longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The "
-            f"gaps here are {gaps[:15]} days, which suggests --gap {_natural_gap(gaps)}."
+            f"gaps here are {gaps[:15]} days, which suggests --gap {_natural_gap(gaps)}. For capture "
+            "records, a table of the survey days (surveys= or --surveys FILE) can give the periods too."
         )
     return number[
         np.searchsorted([date.toordinal() for date in distinct], [date.toordinal() for date in dates])

@@ -15,6 +15,7 @@ from lmte.readers.grid import Column, Notes, Table, listed
 from lmte.readers.options import Options
 from lmte.readers.selection import chosen_rows
 from lmte.readers.timetable import Timetable, days_of, lay_out
+from lmte.readers.vocabulary import is_of_the_animal
 
 _TIMES = ("date", "period", "occasion")
 Key = tuple[object, ...]
@@ -46,7 +47,8 @@ def read_surveys(captures: Table, factors: Sequence[Column], options: Options) -
     options.notes.used.add("surveys")
     with _about_surveys(options) as own:
         table = _survey_table(own)
-        found = {n: column for n, factor in enumerate(factors) if (column := table.named(factor.label))}
+        sited = {n: factor for n, factor in enumerate(factors) if not is_of_the_animal(factor.title)}
+        found = {n: column for n, factor in sited.items() if (column := table.named(factor.label))}
         for column in found.values():
             table = table.swapped(column, replace(column, role="label"))
         by_date = bool(table.having("date") and captures.having("date"))
@@ -107,9 +109,9 @@ def _survey_table(options: Options) -> Table:
     }
     options = replace(options, columns=named)
     table = roles.as_named(table, options)
-    table = chosen_rows(
-        table, [condition for condition in options.where if table.named(condition.name)], options
-    )
+    # The captures can be their own surveys, if the choice of animals leaves every day in.
+    conditions = [own for own in options.where if table.named(own.name) and not is_of_the_animal(own.name)]
+    table = chosen_rows(table, conditions, options)
     table = roles.with_numbering(roles.with_date(table, options), options)
     return roles.with_surveys_numbered(table, options)
 

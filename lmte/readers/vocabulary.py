@@ -179,6 +179,11 @@ def suggests(title: str, subject: str) -> int:
     return MENTIONED if any(word in own for word in words) and not is_aside(title) else 0
 
 
+def is_of_the_animal(title: str) -> bool:
+    """Whether a heading is of something that an animal is, and so says nothing of where people looked."""
+    return bool(suggests(title, "trait") or suggests(title, "species") or suggests(title, "id") >= SPELLED)
+
+
 def is_aside(title: str) -> bool:
     return not _ASIDES.isdisjoint(words_of(title))
 

@@ -138,6 +138,13 @@ def test_other_tables_of_surveys(read, saved, captures, surveys, options):
     assert data.design.occasions == (3, 2) and data.to_frame().ch.tolist() == WITH_AN_EMPTY_DAY
 
 
+def test_a_day_with_only_other_species_can_be_kept():
+    table = catches("species", mouse=[0, 2], shrew=[1])
+    data, notes = understand(table, gap=5, where="species=mouse")
+    assert data == Histories(["11"], [2], [10]) and "On 1 day(s) of sampling" in notes.assumptions[0]
+    assert lmte.read(table, gap=5, where="species=mouse", surveys=table) == Histories(["101"], [3], [10])
+
+
 def test_surveys_give_each_place_its_days_and_effort():
     surveys = (
         catches(a=[0, 1, 2], b=[1, 2], c=[9])
