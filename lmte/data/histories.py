@@ -87,7 +87,8 @@ class Records(Sample):
             raise DataError(f"Cannot group by {list(names)}. Choose among the data's labels: {list(labels)}.")
         if self.unmarked.any():
             raise DataError(
-                "The unmarked animals have no labels. Build lmte.Groups from one data set per group."
+                f"The unmarked animals have no labels. Read the file with groups={list(names)} (--groups "
+                f"{','.join(names)}), or build lmte.Groups from one data set per group."
             )
         for name in names:
             for i in np.flatnonzero(labels[name] == ""):

@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 
 from lmte.data import Data, samples_of
-from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError, TooLargeError
+from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError
 from lmte.fitting.assemble import assemble
 from lmte.fitting.centring import centring_for
 from lmte.fitting.heterogeneity import finer_model, with_classes_in_order
@@ -23,10 +23,9 @@ from lmte.fitting.record import FitRecord, Settings, details_of, penalty_of
 from lmte.fitting.starts import DEFAULT_STARTS, starting_points
 from lmte.fitting.threads import numerical_work
 from lmte.model.covariates import grouped_for
+from lmte.model.size import require_few_parameters
 from lmte.model.spec import Model, as_model, check_design
 from lmte.observation.plan import make_plan
-
-MAX_PARAMETERS = 2000
 
 
 def announce(result: FitRecord) -> None:
@@ -97,14 +96,6 @@ def best_of(
             "that the model fixes allow the data, or try more starts."
         )
     return best
-
-
-def require_few_parameters(count: int) -> None:
-    if count > MAX_PARAMETERS:
-        raise TooLargeError(
-            f"The model has {count:,} free parameters, and the limit is {MAX_PARAMETERS:,}. "
-            "Make some constant, per period or functions of covariates."
-        )
 
 
 def checked_penalty(penalty: object) -> float | Literal["auto"] | None:

@@ -14,6 +14,7 @@ from lmte.model.last_interval import confounded_pairs, last_product, product_nam
 from lmte.model.process import Process
 from lmte.model.refusals import P_WITHIN_PERIOD, TOTALS, refuse_among
 from lmte.model.shares import share_values
+from lmte.model.size import require_small_model
 from lmte.model.spec import POSITIVE, is_formula, spec_of
 from lmte.model.truth import fixed_cells
 from lmte.tape import Value, exp, expit
@@ -34,8 +35,12 @@ class Parameters:
             family: fixed_cells(process, family, self.groups) for family in ("N", *process.families)
         }
         self.products = confounded_pairs(process, self._fixed)
+        free = {family: self.free_cells(family) for family in process.families}
+        require_small_model(
+            process, data, free, 0 if process.conditional else len(self.groups) - len(self._fixed["N"])
+        )
         for family in process.families:
-            cells, fixed = self.free_cells(family), self._fixed[family]
+            cells, fixed = free[family], self._fixed[family]
             first = self.free.tape.n_free
             if family in SHARES:
                 values, rows = share_values(self.free, family, cells, fixed, self.groups)

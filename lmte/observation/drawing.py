@@ -10,6 +10,7 @@ from lmte.model.chain import DEAD, Chain, Step
 from lmte.model.vectors import Vector
 
 MAX_HISTORY_CELLS = 10**9
+MAX_BYTES = 4 * 10**9
 
 
 class Walk:
@@ -47,10 +48,7 @@ class Walk:
         """Each animal's recorded captures and whether it was lost, and the unmarked releases by occasion."""
         chain, width, everywhere = self.chain, len(self.chain.steps), np.arange(self.dead + 1)
         size = size if releases is None else int(releases.sum())
-        if size * width > MAX_HISTORY_CELLS:
-            raise TooLargeError(
-                f"{size:,} histories of {width} occasions pass the limit of 1e9 cells. Lower N."
-            )
+        self._require_room(size, bytes_per_cell=3)
         released_on = np.full(size, -1) if releases is None else np.repeat(np.arange(width), releases)
         states = np.repeat(
             everywhere, self.spread(size, chain.start if releases is None else {self.dead: 1.0})
@@ -77,7 +75,23 @@ class Walk:
             raise ModelError(
                 "Misidentified and two-mark data cannot have 'loss' or 'marking'. Leave them out."
             )
+        # Ghosts and second marks are drawn capture by capture.
+        self._require_room(size, bytes_per_cell=40)
         return self.animals(size, None)[0]
+
+    def _require_room(self, size: int, bytes_per_cell: int) -> None:
+        width, outcomes = len(self.chain.steps), self.dead + 1 + len(self.chain.captured)
+        if size * width > MAX_HISTORY_CELLS:
+            raise TooLargeError(
+                f"{size:,} histories of {width} occasions pass the limit of 1e9 cells. Lower N."
+            )
+        each = 64 + 9 * outcomes + bytes_per_cell * width
+        if size * each > MAX_BYTES:
+            raise TooLargeError(
+                f"{size:,} histories of {width} occasions need about {size * each / 1e9:.1f} GB, and the "
+                f"limit is {MAX_BYTES / 1e9:g}. Lower N to {MAX_BYTES // each:,}, or simulate batch counts, "
+                "which take any N."
+            )
 
 
 def seen(matrix: np.ndarray) -> np.ndarray:

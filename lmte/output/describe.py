@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from lmte.data import Groups, LinkedCounts, kind_of, samples_of
+from lmte.data import Design, Groups, LinkedCounts, kind_of, samples_of
 from lmte.fitting.centring import ACCURACY
 from lmte.fitting.penalty import sigma_of
 from lmte.fitting.record import FitRecord, effective_model, penalty_of
@@ -41,11 +41,13 @@ def data_facts(data: Any) -> dict[str, str]:
     }
     if set(design.intervals) - {1}:
         facts["Design"] += f"; intervals {', '.join(f'{gap:.4g}' for gap in design.intervals)}"
-    if design.skipped:
+    alike = all(sample.design.skipped == design.skipped for sample in samples)
+    if design.skipped and alike:
         facts["Design"] += f"; skipped (period, occasion) {', '.join(map(str, design.skipped))}"
     if isinstance(data, Groups):
         facts["Groups"] = f"by {', '.join(data.by)}: " + ", ".join(
-            f"{name} ({sample.n_marked:,})" for name, sample in data.items()
+            f"{name} ({sample.n_marked:,}{'' if alike else _attendance(sample.design)})"
+            for name, sample in data.items()
         )
     return facts
 
@@ -71,6 +73,10 @@ def penalty_words(fit: FitRecord) -> str:
     if fit.settings.penalty != "auto":
         return f"penalty with sigma {sigma:g}"
     return f"penalty auto (sigma {sigma:.3g}, {'; '.join(moved_centres(fit)) or 'centred as in the paper'})"
+
+
+def _attendance(design: Design) -> str:
+    return f", on {design.n_occasions - len(design.skipped)} of {design.n_occasions} occasions"
 
 
 def method_facts(fit: FitRecord) -> dict[str, str]:

@@ -14,11 +14,21 @@ import numpy as np
 from lmte.errors import DataError, LmteError
 from lmte.files import write_atomically
 from lmte.fitting.penalty import Centring
-from lmte.fitting.record import Details, Diagnosis, FitRecord, Note, Settings, details_of, encode_settings
+from lmte.fitting.record import (
+    Details,
+    Diagnosis,
+    FitRecord,
+    Note,
+    Settings,
+    abundance_frame,
+    details_of,
+    encode_settings,
+)
 from lmte.fitting.tables import Table
 from lmte.model.spec import Model
 from lmte.observation.custom import CustomModel
 from lmte.observation.encoding import decode_data, encode_data, encode_model
+from lmte.output.saved_types import require_types
 from lmte.version import __version__
 
 FORMAT = 1
@@ -85,16 +95,29 @@ def read_saved(path: str | os.PathLike[str]) -> FitRecord:
             "lmte."
         )
     try:
-        return _decode(document)
+        fit = _decode(document)
+        # The one table whose shape follows from the data, so that a mismatch shows now.
+        if details_of(fit).abundance.names:
+            abundance_frame(details_of(fit).abundance, fit.data)
+        return fit
     except LmteError as error:
         raise type(error)(f"{path}: {error}") from None
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+    except (
+        AttributeError,
+        IndexError,
+        KeyError,
+        OverflowError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise DataError(
             f"{path} is damaged ({type(error).__name__}: {error}). Fit the model and save it again."
         ) from None
 
 
 def _decode(document: dict[str, Any]) -> FitRecord:
+    require_types(document)
     results, model, diagnosis = document["results"], document["model"], document["results"]["diagnosis"]
     size, rows = len(results["free"]), len(results["estimates"]["names"])
     scalars: dict[str, Any] = {name: kind(results[name]) for name, kind in _SCALARS.items()}
