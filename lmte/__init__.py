@@ -16,6 +16,8 @@ from lmte.errors import (
     ModelError,
     TooLargeError,
 )
+from lmte.inference.assumptions import assumptions
+from lmte.model.sets import models
 from lmte.model.spec import Model
 from lmte.observation.plan import loglik
 from lmte.observation.simulation import simulate
@@ -45,12 +47,14 @@ __all__ = [
     "TooLargeError",
     "TwoMarkHistories",
     "__version__",
+    "assumptions",
     "compare",
     "datasets",
     "fit",
     "fit_custom",
     "load",
     "loglik",
+    "models",
     "plots",
     "read",
     "simulate",

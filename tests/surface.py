@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import json
+import warnings
 
 import lmte
 from lmte.cli.arguments import build_parser
@@ -42,8 +43,15 @@ def examples():
             fit.profile("N"),
         ),
         *(bootstrap, bootstrap.goodness_of_fit(), comparison, comparison.average()),
+        posterior(fit),
         lmte.study([4], model, truth, replicates=2, workers=1),
     ]
+
+
+def posterior(fit):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lmte.ConvergenceWarning)
+        return fit.sample(10, 1, tune=50, workers=1)
 
 
 def public_surface():

@@ -7,8 +7,10 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from lmte.cli import further
+from lmte.cli.values import assignments, value_of
 from lmte.data import Design
-from lmte.errors import DataError, ModelError
+from lmte.errors import DataError
 from lmte.model.families import MEANINGS
 from lmte.model.spec import EMIGRATION, FAMILIES, Model, require_choice
 from lmte.observation.plan import KINDS as SIMULATED_KINDS
@@ -27,6 +29,10 @@ STRUCTURE = {
 _TRUTH = "--truth N=2000 phi=0.9 p=0.4 alpha=0.2 beta=0.7"
 _COMMANDS = {
     "check": ("Show how a file was understood.", ["counts.xlsx", "captures.csv --gap 10 --groups sex"]),
+    "assumptions": (
+        "Test whether the animals of individual histories are alike, and each period closed.",
+        ["dipper.csv --groups sex", "voles.inp --occasions 5,5,5 --json"],
+    ),
     "fit": (
         "Fit one model.",
         [
@@ -41,6 +47,7 @@ _COMMANDS = {
             "--example mantella",
             "counts.csv --p period --average --report report.html",
             "counts.csv --model none --model 'markov; alpha=constant; p=~ rain'",
+            "counts.csv --vary 'phi=time; constant' --vary 'p=period; constant' --criterion aicc",
         ],
     ),
     "simulate": ("Write a simulated data set as CSV.", [f"--occasions 2,2,2,2 {_TRUTH} --out counts.csv"]),
@@ -67,10 +74,12 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, **style)
         (_simulation_options if name in ("simulate", "study") else _data_options)(command, name)
         _design_options(command)
-        if name != "check":
+        if name not in ("check", "assumptions"):
             _model_options(command, name)
         if name in ("fit", "compare", "study"):
             _fitting_options(command, name)
+        if name in ("fit", "compare"):
+            further.add_options(command, name)
         _output_options(command, name)
     return parser
 
@@ -185,10 +194,10 @@ def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
 
     for family in FAMILIES:
         group.add_argument(
-            f"--{family.replace('_', '-')}", type=_value, metavar="SPEC", help=MEANINGS[family]
+            f"--{family.replace('_', '-')}", type=value_of, metavar="SPEC", help=MEANINGS[family]
         )
     for name, meaning in STRUCTURE.items():
-        group.add_argument(f"--{name}", type=_value, metavar="N", help=meaning)
+        group.add_argument(f"--{name}", type=value_of, metavar="N", help=meaning)
     for switch, meaning in SWITCHES.items():
         group.add_argument(f"--{switch.replace('_', '-')}", action="store_const", const=True, help=meaning)
     group.add_argument(
@@ -210,7 +219,7 @@ def _fitting_options(parser: argparse.ArgumentParser, command: str) -> None:
     group = parser.add_argument_group("fitting")
     group.add_argument(
         "--penalty",
-        type=_value,
+        type=value_of,
         metavar="SIGMA",
         help="auto (the default); a number, such as the paper's 2.5; or none for plain maximum likelihood",
     )
@@ -240,13 +249,6 @@ def _output_options(parser: argparse.ArgumentParser, command: str) -> None:
         group.add_argument("--average", action="store_true", help="add model-averaged estimates")
 
 
-def _value(text: str) -> Any:
-    try:
-        return float(text)
-    except ValueError:
-        return text.strip()
-
-
 def _numbers(text: str, option: str) -> list[float]:
     try:
         return [float(part) for part in re.split(r"[,\s]+", text.strip())]
@@ -254,22 +256,13 @@ def _numbers(text: str, option: str) -> list[float]:
         raise DataError(f"{option} is {text!r}. Give numbers separated by commas.") from None
 
 
-def _assignments(
-    entries: list[str] | None, option: str, form: str = "NAME=VALUE, such as p=0.4"
-) -> list[tuple[str, str]]:
-    for entry in entries or ():
-        if "=" not in entry:
-            raise ModelError(f"{option} has {entry!r}. Write {form}.")
-    return [(name.strip(), value) for name, value in (entry.split("=", 1) for entry in entries or ())]
-
-
 def design_arguments(options: argparse.Namespace) -> dict[str, Any]:
     """As `lmte.read` takes them."""
-    covariates = _assignments(options.covariate, "--covariate")
+    covariates = assignments(options.covariate, "--covariate")
     return {
         "design": None if options.occasions is None else _numbers(options.occasions, "--occasions"),
         "intervals": options.intervals and _numbers(" ".join(options.intervals), "--intervals"),
-        "covariates": {name: list(map(_value, text.split(","))) for name, text in covariates},
+        "covariates": {name: list(map(value_of, text.split(","))) for name, text in covariates},
     }
 
 
@@ -288,7 +281,7 @@ def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
         "surveys",
     )
     columns: dict[str, str | None] = {}
-    for role, name in _assignments(options.column, "--column", "ROLE=NAME, such as id=pit_tag"):
+    for role, name in assignments(options.column, "--column", "ROLE=NAME, such as id=pit_tag"):
         if role in columns:
             raise DataError(f"--column names {role} twice. Give each role one column.")
         columns[role] = None if name.strip().lower() in ("", "none") else name.strip()
@@ -305,7 +298,7 @@ def design_from(options: argparse.Namespace) -> Design:
 
 def model_arguments(options: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in ("emigration", *FAMILIES, *STRUCTURE, *SWITCHES)}
-    given["fixed"] = {name: _value(value) for name, value in _assignments(options.fix, "--fix")} or None
+    given["fixed"] = {name: value_of(value) for name, value in assignments(options.fix, "--fix")} or None
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -316,17 +309,17 @@ def listed_model(text: str, shared: dict[str, Any]) -> Model:
         if name in EMIGRATION and not assigned:
             changes["emigration"] = name
         elif "[" in name or name == "N":
-            changes["fixed"] = changes.get("fixed", shared.get("fixed", {})) | {name: _value(value)}
+            changes["fixed"] = changes.get("fixed", shared.get("fixed", {})) | {name: value_of(value)}
         else:
             choices = ("emigration", "name", *FAMILIES, *STRUCTURE) if assigned else (*EMIGRATION, *SWITCHES)
             require_choice(f"In --model {text!r}, a part", name := name.replace("-", "_"), choices)
-            changes[name] = value if name == "name" else _value(value) if assigned else True
+            changes[name] = value if name == "name" else value_of(value) if assigned else True
     return Model(**shared | changes)
 
 
 def truth_from(options: argparse.Namespace) -> dict[str, Any]:
     truth: dict[str, Any] = {}
-    for name, text in _assignments(options.truth, "--truth"):
+    for name, text in assignments(options.truth, "--truth"):
         if group := re.fullmatch(r"N\[(.+)\]", name):
             sizes = truth["N"] if isinstance(truth.get("N"), dict) else {}
             truth["N"] = sizes | {group[1]: _numbers(text, name)}

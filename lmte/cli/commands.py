@@ -10,15 +10,17 @@ from typing import Any
 import pandas as pd
 
 import lmte
-from lmte.cli import arguments
+from lmte.cli import arguments, further
 from lmte.cli.console import show
+from lmte.cli.values import records
 from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import LmteWarning, ModelError
 from lmte.fitting.record import encode_settings
 from lmte.inference.compare import long_enough, paper_models
 from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
-from lmte.output.report import write_report
+from lmte.output.further import assumptions_section
+from lmte.output.report import Extras, write_report
 from lmte.output.saving import plain
 from lmte.output.spreadsheet import csv_text
 from lmte.readers import understand
@@ -31,7 +33,7 @@ def check(options: Namespace) -> int:
     data, notes = _data(options, warn=False)
     table = data.to_frame()
     if options.json:
-        _print_json(_data_json(data, notes) | {"rows": _records(table)})
+        _print_json(_data_json(data, notes) | {"rows": records(table)})
         return 0
     shown = (
         table.head(_SHOWN_ROWS)
@@ -49,48 +51,78 @@ def check(options: Namespace) -> int:
     return 0
 
 
+def assumptions(options: Namespace) -> int:
+    data, notes = _data(options)
+    table = lmte.assumptions(data)
+    if options.json:
+        _print_json({"data": _data_json(data, notes), "assumptions": records(table)})
+    else:
+        show(
+            f"{text.facts_text(describe.data_facts(data))}\n\n{text.section_text(assumptions_section(table))}"
+        )
+    if options.csv:
+        lmte.write_csv(table, options.csv)
+    return 0
+
+
 def fit(options: Namespace) -> int:
+    further.check_options(options)
     data, notes = _data(options)
     result = lmte.fit(
         data, lmte.Model(**arguments.model_arguments(options)), **arguments.fit_arguments(options)
     )
     result = result if options.c_hat is None else result.adjusted(options.c_hat)
+    extras = further.extras_of(options, result, result)
     if options.json:
-        _print_json({"data": _data_json(result.data, notes)} | _fit_json(result))
+        document = {"data": _data_json(result.data, notes)} | _fit_json(result)
+        _print_json(document | further.as_json(result, extras))
     else:
-        show(result.summary())
-    _write(options, result, result, result.estimates.join(result.estimability), notes)
-    return int(not result.converged)
+        show("\n\n".join([result.summary(), *further.as_text(options, result, extras)]))
+    _write(options, result, result, result.estimates.join(result.estimability), notes, extras)
+    return int(not result.converged or further.has_failed(extras))
 
 
 def compare(options: Namespace) -> int:
+    further.check_options(options)
     data, notes = _data(options)
-    shared = arguments.model_arguments(options)
-    if options.model:
-        models = [arguments.listed_model(changes, shared) for changes in options.model]
-    elif varied := [name for name in ("emigration", "alpha", "beta") if name in shared]:
-        raise ModelError(
-            f"The paper's six models differ in --{varied[0]}. Leave it out, or list the models with --model."
-        )
-    else:
-        models = long_enough(paper_models(**shared), data)
-    result = lmte.compare(data, models, c_hat=options.c_hat, **arguments.fit_arguments(options))
+    ranking = {name: getattr(options, name) for name in ("c_hat", "criterion", "sample_size", "workers")}
+    result = lmte.compare(data, _models(options, data), **ranking, **arguments.fit_arguments(options))
     average = result.average() if options.average else None
     best = next(iter(result.fits.values()))
+    extras = further.extras_of(
+        options, best, result.average() if options.predict and best.converged else None
+    )
     if options.json:
         document = {
             "data": _data_json(best.data, notes),
-            "ranking": _records(result.table),
+            "criterion": result.criterion,
+            "sample_size": result.sample_size,
+            "ranking": records(result.table),
+            "effects": records(result.effects),
+            "failures": records(result.failures.to_frame()),
             "fits": {name: _fit_json(one) for name, one in result.fits.items()},
         }
         if average:
             tables = {"estimates": average.estimates, "abundance": average.abundance}
-            document["average"] = {name: _records(table) for name, table in tables.items()}
-        _print_json(document)
+            document["average"] = {name: records(table) for name, table in tables.items()}
+        _print_json(document | further.as_json(best, extras))
     else:
-        show(result.summary() + (f"\n\n{average!r}" if average else ""))
-    _write(options, result, best, result.table, notes)
-    return int(not result.table["converged"].all())
+        parts = [result.summary(), *([repr(average)] if average else [])]
+        show("\n\n".join(parts + further.as_text(options, best, extras)))
+    _write(options, result, best, result.table, notes, extras)
+    return int(not result.table["converged"].all() or len(result.failures) > 0 or further.has_failed(extras))
+
+
+def _models(options: Namespace, data: Data) -> list[lmte.Model]:
+    shared = arguments.model_arguments(options)
+    if options.model or options.vary:
+        listed = [arguments.listed_model(changes, shared) for changes in options.model or ()]
+        return listed + (further.varied_models(options, shared) if options.vary else [])
+    for name in (name for name in ("emigration", "alpha", "beta") if name in shared):
+        raise ModelError(
+            f"The paper's six models differ in --{name}. Leave it out, or list the models with --model."
+        )
+    return long_enough(paper_models(**shared), data)
 
 
 def simulate(options: Namespace) -> int:
@@ -109,7 +141,7 @@ def simulate(options: Namespace) -> int:
     if options.out:
         lmte.write_csv(table, options.out)
     if options.json:
-        _print_json(_data_json(data, Notes()) | {"rows": _records(table)})
+        _print_json(_data_json(data, Notes()) | {"rows": records(table)})
     elif not options.out:
         show(csv_text(table), end="")
     return 0
@@ -132,7 +164,7 @@ def study(options: Namespace) -> int:
         **arguments.fit_arguments(options),
     )
     if options.json:
-        _print_json({"table": _records(result.table), "failures": _records(result.failures)})
+        _print_json({"table": records(result.table), "failures": records(result.failures)})
     else:
         show(str(result))
     if options.csv:
@@ -159,14 +191,19 @@ def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
 
 
 def _write(
-    options: Namespace, result: lmte.Fit | lmte.Comparison, best: lmte.Fit, table: pd.DataFrame, notes: Notes
+    options: Namespace,
+    result: lmte.Fit | lmte.Comparison,
+    best: lmte.Fit,
+    table: pd.DataFrame,
+    notes: Notes,
+    extras: Extras,
 ) -> None:
     if options.csv:
         lmte.write_csv(table, options.csv)
     if options.save:
         best.save(options.save)
     if options.report:
-        write_report(result, options.report, notes.lines + notes.assumptions)
+        write_report(result, options.report, notes.lines + notes.assumptions, extras)
 
 
 def _data_json(data: Data, notes: Notes) -> dict[str, Any]:
@@ -188,6 +225,9 @@ def _fit_json(result: lmte.Fit) -> dict[str, Any]:
         "aic",
         "penalized_aic",
         "qaic",
+        "aicc",
+        "qaicc",
+        "sample_size",
         "c_hat",
         "n_params",
         "n_estimable",
@@ -201,13 +241,8 @@ def _fit_json(result: lmte.Fit) -> dict[str, Any]:
     return (
         {"model": str(result.model), "settings": encode_settings(result.settings)}
         | {name: getattr(result, name) for name in scalars}
-        | {name: _records(table) for name, table in tables.items()}
+        | {name: records(table) for name, table in tables.items()}
     )
-
-
-def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    """A list of rows, which R's jsonlite makes a data frame."""
-    return table.reset_index(drop=all(name is None for name in table.index.names)).to_dict("records")
 
 
 def _print_json(document: dict[str, Any]) -> None:

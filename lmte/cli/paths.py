@@ -10,21 +10,27 @@ from lmte.errors import LmteError
 from lmte.files import require_writable, resolved
 
 _INPUTS = ("file", "surveys")
-_OUTPUTS = {"checkpoint": "JSON", "out": "CSV", "csv": "CSV", "report": "HTML", "save": "JSON"}
+_OUTPUTS = {
+    "checkpoint": "JSON",
+    "out": "CSV",
+    "csv": "CSV",
+    "report": "HTML",
+    "save": "JSON",
+    "draws-csv": "CSV",
+}
 
 
 def protect_inputs(options: Namespace) -> None:
     """No output may be an input or another output, and each must be writable."""
     seen = {name: resolved(given) for name in _INPUTS if (given := getattr(options, name, None)) is not None}
     for name, form in _OUTPUTS.items():
-        if (given := getattr(options, name, None)) is None:
+        if (given := getattr(options, name.replace("-", "_"), None)) is None:
             continue
         path = resolved(given)
         for other in (other for other, earlier in seen.items() if _same_file(path, earlier)):
             what = "the input file" if other in _INPUTS else f"the file of --{other}"
-            raise LmteError(
-                f"--{name} would overwrite {what}, {getattr(options, other)}. Give it another name."
-            )
+            theirs = getattr(options, other.replace("-", "_"))
+            raise LmteError(f"--{name} would overwrite {what}, {theirs}. Give it another name.")
         if os.path.isdir(path) or not os.path.isdir(path.parent):
             raise LmteError(f"--{name} {given} is not a file in a folder that exists. Check the path.")
         if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".inp", ".pdf", ".docx"):

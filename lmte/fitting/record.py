@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from lmte.data import Data, Groups
+from lmte.data import Data, Groups, LinkedCounts
 from lmte.errors import ModelError
 from lmte.fitting.penalty import Centring, Choice
 from lmte.fitting.tables import COLUMNS, Table
@@ -132,6 +132,21 @@ class FitRecord:
         """-2 loglik / c_hat + 2 n_estimable, and 2 more for a c_hat above 1."""
         return -2 * self.loglik / self.c_hat + 2 * (self.n_estimable + (self.c_hat > 1))
 
+    @property
+    def sample_size(self) -> int:
+        """What AICc counts as the sample: the animals marked, or a custom model's counts summed."""
+        return int(self.data.y.sum() if isinstance(self.data, LinkedCounts) else self.data.n_marked)
+
+    @property
+    def aicc(self) -> float:
+        """AIC + 2 k (k + 1) / (sample_size - k - 1), where k is n_estimable."""
+        return self.aic + small_sample_term(self.n_estimable, self.sample_size)
+
+    @property
+    def qaicc(self) -> float:
+        """QAIC with the same correction, in which a c_hat above 1 counts as a parameter."""
+        return self.qaic + small_sample_term(self.n_estimable + (self.c_hat > 1), self.sample_size)
+
     def adjusted(self, c_hat: float) -> Self:
         """This fit for overdispersed data: its intervals widen by sqrt(c_hat).
 
@@ -156,6 +171,11 @@ def penalty_of(settings: Settings) -> Choice:
 def encode_settings(settings: Settings) -> dict[str, Any]:
     """With no `centring` unless there is one, since a checkpoint is recognised by these values."""
     return {name: value for name, value in asdict(settings).items() if name != "centring" or value}
+
+
+def small_sample_term(parameters: int, sample_size: float) -> float:
+    spare = sample_size - parameters - 1
+    return 2 * parameters * (parameters + 1) / spare if spare > 0 else math.inf
 
 
 def details_of(fit: FitRecord) -> Details:

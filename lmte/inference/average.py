@@ -53,12 +53,12 @@ def average_fits(ranking: Ranking) -> AverageRecord:
         products = list(dict.fromkeys(pair for problem in problems for pair in problem.parameters.products))
         for fit, problem in zip(used.values(), problems):
             uncertainty = Uncertainty(problem, details_of(fit).theta, details_of(fit).hessian)
-            estimates.append(_rows(fit, uncertainty, _common_quantities(problem, families, products)))
-            abundances.append(_rows(fit, uncertainty, problem.abundance()))
+            estimates.append(rows_of(fit, uncertainty, _common_quantities(problem, families, products)))
+            abundances.append(rows_of(fit, uncertainty, problem.abundance()))
     weight = weights[list(used)].to_numpy()
-    table, support = _combine(estimates, weight)
+    table, support = combined(estimates, weight)
     fixed_alike = table.se < 1e-12
-    by_period, period_support = _combine(abundances, weight)
+    by_period, period_support = combined(abundances, weight)
     extra = {
         f"{what}_{column}": values[offset::2]
         for offset, what in enumerate(("available", "alive"))
@@ -68,7 +68,7 @@ def average_fits(ranking: Ranking) -> AverageRecord:
     return AverageRecord(table.frame().assign(**support)[~fixed_alike], abundance)
 
 
-def _rows(fit: FitRecord, uncertainty: Uncertainty, quantities: list[Quantity]) -> pd.DataFrame:
+def rows_of(fit: FitRecord, uncertainty: Uncertainty, quantities: list[Quantity]) -> pd.DataFrame:
     table, verdicts, _ = uncertainty.table(quantities)
     rows = (
         widened(table, fit.c_hat).frame().assign(floor=table.floor, confounded=verdicts.confounded, present=1)
@@ -118,7 +118,7 @@ def _without_occasion(key: Key) -> Key:
     return key[:1] + tuple(part for part in key[1:] if isinstance(part, str))
 
 
-def _combine(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[Table, dict[str, np.ndarray]]:
+def combined(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[Table, dict[str, np.ndarray]]:
     """The variance adds the spread between models to that within them."""
     names = list(
         dict.fromkeys(name for table in sorted(tables, key=len, reverse=True) for name in table.index)

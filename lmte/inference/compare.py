@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from numbers import Real
 from types import MappingProxyType
 from typing import Any, Generic, TypeVar
 
@@ -11,12 +14,16 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Data
-from lmte.errors import ModelError
+from lmte.errors import LmteError, ModelError
 from lmte.fitting.fit import announce, fit_quietly
-from lmte.fitting.record import FitRecord, effective_model
+from lmte.fitting.record import FitRecord, effective_model, small_sample_term
 from lmte.inference.running import progress_bar
+from lmte.inference.sharing import shared_out
 from lmte.model.covariates import grouped_for
-from lmte.model.spec import Model, as_model
+from lmte.model.sets import effects_in
+from lmte.model.spec import Model, as_model, require_choice
+
+CRITERIA = ("aic", "aicc", "qaic", "qaicc")
 
 
 def paper_models(**shared: Any) -> list[Model]:
@@ -33,14 +40,43 @@ AnyFit = TypeVar("AnyFit", bound=FitRecord)
 
 
 class Ranking(Generic[AnyFit]):
-    def __init__(self, fits: Iterable[AnyFit]) -> None:
-        ranked = sorted(fits, key=lambda fit: (not fit.converged, fit.qaic))
-        _require_comparable(ranked)
+    def __init__(
+        self,
+        fits: Iterable[AnyFit],
+        criterion: str = "aic",
+        sample_size: float | None = None,
+        failures: Mapping[str, str] | None = None,
+    ) -> None:
+        fits, self._failures = list(fits), dict(failures or {})
+        _require_comparable(fits)
+        self._is_corrected = is_corrected(criterion, sample_size)
+        self._sample_size = fits[0].sample_size if sample_size is None else sample_size
+        ranked = sorted(fits, key=lambda fit: (not fit.converged, self._score(fit)))
         self._fits = dict(zip(distinct_names(effective_model(fit) for fit in ranked), ranked))
+        if self._is_corrected and math.isinf(self._score(ranked[0])):
+            raise ModelError(
+                f"AICc needs a sample larger than a model's parameters plus one, and the sample size is "
+                f"{self._sample_size:g}. Use simpler models, or criterion='aic'."
+            )
 
     @property
     def fits(self) -> Mapping[str, AnyFit]:
         return MappingProxyType(self._fits)
+
+    @property
+    def failures(self) -> pd.Series:
+        """Why each of the other models could not be fitted."""
+        return pd.Series(self._failures, name="reason", dtype=object).rename_axis("model")
+
+    @property
+    def criterion(self) -> str:
+        """What ranks the models: "AIC", "AICc", "QAIC" or "QAICc"."""
+        return f"{'Q' * (next(iter(self._fits.values())).c_hat > 1)}AIC{'c' * self._is_corrected}"
+
+    @property
+    def sample_size(self) -> float:
+        """That of AICc and QAICc."""
+        return self._sample_size
 
     @property
     def best(self) -> AnyFit:
@@ -51,7 +87,7 @@ class Ranking(Generic[AnyFit]):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each model. `delta_aic` and `weight` are from `qaic` if the fits have a c-hat."""
+        """A row for each model. `delta_aic` and `weight` are from the `criterion`."""
         fits = list(self._fits.values())
         columns = ["n_params", "n_estimable", "loglik", "objective", "penalized_aic", "aic"] + ["qaic"] * (
             fits[0].c_hat > 1
@@ -60,7 +96,8 @@ class Ranking(Generic[AnyFit]):
             {column: [getattr(fit, column) for fit in fits] for column in columns},
             pd.Index(list(self._fits), name="model"),
         )
-        table["delta_aic"] = [fit.qaic - fits[0].qaic if fit.converged else np.nan for fit in fits]
+        table[self.criterion.lower()] = scores = [self._score(fit) for fit in fits]
+        table["delta_aic"] = [own - scores[0] if fit.converged else np.nan for fit, own in zip(fits, scores)]
         likelihood = np.exp(-0.5 * table["delta_aic"])
         table["weight"] = (likelihood / likelihood.sum()).fillna(0.0)
         sizes = pd.DataFrame([fit.estimates.reindex(["N"]).iloc[0] for fit in fits], table.index)
@@ -68,8 +105,43 @@ class Ranking(Generic[AnyFit]):
             table[["N", "N_lower", "N_upper"]] = sizes[["estimate", "lower", "upper"]]
         return table.assign(converged=[fit.converged for fit in fits])
 
+    @property
+    def effects(self) -> pd.DataFrame:
+        """For each effect that only some models have: their summed `weight`, and how many `models`."""
+        used = [
+            (fit, weight) for fit, weight in zip(self._fits.values(), self.table["weight"]) if fit.converged
+        ]
+        rows = [
+            (effect, weight, 1)
+            for fit, weight in used
+            if isinstance(fit.model, Model)
+            for effect in effects_in(effective_model(fit))
+        ]
+        table = pd.DataFrame(rows, columns=["effect", "weight", "models"]).groupby("effect").sum()
+        return table[table["models"] < len(used)].sort_values("weight", ascending=False, kind="stable")
 
-def fit_all(data: Any, models: Any, progress: bool | None, options: dict[str, Any]) -> list[FitRecord]:
+    def _score(self, fit: FitRecord) -> float:
+        correction = small_sample_term(fit.n_estimable + (fit.c_hat > 1), self._sample_size)
+        return fit.qaic + correction if self._is_corrected else fit.qaic
+
+
+def is_corrected(criterion: str, sample_size: float | None) -> bool:
+    """Whether the criterion allows for a small sample."""
+    require_choice("criterion", criterion.lower() if isinstance(criterion, str) else criterion, CRITERIA)
+    corrected = criterion.lower().endswith("cc")
+    if sample_size is not None and not (
+        corrected and isinstance(sample_size, Real) and 0 < sample_size < math.inf
+    ):
+        raise ModelError(
+            f"sample_size={sample_size!r} needs criterion='aicc', and must be a positive number."
+        )
+    return corrected
+
+
+def fit_all(
+    data: Any, models: Any, workers: int | None, progress: bool | None, options: dict[str, Any]
+) -> tuple[list[FitRecord], dict[str, str]]:
+    """The fits, and why each of the other models failed. If all do, that is an error."""
     chosen = paper_models() if models is None else named_models(models)
     data = grouped_for(data, chosen)
     if models is None:
@@ -77,13 +149,23 @@ def fit_all(data: Any, models: Any, progress: bool | None, options: dict[str, An
     if any(model.misidentification for model in chosen) and options.get("method", "auto") == "auto":
         # Models without ghosts must use the same approximation as those with them.
         options = options | {"method": "saddlepoint"}
-    fits = []
     with progress_bar(len(chosen), progress, "model") as bar:
-        for model in chosen:
-            fits.append(fit_quietly(data, model, **options))
-            announce(fits[-1])
-            bar.update()
-    return fits
+        outcomes = shared_out(partial(_attempt, data, options), chosen, workers, bar.update)
+    fits = [replace(own, data=data) for own in outcomes if isinstance(own, FitRecord)]
+    errors = {name: own for name, own in zip(distinct_names(chosen), outcomes) if isinstance(own, Exception)}
+    if errors and not fits:
+        raise next(iter(errors.values()))
+    for fit in fits:
+        announce(fit)
+    return fits, {name: str(error) for name, error in errors.items()}
+
+
+def _attempt(data: Data, options: dict[str, Any], model: Model) -> FitRecord | Exception:
+    """Without the data, which the caller has."""
+    try:
+        return replace(fit_quietly(data, model, **options), data=None)
+    except (LmteError, np.linalg.LinAlgError) as error:
+        return error
 
 
 def long_enough(models: list[Model], data: Data) -> list[Model]:

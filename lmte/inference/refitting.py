@@ -33,3 +33,15 @@ def require_converged(fit: FitRecord) -> FitRecord:
             "simpler model."
         )
     return fit
+
+
+def population_problem(fit: FitRecord, wanted: str, method: str | None = None) -> Problem:
+    """The problem of a converged fit, for work that a custom model cannot support."""
+    if not isinstance(fit.model, Model):
+        raise ModelError(
+            f"A custom model has no {wanted}, since lmte knows nothing of what its parameters mean. Work "
+            "from fit.estimates, or from fit.sample().draws."
+        )
+    problem = fitted_problem(require_converged(fit), method)
+    assert isinstance(problem, Problem)
+    return problem

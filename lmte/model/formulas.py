@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from lmte.errors import ModelError, TooLargeError
 from lmte.model import formula_grammar as grammar
 from lmte.model.formula_grammar import formula_variables
 
-__all__ = ["Basis", "formula_basis", "formula_variables"]
+__all__ = ["Basis", "formula_basis", "formula_rows", "formula_terms", "formula_variables"]
 
 MAX_MATRIX_CELLS = 200_000_000
 MAX_MATRIX_COLUMNS = 20_000
@@ -36,18 +37,8 @@ class Basis:
 
 def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
     """`frame` has a row for each value of the parameter, and a column for each of the formula's variables."""
-    from formulaic import model_matrix
-
-    frame = frame.rename(columns=grammar.python_name)
-    _require_small(family, formula, frame)
-    try:
-        with np.errstate(all="ignore"):
-            table = model_matrix(
-                grammar.with_python_names(formula), frame, context={"sqrt": np.sqrt}, na_action="raise"
-            )
-        matrix = np.asarray(table, dtype=float)
-    except Exception as error:
-        raise ModelError(f"{family}={formula!r} cannot be evaluated: {grammar.first_line(error)}") from None
+    _require_small(family, formula, frame.rename(columns=grammar.python_name))
+    table, matrix = _evaluated(family, formula, frame)
     kept = _independent_columns(matrix) if np.isfinite(matrix).all() else []
     if not kept:
         raise ModelError(
@@ -63,6 +54,44 @@ def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
     return Basis(
         orthonormal @ rotation, names, np.linalg.solve(triangle, rotation), first_rows, row_of.ravel()
     )
+
+
+def formula_rows(
+    family: str, formula: str, fitted: pd.DataFrame, new: pd.DataFrame, names: list[str]
+) -> np.ndarray:
+    """The named columns at `new` values, with the centres, scales, knots and levels of the `fitted` ones.
+
+    A row is NaN if it depends on a column that the fit dropped as redundant.
+    """
+    table, old = _evaluated(family, formula, fitted)
+    rows = _evaluated(family, formula, new, table.model_spec)[1]
+    if not np.isfinite(rows).all():
+        raise ModelError(f"{family}={formula!r} is not finite at those values. Give values like the data's.")
+    columns = [grammar.with_own_names(str(name)) for name in table.columns]
+    kept, scale = [columns.index(name) for name in names], np.maximum(np.abs(old).max(axis=0), 1e-300)
+    explained = (rows / scale)[:, kept] @ np.linalg.lstsq((old / scale)[:, kept], old / scale, rcond=None)[0]
+    estimable = np.isclose(explained, rows / scale, atol=1e-6).all(axis=1)
+    return np.where(estimable[:, None], rows[:, kept], np.nan)
+
+
+def formula_terms(formula: str) -> frozenset[str]:
+    """Spelt alike whatever their order. The intercept is "1"."""
+    terms = (":".join(sorted(map(ast.unparse, term))) for term in grammar.formula_factors(formula))
+    return frozenset(map(grammar.with_own_names, terms))
+
+
+def _evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) -> tuple[Any, np.ndarray]:
+    """`spec` holds what an earlier evaluation learnt from its data."""
+    from formulaic import model_matrix
+
+    frame, missing = frame.rename(columns=grammar.python_name), "ignore" if spec else "raise"
+    try:
+        with np.errstate(all="ignore"):
+            source = spec or grammar.with_python_names(formula)
+            table = model_matrix(source, frame, context={"sqrt": np.sqrt}, na_action=missing)
+        return table, np.asarray(table, dtype=float)
+    except Exception as error:
+        raise ModelError(f"{family}={formula!r} cannot be evaluated: {grammar.first_line(error)}") from None
 
 
 def _require_small(family: str, formula: str, frame: pd.DataFrame) -> None:

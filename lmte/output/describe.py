@@ -16,10 +16,6 @@ from lmte.model.spec import Model
 from lmte.observation.plan import KINDS
 
 FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty"
-NAME_KEY = (
-    "In model names, (t) is varying over time and (c) constant; alpha is temporary emigration and beta "
-    "return."
-)
 
 
 def data_facts(data: Any) -> dict[str, str]:
@@ -145,36 +141,6 @@ def abundance_table(abundance: pd.DataFrame) -> pd.DataFrame:
         {what: [cell(row, what) for _, row in abundance.iterrows()] for what in ("available", "alive")},
         abundance.index,
     )
-
-
-def ranking_table(table: pd.DataFrame) -> pd.DataFrame:
-    criterion = "qaic" if "qaic" in table else "aic"
-    shown = pd.DataFrame(
-        {
-            "parameters": [
-                f"{n}" if n == rank else f"{n} ({rank})"
-                for n, rank in zip(table["n_params"], table["n_estimable"])
-            ],
-            criterion.upper(): table[criterion].map("{:.2f}".format),
-            f"d{criterion.upper()}": table["delta_aic"]
-            .map("{:.2f}".format)
-            .where(table["converged"], "NOT CONVERGED"),
-            "weight": table["weight"].map("{:.3f}".format),
-            "penalised AIC": table["penalized_aic"].map("{:.2f}".format),
-        },
-        table.index,
-    )
-    if "N" in table:
-        shown["N (95% interval)"] = [
-            "-" if math.isnan(n) else f"{n:,.0f} ({low:,.0f} to {high:,.0f})"
-            for n, low, high in table[["N", "N_lower", "N_upper"]].to_numpy()
-        ]
-    return shown
-
-
-def ranking_key(table: pd.DataFrame) -> str:
-    counted = " In brackets: how many parameters the design can identify, which is what AIC counts."
-    return NAME_KEY + counted * bool((table["n_params"] != table["n_estimable"]).any())
 
 
 def number(value: Any) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from lmte.fitting.record import FitRecord
 from lmte.inference.compare import Ranking
 from lmte.inference.study import StudyRecord
-from lmte.output import describe, text
+from lmte.output import describe, further, text
 
 
 def tag(name: str, content: Any, attributes: str = "") -> str:
@@ -52,6 +52,12 @@ def list_html(lines: Iterable[str]) -> str:
     return f'<ul class="warnings">{items}</ul>' if items else ""
 
 
+def section_html(section: further.Section) -> str:
+    heading = tag("h3", section.heading) * bool(section.heading)
+    key = tag("p", section.key, ' class="key"') * bool(section.key)
+    return heading + table_html(section.table) + key + list_html(section.warnings)
+
+
 def estimates_html(fit: FitRecord) -> str:
     parts = []
     if sections := describe.sections(fit):
@@ -59,7 +65,10 @@ def estimates_html(fit: FitRecord) -> str:
         body = "".join(
             f"<tr>{tag('td', meaning, span)}</tr>" * bool(meaning) + _rows(rows) for meaning, rows in sections
         )
-        parts += [table_html(sections[0][1], body), tag("p", f"95% intervals. Flags: {describe.FLAG_KEY}.")]
+        parts += [
+            table_html(sections[0][1], body),
+            tag("p", f"95% intervals. Flags: {describe.FLAG_KEY}.", ' class="key"'),
+        ]
     if len(coefficients := text.formula_coefficients(fit)):
         parts += [tag("p", "Coefficients of the formulas, on the logit scale:"), table_html(coefficients)]
     if len(fit.abundance):
@@ -75,8 +84,9 @@ def fit_html(fit: FitRecord) -> str:
 
 
 def ranking_html(comparison: Ranking) -> str:
-    table = comparison.table
-    return table_html(describe.ranking_table(table)) + tag("p", describe.ranking_key(table))
+    return table_html(further.ranking_table(comparison)) + tag(
+        "p", further.ranking_key(comparison), ' class="key"'
+    )
 
 
 def comparison_html(comparison: Ranking) -> str:

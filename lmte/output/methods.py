@@ -7,10 +7,12 @@ import re
 from lmte.data import LinkedCounts, kind_of
 from lmte.fitting.penalty import sigma_of
 from lmte.fitting.record import FitRecord, effective_model, penalty_of
+from lmte.inference.compare import Ranking
+from lmte.inference.posterior import PosteriorRecord
 from lmte.model.covariates import own_names
 from lmte.model.spec import variables_of
 from lmte.observation.plan import kind_under
-from lmte.output import describe
+from lmte.output import describe, further
 from lmte.version import __version__
 
 _PAPER = (
@@ -31,7 +33,8 @@ _EFFECTS = {
 }
 
 
-def methods_paragraph(fit: FitRecord, n_models: int) -> tuple[str, list[str]]:
+def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None) -> tuple[str, list[str]]:
+    fit, n_models = next(iter(ranking.fits.values())), len(ranking.fits)
     facts = describe.data_facts(fit.data)
     design = f", in {facts['Design']}" if "Design" in facts else ""
     sentences = [
@@ -39,16 +42,22 @@ def methods_paragraph(fit: FitRecord, n_models: int) -> tuple[str, list[str]]:
         f"Skopalova, Belmont and Zhang, as implemented in lmte {__version__}."
     ]
     if n_models > 1:
-        criterion = "QAIC" if fit.c_hat > 1 else "AIC"
+        size = f" with a sample size of {ranking.sample_size:,.10g}" * ranking.criterion.endswith("c")
         sentences.append(
-            f"We ranked {n_models} models by {criterion}, counting the parameters that the design can "
-            "identify."
+            f"We ranked {n_models} models by {ranking.criterion}{size}, counting the parameters that the "
+            "design can identify."
         )
     if not isinstance(fit.data, LinkedCounts):
         which = "The best model" if n_models > 1 else "The model"
         sentences.append(f"{which}, {effective_model(fit)}, describes {_population(fit)}.")
     widened = f", widened for an overdispersion of {fit.c_hat:.2f}" * (fit.c_hat > 1)
     sentences += [_estimation(fit), f"Intervals are 95% Wald intervals on the logit or log scale{widened}."]
+    if posterior is not None:
+        sampler = further.posterior_facts(posterior)
+        sentences.append(
+            f"We then drew from the posterior with nutpie ({sampler['Sampler']}). "
+            f"The priors were: {sampler['Priors']}."
+        )
     paragraph = " ".join(sentences)
     return paragraph, [_PAPER] + [_THEREIN] * bool(re.search(r"(?:al\.|Arnason|Stobo) \d{4}", paragraph))
 

@@ -1,79 +1,217 @@
-"""One self-contained HTML page, for a fit or a comparison."""
+"""One self-contained HTML page, for a fit or a comparison: first the answer, and then the detail."""
 
 from __future__ import annotations
 
-import base64
-import importlib.util
-import io
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
-from lmte.data import LinkedCounts
+import pandas as pd
+
+from lmte.data import LinkedCounts, kind_of
 from lmte.files import write_atomically
-from lmte.fitting.record import FitRecord
-from lmte.inference.average import average_fits
+from lmte.fitting.record import FitRecord, details_of
+from lmte.inference.assumptions import assumptions
+from lmte.inference.average import AverageRecord, average_fits
 from lmte.inference.compare import Ranking
-from lmte.model.families import family_of
+from lmte.inference.dynamics import dynamics
+from lmte.inference.posterior import PosteriorRecord, sampling_faults
 from lmte.model.spec import Model
-from lmte.output import describe, html, text
-from lmte.output.html import tag
+from lmte.output import describe, further, html, pictures, text
+from lmte.output.answer import answer, choice_of_model, verdict
+from lmte.output.html import section_html, tag
 from lmte.output.methods import methods_paragraph
-from lmte.output.plots import figures, style
 
-MOST_DATA_ROWS = 500
+MOST_DATA_ROWS, MOST_MODELS, MOST_DRAWN = 500, 20, 3
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff }
-body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
-h2 { border-bottom: 1px solid #bbb; margin-top: 2.2rem }
+body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.7rem; line-height: 1.2; margin-bottom: .3rem }
+h2 { font-size: 1.3rem; border-bottom: 1px solid #bbb; margin-top: 2.4rem }
+h3 { font-size: 1rem; margin: 1.6rem 0 .4rem }
+.key, figcaption { color: #555; font-size: .88rem }
+.answer p { font-size: 1.08rem; margin: 0 0 .7rem }
+.answer, .figures { display: grid; gap: .5rem 2rem; align-items: start }
+.answer, .figures { grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }
+.answer { margin-top: 1.4rem }
+figure { margin: 0 0 1rem; max-width: 32rem }
+img { width: 100% }
 .wide { overflow: auto }
 details .wide { max-height: 28rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .92rem }
 th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e6e6e6 }
 thead th { border-bottom: 2px solid #555 }
 tbody th { font-weight: normal }
-.family { background: #f2f2f2 }
+.family { background: #f2f2f2; white-space: normal }
 .warnings { background: #fff6e0; border-left: 4px solid #e69f00; padding: .6rem .8rem .6rem 2rem }
-img { width: 29rem; max-width: 100% }
+.verdict { background: #f2f2f2; border-left: 4px solid #888; padding: .6rem .8rem }
+.verdict.poor { background: #fff6e0; border-color: #e69f00 }
 summary { cursor: pointer; margin: .5rem 0 }
+@media (max-width: 30rem) { th, td { padding: .15rem .4rem } table { font-size: .85rem } }
+@media print {
+  html { font-size: 10pt }
+  body { font-size: 1rem; max-width: none; margin: 0; padding: 0 }
+  .answer, .figures { grid-template-columns: 1fr 1fr }
+  .wide, details .wide { overflow: visible; max-height: none }
+  th, td { padding: .1rem .45rem }
+  tbody th { white-space: normal }
+  figure, tr, li { break-inside: avoid }
+  h2, h3, summary { break-after: avoid }
+  details:not([open]) { display: none }
+}
 """
 # The page may show its own pictures and nothing else, whatever a label holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
+class Extras(NamedTuple):
+    """Results that a user asked for, to be shown with the rest."""
+
+    predictions: Sequence[pd.DataFrame] = ()
+    histories: pd.DataFrame | None = None
+    posterior: PosteriorRecord | None = None
+
+
 def write_report(
-    result: FitRecord | Ranking, path: str | os.PathLike[str], reading: Sequence[str] = ()
+    result: FitRecord | Ranking,
+    path: str | os.PathLike[str],
+    reading: Sequence[str] = (),
+    extras: Extras | None = None,
 ) -> None:
     """`reading` holds the notes on how the data's file was understood."""
-    comparison = result if isinstance(result, Ranking) else Ranking([result])
-    (name, best), *others = comparison.fits.items()
-    warnings = text.ranking_warnings(comparison) if others else list(best.warnings)
-    body = [tag("h1", "Capture-recapture analysis"), tag("h2", "Data as read"), _data(best, reading)]
-    body += [tag("h2", "Warnings"), html.list_html(warnings) or tag("p", "None.")]
-    if others:
-        body += [tag("h2", "Ranking"), html.ranking_html(comparison)]
-    body += [tag("h2", f"Estimates: {name}"), _facts(best), html.estimates_html(best)]
-    body += [
-        _folded(f"Estimates: {other}", _facts(fit) + html.list_html(fit.warnings) + html.estimates_html(fit))
-        for other, fit in others
-    ]
-    if others and best.converged and isinstance(best.model, Model):
-        body.append(
-            _folded("Model-averaged estimates", tag("pre", text.average_summary(average_fits(comparison))))
-        )
-    paragraph, references = methods_paragraph(best, len(others) + 1)
-    body += [tag("h2", "Plots"), _plots(comparison), tag("h2", "Methods"), tag("p", paragraph)]
-    body += ["<ul>", *(tag("li", reference) for reference in references), "</ul>"]
+    page = _Page(result if isinstance(result, Ranking) else Ranking([result]), extras or Extras())
+    sections = {
+        "Warnings": page.warnings(),
+        "Ranking": page.ranking(),
+        f"Estimates: {page.name}": page.estimates(),
+        "Posterior": page.posterior(),
+        "Dynamics": page.dynamics(),
+        "Predictions": page.predictions(),
+        "Checks of the model": page.checks(),
+        "Other models": page.others(),
+        "Data as read": page.data(reading),
+        "Methods": page.methods(),
+    }
+    body = [tag("h1", "Capture-recapture analysis"), *page.opening()]
+    body += [tag("h2", name) + content for name, parts in sections.items() if (content := "".join(parts))]
     head = (
         f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>lmte report</title><style>{_STYLE}</style>"
     )
-    write_atomically(
-        path,
-        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
-        + "\n".join(body)
-        + "\n</body></html>\n",
-    )
+    lines = ["<!doctype html>", f'<html lang="en"><head>{head}</head><body>', *body, "</body></html>", ""]
+    write_atomically(path, "\n".join(lines))
+
+
+class _Page:
+    """Each method gives the parts of a section, and none if it has nothing to say."""
+
+    def __init__(self, ranking: Ranking, extras: Extras) -> None:
+        self._ranking, self._extras = ranking, extras
+        (self.name, self._best), *self._others = ranking.fits.items()
+        self._leading = dict(list(ranking.fits.items())[:MOST_DRAWN])
+        self._is_usable = self._best.converged and isinstance(self._best.model, Model)
+        self._is_ranked = bool(self._others) or len(ranking.failures) > 0
+        self._average: AverageRecord | None = (
+            average_fits(ranking) if self._others and self._is_usable else None
+        )
+        has_histories = isinstance(self._best.model, Model) and kind_of(self._best.data) == "histories"
+        self._assumptions = assumptions(self._best.data) if has_histories else None
+
+    def opening(self) -> Iterator[str]:
+        best, posterior = self._best, self._extras.posterior
+        facts = describe.data_facts(best.data)
+        about = "; ".join(facts[name] for name in ("Data", "Design") if name in facts)
+        yield tag("p", f"{about[0].upper()}{about[1:]}.", ' class="key"')
+        sentences = answer(best, posterior or best)
+        if self._others and best.converged:
+            sentences.append(choice_of_model(self._ranking, None if posterior else self._average))
+        if posterior:
+            sentences.append("The estimates are posterior means, and the intervals are credible intervals.")
+        words = "".join(tag("p", sentence) for sentence in sentences)
+        yield f'<div class="answer"><div>{words}</div>{pictures.main_picture(self._leading, posterior)}</div>'
+        if best.converged:
+            fits, judgement = verdict(best, self._assumptions)
+            yield tag("p", judgement, f' class="verdict{"" if fits else " poor"}"')
+        urgent = [note.text for note in details_of(best).notes if note.urgent]
+        yield html.list_html(urgent + (sampling_faults(posterior) if posterior else []))
+
+    def warnings(self) -> Iterator[str]:
+        yield html.list_html(self._best.warnings) or tag("p", "None.")
+
+    def ranking(self) -> Iterator[str]:
+        if self._is_ranked:
+            yield html.ranking_html(self._ranking)
+            yield html.list_html(text.ranking_warnings(self._ranking, only_urgent=True))
+        if further.has_shared_effects(self._ranking):
+            yield section_html(further.effects_section(self._ranking))
+
+    def estimates(self) -> Iterator[str]:
+        yield _facts(self._best) + html.estimates_html(self._best)
+        yield _side_by_side(pictures.family_pictures(self._leading))
+
+    def posterior(self) -> Iterator[str]:
+        if posterior := self._extras.posterior:
+            yield html.facts_html(further.posterior_facts(posterior))
+            yield from map(section_html, further.posterior_sections(posterior))
+
+    def dynamics(self) -> Iterator[str]:
+        if self._is_usable and self._best.data.design.n_periods > 1:
+            posterior = self._extras.posterior
+            section = further.dynamics_section(posterior.dynamics if posterior else dynamics(self._best))
+            yield section_html(section._replace(heading="")) if len(section.table.columns) else ""
+
+    def predictions(self) -> Iterator[str]:
+        yield _side_by_side(pictures.prediction_pictures(self._best, self._extras.predictions))
+        for section in map(further.prediction_section, self._extras.predictions):
+            yield _folded(section.heading, html.table_html(section.table), len(section.table) <= 25)
+
+    def checks(self) -> Iterator[str]:
+        if pictures.main_subject(self._best) != "residuals":
+            yield pictures.residuals_picture(self._best)
+        if self._assumptions is not None:
+            yield section_html(further.assumptions_section(self._assumptions))
+        if self._extras.histories is not None:
+            yield section_html(further.histories_section(self._extras.histories))
+
+    def others(self) -> Iterator[str]:
+        if average := self._average:
+            tables = [
+                average.estimates,
+                *[describe.abundance_table(average.abundance)] * bool(len(average.abundance)),
+            ]
+            key = tag("p", text.AVERAGE_KEY, ' class="key"')
+            yield _folded("Model-averaged estimates", key + "".join(map(html.table_html, tables)))
+        for name, fit in self._others[:MOST_MODELS]:
+            yield _folded(name, _facts(fit) + html.list_html(fit.warnings) + html.estimates_html(fit))
+        if self._others:
+            shown = f"The first {MOST_MODELS} are shown. " * (len(self._others) > MOST_MODELS)
+            yield tag(
+                "p", f"{shown}On screen, each unfolds; only those unfolded are printed.", ' class="key"'
+            )
+
+    def data(self, reading: Sequence[str]) -> Iterator[str]:
+        data = self._best.data
+        yield html.facts_html(describe.data_facts(data))
+        yield from (tag("p", note) for note in reading)
+        if not isinstance(data, LinkedCounts):
+            table = data.to_frame()
+            rows = len(table)
+            caption = (
+                f"The first {MOST_DATA_ROWS} of {rows:,} rows"
+                if rows > MOST_DATA_ROWS
+                else f"All {rows} rows"
+            )
+            yield _folded(caption, html.table_html(table.head(MOST_DATA_ROWS), index=False), rows <= 25)
+
+    def methods(self) -> Iterator[str]:
+        paragraph, references = methods_paragraph(self._ranking, self._extras.posterior)
+        yield tag("p", paragraph)
+        yield "<ul>" + "".join(tag("li", reference) for reference in references) + "</ul>"
+
+
+def _side_by_side(figures: Iterable[str]) -> str:
+    return f'<div class="figures">{joined}</div>' if (joined := "".join(figures)) else ""
 
 
 def _folded(caption: str, content: str, opened: bool = False) -> str:
@@ -81,56 +219,7 @@ def _folded(caption: str, content: str, opened: bool = False) -> str:
 
 
 def _facts(fit: FitRecord) -> str:
+    described = ("Model", *describe.data_facts(fit.data))
     return html.facts_html(
-        {
-            name: value
-            for name, value in describe.fit_facts(fit).items()
-            if name in ("Method", "Fit", "Criteria")
-        }
+        {name: own for name, own in describe.fit_facts(fit).items() if name not in described}
     )
-
-
-def _data(fit: FitRecord, reading: Sequence[str]) -> str:
-    parts = [html.facts_html(describe.data_facts(fit.data)), *(tag("p", note) for note in reading)]
-    if not isinstance(fit.data, LinkedCounts):
-        table = fit.data.to_frame()
-        caption = (
-            f"The first {MOST_DATA_ROWS} of {len(table):,} rows"
-            if len(table) > MOST_DATA_ROWS
-            else f"All {len(table)} rows"
-        )
-        shown = html.table_html(table.head(MOST_DATA_ROWS), index=False)
-        parts.append(_folded(caption, shown, len(table) <= 25))
-    return "".join(parts)
-
-
-def _plots(comparison: Ranking) -> str:
-    if importlib.util.find_spec("matplotlib") is None:
-        return tag(
-            "p", "The plots need matplotlib. Run `pip install matplotlib`, and write the report again."
-        )
-    from matplotlib.figure import Figure
-
-    leading = dict(list(comparison.fits.items())[:3])
-    best = next(iter(leading.values()))
-    subjects = ["residuals"]
-    if isinstance(best.model, Model):
-        families = {family_of(name) for fit in leading.values() for name in fit.estimates.index}
-        subjects = (
-            ["abundance"] * bool(len(best.abundance))
-            + [family for family in style.FAMILIES if family in families]
-            + subjects
-        )
-    images = []
-    for subject in subjects:
-        figure = Figure(figsize=style.SIZE, layout="constrained")
-        figures.of_fits(
-            best if subject in ("abundance", "residuals") else leading, subject, figure.subplots()
-        )
-        picture = io.BytesIO()
-        figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
-        encoded = base64.b64encode(picture.getvalue()).decode()
-        images.append(f'<img alt="Plot of {subject}" src="data:image/svg+xml;base64,{encoded}">')
-    return tag(
-        "p", "Bars are 95% intervals. Abundance and expected counts are those of the best model."
-    ) + "".join(images)

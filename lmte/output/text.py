@@ -7,14 +7,20 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from lmte.fitting.record import FitRecord, details_of
+from lmte.fitting.record import FitRecord, details_of, effective_model
 from lmte.inference.average import AverageRecord
 from lmte.inference.bootstrap import BootstrapRecord
 from lmte.inference.compare import Ranking
+from lmte.inference.posterior import PosteriorRecord, origin_of
 from lmte.inference.study import StudyRecord
-from lmte.output import describe
+from lmte.output import describe, further
 
 WIDTH = 100
+AVERAGE_KEY = (
+    "weight: the share of the weight held by the models that have this value. "
+    "confounded: the part of it from models in which the penalty settles the value. "
+    "A dash: the models with most of the weight cannot estimate it."
+)
 
 
 class Text(str):
@@ -48,6 +54,18 @@ def bullets(heading: str, lines: Iterable[str]) -> list[str]:
     return ["\n".join([heading, *items])] if items else []
 
 
+def section_text(section: further.Section) -> str:
+    lines = [section.heading, estimates_text(section.table), *textwrap.wrap(section.key, WIDTH)]
+    return "\n\n".join(["\n".join(lines), *bullets("Warnings", section.warnings)])
+
+
+def posterior_summary(posterior: PosteriorRecord, with_data: bool = True) -> str:
+    fit, facts = origin_of(posterior)[0], further.posterior_facts(posterior)
+    if with_data:
+        facts = {"Model": str(effective_model(fit))} | describe.data_facts(fit.data) | facts
+    return "\n\n".join([facts_text(facts), *map(section_text, further.posterior_sections(posterior))])
+
+
 def fit_summary(fit: FitRecord) -> str:
     parts = [facts_text(describe.fit_facts(fit))]
     if sections := describe.sections(fit):
@@ -77,36 +95,33 @@ def abundance_text(abundance: pd.DataFrame) -> str:
 
 
 def comparison_summary(comparison: Ranking) -> str:
-    fits, table = list(comparison.fits.items()), comparison.table
+    fits = list(comparison.fits.items())
     facts = describe.data_facts(fits[0][1].data) | describe.method_facts(fits[0][1])
     parts = [
         facts_text(facts),
-        estimates_text(describe.ranking_table(table)),
-        textwrap.fill(describe.ranking_key(table), WIDTH),
+        estimates_text(further.ranking_table(comparison)),
+        textwrap.fill(further.ranking_key(comparison), WIDTH),
     ]
+    if further.has_shared_effects(comparison):
+        parts.append(section_text(further.effects_section(comparison)))
     return "\n\n".join(parts + bullets("Warnings", ranking_warnings(comparison)))
 
 
-def ranking_warnings(comparison: Ranking) -> list[str]:
-    """All those of the models that carry weight, and the urgent ones of the rest."""
+def ranking_warnings(comparison: Ranking, only_urgent: bool = False) -> list[str]:
+    """Why models failed; all the warnings of those that carry weight, and the urgent ones of the rest."""
     weights = comparison.table["weight"]
-    return [
+    return [f"{name} could not be fitted. {reason}" for name, reason in comparison.failures.items()] + [
         f"{name}: {note.text}"
         for name, fit in comparison.fits.items()
         for note in details_of(fit).notes
-        if note.urgent or weights[name] > 0.01
+        if note.urgent or (weights[name] > 0.01 and not only_urgent)
     ]
 
 
 def average_summary(average: AverageRecord) -> str:
-    key = (
-        "weight: the share of the AIC weight held by the models that have this value. "
-        "confounded: the part of it from models in which the penalty settles the value. "
-        "A dash: the models with most of the weight cannot estimate it."
-    )
     parts = [
         "Model-averaged estimates, with unconditional 95% "
-        f"intervals\n{estimates_text(average.estimates)}\n{textwrap.fill(key, WIDTH)}"
+        f"intervals\n{estimates_text(average.estimates)}\n{textwrap.fill(AVERAGE_KEY, WIDTH)}"
     ]
     return "\n\n".join(parts + ([abundance_text(average.abundance)] if len(average.abundance) else []))
 

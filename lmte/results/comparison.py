@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from lmte.data import Data
-from lmte.errors import ModelError
+from lmte.errors import LmteWarning, ModelError
 from lmte.inference.average import AverageRecord, average_fits
-from lmte.inference.compare import Ranking, fit_all
+from lmte.inference.compare import Ranking, fit_all, is_corrected
+from lmte.inference.prediction import RANGE, predict_average
 from lmte.model.spec import Model
 from lmte.output.html import comparison_html
 from lmte.output.plots.figures import of_fits
+from lmte.output.plots.predictions import prediction
 from lmte.output.report import write_report
 from lmte.output.text import Text, average_summary, comparison_summary
 from lmte.results.fit import Fit
@@ -22,6 +27,12 @@ from lmte.results.fit import Fit
 @dataclass(frozen=True, repr=False, eq=False)
 class Average(AverageRecord):
     __doc__ = AverageRecord.__doc__
+
+    _ranking: Ranking
+
+    def predict(self, family: str, /, **values: Any) -> pd.DataFrame:
+        """As `Fit.predict`, with the columns `weight` and `confounded` too."""
+        return predict_average(self._ranking, family, values)
 
     def __repr__(self) -> str:
         return average_summary(self)
@@ -34,13 +45,15 @@ class Comparison(Ranking[Fit]):
         """Estimates averaged over the models by their weights, with intervals that allow for the choice of
         model.
         """
-        return Average(**vars(average_fits(self)))
+        return Average(**vars(average_fits(self)), _ranking=self)
 
     def summary(self) -> str:
         return Text(comparison_summary(self))
 
-    def plot(self, what: str | None = None, ax: Any = None) -> Any:
-        """As `Fit.plot`, for every model side by side."""
+    def plot(self, what: str | None = None, ax: Any = None, *, against: str | None = None) -> Any:
+        """As `Fit.plot`, for every model side by side; or `against` a variable, their average."""
+        if against is not None:
+            return prediction(predict_average(self, str(what), {against: RANGE}), ax)
         return of_fits(self, what, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -59,25 +72,46 @@ def compare(
     models: Iterable[Model] | Mapping[str, Model] | None = None,
     *,
     c_hat: float | None = None,
+    criterion: str = "aic",
+    sample_size: float | None = None,
+    workers: int | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Comparison:
-    """Fit several models to the same data, and rank them by AIC.
+    """Fit several models to the same data, and rank them.
+
+    A model that cannot be fitted is listed in `.failures`, and the rest are ranked.
 
     Args:
         data: The data; or fits already made, which are then only ranked.
-        models: A list of models, or a mapping from names to models. By default the paper's six, less any
-            for which the design is too short.
+        models: A list of models, such as `lmte.models` makes, or a mapping from names to models. By default
+            the paper's six, less any for which the design is too short.
         c_hat: An overdispersion. The ranking is then by QAIC, and intervals are widened.
+        criterion: "aic" or "aicc". With a c-hat they are "qaic" and "qaicc", and may be called so.
+        sample_size: That of AICc; by default the number of animals marked.
+        workers: The number of processes; by default one for each core, once the work proves long enough.
         progress: Whether to show a progress bar; by default, on a terminal when the work is long.
         options: The other arguments of `lmte.fit`.
     """
+    is_corrected(criterion, sample_size)
     if isinstance(data, Data) or not isinstance(data, list | tuple):
-        fits = [Fit(**vars(record)) for record in fit_all(data, models, progress, options)]
+        records, failures = fit_all(data, models, workers, progress, options)
+        fits = [Fit(**vars(record)) for record in records]
     else:
-        fits = list(data)
+        fits, failures = list(data), {}
         if models is not None or options or not all(isinstance(fit, Fit) for fit in fits):
             raise ModelError("Give compare either data, with models and options, or a list of fits alone.")
     if not fits:
         raise ModelError("There are no models to compare. Give at least one.")
-    return Comparison(fit if c_hat is None else fit.adjusted(c_hat) for fit in fits)
+    adjusted = [fit if c_hat is None else fit.adjusted(c_hat) for fit in fits]
+    result = Comparison(adjusted, criterion, sample_size, failures)
+    if criterion.lower().startswith("q") and c_hat is None and fits[0].c_hat == 1:
+        message = (
+            f"No c_hat was given, so {criterion} is {result.criterion}. fit.goodness_of_fit() estimates one."
+        )
+        warnings.warn(message, LmteWarning, stacklevel=2)
+    if failures:
+        name, reason = next(iter(failures.items()))
+        message = f"{len(failures)} of the models could not be fitted; .failures lists them. {name}: {reason}"
+        warnings.warn(message, LmteWarning, stacklevel=2)
+    return result

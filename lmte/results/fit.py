@@ -16,16 +16,22 @@ from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import announce, checked_penalty, checked_starts, fit_quietly
 from lmte.fitting.record import FitRecord, Settings
 from lmte.inference.bootstrap import BootstrapRecord, refit_simulations
+from lmte.inference.dynamics import dynamics
 from lmte.inference.goodness import GoodnessOfFit, residuals
+from lmte.inference.history_table import history_table
 from lmte.inference.intervals import ProfileRecord, approximation_error, profile
+from lmte.inference.nuts import Sampling
+from lmte.inference.prediction import RANGE, predict
 from lmte.model.spec import Model
 from lmte.observation.custom import CustomModel
 from lmte.output.html import fit_html
 from lmte.output.plots import diagnostics
 from lmte.output.plots.figures import of_fits
+from lmte.output.plots.predictions import prediction
 from lmte.output.report import write_report
 from lmte.output.saving import read_saved, save
 from lmte.output.text import Text, bootstrap_summary, fit_summary
+from lmte.results.posterior import Posterior, sample
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,8 +100,56 @@ class Fit(FitRecord):
         """How far the saddlepoint moved each estimate from the exact likelihood's, in standard errors."""
         return approximation_error(self)
 
-    def plot(self, what: str | None = None, ax: Any = None) -> Any:
-        """Draw "abundance", "residuals" or a family such as "phi", and return the axes."""
+    @property
+    def dynamics(self) -> pd.DataFrame:
+        """By period: the number really `present`, `growth`, `recruitment`, `mean_stay` and `time_away`.
+
+        Each has `_se`, `_lower`, `_upper` and `_confounded`. As survival does, the last four concern the
+        interval after the period.
+        """
+        return dynamics(self)
+
+    def predict(self, family: str, /, **values: Any) -> pd.DataFrame:
+        """A family such as "phi" at every combination of the variables' values, with 95% intervals.
+
+        A variable takes a value, a list, or "range" for that of the data. One that is left out takes every
+        level if it is a factor, and its mean if it is a number.
+        """
+        return predict(self, family, values)
+
+    def predict_histories(self, histories: Any = None) -> pd.DataFrame:
+        """The `probability` and `expected` count of each history that was seen, or of those given."""
+        return history_table(self, histories)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int = 1,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        tune: int = 300,
+        target_accept: float = 0.8,
+        workers: int | None = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Draw from the posterior by NUTS. It needs the `bayes` extra.
+
+        Args:
+            draws, tune: How many draws each chain keeps, and how many it first spends on tuning.
+            seed: One seed gives the same draws however the work is shared out.
+            priors: By family, row or coefficient: an outside estimate as (mean, se), or text such as
+                "beta(8, 2)". The penalty is the prior of the rest, and N's is proportional to 1/N.
+            target_accept: Raise it, up to 0.99, if there are divergences.
+            workers, progress: As in `lmte.compare`.
+        """
+        sampling = Sampling(draws, chains, seed, tune, target_accept, {} if priors is None else priors)
+        return sample(self, sampling, workers, progress)
+
+    def plot(self, what: str | None = None, ax: Any = None, *, against: str | None = None) -> Any:
+        """Draw "abundance", "residuals" or a family such as "phi", by time or `against` a variable."""
+        if against is not None:
+            return prediction(predict(self, str(what), {against: RANGE}), ax)
         return of_fits(self, what, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:

@@ -1,4 +1,4 @@
-"""Residuals and profiles."""
+"""Residuals, profiles and posteriors."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from lmte.fitting.record import FitRecord
 from lmte.inference import goodness
 from lmte.inference.intervals import ProfileRecord
+from lmte.model.spec import require_choice
 from lmte.output.plots.style import (
     COLOURS,
     axes_for,
@@ -63,3 +65,20 @@ def profile(result: ProfileRecord, ax: Any = None) -> Any:
     ax.vlines(ends, 0, cutoff, color="0.4", linestyle=":", linewidth=0.8)
     ax.set(xlabel=literal(result.name), ylabel="Profile deviance", ylim=(0, 1.5 * cutoff))
     return with_legend(ax)
+
+
+def posterior(draws: pd.DataFrame, name: str | None = None, ax: Any = None) -> Any:
+    """The draws of one parameter. Chains that agree have outlines that agree."""
+    name = draws.columns[0] if name is None else name
+    require_choice("The parameter to plot", name, tuple(draws.columns))
+    values, ax = draws[name], axes_for(ax)
+    low, high = values.quantile([0.001, 0.999], interpolation="nearest")
+    edges = np.histogram_bin_edges(values, 40, (low, high))
+    if (values == values.round()).all():
+        width = math.ceil((high - low + 1) / 40)
+        edges = np.arange(low - 0.5, high + width, width)
+    ax.hist(values, edges, density=True, color=COLOURS[0], alpha=0.35)
+    for _, chain in values.groupby(level="chain"):
+        ax.hist(chain, edges, density=True, histtype="step", color="0.35", linewidth=0.6)
+    ax.set(xlabel=literal(name), ylabel="Posterior density")
+    return ax

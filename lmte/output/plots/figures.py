@@ -56,7 +56,7 @@ def estimates(
     ax, design = axes_for(ax), first.data.design
     by_occasion = family not in ("gamma", *BY_INTERVAL) and not _process(first).by_period
     for i, (name, points) in enumerate(series.items()):
-        _draw_intervals(ax, points, i, len(series), name)
+        draw_intervals(ax, points, i, len(series), name)
     if by_occasion and 1 < design.n_periods < design.n_occasions:
         spans = [(k, span) for k, span in enumerate(calendar_of(design).spans, start=1) if span]
         for _, span in spans[1:]:
@@ -102,7 +102,7 @@ def abundance(
                 )
     ax = axes_for(ax)
     for i, (name, points) in enumerate(series.items()):
-        _draw_intervals(ax, points, i, len(series), name, connected=True)
+        draw_intervals(ax, points, i, len(series), name, connected=True)
     whole_ticks(ax, "Period")
     ax.set_ylabel("Animals" if len(named) == 1 else "Animals available")
     ax.set_ylim(bottom=0)
@@ -172,7 +172,7 @@ def _by_model(named: Mapping[str, FitRecord], family: str, ax: Any) -> Any:
     return ax
 
 
-def _draw_intervals(
+def draw_intervals(
     ax: Any, points: pd.DataFrame, i: int, count: int, name: str, connected: bool = False
 ) -> None:
     x, style = points["x"].to_numpy() + min(0.7 / count, 0.16) * (i - (count - 1) / 2), series_style(i)

@@ -1,0 +1,33 @@
+"""The likelihood leaves the numbering of hidden classes open, so a chain may swap them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lmte.fitting.problem import Problem
+from lmte.inference.nuts import Target
+from lmte.model.classes import in_order
+
+
+def with_classes_numbered(target: Target, draws: np.ndarray) -> np.ndarray:
+    """Each draw numbered as a fit is, unless a prior or a fixed value tells its classes apart."""
+    problem = target.problem
+    if not isinstance(problem, Problem) or "share" not in problem.plan.process.families:
+        return draws
+    parameters, numbered = problem.parameters, draws.copy()
+    slots = [
+        {name: problem.tape.slots(own.values()) for name, own in group.items()} for group in parameters.rates
+    ]
+    program = problem.tape.compile()
+    for i, theta in enumerate(draws):
+        values = program.values(theta).clip(1e-300, 1 - 1e-15)
+        rates = [
+            {name: dict(zip(own, values[where[name]].tolist())) for name, own in group.items()}
+            for group, where in zip(parameters.rates, slots)
+        ]
+        if (ordered := in_order(parameters.process, rates)) != rates:
+            swapped = parameters.free.start([own | {"N": {(): 1.0}} for own in ordered])
+            swapped[problem.size_indices] = theta[problem.size_indices]
+            if abs(target(swapped)[0] - target(theta)[0]) < 1e-3:
+                numbered[i] = swapped
+    return numbered

@@ -1,0 +1,131 @@
+"""The answer of an analysis, in a few plain sentences."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from lmte.fitting.record import FitRecord, effective_model
+from lmte.inference.average import AverageRecord
+from lmte.inference.compare import Ranking
+from lmte.model.families import BY_INTERVAL, family_of
+from lmte.model.spec import Model, split_name
+from lmte.output.further import with_interval
+
+_MOST_LISTED = 4
+# With less weight than this, the best model is not the whole answer.
+_CLEAR_WINNER = 0.9
+
+
+def answer(fit: FitRecord, source: Any) -> list[str]:
+    """`source` has the `estimates` and the `abundance`: it is the fit, or its posterior."""
+    if not fit.converged:
+        return ["The fit did not converge, so there is no answer, and none of the numbers below can be used."]
+    if not isinstance(fit.model, Model):
+        return list(_sizes(source.estimates, "The population is estimated at {} animals."))
+    model, estimates = effective_model(fit), source.estimates
+    is_open = not model.closed and fit.data.design.n_periods > 1
+    whole = "An estimated {} animals used the study area at some time during the study."
+    sentences = list(_sizes(estimates, whole if is_open else "The population is estimated at {} animals."))
+    if "N" not in estimates.index and fit.settings.conditional:
+        sentences.append("This analysis follows the marked animals alone, so it does not estimate abundance.")
+    if is_open or model.emigration != "none":
+        sentences += _numbers_by_period(source.abundance)
+    unit = "over one unit of time" if set(fit.data.design.intervals) - {1} else "from one period to the next"
+    subjects = {"phi": f"Survival {unit}", "alpha": "The chance of being away in the next period"}
+    if not is_open:
+        subjects["p"] = "The chance of capture on one occasion"
+    flags = fit.estimability
+    doubtful = flags["confounded"] | flags["mostly_penalty"] if source is fit else flags["confounded"]
+    for family, subject in subjects.items():
+        rows = estimates[[family_of(name) == family for name in estimates.index]]
+        if len(rows):
+            sentences.append(_rate(subject, rows, doubtful[rows.index]))
+    return sentences
+
+
+def choice_of_model(ranking: Ranking, average: AverageRecord | None) -> str:
+    (name, _), weight = next(iter(ranking.fits.items())), ranking.table["weight"].iloc[0]
+    words = (
+        f"These figures are from the best of {len(ranking.fits)} models, {name}, which has {weight:.0%} of "
+        f"the {ranking.criterion} weight."
+    )
+    if average is not None and weight < _CLEAR_WINNER and "N" in average.estimates.index:
+        words += f" Averaged over the models, the total is {_figure(average.estimates.loc['N'], 0)}."
+    return words
+
+
+def _figure(row: Any, digits: int) -> str:
+    return with_interval(row["estimate"], row["lower"], row["upper"], digits)
+
+
+def _sizes(estimates: pd.DataFrame, sentence: str) -> Iterator[str]:
+    if "N" not in estimates.index:
+        return
+    row = estimates.loc["N"]
+    interval = f"95% interval {row['lower']:,.0f} to {row['upper']:,.0f}"
+    known = "the data give it no interval" if math.isnan(row["se"]) else interval
+    yield sentence.format(f"{row['estimate']:,.0f}").replace(" animals", f" animals ({known})", 1)
+    groups = estimates[[name.startswith("N[") for name in estimates.index]]
+    if 0 < len(groups) <= _MOST_LISTED:
+        listed = (f"{_figure(own, 0)} {_place(str(name))}" for name, own in groups.iterrows())
+        yield f"That is {_joined(list(listed))}."
+
+
+def _numbers_by_period(abundance: pd.DataFrame) -> list[str]:
+    table = abundance[["available", "available_lower", "available_upper"]].dropna()
+    if len(table) < 2:
+        return []
+    ends = []
+    for key in (table["available"].idxmin(), table["available"].idxmax()):
+        where = f"for {key[0]} in period {key[1]}" if isinstance(key, tuple) else f"in period {key}"
+        estimate, lower, upper = table.loc[key].to_numpy().tolist()
+        ends.append(f"{with_interval(estimate, lower, upper, 0)} {where}")
+    return [f"The number in the area at one time ranged from {ends[0]} to {ends[1]}."]
+
+
+def _rate(subject: str, rows: pd.DataFrame, doubtful: pd.Series) -> str:
+    sound = rows[~doubtful & rows["se"].notna()]
+    if sound.empty:
+        return f"{subject} is not determined by these data."
+    digits = 2 if sound["estimate"].between(0.02, 0.98).all() else 3
+    values = {name: f"{_figure(row, digits)} {_place(str(name))}".strip() for name, row in sound.iterrows()}
+    if len(sound) <= 2:
+        words = f"was {_joined(list(values.values()))}"
+    else:
+        words = f"ranged from {values[sound['estimate'].idxmin()]} to {values[sound['estimate'].idxmax()]}"
+    left_out = len(rows) - len(sound)
+    return (
+        f"{subject} {words}"
+        + f"; the data do not determine {left_out} of its {len(rows)} values" * bool(left_out)
+        + "."
+    )
+
+
+def _place(name: str) -> str:
+    """phi[2,Female] is "after period 2 for Female"."""
+    family, parts = split_name(name)
+    times = (
+        [] if family == "N" else [part for part in parts[: 1 + (family not in BY_INTERVAL)] if part.isdigit()]
+    )
+    whose = ", ".join(part.strip("'") for part in parts[len(times) :])
+    when = ["after period {}" if family in BY_INTERVAL else "in period {}", "on occasion {}"]
+    return " ".join([*map(str.format, when, times), *[f"for {whose}"] * bool(whose)])
+
+
+def _joined(parts: list[str]) -> str:
+    return " and ".join([", ".join(parts[:-1]), parts[-1]] if len(parts) > 1 else parts)
+
+
+def verdict(fit: FitRecord, assumptions: pd.DataFrame | None) -> tuple[bool, str]:
+    """Whether nothing speaks against the model, and that in words."""
+    rejected = (
+        [] if assumptions is None else assumptions.index[assumptions["remedy"] != ""].get_level_values("test")
+    )
+    words = "Whether the model fits has not been tested: fit.goodness_of_fit() does that."
+    if len(rejected):
+        words += f" The histories fail these tests of assumptions: {', '.join(dict.fromkeys(rejected))}."
+    return not len(rejected), words

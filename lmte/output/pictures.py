@@ -1,0 +1,104 @@
+"""The report's figures, as pictures inside the page."""
+
+from __future__ import annotations
+
+import base64
+import importlib.util
+import io
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from lmte.errors import LmteWarning
+from lmte.fitting.record import FitRecord
+from lmte.inference.prediction import RANGE, numeric_variables, predict
+from lmte.model.families import family_of
+from lmte.model.spec import Model
+from lmte.output.html import tag
+from lmte.output.plots import diagnostics, figures, style
+from lmte.output.plots.predictions import prediction
+
+_SIZE = (5.4, 3.5)
+_RESIDUALS = "Observed against expected counts. If the model fits, about 19 in 20 lie in the band."
+_MISSING = "The figures need matplotlib. Run `pip install matplotlib`, and write the report again."
+
+
+def picture(caption: str, draw: Callable[..., Any], height: float = _SIZE[1]) -> str:
+    if importlib.util.find_spec("matplotlib") is None:
+        return ""
+    from matplotlib.figure import Figure
+
+    figure, image = Figure(figsize=(_SIZE[0], height), layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots())
+    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return f'<figure><img alt="{escape(caption)}" src="{source}">{tag("figcaption", caption)}</figure>'
+
+
+def main_subject(fit: FitRecord) -> str:
+    """What shows the answer best."""
+    families = {family_of(name) for name in fit.estimates.index}
+    if not isinstance(fit.model, Model):
+        return "N" if "N" in families else "residuals"
+    if len(fit.abundance) and fit.abundance.index.get_level_values("period").max() > 1:
+        return "abundance"
+    return next((family for family in ("N", "phi", "p") if family in families), "residuals")
+
+
+def main_picture(fits: Mapping[str, FitRecord], posterior: Any) -> str:
+    best = next(iter(fits.values()))
+    subject = main_subject(best)
+    if subject == "residuals":
+        drawn = residuals_picture(best)
+    elif subject == "abundance":
+        caption = (
+            "Animals available in the study area, and alive anywhere if that differs, with 95% intervals."
+        )
+        source = best if posterior is None else {"": posterior}
+        drawn = picture(caption, partial(figures.abundance, source))
+    elif posterior is not None:
+        name = posterior.estimates.index[0]
+        drawn = picture(f"The posterior of {name}.", partial(diagnostics.posterior, posterior.draws, name))
+    elif subject == "N":
+        rows = sum(family_of(name) == "N" for fit in fits.values() for name in fit.estimates.index)
+        caption = "The size of the population, with its 95% interval."
+        drawn = picture(caption, partial(figures.estimates, fits, "N"), 0.9 + 0.35 * rows)
+    else:
+        drawn = _family_picture({"": best}, subject)
+    return drawn or tag("p", _MISSING)
+
+
+def residuals_picture(fit: FitRecord) -> str:
+    return picture(_RESIDUALS, partial(diagnostics.residuals, fit))
+
+
+def family_pictures(fits: Mapping[str, FitRecord]) -> Iterator[str]:
+    best = next(iter(fits.values()))
+    families = {family_of(name) for fit in fits.values() for name in fit.estimates.index} - {
+        main_subject(best)
+    }
+    if isinstance(best.model, Model):
+        yield from (_family_picture(fits, family) for family in style.FAMILIES if family in families)
+
+
+def prediction_pictures(fit: FitRecord, asked: Sequence[pd.DataFrame]) -> Iterator[str]:
+    """Those that the user asked for, or else each family against each number in its formula."""
+    tables = list(asked)
+    if not tables and fit.converged and isinstance(fit.model, Model):
+        with warnings.catch_warnings():
+            # The fit's own warnings are on the page.
+            warnings.simplefilter("ignore", LmteWarning)
+            tables = [predict(fit, family, {name: RANGE}) for family, name in numeric_variables(fit)]
+    for table in tables:
+        if len(table) > 1 and table["estimate"].notna().any():
+            caption = f"Predicted {table.attrs['family']} against {table.index.names[0]}, with 95% intervals."
+            yield picture(caption, partial(prediction, table))
+
+
+def _family_picture(fits: Mapping[str, FitRecord], family: str) -> str:
+    subject = style.TITLES[family].split(",")[0]
+    return picture(f"{subject}, with 95% intervals.", partial(figures.estimates, fits, family))
