@@ -124,17 +124,7 @@ class PosteriorRecord:
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        arviz, rows = bayes_module("arviz"), []
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            for _, column in self._draws.items():
-                own = self._by_chain(column)
-                # R-hat needs two chains, so a single one is compared with itself in halves.
-                halves = own if len(own) > 1 else own[0, : own.size // 2 * 2].reshape(2, -1)
-                effective = (arviz.ess(own, method=method) for method in ("bulk", "tail"))
-                rows.append(
-                    [float(value) for value in (arviz.rhat(halves), *effective, np.ravel(arviz.mcse(own))[0])]
-                )
+        rows = [_checks(self._by_chain(column)) for _, column in self._draws.items()]
         index = pd.Index(self._draws.columns, name="parameter")
         return pd.DataFrame(rows, index, ["r_hat", "ess_bulk", "ess_tail", "mcse"])
 
@@ -202,6 +192,20 @@ def sampling_faults(posterior: PosteriorRecord) -> list[str]:
             "the posterior may have been missed. Raise target_accept, or give firmer priors."
         )
     return faults
+
+
+def _checks(draws: np.ndarray) -> list[float]:
+    """Of one parameter's draws, by chain."""
+    arviz = bayes_module("arviz")
+    # R-hat needs two chains, so a single one is compared with itself in halves.
+    chains = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        r_hat, error = arviz.rhat(chains), np.ravel(arviz.mcse(draws))[0]
+        effective = [arviz.ess(draws, method=method) for method in ("bulk", "tail")]
+    # Chains that are stuck in different places have no variance within, and ArviZ gives them no R-hat.
+    stuck = math.isnan(r_hat) and np.ptp(draws) > 0
+    return [float(value) for value in (math.inf if stuck else r_hat, *effective, error)]
 
 
 def origin_of(posterior: PosteriorRecord) -> tuple[FitRecord, Sampling]:

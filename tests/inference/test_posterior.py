@@ -129,7 +129,9 @@ def test_derived_quantities_come_from_the_draws(fit, posterior):
     assert dynamics.growth_lower[1] == pytest.approx(growth.quantile(0.025), rel=0.01)
     np.testing.assert_allclose(posterior.predict("phi", rain=5).iloc[0], posterior.estimates.loc["phi[2]"])
     assert (abs(dynamics.present - fit.dynamics.present) < 0.5 * dynamics.present_se).all()
-    np.testing.assert_allclose(dynamics.present_se, fit.dynamics.present_se, rtol=0.25)
+    # The posterior is wider than the Wald interval, but the catch narrows both alike.
+    narrowing = (own.dynamics.present_se / own.abundance.available_se for own in (posterior, fit))
+    np.testing.assert_allclose(*narrowing, rtol=0.1)
     trace = posterior.to_arviz()
     np.testing.assert_array_equal(trace.posterior["N"].to_numpy().ravel(), draws["N"])
     assert trace.sample_stats["diverging"].shape == (2, 300) and "phi: rain" in trace.posterior
