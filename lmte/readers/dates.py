@@ -81,8 +81,11 @@ def read_dates(column: Column, options: Options) -> list[datetime.date]:
         i = min(first_row[cell] for cell, date in found.items() if date is None)
         order = f"order that {_ORDERS[stated]} gives" if stated else "order of the others"
         weekday = ", or not on that weekday" * bool((parts := _parts(cells[i])) and parts.weekdays)
+        other = ", or give --year-first" * (
+            stated is not None and all(_date(cell, "ymd") for cell in first_row)
+        )
         raise column.error(
-            i, f"{cells[i]!r} is not a whole date in the {order}{weekday}. Write dates as 2024-05-31."
+            i, f"{cells[i]!r} is not a whole date in the {order}{weekday}. Write dates as 2024-05-31{other}."
         )
     chosen = _only_reading(column, first_row, _plausible(readings, column, options))
     _require_unconverted(column, first_row)
@@ -94,7 +97,7 @@ def read_dates(column: Column, options: Options) -> list[datetime.date]:
 def _plausible(readings: dict[str, Reading], column: Column, options: Options) -> dict[str, Reading]:
     """A year of two digits may come first or last. Days taken for years spread a study over decades."""
     others = {order: found for order, found in readings.items() if order != "ymd"}
-    if "ymd" not in readings or readings["ymd"] in others.values():
+    if "ymd" not in readings or readings["ymd"] in others.values() or (others and options.yearfirst is False):
         return others or readings
     cell = texts(column)[0]
     date = readings["ymd"][cell]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from lmte.data import calendar_of
 from lmte.errors import DataError
 from lmte.readers import cells, schedule
 from lmte.readers.dates import read_dates
@@ -47,11 +48,9 @@ def occasion_rows(table: Table, options: Options) -> tuple[Table, np.ndarray | N
     elif when is not None and (options.gap is not None or numbers is None):
         period, numbers = schedule.periods_of_dates(when, options), None
     else:
-        through = schedule.occasion_numbers(
-            table.need("occasion", "the occasion of each row"), np.zeros(len(table), dtype=np.int64)
-        )
-        sizes = options.occasions_for(through.max() + 1)
-        period = np.repeat(np.arange(len(sizes)), sizes)[through]
+        column = table.need("occasion", "the occasion of each row")
+        place = schedule.occasion_numbers(column, np.zeros(len(table), dtype=np.int64))
+        return _in_order(table, column, place, list(options.occasions_for(_reach(place.max() + 1, options))))
     if numbers is not None:
         occasion = schedule.occasion_numbers(numbers, period)
     else:
@@ -61,7 +60,23 @@ def occasion_rows(table: Table, options: Options) -> tuple[Table, np.ndarray | N
         )
     occasions = schedule.sizes_of(period, occasion)
     place = np.cumsum([0, *occasions])[period] + occasion
-    _require_distinct(numbers or periods or table.columns[0], place)
+    if len(occasions) == 1:
+        occasions = [_reach(occasions[0], options)]
+    return _in_order(table, numbers or periods or table.columns[0], place, occasions)
+
+
+def _reach(last: int, options: Options) -> int:
+    """The occasions of the study. Those after the last row count if the design has them as skipped."""
+    design = options.design
+    if design is None or last > design.n_occasions or calendar_of(design).sampled[last:].any():
+        return last
+    return design.n_occasions
+
+
+def _in_order(
+    table: Table, column: Column, place: np.ndarray, occasions: list[int]
+) -> tuple[Table, np.ndarray, list[int]]:
+    _require_distinct(column, place)
     return table.subset(np.argsort(place).tolist()), np.sort(place), occasions
 
 

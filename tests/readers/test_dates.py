@@ -49,6 +49,7 @@ def steps(read, cells, **options):
         ("24/04/03|24/06/03", {"yearfirst": True}, [61]),
         ("24-Apr-03|24-Jun-03", {"yearfirst": True}, [61]),
         ("24-04-03|24-04-04", {"dayfirst": True}, [366]),
+        ("24-04-03|24-04-04", {"yearfirst": False}, [366]),
     ],
 )
 def test_spellings(read, cells, options, expected):
@@ -63,6 +64,7 @@ def test_spellings(read, cells, options, expected):
         ("21-06-15|22-06-17|23-06-16", {}, "the day and the year could be swapped"),
         ("Wed 04/03/2024|Mon 06/03/2024", {"dayfirst": True}, "Row 2.* not on that weekday"),
         ("04/03/2024|06/13/2024", {"dayfirst": True}, "Row 3.* order that --day-first gives"),
+        ("24-04-03|24-06-03", {"dayfirst": False}, "or give --year-first"),
         ("04/03/2024|06/03/2024", {"yearfirst": True}, "Row 2.* order that --year-first gives"),
         ("2024-04-03|before 2024-06-03", {}, "Row 3.* not a whole date"),
         ("2024-04-03|June 2024", {}, "Row 3.* not a whole date"),

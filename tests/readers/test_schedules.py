@@ -96,6 +96,45 @@ def test_visits_that_start_again_are_not_merged():
         lmte.read(table)
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "expected", "marked"),
+    [
+        (
+            "period,occasion,marked,red,blue|1,1,9,,|1,2,5,4,|2,1,8,6,|2,2,2,3,1#1,1,7,,|2,1,3,2,",
+            {},
+            "11 11|10 10",
+            [7, 0, 3, 0],
+        ),
+        (
+            "period,marked,red,blue|1,9,,|1,5,4,|2,8,6,|2,2,3,1#1,7,,|1,1,1,|2,3,2,",
+            {},
+            "11 11|11 10",
+            [7, 1, 3, 0],
+        ),
+        ("year,marked,red,blue|2019,9,,|2020,5,4,#2020,7,,|2021,3,,2", {}, "1 1 0|0 1 1", [0, 7, 3]),
+        (
+            "date,marked,red|2020-05-01,9,|2021-05-01,5,4#2020-05-04,7,|2021-05-02,3,2",
+            {"gap": 0, "time_unit": 364},
+            "1 1|1 1",
+            [7, 3],
+        ),
+        ("caught,recaps|9,0|8,3|7,4#7,0|5,2", {}, "111|110", [7, 3, 0]),
+        (
+            "period,occasion,batch,count|1,1,marked,9|1,2,1,4|2,1,1,3#1,1,marked,7|2,1,1,2",
+            {},
+            "11 1|10 1",
+            [7, 0, 0],
+        ),
+    ],
+)
+def test_groups_of_batch_counts_have_their_own_rows(read, text, options, expected, marked):
+    (header, *first), second = (part.split("|") for part in text.split("#"))
+    rows = [f"site,{header}", *(f"a,{row}" for row in first), *(f"b,{row}" for row in second)]
+    data = read("\n".join(rows), groups="site", **options)
+    assert "|".join(schedules(data).values()) == expected and data["b"].marked.tolist() == marked
+    assert set(data.design.intervals) <= {1}
+
+
 SURVEYS = (
     "Survey date,Trap nights\n2024-05-01,40\n2024-05-02,50\n2024-05-03,45\n2024-06-20,40\n2024-06-21,30\n"
 )
