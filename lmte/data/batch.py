@@ -10,42 +10,43 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from lmte.data.checks import require_shape, whole_numbers
+from lmte.data.checks import read_only, require_shape, whole_numbers
+from lmte.data.columns import Columns, recapture_cells
 from lmte.data.design import Design, as_design, calendar_of
+from lmte.data.ledger import Ledger
+from lmte.data.protocol import Trial, checked_removal, checked_trials
 from lmte.data.sample import Sample
-from lmte.errors import DataError
+from lmte.errors import DataError, TooLargeError
 
-
-class Columns:
-    """What the columns of batch counts stand for: an occasion each, or a whole period."""
-
-    def __init__(self, design: Design, pooled: bool) -> None:
-        calendar = calendar_of(design)
-        self.spans = calendar.spans if pooled else tuple(range(t, t + 1) for t in range(design.n_occasions))
-        self.period_of = np.arange(design.n_periods) if pooled else calendar.period_of
-        self.of_occasion = calendar.period_of if pooled else np.arange(design.n_occasions)
-        self.effort = np.bincount(self.of_occasion, calendar.sampled).astype(np.int64)  # occasions sampled
-        self._calendar, self._pooled = calendar, pooled
-
-    def place(self, column: int) -> str:
-        return f"period {column + 1}" if self._pooled else self._calendar.place(column)
+MAX_BATCHES = 1000
+_VECTORS = ("unmarked", "lost")
+_TABLES = ("recaptured", "lost_recaptured", "introduced", "remarked")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class BatchCounts(Sample):
-    """Batch-mark counts, with one batch for each period.
+    """Batch-mark counts. A batch is the animals that carry one mark.
 
-    A column is an occasion, or a whole period if `pooled` is true.
+    A column is an occasion, or a whole period if `pooled` is true. Tables have batches down and columns
+    across.
 
     Args:
-        marked: The animals newly marked and released, by column.
-        recaptured: The recaptures, batches down and columns across.
+        marked: The animals newly marked and released, by column: each period then has a batch of its own.
+            For any other use of marks, a table. `marked` is kept by column, and the table as `given`.
+        recaptured: The table of recaptures, by the mark that was read.
         design: A `Design`, or the occasions of each period.
         pooled: Whether the columns are period totals.
         unmarked: The unmarked animals caught and released still unmarked, by column.
         lost: The unmarked animals caught and not released, by column. They are not among `marked`.
         lost_recaptured: How many of `recaptured` were not released again.
         names: A name for each batch, such as its colour.
+        introduced: The table of animals brought in already marked, just after the column's catch.
+        remarked: The table of recaptures by the mark that they were given in place of their own. True gives
+            every released recapture the mark of its column's newly marked; a Boolean array names the mark.
+        removal: "recaptures" if no recapture was released; True if no unmarked animal was either, unless it
+            is among `marked`.
+        retention_trial: (kept, followed) marks after one unit of time, or (kept, followed, time), or several.
+        misread: Accept a count that exceeds its batch, if misread marks could explain it.
     """
 
     marked: np.ndarray
@@ -56,6 +57,10 @@ class BatchCounts(Sample):
     lost: np.ndarray
     lost_recaptured: np.ndarray
     names: tuple[str, ...]
+    given: np.ndarray
+    introduced: np.ndarray
+    remarked: np.ndarray
+    retention_trial: tuple[Trial, ...]
 
     def __init__(
         self,
@@ -68,21 +73,33 @@ class BatchCounts(Sample):
         lost: Any = None,
         lost_recaptured: Any = None,
         names: Sequence[str] | None = None,
+        introduced: Any = None,
+        remarked: Any = None,
+        removal: bool | str = False,
+        retention_trial: Any = None,
+        misread: bool = False,
     ) -> None:
-        design = as_design(design)
-        batches = design.n_periods
-        names = [f"batch{k + 1}" for k in range(batches)] if names is None else list(map(str, names))
-        if len(set(names)) != len(names) or len(names) != batches:
-            raise DataError(
-                f"names needs {batches} different names, one for each period's batch; got {names}."
-            )
-        for field, value in (("design", design), ("pooled", bool(pooled)), ("names", tuple(names))):
-            object.__setattr__(self, field, value)
-        for field, value in (("marked", marked), ("unmarked", unmarked), ("lost", lost)):
-            self._store(field, value, (len(self._columns.spans),))
-        for field, value in (("recaptured", recaptured), ("lost_recaptured", lost_recaptured)):
-            self._store(field, value, (batches, len(self._columns.spans)))
-        self._check_possible()
+        design, is_table = as_design(design), np.array(marked, dtype=object).ndim == 2
+        self._set(design=design, pooled=bool(pooled), retention_trial=checked_trials(retention_trial))
+        self._set(names=_checked_names(names, len(marked) if is_table else design.n_periods, is_table))
+        marked = self._counts("marked", marked, is_table)
+        given = marked if is_table else self._columns.by_period(marked)
+        self._set(given=given, marked=given.sum(axis=0))
+        is_rule = isinstance(remarked, bool) or (
+            isinstance(remarked, np.ndarray) and remarked.dtype.kind == "b"
+        )
+        tables = recaptured, lost_recaptured, introduced, None if is_rule else remarked
+        self._set(**{name: self._counts(name, own, False) for name, own in zip(_VECTORS, (unmarked, lost))})
+        self._set(**{name: self._counts(name, own, True) for name, own in zip(_TABLES, tables)})
+        if checked_removal(removal):
+            self._set(lost_recaptured=np.maximum(self.recaptured, self.lost_recaptured))
+        if checked_removal(removal) is True:
+            self._set(lost=self.lost + self.unmarked, unmarked=0 * self.unmarked)
+        if is_rule and remarked is not False:
+            named = given > 0 if is_table else self._columns.by_period(np.ones_like(marked)) > 0
+            named = named if remarked is True else self._counts("remarked", remarked, True)
+            self._set(remarked=Ledger(self, self._columns).remarked_with(named))
+        self._ledger.check(misread)
 
     @classmethod
     def from_vector(cls, y: Any, design: Design | Sequence[int], *, pooled: bool = False) -> BatchCounts:
@@ -113,13 +130,22 @@ class BatchCounts(Sample):
 
     def to_vector(self) -> np.ndarray:
         """The paper's vector y = (m, n)."""
+        if not self._ledger.has_batch_by_period:
+            raise DataError("The paper's vector needs one batch for each period. Use to_frame().")
         return np.concatenate([self.marked, self.recaptured[recapture_cells(self.design, self.pooled)]])
 
     def totals(self) -> BatchCounts:
         """The same study as period totals."""
-        member = np.equal.outer(self._columns.period_of, np.arange(self.design.n_periods)).astype(np.int64)
-        counts = {field: getattr(self, field) @ member for field in COUNT_FIELDS}
-        return BatchCounts(design=self.design, pooled=True, names=self.names, **counts)
+        period_of = self._columns.period_of
+        for column in np.flatnonzero(
+            (self.introduced.sum(axis=0)[:-1] > 0) & (np.diff(period_of) == 0)
+        ).tolist():
+            raise DataError(
+                f"Animals were introduced in {self._columns.place(column)}, but in totals they come after "
+                "their period's last occasion. Use counts per occasion."
+            )
+        member = np.equal.outer(period_of, np.arange(self.design.n_periods)).astype(np.int64)
+        return changed(self, pooled=True, **{name: own @ member for name, own in counts_of(self).items()})
 
     def to_frame(self) -> pd.DataFrame:
         """The counts as a field sheet."""
@@ -128,12 +154,22 @@ class BatchCounts(Sample):
             sheet["n_occasions"] = self.design.occasions
         else:
             sheet["occasion"] = [occasion for _, occasion in calendar_of(self.design).pairs]
-        sheet["marked"] = self.marked
-        possible = recapture_cells(self.design, self.pooled)
+
+        def by_batch(prefix: str, table: np.ndarray) -> dict[str, np.ndarray]:
+            return {f"{prefix}_{name}": row for name, row in zip(self.names, table)}
+
+        optional = {"unmarked": self.unmarked, "lost": self.lost} | by_batch("lost", self.lost_recaptured)
+        if self._ledger.has_batch_by_period:
+            sheet["marked"], possible = self.marked, recapture_cells(self.design, self.pooled)
+        else:
+            possible, is_reared = self._ledger.in_use, self.introduced.sum(axis=1)
+            own = by_batch("marked", self.given).items()
+            sheet |= {name: row for (name, row), reared in zip(own, is_reared) if row.any() or not reared}
+            optional = (
+                by_batch("introduced", self.introduced) | by_batch("remarked", self.remarked) | optional
+            )
         for k, name in enumerate(self.names):
             sheet[name] = pd.arrays.IntegerArray(self.recaptured[k].copy(), ~possible[k])
-        optional = {"unmarked": self.unmarked, "lost": self.lost}
-        optional |= {f"lost_{name}": row for name, row in zip(self.names, self.lost_recaptured)}
         return pd.DataFrame(sheet | {name: column for name, column in optional.items() if column.any()})
 
     @property
@@ -148,88 +184,101 @@ class BatchCounts(Sample):
     def _columns(self) -> Columns:
         return Columns(self.design, self.pooled)
 
-    def _merged(self, samples: Sequence[BatchCounts], table: pd.DataFrame) -> Self:
-        counts: Any = {field: sum(getattr(sample, field) for sample in samples) for field in COUNT_FIELDS}
-        return type(self)(design=self.design, pooled=self.pooled, names=self.names, **counts)
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger(self, self._columns)
 
-    def _store(self, field: str, values: Any, shape: tuple[int, ...]) -> None:
-        values = np.zeros(shape) if values is None else values
+    def _merged(self, samples: Sequence[BatchCounts], table: pd.DataFrame) -> Self:
+        """Batches are matched by their period where each has one, and otherwise by name."""
+        by_period = all(sample._ledger.has_batch_by_period for sample in samples)
+        names = [self.names if by_period else sample.names for sample in samples]
+        union = list(dict.fromkeys(name for own in names for name in own))
+        places = [np.equal.outer(np.array(union, dtype=object), np.array(own, dtype=object)) for own in names]
+        counts: Any = {
+            field: sum(
+                counts_of(sample)[field] if field in _VECTORS else place @ counts_of(sample)[field]
+                for sample, place in zip(samples, places)
+            )
+            for field in counts_of(self)
+        }
+        trials = [trial for sample in samples for trial in sample.retention_trial]
+        return type(self)(
+            design=self.design,
+            pooled=self.pooled,
+            names=union,
+            retention_trial=trials,
+            misread=True,
+            **counts,
+        )
+
+    def _set(self, **fields: Any) -> None:
+        for field, value in fields.items():
+            object.__setattr__(self, field, read_only(value) if isinstance(value, np.ndarray) else value)
+
+    def _counts(self, field: str, values: Any, by_batch: bool) -> np.ndarray:
+        shape = (len(self.names),) * by_batch + (len(self._columns.spans),)
+        if values is None or (0 in shape and np.size(values) == 0):
+            return np.zeros(shape, dtype=np.int64)
         unit = "period" if self.pooled else "occasion"
-        require_shape(field, values, shape, f"one count for each {'batch and ' * (len(shape) - 1)}{unit}")
+        require_shape(field, values, shape, f"one count for each {'batch and ' * by_batch}{unit}")
 
         def place(*index: int) -> str:
-            batch = f" of {batch_name(self, index[0])}" if len(index) == 2 else ""
+            batch = f" of {batch_name(self, index[0])}" if by_batch else ""
             return f"The {field} count{batch} in {self._columns.place(index[-1])}"
 
-        object.__setattr__(self, field, whole_numbers(values, place))
-
-    def _check_possible(self) -> None:
-        effort, caught = self._columns.effort, total_catch(self)
-        for column in np.flatnonzero((effort == 0) & (caught > 0)).tolist():
-            raise DataError(
-                f"{self._columns.place(column).capitalize()} was skipped, yet has {caught[column]} captures. "
-                "Correct the counts or the design."
-            )
-        batch = np.arange(self.design.n_periods)[:, None]
-        released = np.where(self._columns.period_of == batch, self.marked, 0)
-        change = released - self.lost_recaptured
-        at_large = np.cumsum(change, axis=1) - change
-        most = at_large * effort + released * np.maximum(effort - 1, 0)
-        early = (self.recaptured > 0) & ~recapture_cells(self.design, self.pooled)
-        for k, column in np.argwhere(
-            early | (self.recaptured > most) | (self.lost_recaptured > self.recaptured)
-        ):
-            start = f"{batch_name(self, k).capitalize()} has {self.recaptured[k, column]} recaptures in "
-            start += self._columns.place(column)
-            if early[k, column]:
-                raise DataError(f"{start}, before any of it was marked. Check the order of the batches.")
-            if self.recaptured[k, column] > most[k, column]:
-                raise DataError(
-                    f"{start}, more than the {most[k, column]} that its marked animals could give. "
-                    "Check this count and the numbers marked."
-                )
-            raise DataError(
-                f"{start}, fewer than the {self.lost_recaptured[k, column]} lost there. "
-                "Count the lost animals among the recaptures too."
-            )
+        return whole_numbers(values, place)
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, BatchCounts)
             and (self.design, self.pooled) == (other.design, other.pooled)
-            and all(np.array_equal(getattr(self, field), getattr(other, field)) for field in COUNT_FIELDS)
+            and self.retention_trial == other.retention_trial
+            and all(map(np.array_equal, counts_of(self).values(), counts_of(other).values()))
         )
 
     def __repr__(self) -> str:
         form = "period totals" if self.pooled else "counts per occasion"
+        introduced = f"{self.introduced.sum():,} introduced, " * bool(self.introduced.any())
         return (
-            f"<BatchCounts: {form}, {self.n_marked:,} marked, "
+            f"<BatchCounts: {form}, {self.n_marked:,} marked, {introduced}"
             f"{self.recaptured.sum():,} recaptures, {self.design!r}>"
         )
 
 
-COUNT_FIELDS = ("marked", "recaptured", "unmarked", "lost", "lost_recaptured")
+def _checked_names(names: Sequence[str] | None, batches: int, is_table: bool) -> tuple[str, ...]:
+    if batches > MAX_BATCHES:
+        raise TooLargeError(f"There are {batches:,} batches, and the limit is {MAX_BATCHES:,}. Pool some.")
+    names = [f"batch{k + 1}" for k in range(batches)] if names is None else list(map(str, names))
+    if len(set(names)) != len(names) or len(names) != batches:
+        each = "row of marked" if is_table else "period's batch"
+        raise DataError(f"names needs {batches} different names, one for each {each}; got {names}.")
+    return tuple(names)
 
 
-def recapture_cells(design: Design, pooled: bool) -> np.ndarray:
-    """Which cells of the batches-by-columns matrix can hold a recapture."""
-    batch = np.arange(design.n_periods)
-    if pooled:
-        repeats = np.array(design.occasions) > 1
-        return (batch > batch[:, None]) | np.diag(repeats)
-    first = np.array([span.start for span in calendar_of(design).spans])
-    occasion = np.arange(design.n_occasions)
-    return (calendar_of(design).period_of > batch[:, None]) | (occasion > first[:, None])
+def counts_of(batch: BatchCounts) -> dict[str, np.ndarray]:
+    """Every count, as the constructor takes them."""
+    return {"marked": batch.given} | {field: getattr(batch, field) for field in (*_VECTORS, *_TABLES)}
+
+
+def changed(batch: BatchCounts, **changes: Any) -> BatchCounts:
+    """A copy with other arguments."""
+    kept = {name: getattr(batch, name) for name in ("design", "pooled", "names", "retention_trial")}
+    arguments: dict[str, Any] = counts_of(batch) | kept | changes
+    return BatchCounts(**arguments, misread=True)
 
 
 def columns_of(batch: BatchCounts) -> Columns:
     return batch._columns
 
 
+def ledger_of(batch: BatchCounts) -> Ledger:
+    return batch._ledger
+
+
 def total_catch(batch: BatchCounts) -> np.ndarray:
     """Every capture, by column."""
-    return batch.marked + batch.unmarked + batch.lost + batch.recaptured.sum(axis=0)
+    return batch._ledger.catch
 
 
 def batch_name(batch: BatchCounts, k: int) -> str:
-    return f"batch {k + 1}" + ("" if batch.names[k] == f"batch{k + 1}" else f" ({batch.names[k]})")
+    return Ledger(batch, batch._columns).name(k)

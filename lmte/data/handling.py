@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lmte.data.batch import BatchCounts, columns_of, total_catch
+from lmte.data.batch import BatchCounts, columns_of, ledger_of, total_catch
 from lmte.data.design import calendar_of
 from lmte.data.histories import Histories, last_capture
+from lmte.data.protocol import Scheme
 from lmte.data.sample import Sample
 
 
@@ -33,22 +34,41 @@ def m_array(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndar
     return table
 
 
+def unmarked_fractions(batch: BatchCounts) -> tuple[np.ndarray, np.ndarray]:
+    """By occasion: the share of the unmarked catch that was lost, and the share of the rest that was marked.
+
+    Once marking has ended, a column that caught none is taken to be handled as the others since then.
+    """
+    ended = np.cumsum(batch.marked[::-1])[::-1] == 0
+    empty = ended & (batch.lost + batch.unmarked == 0)
+    lost, unmarked = (np.where(empty, own[ended].sum(), own) for own in (batch.lost, batch.unmarked))
+    released = batch.marked + unmarked
+    return _by_occasion(batch, lost, lost + released), 1 - _by_occasion(batch, unmarked, released)
+
+
 def marking_fractions(batch: BatchCounts) -> np.ndarray:
     """By occasion: the share of the unmarked catch that did not go back unmarked."""
-    return 1 - _by_occasion(batch, batch.unmarked, batch.marked + batch.lost + batch.unmarked)
+    lost, marked = unmarked_fractions(batch)
+    return 1 - (1 - lost) * (1 - marked)
 
 
-def recapture_loss_fractions(batch: BatchCounts) -> np.ndarray:
-    """By batch and occasion."""
-    return _by_occasion(batch, batch.lost_recaptured, batch.recaptured)
+def recapture_loss_fractions(batch: BatchCounts, together: Any = None) -> np.ndarray:
+    """By batch and occasion; or by occasion, for the batches that `together` picks."""
+    lost, caught = batch.lost_recaptured, batch.recaptured
+    if together is not None:
+        lost, caught = lost[together].sum(axis=0), caught[together].sum(axis=0)
+    return np.maximum(_by_occasion(batch, lost, caught), ledger_of(batch).removes_recaptures)
 
 
 def loss_fractions(sample: Sample) -> np.ndarray:
-    """By occasion: the share of the whole catch that was not released."""
+    """By occasion: the share of the catch that was not released, less batches of introduced animals alone."""
     if not isinstance(sample, BatchCounts) and not sample.lost.any():
         return np.zeros(sample.design.n_occasions)
     batch = as_batch(sample)
-    return _by_occasion(batch, batch.lost + batch.lost_recaptured.sum(axis=0), total_catch(batch))
+    wild = batch.given.any(axis=1) | ~batch.introduced.any(axis=1)
+    caught = total_catch(batch) - batch.recaptured[~wild].sum(axis=0)
+    shares = _by_occasion(batch, batch.lost + batch.lost_recaptured[wild].sum(axis=0), caught)
+    return np.where(caught[columns_of(batch).of_occasion] > 0, shares, unmarked_fractions(batch)[0])
 
 
 def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
@@ -56,14 +76,60 @@ def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
     marking, (first, later) = np.ones(sample.design.n_occasions), np.zeros((2, sample.design.n_occasions))
     if isinstance(sample, BatchCounts) or sample.unmarked.any() or sample.lost.any():
         batch = as_batch(sample)
-        marking -= _by_occasion(batch, batch.unmarked, batch.marked + batch.unmarked)
-        first = _by_occasion(batch, batch.lost, batch.marked + batch.lost + batch.unmarked)
-        later = _by_occasion(batch, batch.lost_recaptured.sum(axis=0), batch.recaptured.sum(axis=0))
+        (first, marking), later = unmarked_fractions(batch), recapture_loss_fractions(batch, slice(None))
     chances = {"marking": marking, "loss": later, "unmarked_loss": first}
     return {
         family: dict(zip(calendar_of(sample.design).pairs, values.tolist()))
         for family, values in chances.items()
     }
+
+
+def scheme_like(batch: BatchCounts) -> Scheme:
+    """The use of marks with which a simulation imitates the sample. Its losses are in `handling_rates`."""
+    ledger, columns = ledger_of(batch), columns_of(batch)
+    shares = batch.given / np.maximum(batch.marked, 1)
+    new_mark = list(ledger.new_mark)
+    if ledger.has_batch_by_period:
+        shares = columns.by_period(np.ones(len(columns.spans)))
+    elif len(marking := np.flatnonzero(batch.marked)):
+        # Where nobody was marked, take the last mark given, and preferably one of the same period.
+        for column in np.flatnonzero(batch.marked == 0):
+            remote = columns.period_of[marking] != columns.period_of[column]
+            nearest = np.lexsort((np.abs(marking - column), marking > column, remote))[0]
+            shares[:, column] = shares[:, marking[nearest]]
+    for column in np.flatnonzero(~ledger.released.any(axis=0)) if batch.remarked.any() else ():
+        if len(marks := np.flatnonzero(ledger.joining[:, column])) == 1:
+            new_mark[column] = int(marks[0])
+    is_last = np.diff(columns.of_occasion, append=-1) != 0
+    return Scheme(
+        batch.names,
+        shares[:, columns.of_occasion],
+        batch.introduced[:, columns.of_occasion] * is_last,
+        tuple(new_mark[column] for column in columns.of_occasion),
+        trials=batch.retention_trial,
+    )
+
+
+def marks_exposed(batch: BatchCounts, staying: float) -> np.ndarray:
+    """By column: roughly its recaptures over p, if `staying` of the marked are present a period later."""
+    ledger, columns = ledger_of(batch), columns_of(batch)
+    change, within = (ledger.joining - ledger.leaving).sum(axis=0), ledger.joining_within.sum(axis=0)
+    exposed, at_large = np.zeros(len(change)), 0.0
+    for column, periods in enumerate(np.diff(columns.period_of, prepend=0).tolist()):
+        at_large, effort = at_large * staying**periods, columns.effort[column]
+        exposed[column] = at_large * effort + within[column] * (effort - 1) / 2
+        at_large = max(at_large + change[column], 0.0)
+    return exposed
+
+
+def has_wild_catch(sample: Sample) -> bool:
+    return bool(sample.n_marked or sample.lost.any() or sample.unmarked.any())
+
+
+def animals_handled(sample: Sample) -> int:
+    """The unmarked catch, and the animals introduced."""
+    more = sample.introduced.sum() + sample.lost.sum() if isinstance(sample, BatchCounts) else 0
+    return int(sample.n_marked + sample.unmarked.sum() + more)
 
 
 def _by_occasion(batch: BatchCounts, part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -107,7 +107,7 @@ def handling_choices(batch: BatchCounts, exact: bool, conditional: bool, by_batc
         caught, lost = caught.sum(axis=0), lost.sum(axis=0)
     ways = log_factorials(caught, exact) - log_factorials([lost, caught - lost], exact)
     if not conditional:
-        fates = [batch.marked, batch.lost, batch.unmarked]
+        fates = [*batch.given, batch.lost, batch.unmarked]
         ways += log_factorials(sum(fates), exact) - log_factorials(fates, exact)
     return ways
 

@@ -14,6 +14,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from lmte.data import BatchCounts, calendar_of, columns_of
+from lmte.data.batch import ledger_of
+from lmte.data.handling import marks_exposed
 from lmte.fitting.penalty import PAPER_SIGMA, Centring, Penalty
 from lmte.model.parameters import Parameters
 from lmte.model.spec import is_formula, spec_of
@@ -64,6 +66,10 @@ def _capture_logit(tallies: Sequence[BatchCounts]) -> float:
     # One imagined animal, half caught, keeps p off 0, and at 0.5 where nothing was released.
     observed, expected = 0.5 * _NEXT_PERIOD_WEIGHT, chance[:, 0] * _NEXT_PERIOD_WEIGHT
     for tally in tallies:
+        if not ledger_of(tally).has_batch_by_period:
+            observed += tally.recaptured.sum()
+            expected = expected + chance[:, 0] * marks_exposed(tally, _STILL_PRESENT).sum()
+            continue
         calendar, period_of = calendar_of(tally.design), columns_of(tally).period_of
         effort = np.bincount(calendar.period_of, calendar.sampled, tally.design.n_periods)
         marked = np.bincount(period_of, tally.marked, len(effort))[effort > 0]
@@ -88,6 +94,7 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
         "p": (centring.weight * logit(centring.capture), 1.0, centring.weight),
         "phi": (survival, survival_spread, centring.weight),
         "phi_away": (survival, survival_spread, 0.0),
+        "retention": (survival, survival_spread, 0.0),
         "gamma": (0.0, 1.0, centring.weight),
         "accuracy": (logit(ACCURACY), _ACCURACY_SPREAD, 1.0),
     }

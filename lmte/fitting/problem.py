@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Data, calendar_of, samples_of
-from lmte.data.handling import handling_rates, loss_fractions
+from lmte.data.handling import animals_handled, handling_rates, loss_fractions
 from lmte.engines.terms import Parts
 from lmte.fitting.centring import centred
 from lmte.fitting.objective import Moments, Objective
@@ -57,7 +57,7 @@ class Problem(Objective):
         tape, size_indices = parameters.free.tape, parameters.size_indices
         paper = Penalty.of_paper(sigma_of(penalty), tape.n_free, size_indices)
         chosen = centred(paper, penalty, parameters) if isinstance(penalty, Centring) else paper
-        super().__init__(tape, parts, chosen, size_indices, data.n_marked)
+        super().__init__(tape, parts, chosen, size_indices, sum(map(animals_handled, samples_of(data))))
         self.rounding *= math.sqrt(data.design.n_occasions)
         self.reported_sizes = sizes
         self.quantities = [q for q in sizes + rows if isinstance(q.value, Node)]

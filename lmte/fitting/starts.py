@@ -10,6 +10,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from lmte.data import BatchCounts, calendar_of, columns_of, samples_of
+from lmte.data.batch import ledger_of, total_catch
+from lmte.data.handling import marks_exposed
 from lmte.fitting.problem import Problem
 from lmte.model.families import SHARES, Key
 from lmte.model.process import Process
@@ -24,6 +26,7 @@ _OTHERS = {"stay": 0.8, "accuracy": 0.9, "both_marks": 0.3, "first_mark": 0.5, "
 _CLASSES = ((1.5, 0.5), (2.0, 0.15), (2.5, 0.8), (1.0, 0.35), (3.5, 0.08))
 # Periods with few repeat captures borrow a p from the rest, which counts as this many animals.
 _BORROWED = 10
+_RETENTION = 0.9
 
 
 def starting_points(problem: Problem) -> Iterator[np.ndarray]:
@@ -51,16 +54,21 @@ class _Summary:
         effort = np.bincount(self._calendar.period_of, self._calendar.sampled)[:, None]
         grid = np.geomspace(0.003, 0.97, 120)
         captures_each = effort * grid / (1 - (1 - grid) ** np.maximum(effort, 1))
-        observed = 1 + (self._recaptures(0) + 0.5) / (self._marked + 1)
+        self._is_by_period = ledger_of(batch).has_batch_by_period and not ledger_of(batch).removes_recaptures
+        within = self._recaptures(0) if self._is_by_period else 0
+        observed = 1 + (within + 0.5) / (self._marked + 1)
         # By period: the p that its repeat captures imply, and how much that says.
         self._implied = grid[np.abs(captures_each - observed[:, None]).argmin(axis=1)]
-        self._weight = self._marked * np.maximum(effort[:, 0] - 1, 0)
+        self._weight = self._marked * np.maximum(effort[:, 0] - 1, 0) * self._is_by_period
 
     def _recaptures(self, periods_later: int) -> np.ndarray:
         then = np.arange(len(self._marked))[:, None] + periods_later
         return (self._batch.recaptured * (self._period_of == then)).sum(axis=1)
 
     def _typical_capture(self, staying: float) -> float:
+        if not self._is_by_period or not self._marked.any():
+            exposed = marks_exposed(self._batch, staying).sum()
+            return float(np.clip((self._batch.recaptured.sum() + 0.3) / (exposed + 1), 1e-6, 0.9))
         if self._weight.any():
             return float(self._implied @ self._weight / self._weight.sum())
         return float(
@@ -75,16 +83,16 @@ class _Summary:
         )
         if batch.pooled:
             return by_period[period_of]
-        catch = batch.marked + batch.unmarked + batch.recaptured.sum(axis=0) + 3.0
+        catch = total_catch(batch) + 3.0
         mean = np.bincount(period_of, catch) / np.maximum(batch.design.occasions, 1)
-        return np.clip(by_period[period_of] * catch / mean[period_of], 0.003, 0.95)
+        return np.clip(by_period[period_of] * catch / mean[period_of], min(0.003, by_period.min()), 0.95)
 
     def entering(self, capture: np.ndarray, staying: float) -> np.ndarray:
         """By period: the unmarked animals present, less those left over from the period before."""
         calendar, batch = self._calendar, self._batch
         seen = 1 - np.exp(np.bincount(calendar.period_of, np.log1p(-capture) * calendar.sampled))
         caught = self._marked + np.bincount(self._period_of, batch.unmarked + batch.lost)
-        unmarked = (caught + 0.5) / np.maximum(seen, 0.01)
+        unmarked = (caught + 0.5) / np.where(seen > 0, np.maximum(seen, min(0.01, capture.min())), 0.01)
         left_over = staying * np.concatenate([[0.0], (unmarked - self._marked)[:-1]])
         return np.maximum(unmarked - left_over, 0.15 * unmarked)
 
@@ -102,6 +110,7 @@ def _guess(
     constants = _OTHERS | {
         "phi": survival,
         "phi_away": survival,
+        "retention": _RETENTION ** (1 / np.mean(process.design.intervals or [1.0])),
         "alpha": alpha,
         "alpha_caught": alpha,
         "beta": beta,

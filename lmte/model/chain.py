@@ -16,7 +16,7 @@ from lmte.errors import ModelError
 from lmte.model.factors import DIES, Animal, Factor, Presence
 from lmte.model.families import Key, Rates, indices
 from lmte.model.process import Process
-from lmte.model.vectors import Matrix, Vector, compose, possible, targets
+from lmte.model.vectors import Matrix, Vector, advance, compose, possible, targets
 from lmte.tape import Value
 
 # The one state of the dead, numbered after all of the living.
@@ -42,6 +42,7 @@ class Chain:
     rates: Rates
     start: Vector
     newcomer: Vector  # the state of an animal that is caught at once
+    introduced: Vector  # and of one that is brought in already marked
     steps: list[Step]
     openings: list[Matrix]  # the move into each period, skipped ones too
 
@@ -52,7 +53,7 @@ class Chain:
     @cached_property
     def captured(self) -> list[int]:
         """The states in which a capture can leave an animal."""
-        return sorted(set(self.newcomer).union(*(targets(step.catch) for step in self.steps)))
+        return sorted({*self.newcomer, *self.introduced}.union(*(targets(step.catch) for step in self.steps)))
 
     @property
     def renewal(self) -> int | None:
@@ -130,6 +131,7 @@ class _Builder:
             for drawn in product(*(possible(factor.start(self)).items() for factor in process.factors))
         }
         newcomer = compose({0: start}, {state: {self._after_capture[state]: 1.0} for state in start})[0]
+        introduced = advance(start, {state: {self._when_introduced(state): 1.0} for state in start})
         states = set(start) if unmarked else set()
         pending: Matrix | None = None
         for k, size in enumerate(self.design.occasions, start=1):
@@ -140,8 +142,12 @@ class _Builder:
                 if pending is None:
                     pending = self._move(states, lambda f, a, k=k, j=j: f.enter_occasion(a, k, j, self))
                 steps.append(self._step(pending, k, j))
-                states, pending = targets(pending) | targets(steps[-1].catch) | set(newcomer), None
-        return Chain(process, self.design, self._rates, start, newcomer, steps, openings)
+                states, pending = targets(pending) | targets(steps[-1].catch) | {*newcomer, *introduced}, None
+        return Chain(process, self.design, self._rates, start, newcomer, introduced, steps, openings)
+
+    def _when_introduced(self, state: int) -> int:
+        process, animal = self._process, self._process.animals[state]
+        return process.state([factor.when_introduced(animal[factor.name]) for factor in process.factors])
 
     def _move(self, states: Iterable[int], outcomes: Callable[..., Vector | None]) -> Matrix:
         move: Matrix = {state: {state: 1.0} for state in sorted(states)}

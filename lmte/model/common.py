@@ -15,7 +15,7 @@ def with_implied(model: Model, design: Design, rates: Rates, wanted: Collection[
     With no emigration alpha is 0, but beta has no meaning, and so stays absent.
     """
     full = dict(rates)
-    constants = {"alpha": 0.0, "phi": 1.0, "accuracy": 1.0, "stay": 1.0}
+    constants = {"alpha": 0.0, "phi": 1.0, "accuracy": 1.0, "retention": 1.0, "stay": 1.0}
     for family, value in constants.items():
         full.setdefault(family, dict.fromkeys(indices(family, design), value))
     for family in ("gamma", "arrival"):

@@ -68,6 +68,10 @@ class Factor:
     def after_capture(self, value: int) -> int:
         return value
 
+    def when_introduced(self, value: int) -> int:
+        """The value of an animal that is brought in already marked, and would have started at `value`."""
+        return self.after_capture(value)
+
 
 class Presence(Factor):
     """Entry, survival and temporary emigration."""
@@ -163,6 +167,15 @@ class NewlyMarked(Factor):
         return self.NEW if value == self.NEVER_CAUGHT else value
 
 
+class Introduced(Factor):
+    """Brought in already marked, and so no part of N."""
+
+    name, levels, is_indicator = "introduced", ("wild", "introduced"), True
+
+    def when_introduced(self, value: int) -> int:
+        return 1
+
+
 class Mixture(Factor):
     """A lifelong class."""
 
@@ -216,4 +229,5 @@ FACTORS: list[type[Factor]] = [
     NewlyMarked,
     Mixture,
     NormalEffect,
+    Introduced,
 ]

@@ -50,6 +50,7 @@ MEANINGS = {
     "share": "share of the animals in the class",
     "p_sd": "standard deviation of logit p between animals; p itself is the median animal's",
     "accuracy": "a capture is identified correctly",
+    "retention": "a batch mark is kept to the next period, per unit of time",
     "both_marks": "a capture shows both marks",
     "first_mark": "a capture of a single mark shows the first",
     "linked": "a capture of both marks links them",
@@ -65,7 +66,7 @@ def indices(family: str, design: Design) -> list[Index]:
         return [()]
     if family == "gamma":
         return [(k,) for k in range(1, design.n_periods + 1)]
-    if family in BY_INTERVAL:
+    if family in (*BY_INTERVAL, "retention"):
         # Nobody is away in the first period.
         first = 2 if family in ("beta", "phi_away") else 1
         return [(k,) for k in range(first, design.n_periods)]

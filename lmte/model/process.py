@@ -7,7 +7,7 @@ from itertools import product
 
 from lmte.data import Design
 from lmte.errors import ModelError
-from lmte.model.factors import FACTORS, Factor, Mixture, Presence, Visit
+from lmte.model.factors import FACTORS, Factor, Introduced, Mixture, Presence, Visit
 from lmte.model.families import OF_THE_CHAIN, Cell, Index, indices, label, spelt
 from lmte.model.formulas import formula_variables
 from lmte.model.spec import Model, families_of, is_formula, spec_of, split_name
@@ -65,8 +65,14 @@ class Process:
 
     @property
     def capture_forgets(self) -> bool:
-        """Whether every capture leaves an animal in the same state."""
-        return all(len({f.after_capture(value) for value in range(f.size)}) == 1 for f in self.factors)
+        """Whether every capture leaves a wild animal in the same state."""
+        wild = [factor for factor in self.factors if not isinstance(factor, Introduced)]
+        return all(len({f.after_capture(value) for value in range(f.size)}) == 1 for f in wild)
+
+    @property
+    def tells_introduced(self) -> bool:
+        """Whether introduced animals differ from wild ones."""
+        return any(isinstance(factor, Introduced) for factor in self.factors)
 
     def state(self, values: Sequence[int]) -> int:
         return self._states[tuple(values)]

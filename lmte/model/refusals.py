@@ -18,12 +18,17 @@ CONDITIONAL = "`conditional=True`"
 OPEN_PERIODS = "open periods"
 MIXTURES = "`mixtures`"
 MISIDENTIFICATION = "misidentification"
-NOT_HISTORIES = "data other than individual histories"
+NOT_BATCHES = "data other than batch counts"
+BATCH_MARKS = "`retention` or `confusable`"
+MIXED_MARKS = "marks that are lost or misread, or re-marking that does not split the batches"
+MARKS_WITHIN_PERIOD = "several marks given in one period, or re-marking of misread marks"
+JOINING_WITHIN_PERIOD = "a period that adds to an older batch, or removes recaptures of its own"
+EXACT_TOTALS = '`method="exact"` on period totals'
 P_WITHIN_PERIOD = "a p that varies within a period"
-HANDLING_WITHIN_PERIOD = "lost recaptures, or marked and unmarked releases in one period"
+HANDLING_WITHIN_PERIOD = "some recaptures lost, or marked and unmarked releases in one period"
 HANDLING = "losses or unmarked releases"
 UNMARKED = "unmarked releases, unless conditional"
-UNMARKED_WITH_MEMORY = "unmarked releases of animals whose state outlasts a capture"
+UNMARKED_WITH_MEMORY = "histories with unmarked releases of animals whose state outlasts a capture"
 RICH_CHAIN = "marked animals that differ in more than being present, away or just caught"
 
 
@@ -39,10 +44,16 @@ class Refusal(NamedTuple):
 
 REFUSALS = [
     Refusal(
-        NOT_HISTORIES,
+        TWO_MARKS,
         MISIDENTIFICATION,
         "a misread capture makes a history of its own",
-        "Misidentification needs individual histories, but these data are {}. Leave it out.",
+        "Misidentification needs individual histories or batch counts, but these data are {}. Leave it out.",
+    ),
+    Refusal(
+        NOT_BATCHES,
+        BATCH_MARKS,
+        "a lost or confused identity would link unknown histories",
+        "{} concerns batch marks, and these data are not batch counts. Leave it out.",
     ),
     Refusal(
         LATENT,
@@ -89,8 +100,15 @@ REFUSALS = [
         TOTALS,
         HANDLING_WITHIN_PERIOD,
         "the likelihood depends on their occasions",
-        "{} has lost recaptures, or both marked and unmarked releases. The likelihood depends on their "
-        "occasions, which totals do not give. Use counts per occasion.",
+        "{} has lost recaptures and released ones, or both marked and unmarked releases. The likelihood "
+        "depends on their occasions, which totals do not give. Use counts per occasion.",
+    ),
+    Refusal(
+        TOTALS,
+        MARKS_WITHIN_PERIOD,
+        "the likelihood depends on their order",
+        "{} gave several marks, or changed marks that may be misread. The likelihood depends on the order, "
+        "which totals do not give. Use counts per occasion.",
     ),
     Refusal(
         EXACT,
@@ -110,6 +128,20 @@ REFUSALS = [
         OPEN_PERIODS,
         "it steps from period to period",
         "The exact likelihood of batch counts needs periods that are closed. Use method='saddlepoint'.",
+    ),
+    Refusal(
+        BATCH_EXACT,
+        MIXED_MARKS,
+        "it follows one batch at a time",
+        "The exact likelihood follows one batch at a time, but here animals or their counts pass between "
+        "batches. Use method='saddlepoint'.",
+    ),
+    Refusal(
+        EXACT_TOTALS,
+        JOINING_WITHIN_PERIOD,
+        "the batch's size changes at unknown occasions",
+        "{} adds to an older batch, or removes recaptures of its own. The exact likelihood of totals cannot "
+        "follow that. Use method='saddlepoint'.",
     ),
     Refusal(
         BATCH_EXACT,

@@ -11,6 +11,7 @@ from typing import Any
 
 from lmte.data import Design
 from lmte.errors import ModelError
+from lmte.model.confusable import checked_confusable
 from lmte.model.formulas import formula_variables
 
 Spec = str | float
@@ -25,7 +26,7 @@ EMIGRATION: dict[str, dict[str, str]] = {
 TWO_MARK_FAMILIES = ("both_marks", "first_mark", "linked")
 FAMILIES = (
     *("gamma", "phi", "phi_away", "alpha", "alpha_caught", "beta", "p", "arrival", "stay", "accuracy"),
-    *("share", "p_sd"),
+    *("share", "p_sd", "retention"),
     *TWO_MARK_FAMILIES,
 )
 # Families that are not probabilities: they lie from 0 to this, and are fitted on the log scale.
@@ -42,7 +43,8 @@ class Model:
 
     Every probability takes "time", "period", "constant", a number that fixes it, or a formula such as
     "~ rain + sex". The keywords share a parameter between groups; a formula can separate them. Formulas may
-    also use `mixture`, `recapture`, `recapture_in_period` and `newly_marked`, by which animals differ.
+    also use `mixture`, `recapture`, `recapture_in_period`, `newly_marked` and `introduced`, by which animals
+    differ.
 
     Args:
         emigration: "none", "random", "markov" or "trap-dependent".
@@ -59,7 +61,8 @@ class Model:
         open_periods: Animals arrive and leave between the occasions of a period.
         arrival: With open periods, the share of a period's animals that arrive by each occasion.
         stay: With open periods, remaining from one occasion to the next.
-        misidentification: A capture may be misread, which makes a ghost history.
+        misidentification: A capture may be misread. That makes a ghost history, or takes one batch mark for
+            another in use.
         accuracy: With misidentification, that a capture is identified correctly.
         both_marks: With two marks, that a capture shows both.
         first_mark: With two marks, that a capture of a single mark shows the first.
@@ -70,6 +73,10 @@ class Model:
         share: With classes, the share of the animals in each. A number is the first class's.
         p_sd: With mixtures="normal", the effect's standard deviation.
         nodes: With mixtures="normal", the points of the quadrature. By default, as many as a fit needs.
+        retention: That a batch mark lasts one unit of time. With a retention trial in the data, 1 means
+            "constant".
+        confusable: With misidentification of batch marks, the pairs that can be taken for each other, as
+            [("red", "pink")]; or what each mark can be read as, as {"pink": ["red"]}. By default, any.
         fixed: Single values by name, such as {"p[2,3]": 0, "phi[1]": 1}.
         name: What to call the model in tables.
     """
@@ -96,6 +103,8 @@ class Model:
     share: Spec = "constant"
     p_sd: Spec = "constant"
     nodes: int | None = None
+    retention: Spec = 1.0
+    confusable: Any = ()
     fixed: Any = ()
     name: str | None = field(default=None, compare=False)
 
@@ -114,6 +123,7 @@ class Model:
             if getattr(self, family) not in (*KEYWORDS, _DEFAULTS[family]):
                 raise ModelError(f"{family}={getattr(self, family)!r}: {self._why_absent(family)}")
         object.__setattr__(self, "fixed", self._checked_fixed())
+        object.__setattr__(self, "confusable", checked_confusable(self.confusable, self.misidentification))
 
     def _check_mixtures(self) -> None:
         if not (isinstance(self.mixtures, str) and self.mixtures == "normal"):
@@ -145,6 +155,7 @@ class Model:
             "accuracy": "misidentification=True",
             "share": "mixtures=2 or more",
             "p_sd": "mixtures='normal'",
+            "retention": "retention other than 1",
             **dict.fromkeys(("phi", "gamma"), "closed=False"),
             **dict.fromkeys(("arrival", "stay"), "open_periods=True"),
             **dict.fromkeys(TWO_MARK_FAMILIES, "two-mark data"),
@@ -182,6 +193,7 @@ class Model:
                     f"{spec:g}" if isinstance(spec, float) else {"time": "t", "constant": "c"}.get(spec, spec)
                 )
                 parts.append(f"{family}({short})")
+        parts += [f"{mark}->{'/'.join(others)}" for mark, others in self.confusable]
         return " ".join(parts + [f"{name}={value:g}" for name, value in self.fixed])
 
     def __repr__(self) -> str:
@@ -202,6 +214,8 @@ def families_of(model: Model, of_data: tuple[str, ...] = ()) -> tuple[str, ...]:
         present |= {"arrival", "stay"}
     if model.misidentification:
         present.add("accuracy")
+    if model.retention != 1:
+        present.add("retention")
     if model.mixtures != 1:
         present.add("p_sd" if model.mixtures == "normal" else "share")
     return tuple(family for family in FAMILIES if family in present)
@@ -238,7 +252,7 @@ def check_design(model: Model, design: Design) -> None:
 def changes_of(model: Model) -> dict[str, Any]:
     """The arguments that differ from their defaults."""
     changed = {name: getattr(model, name) for name in _DEFAULTS if getattr(model, name) != _DEFAULTS[name]}
-    return changed | ({"fixed": dict(model.fixed)} if model.fixed else {})
+    return changed | {name: dict(changed[name]) for name in ("fixed", "confusable") if name in changed}
 
 
 def as_model(model: Model | None) -> Model:

@@ -73,6 +73,9 @@ def read_truth(values: Any, process: Process, groups: Sequence[str | None]) -> l
         require_choice("A parameter", family, (*given, *_DERIVED))
         if family in ("N", *process.families, *HANDLING):
             given[family] |= _spread(name, named[name], process, groups)
+    if "retention" not in process.families and set(numbers_in("retention", named.get("retention", 1))) != {1}:
+        message = "The model keeps every mark, so the value given for retention is not used."
+        warnings.warn(f"{message} Give it retention='constant'.", LmteWarning, stacklevel=3)
     for family in ("N", *process.families):
         fixed = fixed_cells(process, family, groups)
         # Values given for a whole family are meant for the cells that the model leaves free.

@@ -2,129 +2,197 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from lmte.data import BatchCounts, calendar_of, columns_of
-from lmte.data.batch import COUNT_FIELDS, total_catch
-from lmte.data.handling import recapture_loss_fractions
+from lmte.data import BatchCounts, Design, calendar_of, columns_of
+from lmte.data.batch import ledger_of, total_catch
+from lmte.data.handling import scheme_like
+from lmte.data.protocol import Protocol, Scheme, scheme_of
 from lmte.engines.exact import batches as exact
+from lmte.engines.exact.sampling import is_one_release
 from lmte.engines.recursive import batches as recursive
-from lmte.engines.sparse import histories as sparse
-from lmte.engines.terms import Excess, Parts
+from lmte.engines.recursive.joint import joint_batches
+from lmte.engines.sparse.batches import batch_histories
+from lmte.engines.terms import Excess, Parts, log_factorials, weighted_logs
+from lmte.errors import DataError, ModelError
 from lmte.model import refusals
-from lmte.model.captures import Segments
 from lmte.model.chain import Chain
-from lmte.model.vectors import mass
-from lmte.observation.counts import Count, Pool, catches, cohorts, first_captures, followed
-from lmte.observation.drawing import Walk
+from lmte.model.marks import mistakes, require_introduced, trial_chance, with_trial
+from lmte.model.process import Process
+from lmte.model.spec import Model
+from lmte.observation.batch_drawing import as_read, draw_batches
+from lmte.observation.counts import Count, batch_recaptures, first_captures
 from lmte.observation.kind import Kind, Plan
-from lmte.tape import Tape, Value, total
+from lmte.observation.mark_flows import MarkFlows
+from lmte.tape import Tape, Value
 
 
 class Batches(Kind):
+    """`scheme` is the protocol by which it draws data; by default the paper's."""
+
     name, words = "batch", "batch counts per occasion"
     rough_method = "saddlepoint"
 
+    def __init__(self, scheme: Scheme | None = None) -> None:
+        self._scheme = scheme
+
+    def following(self, protocol: Protocol, design: Design) -> Batches:
+        return type(self)(scheme_of(protocol, design))
+
+    def imitating(self, sample: BatchCounts) -> Batches:
+        return type(self)(scheme_like(sample))
+
+    def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
+        return with_trial(model, any(sample.retention_trial for sample in samples))
+
+    def check(self, samples: Sequence[BatchCounts], process: Process) -> None:
+        require_introduced(process, any(sample.introduced.any() for sample in samples))
+        if "retention" in process.families and process.design.n_periods == 1:
+            raise ModelError(
+                "Marks are lost between periods, and the design has one. Make each occasion a period, with "
+                "Model('none', closed=True) if the population is closed."
+            )
+        if not process.model.misidentification:
+            for excess in (excess for sample in samples for excess in ledger_of(sample).excesses()):
+                raise DataError(f"{excess} Correct the count, or use Model(misidentification=True).")
+        elif not any(_can_be_misread(sample, process.model) for sample in samples):
+            raise ModelError(
+                "misidentification=True takes one batch mark for another in use, and these data never have "
+                "two such marks at once. Leave it out."
+            )
+
     def features(self, sample: BatchCounts, conditional: bool, method: str) -> dict[str, str]:
-        return {refusals.NOT_HISTORIES: ""} | ({refusals.BATCH_EXACT: ""} if method == "exact" else {})
+        return {refusals.BATCH_EXACT: ""} if method == "exact" else {}
+
+    def features_under(self, sample: BatchCounts, plan: Plan) -> dict[str, str]:
+        return {refusals.MIXED_MARKS: ""} if _marks_mix(sample, plan.process) else {}
 
     def likelihood(self, sample: BatchCounts, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts:
-        is_exact = plan.method == "exact"
+        is_exact, parts = plan.method == "exact", _trials(sample, chain)
         if plan.engine == "sparse":
-            marking = sparse.batch_marking(sample, chain)
-            return sparse.marked_animals(
-                sample, marking, chain, tape, None if plan.conditional else excess, False
-            )
-        first = (
-            Parts() if plan.conditional else recursive.first_captures(sample, chain, tape, excess, is_exact)
-        )
-        return first + (exact if is_exact else recursive).batch_recaptures(sample, chain, tape)
+            return parts + batch_histories(sample, chain, tape, None if plan.conditional else excess)
+        if _unmarked_mix(sample, plan.process):
+            return parts + joint_batches(sample, chain, tape, excess)
+        if not plan.conditional:
+            parts += recursive.first_captures(sample, chain, tape, excess, is_exact)
+        if _marks_mix(sample, plan.process):
+            return parts + joint_batches(sample, chain, tape, None)
+        return parts + (exact if is_exact else recursive).batch_recaptures(sample, chain, tape)
 
     def expected(
         self, sample: BatchCounts, chain: Chain, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
-        yield from first_captures(sample, chain, size)
-        segments, columns, returned = (
-            Segments(chain),
-            columns_of(sample),
-            1 - recapture_loss_fractions(sample),
-        )
-        for k, period in enumerate(chain.calendar.spans):
-            if not period:
-                continue
-            own, back = np.flatnonzero(columns.period_of == k).tolist(), returned[k].tolist()
-            released = cohorts(sample, segments, own)
-            caught = catches(chain, {}, followed(chain, period.start, horizon), back, released)
-            pool = Pool(chain, back, released, caught, [columns.spans[column] for column in own])
-            for span, observed in zip(columns.spans, sample.recaptured[k].tolist()):
-                if span and span.start in caught:
-                    yield Count(
-                        "recaptured", k + 1, span, observed, total(mass(caught[t]) for t in span), pool
-                    )
+        if _marks_mix(sample, chain.process) or _unmarked_mix(sample, chain.process):
+            yield from MarkFlows(sample, chain, size).counts()
+        else:
+            yield from first_captures(sample, chain, size)
+            yield from batch_recaptures(sample, chain, horizon)
+        for number, (kept, followed, time) in enumerate(sample.retention_trial, start=1):
+            expected = trial_chance(chain, time) * followed
+            yield Count("kept in trial", number, range(1), kept, expected, among=followed)
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
     ) -> BatchCounts:
-        """A batch's animals in one state are alike, so the time does not grow with N. Row 0 is unmarked."""
-        design, walk, captured = chain.design, Walk(chain, generator), chain.captured
-        pools = np.zeros((design.n_periods + 1, walk.dead + 1), dtype=np.int64)
-        pools[0] = walk.spread(size, chain.start)
-        caught, lost = np.zeros((2, len(pools), design.n_occasions), dtype=np.int64)
-        marked = np.zeros(design.n_occasions, dtype=np.int64)
-        pool_loss = np.repeat(walk.loss, [1, design.n_periods], axis=0)
-        for t, step in enumerate(chain.steps):
-            fates = generator.multinomial(pools, walk.outcomes(step)).sum(axis=1)
-            pools, in_hand = np.hsplit(fates, [walk.dead + 1])
-            kept = generator.binomial(in_hand, pool_loss[:, [t]])
-            caught[:, t], lost[:, t] = in_hand.sum(axis=1), kept.sum(axis=1)
-            newly = generator.binomial((in_hand - kept)[0], walk.marking[t])
-            pools[:, captured] += in_hand - kept
-            pools[0, captured] -= newly
-            newly = newly if releases is None else walk.spread(releases[t], chain.newcomer)[captured]
-            pools[chain.calendar.period_of[t] + 1, captured] += newly
-            marked[t] = newly.sum()
-        unmarked = caught[0] - lost[0] - marked if releases is None else None
-        return BatchCounts(
-            marked, caught[1:], design, unmarked=unmarked, lost=lost[0], lost_recaptured=lost[1:]
-        )
+        scheme = self._scheme or scheme_of(Protocol(), chain.design)
+        counts = draw_batches(chain, scheme, size, generator, releases)
+        return as_read(counts.totals() if self.by_period else counts, chain, generator)
 
     def tally(self, sample: BatchCounts) -> BatchCounts:
         return sample
 
     def fewest_caught(self, sample: BatchCounts) -> np.ndarray:
-        catch, spans = total_catch(sample), calendar_of(sample.design).spans
-        return np.array([max(sample.marked[span].sum(), catch[span].max(initial=0)) for span in spans])
+        catch, taken = _wild_catch(sample), sample.marked + sample.lost
+        spans = calendar_of(sample.design).spans
+        return np.array([max(taken[span].sum(), catch[span].max(initial=0)) for span in spans])
 
     def extent(self, samples: Sequence[BatchCounts]) -> tuple[str, int]:
-        marked, again = np.sum([(sample.n_marked, sample.recaptured.sum()) for sample in samples], axis=0)
-        lost = sum(sample.lost.sum() + sample.lost_recaptured.sum() for sample in samples)
-        return f"{marked:,} animals marked, {again:,} recaptures", lost
+        marked, introduced, again, lost, lost_again = (
+            sum(int(getattr(sample, field).sum()) for sample in samples)
+            for field in ("marked", "introduced", "recaptured", "lost", "lost_recaptured")
+        )
+        brought_in = f"{introduced:,} introduced, " * bool(introduced)
+        return f"{marked:,} animals marked, {brought_in}{again:,} recaptures", lost + lost_again
 
     def encode(self, sample: BatchCounts) -> dict[str, Any]:
-        return {"names": sample.names} | {name: getattr(sample, name).tolist() for name in COUNT_FIELDS}
+        """Only another protocol than the paper's has the later keys."""
+        fields = ["marked", "recaptured", "unmarked", "lost", "lost_recaptured"]
+        fields += [] if ledger_of(sample).has_batch_by_period else ["given", "introduced", "remarked"]
+        trials = {"retention_trial": sample.retention_trial} if sample.retention_trial else {}
+        return {"names": sample.names} | {name: getattr(sample, name).tolist() for name in fields} | trials
 
     def decode(self, **saved: Any) -> BatchCounts:
-        return BatchCounts(pooled=self.by_period, **saved)
+        if "given" in saved:
+            saved["marked"] = saved.pop("given") or np.zeros((0, len(saved["marked"])))
+        return BatchCounts(pooled=self.by_period, misread=True, **saved)
 
 
 class Totals(Batches):
     name, words, by_period = "pooled", "batch counts as period totals", True
 
     def features(self, sample: BatchCounts, conditional: bool, method: str) -> dict[str, str]:
+        ledger = ledger_of(sample)
         mixed = (sample.unmarked > 0) & (sample.marked + sample.lost > 0) & (not conditional)
-        unclear = (np.array(sample.design.occasions) > 1) & (mixed | sample.lost_recaptured.any(axis=0))
-        handling = (
-            {refusals.HANDLING_WITHIN_PERIOD: f"Period {unclear.argmax() + 1}"} if unclear.any() else {}
-        )
-        return super().features(sample, conditional, method) | {refusals.TOTALS: ""} | handling
+        some_lost = sample.lost_recaptured.any(axis=0) & ledger.released.any(axis=0)
+        features = {refusals.TOTALS: ""} | _where(refusals.HANDLING_WITHIN_PERIOD, mixed | some_lost, sample)
+        if method == "exact":
+            older = np.cumsum(ledger.joining, axis=1) > ledger.joining
+            changing = (sample.given > 0) & (older | (ledger.leaving > 0))
+            changing[[is_one_release(sample, k) for k in range(len(sample.names))]] = False
+            features |= _where(refusals.JOINING_WITHIN_PERIOD, changing.sum(axis=0) > 0, sample)
+            features[refusals.EXACT_TOTALS] = ""
+        return super().features(sample, conditional, method) | features
 
-    def draw(
-        self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
-    ) -> BatchCounts:
-        return super().draw(chain, size, generator, releases).totals()
+    def features_under(self, sample: BatchCounts, plan: Plan) -> dict[str, str]:
+        several = np.count_nonzero(sample.given + sample.remarked, axis=0) > 1
+        unclear = several | (sample.remarked.any(axis=0) & plan.model.misidentification)
+        return super().features_under(sample, plan) | _where(refusals.MARKS_WITHIN_PERIOD, unclear, sample)
 
     def fewest_caught(self, sample: BatchCounts) -> np.ndarray:
-        return np.maximum(sample.marked, total_catch(sample) / np.maximum(sample.design.occasions, 1))
+        each_occasion = _wild_catch(sample) / np.maximum(sample.design.occasions, 1)
+        return np.maximum(sample.marked + sample.lost, each_occasion)
+
+
+def _where(feature: str, periods: np.ndarray, totals: BatchCounts) -> dict[str, str]:
+    """The feature, at the first of these periods that has several occasions."""
+    periods = periods & (np.array(totals.design.occasions) > 1)
+    return {feature: f"Period {periods.argmax() + 1}"} if periods.any() else {}
+
+
+def _marks_mix(sample: BatchCounts, process: Process) -> bool:
+    """Whether the batches fail to be independent, given the numbers that joined each."""
+    remarked = sample.remarked.any(axis=0)
+    has_past = process.tells_introduced or not process.capture_forgets
+    unsplit = remarked & (has_past | (columns_of(sample).effort > 1))
+    return "retention" in process.families or process.model.misidentification or bool(unsplit.any())
+
+
+def _unmarked_mix(sample: BatchCounts, process: Process) -> bool:
+    """Whether the catches of unmarked animals fail to split off from the batches."""
+    has_past = bool(sample.unmarked.any()) and not process.capture_forgets
+    return not process.conditional and ("retention" in process.families or has_past)
+
+
+def _can_be_misread(sample: BatchCounts, model: Model) -> bool:
+    in_use = ledger_of(sample).in_use[:, -1]
+    return bool(mistakes(model, sample.names)[np.ix_(in_use, in_use)].any())
+
+
+def _trials(sample: BatchCounts, chain: Chain) -> Parts:
+    parts = Parts()
+    for kept, followed, time in sample.retention_trial:
+        chance, outcomes = trial_chance(chain, time), [kept, followed - kept]
+        ways = log_factorials(followed, exact=True) - log_factorials(outcomes, exact=True)
+        parts += Parts(
+            weighted_logs(zip(outcomes, (chance, 1 - chance)), lambda _: "The retention trial") + ways
+        )
+    return parts
+
+
+def _wild_catch(sample: BatchCounts) -> np.ndarray:
+    """By column: the captures less those that may be of introduced animals."""
+    doubtful = (sample.introduced + sample.remarked * sample.introduced.any()).any(axis=1)
+    return total_catch(sample) - sample.recaptured[doubtful].sum(axis=0)

@@ -7,14 +7,15 @@ fit.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lmte.data import BatchCounts, Records, columns_of
-from lmte.data.handling import marking_fractions
+from lmte.data.batch import ledger_of
+from lmte.data.handling import marking_fractions, recapture_loss_fractions, scheme_like
 from lmte.data.histories import batch_counts
 from lmte.model.captures import START, Segments
 from lmte.model.chain import DEAD, Chain
@@ -33,6 +34,21 @@ class Pool:
     given: Sequence[range] = ()  # the spans of occasions for which the number joining is known
 
 
+class Flows(Protocol):
+    """Animals that pass between marks, and so are shared by all the counts."""
+
+    chain: Chain
+
+    def shared_animals(
+        self,
+        counts: Sequence[Count],
+        miss: np.ndarray,
+        catch: np.ndarray,
+        dense: Callable[[Vector], np.ndarray],
+        number: Callable[[Value], float],
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+
 class Count(NamedTuple):
     """With no `pool` and no `among`, the test of fit takes a count as Poisson, and independent of others."""
 
@@ -41,7 +57,7 @@ class Count(NamedTuple):
     span: range  # the occasions that it covers
     observed: float
     expected: Value
-    pool: Pool | None = None  # where one animal can add to several counts
+    pool: Pool | Flows | None = None  # where one animal can add to several counts
     joins: bool = False  # whether it counts animals as they join the pool, not its catch
     among: float = math.inf  # the cohort's size, where each animal adds to one of its counts at most
     view: str = ""  # different views count the same animals, and are tested apart
@@ -84,6 +100,36 @@ def first_captures(batch: BatchCounts, chain: Chain, size: Value | None) -> Iter
             columns_of(batch).spans, (batch.marked + batch.lost + batch.unmarked).tolist()
         ):
             yield Count("unmarked", 0, span, observed, total(mass(caught[t]) for t in span), pool)
+
+
+def batch_recaptures(batch: BatchCounts, chain: Chain, horizon: int | None) -> Iterator[Count]:
+    """Of batches that are independent, given the animals that joined each."""
+    segments, columns, ledger = Segments(chain), columns_of(batch), ledger_of(batch)
+    returned = 1 - recapture_loss_fractions(batch)
+    if batch.remarked.any():
+        returned *= [mark is None for mark in scheme_like(batch).new_mark]
+    releases = np.flatnonzero(ledger.joining.any(axis=0))
+    for k in np.flatnonzero(ledger.joining.any(axis=1)).tolist():
+        own, joining = np.flatnonzero(ledger.joining[k]).tolist(), dict[int, Vector]()
+        for column in own:
+            span, marked = columns.spans[column], int(batch.given[k, column])
+            joining |= (
+                {t: scaled(share, marked) for t, share in zip(span, segments.cohort(span))} if marked else {}
+            )
+            others = scaled(chain.introduced, int(ledger.joining[k, column]) - marked)
+            joining[span[-1]] = added(joining.get(span[-1], {}), others)
+        first, end = columns.spans[own[0]].start, len(chain.steps)
+        if ledger.has_batch_by_period and len(later := releases[releases > own[-1]]):
+            # The next batch takes over, from its own period on.
+            end = max(
+                followed(chain, first, horizon).stop, followed(chain, columns.spans[later[0]].start, 2).stop
+            )
+        back = returned[k].tolist()
+        caught = catches(chain, {}, range(first, end), back, joining)
+        pool = Pool(chain, back, joining, caught, [columns.spans[column] for column in own])
+        for span, observed in zip(columns.spans, batch.recaptured[k].tolist()):
+            if span and span.start in caught:
+                yield Count("recaptured", k + 1, span, observed, total(mass(caught[t]) for t in span), pool)
 
 
 def recorded_counts(

@@ -45,7 +45,11 @@ def series_of(
             continue
         if id(pool.chain) not in chains:
             chains[id(pool.chain)] = _DenseChain(pool.chain, number)
-        pairs, given = _shared_animals(pool, [counts[i] for i in rows], chains[id(pool.chain)])
+        own, chain = [counts[i] for i in rows], chains[id(pool.chain)]
+        if isinstance(pool, Pool):
+            pairs, given = _shared_animals(pool, own, chain)
+        else:
+            pairs, given = pool.shared_animals(own, chain.miss, chain.catch, chain.dense, number)
         second, root = np.diag(mean[rows]) + pairs, np.sqrt(np.maximum(mean[rows], 1e-300))
         yield Series(rows, second - given, view, second / root / root[:, None])
 
@@ -68,6 +72,11 @@ class _DenseChain:
 
     def _place(self, state: int) -> int:
         return self._index.setdefault(state, len(self._index))
+
+    def dense(self, vector: Vector) -> np.ndarray:
+        table = np.zeros((1, self.states))
+        self.fill(table, {0: vector}, 0)
+        return table[0]
 
     def fill(self, table: np.ndarray, vectors: dict[int, Vector], first: int) -> None:
         for t, vector in vectors.items():

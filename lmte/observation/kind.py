@@ -9,11 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from lmte.data import BatchCounts
+from lmte.data import BatchCounts, Design
+from lmte.data.protocol import Protocol, changes_of
 from lmte.engines.terms import Excess, Parts
+from lmte.errors import ModelError
 from lmte.model.chain import Chain
 from lmte.model.families import Key, Rates
+from lmte.model.marks import require_introduced
 from lmte.model.process import Process
+from lmte.model.refusals import UNMARKED_WITH_MEMORY
 from lmte.model.spec import Model
 from lmte.observation.counts import Count
 from lmte.tape import Tape, Value
@@ -40,9 +44,28 @@ class Kind(ABC):
         """The model, with what it leaves open decided by the data and by any parameter values."""
         return model
 
+    def following(self, protocol: Protocol, design: Design) -> Kind:
+        """This kind, drawing data by a protocol. Animals that are told apart need no batch marks."""
+        for name in sorted(changes_of(protocol).keys() - {"marks", "every"}):
+            raise ModelError(f"A protocol's {name} needs batch counts, not {self.words}. Leave it out.")
+        return self
+
+    def imitating(self, sample: Any) -> Kind:
+        """This kind, drawing data by the protocol that the sample shows."""
+        return self
+
     @abstractmethod
     def features(self, sample: Any, conditional: bool, method: str) -> dict[str, str]:
         """What the table of refusals needs to know, each with its place."""
+
+    def features_under(self, sample: Any, plan: Plan) -> dict[str, str]:
+        """The features that depend on the model too."""
+        is_met = not plan.conditional and sample.unmarked.any() and not plan.process.capture_forgets
+        return {UNMARKED_WITH_MEMORY: ""} if is_met else {}
+
+    def check(self, samples: Sequence[Any], process: Process) -> None:
+        """Refuse a model that has no meaning on these data."""
+        require_introduced(process, False)
 
     @abstractmethod
     def likelihood(self, sample: Any, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts: ...

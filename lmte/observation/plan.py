@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from lmte.data import Data, Sample, group_names, kind_of, samples_of
+from lmte.data.handling import animals_handled, has_wild_catch
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import ImpossibleData, Parts
 from lmte.errors import DataError, ModelError
@@ -38,10 +39,16 @@ def kind_under(
     name: str, model: Model, samples: Sequence[Sample], values: Mapping[str, Any]
 ) -> tuple[Kind, Model]:
     """The kind of data as the model sees it, and the model with what it leaves open settled."""
-    if model.misidentification and name not in MISREAD:
-        refusals.refuse_among({refusals.NOT_HISTORIES: "", refusals.MISIDENTIFICATION: name})
-    model = (MISREAD if model.misidentification else KINDS)[name].settled(model, samples, values)
-    return (MISREAD if model.misidentification else KINDS)[name], model
+    kind = MISREAD.get(name, KINDS[name]) if model.misidentification else KINDS[name]
+    features = {refusals.MISIDENTIFICATION: name} if model.misidentification else {}
+    if model.retention != 1 or model.confusable:
+        features[refusals.BATCH_MARKS] = "confusable" if model.confusable else "retention"
+    holds = {
+        refusals.NOT_BATCHES: not isinstance(kind, Batches),
+        refusals.TWO_MARKS: isinstance(kind, TwoMarks),
+    }
+    refusals.refuse_among(features | {feature: "" for feature, held in holds.items() if held})
+    return kind, kind.settled(model, samples, values)
 
 
 def make_plan(
@@ -63,10 +70,13 @@ def make_plan(
                 "Leave it out."
             )
     for name, sample in zip(group_names(data), samples_of(data)):
-        if sample.n_marked == 0:
+        if animals_handled(sample) == sample.unmarked.sum():
             whose = f"Group {name!r} has" if name else "The data have"
             raise DataError(f"{whose} no marked animals, so nothing can be estimated. Check the counts.")
+    # With introduced animals alone there is no N to estimate.
+    conditional = conditional or not any(map(has_wild_catch, samples_of(data)))
     process = Process(model, data.design, kind.families, own_names(data), kind.by_period, bool(conditional))
+    kind.check(samples_of(data), process)
     choices = product(
         kind.methods if method == "auto" else [method], kind.engines if engine == "auto" else [engine]
     )
@@ -94,11 +104,11 @@ def _features(data: Data, plan: Plan) -> dict[str, str]:
         refusals.CONDITIONAL: plan.conditional,
         refusals.OPEN_PERIODS: plan.model.open_periods and max(data.design.occasions) > 1,
         refusals.UNMARKED: unmarked,
-        refusals.UNMARKED_WITH_MEMORY: unmarked and not plan.process.capture_forgets,
     }
     features = {feature: "" for feature, held in holds.items() if held}
     for sample in samples_of(data):
         features |= plan.kind.features(sample, plan.conditional, plan.method)
+        features |= plan.kind.features_under(sample, plan)
     return features
 
 
@@ -122,7 +132,7 @@ def loglik(
     try:
         for sample, truth, group in zip(samples_of(data), truths, groups):
             name = label("N", (), group)
-            if truth.size is None and not conditional:
+            if truth.size is None and not plan.conditional:
                 raise ModelError(f"The likelihood needs a value for {name}. Add it, or use conditional=True.")
             chain = build_chain(plan.process, sample.design, truth.rates)
             parts += plan.kind.likelihood(

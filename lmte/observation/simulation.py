@@ -12,9 +12,11 @@ from lmte.data import Data, Design, Groups, columns_of, samples_of
 from lmte.data.checks import MAX_COUNT
 from lmte.data.design import as_design
 from lmte.data.groups import grouped_like
+from lmte.data.protocol import Protocol
 from lmte.errors import ModelError
 from lmte.model.captures import Segments
 from lmte.model.chain import Chain, build_chain
+from lmte.model.marks import require_introduced, with_trial
 from lmte.model.process import Process
 from lmte.model.spec import Model, as_model, require_choice
 from lmte.model.truth import as_mapping, levels_named, read_truth
@@ -46,6 +48,7 @@ def simulate(
     seed: Any = 1,
     *,
     by: str = "group",
+    protocol: Protocol | None = None,
 ) -> Data:
     """Simulate one study.
 
@@ -59,8 +62,9 @@ def simulate(
         kind: "batch", "pooled" (period totals), "histories" or "two-mark".
         seed: Anything that `numpy.random.default_rng` takes.
         by: The name of the groups' factor, for formulas.
+        protocol: How batch marks are used, if not one for each period. Each group follows it.
     """
-    population = true_population(as_design(design), as_model(model), truth, kind, by)
+    population = true_population(as_design(design), as_model(model), truth, kind, by, protocol)
     try:
         generator = np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -68,10 +72,16 @@ def simulate(
     return population.draw(generator)
 
 
-def true_population(design: Design, model: Model, truth: Any, name: str, by: str) -> Population:
+def true_population(
+    design: Design, model: Model, truth: Any, name: str, by: str, protocol: Protocol | None = None
+) -> Population:
     require_choice("kind", name, tuple(KINDS))
-    kind, model = kind_under(name, model, [], as_mapping(truth))
+    if not isinstance(protocol := protocol or Protocol(), Protocol):
+        raise ModelError(f"Expected a protocol, but got {protocol!r}. Make one with lmte.Protocol(...).")
+    kind, model = kind_under(name, with_trial(model, bool(protocol.retention_trial)), [], as_mapping(truth))
+    kind = kind.following(protocol, design)
     process = Process(model, design, kind.families, [*design.covariates, by])
+    require_introduced(process, protocol.introduced is not None)
     levels = next((own for own in levels_named(truth, process).values() if isinstance(own, Mapping)), None)
     groups: list[str | None] = [None] if levels is None else [str(level) for level in levels]
     truths = read_truth(truth, process, groups)
@@ -102,5 +112,5 @@ def draw_like(
                 if span
             ]
             releases = np.concatenate(spread)
-        samples.append(kind.draw(chain, size or 0, generator, releases))
+        samples.append(kind.imitating(sample).draw(chain, size or 0, generator, releases))
     return grouped_like(data, samples)

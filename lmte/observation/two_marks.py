@@ -45,7 +45,7 @@ class TwoMarks(Recorded):
         return replace(model, linked="constant" if ever else 0.0)
 
     def features(self, sample: TwoMarkHistories, conditional: bool, method: str) -> dict[str, str]:
-        return dict.fromkeys((refusals.NOT_HISTORIES, refusals.LATENT, refusals.TWO_MARKS), "")
+        return dict.fromkeys((refusals.LATENT, refusals.TWO_MARKS), "")
 
     def likelihood(
         self, sample: TwoMarkHistories, plan: Plan, chain: Chain, tape: Tape, excess: Excess

@@ -13,8 +13,11 @@ from typing import Any
 
 import pandas as pd
 
-from lmte.data import Data, Design
+from lmte.data import Data, Design, samples_of
+from lmte.data.batch import changed
 from lmte.data.design import as_design
+from lmte.data.groups import grouped_like
+from lmte.data.protocol import checked_removal, checked_trials
 from lmte.errors import DataError, LmteWarning, TooLargeError
 from lmte.readers import layouts, mark, roles, sheets, sources
 from lmte.readers.conditions import conditions_of
@@ -23,18 +26,23 @@ from lmte.readers.histories import read_histories
 from lmte.readers.long_form import read_long_form
 from lmte.readers.matrices import read_matrix
 from lmte.readers.options import Options
+from lmte.readers.protocol_matrices import read_m_array, read_protocol_matrix
+from lmte.readers.protocol_sheets import read_protocol_sheet
 from lmte.readers.records import read_records
 from lmte.readers.schnabel import read_schnabel
 from lmte.readers.selection import chosen_rows
 from lmte.readers.sheet_groups import in_groups
 
-KINDS = ("batch", "pooled", "matrix", "histories", "two-mark", "records")
+KINDS = ("batch", "pooled", "matrix", "m-array", "histories", "two-mark", "records")
 # Each layout of batch counts, with its reader and the roles that it uses.
 _BATCH_READERS = {
     layouts.SHEET: (sheets.read_sheet, sheets.ROLES),
     layouts.LONG_FORM: (read_long_form, (*sheets.ROLES, "type", "count")),
     layouts.SCHNABEL: (read_schnabel, (*sheets.ROLES, "recaptures", "returned", "at_large")),
     layouts.MATRIX: (read_matrix, ("batch", "period", "occasion", "marked")),
+    layouts.PROTOCOL_SHEET: (read_protocol_sheet, sheets.ROLES),
+    layouts.PROTOCOL_MATRIX: (read_protocol_matrix, ("batch",)),
+    layouts.M_ARRAY: (read_m_array, ("batch", "period", "occasion", "marked")),
 }
 
 
@@ -55,6 +63,10 @@ def read(
     columns: Mapping[str, str | int | None] | None = None,
     where: Mapping[str, Any] | str | Sequence[str] | None = None,
     surveys: str | os.PathLike[str] | pd.DataFrame | None = None,
+    removal: bool | str = False,
+    remarking: bool = False,
+    misread: bool = False,
+    retention_trial: Sequence[Any] | None = None,
 ) -> Data:
     """Read a text table, a workbook, a MARK .inp file or a DataFrame. docs/files.md describes the layouts.
 
@@ -63,7 +75,8 @@ def read(
 
     Args:
         design: A `Design` or the occasions of each period, where the file does not give them.
-        kind: "batch", "pooled", "matrix", "histories", "two-mark" or "records", where that is not plain.
+        kind: "batch", "pooled", "matrix", "m-array", "histories", "two-mark" or "records", where that is not
+            plain.
         groups: The columns that make groups; in an .inp file, a name for each column of frequencies.
         intervals: The time between periods; or, with a 0 among them, MARK's between all occasions.
         covariates: As in `Design`, in addition to the file's own.
@@ -76,6 +89,11 @@ def read(
         columns: The column for each role, such as {"id": "pit_tag"}; None for a role that no column has.
         where: The rows to keep, as {"species": "PELE"}, or as conditions such as ["plot!=3", "mass>20"].
         surveys: For capture records, a table with a row for each day of sampling, and its covariates.
+        removal: Nothing that was caught was released, but the newly marked. "recaptures" if unmarked animals
+            were released too.
+        remarking: Each recapture was given the day's mark in place of its own.
+        misread: Accept a count that exceeds its batch, as misread marks can make it.
+        retention_trial: (kept, followed) marks after one unit of time, or (kept, followed, time), or several.
     """
     data, notes = understand(
         source,
@@ -93,6 +111,10 @@ def read(
         columns=columns,
         where=where,
         surveys=surveys,
+        removal=removal,
+        remarking=remarking,
+        misread=misread,
+        retention_trial=retention_trial,
     )
     for assumption in notes.assumptions:
         warnings.warn(assumption, LmteWarning, stacklevel=2)
@@ -130,11 +152,20 @@ def _options(
             isinstance(rest[name], Real) and least <= rest[name] < math.inf
         ):
             raise DataError(f"{name} is {rest[name]!r}. Give a positive number of days.")
-    for name in ("dayfirst", "yearfirst"):
+    for name in ("dayfirst", "yearfirst", "remarking", "misread"):
         if rest.get(name) not in (None, True, False):
             raise DataError(f"{name} is {rest[name]!r}. Give True or False.")
     if rest.get("yearfirst") and rest.get("dayfirst"):
         raise DataError("The day and the year cannot both come first. Give one of dayfirst and yearfirst.")
+    rest["removal"], rest["retention_trial"] = (
+        checked_removal(rest.get("removal")),
+        checked_trials(rest.get("retention_trial")),
+    )
+    rest |= {name: rest.get(name) or None for name in ("removal", "remarking", "misread", "retention_trial")}
+    if rest["removal"] and rest["remarking"]:
+        raise DataError(
+            "A recapture cannot be both removed and re-marked. Give one of removal and remarking."
+        )
     if not isinstance(columns, Mapping | None):
         raise DataError(
             f"columns is {columns!r}. Give the column for each role, such as {{'id': 'pit_tag'}}."
@@ -176,7 +207,20 @@ def _read(source: sources.Source, options: Options) -> Data:
         return read_histories(table, options)
     reader, used = _BATCH_READERS[layout]
     roles.describe(table, options, *used)
-    return in_groups(_without_choosers(table, options), options, reader)
+    return _with_trial(in_groups(_without_choosers(table, options), options, reader), options)
+
+
+def _with_trial(data: Data, options: Options) -> Data:
+    """A trial counts once, so of several groups the first has it."""
+    if not options.retention_trial:
+        return data
+    options.notes.used.add("retention_trial")
+    first, *others = samples_of(data)
+    if others:
+        options.notes.say(
+            "The retention trial is of the first group's marks, and of all if they share retention."
+        )
+    return grouped_like(data, [changed(first, retention_trial=options.retention_trial), *others])
 
 
 def _without_choosers(table: Table, options: Options) -> Table:

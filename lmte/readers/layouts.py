@@ -10,20 +10,36 @@ from lmte.readers.grid import Column, Table, listed, option
 from lmte.readers.headings import occasion_columns, share_a_stem
 from lmte.readers.histories import string_column
 from lmte.readers.options import Options
+from lmte.readers.protocol_matrices import is_m_array, is_protocol_matrix
+from lmte.readers.protocol_sheets import as_other_sheet, as_protocol_sheet, is_removal_sheet
 from lmte.readers.schnabel import as_schnabel
 from lmte.readers.vocabulary import SPELLED, plain_name, role_of, suggests
 
 RECORDS, HISTORIES = "capture records", "histories"
 SHEET, LONG_FORM, MATRIX = "a field sheet", "counts in long form", "a matrix of recaptures"
-SCHNABEL = "a Schnabel table"
+SCHNABEL, M_ARRAY = "a Schnabel table", "an m-array"
+PROTOCOL_SHEET, PROTOCOL_MATRIX = (
+    "a field sheet with its own use of marks",
+    "a matrix with its own use of marks",
+)
 _TIMES = ("period", "occasion", "date")
 
 
 def tell_layout(table: Table, options: Options) -> tuple[str, Table]:
     """The layout, and the table with the roles that it calls for."""
+    if is_m_array(table, options):
+        return M_ARRAY, table
+    if options.kind in (None, "batch", "pooled", "matrix") and not table.having("id", "ch"):
+        if is_protocol_matrix(table):
+            return PROTOCOL_MATRIX, table
+        if options.kind != "matrix" and (sheet := as_protocol_sheet(table)):
+            return PROTOCOL_SHEET, _as_counts(sheet, options)
     if options.kind == "matrix":
         return MATRIX, table
     counts = _as_counts(table, options)
+    may_be_counts = options.kind in (None, "batch", "pooled") and not counts.having("id", "ch", "type")
+    if may_be_counts and counts.having(*_TIMES) and is_removal_sheet(counts, options):
+        return PROTOCOL_SHEET, counts
     if options.kind not in ("batch", "pooled"):
         tallied = _is_tally(counts)
         records = _as_records(table, options, tallied)
@@ -35,7 +51,7 @@ def tell_layout(table: Table, options: Options) -> tuple[str, Table]:
         _refuse_nameless_records(records, options, tallied)
     if schnabel := as_schnabel(counts, options):
         return SCHNABEL, schnabel
-    return _layout_of_counts(counts, table)
+    return _layout_of_counts(counts, table, options)
 
 
 def _as_records(table: Table, options: Options, tallied: bool) -> Table:
@@ -203,10 +219,13 @@ def _with_sheet_numbering(table: Table, options: Options) -> Table:
     return numbered
 
 
-def _layout_of_counts(counts: Table, table: Table) -> tuple[str, Table]:
+def _layout_of_counts(counts: Table, table: Table, options: Options) -> tuple[str, Table]:
     timed = bool(counts.having(*_TIMES))
-    if counts.having("batch") and counts.having("count") and timed:
+    typed = counts.having("type") and not counts.having("marked")
+    if (counts.having("batch") or typed) and counts.having("count") and timed:
         return LONG_FORM, counts
+    if timed and (sheet := as_other_sheet(counts, options)):
+        return PROTOCOL_SHEET, Table([_as_remark(column) for column in sheet.columns], True)
     if timed and not counts.having("marked", "batch"):
         raise DataError(
             "There is no column `marked`, for a field sheet of batch counts, nor `id`, for capture records. "

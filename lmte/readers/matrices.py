@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lmte.data import BatchCounts, Design, calendar_of
-from lmte.data.batch import recapture_cells
+from lmte.data.columns import recapture_cells
 from lmte.errors import DataError
 from lmte.readers import cells
 from lmte.readers.grid import Column, Table, is_blank, is_number
@@ -25,11 +25,6 @@ _LAYOUTS = (
 def read_matrix(table: Table, options: Options) -> BatchCounts:
     columns = table.others("marked", "group")
     for column in columns:
-        if column.name.startswith("never"):
-            raise DataError(
-                f"With {column.heading} this is an m-array, which counts only each animal's next capture. "
-                "Give the histories, or all the recaptures of each batch."
-            )
         if column.role in ("unmarked", "lost", "caught"):
             raise DataError(
                 f"A matrix cannot have {column.heading}. Give those counts as a row, by occasion."
@@ -117,6 +112,7 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
         unmarked=found.get("unmarked"),
         lost=found.get("lost"),
         names=labels,
+        **options.handling(),
     )
 
 

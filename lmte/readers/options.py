@@ -21,6 +21,10 @@ _NEEDS = {
     "sheet": ("--sheet", "a workbook"),
     "surveys": ("--surveys", "capture records"),
     "where": ("--where", "a table with named columns"),
+    "removal": ("--removal", "batch counts"),
+    "remarking": ("--remarking", "batch counts"),
+    "misread": ("--misread", "batch counts"),
+    "retention_trial": ("--retention-trial", "batch counts"),
 }
 
 
@@ -40,6 +44,10 @@ class Options:
     columns: Mapping[str, str | None] = field(default_factory=dict)
     where: tuple[Condition, ...] = ()
     surveys: Any = None
+    removal: bool | str | None = None
+    remarking: bool | None = None
+    misread: bool | None = None
+    retention_trial: Any = None
     notes: Notes = field(default_factory=Notes)
 
     @property
@@ -57,6 +65,11 @@ class Options:
                     f"{name}= ({flag}) was not used: it needs {need}, which lmte did not find here. Leave it "
                     f"out{remedy}."
                 )
+
+    def handling(self) -> dict[str, Any]:
+        """The arguments of `BatchCounts` that options give."""
+        self.notes.used |= {"removal", "remarking", "misread"}
+        return {"removal": self.removal, "remarked": bool(self.remarking), "misread": bool(self.misread)}
 
     def factors_in(self, table: Table) -> list[Column]:
         """The columns that make groups."""

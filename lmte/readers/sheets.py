@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmte.data import BatchCounts, Design, calendar_of
-from lmte.data.batch import recapture_cells
+from lmte.data.columns import recapture_cells
 from lmte.errors import DataError
 from lmte.readers import cells, schedule
 from lmte.readers.batch_columns import NUMBERED, batch_columns
@@ -63,7 +63,7 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
     others = [column for column in table.others(*ROLES) if not column.name.startswith("lost_")]
     colours = _colours(table, rows.period_of[rows.place])
     batches = batch_columns(others, at_large[:, rows.place] > 0, released.sum(axis=1) > 0, colours, options)
-    recaptured = _recaptures(batches, at_large, rows)
+    recaptured = _recaptures(batches, at_large, rows, options)
 
     unmarked, lost = rows.counts(table.find("unmarked")), rows.counts(table.find("lost"), True)
     known = marked + unmarked + lost + recaptured.sum(axis=0)
@@ -81,6 +81,7 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
             batches[k].title if k in batches and not NUMBERED.fullmatch(batches[k].name) else f"batch{k + 1}"
             for k in range(rows.design.n_periods)
         ],
+        **options.handling(),
     )
     return counts.totals() if options.kind == "pooled" else counts
 
@@ -120,7 +121,9 @@ def _colours(table: Table, period: np.ndarray) -> dict[str, set[int]]:
     return given
 
 
-def _recaptures(batches: dict[int, Column], at_large: np.ndarray, rows: _Rows) -> np.ndarray:
+def _recaptures(
+    batches: dict[int, Column], at_large: np.ndarray, rows: _Rows, options: Options
+) -> np.ndarray:
     recaptured = np.zeros_like(at_large)
     for k, column in batches.items():
         try:
@@ -129,6 +132,10 @@ def _recaptures(batches: dict[int, Column], at_large: np.ndarray, rows: _Rows) -
             order = f" By its place among the batches, this column is that of period {k + 1}."
             raise DataError(str(error) + order * (not NUMBERED.fullmatch(column.name))) from None
         most = at_large[k] * (np.array(rows.design.occasions) if rows.pooled else 1)
+        # A batch can exceed its first marks if recaptures are given its mark, or are misread as it.
+        most = np.where(
+            bool(options.remarking) | bool(options.misread) & (at_large[k] > 0), recaptured[k], most
+        )
         for i in np.flatnonzero((recaptured[k] > most)[rows.place]):
             found, marks = recaptured[k, rows.place[i]], at_large[k, rows.place[i]]
             cause = (
@@ -138,7 +145,9 @@ def _recaptures(batches: dict[int, Column], at_large: np.ndarray, rows: _Rows) -
             )
             raise column.error(
                 i,
-                f"{found} recaptures, {cause}. Check the count, and that the batches stand in marking order.",
+                f"{found} recaptures, {cause}. Check the count, and that the batches stand in marking order."
+                + " If marks can be misread, give misread=True (--misread)."
+                * bool(marks and len(batches) > 1),
             )
     return recaptured
 

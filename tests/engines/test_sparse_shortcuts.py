@@ -9,7 +9,7 @@ from scipy import sparse
 import lmte
 from lmte import Model
 from lmte.engines import halves
-from lmte.engines.sparse import cumulants, histories, pairs
+from lmte.engines.sparse import batches, cumulants, pairs
 from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
 from support import VALUES, assert_engines_agree, problem_of, somewhere
 
@@ -49,7 +49,7 @@ def test_shared_beginnings_and_endings_change_no_product(seed, in_order):
     ],
 )
 def test_batches_enumerated_apart(kind, model, extra, terms, conditional, monkeypatch):
-    monkeypatch.setattr(histories, "_DETACHED_FROM", 1)
+    monkeypatch.setattr(batches, "_DETACHED_FROM", 1)
     plain = model if model.mixtures == 1 else Model()
     data = lmte.simulate([3, 2, 2], plain, VALUES | {"N": 400} | extra, kind)
     assert len(problem_of(data, model, engine="sparse", conditional=conditional).likelihood.terms) == terms

@@ -64,8 +64,6 @@ def test_long_form_keeps_losses_apart(read):
     assert read(text) == BatchCounts(
         [9, 7], [[0, 4], [0, 0]], [1, 1], lost=[3, 0], lost_recaptured=[[0, 2], [0, 0]]
     )
-    with pytest.raises(lmte.DataError, match="Row 4, column 'batch'.* one batch for each period"):
-        read(text.replace("marked,2", "marked,1"))
 
 
 SCHNABEL = BatchCounts([30, 22, 23, 16], [[0, 6, 12, 15]], [4])

@@ -113,7 +113,6 @@ def test_groups_and_covariates(read):
             "column 'found' may say which rows are captures",
         ),
         ("id,date\nA,2023-01-05\nA,13/05/2023\n", {"gap": 7}, "Row 2, column 'date': .* may have swapped"),
-        ("batch,released,2,3,Never recaptured\n1,9,4,2,3\n2,7,,3,4\n", {}, "this is an m-array"),
         (
             "0110 1 0;\n1001 0 2;\n",
             {"groups": "sex", "name": "a.inp"},

@@ -45,11 +45,11 @@ class Coin:
 class CountGrid:
     """mass[i, j, k] is the chance of low + (i, j, k) animals, given the counts seen so far."""
 
-    def __init__(self, axis: int, animals: int, negligible: float) -> None:
+    def __init__(self, axis: int, animals: int, most: int, negligible: float) -> None:
         self.mass = np.ones((1, 1, 1))
         self.low = [animals if a == axis else 0 for a in range(3)]
         self.loglik = 0.0
-        self._most, self._negligible = animals, negligible
+        self._most, self._negligible = most, negligible
         self._log_trimmed = -math.inf
         self._undo: list[Callable[[np.ndarray], np.ndarray]] = []
 
@@ -132,9 +132,11 @@ class CountGrid:
         return True
 
     def remove(self, axis: int, animals: int) -> None:
+        """A negative number adds them."""
         self.low[axis] -= animals
-        if self.low[axis] < 0:
-            self._crop(axis, -self.low[axis], self.mass.shape[axis])
+        first, end = max(-self.low[axis], 0), min(self.mass.shape[axis], self._most + 1 - self.low[axis])
+        if (first, end) != (0, self.mass.shape[axis]):
+            self._crop(axis, first, end)
 
     def reverse(self) -> None:
         """Tell every coin and observation its posterior counts."""

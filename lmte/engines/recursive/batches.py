@@ -1,17 +1,18 @@
 """The likelihood of first captures, and of the batches' recaptures.
 
 Animals are independent given their first captures, so the likelihood is that of the first captures
-times that of what followed.
+times that of what followed. `joint` has the batches for which this fails.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 
 from lmte.data import BatchCounts, columns_of
-from lmte.data.batch import batch_name
+from lmte.data.batch import ledger_of
 from lmte.engines.recursive.blocks import (
     OUTSIDE,
     BlockBuilder,
@@ -26,14 +27,13 @@ from lmte.engines.terms import (
     Excess,
     Parts,
     falling_factorial,
-    handling_choices,
     log_factorials,
     population,
     weighted_logs,
 )
 from lmte.model.captures import START, Segments, captures_during
 from lmte.model.chain import DEAD, Chain
-from lmte.model.vectors import mass, targets
+from lmte.model.vectors import Vector, mass, targets
 from lmte.tape import Tape, Value, total
 
 
@@ -56,55 +56,79 @@ def first_captures(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess,
 
 
 def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
-    """One block for each batch. Its animals join in their one state after capture, or else from outside."""
-    entry = OUTSIDE if batch.pooled or chain.renewal is None else chain.renewal
-    builder, columns, segments = BlockBuilder(tape, entry), columns_of(batch), Segments(chain)
-    spans = columns.spans
+    """One block for each mark, which animals join whenever it is given.
 
-    def staying(column: int) -> list[Edge]:
-        return [(i, i, 0, 1.0) for i in {*chain.steps[spans[column].start].miss, DEAD} & chain.marked]
+    They join in their one state after capture, or else from outside.
+    """
+    entry = OUTSIDE if batch.pooled or chain.renewal is None else chain.renewal
+    builder, segments, spans = BlockBuilder(tape, entry), Segments(chain), columns_of(batch).spans
+    ledger = ledger_of(batch)
+    returning = batch.recaptured - ledger.leaving
+
+    def passing(column: int, any_caught: bool) -> list[Edge]:
+        return [edge for edge in _column_edges(chain, spans[column], any_caught) if edge[0] in chain.marked]
 
     @cache
-    def counting(column: int, any_caught: bool) -> range:
-        edges = _column_edges(chain, spans[column], any_caught)
-        return builder.add_edges(edge for edge in edges if edge[0] in chain.marked)
+    def counting(column: int, any_caught: bool, removing: bool) -> range:
+        edges = passing(column, any_caught)
+        return builder.add_edges(_removing(edges) if removing else edges)
 
     @cache
     def losing(column: int) -> range:
         # Put before the occasion itself, which the lost then pass through as dead.
         catch = chain.steps[spans[column].start].catch
         caught = {state: mass(row) for state, row in catch.items() if state in chain.marked}
-        return builder.add_edges(staying(column) + edges_into(caught, DEAD, 1))
+        return builder.add_edges([(i, i, 0, 1.0) for i in caught] + edges_into(caught, DEAD, 1))
 
-    names, marked = [], batch.marked.tolist()
-    for k in np.unique(columns.period_of[batch.marked > 0]).tolist():
-        own, lost = (columns.period_of == k).tolist(), batch.lost_recaptured[k].tolist()
-        released = (batch.recaptured[k] - batch.lost_recaptured[k]).tolist()
-        stages, joining = [], 0
-        for column in range(own.index(True), len(spans)):
-            if batch.pooled and own[column]:
-                ends = captures_during(chain, spans[column], {}, segments.cohort(spans[column]))
-                ends = ends if released[column] else ends[:1]
-                edges = [edge for count, end in enumerate(ends) for edge in edges_from(OUTSIDE, end, count)]
-                stages.append(Stage(builder.add_edges(edges), marked[column], observed=released[column]))
-                continue
-            if joining and entry == OUTSIDE:
-                edges = edges_from(OUTSIDE, segments.cohort(spans[column - 1])[0]) + staying(column)
-                stages.append(Stage(builder.add_edges(edges), joining))
-                joining = 0
-            if spans[column] and (stages or joining):
-                if lost[column]:
-                    stages.append(Stage(losing(column), joining, observed=lost[column]))
-                    joining = 0
-                stages.append(
-                    Stage(counting(column, released[column] > 0), joining, observed=released[column])
-                )
-            joining = marked[column] * own[column]
-        if stages:
+    def with_cohort(column: int, any_caught: bool, removing: bool) -> range:
+        ends = captures_during(chain, spans[column], {}, segments.cohort(spans[column]))
+        edges = passing(column, any_caught)
+        for count, end in enumerate(ends if any_caught else ends[:1]):
+            edges += edges_from(OUTSIDE, end, count)
+        return builder.add_edges(_removing(edges) if removing else edges)
+
+    def stages_of(k: int) -> Iterator[Stage]:
+        given, joining, left, back = (
+            table[k].tolist() for table in (batch.given, ledger.joining, ledger.leaving, returning)
+        )
+        first, waiting = int(ledger.joining[k].astype(bool).argmax()), 0
+        for column, span in enumerate(spans[first:], start=first):
+            removing = left[column] > 0 and not back[column]
+            observed = left[column] if removing else back[column]
+            if left[column] and not removing:
+                yield Stage(losing(column), waiting, observed=left[column], stays=True)
+                waiting = 0
+            if batch.pooled and given[column]:
+                yield Stage(with_cohort(column, observed > 0, removing), given[column], observed=observed)
+            elif span and column > first:
+                yield Stage(counting(column, observed > 0, removing), waiting, observed=observed)
+            waiting = joining[column] if entry != OUTSIDE else 0
+            if entry == OUTSIDE and joining[column] and column + 1 < len(spans):
+                if given[column] and not batch.pooled:
+                    yield arriving(segments.cohort(span)[0], given[column])
+                # The re-marked are here only if captures forget, and are then like the introduced.
+                if joining[column] > given[column]:
+                    yield arriving(chain.introduced, joining[column] - given[column])
+
+    def arriving(states: Vector, animals: int) -> Stage:
+        return Stage(builder.add_edges(edges_from(OUTSIDE, states)), animals, stays=True)
+
+    names = []
+    for k in np.flatnonzero(ledger.joining.any(axis=1)).tolist():
+        if stages := list(stages_of(k)):
             builder.add_block(stages)
-            names.append(f"The recaptures of {batch_name(batch, k)}")
-    choices = handling_choices(batch, exact=False, conditional=True)
+            names.append(f"The recaptures of {ledger.name(k)}")
+    choices = log_factorials(batch.recaptured, False) - log_factorials([ledger.leaving, returning], False)
     return Parts(-choices, [IndependentBlocks(builder, names)] if names else [])
+
+
+def _removing(edges: list[Edge]) -> list[Edge]:
+    """A first capture takes the animal out of the block."""
+    caught: Vector = {}
+    for source, _, count, weight in edges:
+        if count:
+            caught[source] = caught.get(source, 0.0) + weight
+    return [edge for edge in edges if not edge[2]] + edges_into(caught, DEAD, 1)
 
 
 def _column_edges(chain: Chain, span: range, any_caught: bool) -> list[Edge]:

@@ -1,12 +1,11 @@
-"""The sparse engine's histories for batch counts, individual histories and misidentification.
+"""The sparse engine's histories for individual histories and misidentification.
 
 Only histories that the data allow are generated, and latent histories with the same captures are summed.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +13,12 @@ import numpy as np
 from lmte.data import BatchCounts, Histories, columns_of, distinct
 from lmte.engines.products import Products
 from lmte.engines.sparse.cumulants import SparseTerm, require_few_rows
-from lmte.engines.sparse.graph import MEMORY_LIMIT, Branch, PathGraph, require_memory
-from lmte.engines.sparse.latent_space import USE_RECURSION, latent_graph
+from lmte.engines.sparse.graph import Branch, PathGraph, require_memory
+from lmte.engines.sparse.latent_space import USE_RECURSION
 from lmte.engines.terms import (
     Excess,
     ImpossibleData,
     Parts,
-    Term,
     falling_factorial,
     ghost_data,
     handling_choices,
@@ -31,14 +29,11 @@ from lmte.engines.terms import (
 )
 from lmte.model.captures import START, Release, Segments, by_occasion
 from lmte.model.chain import Chain
-from lmte.model.vectors import mass
 from lmte.tape import Tape, Value
 
 Rows = dict[Hashable, int]
 # A way to go on: its chance, the key of the count to which it adds (or None), and the next node.
 Way = tuple[Value, Any, Any]
-# A batch with positive counts on this many occasions after its own period gets a link matrix of its own.
-_DETACHED_FROM = 8
 
 
 class Marking(NamedTuple):
@@ -47,9 +42,6 @@ class Marking(NamedTuple):
     counts: dict[Any, int]
     at_first_capture: Callable[[Release], list[tuple[Any, Any]]]  # each key and next node
     afterwards: Callable[[Any], Iterable[Way]]
-    by_batch: bool
-    # Groups of animals whose later histories are enumerated apart: their number, and where they set out.
-    detached: Sequence[tuple[int, Hashable]] = ()
 
 
 def marked_animals(
@@ -81,7 +73,7 @@ def marked_animals(
                 yield from ((chance, *way) for way in marking.at_first_capture(release))
 
     graph = PathGraph(("unmarked", START), lambda node: _labelled(ways(node), rows))
-    choices = handling_choices(batch, exact, excess is None, marking.by_batch)
+    choices = handling_choices(batch, exact, excess is None, by_batch=False)
     size: Value
     never_marked: Value
     correction: Value
@@ -105,13 +97,7 @@ def marked_animals(
         return Parts(closed_form - choices, [_KnownHistories(graph, y, tape)])
     if excess is not None:
         correction += stirling_error(size) - stirling_error(never_marked)
-    terms: list[Term] = []
-    for number, root in marking.detached:
-        later = PathGraph(root, lambda node: _labelled(ways(node), rows))
-        own = np.isin(np.arange(len(y)), later.labels)
-        terms.append(_term(later, y * own, tape, float(number)))
-        y = y * ~own
-    return Parts(correction - choices, [_term(graph, y, tape, size), *terms])
+    return Parts(correction - choices, [_term(graph, y, tape, size)])
 
 
 def _next_captures(
@@ -120,66 +106,6 @@ def _next_captures(
     return [
         (chance, (t, state)) for t in occasions for state, chance in segments.next_capture(last, t).items()
     ]
-
-
-def batch_marking(batch: BatchCounts, chain: Chain) -> Marking:
-    segments, width, column_of = Segments(chain), len(chain.steps), columns_of(batch).of_occasion.tolist()
-    released = batch.recaptured - batch.lost_recaptured
-    _require_few_patterns(batch.marked[column_of], (released > 0)[:, column_of], chain)
-    tables = {
-        "marked": batch.marked,
-        "lost": batch.lost,
-        "released": released,
-        "lost again": batch.lost_recaptured,
-    }
-    counts = {
-        (what, *index): int(count) for what, table in tables.items() for index, count in np.ndenumerate(table)
-    }
-
-    detached = _detached_batches(batch, chain)
-
-    def at_first_capture(release: Release) -> list[tuple[Any, Any]]:
-        column, k = column_of[release[0]], int(chain.calendar.period_of[release[0]])
-        return [(("marked", column), ("batch", k, release)), (("lost", column), None)]
-
-    def afterwards(node: tuple[str, int, Release]) -> Iterator[Way]:
-        stage, k, last = node
-        end = chain.calendar.spans[k].stop if stage == "batch" and k in detached else width
-        if end == width:
-            yield segments.no_capture(last), None, None
-        else:
-            yield math.prod(mass(step.miss[last[1]]) for step in chain.steps[last[0] + 1 : end]), None, None
-        for t in range(last[0] + 1, end):
-            for chance, release in _next_captures(segments, last, [t]):
-                yield chance, ("released", k, column_of[t]), (stage, k, release)
-            yield mass(segments.next_capture(last, t)), ("lost again", k, column_of[t]), None
-
-    return Marking(counts, at_first_capture, afterwards, True, list(detached.values()))
-
-
-def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, Any]]:
-    """If a whole batch ends its own period in one state, what follows is independent of all the rest.
-
-    A then falls into blocks, and the columns of those add up where they would multiply.
-    """
-    columns, state, detached = columns_of(batch), chain.renewal, {}
-    for k, span in enumerate(chain.calendar.spans):
-        own = columns.period_of == k
-        animals = int(batch.marked[own].sum() - batch.lost_recaptured[k, own].sum())
-        later = np.count_nonzero(batch.recaptured[k, columns.of_occasion[span.stop :]])
-        if state is None or animals == 0 or later < _DETACHED_FROM:
-            continue
-        if all(set(chain.steps[t].miss[state]) <= {state} for t in span[1:]):
-            detached[k] = animals, ("later", k, (span.stop - 1, state))
-    return detached
-
-
-def _require_few_patterns(marked: np.ndarray, recaptured: np.ndarray, chain: Chain) -> None:
-    """Refuse from the count of capture patterns, before their graph is built."""
-    period_of, each = chain.calendar.period_of, _bytes_each(len(marked))
-    patterns = sum(2 ** int(recaptured[period_of[t], t + 1 :].sum()) for t in np.flatnonzero(marked))
-    if patterns > MEMORY_LIMIT / each:
-        require_memory(max(latent_graph(chain).size, patterns), each, USE_RECURSION)
 
 
 def history_marking(sample: Histories, chain: Chain) -> Marking:
@@ -203,7 +129,7 @@ def history_marking(sample: Histories, chain: Chain) -> Marking:
         if not due:
             yield 1.0 if lost[h] else segments.no_capture(last), None, None
 
-    return Marking(dict(zip(keys, frequencies.tolist())), at_first_capture, afterwards, by_batch=False)
+    return Marking(dict(zip(keys, frequencies.tolist())), at_first_capture, afterwards)
 
 
 def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -> Parts:

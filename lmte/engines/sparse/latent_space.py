@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lmte.data import Design, calendar_of
-from lmte.data.batch import recapture_cells
+from lmte.data.columns import recapture_cells
 from lmte.data.design import as_design
 from lmte.engines.sparse.graph import CHUNK_SIZE, Branch, PathGraph, require_memory
 from lmte.errors import ModelError

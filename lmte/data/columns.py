@@ -1,0 +1,41 @@
+"""The columns of batch counts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lmte.data.design import Design, calendar_of
+
+
+class Columns:
+    """What the columns of batch counts stand for: an occasion each, or a whole period."""
+
+    def __init__(self, design: Design, pooled: bool) -> None:
+        calendar = calendar_of(design)
+        self.spans = calendar.spans if pooled else tuple(range(t, t + 1) for t in range(design.n_occasions))
+        self.period_of = np.arange(design.n_periods) if pooled else calendar.period_of
+        self.of_occasion = calendar.period_of if pooled else np.arange(design.n_occasions)
+        self.effort = np.bincount(self.of_occasion, calendar.sampled).astype(np.int64)  # occasions sampled
+        # An occasion whose probabilities stand for the column's.
+        self.first_sampled = [
+            next((t for t in span if calendar.sampled[t]), span.start) for span in self.spans
+        ]
+        self._calendar, self._pooled = calendar, pooled
+
+    def place(self, column: int) -> str:
+        return f"period {column + 1}" if self._pooled else self._calendar.place(column)
+
+    def by_period(self, marked: np.ndarray) -> np.ndarray:
+        """The table of batches by columns in which each period has a batch of its own."""
+        return np.where(self.period_of == np.arange(len(self._calendar.spans))[:, None], marked, 0)
+
+
+def recapture_cells(design: Design, pooled: bool) -> np.ndarray:
+    """Which cells of the batches-by-columns matrix can hold a recapture, with a batch for each period."""
+    batch = np.arange(design.n_periods)
+    if pooled:
+        repeats = np.array(design.occasions) > 1
+        return (batch > batch[:, None]) | np.diag(repeats)
+    first = np.array([span.start for span in calendar_of(design).spans])
+    occasion = np.arange(design.n_occasions)
+    return (calendar_of(design).period_of > batch[:, None]) | (occasion > first[:, None])

@@ -1,0 +1,125 @@
+"""The sparse engine's histories for batch counts. Only those that the data allow are generated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lmte.data import BatchCounts, columns_of
+from lmte.data.batch import ledger_of
+from lmte.engines.fates import NOT_RELEASED, OWN_MARK, fates_of, whole_population
+from lmte.engines.sparse.graph import MEMORY_LIMIT, PathGraph, require_memory
+from lmte.engines.sparse.histories import Way, _bytes_each, _labelled, _positive, _term
+from lmte.engines.sparse.latent_space import USE_RECURSION, latent_graph
+from lmte.engines.terms import Excess, Parts, Term, handling_choices
+from lmte.model.captures import START, Release, Segments
+from lmte.model.chain import Chain
+from lmte.model.marks import NO_MARK, known_cohorts, retained
+from lmte.model.vectors import mass
+from lmte.tape import Tape, Value, log
+
+# A batch with positive counts on this many occasions after its own period gets a link matrix of its own.
+_DETACHED_FROM = 8
+
+
+def batch_histories(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess | None) -> Parts:
+    """`excess` is None for a conditional likelihood, which is given the animals marked.
+
+    The N animals and the releases of known size make one latent multinomial, with a count for each release.
+    """
+    _require_few_patterns(batch, chain)
+    segments, column_of = Segments(chain), columns_of(batch).of_occasion.tolist()
+    fates = fates_of(batch, chain, excess is not None)
+    releases = list(known_cohorts(batch, chain, excess is None))
+    size, correction = (0.0, 0.0) if excess is None else whole_population(batch, chain, excess)
+    everyone = size + sum(release.animals for release in releases)
+    counts: dict[Any, int] = {
+        (column, position): fate.observed
+        for column, own in enumerate(fates)
+        for position, fate in enumerate(own)
+    }
+    rows, y = _positive({("release", i): own.animals for i, own in enumerate(releases)} | counts)
+
+    detached = _detached_batches(batch, chain)
+
+    def ways(node: tuple[int, Release] | str, to_the_end: bool = False) -> Iterator[Way]:
+        """A node is the mark with which an animal was last released, and that release."""
+        if isinstance(node, str):
+            yield size / everyone, None, (NO_MARK, START)
+            for i, (mark, animals, shares) in enumerate(releases):
+                for t, states in shares.items():
+                    for state, share in states.items():
+                        yield share * (animals / everyone), ("release", i), (mark, (t, state))
+            return
+        mark, last = node
+        end = detached[mark][1][0] + 1 if mark in detached and not to_the_end else len(column_of)
+        if end == len(column_of):
+            yield segments.no_capture(last), None, None
+        else:
+            yield math.prod(mass(step.miss[last[1]]) for step in chain.steps[last[0] + 1 : end]), None, None
+        for t in range(last[0] + 1, end):
+            keep = 1.0 if mark == NO_MARK else retained(chain, last[0], t)
+            for state, chance in segments.next_capture(last, t).items():
+                yield from in_hand(chance * keep, mark, (t, state))
+                if keep != 1:
+                    yield from in_hand(chance * (1 - keep), NO_MARK, (t, state))
+
+    def in_hand(chance: Value, mark: int, release: Release) -> Iterator[Way]:
+        if mark == NO_MARK and excess is None:
+            yield chance, None, None
+        column = column_of[release[0]]
+        for position, fate in enumerate(fates[column]):
+            if mark in fate.chances:
+                then = (mark if fate.released_as == OWN_MARK else fate.released_as), release
+                gone = fate.released_as == NOT_RELEASED
+                yield chance * fate.chances[mark], (column, position), None if gone else then
+
+    graph = PathGraph("root", lambda node: _labelled(ways(node), rows))
+    # Take away the saddlepoint of the multinomial that split everyone into these parts, at its mean.
+    parts = [animals for animals in (size, *(own.animals for own in releases)) if animals != 0]
+    for animals, sign in [(everyone, -0.5), *((animals, 0.5) for animals in parts)]:
+        correction = correction + log(animals * (2 * math.pi)) * sign
+    choices = handling_choices(batch, exact=False, conditional=excess is None)
+    terms: list[Term] = []
+    for mark, (number, release) in detached.items():
+        later = PathGraph((mark, release), lambda node: _labelled(ways(node, to_the_end=True), rows))
+        own = np.isin(np.arange(len(y)), later.labels)
+        terms.append(_term(later, y * own, tape, float(number)))
+        y = y * ~own
+    return Parts(correction - choices, [_term(graph, y, tape, everyone), *terms])
+
+
+def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, Release]]:
+    """If a whole batch ends its one period of marking in one state, what follows is independent of the rest.
+
+    A then falls into blocks, and the columns of those add up where they would multiply. Each such batch is
+    given with its size, and the release from which it sets out.
+    """
+    columns, ledger, state, process = columns_of(batch), ledger_of(batch), chain.renewal, chain.process
+    if state is None or batch.remarked.any() or {"retention", "accuracy"} & set(process.families):
+        return {}
+    detached = {}
+    for k, joining in enumerate(ledger.joining):
+        if len(periods := np.unique(columns.period_of[joining > 0])) != 1:
+            continue
+        span, own = chain.calendar.spans[periods[0]], columns.period_of == periods[0]
+        animals = int(joining.sum() - ledger.leaving[k, own].sum())
+        later = np.count_nonzero(batch.recaptured[k, columns.of_occasion[span.stop :]])
+        stays = all(set(chain.steps[t].miss[state]) <= {state} for t in span[1:])
+        if animals and later >= _DETACHED_FROM and stays:
+            detached[k] = animals, (span.stop - 1, state)
+    return detached
+
+
+def _require_few_patterns(batch: BatchCounts, chain: Chain) -> None:
+    """Refuse from the count of capture patterns, before their graph is built."""
+    ledger, column_of = ledger_of(batch), columns_of(batch).of_occasion
+    returning, each = (batch.recaptured > ledger.leaving)[:, column_of], _bytes_each(len(column_of))
+    patterns = sum(
+        2 ** int(returning[k, t + 1 :].sum()) for k, t in np.argwhere(ledger.joining[:, column_of])
+    )
+    if patterns > MEMORY_LIMIT / each:
+        require_memory(max(latent_graph(chain).size, patterns), each, USE_RECURSION)
