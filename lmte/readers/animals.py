@@ -22,7 +22,7 @@ _UNREAD = re.compile(
 _NO_CATCH = re.compile(
     r"\b(?:empty|no (?:captures?|catch|animals?|fish)|nothing|not set|sprung|disturbed)\b", re.I
 )
-_SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d+))?[eE](\+?)(\d{1,3})")
+_SCIENTIFIC = re.compile(r"(\d{1,3})(?:[.,](\d+))?[eE](\+?)(\d{1,3})")
 _KEEP_AS_TEXT = "Get the tags again from their source, and keep the column as text (in pandas, dtype=str)."
 UNTAGGED = -1
 
@@ -37,7 +37,7 @@ def is_untagged(cell: str) -> bool:
 
 
 def identify(column: Column, notes: Notes) -> Animals:
-    tags = cells.labels(column, notes)
+    tags = _without_decimals(cells.labels(column, notes))
     number: dict[str, int] = {}
     unpadded: dict[str, str] = {}
     for i, name in enumerate(tags):
@@ -59,6 +59,14 @@ def identify(column: Column, notes: Notes) -> Animals:
         number[name] = len(number)
     _require_unrounded(column, tags, list(number), notes)
     return Animals(np.array([number.get(name, UNTAGGED) for name in tags]), list(number))
+
+
+def _without_decimals(tags: list[str]) -> list[str]:
+    """A program writes 12 as 12.0 once its column has a blank. Among tags such as 12.1, it is a toe code."""
+    decimals = {tag for tag in set(tags) if re.fullmatch(r"\d+[.,]\d+", tag)}
+    if not decimals or not all(tag[-2:] in (".0", ",0") for tag in decimals):
+        return tags
+    return [tag[:-2] if tag in decimals else tag for tag in tags]
 
 
 def without(column: Column, names: list[str]) -> str:

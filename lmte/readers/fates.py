@@ -41,7 +41,15 @@ def is_lost(cell: str) -> bool | None:
     return True if dead else None if kept == freed else kept
 
 
+def asks_if_alive(column: Column) -> bool:
+    """Under such a heading it is "no" that means a loss."""
+    answers = all(cells.is_flag(cell) and not DEATH.search(cell) for cell in set(column.cells))
+    return column.name in ("alive", "released", "released_alive", "survived") and answers
+
+
 def losses(column: Column) -> np.ndarray:
+    if asks_if_alive(column):
+        return np.array([not is_blank(cell) and not cells.is_yes(cell) for cell in column.cells], dtype=bool)
     meaning = {cell: is_lost(cell) for cell in set(column.cells)}
     # Beside D for dead, R can only be released.
     if {"d", "dead"} & {cell.casefold() for cell in meaning}:

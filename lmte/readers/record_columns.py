@@ -48,7 +48,7 @@ def settled(column: Column, animal: Sequence[object], notes: Notes) -> Column:
     key = {cell: "" if is_blank(cell) else cells.spelling(cell) for cell in set(column.cells)}
     # In a column of places, U is as likely to be the upper one.
     unknown = _UNKNOWN - {"u", "un", "nd"} if suggests(column.title, "place") else _UNKNOWN
-    vague = {cell for cell in key if not key[cell] or key[cell] in unknown}
+    vague = {cell for cell in key if not key[cell] or key[cell] in unknown or cell.endswith("?")}
     if not vague:
         return column
     known: dict[object, str | None] = {}

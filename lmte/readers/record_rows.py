@@ -28,6 +28,7 @@ def prepared(table: Table, options: Options) -> Table:
     for column in {column.position: column for column in (*lifelong, *options.factors_in(table))}.values():
         table = table.swapped(column, settled(column, tags, options.notes))
     everyone, table = table, chosen_rows(table, options.where, options)
+    _mention_cut_histories(everyone, table, lifelong, options)
     if options.surveys is None:
         _mention_lost_days(everyone, table, options)
         table = roles.with_surveys_numbered(table, options)
@@ -42,6 +43,21 @@ def prepared(table: Table, options: Options) -> Table:
         table = table.giving("caught", [column for column in table.having("caught") if _says_whether(column)])
     _mention_deaths(table, options)
     return table
+
+
+def _mention_cut_histories(everyone: Table, chosen: Table, choosers: list[Column], options: Options) -> None:
+    """Choosing by an age or a stage ends a history where the animal grows out of it, as if it had died."""
+    for name in (column.reference for column in choosers):
+        before, after = (
+            set(zip(tag_keys(table.need("id", "")), table.chosen(name, "").cells))
+            for table in (everyone, chosen)
+        )
+        kept, values = {tag for tag, _ in after} - {""}, {value for _, value in after}
+        if cut := {tag for tag, value in before if tag in kept and value not in values}:
+            options.notes.assume(
+                f"{len(cut):,} animal(s) change in column {name!r}, so only some of their captures were "
+                "chosen. That biases survival."
+            )
 
 
 def _mention_lost_days(everyone: Table, chosen: Table, options: Options) -> None:
@@ -142,6 +158,8 @@ def require_one_year(table: Table, when: np.ndarray) -> None:
 def _mention_deaths(table: Table, options: Options) -> None:
     for column in (column for column in table.columns if column.role not in ("lost", "id")):
         dead = {cell for cell in set(column.cells) if fates.DEATH.search(cell)}
+        if fates.asks_if_alive(column) and not table.having("lost"):
+            dead = {cell for cell, lost in zip(column.cells, fates.losses(column)) if lost}
         if dead:
             i = next(i for i, cell in enumerate(column.cells) if cell in dead)
             options.notes.assume(

@@ -32,6 +32,8 @@ def as_schnabel(table: Table, options: Options) -> Table | None:
                 table = table.giving(role, [column], guessed=True)
     for role in ("recaptures", "returned", "at_large"):
         table = roles.adopt(table, options, role, roles.holds_counts, among=(None, "count"))
+    if _marked_are_recaptures(table, options):
+        table = table.giving("recaptures", table.having("marked"), guessed=True)
     if not table.having("recaptures") or table.having("batch", "n_occasions") or options.kind == "pooled":
         return None
     table = roles.adopt(table, options, "caught", roles.holds_counts, among=(None, "count", "total"))
@@ -43,6 +45,22 @@ def as_schnabel(table: Table, options: Options) -> Table | None:
             return None
         table = table.giving("occasion", periods)
     return table if caught or table.having("marked", "returned", "unmarked") else None
+
+
+def _marked_are_recaptures(table: Table, options: Options) -> bool:
+    """A catch split into marked and unmarked, with no marks at first and no column that could be a batch."""
+    marked = table.having("marked")
+    if (
+        not marked
+        or "marked" in options.columns
+        or table.having("recaptures")
+        or not table.having("unmarked")
+    ):
+        return False
+    batches = [
+        column for column in table.having(None) if roles.holds_counts(column) and not _numbers_rows(column)
+    ]
+    return marked[0].name.endswith("marked") and marked[0].cells[0] in ("0", "") and not batches
 
 
 def _letter(column: Column) -> str:

@@ -20,8 +20,13 @@ Reader = Callable[[Table, Options], BatchCounts]
 _TIMES = ("period", "occasion", "date")
 
 
-def in_groups(table: Table, options: Options, read_one: Reader) -> Data:
+def in_groups(table: Table, options: Options, reader: Reader) -> Data:
     """Read the rows of each group by themselves."""
+
+    def read_one(table: Table, options: Options) -> BatchCounts:
+        counts = reader(table, options)
+        return counts.totals() if options.kind == "pooled" and not counts.pooled else counts
+
     factors = options.factors_in(table)
     if not factors:
         return read_one(table, options)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lmte.errors import DataError
+from lmte.readers.dates import looks_like_date
 from lmte.readers.grid import Column, Grid, Notes, Row, Span, Table, is_blank, listed, unguarded
 from lmte.readers.header import header_and_body
 from lmte.readers.vocabulary import is_known, role_of
@@ -35,7 +36,11 @@ def find_table(grid: Grid, notes: Notes) -> Table:
     if len(totals) == 1:
         _check_totals(totals[0], columns, notes)
     if totals:
-        notes.say(f"Left out as totals: row {listed(row.number for row in totals)}.")
+        # Beside a date, "Sum" could be the name of an animal.
+        dated = any(looks_like_date(cell) for row in totals for cell in row.cells)
+        (notes.assume if dated else notes.say)(
+            f"Left out as totals: row {listed(row.number for row in totals)}."
+        )
     columns = _unmerged(columns, grid.merged, notes)
     return Table([_without_dittos(column, notes) for column in columns], header is not None)
 

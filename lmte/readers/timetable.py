@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,7 +40,22 @@ def days_of(table: Table, options: Options) -> np.ndarray | None:
         if needed:
             raise
         return None
+    if table.find("occasion") is None:
+        _mention_midnight(column, options.notes)
     return np.array([date.toordinal() for date in found])
+
+
+def _mention_midnight(column: Column, notes: Notes) -> None:
+    times = (
+        re.search(r"(\d{1,2}):\d\d(?::\d\d)?(?![\d:]| ?[aApP]\.?[mM])", cell) for cell in set(column.cells)
+    )
+    hours = {int(time[1]) for time in times if time}
+    if hours & {21, 22, 23} and hours & {0, 1, 2, 3} and not hours & set(range(10, 16)):
+        notes.assume(
+            f"The times in {column.heading} run through the night, but an occasion is a calendar day, so "
+            "midnight splits each night. Give each night its own date, or its number (--column "
+            "occasion=NAME)."
+        )
 
 
 def lay_out(table: Table, day: np.ndarray | None, place: np.ndarray, options: Options) -> Timetable:

@@ -208,6 +208,34 @@ def test_a_wrong_choice_is_refused(read, where, message):
         read(SEXES, where=where)
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("id,date\nA,2024-05-01\nA,2024-05-02\nSum,2024-05-02\n", {}, "Left out as totals: row 4"),
+        ("id,date\nA,2024-05-01 23:10\nB,2024-05-02 01:30\nA,2024-05-02 22:00\n", {}, "midnight splits"),
+        ("id,date,age\nA,2024-05-01,young\nA,2024-05-02,old\n", {"where": "age=young"}, "only some of their"),
+        (
+            "id,date,alive\nA,2024-05-01,yes\nA,2024-05-02,no\nB,2024-05-02,\n",
+            {},
+            "Row 3 has 'no' in column 'alive'",
+        ),
+        ("id,date,sex\nA,2024-05-01,M?\nA,2024-05-02,M\n", {"groups": "sex"}, "'M?' became 'M'"),
+    ],
+)
+def test_what_could_change_the_animals_is_said(noted, text, options, message):
+    assert message in noted(text, gap=5, **options)[1]
+
+
+def test_a_column_that_says_who_lived(read):
+    text = "id,period,Alive?\nA,1,yes\nB,1,\nA,2,no\n"
+    assert read(text, columns={"lost": "alive"}) == Histories(["11", "10"], [1, 1], [-1, 1])
+
+
+def test_a_tag_written_as_a_decimal(read):
+    assert read("id,period\n12,1\n12.0,2\n") == Histories(["11"], [1, 1])
+    assert read("id,period\n12,1\n12.0,2\n12.1,2\n").n_marked == 3
+
+
 def test_flanks(read):
     text = "id,occasion,Flank\nA,1,L\nB,2,R\nC,1,both\nC,2,L\nC,3,L\nC,3,R\nD,1,L\nD,1,R\nD,2,R\n"
     assert read(text, [3]) == TwoMarkHistories(["100", "020", "413", "420"], [3])

@@ -5,10 +5,10 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from reader_samples import DAYS, RECORDS
+from reader_samples import COUNTS, DAYS, RECORDS
 
 import lmte
-from lmte import Design, Histories
+from lmte import BatchCounts, Design, Histories
 from lmte.readers import understand
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
@@ -210,3 +210,13 @@ def test_surveys_give_each_place_its_days_and_effort():
 def test_surveys_that_do_not_fit_are_refused(read, saved, surveys, message):
     with pytest.raises(lmte.DataError, match=message):
         read(RECORDS.format(*DAYS), surveys=saved(surveys, "days.csv"), gap=7)
+
+
+def test_a_catch_split_into_marked_and_unmarked_is_one_period(read):
+    text = "Sample,Total catch,Marked,Unmarked\n1,10,0,10\n2,27,3,24\n3,17,2,15\n"
+    assert read(text) == BatchCounts([10, 24, 15], [[0, 3, 2]], [3])
+
+
+def test_a_matrix_by_occasion_can_be_pooled(read):
+    text = "batch,p1_1,p1_2,p2_1,p2_2\nmarked,10,5,8,2\nred,,4,6,3\nblue,,,,1\n"
+    assert read(text, kind="pooled") == COUNTS.totals()
