@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from lmte.cli import further
+from lmte.cli.reading import data_options
 from lmte.cli.values import assignments, value_of
 from lmte.data import Design
 from lmte.errors import DataError
 from lmte.model.families import MEANINGS
 from lmte.model.spec import EMIGRATION, FAMILIES, Model, require_choice
 from lmte.observation.plan import KINDS as SIMULATED_KINDS
-from lmte.readers.dispatch import KINDS as FILE_KINDS
 from lmte.version import __version__
 
 SWITCHES = {
@@ -72,7 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, (purpose, examples) in _COMMANDS.items():
         epilog = "examples:\n" + "".join(f"  lmte {name} {example}\n" for example in examples) + f"\n{_EXIT}"
         command = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, **style)
-        (_simulation_options if name in ("simulate", "study") else _data_options)(command, name)
+        (_simulation_options if name in ("simulate", "study") else data_options)(command, name)
         _design_options(command)
         if name not in ("check", "assumptions"):
             _model_options(command, name)
@@ -93,53 +93,6 @@ def with_occasions_joined(words: Sequence[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
-
-
-def _data_options(parser: argparse.ArgumentParser, command: str) -> None:
-    group = parser.add_argument_group("data")
-    source = group.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", help="a CSV, TSV, xlsx, xls, ods or MARK .inp file")
-    source.add_argument("--example", choices=["mantella"], help="built-in data, in place of a file")
-    group.add_argument("--kind", choices=FILE_KINDS, help="what the file holds, if that is not plain")
-    group.add_argument(
-        "--groups",
-        type=lambda text: [name.strip() for name in text.split(",")],
-        metavar="NAMES",
-        help="columns that make groups; for .inp, the groups' names",
-    )
-    group.add_argument(
-        "--column",
-        action="append",
-        metavar="ROLE=NAME",
-        help="the column for a role, such as id=pit_tag; ROLE=none for no column; may be repeated",
-    )
-    group.add_argument(
-        "--where",
-        action="append",
-        metavar="COLUMN=VALUE",
-        help="keep only these rows: species=PELE, plot=1,2, 'sex!=U' or 'date>=2024-05-01'; may be repeated",
-    )
-    group.add_argument(
-        "--surveys", metavar="FILE", help="for capture records, a table of the days sampled and their effort"
-    )
-    group.add_argument(
-        "--gap", type=float, metavar="DAYS", help="dates further apart than this start a new period"
-    )
-    group.add_argument(
-        "--time-unit", type=float, metavar="DAYS", help="take the intervals from the dates, in this unit"
-    )
-    order = group.add_mutually_exclusive_group()
-    order.add_argument(
-        "--day-first", dest="dayfirst", action="store_const", const=True, help="01/02/2024 is in February"
-    )
-    order.add_argument(
-        "--month-first", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is in January"
-    )
-    order.add_argument(
-        "--year-first", dest="yearfirst", action="store_const", const=True, help="24-04-03 is in 2024"
-    )
-    group.add_argument("--encoding", help="of a text file, such as cp1250")
-    group.add_argument("--sheet", help="of a workbook")
 
 
 def _simulation_options(parser: argparse.ArgumentParser, command: str) -> None:
@@ -264,28 +217,6 @@ def design_arguments(options: argparse.Namespace) -> dict[str, Any]:
         "intervals": options.intervals and _numbers(" ".join(options.intervals), "--intervals"),
         "covariates": {name: list(map(value_of, text.split(","))) for name, text in covariates},
     }
-
-
-def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    """All that `lmte.read` takes, but the source."""
-    names = (
-        "kind",
-        "groups",
-        "gap",
-        "time_unit",
-        "dayfirst",
-        "yearfirst",
-        "encoding",
-        "sheet",
-        "where",
-        "surveys",
-    )
-    columns: dict[str, str | None] = {}
-    for role, name in assignments(options.column, "--column", "ROLE=NAME, such as id=pit_tag"):
-        if role in columns:
-            raise DataError(f"--column names {role} twice. Give each role one column.")
-        columns[role] = None if name.strip().lower() in ("", "none") else name.strip()
-    return design_arguments(options) | {name: getattr(options, name) for name in names} | {"columns": columns}
 
 
 def design_from(options: argparse.Namespace) -> Design:

@@ -12,6 +12,7 @@ import pandas as pd
 import lmte
 from lmte.cli import arguments, further
 from lmte.cli.console import show
+from lmte.cli.reading import reading_arguments
 from lmte.cli.values import records
 from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import LmteWarning, ModelError
@@ -179,7 +180,7 @@ def _scenario(options: Namespace) -> tuple[lmte.Design, lmte.Model, dict[str, An
 
 def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
     source = lmte.datasets.mantella().to_frame() if options.example else options.file
-    data, notes = understand(source, **arguments.reading_arguments(options))
+    data, notes = understand(source, **arguments.design_arguments(options), **reading_arguments(options))
     if options.example:
         notes.lines[:] = [
             "Golden mantella, collected by Madagasikara Voakajy; the period totals printed by Skopalova, "

@@ -240,7 +240,8 @@ def check_design(model: Model, design: Design) -> None:
         raise ModelError("The design has one occasion, so nothing can be recaptured. No model fits it.")
     if design.n_periods == 1 and not model.closed and model.emigration != "none":
         raise ModelError(
-            f"{design!r} has one period, too few for survival or emigration. Use Model(closed=True)."
+            f"{design!r} has one period, too few for survival or emigration. Use Model(closed=True), or "
+            "--closed."
         )
     if design.n_periods == 2 and "beta" in families_of(model) and not isinstance(model.beta, float):
         raise ModelError(
