@@ -26,6 +26,8 @@ from lmte.model.spec import (
 
 MAX_MODELS = 10_000
 _OPTIONS = tuple(entry.name for entry in fields(Model) if entry.name != "name")
+# The options that have a meaning only beside another.
+_NEEDS = {"nodes": ("mixtures", "normal"), "confusable": ("misidentification", True)}
 _SHORT = {"time": "t", "constant": "c"}
 
 
@@ -74,19 +76,30 @@ def _listed(name: str, values: Any) -> list[Any]:
         return [values]
     if not (listed := list(values)):
         raise ModelError(f"{name} has an empty list. Give at least one value, or leave it out.")
-    return listed
+    # A list of pairs of marks is one table.
+    is_table = (
+        name == "confusable"
+        and isinstance(listed[0], list | tuple)
+        and isinstance(next(iter(listed[0]), 0), str)
+    )
+    return [listed] if is_table else listed
 
 
 def _applicable(given: dict[str, Any]) -> dict[str, Any]:
     """Without what concerns parameters that this combination lacks."""
-    optional = {*FAMILIES, "fixed", "nodes"} - {"p", "phi_away"}
+    optional = {*FAMILIES, "fixed", *_NEEDS} - {"p", "phi_away", "retention"}
     bare = {name: value for name, value in given.items() if name not in optional}
     # Only the switches matter here, so stand-ins replace the formulas.
     bare |= {"p": "~ mixture", "phi_away": None if given.get("phi_away") is None else "constant"}
     present = {"N", *families_of(Model(**bare), TWO_MARK_FAMILIES)}
-    kept = {name: value for name, value in given.items() if name not in FAMILIES or name in present}
-    if given.get("mixtures") != "normal":
-        kept.pop("nodes", None)
+    # A value that itself switches its family off applies too.
+    switched_off = {name for name in ("phi_away", "retention") if given.get(name) == getattr(Model(), name)}
+    kept = {
+        name: own for name, own in given.items() if name not in FAMILIES or name in present | switched_off
+    }
+    for name, (switch, value) in _NEEDS.items():
+        if given.get(switch) != value:
+            kept.pop(name, None)
     if isinstance(fixed := given.get("fixed"), Mapping):
         absent = set(FAMILIES) - present
         kept["fixed"] = {name: value for name, value in fixed.items() if split_name(name)[0] not in absent}
@@ -106,10 +119,10 @@ def terms_of(model: Model, family: str) -> frozenset[str]:
 
 def _identity(model: Model) -> object:
     families = families_of(model, TWO_MARK_FAMILIES)
-    switches = {name: value for name, value in changes_of(model).items() if name not in (*FAMILIES, "fixed")}
+    switches = [getattr(model, name) for name in _OPTIONS if name not in FAMILIES]
     # A formula gives shares another link than a keyword does.
     formulas = [family for family in families if family in SHARES and is_formula(spec_of(model, family))]
-    return *switches.items(), model.fixed, *formulas, *((own, terms_of(model, own)) for own in families)
+    return *switches, *formulas, *((own, terms_of(model, own)) for own in families)
 
 
 def effects_in(model: Model) -> set[str]:
@@ -117,11 +130,11 @@ def effects_in(model: Model) -> set[str]:
     effects = {f"emigration: {model.emigration}"}
     for name, value in changes_of(model).items():
         if name not in (*FAMILIES, "emigration", "fixed", "name", "nodes"):
-            effects.add(name if value is True else f"{name}: {value}")
+            effects.add(name if value is True else f"{name}: {_spelt(name, getattr(model, name))}")
     effects |= {f"{name} = {value:g}" for name, value in model.fixed}
     for family in families_of(model, TWO_MARK_FAMILIES):
         effects |= {f"{family}: {term}" for term in terms_of(model, family)}
-    return effects | ({"phi_away"} & set(families_of(model)))
+    return effects | ({"phi_away", "retention"} & set(families_of(model)))
 
 
 def _short_name(model: Model, varying: list[str]) -> str | None:
@@ -140,6 +153,12 @@ def _short_name(model: Model, varying: list[str]) -> str | None:
             parts += {1: [], "normal": ["logit-normal"]}.get(value, [f"{value} classes"])
         elif isinstance(value, bool):
             parts += [name.replace("_", " ")] * value
-        elif value is not None:
-            parts.append(f"{name}({value})")
+        elif value:
+            parts.append(f"{name}({_spelt(name, value)})")
     return " ".join(parts) or None
+
+
+def _spelt(name: str, value: Any) -> str:
+    if name == "confusable":
+        return " ".join(f"{mark}->{'/'.join(others)}" for mark, others in value)
+    return str(value)

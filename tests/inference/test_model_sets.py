@@ -9,6 +9,7 @@ import pytest
 import lmte
 from lmte import Model
 from lmte.inference import sharing
+from lmte.model.sets import effects_in
 from support import VALUES, constant_model
 
 
@@ -40,6 +41,19 @@ def test_duplicates_go():
         "phi(c)",
     ]
     assert names(mixtures=[1, 2], p=["constant", "~ mixture"]) == ["p(c)", "2 classes p(mixture)"]
+
+
+def test_options_of_batch_marks():
+    models = lmte.models(retention=[1, 0.9], misidentification=[False, True], confusable=[("red", "pink")])
+    assert [(model.retention, bool(model.confusable)) for model in models] == [
+        (1, 0),
+        (1, 1),
+        (0.9, 0),
+        (0.9, 1),
+    ]
+    assert effects_in(models[3]) - effects_in(models[0]) == {
+        *("retention", "retention: fixed at 0.9", "misidentification", "confusable: pink->red red->pink")
+    }
 
 
 @pytest.mark.parametrize(
