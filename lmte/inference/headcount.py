@@ -8,7 +8,7 @@ every engine already computes their mean, as a gradient at t = 0.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from lmte.fitting.record import FitRecord
 from lmte.fitting.tables import Z
 from lmte.inference.refitting import population_problem
 from lmte.model.chain import build_chain
-from lmte.model.factors import Animal, Chances, Presence
+from lmte.model.factors import Animal, Chances, Introduced, Presence
 from lmte.model.spec import Model
 from lmte.model.vectors import Vector
 from lmte.tape import Value, exp
@@ -34,11 +34,12 @@ class _Counted(Presence):
 
     def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector:
         move = super().enter_period(animal, k, chances)
-        return move | {self.HERE: move[self.HERE] * self._weights[k - 1]}
+        is_wild = not animal.get(Introduced.name)
+        return move | {self.HERE: move[self.HERE] * self._weights[k - 1]} if is_wild else move
 
 
 class Headcount:
-    """By group and then period."""
+    """Of the wild animals, by group and then period."""
 
     def __init__(self, fit: FitRecord) -> None:
         # The weights become free parameters, so this needs a tape of its own. The exact likelihood of batch
@@ -48,10 +49,16 @@ class Headcount:
         plan, tape, parts, samples = problem.plan, problem.tape, Parts(), samples_of(problem.data)
         for sample, chain, size in zip(samples, problem.chains, problem.parameters.sizes):
             counted = _Counted(plan.model, [exp(tape.free()) for _ in sample.design.occasions])
-            process = copy(chain.process)
-            process.factors = [counted if isinstance(own, Presence) else own for own in process.factors]
-            weighted = build_chain(process, sample.design, chain.rates)
-            parts += plan.kind.likelihood(sample, plan, weighted, tape, size.value.__sub__)
+            factors = [counted if isinstance(own, Presence) else own for own in plan.process.factors]
+            if (
+                isinstance(sample, BatchCounts)
+                and sample.introduced.any()
+                and not plan.process.tells_introduced
+            ):
+                factors.append(Introduced(plan.model))
+            own = replace(plan, process=plan.process.with_factors(factors))
+            weighted = build_chain(own.process, sample.design, chain.rates)
+            parts += plan.kind.likelihood(sample, own, weighted, tape, size.value.__sub__)
         self._likelihood, self._n_free = Likelihood(tape, parts), problem.n_free
         self.fewest = np.ceil(np.concatenate([plan.kind.fewest_caught(sample) for sample in samples]))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from copy import copy
 from itertools import product
 
 from lmte.data import Design
@@ -54,7 +55,16 @@ class Process:
                     "or of capture, such as p='~ mixture', and no column of the data under that name."
                 )
             self.traits["share"] = [classes]
-        self.factors = [f for f in factors if f.is_needed() or any(f in own for own in self.traits.values())]
+        self._use([f for f in factors if f.is_needed() or any(f in own for own in self.traits.values())])
+
+    def with_factors(self, factors: list[Factor]) -> Process:
+        """The same families, on the states that other factors make."""
+        other = copy(self)
+        other._use(factors)
+        return other
+
+    def _use(self, factors: list[Factor]) -> None:
+        self.factors = factors
         names = [factor.name for factor in self.factors]
         animals = (dict(zip(names, values)) for values in product(*(range(f.size) for f in self.factors)))
         # A state is a position here. Simulation draws in this order, so a seed's data depend on it.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lmte.data import TwoMarkHistories, distinct
+from lmte.data import TwoMarkHistories, calendar_of, distinct
 from lmte.data.histories import BOTH, FIRST, LINKED, SECOND
 from lmte.engines.sparse.pairs import two_marks
 from lmte.engines.terms import Excess, Parts
@@ -75,6 +75,15 @@ class TwoMarks(Recorded):
         linked = (codes == LINKED).any(axis=1)
         apart = [np.isin(codes[~linked], (mark, BOTH)) * np.uint8(mark) for mark in (FIRST, SECOND)]
         return TwoMarkHistories(seen(np.vstack([codes[linked], *apart])), chain.design)
+
+    def fewest_caught(self, sample: TwoMarkHistories) -> np.ndarray:
+        """The linked animals, and the unlinked histories of whichever mark has more."""
+        matrix, counts, _ = distinct(sample)
+        seen = np.column_stack([matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])
+        first, second, linked = (
+            (counts * (matrix.max(axis=1) == code)) @ seen for code in (FIRST, SECOND, LINKED)
+        )
+        return linked + np.maximum(first, second)
 
     def derived(self, rates: Rates) -> Rates:
         """The chance of each mark alone, which is how the literature gives these parameters."""

@@ -7,8 +7,10 @@ import pytest
 
 import lmte
 from lmte import Model
+from lmte.data.protocol import Protocol
 from lmte.fitting.record import details_of
 from lmte.inference.headcount import Headcount
+from lmte.observation.two_marks import TwoMarks
 from support import VALUES, constant_model, example_fit
 
 TRUTH = VALUES | {"N": 150, "accuracy": 0.9, "both_marks": 0.3, "linked": 0.5}
@@ -65,6 +67,7 @@ def test_the_number_present_is_that_of_bayes_rule():
         ("histories", {"misidentification": True}, {}),
         ("histories", {"p": "~ recapture"}, {"loss": 0.1}),
         ("two-mark", {}, {}),
+        ("batch", {"retention": 0.8, "misidentification": True}, {}),
     ],
 )
 def test_every_engine_counts_the_animals(kind, changes, truth):
@@ -128,3 +131,17 @@ def test_groups_and_an_exact_fit_of_batches():
     exact, rough = (lmte.fit(data, constant_model("none"), method=own).dynamics for own in ("exact", "auto"))
     assert exact.index.names == ["group", "period"]
     assert (abs(exact.present - rough.present) < 0.3 * rough.present_se).all()
+
+
+@pytest.mark.parametrize("plan", [{}, {"remarking": True}, {"marks": "none", "removal": True}])
+@pytest.mark.parametrize("p", ["constant", "~ introduced"])
+def test_introduced_animals_are_not_counted(plan, p):
+    protocol = Protocol(introduced={(1, 1): {"pink": 400}}, **plan)
+    data = lmte.simulate([2] * 3, Model("none"), TRUTH | {"N": 600, "p": 0.2}, protocol=protocol)
+    fit = lmte.fit(data, constant_model("none", p=p), starts=1)
+    assert (abs(fit.dynamics.present - fit.abundance.available) < fit.abundance.available_se).all()
+
+
+def test_the_fewest_animals_that_two_marks_allow():
+    data = lmte.TwoMarkHistories(["1100", "0220", "0410", "0002"], [2, 2], [5, 3, 2, 4])
+    assert TwoMarks().fewest_caught(data).tolist() == [2 + 5, 2 + 7]
