@@ -6,6 +6,7 @@ internal.
 
 from lmte import datasets, plots
 from lmte.data import BatchCounts, Design, Groups, Histories, TwoMarkHistories
+from lmte.data.protocol import Protocol
 from lmte.engines.sparse.latent_space import LatentSpace
 from lmte.errors import (
     ConvergenceWarning,
@@ -43,6 +44,7 @@ __all__ = [
     "LmteWarning",
     "Model",
     "ModelError",
+    "Protocol",
     "Study",
     "TooLargeError",
     "TwoMarkHistories",

@@ -179,7 +179,7 @@ def _unlisted_catch(table: Table, known: np.ndarray, idle: np.ndarray, options: 
             f"the total caught is {column.cells[i]}, but the row's other counts sum to {known[i]}. Correct "
             "the row, or rename this column if it is not the total.",
         )
-    if rest.any():
+    if rest.any() and options.removal is not True:
         options.notes.assume(
             "Animals caught but neither recaptured nor marked were taken to be released unmarked."
         )

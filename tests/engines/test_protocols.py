@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import lmte
-from lmte.data.protocol import Protocol
+from lmte import Protocol
 from lmte.observation import batches
 from marked_lives import Lives
 from oracle import stirling_error
