@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.special import expit, logit
 
 from lmte.data import BatchCounts, calendar_of, columns_of
@@ -86,12 +87,15 @@ def _capture_logit(tallies: Sequence[BatchCounts]) -> float:
 def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penalty:
     """The penalty on a model's free parameters."""
     owned = {family: span for family, span in parameters.free_by_family.items() if span}
-    if (centring.weight, centring.interval) == (0, 1) and "accuracy" not in owned:
+    process = parameters.process
+    # Where animals differ, N rests on the lowest p's, which the counts as a whole do not show.
+    differ = "p" in process.traits or process.model.mixtures == "normal"
+    if (centring.weight, centring.interval) == (0, 1) and "accuracy" not in owned and not differ:
         return paper
     survival, survival_spread = _survival_centre(centring.interval)
     # For each family: the logit of its centre, its sigma over the paper's, and how far its mean is set free.
     rules = {
-        "p": (centring.weight * logit(centring.capture), 1.0, centring.weight),
+        "p": (centring.weight * logit(centring.capture), 1.0, 1.0 if differ else centring.weight),
         "phi": (survival, survival_spread, centring.weight),
         "phi_away": (survival, survival_spread, 0.0),
         "retention": (survival, survival_spread, 0.0),
@@ -107,14 +111,28 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
         level[own] = (raised - even)[own]
         if family == "gamma":
             centre[own] = centring.weight * even[own]
-            level[own] = not is_formula(spec_of(parameters.process.model, family))
+            level[own] = not is_formula(spec_of(process.model, family))
         centre += middle * level
         precision[own] /= spread**2
-        values = float(level @ level)
+        by_level = _steps_by_level(parameters, even) if family == "p" else []
+        means = orth(np.transpose([level, *by_level]), rcond=1e-9).T
+        values = float(level @ level) / max(len(means), 1)
         if freedom and values > 1 + 1e-9:
-            # The mean then counts as one value, not as all of them.
-            levels.append(level * math.sqrt(freedom * (1 - 1 / values) * precision[own.start] / values))
+            # Each mean then counts as one value, not as all of them.
+            levels += list(means * math.sqrt(freedom * (1 - 1 / values) * precision[own.start]))
     return Penalty(centre, precision, np.reshape(levels, (-1, len(centre))))
+
+
+def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray]:
+    """For each class or other level of the animals' state: the step that adds 1 to its logits of p."""
+    process, steps = parameters.process, []
+    for level in dict.fromkeys(level for factor in process.traits.get("p", ()) for level in factor.levels):
+        guess: dict[str, dict[object, float]] = defaultdict(lambda: defaultdict(lambda: 0.5))
+        guess["p"].update(
+            {cell.key: float(expit(1.0)) for cell in process.cells("p") if level in cell.levels}
+        )
+        steps.append(parameters.free.start([guess] * len(parameters.groups)) - even)
+    return steps
 
 
 def _survival_centre(interval: float) -> tuple[float, float]:

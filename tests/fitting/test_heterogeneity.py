@@ -251,3 +251,12 @@ def test_what_cannot_be_computed_is_refused():
         lmte.LatentSpace([2, 2], Model(**TWO))
     with pytest.raises(lmte.ModelError, match="by time or by level"):
         lmte.simulate([3, 3], Model("none", **TWO), TRUTH)
+
+
+def test_the_default_penalty_leaves_the_low_class_where_the_data_put_it():
+    model = Model(mixtures=2, p="~ mixture + time", **STEADY)
+    data = lmte.simulate([3] * 5, model, TRUTH | {"N": 2000}, "histories")
+    auto, paper, plain = (
+        lmte.fit(data, model, penalty).estimates.loc["N"] for penalty in ("auto", 2.5, None)
+    )
+    assert abs(auto.estimate - plain.estimate) < 0.5 * abs(paper.estimate - plain.estimate)
