@@ -242,6 +242,7 @@ def _fit_json(result: lmte.Fit) -> dict[str, Any]:
     return (
         {"model": str(result.model), "settings": encode_settings(result.settings)}
         | {name: getattr(result, name) for name in scalars}
+        | {"test_of_fit": result.test_of_fit and vars(result.test_of_fit)}
         | {name: records(table) for name, table in tables.items()}
     )
 

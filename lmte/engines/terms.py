@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -122,7 +122,7 @@ class GhostData:
     edge_correction: Value
 
 
-def ghost_data(sample: Histories, excess: Excess) -> GhostData:
+def ghost_data(sample: Histories, accuracy: Sequence[Value], excess: Excess) -> GhostData:
     """Every capture on one occasion is a different animal, and so is every history with several captures."""
     matrix, counts, _ = distinct(sample)
     several = matrix.sum(axis=1) > 1
@@ -134,6 +134,22 @@ def ghost_data(sample: Histories, excess: Excess) -> GhostData:
     bound = max(known, int(captures.max()))
     above = excess(bound)
     correction = stirling_error(above) * -float(np.sum((captures == bound) & (singles > 0)))
+    # A single capture could be the ghost of any animal that has no capture on its occasion.
+    merges = (singles * (sample.n_marked - captures)).tolist()
+    ghost_weight = total((1 - chance) * ways for chance, ways in zip(accuracy, merges) if ways)
+    if singles.any():
+        correction += _skellam_correction(above + (bound - sample.n_marked), 4 * ghost_weight)
     return GhostData(
         matrix[several], counts[several], singles, above + bound, above + (bound - known), correction
     )
+
+
+def _skellam_correction(difference: Value, z_squared: Value) -> Value:
+    """N less the number of histories is the unseen animals less the ghosts. As both go to none, that becomes
+    certain, and its saddlepoint density has no bound.
+
+    A difference of Poisson counts has a Bessel function I(difference, z) for its density. This is about the
+    log of that over its approximation: exact at z = 0, where it is the gamma function, and for large values.
+    """
+    variance = (difference * difference + z_squared + 1e-30) ** 0.5
+    return 5 * z_squared / (variance * (24 * variance * variance + 3)) - stirling_error(variance)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,15 @@ from lmte.fitting.estimability import (
     null_directions,
     typical_point,
 )
-from lmte.fitting.notes import notes_on
+from lmte.fitting.misfit import TestOfFit, examine, worst_counts
+from lmte.fitting.notes import in_order, on_estimability, on_failure, on_lack_of_fit, on_shift, on_sizes
 from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import Optimum
+from lmte.fitting.penalty_shift import penalty_shifts
 from lmte.fitting.problem import Problem
-from lmte.fitting.profile import Profiler
-from lmte.fitting.record import Details, Diagnosis, FitRecord, Settings
-from lmte.fitting.tables import Table, Z, floors, wald_table
+from lmte.fitting.record import Details, Diagnosis, FitRecord, Note, Settings
+from lmte.fitting.size_limits import Limits, SizeLimits, whole_lower
+from lmte.fitting.tables import Table, floors, wald_table
 from lmte.model.free import Quantity
 from lmte.tape import Value
 
@@ -34,7 +37,7 @@ class Uncertainty:
     def __init__(self, problem: Objective, theta: np.ndarray, hessian: np.ndarray) -> None:
         self._problem, self._theta = problem, theta
         # A closed population's abundance is N again in every period, and one profile serves them all.
-        self._upper_limits: dict[Value, float] = {}
+        self.limits: dict[Value, Limits] = {}
         self._typical = typical_point(theta, problem.size_indices)
         self.null = null_directions(*problem.expected(self._typical), problem.rank_tolerance)
         self.covariance = covariance_of(hessian, self.null[:, :0] if problem.penalty else self.null)
@@ -48,28 +51,44 @@ class Uncertainty:
         )
         ceiling = np.array([quantity.ceiling for quantity in quantities])
         table = wald_table([quantity.name for quantity in quantities], fitted[0], verdicts.se, floor, ceiling)
-        on_bound = (
-            verdicts.boundary & (floor > 0) & fitted[1].any(axis=1) & np.isfinite(self.covariance).all()
-        )
-        for i in np.flatnonzero(on_bound).tolist():
-            # An N on its bound has no Wald interval worth the name.
-            upper = self._upper_limit(quantities[i])
-            table.lower[i], table.upper[i], table.se[i] = floor[i], upper, (upper - floor[i]) / Z
+        table.lower[:] = whole_lower(table.lower, floor)
+        estimated = (floor > 0) & fitted[1].any(axis=1) & bool(self._problem.size_indices)
+        for i in np.flatnonzero(estimated & (verdicts.boundary | ~verdicts.confounded)).tolist():
+            size, wald = quantities[i], Limits(table.lower[i], table.upper[i], table.se[i])
+            if size.value not in self.limits:
+                self.limits[size.value] = self._sizes.of(size, table.estimate[i], wald, verdicts.boundary[i])
+            table.lower[i], table.upper[i], table.se[i], *_ = self.limits[size.value]
+            verdicts.boundary[i] |= table.upper[i] == np.inf
         return table, verdicts, typical[0]
 
-    def _upper_limit(self, size: Quantity) -> float:
-        if size.value not in self._upper_limits:
-            profiler = Profiler(self._problem, size, self._theta, self.covariance)
-            self._upper_limits[size.value] = profiler.limit(1, 0.95)
-        return self._upper_limits[size.value]
+    @cached_property
+    def _sizes(self) -> SizeLimits:
+        return SizeLimits(self._problem, self._theta, self.covariance)
 
 
 def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimum) -> FitRecord:
-    theta, quantities = optimum.point.theta, problem.quantities
+    theta, periods = optimum.point.theta, problem.abundance()
     uncertainty = Uncertainty(problem, theta, optimum.hessian)
-    estimates, verdicts, typical = uncertainty.table(quantities)
-    diagnosis = diagnose(estimates, verdicts, typical)
-    abundance, of_abundance, _ = uncertainty.table(problem.abundance())
+    estimates, verdicts, typical = uncertainty.table(problem.quantities)
+    abundance, of_abundance, _ = uncertainty.table(periods)
+    failure, redundant = optimum.failure, uncertainty.null.shape[1]
+    if any(limits.runs_off for limits in uncertainty.limits.values()):
+        failure = "N runs off toward infinity"
+    notes, test, shift = [on_failure(failure)] if failure else [], None, np.zeros(len(estimates.names))
+    if not failure:
+        test = _test_of_fit(problem, theta, notes)
+    if not failure and problem.penalty:
+        rows = problem.quantities + periods
+        se = np.append(estimates.se, abundance.se)
+        confounded = np.append(verdicts.confounded, of_abundance.confounded)
+        shifts = penalty_shifts(problem, theta, uncertainty.covariance, rows, se, confounded)
+        shift = shifts.shift[: len(shift)]
+        notes += [on_shift(*shifts.notable, settings.penalty == "auto")] if shifts.notable[0] else []
+    diagnosis, penalised = diagnose(estimates, verdicts, typical, shift), settings.penalty is not None
+    unknown = [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag]
+    notes += on_sizes(estimates, diagnosis, penalised)
+    notes += on_estimability(estimates, diagnosis, redundant, penalised, unknown)
+    notes += cautions(problem, theta, estimates, abundance) if isinstance(problem, Problem) else ()
     return FitRecord(
         data=problem.data,
         model=model,
@@ -77,32 +96,35 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         loglik=problem.penalty(theta)[0] - optimum.point.value,
         objective=optimum.point.value,
         n_params=problem.n_free,
-        n_estimable=problem.n_free - uncertainty.null.shape[1],
-        converged=optimum.failure is None,
+        n_estimable=problem.n_free - redundant,
+        converged=failure is None,
         _details=Details(
             estimates=estimates,
             coefficients=uncertainty.table(problem.coefficient_rows())[0],
             abundance=abundance,
             diagnosis=diagnosis,
-            notes=notes_on(
-                optimum.failure,
-                estimates,
-                diagnosis,
-                uncertainty.null.shape[1],
-                settings.penalty is not None,
-                [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag],
-            )
-            + (tuple(cautions(problem, theta, abundance)) if isinstance(problem, Problem) else ()),
+            notes=in_order(notes),
             theta=theta,
             hessian=optimum.hessian,
         ),
+        test_of_fit=test,
     )
 
 
-def diagnose(estimates: Table, verdicts: Verdicts, typical: np.ndarray) -> Diagnosis:
+def _test_of_fit(problem: Objective, theta: np.ndarray, notes: list[Note]) -> TestOfFit | None:
+    """Adds to `notes` if the model fails it."""
+    moments = problem.moments(theta)
+    test = examine(moments)
+    if test and test.rejected:
+        notes.append(on_lack_of_fit(test, worst_counts(moments), bool(problem.size_indices)))
+    return test
+
+
+def diagnose(estimates: Table, verdicts: Verdicts, typical: np.ndarray, shift: np.ndarray) -> Diagnosis:
     return Diagnosis(
         verdicts.boundary,
         verdicts.penalty_share,
         tuple(map(tuple, confounded_sets(estimates.names, verdicts))),
         tuple(estimable_products(estimates.names, typical, estimates.floor, verdicts)),
+        shift,
     )

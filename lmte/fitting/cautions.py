@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from lmte.data import samples_of
+from lmte.fitting.centring import recaptures_in
 from lmte.fitting.heterogeneity import heterogeneity_notes
 from lmte.fitting.notes import listed
 from lmte.fitting.problem import Problem
@@ -16,19 +17,27 @@ from lmte.fitting.tables import Table
 from lmte.tape import Node
 
 _USUAL_INTERVALS = (0.25, 4.0)
+_ROUGHLY_WHOLE = 0.25
+# Data are thin with fewer recaptures, or where N's upper limit is more than this many times its lower.
+_FEW_RECAPTURES, _WIDE = 10, 5.0
 
 
-def cautions(problem: Problem, theta: np.ndarray, abundance: Table) -> Iterator[Note]:
+def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: Table) -> Iterator[Note]:
     yield from heterogeneity_notes(problem, theta)
-    yield from _on_abundance(problem, abundance)
+    leeway = 1.0
+    if "N" in estimates.names:
+        row = estimates.names.index("N")
+        leeway = np.nan_to_num(estimates.upper[row] / estimates.estimate[row], nan=np.inf)
+        yield from _on_thin_data(problem, estimates.lower[row], estimates.upper[row])
     evaluate, groups = (
         partial(problem.evaluate, theta=theta),
         zip(samples_of(problem.data), problem.chains, problem.sizes),
     )
     for text in dict.fromkeys(
-        text for group in groups for text in problem.plan.kind.cautions(*group, evaluate)
+        text for group in groups for text in problem.plan.kind.cautions(*group, evaluate, leeway)
     ):
         yield Note("accuracy", text, urgent=True)
+    yield from _on_skipped_periods(problem)
     interval = float(np.mean(problem.data.design.intervals or [1.0]))
     usual = _USUAL_INTERVALS[0] <= interval <= _USUAL_INTERVALS[1]
     if not usual and problem.penalty and not problem.penalty.centre.any() and _is_estimated(problem, "phi"):
@@ -38,6 +47,44 @@ def cautions(problem: Problem, theta: np.ndarray, abundance: Table) -> Iterator[
             "length of an interval, or penalty='auto'."
         )
         yield Note("intervals", text)
+    yield from _on_abundance(problem, abundance)
+
+
+def _on_thin_data(problem: Problem, lower: float, upper: float) -> Iterator[Note]:
+    tallies = [problem.plan.kind.tally(sample) for sample in samples_of(problem.data)]
+    recaptures = recaptures_in(tallies)
+    # A study that releases nothing has no recaptures, and needs none.
+    released = any(tally.marked[:-1].any() for tally in tallies)
+    if released and recaptures < _FEW_RECAPTURES:
+        cause = f"rests on {recaptures or 'no'} recapture{'s' * (recaptures != 1)}"
+    elif _WIDE * lower < upper < np.inf:
+        cause = f"is barely determined, since its upper limit is {upper / lower:,.0f} times its lower"
+    else:
+        return
+    text = f"N {cause}. Its estimate can be far from the truth, and its interval is only a rough guide."
+    yield Note("thin", text)
+
+
+def _on_skipped_periods(problem: Problem) -> Iterator[Note]:
+    """Survival scales with an interval's length. Movement does not: it happens once in each."""
+    design, model = problem.data.design, problem.plan.model
+    multiples = np.array(design.intervals) / min(design.intervals, default=1.0)
+    whole = np.round(multiples).astype(int)
+    if model.emigration in ("none", "random") or whole.max(initial=1) == 1:
+        return
+    if np.abs(multiples - whole).max() > _ROUGHLY_WHOLE:
+        return
+    occasions = [design.occasions[0]]
+    for steps, size in zip(whole.tolist(), design.occasions[1:]):
+        occasions += [0] * (steps - 1) + [size]
+    long = int(np.argmax(whole > 1))
+    layout = f" (--occasions {','.join(map(str, occasions))})" * (len(occasions) <= 30)
+    text = (
+        f"The interval after period {long + 1} is {whole[long]} times the shortest, but animals move only "
+        "once in an interval, which biases alpha and beta. If periods were skipped, give them 0 "
+        f"occasions{layout}, with equal intervals."
+    )
+    yield Note("intervals", text)
 
 
 def _on_abundance(problem: Problem, abundance: Table) -> Iterator[Note]:
@@ -47,8 +94,8 @@ def _on_abundance(problem: Problem, abundance: Table) -> Iterator[Note]:
     short = np.array(abundance.names[::2])[abundance.estimate[::2] < caught - 0.5]
     if len(short):
         text = (
-            f"More animals were caught than {listed(short)}. Abundance is what the model expects from N and "
-            "its probabilities, and the true number varies about that."
+            f"More animals were caught than {listed(short)}. Abundance is what the model expects, and the "
+            "true number varies about that."
         )
         yield Note("abundance", text)
 

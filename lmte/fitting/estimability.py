@@ -16,6 +16,8 @@ from lmte.model.free import UNBOUNDED
 # A quantity is confounded if it moves by more than this per unit along a direction that the likelihood
 # ignores.
 _MOVEMENT = 1e-3
+# N is held to less. Where the first p has run to 1 it barely moves, yet further in it moves freely.
+_MOVEMENT_OF_SIZE = 1e-6
 # On the link scale: 30 logits either way is no estimate at all.
 UNDETERMINED = 1e3
 _NEAR_EDGE = 3.5
@@ -76,7 +78,8 @@ def judge(
     estimate, jacobian = at_estimates
     typical = at_typical[1] / link_slope(at_typical[0], floor)[:, None]
     movement = typical @ null
-    confounded = np.linalg.norm(movement, axis=1) > _MOVEMENT * np.linalg.norm(typical, axis=1)
+    least = np.where(floor > 0, _MOVEMENT_OF_SIZE, _MOVEMENT)
+    confounded = np.linalg.norm(movement, axis=1) > least * np.linalg.norm(typical, axis=1)
     spread = jacobian @ covariance
     variance = np.maximum((spread * jacobian).sum(axis=1), 0.0)
     with np.errstate(all="ignore"):

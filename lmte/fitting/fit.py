@@ -12,20 +12,27 @@ from typing import Literal
 
 import numpy as np
 
-from lmte.data import Data, samples_of
+from lmte.data import Data, columns_of, samples_of
+from lmte.engines.exact.batches import operations
 from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError
 from lmte.fitting.assemble import assemble
 from lmte.fitting.centring import centring_for
 from lmte.fitting.heterogeneity import finer_model, with_classes_in_order
+from lmte.fitting.notes import in_order
 from lmte.fitting.optimise import Function, Point, descend, polish
+from lmte.fitting.penalty import PAPER_SIGMA
 from lmte.fitting.problem import Problem
-from lmte.fitting.record import FitRecord, Settings, details_of, penalty_of
+from lmte.fitting.record import FitRecord, Note, Settings, details_of, penalty_of
 from lmte.fitting.starts import DEFAULT_STARTS, starting_points
 from lmte.fitting.threads import numerical_work
 from lmte.model.covariates import grouped_for
 from lmte.model.size import require_few_parameters
 from lmte.model.spec import Model, as_model, check_design
+from lmte.observation.kind import Plan
 from lmte.observation.plan import make_plan
+
+# For one value of the exact likelihood of batches: some milliseconds.
+_CHEAP_OPERATIONS = 1e8
 
 
 def announce(result: FitRecord) -> None:
@@ -57,24 +64,53 @@ def fit_quietly(
             settings, centring=centring_for([plan.kind.tally(own) for own in samples_of(data)])
         )
     with numerical_work():
+        result = _fit(data, model, plan, settings)
+        if not result.converged and method == "auto" and plan.method != "exact":
+            return _exact_instead(result, plan, engine) or result
+        return result
+
+
+def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
+    problem = Problem(data, plan, penalty_of(settings))
+    require_few_parameters(problem.n_free)
+    best = with_classes_in_order(problem, _search(problem, settings))
+    refining = model.nodes is None
+    while refining and (finer := finer_model(problem, best.theta)):
+        model = replace(model, nodes=finer.nodes)
+        plan = make_plan(data, model, plan.method, plan.engine, plan.conditional)
         problem = Problem(data, plan, penalty_of(settings))
-        require_few_parameters(problem.n_free)
-        best = with_classes_in_order(problem, _search(problem, settings))
-        refining = model.nodes is None
-        while refining and (finer := finer_model(problem, best.theta)):
-            model = replace(model, nodes=finer.nodes)
-            plan = make_plan(data, model, plan.method, plan.engine, conditional)
-            problem = Problem(data, plan, penalty_of(settings))
-            best = descend(problem, best.theta, best.inverse_hessian, problem.rounding)
-        return assemble(problem, model, settings, polish(problem, best, problem.rounding))
+        best = descend(problem, best.theta, best.inverse_hessian, problem.rounding)
+    return assemble(problem, model, settings, polish(problem, best, problem.rounding))
+
+
+def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | None:
+    """The saddlepoint likelihood can have no maximum where the exact one has. None if that does not help."""
+    tallies = [plan.kind.tally(sample) for sample in samples_of(failed.data)]
+    sizes = [
+        np.bincount(columns_of(own).period_of, own.marked + own.introduced.sum(axis=0)) for own in tallies
+    ]
+    states = {"none": 1, "trap-dependent": 3}.get(plan.model.emigration, 2)
+    endless = (details_of(failed).estimates.upper == math.inf).any()
+    if endless or sum(operations(own, states) for own in sizes) > _CHEAP_OPERATIONS:
+        return None
+    try:
+        plan = make_plan(failed.data, failed.model, "exact", engine, plan.conditional)
+        result = _fit(failed.data, failed.model, plan, replace(failed.settings, method="exact"))
+    except ModelError:
+        return None
+    text = "The saddlepoint likelihood had no maximum that could be found, so the exact likelihood was used."
+    notes = in_order([*details_of(result).notes, Note("method", text)])
+    return replace(result, _details=replace(details_of(result), notes=notes)) if result.converged else None
 
 
 def _search(problem: Problem, settings: Settings) -> Point:
     plan = problem.plan
     if plan.method == "exact" and plan.kind.rough_method != "exact":
         # The saddlepoint is far cheaper, and its optimum and curvature are nearly the exact ones.
-        rough = Problem(problem.data, replace(plan, method=plan.kind.rough_method), penalty_of(settings))
-        near = _search(rough, settings)
+        rough_plan = replace(plan, method=plan.kind.rough_method)
+        near = _search(Problem(problem.data, rough_plan, penalty_of(settings)), settings)
+        if near.runs_away:
+            near = _search(Problem(problem.data, rough_plan, PAPER_SIGMA), settings)
         return best_of(problem, [near.theta], lambda _: near.inverse_hessian, problem.rounding)
     starts = islice(starting_points(problem), settings.starts)
     return best_of(problem, starts, problem.inverse_information, problem.rounding)

@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 from lmte.fitting.objective import Moments
 from lmte.observation.covariance import Series
 
+LACK_OF_FIT = "lack of fit"  # the topic of its note
 LEVEL = 0.005
 # With thousands of counts, an excess too small to matter is significant.
 _LEAST_C_HAT = 1.2

@@ -2,88 +2,139 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from lmte.fitting.misfit import LACK_OF_FIT, TestOfFit
 from lmte.fitting.record import MOSTLY_PENALTY, Diagnosis, Note
 from lmte.fitting.tables import Table
 
-
-def notes_on(
-    failure: str | None,
-    estimates: Table,
-    diagnosis: Diagnosis,
-    redundant: int,
-    penalised: bool,
-    confounded_abundance: Sequence[str],
-) -> tuple[Note, ...]:
-    notes = list(_estimability(estimates, diagnosis, redundant, penalised))
-    if confounded_abundance:
-        text = f"The confounding extends to the abundance {listed(confounded_abundance)}."
-        notes.insert(1, Note("abundance", text))
-    if failure:
-        text = (
-            f"The fit did not converge: {failure}. Do not use its numbers. Try more starts, a simpler "
-            "model, or a stronger penalty."
-        )
-        notes.insert(0, Note("convergence", text, urgent=True))
-    return tuple(notes)
+# These lead, in this order. Then come the other notes that name N, the urgent ones, and the rest.
+_LEADING = ("convergence", "no estimate", LACK_OF_FIT)
+# Past this, widening the intervals is no remedy: the model's structure is wrong.
+_HOPELESS_C_HAT = 4.0
 
 
-def _estimability(estimates: Table, diagnosis: Diagnosis, redundant: int, penalised: bool) -> Iterator[Note]:
-    names = np.array(estimates.names, dtype=object)
-    confounded = [name for group in diagnosis.confounded for name in group]
-    if confounded:
-        effect = (
-            "They have no standard errors." if not penalised else "The penalty, not the data, settles that."
-        )
-        products = (
-            f" These products are estimable: {listed(diagnosis.products)}." if diagnosis.products else ""
-        )
-        yield Note(
-            "confounded",
-            f"Confounded: the design cannot identify {redundant} combination{'s' * (redundant > 1)} of "
-            f"{listed(confounded)} (most affected first). {effect}{products} Holding a parameter constant "
-            "or fixing a value can resolve it.",
-        )
-    away = np.array([name.startswith("phi_away") for name in names], dtype=bool)
-    doubtful = (
-        np.isin(names, confounded)
-        | (diagnosis.penalty_share > MOSTLY_PENALTY)
-        | ~(estimates.upper - estimates.lower < 0.8)
+def names_n(note: Note) -> bool:
+    return bool(re.search(r"\bN\b", note.text))
+
+
+def in_order(notes: Iterable[Note]) -> tuple[Note, ...]:
+    """By how much they matter to N."""
+
+    def rank(note: Note) -> tuple[int, bool, bool]:
+        return (*_LEADING, note.topic).index(note.topic), not names_n(note), not note.urgent
+
+    return tuple(sorted(notes, key=rank))
+
+
+def on_failure(failure: str) -> Note:
+    text = (
+        f"The fit did not converge: {failure}. Do not use its numbers. Try more starts, a simpler model, or "
+        "a stronger penalty."
     )
-    if (away & doubtful).any():
-        text = (
-            "The data cannot separate survival away from survival in the study area and emigration. Fix "
-            "phi_away from outside knowledge, or leave it out."
+    return Note("convergence", text, urgent=True)
+
+
+def on_lack_of_fit(test: TestOfFit, worst: Sequence[str], has_size: bool) -> Note:
+    remedy = (
+        f"If none fits, widen the intervals with fit.adjusted({test.c_hat:.1f}) or --c-hat."
+        if test.c_hat < _HOPELESS_C_HAT
+        else f"Widening the intervals, with fit.adjusted({test.c_hat:.1f}) or --c-hat, cannot remove a bias."
+    )
+    text = (
+        f"The model shows lack of fit ({test}), so its intervals are too narrow, and "
+        f"{'N' if has_size else 'its estimates'} may be biased. The worst counts: {'; '.join(worst)}. See "
+        f"fit.residuals(), and try models with emigration, more variation, or animals that differ. {remedy}"
+    )
+    return Note(LACK_OF_FIT, text)
+
+
+def on_shift(names: Sequence[str], unpenalised: np.ndarray, shift: np.ndarray, auto: bool) -> Note:
+    """The rows that the penalty moved, with any N first."""
+    first = 0 if names[0].startswith("N") else int(np.abs(shift).argmax())
+    others = [name for i, name in enumerate(names) if i != first]
+    text = (
+        f"The penalty moves {names[first]} by {abs(shift[first]):.1f} standard errors: without it, the "
+        f"estimate would be about {unpenalised[first]:,.0f}."
+        + f" It also moves {listed(others, 4)} by over half of one." * bool(others)
+        + (" Compare penalty=None, or fit a simpler model." if auto else " Try penalty='auto'.")
+    )
+    return Note("shift", text)
+
+
+def on_sizes(estimates: Table, diagnosis: Diagnosis, penalised: bool) -> Iterator[Note]:
+    names, is_size = np.array(estimates.names, dtype=object), estimates.floor > 0
+    confounded = np.isin(names, [name for group in diagnosis.confounded for name in group])
+    if (found := is_size & confounded).any():
+        effect = "Its estimate rests on the penalty" if penalised else "Its estimate is arbitrary"
+        yield Note(
+            "no estimate",
+            f"The design cannot identify {listed(names[found])}, however many animals are caught. {effect}. "
+            "Hold p constant, or tie the first p to the second.",
         )
-        yield Note("phi_away", text, urgent=True)
-    is_size = ~np.isnan(estimates.floor)
-    if (found := diagnosis.boundary & is_size).any():
+    if (endless := is_size & (estimates.upper == np.inf)).any():
+        yield Note(
+            "no estimate",
+            f"The data set no upper limit on {listed(names[endless])}. Use only its lower limit, which is "
+            "from the profile likelihood, or fit a simpler model.",
+            urgent=True,
+        )
+    if (found := is_size & (estimates.estimate - estimates.floor < 1)).any():
         yield Note(
             "boundary",
             f"On the boundary: {listed(names[found])} is within one animal of the fewest that the data "
             "allow. Its interval is from the profile likelihood, and its standard error is that interval's "
             "width over 1.96.",
         )
+
+
+def on_estimability(
+    estimates: Table,
+    diagnosis: Diagnosis,
+    redundant: int,
+    penalised: bool,
+    confounded_abundance: Sequence[str],
+) -> Iterator[Note]:
+    names, is_size = np.array(estimates.names, dtype=object), estimates.floor > 0
+    confounded = [name for group in diagnosis.confounded for name in group]
+    if confounded:
+        effect = "The penalty, not the data, settles that." if penalised else "They have no standard errors."
+        yield Note(
+            "confounded",
+            f"Confounded: the design cannot identify {redundant} combination{'s' * (redundant > 1)} of "
+            f"{listed(confounded)} (most affected first). {effect}"
+            + f" This extends to the abundance {listed(confounded_abundance)}." * bool(confounded_abundance)
+            + f" These products are estimable: {listed(diagnosis.products)}." * bool(diagnosis.products)
+            + " Holding a parameter constant or fixing a value can resolve it.",
+        )
+    away = np.array([name.startswith("phi_away") for name in names], dtype=bool)
+    by_penalty = diagnosis.penalty_share > MOSTLY_PENALTY
+    if (away & (np.isin(names, confounded) | by_penalty | ~(estimates.upper - estimates.lower < 0.8))).any():
+        text = (
+            "The data cannot separate survival away from survival in the study area and emigration. Fix "
+            "phi_away from outside knowledge, or leave it out."
+        )
+        yield Note("phi_away", text, urgent=True)
     if (found := diagnosis.boundary & ~is_size).any():
         effect = (
-            "there is no standard error. The other intervals take that as known, and may be too narrow; "
+            "only the penalty holds the estimate back"
+            if penalised
+            else "there is no standard error. The other intervals take that as known, and may be too narrow; "
             "fit.profile(name) allows for it"
-            if not penalised
-            else "only the penalty holds the estimate back"
         )
         yield Note(
             "boundary", f"On the boundary: the data put {listed(names[found])} at 0 or 1, and {effect}."
         )
-    if (found := diagnosis.penalty_share > MOSTLY_PENALTY).any():
-        yield Note("penalty", f"Determined mostly by the penalty, not the data: {listed(names[found])}.")
+    if by_penalty.any():
+        yield Note("penalty", f"Determined mostly by the penalty, not the data: {listed(names[by_penalty])}.")
     if (found := np.isnan(estimates.se) & ~diagnosis.boundary & ~np.isin(names, confounded)).any():
         yield Note(
             "flat", f"The likelihood is flat in {listed(names[found])}: these data do not determine them."
         )
 
 
-def listed(names: Sequence[str] | np.ndarray, most: int = 12) -> str:
+def listed(names: Sequence[str] | np.ndarray, most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -74,7 +74,7 @@ class Problem(Objective):
 
         def name(i: int) -> str:
             count, (period, occasion) = counts[i], pairs[counts[i].span.start]
-            words = count.what + f" of cohort {count.cohort}" * bool(count.cohort) + f" in period {period}"
+            words = count.what + f", cohort {count.cohort}" * bool(count.cohort) + f", period {period}"
             words += f", occasion {occasion}" * (not self.plan.kind.by_period)
             return words + f", group {groups[i]}" * (groups[i] is not None)
 

@@ -11,10 +11,11 @@ from scipy.special import ndtri
 
 from lmte.fitting.estimability import UNDETERMINED
 from lmte.fitting.objective import Objective
-from lmte.fitting.optimise import FAR, Point, descend, leave_plateaus
+from lmte.fitting.optimise import FAR, descend, leave_plateaus
 from lmte.fitting.tables import floors, from_link, link_slope, to_link
 from lmte.model.free import UNBOUNDED, Quantity
 
+_RUN_AWAY = 40.0  # a logit that only a false optimum reaches
 _LINK_LIMITS = {True: (-14.0, 14.0), False: (-9.0, 23.0)}  # for a probability, and for N
 
 
@@ -22,6 +23,7 @@ class Profiler:
     """Holds the quantity near a target with a stiff spring.
 
     Wherever it comes to rest, the other parameters are optimal for that value, so each point is exact.
+    With an `effort`, limits are found to three digits in that many evaluations, or else are NaN.
     """
 
     def __init__(
@@ -31,7 +33,9 @@ class Profiler:
         theta: np.ndarray,
         covariance: np.ndarray,
         c_hat: float = 1.0,
+        effort: float = math.inf,
     ) -> None:
+        self._effort, self._rough = effort, effort < math.inf
         self._problem, self._floor, self._c_hat = problem, floors([quantity])[0], c_hat
         self._slot = problem.tape.slot(quantity.value)
         self._program = problem.tape.compile()
@@ -98,13 +102,15 @@ class Profiler:
                 target = inside[0] + side * stride
                 if side * self.centre < -7 and (is_probability or (side > 0 and self._floor != UNBOUNDED)):
                     # From the boundary, go first to where the quantity begins to matter.
-                    target = side * max(side * target, -5.0)
+                    target = side * max(side * target, 0.0 if self._rough else -5.0)
             else:
                 fraction = (wanted - inside[1]) / (outside[1] - inside[1])
                 target = inside[0] + min(max(fraction, 0.05), 0.95) * (outside[0] - inside[0])
             link, rise = self.visit(target)
             root = math.sqrt(max(rise, 0.0))
-            if abs(root - wanted) < 2e-4:
+            if self._rough and (self._effort < 0 or not np.abs(self.points[-1][2]).max() < _RUN_AWAY):
+                return math.nan
+            if abs(root - wanted) < (5e-3 if self._rough else 2e-4):
                 return link
             if root < wanted:
                 inside, stride = (target, root), min(1.5 * stride, 2.0)
@@ -119,11 +125,12 @@ class Profiler:
         follow.
         """
         rounding = self._problem.rounding
-        for stiffness in (1e2 / self._spread**2, 1e4 / self._spread**2):
+        for stiffness in (1e2 / self._spread**2, 1e4 / self._spread**2)[: 1 if self._rough else 2]:
             held, slope = partial(self._held, target, stiffness), self._link(theta)[1]
             pull = inverse @ slope
             inverse = inverse - np.outer(pull, pull) / (1 / stiffness + slope @ pull)
-            point: Point = leave_plateaus(held, descend(held, theta, inverse, rounding, 1e-8), rounding)
+            point = descend(held, theta, inverse, rounding, 1e-5 if self._rough else 1e-8)
+            point = leave_plateaus(held, point, rounding)
             theta, inverse = point.theta, point.inverse_hessian
         return self._link(theta)[0], 2 * (self._problem(theta)[0] - self._minimum) / self._c_hat, theta
 
@@ -132,6 +139,9 @@ class Profiler:
         return np.where(self._flat, np.clip(theta, -FAR, FAR), theta)
 
     def _held(self, target: float, stiffness: float, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        self._effort -= 1
+        if self._effort < 0:
+            return math.inf, theta
         (value, gradient), (link, slope) = self._problem(theta), self._link(theta)
         value += 0.5 * stiffness * (link - target) ** 2
         return value if math.isfinite(value) else math.inf, gradient + stiffness * (link - target) * slope

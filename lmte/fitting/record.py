@@ -12,12 +12,14 @@ import pandas as pd
 
 from lmte.data import Data, Groups, LinkedCounts
 from lmte.errors import ModelError
+from lmte.fitting.misfit import LACK_OF_FIT, TestOfFit
 from lmte.fitting.penalty import Centring, Choice
 from lmte.fitting.tables import COLUMNS, Table
 from lmte.model.families import family_of
 from lmte.model.spec import Model
 
 MOSTLY_PENALTY = 0.5
+NOTABLE_SHIFT = 0.5  # standard errors
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Diagnosis:
     penalty_share: np.ndarray
     confounded: tuple[tuple[str, ...], ...]
     products: tuple[str, ...]
+    penalty_shift: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,7 @@ class FitRecord:
     converged: bool
     _details: Details
     c_hat: float = 1.0
+    test_of_fit: TestOfFit | None = None
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -91,7 +95,7 @@ class FitRecord:
 
     @property
     def estimability(self) -> pd.DataFrame:
-        """By parameter: whether it is confounded, on the boundary, or determined mostly by the penalty."""
+        """By parameter: whether it is confounded or on the boundary, and what the penalty did to it."""
         diagnosis, names = self._details.diagnosis, self._details.estimates.names
         confounded = {name for group in diagnosis.confounded for name in group}
         flags = {
@@ -99,6 +103,9 @@ class FitRecord:
             "boundary": diagnosis.boundary,
             "mostly_penalty": diagnosis.penalty_share > MOSTLY_PENALTY,
             "penalty_share": diagnosis.penalty_share,
+            "shifted": (np.abs(diagnosis.penalty_shift) > NOTABLE_SHIFT)
+            & (self._details.estimates.floor > 0),
+            "penalty_shift": diagnosis.penalty_shift,
         }
         return pd.DataFrame(flags, pd.Index(names, name="parameter"))
 
@@ -114,8 +121,9 @@ class FitRecord:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Everything that makes a number here doubtful."""
-        return tuple(note.text for note in self._details.notes)
+        """Everything that makes a number here doubtful, with what matters most to N first."""
+        widened = f" The intervals shown are widened for a c-hat of {self.c_hat:.2f}." * (self.c_hat > 1)
+        return tuple(note.text + widened * (note.topic == LACK_OF_FIT) for note in self._details.notes)
 
     @property
     def aic(self) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,29 +27,23 @@ class Table:
     lower: np.ndarray
     upper: np.ndarray
     floor: np.ndarray
+    ceiling: np.ndarray  # the most that a probability can be; 1 for other values
 
     def frame(self) -> pd.DataFrame:
         index = pd.Index(self.names, name="parameter")
         return pd.DataFrame(np.column_stack([getattr(self, column) for column in COLUMNS]), index, COLUMNS)
 
     def widened(self, factor: float) -> Table:
-        centre = to_link(self.estimate, self.floor)
+        centre = to_link(self.estimate / self.ceiling, self.floor)
         with np.errstate(invalid="ignore", over="ignore"):
             ends = [
-                from_link(centre + factor * (to_link(end, self.floor) - centre), self.floor)
-                for end in (self.lower, self.upper)
+                self.ceiling * from_link(centre + factor * (to_link(end, self.floor) - centre), self.floor)
+                for end in (self.lower / self.ceiling, self.upper / self.ceiling)
             ]
         # An N on its bound has no log scale to widen on.
         on_bound = self.estimate - self.floor < 1
         upper = np.where(on_bound, self.estimate + factor * (self.upper - self.estimate), ends[1])
-        return Table(
-            self.names,
-            self.estimate,
-            self.se * factor,
-            np.where(on_bound, self.lower, ends[0]),
-            upper,
-            self.floor,
-        )
+        return replace(self, se=self.se * factor, lower=np.where(on_bound, self.lower, ends[0]), upper=upper)
 
 
 def wald_table(
@@ -63,7 +57,7 @@ def wald_table(
         ends = [
             np.where(se == 0, estimate, ceiling * from_link(centre + sign * half, floor)) for sign in (-1, 1)
         ]
-    return Table(tuple(names), estimate, se, ends[0], ends[1], floor)
+    return Table(tuple(names), estimate, se, ends[0], ends[1], floor, ceiling * np.ones(len(floor)))
 
 
 def floors(quantities: Sequence[Quantity]) -> np.ndarray:

@@ -11,7 +11,8 @@ from lmte.errors import ModelError
 from lmte.fitting.assemble import Uncertainty
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import FitRecord, abundance_frame, details_of, widened
-from lmte.fitting.tables import Table, wald_table
+from lmte.fitting.size_limits import whole_lower
+from lmte.fitting.tables import COLUMNS, Table, wald_table
 from lmte.fitting.threads import numerical_work
 from lmte.inference.compare import Ranking
 from lmte.inference.refitting import fitted_problem
@@ -70,9 +71,9 @@ def average_fits(ranking: Ranking) -> AverageRecord:
 
 def rows_of(fit: FitRecord, uncertainty: Uncertainty, quantities: list[Quantity]) -> pd.DataFrame:
     table, verdicts, _ = uncertainty.table(quantities)
-    rows = (
-        widened(table, fit.c_hat).frame().assign(floor=table.floor, confounded=verdicts.confounded, present=1)
-    )
+    rows = widened(table, fit.c_hat).frame().assign(floor=table.floor, ceiling=table.ceiling, present=1)
+    profiled = {value for value, limits in uncertainty.limits.items() if limits.profiled}
+    rows = rows.assign(confounded=verdicts.confounded, profiled=[own.value in profiled for own in quantities])
     if fit.settings.penalty is None:
         # Nothing settles a confounded value then: it is wherever the search stopped.
         rows.loc[verdicts.confounded, "estimate"] = np.nan
@@ -111,6 +112,12 @@ def _common_quantities(
             if all(last in rates.get(family, ()) for family in pair)
         }
         quantities += [Quantity(name, value) for name, value in named.items()]
+        quantities += [
+            Quantity(label(family, key, group), value, ceiling=problem.plan.kind.ceiling(family, own, key))
+            for family, values in problem.plan.kind.derived(own).items()
+            for key, value in values.items()
+            if key not in design.skipped
+        ]
     return quantities
 
 
@@ -123,9 +130,9 @@ def combined(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[Table, dic
     names = list(
         dict.fromkeys(name for table in sorted(tables, key=len, reverse=True) for name in table.index)
     )
-    estimate, se, upper, floor, confounded, present = (
+    estimate, se, lower, upper, floor, ceiling, confounded, present, profiled = (
         np.array([table[column].reindex(names) for table in tables], dtype=float)
-        for column in ("estimate", "se", "upper", "floor", "confounded", "present")
+        for column in (*COLUMNS, "floor", "ceiling", "confounded", "present", "profiled")
     )
     usable = np.isfinite(estimate)
     support = weight @ usable
@@ -134,14 +141,20 @@ def combined(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[Table, dic
     shares[:, 2 * support < weight @ (present == 1)] = np.nan
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return (shares * np.nan_to_num(values)).sum(axis=0)
+        return (shares * np.nan_to_num(values, posinf=0.0)).sum(axis=0)
 
     centre = mean(estimate)
     spread = np.sqrt(mean(se**2) + mean((estimate - centre) ** 2))
     spread[mean(np.isnan(se)) > _NEGLIGIBLE_SHARE] = np.nan
     floor = np.fmin.reduce(floor, axis=0)
-    table = wald_table(names, centre, spread, floor)
+    table = wald_table(names, centre, spread, floor, np.fmax.reduce(ceiling, axis=0))
+    table.lower[:] = whole_lower(table.lower, floor)
     # An N on its bound has no log scale, so the ends of its profile intervals are averaged.
     on_bound = (centre - floor < 1) & (floor > 0)
     table.lower[on_bound], table.upper[on_bound] = floor[on_bound], mean(upper)[on_bound]
+    # Where a model's own interval is from its profile, the average reaches as far as their ends do.
+    skewed = (mean(profiled) > _NEGLIGIBLE_SHARE) & np.isfinite(spread)
+    table.lower[skewed] = np.minimum(table.lower, mean(lower))[skewed]
+    table.upper[skewed] = np.maximum(table.upper, mean(upper))[skewed]
+    table.upper[mean(upper == np.inf) > _NEGLIGIBLE_SHARE] = np.inf
     return table, {"weight": support, "confounded": mean(confounded)}

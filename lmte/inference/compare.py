@@ -151,6 +151,8 @@ def fit_all(
         options = options | {"method": "saddlepoint"}
     with progress_bar(len(chosen), progress, "model") as bar:
         outcomes = shared_out(partial(_attempt, data, options), chosen, workers, bar.update)
+    if len({own.settings.method for own in outcomes if isinstance(own, FitRecord)}) > 1:
+        outcomes = _by_one_method(data, options, outcomes)
     fits = [replace(own, data=data) for own in outcomes if isinstance(own, FitRecord)]
     errors = {name: own for name, own in zip(distinct_names(chosen), outcomes) if isinstance(own, Exception)}
     if errors and not fits:
@@ -158,6 +160,20 @@ def fit_all(
     for fit in fits:
         announce(fit)
     return fits, {name: str(error) for name, error in errors.items()}
+
+
+def _by_one_method(data: Data, options: dict[str, Any], outcomes: list[Any]) -> list[FitRecord | Exception]:
+    """Some fits fell back on the exact likelihood. All must, or else none."""
+    for method in ("exact", "saddlepoint"):
+        again = [
+            _attempt(data, options | {"method": method}, own.model)
+            if isinstance(own, FitRecord) and own.settings.method != method
+            else own
+            for own in outcomes
+        ]
+        if all(isinstance(new, FitRecord) or new is old for new, old in zip(again, outcomes)):
+            break
+    return again
 
 
 def _attempt(data: Data, options: dict[str, Any], model: Model) -> FitRecord | Exception:

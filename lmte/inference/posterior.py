@@ -216,4 +216,12 @@ def _summarised(draws: pd.DataFrame) -> Table:
     values = draws.to_numpy()
     lower, upper = np.quantile(values, [0.025, 0.975], axis=0, method="inverted_cdf").reshape(2, -1)
     spread = np.where(lower == upper, np.ptp(values, axis=0) > 0, 1) * values.std(axis=0, ddof=1)
-    return Table(tuple(draws.columns), values.mean(axis=0), spread, lower, upper, np.zeros(len(lower)))
+    return Table(
+        tuple(draws.columns),
+        values.mean(axis=0),
+        spread,
+        lower,
+        upper,
+        np.zeros(len(lower)),
+        np.ones(len(lower)),
+    )

@@ -17,7 +17,9 @@ import pandas as pd
 from lmte.data.design import as_design
 from lmte.errors import DataError, LmteWarning, ModelError
 from lmte.fitting.fit import checked_penalty, checked_starts, fit_quietly
+from lmte.fitting.notes import names_n
 from lmte.fitting.penalty import PAPER_SIGMA
+from lmte.fitting.record import FitRecord, details_of
 from lmte.fitting.tables import COLUMNS
 from lmte.inference.checkpoint import work_in
 from lmte.inference.compare import distinct_names, named_models
@@ -83,7 +85,7 @@ class StudyRecord:
     ) -> None:
         self._levels, self._replicates = levels, len(records)
         cases = [(scenario, model) for scenario in scenarios for model in models]
-        rows, failures = [], []
+        rows, failures, doubts = [], [], []
         for position, (scenario, model) in enumerate(cases):
             truth: dict[str, float] = {}
             for number, record in enumerate(records, start=1):
@@ -93,12 +95,14 @@ class StudyRecord:
                 )
                 if "failure" in result:
                     failures.append((*key, result["failure"]))
+                doubts += [(*key, *doubt) for doubt in result.get("warnings", ())]
                 for name, values in result.get("estimates", {}).items():
                     if name not in truth:
                         truth[name] = scenario.true_value(name)
                     rows.append((*key, name, truth[name], *values))
         self._estimates = pd.DataFrame(rows, columns=[*_LEVELS, "replicate", "parameter", "truth", *COLUMNS])
         self._failures = pd.DataFrame(failures, columns=[*_LEVELS, "replicate", "reason"])
+        self._warnings = pd.DataFrame(doubts, columns=[*_LEVELS, "replicate", "topic", "warning"])
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -109,6 +113,11 @@ class StudyRecord:
     def failures(self) -> pd.DataFrame:
         """Every fit that did not, with the reason."""
         return self._failures.copy()
+
+    @property
+    def warnings(self) -> pd.DataFrame:
+        """Every warning that named N, of the fits that converged."""
+        return self._warnings.copy()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -240,5 +249,10 @@ def _replicate(
     fits = []
     for position, scenario in enumerate(scenarios):
         data = scenario.population.draw(generator_for(seed, number, position))
-        fits += [attempt(partial(fit_quietly, data, scenario.settled(model), **options)) for model in models]
+        for model in models:
+            fits.append(attempt(partial(fit_quietly, data, scenario.settled(model), **options), _doubts))
     return {"fits": fits}
+
+
+def _doubts(fit: FitRecord) -> Record:
+    return {"warnings": [[note.topic, note.text] for note in details_of(fit).notes if names_n(note)]}

@@ -25,6 +25,7 @@ from lmte.tape import Node, Tape, Value, total
 
 # Fraysse and colleagues (arXiv 2304.00885) found misidentification models unreliable from here down.
 LOW_CAPTURE = 0.2
+_FEW_KNOWN = 20
 
 
 class Ghosts(Recorded):
@@ -80,22 +81,21 @@ class Ghosts(Recorded):
         return Histories(seen(np.vstack([captures * ~misread, ghosts])), chain.design)
 
     def cautions(
-        self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate
+        self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
     ) -> Iterator[str]:
         accuracy = by_occasion(chain, "accuracy")
         if size is None or not any(isinstance(value, Node) for value in accuracy):
             return
         capture = evaluate([chance for step in chain.steps for chance in step.capture.values()]).mean()
-        if capture <= LOW_CAPTURE:
+        known = sample.counts @ (sample.matrix.sum(axis=1) > 1)
+        effect = "and N can be badly biased. Fix accuracy from outside knowledge."
+        # The worst fits take too many captures for ghosts, and so put N too low and p too high. The catch is
+        # known, so p may be as much lower as N may be higher.
+        if capture / leeway <= LOW_CAPTURE:
             yield (
-                f"Capture probabilities average {capture:.2f}, too low to estimate accuracy reliably: at "
-                f"{LOW_CAPTURE} and below, ghosts look like animals caught once, and N can be badly biased. "
-                "Fix accuracy from outside knowledge."
+                f"Capture probabilities average {capture:.2f} and may be {capture / leeway:.2f}, too low to "
+                f"estimate accuracy reliably: at {LOW_CAPTURE} and below, ghosts look like animals caught "
+                f"once, {effect}"
             )
-        misread = 1 - evaluate(accuracy)[chain.calendar.sampled].mean()
-        # With no ghosts N cannot be below the histories recorded, an edge that the gamma function misses.
-        if misread * sample.n_marked < 0.25 and abs(evaluate([size])[0] - sample.n_marked) < 0.5:
-            yield (
-                "The fit has no ghosts and no unseen animals. There the saddlepoint overstates the "
-                "likelihood, so do not compare this AIC with others. Use the model without misidentification."
-            )
+        elif known < _FEW_KNOWN:
+            yield f"Only {known} histories have several captures, too few to measure the ghosts, {effect}"

@@ -101,8 +101,10 @@ class Kind(ABC):
         """The most that a derived value can be, given what the model fixes."""
         return 1.0
 
-    def cautions(self, sample: Any, chain: Chain, size: Value | None, evaluate: Evaluate) -> Iterator[str]:
-        """Why a sound fit may mislead."""
+    def cautions(
+        self, sample: Any, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
+    ) -> Iterator[str]:
+        """Why a sound fit may mislead. `leeway` is N's upper limit over its estimate."""
         return iter(())
 
     @abstractmethod

@@ -48,7 +48,8 @@ def kind_under(
         refusals.TWO_MARKS: isinstance(kind, TwoMarks),
     }
     refusals.refuse_among(features | {feature: "" for feature, held in holds.items() if held})
-    return kind, kind.settled(model, samples, values)
+    model = kind.settled(model, samples, values)
+    return kind if model.misidentification else KINDS[name], model
 
 
 def make_plan(

@@ -125,7 +125,12 @@ def verdict(fit: FitRecord, assumptions: pd.DataFrame | None) -> tuple[bool, str
     rejected = (
         [] if assumptions is None else assumptions.index[assumptions["remedy"] != ""].get_level_values("test")
     )
+    test, misfit = fit.test_of_fit, bool(fit.test_of_fit and fit.test_of_fit.rejected)
     words = "Whether the model fits has not been tested: fit.goodness_of_fit() does that."
+    if misfit:
+        words = f"The model shows lack of fit ({test}). Its estimates may be biased: see the warnings."
+    elif test:
+        words = f"The counts agree with the model ({test})."
     if len(rejected):
         words += f" The histories fail these tests of assumptions: {', '.join(dict.fromkeys(rejected))}."
-    return not len(rejected), words
+    return not (misfit or len(rejected)), words

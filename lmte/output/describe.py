@@ -15,7 +15,7 @@ from lmte.model.families import MEANINGS, family_of
 from lmte.model.spec import Model
 from lmte.observation.plan import KINDS
 
-FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty"
+FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty; S shifted by it"
 
 
 def data_facts(data: Any) -> dict[str, str]:
@@ -93,6 +93,7 @@ def fit_facts(fit: FitRecord) -> dict[str, str]:
         | {
             "Fit": (
                 f"{'converged' if fit.converged else 'NOT CONVERGED'}; {fit.n_params} parameters{estimable}"
+                + f"; test of fit: {fit.test_of_fit}" * bool(fit.test_of_fit)
             ),
             "Criteria": (
                 f"log-likelihood {fit.loglik:.3f}, objective {fit.objective:.3f}, AIC {fit.aic:.2f}{quasi}, "
@@ -115,8 +116,8 @@ def sections(fit: FitRecord) -> list[tuple[str, pd.DataFrame]]:
     """The estimates with their flags, under a heading for each family."""
     flags = fit.estimability
     letters = [
-        " ".join(letter for letter, on in zip("CBP", row) if on)
-        for row in flags[["confounded", "boundary", "mostly_penalty"]].to_numpy()
+        " ".join(letter for letter, on in zip("CBPS", row) if on)
+        for row in flags[["confounded", "boundary", "mostly_penalty", "shifted"]].to_numpy()
     ]
     table = fit.estimates.assign(flags=letters)
     families = [

@@ -12,6 +12,7 @@ from lmte.fitting.record import FitRecord
 from lmte.inference.compare import Ranking
 from lmte.inference.study import StudyRecord
 from lmte.output import describe, further, text
+from lmte.output.ranking_notes import headline, ranking_warnings
 
 
 def tag(name: str, content: Any, attributes: str = "") -> str:
@@ -90,7 +91,9 @@ def ranking_html(comparison: Ranking) -> str:
 
 
 def comparison_html(comparison: Ranking) -> str:
-    return ranking_html(comparison) + list_html(text.ranking_warnings(comparison))
+    return (
+        list_html(headline(comparison)) + ranking_html(comparison) + list_html(ranking_warnings(comparison))
+    )
 
 
 def study_html(study: StudyRecord) -> str:

@@ -21,6 +21,7 @@ from lmte.output import describe, further, html, pictures, text
 from lmte.output.answer import answer, choice_of_model, verdict
 from lmte.output.html import section_html, tag
 from lmte.output.methods import methods_paragraph
+from lmte.output.ranking_notes import ranking_warnings
 
 MOST_DATA_ROWS, MOST_MODELS, MOST_DRAWN = 500, 20, 3
 _STYLE = """
@@ -142,7 +143,7 @@ class _Page:
     def ranking(self) -> Iterator[str]:
         if self._is_ranked:
             yield html.ranking_html(self._ranking)
-            yield html.list_html(text.ranking_warnings(self._ranking, only_urgent=True))
+            yield html.list_html(ranking_warnings(self._ranking, only_urgent=True))
         if further.has_shared_effects(self._ranking):
             yield section_html(further.effects_section(self._ranking))
 

@@ -39,7 +39,10 @@ _COVARIATE = _Leaf(
         and any(all(value is None or own.accepts(value) for value in values) for own in (_NUMBER, _TEXT))
     ),
 )
-_TABLE = {"names": [_TEXT], **dict.fromkeys(("estimate", "se", "lower", "upper", "floor"), [_RESULT])}
+_TABLE = {
+    "names": [_TEXT],
+    **dict.fromkeys(("estimate", "se", "lower", "upper", "floor", "ceiling"), [_RESULT]),
+}
 
 # A list stands for any number of its one item. A key that is not here is left to the code that reads it.
 _DATA: dict[str, Any] = {
@@ -91,10 +94,12 @@ _FIT = {
         "diagnosis": {
             "boundary": [_TRUTH],
             "penalty_share": [_RESULT],
+            "penalty_shift": [_RESULT],
             "confounded": [[_TEXT]],
             "products": [_TEXT],
         },
         "warnings": [{"topic": _TEXT, "text": _TEXT, "urgent": _TRUTH}],
+        "test_of_fit": _Values(_Leaf("a number, 0 or more", lambda value: _is_number(value) and value >= 0)),
         "free": [_RESULT],
         "hessian": [[_RESULT]],
     },

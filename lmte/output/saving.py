@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from lmte.data import kind_of
 from lmte.errors import DataError, LmteError
 from lmte.files import write_atomically
+from lmte.fitting.misfit import TestOfFit
 from lmte.fitting.penalty import Centring
 from lmte.fitting.record import (
     Details,
@@ -25,6 +27,7 @@ from lmte.fitting.record import (
     encode_settings,
 )
 from lmte.fitting.tables import Table
+from lmte.inference.refitting import fitted_problem
 from lmte.model.spec import Model
 from lmte.observation.custom import CustomModel
 from lmte.observation.encoding import decode_data, encode_data, encode_model
@@ -63,6 +66,7 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     results |= {
         "diagnosis": asdict(details_of(fit).diagnosis),
         "warnings": [note._asdict() for note in details_of(fit).notes],
+        "test_of_fit": asdict(fit.test_of_fit) if fit.test_of_fit else {},
         "free": details_of(fit).theta,
         "hessian": details_of(fit).hessian,
     }
@@ -99,7 +103,7 @@ def read_saved(path: str | os.PathLike[str]) -> FitRecord:
         # The one table whose shape follows from the data, so that a mismatch shows now.
         if details_of(fit).abundance.names:
             abundance_frame(details_of(fit).abundance, fit.data)
-        return fit
+        return fit if "ceiling" in document["results"]["estimates"] else _with_ceilings(fit)
     except LmteError as error:
         raise type(error)(f"{path}: {error}") from None
     except (
@@ -135,14 +139,24 @@ def _decode(document: dict[str, Any]) -> FitRecord:
                 _array(diagnosis["penalty_share"], rows),
                 tuple(map(tuple, diagnosis["confounded"])),
                 tuple(diagnosis["products"]),
+                _array(diagnosis.get("penalty_shift", [None] * rows), rows),
             ),
             notes=tuple(Note(**note) for note in results["warnings"]),
             theta=_array(results["free"], size),
             hessian=_array(results["hessian"], size, size),
             **tables,
         ),
+        test_of_fit=TestOfFit(**test) if (test := results.get("test_of_fit")) else None,
         **scalars,
     )
+
+
+def _with_ceilings(fit: FitRecord) -> FitRecord:
+    """Older files do not hold them, and only the rows that two marks add have any."""
+    table = details_of(fit).estimates
+    if isinstance(fit.model, Model) and kind_of(fit.data) == "two-mark":
+        table.ceiling[:] = [quantity.ceiling for quantity in fitted_problem(fit).quantities]
+    return fit
 
 
 def _settings(centring: dict[str, Any] | None = None, **saved: Any) -> Settings:
@@ -154,6 +168,7 @@ def _settings(centring: dict[str, Any] | None = None, **saved: Any) -> Settings:
 
 def _table(saved: dict[str, Any]) -> Table:
     names = tuple(map(str, saved["names"]))
+    saved = {"ceiling": [1.0] * len(names)} | saved
     return Table(names, *(_array(saved[entry.name], len(names)) for entry in fields(Table)[1:]))
 
 

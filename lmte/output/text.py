@@ -7,13 +7,14 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from lmte.fitting.record import FitRecord, details_of, effective_model
+from lmte.fitting.record import FitRecord, effective_model
 from lmte.inference.average import AverageRecord
 from lmte.inference.bootstrap import BootstrapRecord
 from lmte.inference.compare import Ranking
 from lmte.inference.posterior import PosteriorRecord, origin_of
 from lmte.inference.study import StudyRecord
 from lmte.output import describe, further
+from lmte.output.ranking_notes import headline, ranking_warnings
 
 WIDTH = 100
 AVERAGE_KEY = (
@@ -98,6 +99,7 @@ def comparison_summary(comparison: Ranking) -> str:
     fits = list(comparison.fits.items())
     facts = describe.data_facts(fits[0][1].data) | describe.method_facts(fits[0][1])
     parts = [
+        *(textwrap.fill(line, WIDTH) for line in headline(comparison)),
         facts_text(facts),
         estimates_text(further.ranking_table(comparison)),
         textwrap.fill(further.ranking_key(comparison), WIDTH),
@@ -105,17 +107,6 @@ def comparison_summary(comparison: Ranking) -> str:
     if further.has_shared_effects(comparison):
         parts.append(section_text(further.effects_section(comparison)))
     return "\n\n".join(parts + bullets("Warnings", ranking_warnings(comparison)))
-
-
-def ranking_warnings(comparison: Ranking, only_urgent: bool = False) -> list[str]:
-    """Why models failed; all the warnings of those that carry weight, and the urgent ones of the rest."""
-    weights = comparison.table["weight"]
-    return [f"{name} could not be fitted. {reason}" for name, reason in comparison.failures.items()] + [
-        f"{name}: {note.text}"
-        for name, fit in comparison.fits.items()
-        for note in details_of(fit).notes
-        if note.urgent or (weights[name] > 0.01 and not only_urgent)
-    ]
 
 
 def average_summary(average: AverageRecord) -> str:

@@ -64,6 +64,8 @@ class Fit(FitRecord):
         n_estimable: How many combinations of them the design can identify.
         converged: Whether the gradient is zero and the Hessian has no direction of descent.
         c_hat: The overdispersion by which the intervals are widened; see `adjusted`.
+        test_of_fit: Its `statistic`, `df`, `p_value` and `c_hat`, and whether the model is `rejected`. None
+            if there is nothing to test, or the fit did not converge or was saved without one.
     """
 
     def summary(self) -> str:

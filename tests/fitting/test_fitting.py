@@ -222,8 +222,14 @@ def test_an_unbounded_saddlepoint_likelihood_is_not_a_maximum():
     """Equal counts on two occasions become certain as both p go to 1, and the density then has no bound."""
     data = BatchCounts([20, 0, 0], [[0, 12, 12], [0] * 3], [1, 2])
     with pytest.warns(lmte.ConvergenceWarning, match="runs off to 0 or 1"):
-        assert not lmte.fit(data, Model("none"), penalty=None, conditional=True).converged
-    assert lmte.fit(data, Model("none"), penalty=None, conditional=True, method="exact").converged
+        assert not lmte.fit(
+            data, Model("none"), penalty=None, conditional=True, method="saddlepoint"
+        ).converged
+    auto, exact = (
+        lmte.fit(data, Model("none"), None, method, conditional=True) for method in ("auto", "exact")
+    )
+    assert auto.converged and auto.settings == exact.settings and auto.loglik == exact.loglik
+    assert "so the exact likelihood was used" in " ".join(auto.warnings)
 
 
 def test_an_expected_abundance_below_the_catch_is_pointed_out():

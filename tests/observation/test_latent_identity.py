@@ -205,7 +205,6 @@ def test_refusals():
     ghosts, model = study("histories", {}, 50)
     flanks, _ = study("two-mark", {}, 50)
     for data, arguments, reason in [
-        (ghosts.to_batch(), {"model": model}, "needs individual histories"),
         (ghosts, {"model": model, "conditional": True}, "which animals were marked"),
         (ghosts, {"model": model, "method": "exact"}, "no exact likelihood"),
         (flanks, {"engine": "recursive"}, "engine='sparse'"),
@@ -219,11 +218,28 @@ def test_refusals():
         lmte.fit(*study("two-mark", {"closed": True}, 5000, design=Design([25]), linked=0))
 
 
-def test_an_optimum_with_no_ghosts_and_no_unseen_animals_is_flagged():
+@pytest.mark.parametrize("penalty", [10, None])
+def test_no_false_optimum_with_no_ghosts_and_no_unseen_animals(penalty):
+    """Uncorrected, allowing for ghosts would gain 4 in log-likelihood with this penalty, and 17 with none."""
     model = Model("none", closed=True, p="constant")
     data = lmte.simulate([6], model, {"N": 60, "p": 0.6}, "histories", seed=2)
-    with pytest.warns(lmte.EstimabilityWarning, match="saddlepoint overstates"):
-        lmte.fit(data, replace(model, misidentification=True), penalty=10)
+    plain = lmte.fit(data, model, penalty, "saddlepoint")
+    ghosts = lmte.fit(data, replace(model, misidentification=True), penalty)
+    assert ghosts.converged and ghosts.loglik == pytest.approx(plain.loglik, abs=0.2)
+    size = ghosts.estimates.loc["N"]
+    assert 57 < size.lower < 60 < size.upper < 63
+
+
+@pytest.mark.parametrize("accuracy", [0.99999, 0.99, 0.8])
+def test_the_error_of_the_ghost_likelihood_does_not_depend_on_n(accuracy):
+    """There are 14 histories. At N = 14 the error of the plain saddlepoint grows with the accuracy."""
+    data = lmte.Histories(["111", "110", "011", "101", "100", "010", "001"], [3], [4, 2, 2, 1, 2, 1, 2])
+    model, values = Model(closed=True, misidentification=True), IDENTITY | {"p": 0.7, "accuracy": accuracy}
+    reduced = oracle.reduced(brute_force(data, model, values), oracle.history_observed(data))
+    errors = [
+        lmte.loglik(data, model, values | {"N": n}) - oracle.exact_loglik(*reduced, n) for n in (13, 14, 15)
+    ]
+    assert np.ptp(errors) < 0.1
 
 
 def test_the_interval_of_one_mark_alone_mirrors_that_of_both():

@@ -110,15 +110,20 @@ def _axes(chain: Chain, pooled: bool) -> dict[int, int]:
     return axes
 
 
-def _require_small(sizes: np.ndarray, states: int) -> None:
+def operations(sizes: np.ndarray, states: int) -> float:
+    """Roughly, for one value of the likelihood, from each period's batch."""
     periods_left = np.arange(len(sizes))[::-1]
     # Trimming leaves little of the third axis, the number caught.
-    operations = float(periods_left @ sizes.astype(float) ** (states + 1)) / (4 if states == 3 else 1)
+    return float(periods_left @ sizes.astype(float) ** (states + 1)) / (4 if states == 3 else 1)
+
+
+def _require_small(sizes: np.ndarray, states: int) -> None:
+    work = operations(sizes, states)
     cells = float(sizes[:-1].max(initial=0)) ** 2 * (len(sizes) - 1) * (2 * states - 1)
-    if operations > MAX_OPERATIONS or cells > MAX_TABLE_CELLS:
+    if work > MAX_OPERATIONS or cells > MAX_TABLE_CELLS:
         raise TooLargeError(
             "The exact likelihood follows every possible number of animals in each state. With batches of "
-            f"up to {sizes.max():,} over {len(sizes)} periods that takes about {operations:.1e} operations "
+            f"up to {sizes.max():,} over {len(sizes)} periods that takes about {work:.1e} operations "
             f"and {cells:.1e} table cells; the limits are {MAX_OPERATIONS:.0e} and {MAX_TABLE_CELLS:.0e}. "
             f"{INSTEAD}"
         )

@@ -33,8 +33,8 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -
             f"Misidentification is limited to {MAX_OCCASIONS} occasions, and the design has {width}: "
             "the time grows with their cube. Split the study."
         )
-    data = ghost_data(sample, excess)
     accuracy = by_occasion(chain, "accuracy")
+    data = ghost_data(sample, accuracy, excess)
     rows = np.where(data.singles > 0, np.cumsum(data.singles > 0) - 1, -1).tolist()
     entry = OUTSIDE if chain.renewal is None else chain.renewal
     builder = BlockBuilder(tape, entry)

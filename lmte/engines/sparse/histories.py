@@ -133,9 +133,9 @@ def history_marking(sample: Histories, chain: Chain) -> Marking:
 
 
 def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -> Parts:
-    data, segments, width = ghost_data(sample, excess), Segments(chain), len(chain.steps)
+    accuracy, segments, width = by_occasion(chain, "accuracy"), Segments(chain), len(chain.steps)
+    data = ghost_data(sample, accuracy, excess)
     require_few_rows(len(data.real) + width, USE_RECURSION)
-    accuracy = by_occasion(chain, "accuracy")
     captures = [np.flatnonzero(row).tolist() for row in data.real]
     counts: dict[Any, int] = {("real", h): count for h, count in enumerate(data.counts.tolist())}
     rows, y = _positive(counts | {("single", t): count for t, count in enumerate(data.singles.tolist())})

@@ -1,0 +1,69 @@
+"""How far the penalty has moved the estimates."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lmte.fitting.objective import Objective
+from lmte.fitting.optimise import descend
+from lmte.fitting.record import NOTABLE_SHIFT
+from lmte.model.families import family_of
+from lmte.model.free import Quantity
+
+# Newton's step can fall short by half, so from here a search checks it.
+_WORTH_CHECKING = NOTABLE_SHIFT / 2
+# The search keeps this much of the penalty, without which the saddlepoint likelihood may have no maximum.
+_REMAINDER = 0.01
+_ANIMALS = ("N", "available", "alive")
+_SEARCH_TOLERANCE = 1e-3
+_MOST_EVALUATIONS = 60
+
+
+class Shifts(NamedTuple):
+    shift: np.ndarray  # by row: the estimate less the unpenalised one, in standard errors
+    # Of the numbers of animals that moved notably: names, unpenalised values and shifts.
+    notable: tuple[list[str], np.ndarray, np.ndarray]
+
+
+def penalty_shifts(
+    problem: Objective,
+    theta: np.ndarray,
+    covariance: np.ndarray,
+    rows: list[Quantity],
+    se: np.ndarray,
+    confounded: np.ndarray,
+) -> Shifts:
+    """A confounded value has no unpenalised estimate, and so no shift."""
+    values, se = [row.value for row in rows], np.where(confounded | ~(se > 0), np.nan, se)
+    # A closed population's abundance is N again, and is named once.
+    first = {row.value: i for i, row in reversed(list(enumerate(rows))) if family_of(row.name) in _ANIMALS}
+    watched = np.sort(np.array(list(first.values()), dtype=int))
+    now, then = problem.evaluate(values, theta), problem.evaluate(values, _step(problem, theta, covariance))
+    if (np.abs(now - then) > _WORTH_CHECKING * se)[watched].any():
+        then = problem.evaluate(values, _search(problem, theta, covariance))
+    shift = (now - then) / se
+    moved = watched[np.abs(shift[watched]) > NOTABLE_SHIFT]
+    return Shifts(shift, ([rows[i].name for i in moved], then[moved], shift[moved]))
+
+
+def _step(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    first = step = covariance @ problem.penalty(theta)[1]
+    for _ in range(2):
+        # The unpenalised Hessian can be singular, so its inverse is taken as the start of a series.
+        step = first + covariance @ problem.penalty.times(step)
+    return theta + step
+
+
+def _search(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    weak, calls = problem.under(problem.penalty.scaled(_REMAINDER)), 0
+
+    def briefly(point: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal calls
+        calls += 1
+        value, gradient = weak(point)
+        # A gradient of zero ends the search.
+        return value, gradient * (calls < _MOST_EVALUATIONS)
+
+    return descend(briefly, theta, covariance, problem.rounding, _SEARCH_TOLERANCE).theta

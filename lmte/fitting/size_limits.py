@@ -1,0 +1,120 @@
+"""The interval of N, where one that is symmetric in log(N - its bound) would not hold the truth."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lmte.fitting.objective import Objective
+from lmte.fitting.optimise import FAR, descend
+from lmte.fitting.penalty import PAPER_SIGMA, Penalty
+from lmte.fitting.profile import Profiler
+from lmte.fitting.tables import Z
+from lmte.model.families import family_of
+from lmte.model.free import Quantity
+
+# N leans on these families. While their logits are uncertain, its likelihood is skewed.
+_SKEWING, _UNCERTAIN_LOGIT = ("accuracy",), 0.2
+# A penalty with a wider sigma than this may leave N free to run away.
+_WEAK_SIGMA = 2 * PAPER_SIGMA
+# The evaluations that one end of an interval may take: this many, and this many for each parameter.
+_EFFORT = (1500, 10)
+# A profile that rises by less is level.
+_LEVEL = 0.05
+# With none seen, a Poisson count is under 3 with 95% confidence.
+_RULE_OF_THREE = 3.0
+
+
+class Limits(NamedTuple):
+    lower: float
+    upper: float
+    se: float
+    profiled: bool = False
+    runs_off: bool = False  # the likelihood is highest at an infinite N
+
+
+def whole_lower(lower: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """N is a whole number and is often its bound itself, which a log scale never reaches.
+
+    So a lower limit within one animal of the bound falls to it, and the effect fades out at three.
+    """
+    gap = lower - floor
+    return np.where((floor > 0) & (gap < 3), floor + np.maximum(1.5 * (gap - 1), 0.0), lower)
+
+
+class SizeLimits:
+    def __init__(self, problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> None:
+        self._problem, self._theta, self._covariance = problem, theta, covariance
+        precision = problem.penalty.precision
+        self._unrestrained = precision.max(initial=0.0) < _WEAK_SIGMA**-2
+        self._skewed = self._leans_on_uncertain_values()
+
+    def of(self, size: Quantity, estimate: float, wald: Limits, on_bound: bool) -> Limits:
+        """`size` is an N, and `wald` what the Hessian says of it."""
+        floor = size.floor or 0.0
+        if on_bound:
+            upper = self._limit(size, 1)
+            upper = floor + _RULE_OF_THREE if math.isnan(upper) else _widened(upper, floor, estimate)
+            return Limits(floor, upper, (upper - floor) / Z if upper < math.inf else math.nan, True)
+        if self._unrestrained and not wald.se < 0.5 * estimate:
+            rise = self._rise_to_infinity(size, estimate)
+            if rise < math.inf:
+                runs_off = rise < _LEVEL
+                return Limits(np.fmax(self._limit(size, -1), floor), math.inf, math.nan, True, runs_off)
+        if self._skewed:
+            ends = [self._limit(size, side) for side in (-1, 1)]
+            if not np.isnan(ends).any():
+                return Limits(max(ends[0] - 0.5, floor), _widened(ends[1], floor, estimate), wald.se, True)
+        return wald
+
+    def _rise_to_infinity(self, size: Quantity, estimate: float) -> float:
+        """The most that the profile rises above the estimate; infinite if that sets an upper limit."""
+        # Even one recapture would keep N below the square of the number caught.
+        if estimate > 10 * (size.floor or 0.0) ** 2:
+            return 0.0
+        profiler = self._profiler(self._problem, size, self._theta, self._covariance)
+        if profiler is None or profiler.limit(1, 0.95) != math.inf:
+            return math.inf
+        return max(rise for _, rise, _ in profiler.points)
+
+    def _leans_on_uncertain_values(self) -> bool:
+        problem = self._problem
+        values = [own.value for own in problem.quantities if family_of(own.name) in _SKEWING]
+        if not values:
+            return False
+        chance, jacobian = problem.linearise(values, self._theta)
+        variance = (jacobian @ self._covariance * jacobian).sum(axis=1)
+        return bool((variance >= (_UNCERTAIN_LOGIT * chance * (1 - chance)) ** 2).any())
+
+    def _limit(self, size: Quantity, side: int) -> float:
+        """An end of the profile interval.
+
+        With no penalty the profile can wander among false optima. A weak penalty then steadies it.
+        """
+        profiler = self._profiler(self._problem, size, self._theta, self._covariance)
+        end = profiler.limit(side, 0.95) if profiler else math.nan
+        if not math.isnan(end) or not self._unrestrained:
+            return end
+        problem = self._problem.under(
+            Penalty.of_paper(_WEAK_SIGMA, len(self._theta), self._problem.size_indices)
+        )
+        start = np.clip(self._theta, -FAR, FAR)
+        point = descend(problem, start, problem.inverse_information(start), problem.rounding, 1e-6)
+        profiler = self._profiler(problem, size, point.theta, point.inverse_hessian)
+        return profiler.limit(side, 0.95) if profiler else math.nan
+
+    @staticmethod
+    def _profiler(
+        problem: Objective, size: Quantity, theta: np.ndarray, covariance: np.ndarray
+    ) -> Profiler | None:
+        if not np.isfinite(covariance).all():
+            return None
+        return Profiler(problem, size, theta, covariance, effort=_EFFORT[0] + _EFFORT[1] * len(theta))
+
+
+def _widened(upper: float, floor: float, estimate: float) -> float:
+    """Half an animal more, since N is a whole number; less where even one more is out of the question."""
+    upper = max(upper, estimate)
+    return upper + min(upper - floor, 0.5)

@@ -1,0 +1,54 @@
+"""The warnings of a ranking, few enough to be read."""
+
+from __future__ import annotations
+
+from lmte.fitting.misfit import LACK_OF_FIT
+from lmte.fitting.notes import listed, names_n
+from lmte.fitting.record import Note, details_of
+from lmte.inference.compare import Ranking
+
+_SOME_WEIGHT = 0.01
+
+
+def headline(ranking: Ranking) -> list[str]:
+    """One line, if the ranking is of models that do not fit."""
+    best = next(iter(ranking.fits.values()))
+    if not (best.test_of_fit and best.test_of_fit.rejected):
+        return []
+    return [
+        f"Even the best model shows lack of fit (c-hat {best.test_of_fit.c_hat:.1f}). Being first here does "
+        "not make it right: see the warnings."
+    ]
+
+
+def ranking_warnings(ranking: Ranking, only_urgent: bool = False) -> list[str]:
+    """All those of the best model. Of the rest, the urgent ones, and those that name N if the model carries
+    weight; a topic that several share is given once.
+    """
+    weights, (first, best) = ranking.table["weight"], next(iter(ranking.fits.items()))
+    lines = [
+        f"{first}: {text}"
+        for note, text in zip(details_of(best).notes, best.warnings)
+        if note.urgent or note.topic == LACK_OF_FIT or not only_urgent
+    ]
+    lines += [f"{name} could not be fitted. {reason}" for name, reason in ranking.failures.items()]
+    shared: dict[str, dict[str, Note]] = {}
+    unshown = []
+    for name, fit in list(ranking.fits.items())[1:]:
+        matters = weights[name] > _SOME_WEIGHT and not only_urgent
+        for note in details_of(fit).notes:
+            repeats = note.topic == LACK_OF_FIT and headline(ranking)
+            if note.urgent or note.topic == "method" or (matters and names_n(note) and not repeats):
+                # Different notes can have one topic, but they open differently.
+                shared.setdefault(f"{note.topic} {note.text[:12]}", {}).setdefault(name, note)
+            elif matters and name not in unshown:
+                unshown.append(name)
+    for (name, note), *others in (list(own.items()) for own in shared.values()):
+        lines.append(
+            f"{name}: {note.text}" + f" Likewise: {listed([own for own, _ in others])}." * bool(others)
+        )
+    if unshown:
+        lines.append(
+            f"Other models that carry weight have more warnings in their own summaries: {listed(unshown)}."
+        )
+    return lines
