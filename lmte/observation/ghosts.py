@@ -21,6 +21,7 @@ from lmte.observation.counts import Count, catches, recorded_counts
 from lmte.observation.drawing import Walk, seen
 from lmte.observation.histories import Individuals, Recorded
 from lmte.observation.kind import Evaluate, Plan
+from lmte.observation.record_gaps import second_and_third_records
 from lmte.tape import Node, Tape, Value, total
 
 # Fraysse and colleagues (arXiv 2304.00885) found misidentification models unreliable from here down.
@@ -69,6 +70,11 @@ class Ghosts(Recorded):
                 several = total(animals * (1 - never) for animals, never in fates)
                 yield new._replace(what="first of several", observed=starts[t], expected=several)
         yield from (count for count in identified if not count.joins)
+
+    def seen_in_covariances(self, chain: Chain) -> list[Value]:
+        if chain.renewal is not None:
+            return []
+        return second_and_third_records(recorded(chain, by_occasion(chain, "accuracy")))
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None

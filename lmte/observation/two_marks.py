@@ -24,6 +24,7 @@ from lmte.observation.counts import Count, recorded_counts
 from lmte.observation.drawing import Walk, seen
 from lmte.observation.histories import Recorded
 from lmte.observation.kind import Plan
+from lmte.observation.record_gaps import second_and_third_records
 from lmte.tape import Node, Tape, Value, total
 
 _VIEWS = {"first mark": (FIRST, BOTH, LINKED), "second mark": (SECOND, BOTH, LINKED), "linked": (LINKED,)}
@@ -63,7 +64,11 @@ class TwoMarks(Recorded):
 
     def seen_in_covariances(self, chain: Chain) -> list[Value]:
         """Unlinked captures of both marks show in how the two sets of histories covary."""
-        return list(chain.rates["both_marks"].values())
+        values = list(chain.rates["both_marks"].values())
+        if chain.renewal is None:
+            first_mark = recorded(chain, [1 - second_only for _, second_only, *_ in _events(chain)])
+            values += second_and_third_records(first_mark)
+        return values
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None

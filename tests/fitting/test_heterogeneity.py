@@ -159,7 +159,7 @@ def test_totals_confuse_a_response_with_emigration(emigration):
     assert any("Period totals can hardly" in warning for warning in fit.warnings) == (emigration == "markov")
 
 
-@pytest.mark.parametrize("kind", ["histories"])
+@pytest.mark.parametrize("kind", ["histories", "two-mark"])
 def test_transients_by_time_are_identified_by_first_releases(kind):
     """Only the first and the last period leave redundancies, as they do in POPAN."""
     truth = {"N": 150, "p": 0.5, "phi": 0.9, "both_marks": 0.3}
