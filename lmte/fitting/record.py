@@ -10,7 +10,8 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from lmte.data import Data, Groups, LinkedCounts
+from lmte.data import Data, Groups, LinkedCounts, samples_of
+from lmte.data.handling import animals_handled
 from lmte.errors import ModelError
 from lmte.fitting.misfit import LACK_OF_FIT, TestOfFit
 from lmte.fitting.penalty import Centring, Choice
@@ -142,8 +143,13 @@ class FitRecord:
 
     @property
     def sample_size(self) -> int:
-        """What AICc counts as the sample: the animals marked, or a custom model's counts summed."""
-        return int(self.data.y.sum() if isinstance(self.data, LinkedCounts) else self.data.n_marked)
+        """What AICc counts as the sample: the animals marked, introduced or removed unmarked.
+
+        For a custom model it is the sum of the counts.
+        """
+        if isinstance(self.data, LinkedCounts):
+            return int(self.data.y.sum())
+        return sum(animals_handled(own) - int(own.unmarked.sum()) for own in samples_of(self.data))
 
     @property
     def aicc(self) -> float:

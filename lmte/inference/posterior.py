@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.misfit import LACK_OF_FIT
 from lmte.fitting.notes import listed
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import FitRecord, abundance_frame, details_of
@@ -28,6 +29,8 @@ from lmte.model.free import SMALLEST_EXCESS, Quantity
 
 # The limits that Vehtari and colleagues (2021, Bayesian Analysis 16) recommend.
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
+# The topics of a fit's notes that hold for its posterior too.
+_OF_THE_MODEL = (LACK_OF_FIT, "N", "accuracy", "intervals")
 
 
 class PosteriorRecord:
@@ -167,10 +170,6 @@ class PosteriorRecord:
         if confounded := [name for group in fit.confounded for name in group]:
             yield f"The design confounds {listed(confounded)}, so their posteriors depend on the priors."
         yield from (note.text for note in details_of(fit).notes if note.topic in _OF_THE_MODEL)
-
-
-# The topics of a fit's notes that hold for its posterior too.
-_OF_THE_MODEL = ("accuracy", "intervals")
 
 
 def sampling_faults(posterior: PosteriorRecord) -> list[str]:

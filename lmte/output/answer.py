@@ -8,7 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from lmte.fitting.record import FitRecord, effective_model
+from lmte.fitting.misfit import LACK_OF_FIT
+from lmte.fitting.notes import names_n
+from lmte.fitting.record import FitRecord, details_of, effective_model
 from lmte.inference.average import AverageRecord
 from lmte.inference.compare import Ranking
 from lmte.model.families import BY_INTERVAL, family_of
@@ -67,7 +69,9 @@ def _sizes(estimates: pd.DataFrame, sentence: str) -> Iterator[str]:
         return
     row = estimates.loc["N"]
     interval = f"95% interval {row['lower']:,.0f} to {row['upper']:,.0f}"
-    known = "the data give it no interval" if math.isnan(row["se"]) else interval
+    if math.isinf(row["upper"]):
+        interval = f"at least {row['lower']:,.0f}, with no upper limit"
+    known = "the data give it no interval" if math.isnan(row["lower"] + row["upper"]) else interval
     yield sentence.format(f"{row['estimate']:,.0f}").replace(" animals", f" animals ({known})", 1)
     groups = estimates[[name.startswith("N[") for name in estimates.index]]
     if 0 < len(groups) <= _MOST_LISTED:
@@ -79,30 +83,33 @@ def _numbers_by_period(abundance: pd.DataFrame) -> list[str]:
     table = abundance[["available", "available_lower", "available_upper"]].dropna()
     if len(table) < 2:
         return []
-    ends = []
-    for key in (table["available"].idxmin(), table["available"].idxmax()):
-        where = f"for {key[0]} in period {key[1]}" if isinstance(key, tuple) else f"in period {key}"
-        estimate, lower, upper = table.loc[key].to_numpy().tolist()
-        ends.append(f"{with_interval(estimate, lower, upper, 0)} {where}")
-    return [f"The number in the area at one time ranged from {ends[0]} to {ends[1]}."]
+    places = [
+        f"for {key[0]} in period {key[1]}" if isinstance(key, tuple) else f"in period {key}"
+        for key in table.index
+    ]
+    rows = table.set_axis(["estimate", "lower", "upper"], axis=1).set_axis(places)
+    return [f"The number in the area at one time was {_extremes(rows, 0)}."]
+
+
+def _extremes(rows: pd.DataFrame, digits: int) -> str:
+    """The rows are named by their places, in words."""
+    low, high = rows["estimate"].argmin(), rows["estimate"].argmax()
+    return (
+        f"lowest {rows.index[low]}, at {_figure(rows.iloc[low], digits)}, and highest {rows.index[high]}, at "
+        f"{_figure(rows.iloc[high], digits)}"
+    )
 
 
 def _rate(subject: str, rows: pd.DataFrame, doubtful: pd.Series) -> str:
-    sound = rows[~doubtful & rows["se"].notna()]
+    sound = rows[~doubtful & rows["se"].notna()].rename(index=_place)
     if sound.empty:
         return f"{subject} is not determined by these data."
     digits = 2 if sound["estimate"].between(0.02, 0.98).all() else 3
-    values = {name: f"{_figure(row, digits)} {_place(str(name))}".strip() for name, row in sound.iterrows()}
-    if len(sound) <= 2:
-        words = f"was {_joined(list(values.values()))}"
-    else:
-        words = f"ranged from {values[sound['estimate'].idxmin()]} to {values[sound['estimate'].idxmax()]}"
-    left_out = len(rows) - len(sound)
-    return (
-        f"{subject} {words}"
-        + f"; the data do not determine {left_out} of its {len(rows)} values" * bool(left_out)
-        + "."
-    )
+    listed = [f"{_figure(row, digits)} {place}".strip() for place, row in sound.head(2).iterrows()]
+    sentence = f"{subject} was {_joined(listed) if len(sound) <= 2 else _extremes(sound, digits)}."
+    if left_out := len(rows) - len(sound):
+        sentence += f" The data do not determine {left_out} of its {len(rows)} values."
+    return sentence
 
 
 def _place(name: str) -> str:
@@ -122,15 +129,24 @@ def _joined(parts: list[str]) -> str:
 
 def verdict(fit: FitRecord, assumptions: pd.DataFrame | None) -> tuple[bool, str]:
     """Whether nothing speaks against the model, and that in words."""
-    rejected = (
-        [] if assumptions is None else assumptions.index[assumptions["remedy"] != ""].get_level_values("test")
-    )
-    test, misfit = fit.test_of_fit, bool(fit.test_of_fit and fit.test_of_fit.rejected)
-    words = "Whether the model fits has not been tested: fit.goodness_of_fit() does that."
-    if misfit:
-        words = f"The model shows lack of fit ({test}). Its estimates may be biased: see the warnings."
-    elif test:
-        words = f"The counts agree with the model ({test})."
-    if len(rejected):
-        words += f" The histories fail these tests of assumptions: {', '.join(dict.fromkeys(rejected))}."
-    return not (misfit or len(rejected)), words
+    test, sentences = fit.test_of_fit, []
+    if test is None:
+        sentences.append("Whether the model fits has not been tested: fit.goodness_of_fit() does that.")
+    elif test.rejected:
+        widened = "were widened for overdispersion, but" if fit.c_hat > 1 else "are too narrow, and"
+        sentences.append(
+            f"The model shows lack of fit: the counts stray further from it than chance allows ({test}). "
+            f"So the intervals above {widened} the estimates may be biased."
+        )
+    else:
+        sentences.append(f"The model fits: the counts show no clear departure from it ({test}).")
+    if assumptions is not None and len(rejected := assumptions.index[assumptions["remedy"] != ""]):
+        names = list(dict.fromkeys(rejected.get_level_values("test")))
+        sentences.append(
+            f"The histories fail {_joined(names)} among the tests of assumptions, which matters unless this "
+            "model has the remedy listed there."
+        )
+    others = [note for note in details_of(fit).notes if note.topic != LACK_OF_FIT and not note.urgent]
+    if any(map(names_n, others)):
+        sentences.append("A warning below concerns the number of animals: read it before using that figure.")
+    return not (test and test.rejected), " ".join(sentences)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lmte.inference.compare import Ranking
 from lmte.inference.posterior import PosteriorRecord, origin_of
+from lmte.model.spec import Model
 from lmte.output import describe
 
 MOST_HISTORIES = 40
@@ -43,7 +44,7 @@ def with_interval(estimate: float, lower: float, upper: float, digits: int) -> s
     if math.isnan(estimate):
         return "-"
     ends = " (no interval)" if math.isnan(lower + upper) else f" ({lower:,.{digits}f} to {upper:,.{digits}f})"
-    return f"{estimate:,.{digits}f}" + ends * bool(lower != upper)
+    return f"{estimate:,.{digits}f}" + ends.replace("to inf", "upward") * bool(lower != upper)
 
 
 def dynamics_section(table: pd.DataFrame) -> Section:
@@ -122,9 +123,12 @@ def ranking_key(comparison: Ranking) -> str:
     counted = " In brackets: how many parameters the design can identify, which is what AIC counts."
     key = NAME_KEY + counted * bool((table["n_params"] != table["n_estimable"]).any())
     if comparison.criterion.endswith("c"):
-        marked = ", the number of animals marked" * (
-            size == getattr(next(iter(comparison.fits.values())).data, "n_marked", None)
+        best = next(iter(comparison.fits.values()))
+        counted = (
+            "marked" if size == getattr(best.data, "n_marked", None) else "marked, introduced or removed"
         )
+        is_default = size == best.sample_size and isinstance(best.model, Model)
+        marked = f", the number of animals {counted}" * is_default
         key += f" The sample size of {comparison.criterion} is {size:,.10g}{marked}."
     return key
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import pandas as pd
 
+from lmte.data import Groups
 from lmte.errors import LmteWarning
 from lmte.fitting.record import FitRecord
 from lmte.inference.prediction import RANGE, numeric_variables, predict
@@ -32,8 +33,8 @@ def picture(caption: str, draw: Callable[..., Any], height: float = _SIZE[1]) ->
         return ""
     from matplotlib.figure import Figure
 
-    figure, image = Figure(figsize=(_SIZE[0], height), layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots())
+    figure, image = Figure(), io.BytesIO()
+    draw(ax=style.own_axes(figure, (_SIZE[0], height)))
     figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
     return f'<figure><img alt="{escape(caption)}" src="{source}">{tag("figcaption", caption)}</figure>'
@@ -66,7 +67,7 @@ def main_picture(fits: Mapping[str, FitRecord], posterior: Any) -> str:
     elif subject == "N":
         rows = sum(family_of(name) == "N" for fit in fits.values() for name in fit.estimates.index)
         caption = "The size of the population, with its 95% interval."
-        drawn = picture(caption, partial(figures.estimates, fits, "N"), 0.9 + 0.35 * rows)
+        drawn = picture(caption, partial(figures.estimates, fits, "N"), 0.9 + 0.5 * rows)
     else:
         drawn = _family_picture({"": best}, subject)
     return drawn or tag("p", _MISSING)
@@ -100,5 +101,8 @@ def prediction_pictures(fit: FitRecord, asked: Sequence[pd.DataFrame]) -> Iterat
 
 
 def _family_picture(fits: Mapping[str, FitRecord], family: str) -> str:
-    subject = style.TITLES[family].split(",")[0]
+    subject, (best, fit) = style.TITLES[family].split(",")[0], next(iter(fits.items()))
+    if isinstance(fit.data, Groups) and family in map(family_of, fit.estimates.index):
+        # Several models of several groups are more series than an eye can follow.
+        fits = {best: fit}
     return picture(f"{subject}, with 95% intervals.", partial(figures.estimates, fits, family))

@@ -131,7 +131,7 @@ class Fit(FitRecord):
         *,
         priors: Mapping[str, Any] | None = None,
         tune: int = 300,
-        target_accept: float = 0.8,
+        target_accept: float = 0.9,
         workers: int | None = None,
         progress: bool | None = None,
     ) -> Posterior:

@@ -7,7 +7,6 @@ import pytest
 
 import lmte
 from lmte import Model
-from lmte.data.protocol import Protocol
 from lmte.fitting.record import details_of
 from lmte.inference.headcount import Headcount
 from lmte.observation.two_marks import TwoMarks
@@ -136,7 +135,7 @@ def test_groups_and_an_exact_fit_of_batches():
 @pytest.mark.parametrize("plan", [{}, {"remarking": True}, {"marks": "none", "removal": True}])
 @pytest.mark.parametrize("p", ["constant", "~ introduced"])
 def test_introduced_animals_are_not_counted(plan, p):
-    protocol = Protocol(introduced={(1, 1): {"pink": 400}}, **plan)
+    protocol = lmte.Protocol(introduced={(1, 1): {"pink": 400}}, **plan)
     data = lmte.simulate([2] * 3, Model("none"), TRUTH | {"N": 600, "p": 0.2}, protocol=protocol)
     fit = lmte.fit(data, constant_model("none", p=p), starts=1)
     assert (abs(fit.dynamics.present - fit.abundance.available) < fit.abundance.available_se).all()

@@ -96,6 +96,12 @@ def test_small_sample_criteria(data):
     assert effects.weight["phi: time"] == pytest.approx(ranking.table.weight.filter(like="phi(t)").sum())
 
 
+def test_the_sample_size_counts_animals_that_got_no_mark_in_the_field():
+    protocol = lmte.Protocol("none", introduced={(1, 1): {"pink": 400}}, removal=True)
+    data = lmte.simulate([2, 2], Model("none"), VALUES | {"N": 300}, protocol=protocol)
+    assert lmte.fit(data, constant_model("none")).sample_size == 400 + data.lost.sum()
+
+
 def test_mistakes_in_a_criterion(data):
     fits = [lmte.fit(data, constant_model("none"))]
     for options, message in [

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -100,6 +101,61 @@ def test_the_report_is_whole_and_self_contained(mantella_ranking, tmp_path):
     assert len(page.sources) == 7 and all(source.startswith("data:image/svg") for source in page.sources)
 
 
+def opening_of(result, tmp_path):
+    result.report(tmp_path / "report.html")
+    return Page((tmp_path / "report.html").read_text(encoding="utf-8").split("<h2>")[0].split("<body>")[1])
+
+
+def test_the_report_opens_with_the_answer(mantella_ranking, tmp_path):
+    page = opening_of(mantella_ranking, tmp_path)
+    for part in ("5,489 animals (95% interval 4,818 to", "0.77 (0.59 to 0.89) after period 1", "lack of fit"):
+        assert part in page.text
+    assert "do not determine 3 of its 4" in page.text and "[" not in page.text and len(page.sources) == 1
+
+
+def test_the_answer_suits_the_model(tmp_path, monkeypatch):
+    data = lmte.simulate([3] * 3, Model("none"), VALUES | {"N": {"f": 150, "m": 90}}, "histories", by="sex")
+    closed = lmte.fit(
+        lmte.simulate([5], Model(closed=True), {"N": 90, "p": 0.3}), Model(closed=True, p="constant")
+    )
+    text = opening_of(closed, tmp_path).text
+    assert f"estimated at {closed.estimates.estimate['N']:.0f} animals" in text and "Survival" not in text
+    conditional = lmte.fit(data, constant_model("none", phi="~ sex"), conditional=True)
+    text = opening_of(conditional, tmp_path).text
+    assert "does not estimate abundance" in text and "The model fits" in text
+    assert (
+        "{estimate:.2f} ({lower:.2f} to {upper:.2f}) for m".format(**conditional.estimates.loc["phi[m]"])
+        in text
+    )
+    text = opening_of(replace(closed, converged=False), tmp_path).text
+    assert "did not converge" in text and "estimated at" not in text
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    page = opening_of(closed, tmp_path)
+    assert "need matplotlib" in page.text and not page.sources
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_long_legend_leaves_room_for_the_figure(mantella_fit):
+    ax = plots.estimates({f"{i} {'a long name ' * 9}": mantella_fit for i in range(12)}, "alpha")
+    ax.figure.canvas.draw()
+    assert ax.get_window_extent().height / ax.figure.dpi > 2.5
+    pyplot.close("all")
+
+
+def test_predictions(ax):
+    design = lmte.Design([2] * 4, covariates={"rain": [1, 5, 2, 4]})
+    data = lmte.simulate(design, Model("none"), VALUES | {"N": {"f": 150, "m": 90}}, by="sex")
+    fit = lmte.fit(data, constant_model("none", phi="~ rain + sex"))
+    line = fit.plot("phi", ax, against="rain").lines[1]
+    np.testing.assert_allclose(line.get_ydata(), fit.predict("phi", rain=line.get_xdata(), sex="m").estimate)
+    assert line.get_label() == "sex = m"
+    points = lmte.compare([fit]).plot("phi", against="sex")
+    np.testing.assert_allclose(points.lines[0].get_ydata(), fit.predict("phi").estimate)
+    assert points.get_xlabel() == "sex, with rain = 2.667"
+    with pytest.raises(lmte.ModelError, match="table of a prediction"):
+        plots.prediction(fit.estimates)
+
+
 def test_labels_stay_text_in_html(tmp_path):
     data = lmte.simulate([2] * 3, None, VALUES | {"N": {HOSTILE: 200, "_b": 200}})
     ranking = lmte.compare(data, {HOSTILE: constant_model(p="~ group"), "plain": constant_model()})
@@ -120,7 +176,7 @@ def test_every_kind_of_fit_has_a_report(name, tmp_path):
 
 
 def test_heavy_libraries_are_imported_late():
-    heavy = "{'matplotlib', 'openpyxl', 'formulaic', 'distributed', 'loky', 'tqdm'}"
+    heavy = "{'matplotlib', 'openpyxl', 'formulaic', 'distributed', 'loky', 'tqdm', 'arviz', 'scipy.stats'}"
     code = (
         f"import sys, lmte; lmte.fit(lmte.datasets.mantella()).summary(); print({heavy} & set(sys.modules))"
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -167,7 +168,7 @@ def _by_model(named: Mapping[str, FitRecord], family: str, ax: Any) -> Any:
     for y, row in enumerate(rows.values()):
         ax.hlines(y, row["lower"], row["upper"], color=COLOURS[0])
         ax.plot(row["estimate"], y, markerfacecolor="white" if row["doubtful"] else None, **series_style(0))
-    ax.set_yticks(range(len(rows)), map(literal, rows))
+    ax.set_yticks(range(len(rows)), [textwrap.fill(literal(name), 30) for name in rows])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=TITLES.get(family, literal(family)))
     return ax
 

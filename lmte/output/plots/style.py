@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 from lmte.errors import LmteError
@@ -24,6 +25,9 @@ TITLES = {
 }
 FAMILIES = tuple(TITLES)[1:]
 DOUBTFUL = "open: confounded or weak"
+_OWN = "lmte"
+# The characters across a legend, and the inches that each of its lines takes.
+_LEGEND_WIDTH, _LINE = 64, 0.19
 
 
 def axes_for(ax: Any) -> Any:
@@ -32,9 +36,15 @@ def axes_for(ax: Any) -> Any:
             from matplotlib import pyplot
         except ImportError:
             raise LmteError("Plots need matplotlib. Run `pip install matplotlib`.") from None
-        ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
+        ax = own_axes(pyplot.figure(), SIZE)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def own_axes(figure: Any, size: tuple[float, float]) -> Any:
+    """The figure is lmte's, and so may grow to make room for its legend."""
+    figure.set(size_inches=size, layout_engine="constrained", gid=_OWN)
+    return figure.subplots()
 
 
 def series_style(i: int) -> dict[str, str]:
@@ -50,15 +60,13 @@ def with_legend(ax: Any) -> Any:
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(sorted(zip(labels, handles), key=lambda entry: entry[0] == DOUBTFUL))
     if entries:
-        ax.legend(
-            entries.values(),
-            entries,
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=2,
-            frameon=False,
-            fontsize="small",
-        )
+        texts = [textwrap.fill(label, _LEGEND_WIDTH) for label in entries]
+        columns = min(max(_LEGEND_WIDTH // (max(map(len, texts)) + 8), 1), 4)
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+        ax.legend(entries.values(), texts, ncols=columns, frameon=False, fontsize="small", **place)
+        if ax.figure.get_gid() == _OWN:
+            lines = sum(text.count("\n") + 1 for text in texts) // columns
+            ax.figure.set_figheight(ax.figure.get_figheight() + _LINE * max(lines - 1, 0))
     return ax
 
 
