@@ -6,6 +6,7 @@ import base64
 import importlib.util
 import io
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from html import escape
@@ -78,12 +79,12 @@ def residuals_picture(fit: FitRecord) -> str:
 
 
 def family_pictures(fits: Mapping[str, FitRecord]) -> Iterator[str]:
+    """A family that is one value in one model needs no figure."""
     best = next(iter(fits.values()))
-    families = {family_of(name) for fit in fits.values() for name in fit.estimates.index} - {
-        main_subject(best)
-    }
-    if isinstance(best.model, Model):
-        yield from (_family_picture(fits, family) for family in style.FAMILIES if family in families)
+    values = Counter(family_of(name) for fit in fits.values() for name in fit.estimates.index)
+    for family in style.FAMILIES if isinstance(best.model, Model) else ():
+        if values[family] > 1 and family != main_subject(best):
+            yield _family_picture(fits, family)
 
 
 def prediction_pictures(fit: FitRecord, asked: Sequence[pd.DataFrame]) -> Iterator[str]:

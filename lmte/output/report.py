@@ -34,10 +34,12 @@ h3 { font-size: 1rem; margin: 1.6rem 0 .4rem }
 .answer p { font-size: 1.08rem; margin: 0 0 .7rem }
 .answer, .figures { display: grid; gap: .5rem 2rem; align-items: start }
 .answer, .figures { grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }
-.answer { margin-top: 1.4rem }
+.answer, .figures { margin-top: 1.4rem }
 figure { margin: 0 0 1rem; max-width: 32rem }
 img { width: 100% }
-.wide { overflow: auto }
+/* A shadow at the right edge says that there is more; a white cover scrolls over it at the end. */
+.wide { overflow: auto; background: linear-gradient(to left, #fff 50%, #fff0) right / 2rem 100%
+  no-repeat local, linear-gradient(to left, #0004, #0000) right / .7rem 100% no-repeat }
 details .wide { max-height: 28rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .92rem }
 th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e6e6e6 }
@@ -53,7 +55,7 @@ summary { cursor: pointer; margin: .5rem 0 }
   html { font-size: 10pt }
   body { font-size: 1rem; max-width: none; margin: 0; padding: 0 }
   .answer, .figures { grid-template-columns: 1fr 1fr }
-  .wide, details .wide { overflow: visible; max-height: none }
+  .wide, details .wide { overflow: visible; max-height: none; background: none }
   th, td { padding: .1rem .45rem }
   tbody th { white-space: normal }
   figure, tr, li { break-inside: avoid }
@@ -84,8 +86,8 @@ def write_report(
     sections = {
         "Warnings": page.warnings(),
         "Ranking": page.ranking(),
-        f"Estimates: {page.name}": page.estimates(),
         "Posterior": page.posterior(),
+        f"Estimates: {page.name}": page.estimates(),
         "Dynamics": page.dynamics(),
         "Predictions": page.predictions(),
         "Checks of the model": page.checks(),
@@ -143,7 +145,8 @@ class _Page:
     def ranking(self) -> Iterator[str]:
         if self._is_ranked:
             yield html.ranking_html(self._ranking)
-            yield html.list_html(ranking_warnings(self._ranking, only_urgent=True))
+            lines = ranking_warnings(self._ranking, only_urgent=True)
+            yield html.list_html(line for line in lines if not line.startswith(f"{self.name}: "))
         if further.has_shared_effects(self._ranking):
             yield section_html(further.effects_section(self._ranking))
 

@@ -45,12 +45,16 @@ def residuals(fit: FitRecord, ax: Any = None) -> Any:
             label=name,
             **series_style(i),
         )
-    ticks = sorted({float(f"{value:.1g}") for value in np.linspace(0, math.sqrt(top), 7) ** 2})
+    ticks = [0.0]
+    for tick in (float(f"{value:.1g}") for value in np.linspace(0, math.sqrt(top), 25) ** 2):
+        ticks += [tick] * (math.sqrt(tick) - math.sqrt(ticks[-1]) > math.sqrt(top) / 8)
     for axis in "xy":
         getattr(ax, f"set_{axis}scale")(
             "function", functions=(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x))
         )
     ax.set(xticks=ticks, yticks=ticks, xlabel="Expected count", ylabel="Observed count")
+    ax.xaxis.set_major_formatter("{x:,.10g}")
+    ax.yaxis.set_major_formatter("{x:,.10g}")
     ax.set(xlim=(0, top), ylim=(0, top))
     return with_legend(ax)
 
