@@ -146,13 +146,13 @@ def _two_by_two(table: np.ndarray) -> _Test:
 
 
 def _independence(table: np.ndarray) -> _Test:
-    from scipy.stats import fisher_exact
-
     table = table[:, table.any(axis=0)]
     if table.shape[1] < 2 or not table.any(axis=1).all():
         return _Test()
     while len(sparse := np.flatnonzero(_expected(table).min(axis=0) < _SPARSE)):
         if table.shape[1] == 2:
+            from scipy.stats import fisher_exact
+
             return _Test(float(chdtri(1, max(fisher_exact(table.astype(int)).pvalue, 1e-300))), 1)
         later = max(sparse[-1], 1)
         table[:, later - 1] += table[:, later]
