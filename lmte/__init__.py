@@ -4,7 +4,7 @@ The names here, and those of `lmte.datasets` and `lmte.plots`, are the public in
 internal.
 """
 
-from lmte import datasets, plots
+from lmte import base_libraries, datasets, plots  # noqa: F401
 from lmte.data import BatchCounts, Design, Groups, Histories, TwoMarkHistories
 from lmte.data.protocol import Protocol
 from lmte.engines.sparse.latent_space import LatentSpace

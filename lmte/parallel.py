@@ -23,11 +23,14 @@ Result = TypeVar("Result")
 MAX_THREADS = 8
 
 
+def is_worker() -> bool:
+    """Whether this is a thread or a process that another has started."""
+    return threading.current_thread() is not threading.main_thread() or bool(multiprocessing.parent_process())
+
+
 def thread_count() -> int:
     """One in a worker of any kind, since whoever started the workers has shared out the cores already."""
-    if threading.current_thread() is not threading.main_thread() or multiprocessing.parent_process():
-        return 1
-    return min(numba.config.NUMBA_NUM_THREADS, MAX_THREADS)  # type: ignore[attr-defined]
+    return 1 if is_worker() else min(numba.config.NUMBA_NUM_THREADS, MAX_THREADS)  # type: ignore[attr-defined]
 
 
 @cache

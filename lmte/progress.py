@@ -1,4 +1,4 @@
-"""A progress line for a fit that turns out to be long."""
+"""Progress: a bar for many fits, and a line for one that turns out to be long."""
 
 from __future__ import annotations
 
@@ -7,7 +7,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import SimpleNamespace
 from typing import Any
+
+from lmte.parallel import is_worker
 
 QUIET_SECONDS = 2.0
 
@@ -40,19 +43,38 @@ class _Line:
 
 
 _line: ContextVar[_Line | None] = ContextVar("line", default=None)
+_silenced = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def progress_bar(total: int, progress: bool | None, unit: str, done: int = 0) -> Iterator[Any]:
+    """Something to `update`. Where it is not shown, neither is the progress of the fits that it counts."""
+    if is_watched() if progress is None else progress:
+        from tqdm.auto import tqdm
+
+        with tqdm(total=total, initial=done, unit=unit, delay=0 if progress else 1, leave=False) as bar:
+            yield bar
+        return
+    token = _silenced.set(True)
+    try:
+        yield SimpleNamespace(update=lambda: None)
+    finally:
+        _silenced.reset(token)
 
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
     """Show what `report` is told, once the work has lasted a while, and wipe the line however it ends."""
-    line = _Line() if is_watched() else None
+    if _line.get() is not None or _silenced.get() or is_worker() or not is_watched():
+        yield
+        return
+    line = _Line()
     token = _line.set(line)
     try:
         yield
     finally:
         _line.reset(token)
-        if line is not None:
-            line.close()
+        line.close()
 
 
 def begin(stage: str) -> None:

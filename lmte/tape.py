@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lmte.jacobian import Jacobian, Tile
 from lmte_kernels import tape as ops
 from lmte_kernels.dual_arrays import DIRECTIONS, lanes, new_duals
 
@@ -27,6 +28,8 @@ class Node:
         self.slot = slot
 
     def __add__(self, other: Value) -> Node:
+        if type(other) is Node:
+            return self.tape.record(ops.ADD, self.slot, other.slot)
         return self if other == 0 else self.tape.record(ops.ADD, self.slot, self.tape.slot(other))
 
     def __mul__(self, other: Value) -> Value:
@@ -141,16 +144,51 @@ class Program:
         ops.pull_back(self._rows, values, adjoint, gradient)
         return gradient
 
-    def linearise(self, theta: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values in `slots`, and their Jacobian."""
-        values, jacobian = self.values(theta), np.empty((len(slots), len(theta)))
-        sweep = Sweep(self, values[: slots.max(initial=-1) + 1], len(theta))
-        for first in range(0, len(theta), DIRECTIONS):
+    def only(self, slots: np.ndarray) -> Outputs:
+        """The part that computes the values in `slots`."""
+        rows = self._rows[: slots.max(initial=-1) + 1]
+        needed, place, pruned = (
+            np.zeros(len(rows), dtype=bool),
+            np.empty(len(rows), np.int64),
+            np.empty_like(rows),
+        )
+        needed[slots] = True
+        kept = ops.prune(rows, needed, place, pruned)
+        return Outputs(Program(pruned[:kept], self._constants[: len(rows)][needed]), place[slots])
+
+
+@dataclass(frozen=True)
+class Outputs:
+    program: Program
+    slots: np.ndarray
+
+    def linearise(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        """The values and their Jacobian, which is the smaller if those near in time are near in order."""
+        values, slots = self.program.values(theta), self.slots
+        sweep, shape = Sweep(self.program, values, len(theta)), (len(slots), len(theta))
+        derivatives, firsts = lanes(sweep.duals)[:, 1:], range(0, len(theta), DIRECTIONS)
+        if len(slots) <= _TILE_ROWS:
+            matrix = np.empty(shape)
+            for first in firsts:
+                sweep.vary(first)
+                matrix[:, first : first + DIRECTIONS] = derivatives[slots, : len(theta) - first]
+            return values[slots], Jacobian.of(matrix)
+        starts = np.arange(0, len(slots), _TILE_ROWS)
+        found: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+        for first in firsts:
             sweep.vary(first)
-            jacobian[:, first : first + DIRECTIONS] = lanes(sweep.duals)[slots, 1 : 1 + len(theta) - first]
-        return values[slots], jacobian
+            for start in starts[np.logical_or.reduceat(sweep.varies[slots], starts)].tolist():
+                entries = derivatives[slots[start : start + _TILE_ROWS]]
+                used = entries.any(axis=0).nonzero()[0]
+                found.setdefault(start, []).append((first + used, entries[:, used]))
+        tiles = [
+            Tile(slice(start, start + _TILE_ROWS), *map(np.hstack, zip(*found.pop(start))))
+            for start in sorted(found)
+        ]
+        return values[slots], Jacobian(tiles, shape)
 
 
+_TILE_ROWS = 256
 _SEEDS = new_duals(DIRECTIONS)
 lanes(_SEEDS)[:, 1:] = np.eye(DIRECTIONS)
 
@@ -159,7 +197,7 @@ class Sweep:
     """One thread's arrays for differentiating a program by a few free parameters at a time."""
 
     def __init__(self, program: Program, values: np.ndarray, n_free: int) -> None:
-        self._rows, self._n_free = program._rows[: len(values)], n_free
+        self._rows, self._n_free = program._rows, n_free
         self.duals, self.varies = new_duals(len(values)), np.zeros(len(values), dtype=bool)
         lanes(self.duals)[:, 0] = values
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte_kernels.dual import plain
-from lmte_kernels.lean import subroutine
+from lmte_kernels.jit import subroutine
 from lmte_kernels.moments import Moments
 from lmte_kernels.walks import Walk, clear, draw
 

@@ -17,7 +17,7 @@ from numba.extending import lower_builtin, lower_cast, models, register_model, t
 from numba.extending import typeof_impl as typeof
 
 from lmte_kernels.dual_arrays import LANES, Duals, PlainDual
-from lmte_kernels.lean import inlined
+from lmte_kernels.jit import inlined
 
 # A float or a dual, inside a kernel.
 Number = Any
@@ -95,6 +95,8 @@ def _define(operation: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
         return lambda a, b: _DUAL if _DUAL in (a, b) else None
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # Its loops are packed already. Unrolling them would only lengthen the compilation.
+        builder.function.attributes.add("optsize")
         a, b = (
             x if kind == _DUAL else context.cast(builder, x, kind, types.float64)
             for x, kind in zip(arguments, signature.args)

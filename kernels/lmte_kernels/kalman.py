@@ -11,7 +11,7 @@ import numpy as np
 
 from lmte_kernels.adjoints import Adjoints, covariances_adjoint, tilt_adjoint
 from lmte_kernels.dual import plain
-from lmte_kernels.lean import lean_kernel, subroutine
+from lmte_kernels.jit import lean_kernel, pasted, subroutine
 from lmte_kernels.moments import Moments, covariances, means, tilt
 from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, has_converged, is_acceptable
 from lmte_kernels.walks import Walk, Walks, clear, draw, push, walk_of
@@ -65,7 +65,7 @@ def _solve(walk: Walk, m: Moments, x: np.ndarray) -> float:
     return largest
 
 
-@subroutine
+@pasted
 def _find_saddlepoint(walk: Walk, values: np.ndarray, y: np.ndarray, s: np.ndarray, room: Room) -> float:
     """Minimise K(s) - s'y in place by damped Newton steps. Returns the minimum, or NaN."""
     m, direction, origin = room.moments, room.direction, room.tilts
@@ -94,7 +94,7 @@ def _find_saddlepoint(walk: Walk, values: np.ndarray, y: np.ndarray, s: np.ndarr
     return math.nan
 
 
-@subroutine
+@pasted
 def _add_gradient(walk: Walk, values: np.ndarray, y: np.ndarray, room: Room, adjoint: np.ndarray) -> None:
     """From the moments at the saddlepoint. That moves with the values, and one solve accounts for it."""
     m, bar, x = room.moments, room.adjoints, room.direction

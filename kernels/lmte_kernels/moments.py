@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte_kernels.dual import Number, exp, log, plain
-from lmte_kernels.lean import subroutine
+from lmte_kernels.jit import subroutine
 from lmte_kernels.walks import Walk, clear, push
 
 

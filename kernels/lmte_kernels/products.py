@@ -7,7 +7,7 @@ Unsigned indices spare the test for negative ones.
 
 import numpy as np
 
-from lmte_kernels.lean import lean_kernel
+from lmte_kernels.jit import lean_kernel
 
 
 @lean_kernel

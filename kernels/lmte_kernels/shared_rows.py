@@ -3,7 +3,7 @@
 import numpy as np
 
 from lmte_kernels.adjoints import Adjoints, covariances_adjoint, tilt_adjoint
-from lmte_kernels.lean import lean_kernel, subroutine
+from lmte_kernels.jit import lean_kernel, subroutine
 from lmte_kernels.moments import Moments, covariances, means, tilt
 from lmte_kernels.walks import Walk, Walks, clear, draw, push, walk_of
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from lmte_kernels.dual import Number, chained, exp, log, plain
-from lmte_kernels.lean import inlined, lean_kernel
+from lmte_kernels.jit import inlined, lean_kernel
 
 CONSTANT, FREE, ADD, SUBTRACT, MULTIPLY, DIVIDE, EXPIT, EXPIT_NEGATED, EXP, LOG, LOG_FACTORIAL = range(11)
 
@@ -147,3 +147,23 @@ def pull_back_changes(
             changes[a] += by_a
             changes[b] += by_b
             changed[a] = changed[b] = True
+
+
+@lean_kernel
+def prune(program: np.ndarray, needed: np.ndarray, place: np.ndarray, pruned: np.ndarray) -> int:
+    """Extend the mask `needed` to all that those values depend on, and copy their rows. Returns how many.
+
+    `place` receives the new position of each.
+    """
+    for i in range(len(program) - 1, -1, -1):
+        if needed[i] and program[i, 0] > FREE:
+            needed[program[i, 1]] = needed[program[i, 2]] = True
+    kept = 0
+    for i in range(len(program)):
+        if needed[i]:
+            operation, a, b = program[i, 0], program[i, 1], program[i, 2]
+            if operation > FREE:
+                a, b = place[a], place[b]
+            pruned[kept, 0], pruned[kept, 1], pruned[kept, 2] = operation, a, b
+            place[i], kept = kept, kept + 1
+    return kept

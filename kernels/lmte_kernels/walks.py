@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte_kernels.dual import Number
-from lmte_kernels.lean import inlined, lean_kernel
+from lmte_kernels.jit import inlined, lean_kernel, pasted
 
 # Columns of a builder's `edges`. WEIGHT and JOINING are indices into `values`.
 SOURCE, TARGET, COUNT, WEIGHT = range(4)
@@ -134,7 +134,7 @@ def pack(
     return found
 
 
-@inlined
+@pasted
 def _append(edges: np.ndarray, found: int, source: int, target: int, count: int, weight: int) -> int:
     if found < len(edges):
         edge = edges[found]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,6 +19,8 @@ MISTAKE, INTERRUPTED = 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exits with 0, with 1 if a fit did not converge, and with 2 for a mistake in the input."""
+    # The search for cycles would take a fifth of a second at exit, and free nothing that matters.
+    atexit.register(gc.freeze)
     options = build_parser().parse_args(
         with_occasions_joined(sys.argv[1:] if arguments is None else arguments)
     )

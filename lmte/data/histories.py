@@ -157,6 +157,10 @@ class Histories(Records):
 
     def to_batch(self) -> BatchCounts:
         """The counts that batch marks would have produced."""
+        return self._batch
+
+    @cached_property
+    def _batch(self) -> BatchCounts:
         return batch_counts(*self._distinct, self.design, self.unmarked)
 
 
@@ -204,6 +208,11 @@ def as_strings(records: Records) -> list[str]:
     return [row.tobytes().decode() for row in records.matrix + np.uint8(ord("0"))]
 
 
+def captures_in(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The history and the occasion of each capture, in that order. Long histories are nearly all zeros."""
+    return np.divmod(np.flatnonzero(matrix > 0), matrix.shape[1])
+
+
 def last_capture(matrix: np.ndarray) -> np.ndarray:
     return matrix.shape[1] - 1 - np.argmax(matrix[:, ::-1] > 0, axis=1)
 
@@ -213,13 +222,17 @@ def batch_counts(
 ) -> BatchCounts:
     """Tally histories by the period of their first capture."""
     width = design.n_occasions
-    first, last = np.argmax(matrix > 0, axis=1), last_capture(matrix)
+    history, occasion = captures_in(matrix)
+    first, last = (
+        occasion[np.diff(history, prepend=-1) > 0],
+        occasion[np.diff(history, append=len(matrix)) > 0],
+    )
     batch = calendar_of(design).period_of[first]
     never_released = lost & (first == last)
-    recaptured, lost_recaptured = np.zeros((2, design.n_periods, width))
-    for t in range(width):
-        again = (matrix[:, t] > 0) & (first < t)
-        recaptured[:, t] = np.bincount(batch[again], counts[again], design.n_periods)
+    lost_recaptured = np.zeros((design.n_periods, width))
+    again = occasion > first[history]
+    cells = batch[history[again]] * width + occasion[again]
+    recaptured = np.bincount(cells, counts[history[again]], lost_recaptured.size).reshape(-1, width)
     np.add.at(lost_recaptured, (batch, last), counts * (lost & ~never_released))
     return BatchCounts(
         np.bincount(first, counts * ~never_released, width),

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
 from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, is_acceptable
 
@@ -31,6 +31,15 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
 
 def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     return dpotrs(factor, right, lower=1)[0] if factor.size else right
+
+
+def symmetric(lower: np.ndarray) -> np.ndarray:
+    """From its lower triangle."""
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+
+
+def inverse_from(factor: np.ndarray) -> np.ndarray:
+    return symmetric(dpotri(factor, lower=1)[0]) if factor.size else factor
 
 
 def log_normaliser(factor: np.ndarray) -> float:

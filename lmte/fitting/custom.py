@@ -13,12 +13,13 @@ import pandas as pd
 from lmte.data import LinkedCounts
 from lmte.fitting.assemble import assemble
 from lmte.fitting.estimability import covariance_of
-from lmte.fitting.fit import best_of
 from lmte.fitting.objective import Moments, Objective
 from lmte.fitting.optimise import Optimum, polish
 from lmte.fitting.penalty import PAPER_SIGMA, Centring, Choice, Penalty, sigma_of
 from lmte.fitting.record import FitRecord, Settings, penalty_of
+from lmte.fitting.search import best_of
 from lmte.fitting.threads import numerical_work
+from lmte.jacobian import Jacobian
 from lmte.observation.covariance import Series
 from lmte.observation.custom import CustomLink, CustomModel
 
@@ -39,15 +40,18 @@ class CustomProblem(Objective):
         paper = Penalty.of_paper(sigma_of(penalty), tape.n_free, unpenalised)
         super().__init__(tape, self.link.parts, paper, size_indices, int(data.y.sum()))
 
-    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.link.expected(theta)
+    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        mean, jacobian = self.link.expected(theta)
+        return mean, Jacobian.of(jacobian)
 
     def moments(self, theta: np.ndarray) -> Moments:
         mean, jacobian = self.link.expected(theta)
         rows = np.sort(np.argsort(-mean, kind="stable")[:_MOST_TESTED])
         covariance, footprint = self.link.covariance(theta, rows)
         series = [Series(list(range(len(rows))), covariance, footprint=footprint)]
-        return Moments(self.data.y[rows], mean[rows], jacobian[rows], series, lambda i: f"row {rows[i]}")
+        return Moments(
+            self.data.y[rows], mean[rows], Jacobian.of(jacobian[rows]), series, lambda i: f"row {rows[i]}"
+        )
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
         return self.link.counts(theta)
@@ -62,12 +66,12 @@ def fit_linked(data: LinkedCounts, model: CustomModel, settings: Settings) -> Fi
         problem = CustomProblem(data, model, penalty_of(settings))
         noise = np.random.default_rng(0).normal(size=(settings.starts - 1, problem.n_free))
         points = [problem.link.initial, *(problem.link.initial + noise)]
-        best = best_of(problem, points, problem.inverse_information, problem.rounding)
+        best = best_of(problem, points)
         optimum = polish(problem, best, problem.rounding)
         if settings.centring and (sigma := _harmless_sigma(problem, optimum)) > PAPER_SIGMA:
             settings = replace(settings, centring=Centring(sigma))
             problem = problem.under(problem.penalty.scaled((PAPER_SIGMA / sigma) ** 2))
-            best = best_of(problem, [optimum.point.theta], problem.inverse_information, problem.rounding)
+            best = best_of(problem, [optimum.point.theta])
             optimum = polish(problem, best, problem.rounding)
         return assemble(problem, model, settings, optimum)
 

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
 
+from lmte.engines.solve import cholesky, inverse_from
 from lmte.fitting.optimise import FLAT
 from lmte.fitting.penalty import Penalty
 from lmte.fitting.tables import link_slope, to_link
+from lmte.jacobian import Jacobian
 from lmte.model.free import UNBOUNDED
 
 # A quantity is confounded if it moves by more than this per unit along a direction that the likelihood
@@ -22,6 +25,8 @@ _MOVEMENT_OF_SIZE = 1e-6
 UNDETERMINED = 1e3
 _NEAR_EDGE = 3.5
 _MOST_PRODUCTS = 200
+# The share of a parameter's effect, squared, that the others cannot mimic, below which it is examined.
+_WEAK = 1e-3
 
 
 def typical_point(theta: np.ndarray, size_indices: Sequence[int]) -> np.ndarray:
@@ -31,15 +36,26 @@ def typical_point(theta: np.ndarray, size_indices: Sequence[int]) -> np.ndarray:
     return point + 0.05 * np.sin(np.arange(1, len(theta) + 1) ** 2)
 
 
-def null_directions(expected: np.ndarray, jacobian: np.ndarray, tolerance: float) -> np.ndarray:
+def null_directions(expected: np.ndarray, jacobian: Jacobian, tolerance: float) -> np.ndarray:
     """Orthonormal columns: the changes of the free parameters that leave every expected count as it is."""
-    usable = expected > 1e-250
-    relative = jacobian[usable] / expected[usable, None]
-    lengths = np.linalg.norm(relative, axis=0)
+    relative = jacobian.scaled(1 / np.where(expected > 1e-250, expected, np.inf))
+    gram = relative.gram()
+    lengths = np.sqrt(gram.diagonal())[:, None]
     lengths[lengths < 1e-12] = 1.0
-    padded = np.vstack([relative / lengths, np.zeros((max(len(lengths) - len(relative), 0), len(lengths)))])
+    # J'J squares the singular values, and so loses the smallest. It only narrows the search.
+    weak = _weak_directions(gram / lengths / lengths.T)
+    padded = np.vstack([relative @ (weak / lengths), np.zeros((weak.shape[1],) * 2)])
     _, singular, directions = np.linalg.svd(np.linalg.qr(padded, mode="r"))
-    return np.linalg.qr((directions[singular < tolerance] / lengths).T)[0]
+    return np.linalg.qr(weak @ directions[singular < tolerance].T / lengths)[0]
+
+
+def _weak_directions(gram: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span every null direction: each weak parameter, offset by the strong ones."""
+    if gram.diagonal().max(initial=0.0) <= _WEAK:
+        return np.eye(len(gram))
+    factor, order, rank, _ = dpstrf(gram, tol=_WEAK)
+    offsets = solve_triangular(factor[:rank, :rank], factor[:rank, rank:], check_finite=False)
+    return np.linalg.qr(np.vstack([-offsets, np.eye(len(gram) - rank)])[np.argsort(order)])[0]
 
 
 def covariance_of(hessian: np.ndarray, null: np.ndarray) -> np.ndarray:
@@ -50,7 +66,12 @@ def covariance_of(hessian: np.ndarray, null: np.ndarray) -> np.ndarray:
     if not np.isfinite(hessian).all():
         return np.full(hessian.shape, np.nan)
     curved = np.abs(hessian.diagonal()) > 0.1 * FLAT
-    curvatures, axes = np.linalg.eigh(hessian * np.outer(curved, curved) + null @ null.T)
+    pinned = hessian * np.outer(curved, curved) + null @ null.T
+    factor = cholesky(pinned)
+    # The trace of the inverse bounds its eigenvalues, so then no direction is flat.
+    if factor is not None and np.trace(covariance := inverse_from(factor)) < 1 / (0.01 * FLAT):
+        return covariance
+    curvatures, axes = np.linalg.eigh(pinned)
     return (axes / np.maximum(curvatures, 0.01 * FLAT)) @ axes.T
 
 
@@ -108,10 +129,13 @@ def confounded_sets(names: Sequence[str], verdicts: Verdicts) -> list[list[str]]
     rows = np.flatnonzero(verdicts.confounded)
     reach = np.linalg.norm(verdicts.movement[rows], axis=1)
     directions = verdicts.movement[rows] / reach[:, None]
-    count, labels = connected_components(np.abs(directions @ directions.T) > 0.01) if len(rows) else (0, rows)
+    linked, labels = np.abs(directions @ directions.T) > 0.01, np.arange(len(rows))
+    # Each takes the lowest label among those it is linked to, until every set has one.
+    while len(rows) and ((lowest := np.where(linked, labels, len(rows)).min(axis=1)) != labels).any():
+        labels = lowest[lowest]
     return [
         [names[rows[i]] for i in np.argsort(-reach.round(9), kind="stable") if labels[i] == label]
-        for label in range(count)
+        for label in sorted(set(labels.tolist()))
     ]
 
 

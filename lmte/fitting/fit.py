@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import islice
 from numbers import Integral, Real
@@ -19,10 +18,11 @@ from lmte.fitting.assemble import assemble
 from lmte.fitting.centring import centring_for
 from lmte.fitting.heterogeneity import finer_model, with_classes_in_order
 from lmte.fitting.notes import in_order
-from lmte.fitting.optimise import Function, Point, descend, polish
+from lmte.fitting.optimise import Point, descend, polish
 from lmte.fitting.penalty import PAPER_SIGMA
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import FitRecord, Note, Settings, details_of, penalty_of
+from lmte.fitting.search import MANY_PARAMETERS, best_of, improved_start
 from lmte.fitting.starts import DEFAULT_STARTS, starting_points
 from lmte.fitting.threads import numerical_work
 from lmte.model.covariates import grouped_for
@@ -111,27 +111,12 @@ def _search(problem: Problem, settings: Settings) -> Point:
         near = _search(Problem(problem.data, rough_plan, penalty_of(settings)), settings)
         if near.runs_away:
             near = _search(Problem(problem.data, rough_plan, PAPER_SIGMA), settings)
-        return best_of(problem, [near.theta], lambda _: near.inverse_hessian, problem.rounding)
-    starts = islice(starting_points(problem), settings.starts)
-    return best_of(problem, starts, problem.inverse_information, problem.rounding)
-
-
-def best_of(
-    objective: Function,
-    starts: Iterable[np.ndarray],
-    inverse: Callable[[np.ndarray], np.ndarray],
-    rounding: float,
-) -> Point:
-    found: list[Point] = []
-    for theta in {theta.tobytes(): theta for theta in starts}.values():
-        found.append(descend(objective, theta, inverse(theta), rounding, known=found))
-    best = min(found, key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value))
-    if not math.isfinite(best.value):
-        raise ModelError(
-            "The likelihood is zero, or cannot be computed, at every starting point. Check that the values "
-            "that the model fixes allow the data, or try more starts."
-        )
-    return best
+        return best_of(problem, [near.theta], near.inverse_hessian)
+    if problem.n_free < MANY_PARAMETERS:
+        return best_of(problem, list(islice(starting_points(problem), settings.starts)))
+    # Only the first is improved, or they would all become the same.
+    starts = list(islice(starting_points(problem), max(settings.starts, DEFAULT_STARTS)))
+    return best_of(problem, [improved_start(problem, starts[:DEFAULT_STARTS]), *starts[1 : settings.starts]])
 
 
 def checked_penalty(penalty: object) -> float | Literal["auto"] | None:

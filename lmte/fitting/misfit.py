@@ -89,9 +89,8 @@ def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
     squares = df = 0.0
     for rows, covariance, floor in _batches(series):
         whiten = _inverse_factor(covariance + floor)
-        slopes = moments.jacobian[rows]
-        used = np.flatnonzero(slopes.any(axis=0))
-        white, slopes = whiten @ residual[rows], whiten @ slopes[:, used]
+        used, slopes = moments.jacobian.rows(np.array(rows))
+        white, slopes = whiten @ residual[rows], whiten @ slopes
         squares += white @ white
         df += (whiten @ covariance * whiten).sum()
         block, back = np.ix_(used, used), whiten.T @ slopes

@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from lmte.engines.likelihood import Likelihood
+from lmte.engines.solve import cholesky, inverse_from
 from lmte.engines.terms import Parts
 from lmte.fitting.penalty import Penalty
+from lmte.jacobian import Jacobian
 from lmte.model.free import UNBOUNDED, Quantity
 from lmte.observation.covariance import Series
-from lmte.tape import Tape, Value
+from lmte.tape import Outputs, Tape, Value
 
 
 class Moments(NamedTuple):
@@ -24,7 +26,7 @@ class Moments(NamedTuple):
 
     observed: np.ndarray
     mean: np.ndarray
-    jacobian: np.ndarray
+    jacobian: Jacobian
     series: list[Series]
     name: Callable[[int], str]
 
@@ -65,15 +67,27 @@ class Objective(ABC):
         return self.tape.compile().values(theta)[slots]
 
     def linearise(self, values: Sequence[Value], theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found, jacobian = self.outputs(values).linearise(theta)
+        return found, jacobian.dense()
+
+    def outputs(self, values: Sequence[Value]) -> Outputs:
         slots = self.tape.slots(values)
-        return self.tape.compile().linearise(theta, slots)
+        return self.tape.compile().only(slots)
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray:
+        """It holds NaN if an inner solve fails."""
+        return self.penalty.matrix() - self.likelihood.hessian(theta)
+
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        """The Hessian if the counts were independent and Poisson: rough, cheap, positive definite."""
+        expected, jacobian = self.expected(theta)
+        information = jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram() + self.penalty.matrix()
+        information[np.diag_indices(self.n_free)] += np.maximum(0.05 - self.penalty.precision, 0.0)
+        return information
 
     def inverse_information(self, theta: np.ndarray) -> np.ndarray:
-        """The inverse Hessian if the counts were independent and Poisson: rough, cheap, positive definite."""
-        expected, jacobian = self.expected(theta)
-        scaled = jacobian / np.sqrt(np.maximum(expected, 1e-12))[:, None]
-        floor = np.diag(np.maximum(0.05 - self.penalty.precision, 0.0))
-        return np.linalg.inv(scaled.T @ scaled + self.penalty.matrix() + floor)
+        factor = cholesky(self.information(theta))
+        return np.eye(self.n_free) if factor is None else inverse_from(factor)
 
     def coefficient_rows(self) -> list[Quantity]:
         return [Quantity(name, value, UNBOUNDED) for name, value in self.coefficients]
@@ -83,7 +97,7 @@ class Objective(ABC):
         return []
 
     @abstractmethod
-    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
         """Expected counts that between them carry every estimable parameter, and their Jacobian."""
 
     @abstractmethod

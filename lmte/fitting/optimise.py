@@ -1,7 +1,7 @@
 """Minimisation, and the verdict on whether it succeeded.
 
 scipy's quasi-Newton methods cannot treat a failed evaluation as a rejected step, nor allow for rounding
-in a large objective, so this is BFGS with those two changes.
+in a large objective, so this is BFGS with those two changes, and a limit on the step that adapts.
 """
 
 from __future__ import annotations
@@ -9,8 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+from scipy.linalg.blas import dsymv, dsyr2
+
+from lmte import progress
+from lmte.engines.solve import cholesky, solve, symmetric
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -21,13 +26,22 @@ VERDICT_TOLERANCE = 1e-6
 # Curvature below this is a flat direction: a standard error of 100 logits.
 FLAT = 1e-4
 _LONGEST_STEP = 2.0
-_DIFFERENCE = 1e-5
+_WILD = 10.0
+# The first guess of the curvature is made afresh after this many steps, if they have moved a parameter and
+# lowered the objective by this much. Far from the optimum that learns more than the updates do.
+_RENEWAL_STEPS, _RENEWAL_MOVE, _RENEWAL_FALL = 8, 0.5, 2.0
 FAR = 7.0
 _EDGE = 20.0
 _RUNAWAY = (
     "a probability runs off to 0 or 1, where the saddlepoint likelihood has no bound (the penalty prevents "
     "this, and method='exact' is free of it)"
 )
+
+
+class Smooth(Protocol):
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -57,47 +71,89 @@ def descend(
     rounding: float,
     tolerance: float = _SEARCH_TOLERANCE,
     known: Sequence[Point] = (),
+    guess: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Point:
-    """BFGS from `theta`, with `inverse` as the first guess of the inverse Hessian.
+    """BFGS from `theta`, with `inverse` as the first guess of the inverse Hessian, and `guess` to renew it.
 
     The search is cut short once it is plainly on its way into one of the `known` minima.
     """
-    inverse = inverse.copy()
     value, gradient = objective(theta)
-    for _ in range(MAX_ITERATIONS if math.isfinite(value) else 0):
+    model, radius = _Quadratic(inverse, rough=guess is not None), _LONGEST_STEP
+    guessed = 0, theta, value
+    for count in range(MAX_ITERATIONS if math.isfinite(value) and len(theta) else 0):
+        progress.report("step {}, objective {:.3f}", count, value)
         for minimum in known:
             if _is_in_bowl(theta, value, gradient, minimum):
                 return minimum
-        direction = -(inverse @ gradient)
-        drifting = (np.abs(theta) > _EDGE) & (direction * np.sign(theta) > 0.01) & (np.abs(gradient) < 1e-5)
-        if drifting.any():
-            # A logit on its way to infinity gains nothing more, but its long steps would hold the rest back.
-            inverse = _forgetting(inverse, drifting)
-            direction = -(inverse @ gradient)
-        slope = float(direction @ gradient)
-        if not -slope > tolerance:
+        if guess is not None and _is_stale(*guessed, count, theta, value):
+            model, guessed = _Quadratic(guess(theta), rough=True), (count, theta, value)
+        direction = model.direction(gradient)
+        if np.abs(theta).max() > _EDGE and (drifting := _drifting(theta, gradient, direction)).any():
+            model = _Quadratic(_forgetting(model.inverse(), drifting))
+            direction = model.direction(gradient)
+        if not -direction @ gradient > tolerance:
             break
-        length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
         for _ in range(25):
+            longest = np.abs(direction).max()
+            length = min(1.0, radius / longest)
             step = length * direction
-            reached, new_gradient = objective(theta + step)
-            if reached <= value + 1e-4 * length * slope + rounding:
+            (reached, new_gradient), slope = objective(theta + step), float(step @ gradient)
+            if reached <= value + 1e-4 * slope + rounding:
                 break
-            length *= min(0.5, max(0.1, -0.5 * length * slope / (reached - value - length * slope)))
+            radius = length * longest * min(0.5, max(0.1, -0.5 * slope / (reached - value - slope)))
+            # A step that overshot still shows the curvature, unless it went far beyond the quadratic.
+            if reached - value < -_WILD * slope and step @ (new_gradient - gradient) > 0:
+                model.learn(step, new_gradient - gradient, slope)
+                direction = model.direction(gradient)
         else:
             break
-        change = new_gradient - gradient
+        model.learn(step, new_gradient - gradient, slope, length)
+        radius = min(max(radius, 2 * length * longest), _LONGEST_STEP)
+        theta, value, gradient = theta + step, reached, new_gradient
+    return Point(theta, value, gradient, model.inverse())
+
+
+class _Quadratic:
+    """BFGS's inverse Hessian. Only its lower triangle is kept, in place.
+
+    A `rough` one takes the counts for independent, and so tends to be too large throughout.
+    """
+
+    def __init__(self, inverse: np.ndarray, rough: bool = False) -> None:
+        self._lower, self._rough = np.array(inverse, order="F"), rough
+
+    def direction(self, gradient: np.ndarray) -> np.ndarray:
+        return dsymv(-1.0, self._lower, gradient, lower=1)
+
+    def learn(self, step: np.ndarray, change: np.ndarray, slope: float, length: float = 1.0) -> None:
+        """From the `change` of the gradient over `step`, which was `length` times the direction."""
         curvature = float(step @ change)
-        if curvature > -1e-8 * length * slope:
-            pulled = inverse @ change / curvature
-            update = np.outer(step, 0.5 * (1 + change @ pulled) / curvature * step - pulled)
-            inverse += update
-            inverse += update.T
+        if curvature > -1e-8 * slope:
+            pulled = dsymv(1 / curvature, self._lower, change, lower=1)
+            if self._rough and (excess := min(change @ pulled, 2.0)) > 1:
+                self._lower /= excess
+                pulled /= excess
+            partner = 0.5 * (1 + change @ pulled) / curvature * step - pulled
         else:
             # The objective curves downward along the step, so the next one this way should be longer.
-            inverse -= np.outer(step, step / (length * length * slope))
-        theta, value, gradient = theta + step, reached, new_gradient
-    return Point(theta, value, gradient, inverse)
+            partner = step / (-2 * length * slope)
+        self._lower, self._rough = dsyr2(1.0, step, partner, lower=1, a=self._lower, overwrite_a=1), False
+
+    def inverse(self) -> np.ndarray:
+        return symmetric(self._lower)
+
+
+def _is_stale(
+    then: int, there: np.ndarray, height: float, count: int, theta: np.ndarray, value: float
+) -> bool:
+    if count - then < _RENEWAL_STEPS or height - value < _RENEWAL_FALL:
+        return False
+    return np.abs(theta - there).max() > _RENEWAL_MOVE
+
+
+def _drifting(theta: np.ndarray, gradient: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """A logit on its way to infinity gains nothing more, but its long steps would hold the rest back."""
+    return (np.abs(theta) > _EDGE) & (direction * np.sign(theta) > 0.01) & (np.abs(gradient) < 1e-5)
 
 
 def _is_in_bowl(theta: np.ndarray, value: float, gradient: np.ndarray, minimum: Point) -> bool:
@@ -112,24 +168,19 @@ def _forgetting(inverse: np.ndarray, which: np.ndarray) -> np.ndarray:
     return np.where(which | which[:, None], np.eye(len(which)), inverse)
 
 
-def hessian_at(objective: Function, theta: np.ndarray) -> np.ndarray:
-    """Central differences of the analytic gradient."""
-    hessian = np.empty((len(theta), len(theta)))
-    for i, step in enumerate(_DIFFERENCE * np.eye(len(theta))):
-        (above, up), (below, down) = objective(theta + step), objective(theta - step)
-        hessian[i] = (up - down) / (2 * _DIFFERENCE) if math.isfinite(above + below) else math.nan
-    return 0.5 * (hessian + hessian.T)
-
-
-def polish(objective: Function, point: Point, rounding: float) -> Optimum:
+def polish(objective: Smooth, point: Point, rounding: float) -> Optimum:
     """Check a point against the true Hessian, and search on from it while the check fails."""
     for attempts_left in range(5, -1, -1):
         point = leave_plateaus(objective, point, rounding)
-        hessian = hessian_at(objective, point.theta)
+        hessian = objective.hessian(point.theta)
         if point.runs_away:
             return Optimum(point, hessian, _RUNAWAY)
         if not np.isfinite(hessian).all():
             return Optimum(point, hessian, "the likelihood could not be computed next to the estimates")
+        # Usually no direction is flat, and a factorisation shows at less cost that all is well.
+        factor = cholesky(hessian - FLAT * np.eye(len(hessian)))
+        if factor is not None and point.gradient @ solve(factor, point.gradient) <= VERDICT_TOLERANCE:
+            return Optimum(point, hessian, None)
         curvatures, axes = np.linalg.eigh(hessian)
         inverse = (axes / np.maximum(np.abs(curvatures), FLAT)) @ axes.T
         noise = FLAT + 1e-9 * curvatures.max(initial=0.0)

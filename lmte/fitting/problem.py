@@ -17,6 +17,7 @@ from lmte.engines.terms import Parts
 from lmte.fitting.centring import centred
 from lmte.fitting.objective import Moments, Objective
 from lmte.fitting.penalty import Centring, Choice, Penalty, sigma_of
+from lmte.jacobian import Jacobian
 from lmte.model.abundance import period_abundance
 from lmte.model.chain import build_chain
 from lmte.model.families import Rates, label
@@ -26,7 +27,7 @@ from lmte.observation.counts import Count
 from lmte.observation.covariance import series_of
 from lmte.observation.kind import Kind, Plan
 from lmte.observation.simulation import draw_like
-from lmte.tape import Node, Program, Value, total
+from lmte.tape import Node, Outputs, Value, total
 
 # Later recaptures add nothing to what a design can identify, and little to a preconditioner.
 _HORIZON = 12
@@ -63,13 +64,12 @@ class Problem(Objective):
         self.quantities = [q for q in sizes + rows if isinstance(q.value, Node)]
         self.coefficients = parameters.free.coefficients
 
-    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        program, slots = self._expected
-        return program.linearise(theta, slots)
+    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        return self._expected.linearise(theta)
 
     def moments(self, theta: np.ndarray) -> Moments:
         groups, counts = zip(*self._near_counts) if self._near_counts else ((), ())
-        mean, jacobian = self.linearise([count.expected for count in counts], theta)
+        mean, jacobian = self.outputs([count.expected for count in counts]).linearise(theta)
         values, pairs = self.tape.compile().values(theta), calendar_of(self.data.design).pairs
 
         def name(i: int) -> str:
@@ -137,11 +137,11 @@ class Problem(Objective):
         return list(self._counts(_HORIZON))
 
     @cached_property
-    def _expected(self) -> tuple[Program, np.ndarray]:
+    def _expected(self) -> Outputs:
         values = [count.expected for _, count in self._near_counts]
         values += [value for chain in self.chains for value in self.plan.kind.seen_in_covariances(chain)]
         slots = np.unique(self.tape.slots(value for value in values if isinstance(value, Node)))
-        return self.tape.compile(), slots
+        return self.tape.compile().only(slots)
 
 
 def _derived_rows(kind: Kind, parameters: Parameters) -> list[Quantity]:

@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from lmte import collector
+from lmte.progress import showing_progress
+
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
 _active: list[Any] = []
@@ -25,7 +28,7 @@ def numerical_work() -> Iterator[None]:
     with _lock:
         _active.append(_active[0] if _active else _controller().limit(limits=1, user_api="blas"))
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), collector.paused(), showing_progress():
             yield
     finally:
         with _lock:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, as_completed
 from contextlib import closing
@@ -15,6 +14,7 @@ import numpy as np
 from lmte.errors import LmteError, ModelError
 from lmte.fitting.record import FitRecord, details_of
 from lmte.inference.checkpoint import Checkpoint
+from lmte.progress import progress_bar
 
 Record = dict[str, Any]
 MAX_REPLICATES = 1_000_000
@@ -38,16 +38,6 @@ def attempt(
     table = details_of(fit).estimates
     rows = np.column_stack([table.estimate, table.se, table.lower, table.upper]).tolist()
     return {"estimates": dict(zip(table.names, rows))} | extra(fit)
-
-
-def progress_bar(total: int, progress: bool | None, unit: str, done: int = 0) -> Any:
-    from tqdm.auto import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress is None else progress
-    return tqdm(
-        total=total, initial=done, unit=unit, disable=not shown, delay=0 if progress else 1, leave=False
-    )
 
 
 def run_replicates(

@@ -133,7 +133,8 @@ class CustomLink:
         return slopes
 
     def _size_at(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.tape.compile().linearise(theta, np.array([self._size_slot]))
+        size, jacobian = self.tape.compile().only(np.array([self._size_slot])).linearise(theta)
+        return size, jacobian.dense()
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         free, (size, by_size) = theta[: len(self._free)], self._size_at(theta)

@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from lmte.errors import DataError
 from lmte.readers import cells
@@ -99,6 +98,8 @@ def _in_marking_order(
         return dict(zip(periods, columns)), True
     # Of the orders that fit, the likeliest has the fewest zeros between marking and the first count.
     waiting = (np.cumsum(counted, axis=1) == 0).astype(int) @ can.T
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     _, chosen = linear_sum_assignment(faults * 1e12 + waiting**2)
     fit = faults[:, chosen]
     if fit.trace():

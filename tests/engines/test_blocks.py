@@ -128,8 +128,7 @@ class GradientOnly:
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_duals_give_the_differences_of_the_gradient(seed, monkeypatch):
-    monkeypatch.setattr(curvature, "WORK_FOR_DUALS", 0)
+def test_duals_give_the_differences_of_the_gradient(seed):
     blocks, theta, ys = random_problem(seed)
     likelihood, _ = likelihood_of(blocks, ys, wrap=lambda term: [term, GradientOnly(term)][: 1 + seed % 2])
     exact = likelihood.hessian(theta)
@@ -137,7 +136,6 @@ def test_duals_give_the_differences_of_the_gradient(seed, monkeypatch):
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr(curvature, "WORK_FOR_DUALS", 0)
     monkeypatch.setattr(curvature, "_WORK_FOR_THREADS", 0)
     monkeypatch.setattr(independent, "_WORK_OF_A_SHARE", 30)
     blocks, theta, ys = random_problem(0, count=12)

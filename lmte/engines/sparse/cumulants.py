@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dpotri
 
 from lmte.engines.halves import Halves, distinct_rows
 from lmte.engines.products import Products
-from lmte.engines.solve import cholesky, find_saddlepoint, line_search, log_normaliser, solve
+from lmte.engines.solve import cholesky, find_saddlepoint, inverse_from, line_search, log_normaliser, solve
 from lmte.engines.terms import ImpossibleData
 from lmte.errors import TooLargeError
 from lmte_kernels.products import quadratic_forms, shared_entries, weighted_gram
@@ -182,8 +181,7 @@ class SparseLikelihood:
         if solution is None:
             return math.nan, np.zeros(len(all_log_pi)), 0.0
         self.saddlepoint, self.exponent, self._factor = solution
-        lower = np.tril(dpotri(solution.factor, lower=1)[0]) if d else np.zeros((0, 0))
-        precision = np.ascontiguousarray(size * (lower + np.tril(lower, -1).T))
+        precision = np.ascontiguousarray(size * inverse_from(solution.factor))
         # log det K'' depends on pi directly, and through the saddlepoint: that is the adjoint solve.
         by_log_pi = tilted.distances(precision)
         by_log_pi -= d

@@ -1,0 +1,58 @@
+"""The best of several searches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lmte import progress
+from lmte.errors import ModelError
+from lmte.fitting.objective import Objective
+from lmte.fitting.optimise import Point, descend
+
+# With fewer parameters, a search finds its way from a rough start as fast as `improved_start` does.
+MANY_PARAMETERS = 100
+
+
+def best_of(objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndarray | None = None) -> Point:
+    """`inverse` is an inverse Hessian that is known to be good."""
+    found: list[Point] = []
+    distinct = {theta.tobytes(): theta for theta in starts}.values()
+    guess = objective.inverse_information if inverse is None else None
+    for number, theta in enumerate(distinct, start=1):
+        progress.begin(f"start {number} of {len(distinct)}, ")
+        first = objective.inverse_information(theta) if inverse is None else inverse
+        found.append(descend(objective, theta, first, objective.rounding, known=found, guess=guess))
+    progress.begin("")
+    best = min(found, key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value))
+    if not math.isfinite(best.value):
+        raise ModelError(
+            "The likelihood is zero, or cannot be computed, at every starting point. Check that the values "
+            "that the model fixes allow the data, or try more starts."
+        )
+    return best
+
+
+def improved_start(objective: Objective, starts: Sequence[np.ndarray]) -> np.ndarray:
+    """Roughly the best blend of the starts, with any N.
+
+    Over a long study a survival that is a little off throughout puts the late recaptures far off. A search
+    would then mend it one interval at a time, in hundreds of steps.
+    """
+    origin = starts[0]
+    ways = [start - origin for start in starts[1:]] + [
+        np.arange(len(origin)) == i for i in objective.size_indices
+    ]
+    axes, lengths, _ = np.linalg.svd(np.transpose(ways), full_matrices=False)
+    axes = axes[:, lengths > 1e-6]
+    # A step of 1 along an axis moves no parameter by more than 1.
+    axes /= np.abs(axes).max(axis=0)
+
+    def blended(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(origin + axes @ weights)
+        return value, gradient @ axes
+
+    inverse = np.linalg.inv(axes.T @ objective.information(origin) @ axes)
+    return origin + axes @ descend(blended, np.zeros(len(inverse)), inverse, objective.rounding, 1.0).theta
