@@ -9,7 +9,7 @@ from scipy import sparse
 import lmte
 from lmte import Model
 from lmte.engines import halves
-from lmte.engines.sparse import batches, cumulants, pairs
+from lmte.engines.sparse import batches, cumulants, pair_table, pairs
 from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
 from support import VALUES, assert_engines_agree, problem_of, somewhere
 
@@ -61,10 +61,13 @@ def two_marks(model, seed, size=40, both=0.3):
     return lmte.simulate([2, 2, 1], model, truth, "two-mark", seed)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("largest", [0, 60])
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("model", [Model(), Model(closed=True), Model(closed=True, both_marks=0.0)])
-def test_the_table_of_pairs_is_the_general_saddlepoint(model, seed, monkeypatch):
+def test_the_table_of_pairs_is_the_general_saddlepoint(model, seed, largest, monkeypatch):
     data = two_marks(Model(closed=model.closed), seed, both=0.0 if model.both_marks == 0 else 0.3)
+    monkeypatch.setattr(pair_table, "_LARGEST_FOR_KERNEL", largest)
+    monkeypatch.setattr(pairs, "_TABLE_FROM", 1000)
     general = problem_of(data, model)
     monkeypatch.setattr(pairs, "_TABLE_FROM", 1)
     tabled, theta = problem_of(data, model), somewhere(general, seed)

@@ -1,4 +1,4 @@
-"""The saddlepoint likelihood of many unlinked histories of two marks.
+"""The saddlepoint likelihood of the unlinked histories of two marks.
 
 The pairs form a table, with a row for each history of the first mark and a column for each of the second;
 row 0 and column 0 are the empty histories. The counts are its margins. Tilting scales its rows and columns,
@@ -9,17 +9,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dpotri
-from scipy.sparse.csgraph import connected_components
 from scipy.special import softmax
 
 from lmte.engines.products import Products
-from lmte.engines.solve import find_saddlepoint, log_normaliser
+from lmte.engines.solve import find_saddlepoint
 from lmte.parallel import in_threads
+from lmte_kernels import small_table
 
+_LARGEST_FOR_KERNEL = 60
 # The rows are shared out in this many pieces, whatever the cores.
 _PIECES = 2
 # Sweeps that only match the margins in turn. They cost next to nothing, and take up most of a change.
@@ -33,49 +35,44 @@ class PairTable:
     """
 
     def __init__(self, pairs: np.ndarray, y: np.ndarray, products: Products, size_slot: int) -> None:
-        self._shape = rows, columns = tuple(pairs.max(axis=0) + 1)
+        self._shape = rows, columns = tuple((pairs.max(axis=0) + 1).tolist())
         self._cells = None if len(pairs) == rows * columns else pairs[:, 0] * columns + pairs[:, 1]
-        self._y, self._products, self._size_slot = y, products, size_slot
-        self._pieces = [slice(rows * i // _PIECES, rows * (i + 1) // _PIECES) for i in range(_PIECES)]
-        self._tilts = np.zeros(columns - 1)
-        self._factor: np.ndarray | None = None
-        self.saddlepoint, self.exponent = np.zeros(len(y)), math.nan
+        self._products, self._size_slot = products, size_slot
+        # Entry 0 of each is N less the rest.
+        self._row_sums, self._column_sums = (np.append(0.0, own) for own in np.split(y, [rows - 1]))
+        self._recorded = self._row_sums.sum(), self._column_sums.sum()
+        self._solve = (_ByKernel if max(rows, columns) <= _LARGEST_FOR_KERNEL else _ByMatrices)(rows, columns)
+        self._log_scales, self.exponent = (np.zeros(rows), np.zeros(columns)), math.nan
+
+    @property
+    def saddlepoint(self) -> np.ndarray:
+        return np.concatenate([own[1:] - own[0] for own in self._log_scales])
 
     def prepare(self, values: np.ndarray) -> None:
         """There is no face to find."""
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
-        size, (first, second) = values[self._size_slot], np.split(self._y, [self._shape[0] - 1])
-        row_sums, column_sums = (np.append(size - own.sum(), own) for own in (first, second))
+        size, row_sums, column_sums = float(values[self._size_slot]), self._row_sums, self._column_sums
+        row_sums[0], column_sums[0] = size - self._recorded[0], size - self._recorded[1]
         table = self._logs(values)
         # Long histories would underflow. Against the first row and column the rest are of a like size.
         column_shift = table[0] - table[0, 0]
         table -= column_shift
         row_shift = table.max(axis=1)
         table -= row_shift[:, None]
-        margins = _Margins(np.exp(table, out=table), row_sums, column_sums, self._pieces)
-        solution = find_saddlepoint(
-            margins.exponent,
-            margins.residual,
-            margins.covariance,
-            margins.swept(self._tilts),
-            self._factor,
-            contraction=0.6,
-        )
-        if solution is None:
+        found = self._solve(np.exp(table, out=table), row_sums, column_sums)
+        if found is None:
             return math.nan
-        self._tilts, _, self._factor = solution
-        log_u, log_v = np.log(margins.u) - row_shift, np.log(margins.v) - column_shift
-        self.saddlepoint = np.concatenate([log_u[1:] - log_u[0], log_v[1:] - log_v[0]])
-        self.exponent = size * math.log(size) - float(row_sums @ log_u + column_sums @ log_v)
-        by_log_pi, by_empty_row = margins.derivatives(solution.factor)
-        by_log_pi = by_log_pi.ravel()
+        log_rows, log_size = np.log(row_sums), math.log(size)
+        log_u, log_v = self._log_scales = log_rows - found.log_masses - row_shift, found.tilts - column_shift
+        self.exponent = size * log_size - float(row_sums @ log_u + column_sums @ log_v)
+        by_log_pi = found.by_log_pi.ravel()
         self._products.pull_back(
             values, by_log_pi if self._cells is None else by_log_pi[self._cells], adjoint
         )
-        adjoint[self._size_slot] += math.log(size) - log_u[0] - log_v[0] + 0.5 / size + by_empty_row
-        eliminated = 0.5 * (np.log(2 * math.pi * row_sums).sum() - math.log(2 * math.pi * size))
-        return self.exponent - log_normaliser(solution.factor) - eliminated
+        adjoint[self._size_slot] += log_size - log_u[0] - log_v[0] + 0.5 / size + found.by_empty_row
+        log_determinant = found.log_determinant + log_rows.sum() - log_size
+        return self.exponent - 0.5 * (log_determinant + (sum(self._shape) - 2) * math.log(2 * math.pi))
 
     def curvatures(self, values: np.ndarray) -> list[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
         """The last saddlepoint, and K'' as a function of the tilts."""
@@ -98,6 +95,50 @@ class PairTable:
         table = np.full(self._shape, -np.inf)
         table.flat[self._cells] = self._products.logs(values)
         return table
+
+
+class _Solution(NamedTuple):
+    tilts: np.ndarray  # of the columns
+    log_masses: np.ndarray  # of the rows, once the columns are tilted
+    log_determinant: float  # of the Schur complement
+    by_log_pi: np.ndarray
+    by_empty_row: float
+
+
+class _ByKernel:
+    def __init__(self, rows: int, columns: int) -> None:
+        shapes: list[Any] = [(rows, columns), (columns, columns), rows, rows, columns, columns, columns]
+        self._room, self._tilts = small_table.Room(*map(np.zeros, shapes)), np.zeros(columns)
+
+    def __call__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> _Solution | None:
+        by_log_pi = np.empty(table.shape)
+        for _ in range(2):
+            found = small_table.solve_table(table, row_sums, column_sums, self._tilts, self._room, by_log_pi)
+            if math.isfinite(found[0]):
+                return _Solution(self._tilts, self._room.log_masses, found[0], by_log_pi, found[1])
+            self._tilts[:] = 0.0
+        return None
+
+
+class _ByMatrices:
+    def __init__(self, rows: int, columns: int) -> None:
+        self._pieces = [slice(rows * i // _PIECES, rows * (i + 1) // _PIECES) for i in range(_PIECES)]
+        self._tilts = np.zeros(columns - 1)
+        self._factor: np.ndarray | None = None
+
+    def __call__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> _Solution | None:
+        margins = _Margins(table, row_sums, column_sums, self._pieces)
+        start = margins.swept(self._tilts)
+        found = find_saddlepoint(
+            margins.exponent, margins.residual, margins.covariance, start, self._factor, 0.6
+        )
+        if found is None:
+            return None
+        self._tilts, _, self._factor = found
+        log_masses, log_determinant = np.log(row_sums / margins.u), 2 * np.log(found.factor.diagonal()).sum()
+        return _Solution(
+            np.append(0.0, found.s), log_masses, log_determinant, *margins.derivatives(found.factor)
+        )
 
 
 class _Margins:
@@ -184,6 +225,8 @@ def dimensions_lost_in_table(pairs: np.ndarray, animals: np.ndarray) -> int:
     Another table with those margins can use a cell only if its row and column lie on a cycle that adds to
     cells and takes from those in use. Each set of such rows and columns has a total of its own.
     """
+    from scipy.sparse.csgraph import connected_components
+
     rows, used = pairs[:, 0].max() + 1, animals > 0
     row, column = pairs[:, 0], rows + pairs[:, 1]
     tails, heads = np.append(row, column[used]), np.append(column, row[used])
