@@ -1,11 +1,13 @@
-"""The benchmark's cases. `python bench/cases.py NAME [ARGUMENT ...]` runs one and prints its JSON."""
+"""The benchmark's cases. `python bench/cases.py NAME [ARGUMENT ...]` runs one and prints its JSON.
+
+They use the public interface alone, so that they run on any commit that has their models.
+"""
 
 from __future__ import annotations
 
 import json
 import os
 import resource
-import statistics
 import sys
 import time
 import warnings
@@ -18,11 +20,10 @@ import numpy as np
 from processes import Result
 
 import lmte
-from lmte.fitting.problem import Problem
-from lmte.fitting.starts import starting_points
-from lmte.observation.plan import make_plan
 
 PAPER = {"N": 5000, "phi": 0.9, "p": 0.4, "alpha": 0.2, "beta": 0.7}
+# Every commit understands this penalty in the same way.
+PENALTY = 2.5
 MANTELLA = [3, 3, 3, 4, 4, 4]
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "tmb-paper-design.json"
 
@@ -30,24 +31,21 @@ REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "tmb-paper-desig
 def timed(
     work: Callable[[], Any], repeats: int = 1, warm_up: Callable[[], Any] | None = None
 ) -> tuple[Result, Any]:
-    """The median time. The warm-up loads or compiles the kernels, and is reported apart."""
+    """The median times, by the clock and of the processors. The warm-up loads or compiles the kernels."""
     start = time.perf_counter()
     (warm_up or work)()
     warm_up_seconds, times = time.perf_counter() - start, []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start, used = time.perf_counter(), time.process_time()
         outcome = work()
-        times.append(time.perf_counter() - start)
-    return {
-        "seconds": statistics.median(times),
-        "warm_up_seconds": warm_up_seconds,
-        "repeats": repeats,
-    }, outcome
+        times.append((time.perf_counter() - start, time.process_time() - used))
+    seconds, cpu_seconds = np.median(times, axis=0).tolist()
+    return {"seconds": seconds, "cpu_seconds": cpu_seconds, "warm_up_seconds": warm_up_seconds}, outcome
 
 
 def timed_fit(data: Any, model: Any = None, repeats: int = 1, small: Any = None, **options: Any) -> Result:
     def work(data: Any = data) -> lmte.Fit:
-        fit = lmte.fit(data, model, **options)
+        fit = lmte.fit(data, model, **{"penalty": PENALTY} | options)
         fit.estimates  # noqa: B018 (the table is built on demand, and belongs in the time)
         return fit
 
@@ -62,7 +60,7 @@ def counts(occasions: list[int], size: int = 5000, kind: str = "batch") -> Any:
 def paper_design() -> Result:
     reference = json.loads(REFERENCE.read_text())
     return timed_fit(
-        lmte.BatchCounts.from_vector(reference["y"], reference["occasions"]), repeats=21, starts=1
+        lmte.BatchCounts.from_vector(reference["y"], reference["occasions"]), repeats=101, starts=1
     )
 
 
@@ -72,7 +70,7 @@ def mantella_design() -> Result:
 
 def six_models() -> Result:
     data = counts(MANTELLA)
-    result, table = timed(lambda: lmte.compare(data).table, 3)
+    result, table = timed(lambda: lmte.compare(data, penalty=PENALTY).table, 3)
     return result | {"converged": bool(table["converged"].all())}
 
 
@@ -87,27 +85,24 @@ def at_the_limit(kind: str) -> Result:
 
 def in_turn(small: Callable[[], Any], large: Callable[[], Any], repeats: int) -> Result:
     """The two alternate, so that a change in the machine's speed does not enter their ratio."""
-    times = np.array([[timed(work)[0]["seconds"] for work in (small, large)] for _ in range(repeats)])
-    return dict(zip(("small_seconds", "seconds"), np.median(times, axis=0).tolist()))
+    small()
+    times = [[timed(work, warm_up=lambda: None)[0] for work in (small, large)] for _ in range(repeats)]
+    medians = np.median(
+        [[own["seconds"], other["seconds"], other["cpu_seconds"]] for own, other in times], axis=0
+    )
+    return dict(zip(("small_seconds", "seconds", "cpu_seconds"), medians.tolist()))
 
 
 def more_animals(periods: int, each: int) -> Result:
     data = [counts([each] * periods, size) for size in (5000, 5_000_000)]
-    small, large = (partial(lmte.fit, own, starts=1) for own in data)
+    small, large = (partial(lmte.fit, own, penalty=PENALTY, starts=1) for own in data)
     return in_turn(small, large, 7) | {"converged": small().converged and large().converged}
 
 
 def more_periods() -> Result:
-    """One likelihood and gradient, from the saddlepoint of a point as far away as an early step of a fit."""
-
-    def evaluation(data: Any) -> Callable[[], Any]:
-        problem = Problem(data, make_plan(data, lmte.Model(), "auto", "auto", False), 2.5)
-        start, generator = next(starting_points(problem)), np.random.default_rng(1)
-        return lambda: problem(start + 0.05 * generator.normal(size=len(start)))
-
-    small, large = (counts([5] * periods, 1000 * periods) for periods in (20, 64))
-    growth = len(large.to_vector()) / len(small.to_vector())
-    return in_turn(evaluation(small), evaluation(large), 101) | {"counts_ratio": growth}
+    data = [counts([5] * periods, 1000 * periods) for periods in (20, 64)]
+    small, large = (partial(lmte.fit, own, penalty=PENALTY, starts=1) for own in data)
+    return in_turn(small, large, 3) | {"counts_ratio": len(data[1].to_vector()) / len(data[0].to_vector())}
 
 
 def enumeration(periods: int) -> Result:
@@ -124,7 +119,7 @@ def histories(animals: int) -> Result:
     data = counts([5] * 20, round(animals * 1.02), "histories")
 
     def work(matrix: Any = data.matrix) -> lmte.Fit:
-        return lmte.fit(lmte.Histories(matrix, data.design))
+        return lmte.fit(lmte.Histories(matrix, data.design), penalty=PENALTY)
 
     result, fit = timed(work, 1, lambda: lmte.fit(counts([2] * 5, 200, "histories")))
     return result | {"converged": fit.converged, "animals": data.n_marked}
@@ -138,6 +133,46 @@ def latent_identity(kind: str, size: int, linked: float = 0.0, closed: bool = Fa
         for occasions, n in (([3] * 6, size), ([2] * 3, 60))
     )
     return timed_fit(data, model, small=small)
+
+
+def classes(occasions: list[int], size: int) -> Result:
+    model, truth = lmte.Model(mixtures=2, p="~ time + mixture"), PAPER | {"share": 0.3, "p": [0.6, 0.25]}
+    data, small = (
+        lmte.simulate(own, lmte.Model(mixtures=2, p="~ mixture"), truth | {"N": size})
+        for own in (occasions, [2] * 4)
+    )
+    return timed_fit(data, model, small=small, penalty="auto")
+
+
+def marks(fault: str, occasions: list[int], size: int) -> Result:
+    """Batch marks that are lost, at a known rate, or misread."""
+    model = lmte.Model(retention=0.9) if fault == "lost" else lmte.Model(misidentification=True)
+    truth = PAPER | {"N": size, "accuracy": 0.95}
+    data, small = (lmte.simulate(own, model, truth) for own in (occasions, [2] * 4))
+    return timed_fit(data, model, small=small, penalty="auto")
+
+
+def mosquitoes() -> Result:
+    """Sixty days, and a release of 30,000 every tenth. Nothing that is caught is released."""
+    protocol = lmte.Protocol("none", introduced=dict.fromkeys(range(1, 60, 10), 30_000), removal=True)
+    model = lmte.Model("none", phi="constant", gamma="constant")
+    data = lmte.simulate([1] * 60, model, {"N": 200_000, "phi": 0.8, "p": 0.01}, protocol=protocol)
+    return timed_fit(data, model, 3, penalty="auto")
+
+
+def covariate() -> Result:
+    model = lmte.Model("none", phi="~ x", p="~ x")
+    truth = {"phi": 0.8, "p": 0.4, "x": "normal(10, 2)", "phi: x": -0.2, "p: x": 0.2}
+    data, small = (lmte.simulate([1] * 20, model, truth | {"N": n}, "histories") for n in (27_500, 500))
+    return timed_fit(data, model, small=small, penalty="auto", conditional=True)
+
+
+def paper_study() -> Result:
+    """On all the cores. The processors' time leaves out the workers', and so is not given."""
+    import paper
+
+    result, _ = timed(lambda: paper.run(paper.PUBLISHED_REPLICATES), warm_up=lambda: paper.run(4))
+    return {key: result[key] for key in ("seconds", "warm_up_seconds")}
 
 
 def public_data(name: str, **reading: Any) -> Any:
@@ -188,4 +223,4 @@ def peak_megabytes() -> float:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lmte.LmteWarning)
     measured = globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))
-    print(json.dumps(measured | {"peak_mb": peak_megabytes()}))
+    print(json.dumps(measured | {"peak_mb": peak_megabytes(), "source": str(Path(lmte.__file__).parents[1])}))

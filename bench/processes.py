@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import compileall
+import io
 import json
 import os
 import shutil
@@ -9,26 +11,64 @@ import subprocess
 import sys
 import tempfile
 import time
+import zipfile
 from pathlib import Path
 from typing import Any
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
+CHECKOUT = HERE.parent
 Result = dict[str, Any]
 
 
+class Failed(SystemExit):
+    """A process ended with an error."""
+
+
 def _last_json(command: list[str], environment: dict[str, str] | None = None) -> Result:
-    start = time.perf_counter()
+    start, used = time.perf_counter(), sum(os.times()[2:4])
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | (environment or {}))
     if done.returncode:
-        raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr[-3000:]}")
-    return json.loads(done.stdout.splitlines()[-1]) | {"process_seconds": time.perf_counter() - start}
+        raise Failed(f"{' '.join(command)} failed:\n{done.stderr[-3000:]}")
+    whole = {
+        "process_seconds": time.perf_counter() - start,
+        "process_cpu_seconds": sum(os.times()[2:4]) - used,
+    }
+    return json.loads(done.stdout.splitlines()[-1]) | whole
 
 
-def run_case(name: str, *arguments: Any, environment: dict[str, str] | None = None) -> Result:
-    print(f"running {name} {' '.join(map(str, arguments))}", file=sys.stderr)
-    return _last_json(
-        [sys.executable, str(HERE / "cases.py"), name, *map(json.dumps, arguments)], environment
+def source_of(commit: str | None) -> Path:
+    """The checkout, or a copy of a commit in build/, with its bytecode written as an installation's is."""
+    source = CHECKOUT
+    if commit is not None:
+        git = ["git", "-C", str(CHECKOUT)]
+        named = subprocess.run(
+            [*git, "rev-parse", "--verify", "--quiet", f"{commit}^{{commit}}"], capture_output=True
+        )
+        if named.returncode:
+            raise SystemExit(f"{commit} is not a commit of this repository. See git log.")
+        source = CHECKOUT / "build" / "commits" / named.stdout.decode().strip()
+        if not source.exists():
+            archive = subprocess.check_output(
+                [*git, "archive", "--format=zip", source.name, "lmte", "kernels"]
+            )
+            zipfile.ZipFile(io.BytesIO(archive)).extractall(source)
+    for folder in ("lmte", "kernels"):
+        compileall.compile_dir(source / folder, quiet=1)
+    return source
+
+
+def run_case(name: str, *arguments: Any, source: Path = CHECKOUT, **environment: str) -> Result:
+    print(f"running {name} {' '.join(map(str, arguments))} in {source.name[:12]}", file=sys.stderr)
+    path = os.pathsep.join(map(str, (source, source / "kernels")))
+    result = _last_json(
+        [sys.executable, str(HERE / "cases.py"), name, *map(json.dumps, arguments)],
+        environment | {"PYTHONPATH": path},
     )
+    if Path(result.pop("source", source)) != source:
+        raise SystemExit(
+            f"The case imported another lmte than that in {source}. Uninstall it, or use a new environment."
+        )
+    return result
 
 
 def run_baseline(occasions: list[int], y: list[int], start: dict[str, float]) -> Result:
@@ -37,7 +77,7 @@ def run_baseline(occasions: list[int], y: list[int], start: dict[str, float]) ->
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         return {"skipped": "R with TMB and jsonlite is not installed"}
     print(f"running the TMB baseline on {occasions}", file=sys.stderr)
-    build = HERE.parent / "build" / "baseline"
+    build = CHECKOUT / "build" / "baseline"
     build.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder) / "case.json"
@@ -49,8 +89,8 @@ def run_baseline(occasions: list[int], y: list[int], start: dict[str, float]) ->
 def disagreement(name: str, first: Result, second: Result, tolerance: float) -> list[str]:
     """Times are comparable only between fits that reach the same optimum."""
     if (
-        "skipped" in first
-        or "skipped" in second
+        "objective" not in first
+        or "objective" not in second
         or abs(first["objective"] - second["objective"]) <= tolerance
     ):
         return []

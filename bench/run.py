@@ -12,101 +12,123 @@ import platform
 import statistics
 import tempfile
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from cases import PAPER, REFERENCE
-from processes import Result, disagreement, markdown, run_baseline, run_case
-
-PUBLISHED_SECONDS = 29.0  # the authors' template on the paper design, measured on another machine
+from cases import MANTELLA, PAPER, REFERENCE
+from processes import Failed, Result, disagreement, markdown, run_baseline, run_case, source_of
 
 
-def measure(quick: bool) -> tuple[list[Result], list[str]]:
-    rows: list[Result] = []
+class Row(NamedTuple):
+    label: str
+    target: str  # "times faster" is than 6b39bf3
+    case: tuple[Any, ...]  # a function of cases.py, and its arguments
+    slow: bool = False  # it takes a minute or more at 6b39bf3
 
-    def add(case: str, target: str, result: Result, note: str = "") -> Result:
-        rows.append({"case": case, "target": target, "note": result.get("skipped", note)} | result)
-        return rows[-1]
 
-    def ratio(row: Result, other: Result, words: str) -> None:
-        if "seconds" in row and "seconds" in other:
-            row["ratio"] = row["seconds"] / other["seconds"]
-            row["note"] = f"{row['ratio']:.{0 if row['ratio'] > 30 else 1}f} {words}"
+OWN, BASELINE = "paper design, one start", "paper design, our TMB baseline"
+LONG = [5] * 20
+ROWS = [
+    Row(OWN, "4 times faster", ("paper_design",)),
+    Row(BASELINE, "1,000 times lmte's", ("baseline",)),
+    Row("the paper's whole simulation study", "3 times faster", ("paper_study",)),
+    Row("mantella design", "0.5 s", ("mantella_design",)),
+    Row("mantella design, six models", "3 s", ("six_models",)),
+    Row("mantella design, one start", "", ("one_start", 0, 0, 5000, "recursive", 5)),
+    Row(
+        "mantella design, one start, sparse engine",
+        "8 times faster, 1 GB",
+        ("one_start", 0, 0, 5000, "sparse"),
+        True,
+    ),
+    Row("pi and A for 3,805,464 histories", "5 s", ("enumeration", 6)),
+    Row("20 periods of 5, one start", "2 s", ("one_start", 20, 5, 20_000, "recursive", 3)),
+    Row("40 periods of 5, one start", "15 s, 500 MB", ("one_start", 40, 5, 50_000)),
+    Row("64 periods of 5, one start", "15 times 20 periods'", ("more_periods",)),
+    Row("80 periods of 5, one start", "10 times faster", ("one_start", 80, 5, 80_000)),
+    Row("200 periods of 5, one start", "12 times faster, 1 GB", ("at_the_limit", "batch"), True),
+    Row(
+        "200 periods of 5 as histories, one start",
+        "5 times faster, 1 GB",
+        ("at_the_limit", "histories"),
+        True,
+    ),
+    Row("paper design, N = 5,000,000, one start", "2 times N = 5,000's", ("more_animals", 6, 2)),
+    Row("20 periods of 5, N = 5,000,000, one start", "2 times N = 5,000's", ("more_animals", 20, 5)),
+    Row("100,000 histories of 100 occasions", "30 s, 1 GB", ("histories", 100_000)),
+    Row("misidentification", "30 s, 2 GB", ("latent_identity", "histories", 1000)),
+    Row("two marks never linked", "30 s, 2 GB", ("latent_identity", "two-mark", 1000, 0.0)),
+    Row("two marks sometimes linked", "30 s, 2 GB", ("latent_identity", "two-mark", 1000, 0.5)),
+    Row(
+        "two marks never linked, closed",
+        "10 times faster",
+        ("latent_identity", "two-mark", 1000, 0.0, True),
+        True,
+    ),
+    Row("two classes, mantella design", "0.3 s", ("classes", MANTELLA, 5000)),
+    Row("two classes, 20 periods of 5", "3 s", ("classes", LONG, 20_000)),
+    Row("a covariate of 20,000 animals on 20 occasions", "2 s, 500 MB", ("covariate",)),
+    Row("lost marks, mantella design", "2 s", ("marks", "lost", MANTELLA, 5000)),
+    Row("lost marks, 20 periods of 5", "30 s", ("marks", "lost", LONG, 20_000)),
+    Row("misread marks, mantella design", "2 s", ("marks", "misread", MANTELLA, 5000)),
+    Row("misread marks, 20 periods of 5", "30 s", ("marks", "misread", LONG, 20_000)),
+    Row("mosquitoes, 60 days", "1 s", ("mosquitoes",)),
+    Row("bobcat", "1 s", ("bobcat",)),
+    Row("weather loach, exact, constant p", "0.078 s", ("loach", "constant")),
+    Row("weather loach, exact, p by time", "1.3 s", ("loach", "time")),
+    Row("mantella totals, one exact likelihood", "10 s", ("exact_mantella",)),
+    Row("the README's command, first run", "no slower", ("command", "first")),
+    Row("the README's command, later runs", "1.5 times faster", ("command", "later")),
+]
+QUICK = [
+    ROWS[0],
+    ROWS[3],
+    Row("4 periods of 2, one start", "", ("one_start", 4, 2, 5000, "recursive", 5)),
+    Row("4 periods of 2, one start, sparse engine", "", ("one_start", 4, 2, 5000, "sparse")),
+    Row("pi and A for four periods", "", ("enumeration", 4)),
+]
 
-    reference = json.loads(REFERENCE.read_text())
-    own = add("paper design, one start", "0.029 s", run_case("paper_design"))
-    own["note"] = f"1/{PUBLISHED_SECONDS / own['seconds']:.0f} of the published {PUBLISHED_SECONDS:g} s"
-    tmb = (
-        {"skipped": "not in quick mode"}
-        if quick
-        else run_baseline(reference["occasions"], reference["y"], PAPER)
-    )
-    ratio(add("paper design, our TMB baseline", "", tmb), own, "times lmte's")
-    problems = disagreement("published template", own, reference, 0.01) + disagreement(
-        "baseline", own, tmb, 0.01
-    )
 
-    add("mantella design, default starts", "0.5 s", run_case("mantella_design"))
-    design, name = ((4, 2), "4 periods of 2") if quick else ((0, 0), "mantella design")
-    recursive = add(f"{name}, one start", "", run_case("one_start", *design, 5000, "recursive", 5))
-    sparse = add(
-        f"{name}, one start, sparse engine", "180 s, 3 GB", run_case("one_start", *design, 5000, "sparse")
-    )
-    problems += disagreement("engines", recursive, sparse, 1e-6)
-    enumerated = run_case("enumeration", 4 if quick else 6)
-    add(f"pi and A for {enumerated['histories']:,} histories", "5 s", enumerated)
-    if not quick:
-        add("mantella design, six models", "3 s", run_case("six_models"))
-        add(
-            "20 periods of 5, N = 20,000, one start",
-            "2 s",
-            run_case("one_start", 20, 5, 20_000, "recursive", 3),
-        )
-        add("40 periods of 5, N = 50,000, one start", "15 s, 500 MB", run_case("one_start", 40, 5, 50_000))
-        long = add("likelihood and gradient, 64 periods of 5", "15 times", run_case("more_periods"))
-        words = f"times 20 periods', for {long['counts_ratio']:.1f} times the counts"
-        ratio(long, {"seconds": long["small_seconds"]}, words)
-        for periods, each, name in ((6, 2, "paper design"), (20, 5, "20 periods of 5")):
-            many = add(
-                f"{name}, N = 5,000,000, one start", "2 times", run_case("more_animals", periods, each)
-            )
-            ratio(many, {"seconds": many["small_seconds"]}, "times that for N = 5,000")
-        animals = run_case("histories", 100_000)
-        add(f"{animals['animals']:,} histories of 100 occasions", "30 s, 1 GB", animals)
-        add(
-            "misidentification, N = 1,000, 6 periods of 3",
-            "30 s, 2 GB",
-            run_case("latent_identity", "histories", 1000),
-        )
-        for linked, words in ((0.0, "never"), (0.5, "sometimes")):
-            add(
-                f"two marks {words} linked, the same",
-                "30 s, 2 GB",
-                run_case("latent_identity", "two-mark", 1000, linked),
-            )
-        add(
-            "two marks never linked, the same but closed",
-            "30 s, 2 GB",
-            run_case("latent_identity", "two-mark", 1000, 0.0, True),
-        )
-        add("bobcat", "1 s", run_case("bobcat"))
-        add("weather loach, exact, constant p", "0.078 s", run_case("loach", "constant"))
-        add("weather loach, exact, p by time", "1.3 s", run_case("loach", "time"))
-        add("mantella totals, one exact likelihood", "10 s", run_case("exact_mantella"))
-        with tempfile.TemporaryDirectory() as empty:
-            first, *later = (run_case("command", environment={"NUMBA_CACHE_DIR": empty}) for _ in range(4))
-        add(
-            "lmte compare --example mantella, first run",
-            "30 s",
-            first | {"seconds": first["process_seconds"]},
-            "compiles",
-        )
-        add(
-            "the same, later runs",
-            "4 s",
-            later[0] | {"seconds": statistics.median(run["process_seconds"] for run in later)},
-        )
-    return rows, problems + [
-        f"{row['case']}: did not converge" for row in rows if row.get("converged") is False
-    ]
+def time_case(case: tuple[Any, ...], source: Path) -> Result:
+    if case[0] == "baseline":
+        reference = json.loads(REFERENCE.read_text())
+        return run_baseline(reference["occasions"], reference["y"], PAPER)
+    if case[0] != "command":
+        return run_case(*case, source=source)
+    with tempfile.TemporaryDirectory() as empty:
+        if case[1] == "first":
+            runs = [run_case("command", source=source, NUMBA_CACHE_DIR=empty)]
+        else:
+            runs = [run_case("command", source=source) for _ in range(6)][1:]
+    keys = "seconds", "cpu_seconds"
+    return runs[0] | {key: statistics.median(run[f"process_{key}"] for run in runs) for key in keys}
+
+
+def measure(rows: list[Row], commit: str | None, patient: bool) -> list[Result]:
+    """Each case of the other commit runs straight after the checkout's, so that both meet the same load."""
+    checkout, other, results = source_of(None), commit and source_of(commit), []
+    for row in rows:
+        results.append({"case": row.label, "target": row.target} | time_case(row.case, checkout))
+        if other and row.label != BASELINE and (patient or not row.slow):
+            try:
+                results[-1]["other"] = time_case(row.case, other)
+            except Failed as error:
+                # As a rule the commit does not have the model yet.
+                results[-1]["other"] = {"skipped": str(error).strip().splitlines()[-1]}
+    named = {result["case"]: result for result in results}
+    if OWN in named and "seconds" in named.get(BASELINE, {}):
+        named[BASELINE]["small_seconds"] = named[OWN]["seconds"]
+    return results
+
+
+def problems_in(results: list[Result]) -> list[str]:
+    named = {result["case"]: result for result in results}
+    problems = disagreement("published template", named.get(OWN, {}), json.loads(REFERENCE.read_text()), 0.01)
+    problems += disagreement("baseline", named.get(OWN, {}), named.get(BASELINE, {}), 0.01)
+    for label, result in named.items():
+        problems += disagreement(f"{label}, against the other commit", result, result.get("other", {}), 1e-5)
+        problems += disagreement("engines", result, named.get(f"{label}, sparse engine", {}), 1e-6)
+        problems += [f"{label}: did not converge"] * (result.get("converged") is False)
+    return problems
 
 
 def hardware() -> str:
@@ -126,38 +148,44 @@ def hardware() -> str:
     )
 
 
-def table(rows: list[Result]) -> str:
-    forms = {"seconds": ".3g", "peak_mb": ".0f", "warm_up_seconds": ".1f"}
-    cells = [
-        [
-            row["case"],
-            row["target"],
-            *(format(row[key], form) if key in row else "" for key, form in forms.items()),
-            row["note"],
-        ]
-        for row in rows
-    ]
-    return markdown(["case", "target", "seconds", "peak MB", "warm-up seconds", "note"], cells)
+def table(results: list[Result], commit: str | None) -> str:
+    def cell(result: Result, key: str, form: str = ".3g") -> str:
+        return format(result[key], form) if key in result else ""
+
+    def ratio(result: Result, key: str, other: Result, other_key: str = "seconds") -> str:
+        return f"{result[key] / other[other_key]:,.1f}" if key in result and other_key in other else ""
+
+    header, rows = ["case", "target", "seconds", "CPU seconds", "peak MB", "note"], []
+    for own in results:
+        growth = ratio(own, "seconds", own, "small_seconds")
+        rows.append([own["case"], own["target"], cell(own, "seconds"), cell(own, "cpu_seconds")])
+        rows[-1] += [cell(own, "peak_mb", ".0f"), own.get("skipped", growth and f"{growth} times")]
+        if commit:
+            other = own.get("other", {})
+            rows[-1] += [cell(other, "seconds"), cell(other, "peak_mb", ".0f"), ratio(other, "seconds", own)]
+    return markdown(header + [f"seconds at {commit}", "its peak MB", "times faster"] * bool(commit), rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few small cases")
+    parser.add_argument("--only", nargs="+", metavar="WORDS", help="the cases whose names hold any of these")
+    parser.add_argument("--against", metavar="COMMIT", help="time this commit too, and give the ratios")
+    parser.add_argument(
+        "--brief", action="store_true", help="leave out the other commit's four slowest cases"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     options = parser.parse_args()
-    rows, problems = measure(options.quick)
+    chosen = [
+        row for row in (QUICK if options.quick else ROWS) if any(w in row.label for w in options.only or [""])
+    ]
+    if not chosen:
+        parser.error("no case has those words in its name")
+    results = measure(chosen, options.against, not options.brief)
+    problems = problems_in(results)
     if options.json:
-        print(json.dumps({"hardware": hardware(), "cases": rows, "problems": problems}, indent=1))
+        print(json.dumps({"hardware": hardware(), "cases": results, "problems": problems}, indent=1))
     else:
-        print(
-            "\n".join(
-                [
-                    hardware(),
-                    "",
-                    table(rows),
-                    "",
-                    *(problems or ["All compared fits reach the same objective."]),
-                ]
-            )
-        )
+        verdict = "\n".join(problems or ["All compared fits reach the same objective."])
+        print(hardware(), table(results, options.against), verdict, sep="\n\n")
     raise SystemExit(bool(problems))
