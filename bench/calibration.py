@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 from calibration_cells import CELLS, Cell
 from processes import markdown
+from protocol_cells import PROTOCOL_CELLS
 
 import lmte
 from lmte.data import kind_of, samples_of
@@ -44,7 +45,7 @@ class Stopwatch(Executor):
 
 
 def expected_recaptures(cell: Cell) -> float:
-    studies = (lmte.simulate(cell.design, cell.model, cell.truth, cell.kind, seed) for seed in range(40))
+    studies = (lmte.simulate(*cell[1:5], seed, protocol=cell.options.get("protocol")) for seed in range(40))
     return (
         sum(KINDS[kind_of(data)].tally(own).recaptured.sum() for data in studies for own in samples_of(data))
         / 40
@@ -181,7 +182,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--every-cell", action="store_true", help="not only the worst")
     options = parser.parse_args()
-    cells = [cell for cell in CELLS if re.search(options.only, cell.name)]
+    cells = [cell for cell in CELLS + PROTOCOL_CELLS if re.search(options.only, cell.name)]
     if not cells:
         parser.error(f"no cell's name matches {options.only!r}")
     if options.resume:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lmte.cli import further
+from lmte.cli.protocols import add_protocol_options, confusable_from
 from lmte.cli.reading import data_options
 from lmte.cli.values import assignments, value_of
 from lmte.data import Design
@@ -74,6 +75,8 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, **style)
         (_simulation_options if name in ("simulate", "study") else data_options)(command, name)
         _design_options(command)
+        if name != "assumptions":
+            add_protocol_options(command, name)
         if name not in ("check", "assumptions"):
             _model_options(command, name)
         if name in ("fit", "compare", "study"):
@@ -154,6 +157,12 @@ def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
     for switch, meaning in SWITCHES.items():
         group.add_argument(f"--{switch.replace('_', '-')}", action="store_const", const=True, help=meaning)
     group.add_argument(
+        "--confusable",
+        action="append",
+        metavar="MARK=MARK",
+        help="batch marks that can be taken for each other; pink:red for one way; may be repeated",
+    )
+    group.add_argument(
         "--fix",
         action="append",
         metavar="NAME=VALUE",
@@ -229,6 +238,7 @@ def design_from(options: argparse.Namespace) -> Design:
 
 def model_arguments(options: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in ("emigration", *FAMILIES, *STRUCTURE, *SWITCHES)}
+    given["confusable"] = options.confusable and confusable_from(options.confusable)
     given["fixed"] = {name: value_of(value) for name, value in assignments(options.fix, "--fix")} or None
     return {name: value for name, value in given.items() if value is not None}
 
@@ -239,6 +249,8 @@ def listed_model(text: str, shared: dict[str, Any]) -> Model:
         name, assigned, value = (piece.strip() for piece in part.partition("="))
         if name in EMIGRATION and not assigned:
             changes["emigration"] = name
+        elif name == "confusable":
+            changes[name] = confusable_from(value.split(","))
         elif "[" in name or name == "N":
             changes["fixed"] = changes.get("fixed", shared.get("fixed", {})) | {name: value_of(value)}
         else:

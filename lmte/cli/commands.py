@@ -12,6 +12,7 @@ import pandas as pd
 import lmte
 from lmte.cli import arguments, further
 from lmte.cli.console import show
+from lmte.cli.protocols import protocols_from
 from lmte.cli.reading import reading_arguments
 from lmte.cli.values import records
 from lmte.data import Data, calendar_of, kind_of
@@ -21,6 +22,7 @@ from lmte.inference.compare import long_enough, paper_models
 from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
 from lmte.output.further import assumptions_section
+from lmte.output.protocol import protocol_chart
 from lmte.output.report import Extras, write_report
 from lmte.output.saving import plain
 from lmte.output.spreadsheet import csv_text
@@ -47,6 +49,7 @@ def check(options: Namespace) -> int:
         text.facts_text(describe.data_facts(data)),
         *text.bullets("Understood", notes.lines),
         *text.bullets("Assumed: please check", notes.assumptions),
+        *filter(None, [protocol_chart(data)]),
     ]
     show("\n\n".join([*parts, shown + more]))
     return 0
@@ -127,7 +130,9 @@ def _models(options: Namespace, data: Data) -> list[lmte.Model]:
 
 
 def simulate(options: Namespace) -> int:
-    data = lmte.simulate(*_scenario(options), options.kind, options.seed)
+    protocol = protocols_from(options)
+    assert isinstance(protocol, lmte.Protocol)
+    data = lmte.simulate(*_scenario(options), options.kind, options.seed, protocol=protocol)
     table = data.to_frame()
     if "ch" in table:
         # A column for each occasion carries the design, and has no leading zeros for a spreadsheet to drop.
@@ -161,6 +166,7 @@ def study(options: Namespace) -> int:
         options.replicates,
         models,
         options.seed,
+        protocol=protocols_from(options),
         **running,
         **arguments.fit_arguments(options),
     )
@@ -212,6 +218,7 @@ def _data_json(data: Data, notes: Notes) -> dict[str, Any]:
         "kind": kind_of(data),
         "n_marked": data.n_marked,
         "design": encode_design(data.design),
+        "protocol": describe.data_facts(data).get("Protocol"),
         "columns": notes.roles,
         "notes": notes.lines,
         "assumptions": notes.assumptions,

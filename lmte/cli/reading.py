@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
+from lmte.cli.protocols import handling_from
 from lmte.cli.values import assignments
 from lmte.errors import DataError
 from lmte.readers.dispatch import KINDS as FILE_KINDS
@@ -76,4 +77,4 @@ def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
         if role in columns:
             raise DataError(f"--column names {role} twice. Give each role one column.")
         columns[role] = None if name.strip().lower() in ("", "none") else name.strip()
-    return {name: getattr(options, name) for name in names} | {"columns": columns}
+    return {name: getattr(options, name) for name in names} | {"columns": columns} | handling_from(options)

@@ -25,6 +25,7 @@ from lmte.fitting.optimise import Optimum
 from lmte.fitting.penalty_shift import penalty_shifts
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import Details, Diagnosis, FitRecord, Note, Settings
+from lmte.fitting.releases import releases
 from lmte.fitting.size_limits import Limits, SizeLimits, whole_lower
 from lmte.fitting.tables import Table, floors, wald_table
 from lmte.model.free import Quantity
@@ -71,6 +72,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
     uncertainty = Uncertainty(problem, theta, optimum.hessian)
     estimates, verdicts, typical = uncertainty.table(problem.quantities)
     abundance, of_abundance, _ = uncertainty.table(periods)
+    introduced, of_introduced, _ = uncertainty.table(releases(problem, periods))
     failure, redundant = optimum.failure, uncertainty.null.shape[1]
     if any(limits.runs_off for limits in uncertainty.limits.values()):
         failure = "N runs off toward infinity"
@@ -86,6 +88,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         notes += [on_shift(*shifts.notable, settings.penalty == "auto")] if shifts.notable[0] else []
     diagnosis, penalised = diagnose(estimates, verdicts, typical, shift), settings.penalty is not None
     unknown = [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag]
+    unknown += [name for name, flag in zip(introduced.names, of_introduced.confounded) if flag]
     notes += on_sizes(estimates, diagnosis, penalised)
     notes += on_estimability(estimates, diagnosis, redundant, penalised, unknown)
     notes += cautions(problem, theta, estimates, abundance) if isinstance(problem, Problem) else ()
@@ -106,6 +109,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
             notes=in_order(notes),
             theta=theta,
             hessian=optimum.hessian,
+            releases=introduced if introduced.names else None,
         ),
         test_of_fit=test,
     )

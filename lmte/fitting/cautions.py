@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from lmte.data import samples_of
+from lmte.data.batch import ledger_of
 from lmte.fitting.centring import recaptures_in
 from lmte.fitting.heterogeneity import heterogeneity_notes
 from lmte.fitting.notes import listed
@@ -54,7 +55,7 @@ def _on_thin_data(problem: Problem, lower: float, upper: float) -> Iterator[Note
     tallies = [problem.plan.kind.tally(sample) for sample in samples_of(problem.data)]
     recaptures = recaptures_in(tallies)
     # A study that releases nothing has no recaptures, and needs none.
-    released = any(tally.marked[:-1].any() for tally in tallies)
+    released = any(ledger_of(tally).joining[:, :-1].any() for tally in tallies)
     if released and recaptures < _FEW_RECAPTURES:
         cause = f"rests on {recaptures or 'no'} recapture{'s' * (recaptures != 1)}"
     elif _WIDE * lower < upper < np.inf:

@@ -19,6 +19,7 @@ from lmte.fitting.tables import COLUMNS, Table
 from lmte.model.families import family_of
 from lmte.model.spec import Model
 
+RELEASES = ("introduced", "ratio")
 MOSTLY_PENALTY = 0.5
 NOTABLE_SHIFT = 0.5  # standard errors
 
@@ -61,6 +62,7 @@ class Details:
     notes: tuple[Note, ...]
     theta: np.ndarray
     hessian: np.ndarray
+    releases: Table | None = None  # where there are introduced animals as well as wild ones
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -91,8 +93,14 @@ class FitRecord:
 
     @property
     def abundance(self) -> pd.DataFrame:
-        """The expected animals available in the study area, and alive anywhere, by period."""
-        return abundance_frame(widened(self._details.abundance, self.c_hat), self.data)
+        """The expected animals available in the study area, and alive anywhere, by period.
+
+        Those are wild. Any `introduced` animals that are available stand beside them, with their `ratio`.
+        """
+        table = abundance_frame(widened(self._details.abundance, self.c_hat), self.data)
+        if self._details.releases is None:
+            return table
+        return table.join(abundance_frame(widened(self._details.releases, self.c_hat), self.data, RELEASES))
 
     @property
     def estimability(self) -> pd.DataFrame:
@@ -209,8 +217,8 @@ def effective_model(fit: FitRecord) -> Any:
     return fit.model
 
 
-def abundance_frame(table: Table, data: Data) -> pd.DataFrame:
-    """The table's rows alternate available and alive, by group and then period."""
+def abundance_frame(table: Table, data: Data, pair: tuple[str, str] = ("available", "alive")) -> pd.DataFrame:
+    """The table's rows alternate the `pair`, by group and then period."""
     periods = range(1, data.design.n_periods + 1) if table.names else range(0)
     index = (
         pd.MultiIndex.from_product([list(data), periods], names=["group", "period"])
@@ -219,7 +227,7 @@ def abundance_frame(table: Table, data: Data) -> pd.DataFrame:
     )
     columns = {
         what if column == "estimate" else f"{what}_{column}": getattr(table, column)[offset::2]
-        for offset, what in enumerate(("available", "alive"))
+        for offset, what in enumerate(pair)
         for column in COLUMNS
     }
     return pd.DataFrame(columns, index)

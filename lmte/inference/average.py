@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from lmte.data import Data
 from lmte.errors import ModelError
 from lmte.fitting.assemble import Uncertainty
 from lmte.fitting.problem import Problem
-from lmte.fitting.record import FitRecord, abundance_frame, details_of, widened
+from lmte.fitting.record import RELEASES, FitRecord, abundance_frame, details_of, widened
+from lmte.fitting.releases import releases
 from lmte.fitting.size_limits import whole_lower
 from lmte.fitting.tables import COLUMNS, Table, wald_table
 from lmte.fitting.threads import numerical_work
@@ -47,7 +49,7 @@ def average_fits(ranking: Ranking) -> AverageRecord:
         )
     fits, weights = ranking.fits, ranking.table["weight"]
     used = {name: fit for name, fit in fits.items() if fit.converged}
-    estimates, abundances = [], []
+    estimates, abundances, introduced = [], [], []
     with numerical_work():
         problems = [problem for fit in used.values() if isinstance(problem := fitted_problem(fit), Problem)]
         families = {family for problem in problems for family in problem.parameters.rates[0]}
@@ -55,18 +57,28 @@ def average_fits(ranking: Ranking) -> AverageRecord:
         for fit, problem in zip(used.values(), problems):
             uncertainty = Uncertainty(problem, details_of(fit).theta, details_of(fit).hessian)
             estimates.append(rows_of(fit, uncertainty, _common_quantities(problem, families, products)))
-            abundances.append(rows_of(fit, uncertainty, problem.abundance()))
+            periods = problem.abundance()
+            abundances.append(rows_of(fit, uncertainty, periods))
+            introduced.append(rows_of(fit, uncertainty, releases(problem, periods)))
     weight = weights[list(used)].to_numpy()
     table, support = combined(estimates, weight)
     fixed_alike = table.se < 1e-12
-    by_period, period_support = combined(abundances, weight)
+    abundance = _by_period(abundances, weight, problems[0].data, ("available", "alive"))
+    if len(introduced[0]):
+        abundance = abundance.join(_by_period(introduced, weight, problems[0].data, RELEASES))
+    return AverageRecord(table.frame().assign(**support)[~fixed_alike], abundance)
+
+
+def _by_period(
+    rows: list[pd.DataFrame], weight: np.ndarray, data: Data, pair: tuple[str, str]
+) -> pd.DataFrame:
+    table, support = combined(rows, weight)
     extra = {
         f"{what}_{column}": values[offset::2]
-        for offset, what in enumerate(("available", "alive"))
-        for column, values in period_support.items()
+        for offset, what in enumerate(pair)
+        for column, values in support.items()
     }
-    abundance = abundance_frame(by_period, problems[0].data).assign(**extra)
-    return AverageRecord(table.frame().assign(**support)[~fixed_alike], abundance)
+    return abundance_frame(table, data, pair).assign(**extra)
 
 
 def rows_of(fit: FitRecord, uncertainty: Uncertainty, quantities: list[Quantity]) -> pd.DataFrame:

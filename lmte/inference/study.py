@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data.design import as_design
+from lmte.data.protocol import Protocol, changes_of
 from lmte.errors import DataError, LmteWarning, ModelError
 from lmte.fitting.fit import checked_penalty, checked_starts, fit_quietly
 from lmte.fitting.notes import names_n
@@ -34,7 +35,7 @@ from lmte.observation.encoding import encode_design, encode_model
 from lmte.observation.plan import KINDS, make_plan
 from lmte.observation.simulation import Population, true_population
 
-_LEVELS = ["design", "kind", "model"]
+_LEVELS = ["design", "protocol", "kind", "model"]
 _OPTIONS = ("penalty", "method", "engine", "starts", "conditional")
 
 
@@ -43,6 +44,7 @@ class Scenario:
     """One design and kind of data, ready to simulate."""
 
     design_name: str
+    protocol_name: str
     population: Population
 
     def settled(self, model: Model) -> Model:
@@ -90,7 +92,13 @@ class StudyRecord:
             truth: dict[str, float] = {}
             for number, record in enumerate(records, start=1):
                 key, result = (
-                    (scenario.design_name, scenario.population.kind.name, model, number),
+                    (
+                        scenario.design_name,
+                        scenario.protocol_name,
+                        scenario.population.kind.name,
+                        model,
+                        number,
+                    ),
                     record["fits"][position],
                 )
                 if "failure" in result:
@@ -103,6 +111,9 @@ class StudyRecord:
         self._estimates = pd.DataFrame(rows, columns=[*_LEVELS, "replicate", "parameter", "truth", *COLUMNS])
         self._failures = pd.DataFrame(failures, columns=[*_LEVELS, "replicate", "reason"])
         self._warnings = pd.DataFrame(doubts, columns=[*_LEVELS, "replicate", "topic", "warning"])
+        if "protocol" not in levels:
+            for table in (self._estimates, self._failures, self._warnings):
+                del table["protocol"]
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -163,6 +174,7 @@ def run_study(
     kind: Any,
     fit: Any,
     by: str,
+    protocol: Any,
     options: dict[str, Any],
     **running: Any,
 ) -> tuple[list[Scenario], list[str], list[Record], list[str]]:
@@ -177,9 +189,11 @@ def run_study(
         [kind] if isinstance(kind, str) else list(dict.fromkeys(kind)),
         named_models(model if fit is None else fit),
     )
+    protocols = protocol if isinstance(protocol, Mapping) else {"": protocol}
     scenarios = [
-        Scenario(name, true_population(own, model, truth, own_kind, by))
+        Scenario(name, str(label), true_population(own, model, truth, own_kind, by, own_protocol))
         for name, own in designs.items()
+        for label, own_protocol in protocols.items()
         for own_kind in kinds
     ]
     _check(scenarios, models, options)
@@ -193,9 +207,16 @@ def run_study(
         "by": by,
         "seed": running["seed"],
     }
+    if (changes := {str(name): changes_of(own or Protocol()) for name, own in protocols.items()}) != {"": {}}:
+        identity["protocols"] = changes
     task = partial(_replicate, scenarios, models, options, running["seed"])
     records = run_replicates(task, identity=identity, **running)
-    varied = [isinstance(design, Mapping), not isinstance(kind, str), not isinstance(fit, Model | None)]
+    varied = [
+        isinstance(design, Mapping),
+        isinstance(protocol, Mapping),
+        not isinstance(kind, str),
+        not isinstance(fit, Model | None),
+    ]
     return (
         scenarios,
         distinct_names(models),

@@ -10,10 +10,12 @@ from lmte.model.vectors import added, advance, scaled
 from lmte.tape import Value, total
 
 
-def period_abundance(chain: Chain, size: Value, lost: Sequence[float]) -> list[tuple[Value, Value]]:
+def period_abundance(
+    chain: Chain, size: Value, lost: Sequence[float], introduced: Sequence[int] = ()
+) -> list[tuple[Value, Value]]:
     """The animals available and alive as each period opens.
 
-    `lost` is the share of each catch that was removed.
+    `lost` is the share of each catch that was removed, and `introduced` are added after each.
     """
     result = []
     opening = after_sampling = scaled(chain.start, size)
@@ -26,5 +28,7 @@ def period_abundance(chain: Chain, size: Value, lost: Sequence[float]) -> list[t
         result.append((here, here + away))
         for t in span:
             released = scaled(advance(after_sampling, chain.steps[t].catch), 1 - lost[t])
+            if introduced:
+                released = added(released, scaled(chain.introduced, introduced[t]))
             opening = after_sampling = added(advance(after_sampling, chain.steps[t].miss), released)
     return result

@@ -36,6 +36,8 @@ def answer(fit: FitRecord, source: Any) -> list[str]:
         sentences.append("This analysis follows the marked animals alone, so it does not estimate abundance.")
     if is_open or model.emigration != "none":
         sentences += _numbers_by_period(source.abundance)
+    if "ratio" in source.abundance:
+        sentences += _ratios(source.abundance)
     unit = "over one unit of time" if set(fit.data.design.intervals) - {1} else "from one period to the next"
     subjects = {"phi": f"Survival {unit}", "alpha": "The chance of being away in the next period"}
     if not is_open:
@@ -83,11 +85,7 @@ def _numbers_by_period(abundance: pd.DataFrame) -> list[str]:
     table = abundance[["available", "available_lower", "available_upper"]].dropna()
     if len(table) < 2:
         return []
-    places = [
-        f"for {key[0]} in period {key[1]}" if isinstance(key, tuple) else f"in period {key}"
-        for key in table.index
-    ]
-    rows = table.set_axis(["estimate", "lower", "upper"], axis=1).set_axis(places)
+    rows = table.set_axis(["estimate", "lower", "upper"], axis=1).set_axis([*map(_period, table.index)])
     return [f"The number in the area at one time was {_extremes(rows, 0)}."]
 
 
@@ -98,6 +96,20 @@ def _extremes(rows: pd.DataFrame, digits: int) -> str:
         f"lowest {rows.index[low]}, at {_figure(rows.iloc[low], digits)}, and highest {rows.index[high]}, at "
         f"{_figure(rows.iloc[high], digits)}"
     )
+
+
+def _ratios(abundance: pd.DataFrame) -> list[str]:
+    table = abundance[["ratio", "ratio_lower", "ratio_upper"]].dropna()
+    if table.empty:
+        return []
+    key = table["ratio"].idxmax()
+    estimate, lower, upper = table.loc[key].to_numpy().tolist()
+    most = with_interval(estimate, lower, upper, 2 if estimate >= 0.1 else 4)
+    return [f"Those are wild animals. Introduced ones reached {most} for each of them, {_period(key)}."]
+
+
+def _period(key: Any) -> str:
+    return f"for {key[0]} in period {key[1]}" if isinstance(key, tuple) else f"in period {key}"
 
 
 def _rate(subject: str, rows: pd.DataFrame, doubtful: pd.Series) -> str:

@@ -10,10 +10,11 @@ import pandas as pd
 from lmte.data import Design, Groups, LinkedCounts, kind_of, samples_of
 from lmte.fitting.centring import ACCURACY
 from lmte.fitting.penalty import sigma_of
-from lmte.fitting.record import FitRecord, effective_model, penalty_of
+from lmte.fitting.record import RELEASES, FitRecord, effective_model, penalty_of
 from lmte.model.families import MEANINGS, family_of
 from lmte.model.spec import Model
 from lmte.observation.plan import KINDS
+from lmte.output.protocol import protocol_words
 
 FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty; S shifted by it"
 
@@ -40,6 +41,8 @@ def data_facts(data: Any) -> dict[str, str]:
     alike = all(sample.design.skipped == design.skipped for sample in samples)
     if design.skipped and alike:
         facts["Design"] += f"; skipped (period, occasion) {', '.join(map(str, design.skipped))}"
+    if protocol := protocol_words(samples):
+        facts["Protocol"] = protocol
     if isinstance(data, Groups):
         facts["Groups"] = f"by {', '.join(data.by)}: " + ", ".join(
             f"{name} ({sample.n_marked:,}{'' if alike else _attendance(sample.design)})"
@@ -134,14 +137,21 @@ def abundance_table(abundance: pd.DataFrame) -> pd.DataFrame:
     def cell(row: Any, what: str) -> str:
         if math.isnan(row[what]):
             return "not estimable"
-        ends = f" ({row[f'{what}_lower']:,.0f} to {row[f'{what}_upper']:,.0f})"
+        form = ",.0f" if what != "ratio" or row[what] >= 100 else ".3g"
+        ends = f" ({row[f'{what}_lower']:{form}} to {row[f'{what}_upper']:{form}})"
         se = row[f"{what}_se"]
-        return f"{row[what]:,.0f}" + (" (no interval)" if math.isnan(se) else ends * bool(se > 0))
+        return f"{row[what]:{form}}" + (" (no interval)" if math.isnan(se) else ends * bool(se > 0))
 
+    shown = [what for what in ("available", "alive", *RELEASES) if what in abundance]
     return pd.DataFrame(
-        {what: [cell(row, what) for _, row in abundance.iterrows()] for what in ("available", "alive")},
-        abundance.index,
+        {what: [cell(row, what) for _, row in abundance.iterrows()] for what in shown}, abundance.index
     )
+
+
+def abundance_heading(abundance: pd.DataFrame) -> str:
+    words = "Expected abundance (95% interval): available in the study area, and alive anywhere"
+    beside = ".\nThose are wild. The ratio is of the introduced animals available to the wild ones available"
+    return words + beside * ("ratio" in abundance)
 
 
 def number(value: Any) -> str:

@@ -74,7 +74,7 @@ def estimates_html(fit: FitRecord) -> str:
         parts += [tag("p", "Coefficients of the formulas, on the logit scale:"), table_html(coefficients)]
     if len(fit.abundance):
         parts += [
-            tag("p", "Expected abundance (95% interval): available in the study area, and alive anywhere."),
+            tag("p", f"{describe.abundance_heading(fit.abundance)}."),
             table_html(describe.abundance_table(fit.abundance)),
         ]
     return "".join(parts)

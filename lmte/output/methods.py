@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from lmte.data import LinkedCounts, kind_of
+from lmte.data import BatchCounts, LinkedCounts, kind_of, samples_of
 from lmte.fitting.penalty import sigma_of
 from lmte.fitting.record import FitRecord, effective_model, penalty_of
 from lmte.inference.compare import Ranking
@@ -30,6 +30,7 @@ _EFFECTS = {
     "recapture": "a lasting response to capture",
     "recapture_in_period": "a response to capture within the period",
     "newly_marked": "separate rates for newly marked animals",
+    "introduced": "separate rates for introduced animals",
 }
 
 
@@ -41,6 +42,8 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
         f"We analysed the data ({facts['Data']}{design}) with the latent multinomial framework of "
         f"Skopalova, Belmont and Zhang, as implemented in lmte {__version__}."
     ]
+    if "Protocol" in facts:
+        sentences.append(f"The marking protocol was: {facts['Protocol']}.")
     if n_models > 1:
         size = f" with a sample size of {ranking.sample_size:,.10g}" * ranking.criterion.endswith("c")
         sentences.append(
@@ -77,6 +80,10 @@ def _population(fit: FitRecord) -> str:
     elif model.mixtures != 1:
         words += f", {model.mixtures} hidden classes of animals"
     words += "".join(f", {effect}" for name, effect in _EFFECTS.items() if name in _factors(fit))
+    if isinstance(samples_of(fit.data)[0], BatchCounts):
+        has_trial = any(own.retention_trial for own in samples_of(fit.data))
+        words += ", loss of marks between periods" * (model.retention != 1 or has_trial)
+        words += ", marks that may be read as others" * model.misidentification
     citation = kind_under(kind_of(fit.data), model, [], {})[0].citation
     return f"{words}, and {citation}" if citation else words
 

@@ -61,8 +61,9 @@ _DATA: dict[str, Any] = {
         _Leaf("a count, or true or false", lambda value: isinstance(value, bool) or _WHOLE.accepts(value))
     ],
     **dict.fromkeys(("counts", "unmarked", "shape", "y", "data", "indices", "indptr"), [_WHOLE]),
-    **dict.fromkeys(("recaptured", "lost_recaptured"), [[_WHOLE]]),
+    **dict.fromkeys(("recaptured", "lost_recaptured", "given", "introduced", "remarked"), [[_WHOLE]]),
     "marked": [_WHOLE],
+    "retention_trial": [[_NUMBER]],
 }
 _DATA["groups"] = [{"levels": [_TEXT], "data": _DATA}]
 _FIT = {
@@ -71,6 +72,7 @@ _FIT = {
     "model": {
         "custom": {"name": _TEXT, "start": _Values(_NUMBER), "unbounded": [_TEXT]},
         "fixed": _Values(_NUMBER),
+        "confusable": _Values([_TEXT]),
         "name": _TEXT,
         "emigration": _TEXT,
         **dict.fromkeys(("closed", "open_periods", "misidentification"), _TRUTH),
@@ -88,7 +90,7 @@ _FIT = {
     "results": {
         **dict.fromkeys(("loglik", "objective"), _RESULT),
         **dict.fromkeys(("n_params", "n_estimable"), _WHOLE),
-        **dict.fromkeys(("estimates", "coefficients", "abundance"), _TABLE),
+        **dict.fromkeys(("estimates", "coefficients", "abundance", "releases"), _TABLE),
         "converged": _TRUTH,
         "c_hat": _Leaf("a number, 1 or more", lambda value: _is_number(value) and value >= 1),
         "diagnosis": {

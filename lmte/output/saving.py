@@ -70,6 +70,8 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
         "free": details_of(fit).theta,
         "hessian": details_of(fit).hessian,
     }
+    if (releases := details_of(fit).releases) is not None:
+        results["releases"] = asdict(releases)
     document = {
         "lmte": "fit",
         "format": FORMAT,
@@ -100,9 +102,10 @@ def read_saved(path: str | os.PathLike[str]) -> FitRecord:
         )
     try:
         fit = _decode(document)
-        # The one table whose shape follows from the data, so that a mismatch shows now.
-        if details_of(fit).abundance.names:
-            abundance_frame(details_of(fit).abundance, fit.data)
+        # The tables whose shape follows from the data, so that a mismatch shows now.
+        for table in (details_of(fit).abundance, details_of(fit).releases):
+            if table and table.names:
+                abundance_frame(table, fit.data)
         return fit if "ceiling" in document["results"]["estimates"] else _with_ceilings(fit)
     except LmteError as error:
         raise type(error)(f"{path}: {error}") from None
@@ -126,6 +129,7 @@ def _decode(document: dict[str, Any]) -> FitRecord:
     size, rows = len(results["free"]), len(results["estimates"]["names"])
     scalars: dict[str, Any] = {name: kind(results[name]) for name, kind in _SCALARS.items()}
     tables: dict[str, Any] = {name: _table(results[name]) for name in _TABLES}
+    tables["releases"] = _table(results["releases"]) if "releases" in results else None
     custom = model.get("custom")
     return FitRecord(
         data=decode_data(document["data"]),

@@ -91,7 +91,7 @@ def formula_coefficients(fit: FitRecord) -> pd.DataFrame:
 
 
 def abundance_text(abundance: pd.DataFrame) -> str:
-    heading = "Expected abundance (95% interval): available in the study area, and alive anywhere"
+    heading = describe.abundance_heading(abundance)
     return f"{heading}\n{estimates_text(describe.abundance_table(abundance))}"
 
 

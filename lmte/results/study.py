@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from lmte.data import Design
+from lmte.data.protocol import Protocol
 from lmte.errors import ConvergenceWarning
 from lmte.inference.study import StudyRecord, run_study
 from lmte.model.spec import Model
@@ -41,6 +42,7 @@ def study(
     seed: int = 1,
     *,
     by: str = "group",
+    protocol: Protocol | Mapping[str, Protocol] | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -53,6 +55,7 @@ def study(
         design: A design, or a mapping from names to designs to compare.
         model, truth, by: As in `lmte.simulate`.
         kind: A kind of data, or a list of kinds to compare.
+        protocol: How batch marks are used, or a mapping from names to protocols to compare.
         fit: The model or models to fit; by default the one simulated.
         seed: One seed gives the same results however the work is shared out.
         workers: The number of processes; by default one for each core.
@@ -63,7 +66,7 @@ def study(
     """
     running = {"workers": workers, "executor": executor, "checkpoint": checkpoint, "progress": progress}
     scenarios, models, records, levels = run_study(
-        design, model, truth, kind, fit, by, options, replicates=replicates, seed=seed, **running
+        design, model, truth, kind, fit, by, protocol, options, replicates=replicates, seed=seed, **running
     )
     result = Study(scenarios, models, records, levels)
     if len(result.failures):
