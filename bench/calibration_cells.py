@@ -53,10 +53,13 @@ def crossed(
     cells = []
     for structure, model in STRUCTURES.items():
         design = [sum(periods)] if model.closed else periods
+        identified = structure != "trap-dependent" or len(periods) > 3
         for size, p in sizes:
             truth = VALUES | {"N": size, "p": p} | extra
             name = f"{family}: {structure}, N {size:,}, p {p:g}"
-            cells.append(Cell(name, design, replace(model, misidentification=misread), truth, kind))
+            cells.append(
+                Cell(name, design, replace(model, misidentification=misread), truth, kind, identified)
+            )
     return cells
 
 

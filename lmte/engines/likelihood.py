@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lmte.engines.curvature import hessian_of, value_and_gradient
+from lmte.engines.next_term import Approximate, Curvature
 from lmte.engines.terms import Parts
 from lmte.tape import Tape
 
@@ -13,7 +14,7 @@ class Likelihood:
     """The log-likelihood and its derivatives, as a function of the tape's free parameters."""
 
     def __init__(self, tape: Tape, parts: Parts) -> None:
-        self._slot = tape.slot(parts.closed_form)
+        self._slot, self.correction = tape.slot(parts.closed_form), parts.correction
         self._program, self.terms, self._prepared = tape.compile(), parts.terms, False
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -25,6 +26,14 @@ class Likelihood:
         """It holds NaN if an inner solve fails."""
         self._prepare(theta)
         return hessian_of(self._program, self._slot, self.terms, theta)
+
+    def curvatures(self, theta: np.ndarray) -> list[Curvature]:
+        """Of the terms that are saddlepoint approximations. They hold until the next call."""
+        self(theta)
+        values = self._program.values(theta)
+        return [
+            own for term in self.terms if isinstance(term, Approximate) for own in term.curvatures(values)
+        ]
 
     def _prepare(self, theta: np.ndarray) -> None:
         if not self._prepared:

@@ -39,9 +39,12 @@ class Parts:
 
     closed_form: Value = 0.0
     terms: list[Term] = field(default_factory=list)
+    correction: Value = 0.0  # the part of the closed form that mends the terms' saddlepoint at N's bound
 
     def __add__(self, other: Parts) -> Parts:
-        return Parts(self.closed_form + other.closed_form, self.terms + other.terms)
+        return Parts(
+            self.closed_form + other.closed_form, self.terms + other.terms, self.correction + other.correction
+        )
 
 
 def weighted_logs(pairs: Iterable[tuple[Any, Value]], what: Callable[[int], str]) -> Value:

@@ -73,7 +73,7 @@ def on_sizes(estimates: Table, diagnosis: Diagnosis, penalised: bool) -> Iterato
         yield Note(
             "no estimate",
             f"The design cannot identify {listed(names[found])}, however many animals are caught. {effect}. "
-            "Hold p constant, or tie the first p to the second.",
+            "Holding a parameter such as p constant, or fixing a value, can resolve it.",
         )
     if (endless := is_size & (estimates.upper == np.inf)).any():
         yield Note(

@@ -19,6 +19,8 @@ from lmte.model.free import Quantity
 _SKEWING, _UNCERTAIN_LOGIT = ("accuracy",), 0.2
 # A penalty with a wider sigma than this may leave N free to run away.
 _WEAK_SIGMA = 2 * PAPER_SIGMA
+# The standard error of log(N - its bound) from which the data may set no upper limit.
+_UNCERTAIN_EXCESS = 0.4
 # The evaluations that one end of an interval may take: this many, and this many for each parameter.
 _EFFORT = (1500, 10)
 # A profile that rises by less is level.
@@ -58,7 +60,7 @@ class SizeLimits:
             upper = self._limit(size, 1)
             upper = floor + _RULE_OF_THREE if math.isnan(upper) else _widened(upper, floor, estimate)
             return Limits(floor, upper, (upper - floor) / Z if upper < math.inf else math.nan, True)
-        if self._unrestrained and not wald.se < 0.5 * estimate:
+        if self._unrestrained and not wald.se < max(_UNCERTAIN_EXCESS * (estimate - floor), 0.1 * estimate):
             rise = self._rise_to_infinity(size, estimate)
             if rise < math.inf:
                 runs_off = rise < _LEVEL

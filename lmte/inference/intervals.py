@@ -1,4 +1,4 @@
-"""Profile likelihood, and the distance from the saddlepoint's estimates to the exact ones."""
+"""Profile-likelihood intervals."""
 
 from __future__ import annotations
 
@@ -12,14 +12,13 @@ import pandas as pd
 
 from lmte.errors import ConvergenceWarning, ModelError
 from lmte.fitting.assemble import Uncertainty
-from lmte.fitting.optimise import descend
 from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
 from lmte.fitting.record import FitRecord, details_of
 from lmte.fitting.starts import starting_points
 from lmte.fitting.threads import numerical_work
 from lmte.inference.refitting import fitted_problem, require_converged
-from lmte.model.spec import Model, require_choice
+from lmte.model.spec import require_choice
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -90,33 +89,4 @@ def profile(fit: FitRecord, name: str, level: float) -> ProfileRecord:
         ends[1],
         level,
         curve,
-    )
-
-
-def approximation_error(fit: FitRecord) -> pd.DataFrame:
-    if fit.settings.method == "exact":
-        raise ModelError("This fit is already exact: it has no approximation error.")
-    if not isinstance(fit.model, Model):
-        raise ModelError(
-            "A custom model has no exact likelihood. fit.bootstrap() shows the bias of its estimates."
-        )
-    with numerical_work():
-        problem = fitted_problem(fit, "exact")
-        covariance = Uncertainty(
-            problem, details_of(fit).theta, details_of(require_converged(fit)).hessian
-        ).covariance
-        point = descend(problem, details_of(fit).theta, covariance, problem.rounding, 1e-8)
-        if not math.isfinite(point.value) or point.gradient @ point.inverse_hessian @ point.gradient > 1e-6:
-            raise ModelError(
-                "The exact likelihood did not converge from these estimates. Try a simpler model."
-            )
-        exact = problem.evaluate([quantity.value for quantity in problem.quantities], point.theta)
-    table = fit.estimates
-    return pd.DataFrame(
-        {
-            "saddlepoint": table["estimate"],
-            "exact": exact,
-            "se": table["se"],
-            "shift": (table["estimate"] - exact) / table["se"],
-        }
     )

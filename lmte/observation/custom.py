@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.special import logit
 
 from lmte.data import LinkedCounts
+from lmte.engines.next_term import Curvature
 from lmte.engines.sparse.cumulants import SparseLikelihood, dimensions_lost, require_few_rows
 from lmte.engines.support import fewest_animals
 from lmte.engines.terms import ImpossibleData, Parts, stirling_error
@@ -75,7 +76,10 @@ class CustomLink:
         self.size, correction, bound = self._add_size(tape)
         self._size_slot = tape.slot(self.size)
         estimated = isinstance(self.size, Node)
-        self.parts, self.size_indices = Parts(correction, [_Term(self)]), [len(initial)] * estimated
+        self.parts, self.size_indices = (
+            Parts(correction, [_Term(self)], correction),
+            [len(initial)] * estimated,
+        )
         self.quantities = [Quantity("N", self.size, bound)] * estimated
         self.coefficients: list[tuple[str, Value]] = []
         for i, (name, theta) in enumerate(zip(model.start, self._free)):
@@ -191,3 +195,8 @@ class _Term:
         adjoint[self._slots] += (by_log_pi / pi) @ problem._slopes(free)
         adjoint[problem._size_slot] += by_size
         return loglik
+
+    def curvatures(self, values: np.ndarray) -> list[Curvature]:
+        problem, likelihood = self._problem, self._likelihood
+        log_pi, size = np.log(problem._pi(values[self._slots])[problem._possible]), values[problem._size_slot]
+        return [(likelihood.saddlepoint, partial(likelihood.covariance_at, log_pi, size))]

@@ -15,11 +15,12 @@ from lmte.errors import ConvergenceWarning
 from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import announce, checked_penalty, checked_starts, fit_quietly
 from lmte.fitting.record import FitRecord, Settings
+from lmte.inference.approximation import approximation_error
 from lmte.inference.bootstrap import BootstrapRecord, refit_simulations
 from lmte.inference.dynamics import dynamics
 from lmte.inference.goodness import GoodnessOfFit, residuals
 from lmte.inference.history_table import history_table
-from lmte.inference.intervals import ProfileRecord, approximation_error, profile
+from lmte.inference.intervals import ProfileRecord, profile
 from lmte.inference.nuts import Sampling
 from lmte.inference.prediction import RANGE, predict
 from lmte.model.spec import Model
@@ -99,7 +100,10 @@ class Fit(FitRecord):
         return self.bootstrap(replicates, seed, **running).goodness_of_fit()
 
     def approximation_error(self) -> pd.DataFrame:
-        """How far the saddlepoint moved each estimate from the exact likelihood's, in standard errors."""
+        """How far the saddlepoint moved each estimate from the exact likelihood's, in standard errors.
+
+        Where the exact likelihood is out of reach, `exact` is estimated from the next term of the expansion.
+        """
         return approximation_error(self)
 
     @property

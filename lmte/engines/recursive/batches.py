@@ -42,7 +42,8 @@ def first_captures(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess,
     animals, taken = population(batch, excess), batch.marked + batch.lost
     factorials = log_factorials(taken + batch.unmarked, exact) - log_factorials(batch.unmarked, exact)
     parts = Parts(
-        falling_factorial(animals.size, animals.never_marked) - factorials + animals.edge_correction
+        falling_factorial(animals.size, animals.never_marked) - factorials + animals.edge_correction,
+        correction=animals.edge_correction,
     )
     if batch.unmarked.any():
         return parts + Parts(terms=[_unmarked_block(batch, chain, tape, animals.never_marked)])

@@ -73,4 +73,5 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -
         stages.append(Stage(builder.add_edges(edges), row=rows[t]))
     builder.add_block(stages)
     factorials = falling_factorial(data.size, data.others) - log_factorials(data.counts, exact=False)
-    return Parts(factorials + data.edge_correction, [SharedRows(builder, data.singles[data.singles > 0])])
+    term = SharedRows(builder, data.singles[data.singles > 0])
+    return Parts(factorials + data.edge_correction, [term], data.edge_correction)

@@ -65,7 +65,7 @@ def joint_batches(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess |
         for k in np.flatnonzero(batch.introduced[:, column]).tolist():
             block.join(int(batch.introduced[k, column]), [chain.introduced], k)
     choices = handling_choices(batch, exact=False, conditional=excess is None)
-    return Parts(correction - choices, block.terms())
+    return Parts(correction - choices, block.terms(), correction)
 
 
 class _Block:

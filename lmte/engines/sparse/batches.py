@@ -80,8 +80,9 @@ def batch_histories(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess
     graph = PathGraph("root", lambda node: _labelled(ways(node), rows))
     # Take away the saddlepoint of the multinomial that split everyone into these parts, at its mean.
     parts = [animals for animals in (size, *(own.animals for own in releases)) if animals != 0]
+    closed_form = correction
     for animals, sign in [(everyone, -0.5), *((animals, 0.5) for animals in parts)]:
-        correction = correction + log(animals * (2 * math.pi)) * sign
+        closed_form = closed_form + log(animals * (2 * math.pi)) * sign
     choices = handling_choices(batch, exact=False, conditional=excess is None)
     terms: list[Term] = []
     for mark, (number, release) in detached.items():
@@ -89,7 +90,7 @@ def batch_histories(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess
         own = np.isin(np.arange(len(y)), later.labels)
         terms.append(_term(later, y * own, tape, float(number)))
         y = y * ~own
-    return Parts(correction - choices, [_term(graph, y, tape, everyone), *terms])
+    return Parts(closed_form - choices, [_term(graph, y, tape, everyone), *terms], correction)
 
 
 def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, Release]]:

@@ -97,7 +97,7 @@ def marked_animals(
         return Parts(closed_form - choices, [_KnownHistories(graph, y, tape)])
     if excess is not None:
         correction += stirling_error(size) - stirling_error(never_marked)
-    return Parts(correction - choices, [_term(graph, y, tape, size)])
+    return Parts(correction - choices, [_term(graph, y, tape, size)], correction)
 
 
 def _next_captures(
@@ -163,7 +163,7 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -
     require_memory(2 ** int(np.count_nonzero(data.singles)), _bytes_each(width), USE_RECURSION)
     graph = PathGraph(("root", START), lambda node: _labelled(ways(node), rows))
     correction = stirling_error(data.size) - stirling_error(data.others) + data.edge_correction
-    return Parts(correction, [_term(graph, y, tape, data.size)])
+    return Parts(correction, [_term(graph, y, tape, data.size)], correction)
 
 
 def _positive(counts: dict[Any, int]) -> tuple[Rows, np.ndarray]:

@@ -88,7 +88,8 @@ def two_marks(
     else:
         lost = dimensions_lost(pairs.link, pairs.y, unlinked)
         term = SparseTerm(pairs.link, pairs.y, products, tape.slot(others))
-    return parts + Parts(stirling_error(others) - stirling_error(above) * lost, [term])
+    correction = stirling_error(others) - stirling_error(above) * lost
+    return parts + Parts(correction, [term], correction)
 
 
 def _factor_table(
