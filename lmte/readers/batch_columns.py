@@ -9,7 +9,7 @@ import numpy as np
 
 from lmte.errors import DataError
 from lmte.readers import cells
-from lmte.readers.grid import Column, is_blank
+from lmte.readers.grid import Column, Table, is_blank
 from lmte.readers.options import Options
 
 NUMBERED = re.compile(r"(?:batch|b|recap|recaptures)?_?(\d{1,3})")
@@ -18,6 +18,19 @@ _COLOURS = re.compile(
     "|lime|gold|silver|rot|gelb|grün|blau|weiss|schwarz|rouge|jaune|vert|bleu|blanc|noir|rose|rosa|rojo"
     "|amarillo|verde|azul|blanco|negro|naranja|rosso|giallo|blu"
 )
+
+
+def _is_named(column: Column) -> bool:
+    return column.name.startswith("batch") or any(map(_COLOURS.fullmatch, column.name.split("_")))
+
+
+def has_batch_columns(table: Table) -> bool:
+    """Beside these, a column such as `recaptures` is only their sum."""
+    return any(
+        (_is_named(column) or NUMBERED.fullmatch(column.name))
+        and all(map(cells.looks_like_count, column.cells))
+        for column in table.having(None)
+    )
 
 
 def batch_columns(
@@ -57,11 +70,7 @@ def batch_columns(
     if stated and stated.keys() >= set(needed):
         _mention(stated, options.notes.say)
         return stated
-    named = [
-        column
-        for column in columns
-        if column.name.startswith("batch") or any(map(_COLOURS.fullmatch, column.name.split("_")))
-    ]
+    named = list(filter(_is_named, columns))
     whole = [column for column in columns if all(map(cells.looks_like_count, column.cells))]
     candidates = [named, whole] if named else [whole, columns]
     for found in candidates:

@@ -14,6 +14,7 @@ from lmte.data.batch import changed, ledger_of
 from lmte.data.ledger import CountError
 from lmte.errors import DataError
 from lmte.readers import cells, roles
+from lmte.readers.batch_columns import has_batch_columns
 from lmte.readers.grid import Column, Table, is_blank, listed
 from lmte.readers.options import Options
 from lmte.readers.sheets import ROLES, _design, _placed, _unlisted_catch
@@ -69,7 +70,8 @@ def as_other_sheet(table: Table, options: Options) -> Table | None:
     if colours and (extra or (marked and not _is_by_period(table, colours[0], marked[0]))):
         return _by_colour(table, colours[0], [*marked, *extra], options)
     again = [own for own in table.having(None, "count") if suggests(own.title, "recaptures") >= SPELLED]
-    if not colours and (marked or extra) and len(again) == 1 and not table.having("type"):
+    alone = len(again) == 1 and roles.holds_counts(again[0]) and not has_batch_columns(table)
+    if not colours and (marked or extra) and alone and not table.having("type"):
         options.notes.say("There is one column of recaptures, so one mark was used throughout.")
         rest = [own for own in table.columns if own not in (*marked, *extra, *again)]
         losses = [own for own in rest if own.name == f"lost_{again[0].name}"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from lmte.data import BatchCounts
 from lmte.readers import cells, roles
+from lmte.readers.batch_columns import has_batch_columns
 from lmte.readers.grid import Column, Table, is_blank, option
 from lmte.readers.options import Options
 from lmte.readers.sheets import read_sheet
@@ -23,6 +24,8 @@ _LETTERS = (
 
 def as_schnabel(table: Table, options: Options) -> Table | None:
     """The table with the roles of a Schnabel table, if it is one."""
+    if has_batch_columns(table):
+        return None
     for letters in _LETTERS:
         found = {
             letters[letter]: column for column in table.columns if (letter := _letter(column)) in letters

@@ -26,6 +26,13 @@ def test_a_sheet_under_its_own_headings(read, header):
     assert read(header + SHEET[SHEET.index("\n") :]) == COUNTS
 
 
+@pytest.mark.parametrize("batches", ["red,blue,green", "batch1,batch2,batch3"])
+def test_a_sum_of_recaptures_does_not_hide_the_batches(read, batches):
+    rows = "1,9,9,,,,0\n2,11,7,4,,,4\n3,10,5,2,3,,5\n4,8,4,1,2,1,4\n"
+    data = read(f"period,caught,marked,{batches},recaptures\n{rows}")
+    assert data.design.occasions == (1, 1, 1, 1) and (data.recaptured == THREE.recaptured).all()
+
+
 def test_a_sheet_with_named_roles(read):
     text = "k,j,x,red,blue" + SHEET[SHEET.index("\n") :]
     assert read(text, columns={"period": "k", "occasion": 2, "Newly marked": "X"}) == COUNTS
