@@ -133,6 +133,48 @@ AWKWARD = [
         accuracy=0.9,
     ),
 ]
+TWO_CLASSES = {"share": 0.3, "p": [0.5, 0.1]}
+# Each effect: a design, its model and values, and N for batch counts and for histories.
+EFFECTS = {
+    "two classes, closed": ([8], replace(CLOSED, mixtures=2, p="~ mixture"), TWO_CLASSES, 5000, 300),
+    "two classes, Markovian": ([4] * 6, replace(MARKOV, mixtures=2, p="~ mixture"), TWO_CLASSES, 5000, 500),
+    "two classes, p by time": (
+        [3] * 5,
+        replace(STEADY, mixtures=2, p="~ mixture + time"),
+        TWO_CLASSES,
+        20_000,
+        500,
+    ),
+    "classes in survival": (
+        [3] * 5,
+        replace(STEADY, mixtures=2, phi="~ mixture"),
+        {"share": 0.5, "phi": [0.9, 0.4], "p": 0.3},
+        3000,
+        400,
+    ),
+    "normal effect": ([8], replace(CLOSED_CONSTANT, mixtures="normal"), {"p": 0.25, "p_sd": 0.8}, 5000, 300),
+    "permanent response": ([6], replace(CLOSED, p="~ recapture"), {"p": [0.2, 0.4]}, 1000, 200),
+    "response in the period": (
+        [3] * 5,
+        replace(MARKOV, p="~ recapture_in_period"),
+        {"p": [0.2, 0.4]},
+        3000,
+        400,
+    ),
+    "transients": ([3] * 5, replace(STEADY, phi="~ newly_marked"), {"phi": [0.9, 0.5], "p": 0.3}, 1000, 300),
+    "transients, Markovian": (
+        [3] * 5,
+        replace(MARKOV, phi="~ newly_marked"),
+        {"phi": [0.9, 0.5], "p": 0.3},
+        3000,
+        500,
+    ),
+}
+DIFFERING = [
+    Cell(f"animals that differ: {name}, {kind}", design, model, VALUES | values | {"N": size}, kind)
+    for name, (design, model, values, *sizes) in EFFECTS.items()
+    for kind, size in zip(("batch", "histories"), sizes)
+]
 CELLS = [
     *crossed("batches", "batch", [2] * 5, SIZES),
     *crossed("totals", "pooled", [3] * 5, SIZES),
@@ -142,4 +184,5 @@ CELLS = [
         "two marks", "two-mark", [2] * 3, [(30, 0.8), (100, 0.3), (2000, 0.08)], both_marks=0.3, linked=0.3
     ),
     *AWKWARD,
+    *DIFFERING,
 ]
