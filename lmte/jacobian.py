@@ -7,6 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmte_kernels.scatter import add_at_square
+
+# Too few to be worth compiling a kernel for.
+_FEW_PLACES = 64
+
+
+def add_square(matrix: np.ndarray, places: np.ndarray, block: np.ndarray) -> None:
+    """Add `block` at those rows and columns, which are in order."""
+    if len(places) == len(matrix):
+        matrix += block
+    elif len(places) < _FEW_PLACES:
+        matrix[places[:, None], places] += block
+    else:
+        add_at_square(matrix, places, block)
+
 
 class Tile(NamedTuple):
     """Some consecutive rows, in the columns where any of them is not zero."""
@@ -34,8 +49,7 @@ class Jacobian:
         """J'J."""
         gram = np.zeros((self.shape[1], self.shape[1]))
         for _, columns, entries in self.tiles:
-            whole = len(columns) == self.shape[1]
-            gram[... if whole else np.ix_(columns, columns)] += entries.T @ entries
+            add_square(gram, columns, entries.T @ entries)
         return gram
 
     def __matmul__(self, right: np.ndarray) -> np.ndarray:
@@ -46,13 +60,18 @@ class Jacobian:
 
     def rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The columns in which any of these rows is not zero, and their entries there."""
-        entries, first, last = np.zeros((len(rows), self.shape[1])), rows.min(), rows.max()
-        for span, columns, own in self.tiles:
-            if span.start <= last and first < span.stop:
+        first, last = rows.min(), rows.max()
+        tiles = [tile for tile in self.tiles if tile.rows.start <= last and first < tile.rows.stop]
+        if len(tiles) == 1 and tiles[0].rows.start <= first and last < tiles[0].rows.stop:
+            columns, entries = tiles[0].columns, tiles[0].entries[rows - tiles[0].rows.start]
+        else:
+            columns = np.unique(np.concatenate([np.zeros(0, dtype=int), *(tile.columns for tile in tiles)]))
+            entries = np.zeros((len(rows), len(columns)))
+            for span, places, own in tiles:
                 inside = np.flatnonzero((span.start <= rows) & (rows < span.stop))
-                entries[inside[:, None], columns] = own[rows[inside] - span.start]
-        used = np.flatnonzero(entries.any(axis=0))
-        return used, entries[:, used]
+                entries[inside[:, None], np.searchsorted(columns, places)] = own[rows[inside] - span.start]
+        used = entries.any(axis=0)
+        return columns[used], entries[:, used]
 
     def dense(self) -> np.ndarray:
         matrix = np.zeros(self.shape)

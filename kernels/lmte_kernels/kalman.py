@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte_kernels.adjoints import Adjoints, covariances_adjoint, tilt_adjoint
-from lmte_kernels.dual import plain
+from lmte_kernels.dual import Number, plain
 from lmte_kernels.jit import lean_kernel, pasted, subroutine
 from lmte_kernels.moments import Moments, covariances, means, tilt
 from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, has_converged, is_acceptable
 from lmte_kernels.walks import Walk, Walks, clear, draw, push, walk_of
 
 # Columns of `outcome`, which has a row for each block.
-LOGLIK, EXPONENT, SMALLEST_VARIANCE = range(3)
+EXPONENT, SMALLEST_VARIANCE = range(2)
 
 
 class Room(NamedTuple):
@@ -66,8 +66,13 @@ def _solve(walk: Walk, m: Moments, x: np.ndarray) -> float:
 
 
 @pasted
-def _find_saddlepoint(walk: Walk, values: np.ndarray, y: np.ndarray, s: np.ndarray, room: Room) -> float:
-    """Minimise K(s) - s'y in place by damped Newton steps. Returns the minimum, or NaN."""
+def _find_saddlepoint(
+    walk: Walk, values: np.ndarray, y: np.ndarray, s: np.ndarray, near: float, room: Room
+) -> float:
+    """Minimise K(s) - s'y in place by damped Newton steps. Returns the minimum, or NaN.
+
+    After one step, a next one shorter than `near` is left in `room.direction` for the caller to allow for.
+    """
     m, direction, origin = room.moments, room.direction, room.tilts
     previous = step = math.inf
     length, halvings = 0.0, MAX_HALVINGS
@@ -86,7 +91,7 @@ def _find_saddlepoint(walk: Walk, values: np.ndarray, y: np.ndarray, s: np.ndarr
             previous_step, step = step, _solve(walk, m, direction)
             if not math.isfinite(step + value):
                 break
-            if has_converged(step, previous_step):
+            if has_converged(step, previous_step) or (step < near and previous_step < math.inf):
                 return value
             length, previous, halvings = damping(step), value, 0
         for t in range(walk.counted):
@@ -95,9 +100,12 @@ def _find_saddlepoint(walk: Walk, values: np.ndarray, y: np.ndarray, s: np.ndarr
 
 
 @pasted
-def _add_gradient(walk: Walk, values: np.ndarray, y: np.ndarray, room: Room, adjoint: np.ndarray) -> None:
-    """From the moments at the saddlepoint. That moves with the values, and one solve accounts for it."""
-    m, bar, x = room.moments, room.adjoints, room.direction
+def _add_gradient(walk: Walk, values: np.ndarray, y: np.ndarray, room: Room, adjoint: np.ndarray) -> Number:
+    """From the moments at the saddlepoint. That moves with the values, and one solve accounts for it.
+
+    Returns the slope of the log-likelihood along `room.direction`.
+    """
+    m, bar, x, slope = room.moments, room.adjoints, room.tilts, 0.0
     covariances_adjoint(walk, m, bar, True, adjoint)
     for t in range(walk.counted):
         x[t] = -y[t]
@@ -106,8 +114,10 @@ def _add_gradient(walk: Walk, values: np.ndarray, y: np.ndarray, room: Room, adj
         tilt_adjoint(walk, values, m, bar, x, x, adjoint, sweep == 1)
         if sweep == 0:
             for t in range(walk.counted):
+                slope += x[t] * room.direction[t]
                 x[t] *= -1.0
             _solve(walk, m, x)
+    return slope
 
 
 @lean_kernel
@@ -116,6 +126,7 @@ def independent_blocks(
     all_y: np.ndarray,
     all_s: np.ndarray,
     values: np.ndarray,
+    near: float,
     room: Room,
     adjoint: np.ndarray,
     outcome: np.ndarray,
@@ -131,19 +142,23 @@ def independent_blocks(
         y, s = all_y[first:], all_s[first:]
         value, smallest = math.nan, 0.0
         for _ in range(2):
-            value = _find_saddlepoint(walk, values, y, s, room)
+            value = _find_saddlepoint(walk, values, y, s, near, room)
             if math.isfinite(value):
                 break
             clear(s, walk.counted)
         outcome[b, EXPONENT] = value
         if math.isfinite(value):
-            smallest = math.inf
+            smallest, gain = math.inf, 0.0
             for t in range(walk.counted):
                 if walk.steps[t].row >= 0:
                     value -= 0.5 * math.log(2.0 * math.pi * variance[t])
                     smallest = variance[t] if variance[t] < smallest else smallest
-            _add_gradient(walk, values, y, room, adjoint)
-        outcome[b, LOGLIK], outcome[b, SMALLEST_VARIANCE] = value, smallest
+                    gain += 0.5 * room.direction[t] * (y[t] - room.moments.mean[t])
+                    s[t] += room.direction[t]
+            # The effect of the last Newton step follows from derivatives that are at hand.
+            value += _add_gradient(walk, values, y, room, adjoint) + gain
+            outcome[b, EXPONENT] -= gain
+        outcome[b, SMALLEST_VARIANCE] = smallest
         total += value
     return total
 

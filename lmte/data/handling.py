@@ -8,7 +8,7 @@ import numpy as np
 
 from lmte.data.batch import BatchCounts, columns_of, ledger_of, total_catch
 from lmte.data.design import calendar_of
-from lmte.data.histories import Histories, last_capture
+from lmte.data.histories import Histories, captures_in
 from lmte.data.protocol import Scheme
 from lmte.data.sample import Sample
 
@@ -24,14 +24,14 @@ def m_array(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndar
     Row 0 holds the first captures, and the last column the animals never caught again.
     """
     width = matrix.shape[1]
-    table = np.zeros((width + 1, width + 1), dtype=np.int64)
-    latest = np.zeros(len(matrix), dtype=np.int64)
-    for u, column in enumerate(np.ascontiguousarray(matrix.T)):
-        caught = np.flatnonzero(column)
-        table[:, u] = np.bincount(latest[caught], counts[caught], width + 1)
-        latest[caught] = u + 1
-    table[:, width] = np.bincount(last_capture(matrix) + 1, counts * ~lost, width + 1)
-    return table
+    history, occasion = captures_in(matrix)
+    before = np.where(np.diff(history, prepend=-1) > 0, 0, np.roll(occasion, 1) + 1)
+    table = np.bincount(before * (width + 1) + occasion, counts[history], (width + 1) ** 2).reshape(
+        width + 1, -1
+    )
+    last = np.diff(history, append=len(matrix)) > 0
+    table[:, width] = np.bincount(occasion[last] + 1, (counts * ~lost)[history[last]], width + 1)
+    return table.astype(np.int64)
 
 
 def unmarked_fractions(batch: BatchCounts) -> tuple[np.ndarray, np.ndarray]:

@@ -108,13 +108,18 @@ class Records(Sample):
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = np.ascontiguousarray(
-            np.column_stack([self.matrix, self.lost])[self.counts > 0], dtype=np.uint8
-        )
+        seen = np.flatnonzero(self.counts)
+        # Bits sort in the same order as bytes, in an eighth of the time.
+        codes = np.packbits(self.matrix, axis=1) if self._highest_code == 1 else self.matrix
+        rows = np.ascontiguousarray(np.column_stack([codes, self.lost])[seen], dtype=np.uint8)
         keys = rows.view(f"V{rows.shape[1]}").ravel()
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        counts = np.bincount(inverse, self.counts[self.counts > 0], len(first)).astype(np.int64)
-        return rows[first, :-1], counts, rows[first, -1].astype(bool)
+        counts = np.bincount(inverse, self.counts[seen], len(first)).astype(np.int64)
+        return self.matrix[seen[first]], counts, self.lost[seen[first]]
+
+    @cached_property
+    def _batch(self) -> BatchCounts:
+        return batch_counts(*self._distinct, self.design, self.unmarked)
 
     def _check_possible(self) -> None:
         for i in np.flatnonzero(~self.matrix.any(axis=1) & (self.counts > 0)):
@@ -159,10 +164,6 @@ class Histories(Records):
         """The counts that batch marks would have produced."""
         return self._batch
 
-    @cached_property
-    def _batch(self) -> BatchCounts:
-        return batch_counts(*self._distinct, self.design, self.unmarked)
-
 
 class TwoMarkHistories(Records):
     """Histories of two marks, coded as in multimark. The arguments are those of `Histories`.
@@ -191,6 +192,11 @@ class TwoMarkHistories(Records):
 def distinct(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct histories that were seen, their frequencies, and whether each ends in a loss."""
     return records._distinct
+
+
+def tally_of(records: Records) -> BatchCounts:
+    """The records as batch counts, whatever their codes."""
+    return records._batch
 
 
 def labels_of(sample: Sample) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.special import chdtrc
 
 from lmte.fitting.objective import Moments
+from lmte.jacobian import add_square
 from lmte.observation.covariance import Series
 
 LACK_OF_FIT = "lack of fit"  # the topic of its note
@@ -93,9 +94,9 @@ def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
         white, slopes = whiten @ residual[rows], whiten @ slopes
         squares += white @ white
         df += (whiten @ covariance * whiten).sum()
-        block, back = np.ix_(used, used), whiten.T @ slopes
-        information[block] += slopes.T @ slopes
-        taken[block] += back.T @ covariance @ back
+        back = whiten.T @ slopes
+        add_square(information, used, slopes.T @ slopes)
+        add_square(taken, used, back.T @ covariance @ back)
         score[used] += white @ slopes
     root = _inverse_factor(information + _LEAST_INFORMATION * np.eye(size))
     inverse = root.T @ root

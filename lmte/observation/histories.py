@@ -9,7 +9,7 @@ import numpy as np
 
 from lmte.data import BatchCounts, Histories, Records, calendar_of, distinct
 from lmte.data.handling import loss_fractions, m_array
-from lmte.data.histories import as_strings, batch_counts, labels_of
+from lmte.data.histories import as_strings, labels_of, tally_of
 from lmte.engines.recursive import batches as recursive
 from lmte.engines.recursive.histories import history_recaptures
 from lmte.engines.sparse import histories as sparse
@@ -29,7 +29,7 @@ class Recorded(Kind):
     holder: type[Records] = Histories
 
     def tally(self, sample: Records) -> BatchCounts:
-        return batch_counts(*distinct(sample), sample.design, sample.unmarked)
+        return tally_of(sample)
 
     def extent(self, samples: Sequence[Records]) -> tuple[str, int]:
         captures = sum(sample.counts @ (sample.matrix > 0).sum(axis=1) for sample in samples)

@@ -22,6 +22,9 @@ from lmte_kernels.walks import END_STEP, FIRST_STEP, ROW, Walks
 _SUSPECT_VARIANCE = 1e-6
 # A share of the blocks with this many edges times live states takes far longer than a thread takes to wake.
 _WORK_OF_A_SHARE = 10_000
+# So large a problem is spared the pass that would follow a Newton step this short. The error in the value
+# is of the order of its square, and the next call at the same values has none.
+_NEAR = 1e-5
 
 
 class IndependentBlocks:
@@ -38,7 +41,7 @@ class IndependentBlocks:
         built.steps[:, ROW] = np.where(self._y > 0, position, -1)
         self._walks = walks = packed(built)
         self.saddlepoint = np.zeros(len(self._y))
-        self._outcome = np.zeros((len(first), 3))
+        self._outcome = np.zeros((len(first), 2))
         work = np.cumsum((walks.spans["end_edge"] - walks.spans["first_edge"]) * walks.spans["live"])
         count = min(int(work[-1]) // _WORK_OF_A_SHARE, MAX_THREADS, len(work))
         cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, count) / count).tolist(), len(work)]
@@ -52,7 +55,7 @@ class IndependentBlocks:
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         if len(self._shares) == 1:
             return kalman.independent_blocks(
-                self._walks, self._y, self.saddlepoint, values, self._rooms[0], adjoint, self._outcome
+                self._walks, self._y, self.saddlepoint, values, 0.0, self._rooms[0], adjoint, self._outcome
             )
         adjoints = np.zeros((len(self._shares), len(values)))
 
@@ -65,6 +68,7 @@ class IndependentBlocks:
                 self._y,
                 self.saddlepoint,
                 values,
+                _NEAR,
                 room,
                 adjoints[piece],
                 self._outcome[share],
