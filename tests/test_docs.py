@@ -10,6 +10,7 @@ import pytest
 
 import lmte
 from lmte.cli import main
+from lmte.output.protocol import protocol_chart
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,6 +40,14 @@ def test_the_commands_run(tmp_path, monkeypatch):
 def test_the_layouts_are_read():
     tables = [pd.read_csv(io.StringIO(text), dtype=str) for text in blocks(ROOT / "docs" / "files.md", "csv")]
     assert [lmte.read(table).n_marked for table in tables] == [2, 6, 25, 23, 21, 51]
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+def test_the_protocols_are_read_and_drawn_as_shown():
+    page = ROOT / "docs" / "protocols.md"
+    *study, m_array = [lmte.read(pd.read_csv(io.StringIO(text), dtype=str)) for text in blocks(page, "csv")]
+    assert study == [study[0]] * 3 and m_array.remarked.sum() == 36
+    assert blocks(page, "text")[0] in protocol_chart(study[0])
 
 
 def test_the_links_lead_somewhere():

@@ -50,6 +50,10 @@ class Batches(Kind):
 
     def check(self, samples: Sequence[BatchCounts], process: Process) -> None:
         require_introduced(process, any(sample.introduced.any() for sample in samples))
+        if process.conditional and not all(ledger_of(sample).joining.any() for sample in samples):
+            raise ModelError(
+                "conditional=True follows the marked animals released, and there were none. Leave it out."
+            )
         if "retention" in process.families and process.design.n_periods == 1:
             raise ModelError(
                 "Marks are lost between periods, and the design has one. Make each occasion a period, with "

@@ -262,6 +262,12 @@ HISTORIES = lmte.Histories(["0110", "1001"], [2, 2])
             {},
             "measures one",
         ),
+        (
+            BatchCounts([0, 0], np.zeros((2, 2)), [1, 1], lost=[9, 5]),
+            {},
+            {"conditional": True},
+            "there were none",
+        ),
         (HISTORIES, {"retention": 0.9}, {}, "retention concerns batch marks"),
         (HISTORIES, {"p": "~ introduced"}, {}, "uses `introduced`"),
     ],
