@@ -97,6 +97,7 @@ class Tape:
         self.n_free = 0
         self._size = 0
         self._constants: dict[float, int] = {}
+        self._inputs: dict[int, float] = {}
 
     def record(self, operation: int, a: int, b: int) -> Node:
         self.program.extend((operation, a, b))
@@ -106,6 +107,11 @@ class Tape:
     def free(self) -> Node:
         self.n_free += 1
         return self.record(ops.FREE, self.n_free - 1, 0)
+
+    def input(self, value: float) -> Node:
+        """A constant with a slot of its own, so that a replay can give it other values."""
+        self._inputs[self._size] = value
+        return self.record(ops.CONSTANT, 0, 0)
 
     def slot(self, value: Value) -> int:
         """Where a value stands in the array that `Program.values` returns."""
@@ -122,6 +128,7 @@ class Tape:
         """What has been recorded so far."""
         constants = np.zeros(self._size)
         constants[list(self._constants.values())] = list(self._constants)
+        constants[list(self._inputs)] = list(self._inputs.values())
         return Program(np.array(self.program, dtype=np.int64).reshape(-1, 3), constants)
 
 

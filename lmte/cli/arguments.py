@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -93,6 +94,8 @@ def with_occasions_joined(words: Sequence[str]) -> list[str]:
     for word in words:
         if joined[-2:-1] == ["--occasions"] and re.fullmatch(r"[\d,]+", word):
             joined[-1] += f" {word}"
+        elif joined[-1:] == ["--conditional"] and word == "seen" and not os.path.isfile(word):
+            joined[-1] += "=seen"
         else:
             joined.append(word)
     return joined
@@ -191,6 +194,14 @@ def _fitting_options(parser: argparse.ArgumentParser, command: str) -> None:
     group.add_argument(
         "--conditional", action="store_true", help="use the marked animals alone, and estimate no N"
     )
+    # One word, since with nargs argparse would take a file name after --conditional for its value.
+    group.add_argument(
+        "--conditional=seen",
+        dest="conditional",
+        action="store_const",
+        const="seen",
+        help="Huggins' likelihood of histories: abundance, with covariates of individuals",
+    )
     if command != "study":
         group.add_argument(
             "--c-hat", type=float, metavar="C", help="overdispersion: widen the intervals, and rank by QAIC"
@@ -267,7 +278,7 @@ def truth_from(options: argparse.Namespace) -> dict[str, Any]:
             sizes = truth["N"] if isinstance(truth.get("N"), dict) else {}
             truth["N"] = sizes | {group[1]: _numbers(text, name)}
         else:
-            truth[name] = _numbers(text, name)
+            truth[name] = text if text.strip().startswith("normal") else _numbers(text, name)
     return truth
 
 

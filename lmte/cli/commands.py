@@ -135,6 +135,7 @@ def simulate(options: Namespace) -> int:
     data = lmte.simulate(*_scenario(options), options.kind, options.seed, protocol=protocol)
     table = data.to_frame()
     if "ch" in table:
+        table = table.astype({name: float for name in arguments.truth_from(options) if name in table})
         # A column for each occasion carries the design, and has no leading zeros for a spreadsheet to drop.
         occasions = {
             f"p{k}_{j}": [int(history[t]) for history in table["ch"]]

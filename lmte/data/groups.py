@@ -129,6 +129,7 @@ def check_number(groups: int) -> None:
         raise DataError("There are no groups. Give at least one.")
     if groups > MAX_GROUPS:
         raise TooLargeError(
-            f"There are {groups:,} groups, and the limit is {MAX_GROUPS}. lmte has no continuous "
-            "covariates of individuals: cut such a covariate into a few classes."
+            f"There are {groups:,} groups, and the limit is {MAX_GROUPS}. If the label is a "
+            "measurement, do not group by it: name it in a formula, as in '~ center(weight)', and fit "
+            "histories with conditional='seen' or True."
         )

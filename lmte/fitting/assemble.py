@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ from lmte.fitting.estimability import (
     null_directions,
     typical_point,
 )
+from lmte.fitting.horvitz_thompson import with_sampling_variance
 from lmte.fitting.misfit import TestOfFit, examine, worst_counts
 from lmte.fitting.notes import in_order, on_estimability, on_failure, on_lack_of_fit, on_shift, on_sizes
 from lmte.fitting.objective import Objective
@@ -52,6 +54,9 @@ class Uncertainty:
         )
         ceiling = np.array([quantity.ceiling for quantity in quantities])
         table = wald_table([quantity.name for quantity in quantities], fitted[0], verdicts.se, floor, ceiling)
+        if not np.isnan(more := self._problem.sampling_variance(values, self._theta)).all():
+            table = with_sampling_variance(table, more)
+            verdicts = replace(verdicts, se=table.se, boundary=verdicts.boundary & np.isnan(more))
         table.lower[:] = whole_lower(table.lower, floor)
         estimated = (floor > 0) & fitted[1].any(axis=1) & bool(self._problem.size_indices)
         for i in np.flatnonzero(estimated & (verdicts.boundary | ~verdicts.confounded)).tolist():

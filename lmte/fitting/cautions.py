@@ -9,12 +9,15 @@ import numpy as np
 
 from lmte.data import samples_of
 from lmte.data.batch import ledger_of
+from lmte.fitting.animals import AnimalProblem
 from lmte.fitting.centring import recaptures_in
 from lmte.fitting.heterogeneity import heterogeneity_notes
+from lmte.fitting.horvitz_thompson import dominance_notes
 from lmte.fitting.notes import listed
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import Note
 from lmte.fitting.tables import Table
+from lmte.model.labels import whole_number_factors
 from lmte.tape import Node
 
 _USUAL_INTERVALS = (0.25, 4.0)
@@ -49,6 +52,15 @@ def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: T
         )
         yield Note("intervals", text)
     yield from _on_abundance(problem, abundance)
+    if isinstance(problem, AnimalProblem) and problem.plan.process.seen:
+        yield from dominance_notes(problem, theta)
+    for name in whole_number_factors(problem.data, problem.plan.model, problem.plan.process.covariates):
+        text = (
+            f"{name} holds whole numbers, and was taken as a factor, with a group for each value. To make it "
+            f"a number, write center({name}) and use conditional=True or 'seen'. To say that groups are "
+            f"meant, write C({name})."
+        )
+        yield Note("labels", text)
 
 
 def _on_thin_data(problem: Problem, lower: float, upper: float) -> Iterator[Note]:

@@ -14,6 +14,7 @@ import numpy as np
 from lmte.data import Data, columns_of, samples_of
 from lmte.engines.exact.batches import operations
 from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError
+from lmte.fitting.animals import problem_for
 from lmte.fitting.assemble import assemble
 from lmte.fitting.centring import centring_for
 from lmte.fitting.heterogeneity import finer_model, with_classes_in_order
@@ -26,6 +27,7 @@ from lmte.fitting.search import MANY_PARAMETERS, best_of, improved_start
 from lmte.fitting.starts import DEFAULT_STARTS, starting_points
 from lmte.fitting.threads import numerical_work
 from lmte.model.covariates import grouped_for
+from lmte.model.labels import Conditional
 from lmte.model.size import require_few_parameters
 from lmte.model.spec import Model, as_model, check_design
 from lmte.observation.kind import Plan
@@ -50,10 +52,10 @@ def fit_quietly(
     method: str = "auto",
     engine: str = "auto",
     starts: int | str = "auto",
-    conditional: bool = False,
+    conditional: Conditional = False,
 ) -> FitRecord:
     model = as_model(model)
-    data = grouped_for(data, [model])
+    data = grouped_for(data, [model], conditional)
     check_design(model, data.design)
     plan = make_plan(data, model, method, engine, conditional)
     settings = Settings(
@@ -71,14 +73,14 @@ def fit_quietly(
 
 
 def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
-    problem = Problem(data, plan, penalty_of(settings))
+    problem = problem_for(data, plan, penalty_of(settings))
     require_few_parameters(problem.n_free)
     best = with_classes_in_order(problem, _search(problem, settings))
     refining = model.nodes is None
     while refining and (finer := finer_model(problem, best.theta)):
         model = replace(model, nodes=finer.nodes)
         plan = make_plan(data, model, plan.method, plan.engine, plan.conditional)
-        problem = Problem(data, plan, penalty_of(settings))
+        problem = problem_for(data, plan, penalty_of(settings))
         best = descend(problem, best.theta, best.inverse_hessian, problem.rounding)
     return assemble(problem, model, settings, polish(problem, best, problem.rounding))
 

@@ -7,17 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from lmte.fitting.animals import problem_for
 from lmte.fitting.optimise import Point, descend
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import Note
-from lmte.model.captures import Segments
+from lmte.model.captures import Segments, caught_and_missed, windows
 from lmte.model.chain import Chain
-from lmte.model.classes import in_order
+from lmte.model.classes import renumbered
 from lmte.model.factors import CaughtEver, NormalEffect
 from lmte.model.formulas import formula_variables
 from lmte.model.spec import MAX_NODES, Model, spec_of
 from lmte.observation.plan import make_plan
-from lmte.tape import Value
+from lmte.tape import Value, total
 
 # The most by which twice the nodes may change the log-likelihood, or any estimate in standard errors.
 _QUADRATURE_TOLERANCE = 0.01
@@ -34,12 +35,8 @@ def with_classes_in_order(problem: Problem, point: Point) -> Point:
         {family: dict(zip(own, _inside(problem, list(own.values()), point))) for family, own in group.items()}
         for group in parameters.rates
     ]
-    ordered = in_order(parameters.process, rates)
-    if ordered == rates:
-        return point
-    theta = parameters.free.start([own | {"N": {(): 1.0}} for own in ordered])
-    theta[problem.size_indices] = point.theta[problem.size_indices]
-    if not abs(problem(theta)[0] - point.value) < 1e-3:
+    theta = renumbered(parameters, rates, point.theta)
+    if theta is None or not abs(problem(theta)[0] - point.value) < 1e-3:
         return point
     return descend(problem, theta, problem.inverse_information(theta), problem.rounding)
 
@@ -68,7 +65,7 @@ def _quadrature_error(problem: Problem, theta: np.ndarray) -> float:
     """What another rule would do to the log-likelihood, or to an estimate in standard errors."""
     plan, nodes = problem.plan, _nodes(problem.plan.model)
     model = replace(plan.model, nodes=2 * nodes if 2 * nodes <= MAX_NODES else 3 * nodes // 4)
-    other = Problem(
+    other = problem_for(
         problem.data, make_plan(problem.data, model, plan.method, plan.engine, plan.conditional), None
     )
     (loglik, gradient), (theirs, their_gradient) = problem.likelihood(theta), other.likelihood(theta)
@@ -86,7 +83,7 @@ def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
             f"(up to {MAX_NODES}), or use classes."
         )
         yield Note("N", text, urgent=True)
-    if not problem.size_indices:
+    if not (problem.size_indices or process.seen):
         return
     if model.mixtures != 1 and (elusive := _elusive_share(problem, theta)) > _MANY:
         text = (
@@ -117,8 +114,16 @@ def _elusive_share(problem: Problem, theta: np.ndarray) -> float:
     """Of the group in which it is greatest. Each state in which an animal can start is a class."""
 
     def of(chain: Chain) -> float:
-        never = list(map(Segments(chain).never_caught, chain.start))
+        never = [_never_caught(chain, state) for state in chain.start]
         shares, unseen = problem.evaluate([*chain.start.values(), *never], theta).reshape(2, -1)
         return float(shares @ (unseen > 1 - _ELUSIVE))
 
     return max(map(of, problem.chains))
+
+
+def _never_caught(chain: Chain, state: int) -> Value:
+    """Given seen, an open population is counted anew in each period, and this is the mean over them."""
+    if not chain.process.seen:
+        return Segments(chain).never_caught(state)
+    fates = [caught_and_missed(chain, {state: 1.0}, window) for window in windows(chain)]
+    return total(missed / (caught + missed) for caught, missed in fates) / len(fates)

@@ -82,7 +82,7 @@ def on_sizes(estimates: Table, diagnosis: Diagnosis, penalised: bool) -> Iterato
             "from the profile likelihood, or fit a simpler model.",
             urgent=True,
         )
-    if (found := is_size & (estimates.estimate - estimates.floor < 1)).any():
+    if (found := is_size & diagnosis.boundary & (estimates.estimate - estimates.floor < 1)).any():
         yield Note(
             "boundary",
             f"On the boundary: {listed(names[found])} is within one animal of the fewest that the data "

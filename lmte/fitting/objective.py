@@ -6,11 +6,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from lmte.engines.curvature import value_and_gradient
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.solve import cholesky, inverse_from
 from lmte.engines.terms import Parts
@@ -84,6 +86,15 @@ class Objective(ABC):
         information = jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram() + self.penalty.matrix()
         information[np.diag_indices(self.n_free)] += np.maximum(0.05 - self.penalty.precision, 0.0)
         return information
+
+    def tracker(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """The value and its gradient, as a function of the free parameters."""
+        slot, program = self.tape.slot(value), self.tape.compile()
+        return partial(value_and_gradient, program, slot, ())
+
+    def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
+        """The variance that an estimate would have if the parameters were known. NaN for their functions."""
+        return np.full(len(values), math.nan)
 
     def inverse_information(self, theta: np.ndarray) -> np.ndarray:
         factor = cholesky(self.information(theta))

@@ -42,10 +42,8 @@ class Problem(Objective):
             for sample, rates in zip(samples_of(data), parameters.rates)
         ]
         parts, rows = Parts(), parameters.probabilities + _derived_rows(plan.kind, parameters)
-        for g, (sample, chain) in enumerate(zip(samples_of(data), self.chains)):
-            parts += plan.kind.likelihood(
-                sample, plan, chain, parameters.free.tape, partial(parameters.excess, g)
-            )
+        for g in range(len(self.chains)):
+            parts += self._likelihood(g)
         self.sizes: Sequence[Value | None] = [size.value for size in parameters.sizes] or [None] * len(
             self.chains
         )
@@ -63,6 +61,13 @@ class Problem(Objective):
         self.reported_sizes = sizes
         self.quantities = [q for q in sizes + rows if isinstance(q.value, Node)]
         self.coefficients = parameters.free.coefficients
+
+    def _likelihood(self, g: int) -> Parts:
+        assert not self.plan.process.by_animal, "build it with problem_for"
+        sample, tape = samples_of(self.data)[g], self.parameters.free.tape
+        return self.plan.kind.likelihood(
+            sample, self.plan, self.chains[g], tape, partial(self.parameters.excess, g)
+        )
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
         return self._expected.linearise(theta)
@@ -96,23 +101,22 @@ class Problem(Objective):
         return table.assign(expected=self.evaluate(expected, theta))
 
     def abundance(self) -> list[Quantity]:
-        quantities, model, parameters = [], self.plan.model, self.parameters
-        for group, sample, chain, size in zip(
-            parameters.groups, samples_of(self.data), self.chains, parameters.sizes
-        ):
-            lost = loss_fractions(sample)
-            periods = period_abundance(chain, size.value, lost.tolist())
-            for k, (available, alive) in enumerate(periods, start=1):
-                if parameters.products and k == len(periods):
-                    # Survival into the last period is then known only as part of a product.
-                    alive = math.nan
-                all_alive = model.closed and not lost[calendar_of(sample.design).period_of < k - 1].any()
-                all_here = all_alive and (k == 1 or model.emigration == "none")
-                for what, value, whole in (("available", available, all_here), ("alive", alive, all_alive)):
-                    # Where it is N itself, it has N's lower bound and so N's interval.
-                    name = label(what, (k,), group)
-                    quantities.append(replace(size, name=name) if whole else Quantity(name, value, 0.0))
-        return quantities
+        return [row for g, size in enumerate(self.parameters.sizes) for row in self._abundance_of(g, size)]
+
+    def _abundance_of(self, g: int, size: Quantity) -> Iterator[Quantity]:
+        sample, model, parameters = samples_of(self.data)[g], self.plan.model, self.parameters
+        lost = loss_fractions(sample)
+        periods = period_abundance(self.chains[g], size.value, lost.tolist())
+        for k, (available, alive) in enumerate(periods, start=1):
+            if parameters.products and k == len(periods):
+                # Survival into the last period is then known only as part of a product.
+                alive = math.nan
+            all_alive = model.closed and not lost[calendar_of(sample.design).period_of < k - 1].any()
+            all_here = all_alive and (k == 1 or model.emigration == "none")
+            for what, value, whole in (("available", available, all_here), ("alive", alive, all_alive)):
+                # Where it is N itself, it has N's lower bound and so N's interval.
+                name = label(what, (k,), parameters.groups[g])
+                yield replace(size, name=name) if whole else Quantity(name, value, 0.0)
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
         chains, sizes = [], []
@@ -136,9 +140,12 @@ class Problem(Objective):
     def _near_counts(self) -> list[tuple[str | None, Count]]:
         return list(self._counts(_HORIZON))
 
+    def _identifying(self, horizon: int) -> list[Value]:
+        return [count.expected for _, count in self._near_counts]
+
     @cached_property
     def _expected(self) -> Outputs:
-        values = [count.expected for _, count in self._near_counts]
+        values = self._identifying(_HORIZON)
         values += [value for chain in self.chains for value in self.plan.kind.seen_in_covariances(chain)]
         slots = np.unique(self.tape.slots(value for value in values if isinstance(value, Node)))
         return self.tape.compile().only(slots)

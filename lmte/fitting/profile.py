@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from lmte.fitting.estimability import UNDETERMINED
+from lmte.fitting.horvitz_thompson import WithUnseen
 from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import FAR, descend, leave_plateaus
 from lmte.fitting.tables import floors, from_link, link_slope, to_link
@@ -28,7 +29,7 @@ class Profiler:
 
     def __init__(
         self,
-        problem: Objective,
+        problem: Objective | WithUnseen,
         quantity: Quantity,
         theta: np.ndarray,
         covariance: np.ndarray,
@@ -37,8 +38,7 @@ class Profiler:
     ) -> None:
         self._effort, self._rough = effort, effort < math.inf
         self._problem, self._floor, self._c_hat = problem, floors([quantity])[0], c_hat
-        self._slot = problem.tape.slot(quantity.value)
-        self._program = problem.tape.compile()
+        self._quantity = problem.tracker(quantity.value)
         self._minimum = problem(theta)[0]
         curvatures, axes = np.linalg.eigh(covariance)
         self._inverse = (axes * np.clip(curvatures, 1e-12, 10.0)) @ axes.T
@@ -147,11 +147,7 @@ class Profiler:
         return value if math.isfinite(value) else math.inf, gradient + stiffness * (link - target) * slope
 
     def _link(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        values = self._program.values(theta)
-        adjoint = np.zeros(len(values))
-        value = values[self._slot]
-        adjoint[self._slot] = 1 / (
-            link_slope(value / self._ceiling, self._floor) * self._ceiling * self._unit
-        )
+        value, gradient = self._quantity(theta)
+        slope = link_slope(value / self._ceiling, self._floor) * self._ceiling * self._unit
         link = float(np.nan_to_num(self.link_of(value), nan=math.nan, posinf=40, neginf=-40))
-        return link, self._program.gradient(values, adjoint, len(theta))
+        return link, gradient / slope

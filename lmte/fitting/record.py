@@ -17,6 +17,7 @@ from lmte.fitting.misfit import LACK_OF_FIT, TestOfFit
 from lmte.fitting.penalty import Centring, Choice
 from lmte.fitting.tables import COLUMNS, Table
 from lmte.model.families import family_of
+from lmte.model.labels import Conditional
 from lmte.model.spec import Model
 
 RELEASES = ("introduced", "ratio")
@@ -32,7 +33,7 @@ class Settings:
     method: str
     engine: str
     starts: int
-    conditional: bool
+    conditional: Conditional
     centring: Centring | None = None
 
 

@@ -143,7 +143,7 @@ def fit_all(
 ) -> tuple[list[FitRecord], dict[str, str]]:
     """The fits, and why each of the other models failed. If all do, that is an error."""
     chosen = paper_models() if models is None else named_models(models)
-    data = grouped_for(data, chosen)
+    data = grouped_for(data, chosen, options.get("conditional", False))
     if models is None:
         chosen = long_enough(chosen, data)
     if any(model.misidentification for model in chosen) and options.get("method", "auto") == "auto":

@@ -12,18 +12,23 @@ import pandas as pd
 from lmte.data import Groups, Histories, Records, distinct, samples_of
 from lmte.data.histories import as_strings, last_capture
 from lmte.errors import ModelError
+from lmte.fitting.animals import AnimalProblem
 from lmte.fitting.record import FitRecord, details_of
 from lmte.inference.refitting import population_problem
+from lmte.observation.animal_records import mean_chances
 from lmte.observation.records import record_chances
 
 
 def history_table(fit: FitRecord, histories: Any = None) -> pd.DataFrame:
     problem, tables = population_problem(fit, "histories"), []
     evaluate = partial(problem.evaluate, theta=details_of(fit).theta)
-    for sample, chain, size in zip(samples_of(fit.data), problem.chains, problem.sizes):
+    for g, (sample, chain, size) in enumerate(zip(samples_of(fit.data), problem.chains, problem.sizes)):
         rows = _rows(sample, histories, conditional=size is None)
-        chances = record_chances(problem.plan.kind, sample, chain, rows.matrix, rows.lost, evaluate)
-        animals = _released_with(rows, sample) if size is None else evaluate([size])[0]
+        if isinstance(problem, AnimalProblem):
+            chances, animals = mean_chances(sample, problem.animals[g], rows, details_of(fit).theta)
+        else:
+            chances = record_chances(problem.plan.kind, sample, chain, rows.matrix, rows.lost, evaluate)
+            animals = _released_with(rows, sample) if size is None else evaluate([size])[0]
         table = pd.DataFrame({"lost": rows.lost}, pd.Index(as_strings(rows), name="history"))
         if isinstance(sample, Records):
             seen: Counter[tuple[str, bool]] = Counter()

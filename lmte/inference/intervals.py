@@ -9,9 +9,13 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from lmte.errors import ConvergenceWarning, ModelError
+from lmte.fitting.animals import AnimalProblem
 from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.horvitz_thompson import WithUnseen
+from lmte.fitting.objective import Objective
 from lmte.fitting.problem import Problem
 from lmte.fitting.profile import Profiler
 from lmte.fitting.record import FitRecord, details_of
@@ -54,12 +58,17 @@ def profile(fit: FitRecord, name: str, level: float) -> ProfileRecord:
             problem, details_of(fit).theta, details_of(require_converged(fit)).hessian
         ).covariance
         quantity = next(own for own in problem.quantities + problem.coefficient_rows() if own.name == name)
-        profiler = Profiler(problem, quantity, details_of(fit).theta, covariance, fit.c_hat)
         restarts = (
             list(islice(starting_points(problem), fit.settings.starts))
             if isinstance(problem, Problem)
             else []
         )
+        objective: Objective | WithUnseen = problem
+        theta = details_of(fit).theta
+        if isinstance(problem, AnimalProblem) and quantity.value in problem.sums:
+            objective, covariance = WithUnseen(problem, quantity), block_diag(covariance, 1.0)
+            theta, *restarts = (np.append(own, 0.0) for own in (theta, *restarts))
+        profiler = Profiler(objective, quantity, theta, covariance, fit.c_hat)
         ends = [profiler.limit(side, level, restarts) for side in (-1, 1)]
         visited = [point[0] for point in profiler.points]
         for end in np.clip([profiler.link_of(end) for end in ends], min(visited), max(visited)):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.horvitz_thompson import counted_draws
 from lmte.fitting.misfit import LACK_OF_FIT
 from lmte.fitting.notes import listed
 from lmte.fitting.problem import Problem
@@ -40,6 +41,7 @@ class PosteriorRecord:
         problem, self._stated = target.problem, target.prior.stated
         with numerical_work():
             self._theta = with_classes_numbered(target, draws.theta.reshape(-1, problem.n_free).copy())
+        self._counted = counted_draws(problem, self._theta, generator_for(sampling.seed, sampling.chains))
         self._coefficients = self._values(problem, problem.coefficient_rows())
         for i, size in target.prior.sizes.items():
             floor = size.floor or 0.0
@@ -115,6 +117,8 @@ class PosteriorRecord:
     def _values(self, problem: Any, rows: Sequence[Quantity]) -> pd.DataFrame:
         slots, program = problem.tape.slots(row.value for row in rows), problem.tape.compile()
         values = np.array([program.values(theta)[slots] for theta in self._theta])
+        for i, row in enumerate(rows):
+            values[:, i] = self._counted.get(row.name, values[:, i])
         # N is kept a trace above its floor, which is no part of the answer.
         is_whole = (floors(rows) > 0) & (np.abs(values - values.round()) < 100 * SMALLEST_EXCESS).all(axis=0)
         return pd.DataFrame(

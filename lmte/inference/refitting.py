@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from lmte.errors import ModelError
+from lmte.fitting.animals import problem_for
 from lmte.fitting.custom import CustomProblem
 from lmte.fitting.objective import Objective
 from lmte.fitting.problem import Problem
@@ -18,7 +19,7 @@ def fitted_problem(fit: FitRecord, method: str | None = None) -> Objective:
     if isinstance(fit.model, Model):
         engine = settings.engine if method is None else "auto"
         plan = make_plan(fit.data, fit.model, method or settings.method, engine, settings.conditional)
-        problem = Problem(fit.data, plan, penalty_of(settings))
+        problem = problem_for(fit.data, plan, penalty_of(settings))
     else:
         problem = CustomProblem(fit.data, fit.model, penalty_of(settings))
     if problem.n_free != len(details_of(fit).theta):

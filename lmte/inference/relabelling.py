@@ -6,7 +6,7 @@ import numpy as np
 
 from lmte.fitting.problem import Problem
 from lmte.inference.nuts import Target
-from lmte.model.classes import in_order
+from lmte.model.classes import renumbered
 
 
 def with_classes_numbered(target: Target, draws: np.ndarray) -> np.ndarray:
@@ -25,9 +25,7 @@ def with_classes_numbered(target: Target, draws: np.ndarray) -> np.ndarray:
             {name: dict(zip(own, values[where[name]].tolist())) for name, own in group.items()}
             for group, where in zip(parameters.rates, slots)
         ]
-        if (ordered := in_order(parameters.process, rates)) != rates:
-            swapped = parameters.free.start([own | {"N": {(): 1.0}} for own in ordered])
-            swapped[problem.size_indices] = theta[problem.size_indices]
-            if abs(target(swapped)[0] - target(theta)[0]) < 1e-3:
-                numbered[i] = swapped
+        swapped = renumbered(parameters, rates, theta)
+        if swapped is not None and abs(target(swapped)[0] - target(theta)[0]) < 1e-3:
+            numbered[i] = swapped
     return numbered

@@ -27,7 +27,7 @@ from lmte.inference.compare import distinct_names, named_models
 from lmte.inference.running import Record, attempt, generator_for, run_replicates
 from lmte.model.classes import in_order
 from lmte.model.common import with_implied
-from lmte.model.families import family_of
+from lmte.model.families import family_of, is_slope
 from lmte.model.last_interval import last_product
 from lmte.model.spec import FAMILIES, Model, as_model, check_design, require_choice, split_name
 from lmte.model.truth import as_mapping
@@ -61,6 +61,13 @@ class Scenario:
         process, design = chains[0].process, chains[0].design
         numbered = in_order(process, [chain.rates for chain in chains])
         rates: list[Any] = [with_implied(process.model, design, own, FAMILIES) for own in numbered]
+        slopes = self.population.slopes
+        if is_slope(name):
+            # These functions take their units from the sample, and so differ between replicates.
+            return math.nan if re.search(r"\b(scale|poly|bs)\(", name) else slopes.get(name, math.nan)
+        if any(slope and family_of(name) in own.split(":")[0].split() for own, slope in slopes.items()):
+            # A fit reports it at the mean of the animals seen, which differs between replicates.
+            return math.nan
         if family_of(name) == "product":
             survival, mover = re.findall(r"(\w+)\[", name)
             last = (design.n_periods - 1,)

@@ -7,12 +7,15 @@ from dataclasses import replace
 from functools import cached_property
 
 from lmte.model.chain import DEAD, Chain, Step
+from lmte.model.factors import Presence
 from lmte.model.vectors import Matrix, Vector, added, advance, inner, mass, normalised, scaled, targets
 from lmte.tape import Value, total
 
 # The occasion of a capture, and the state in which it left the animal.
 Release = tuple[int, int]
 START: Release = (-1, 0)
+# In place of a state: the animal has not been caught, and is as all are at the start.
+_UNMARKED = -1
 
 
 class Segments:
@@ -57,6 +60,9 @@ class Segments:
         A conditional model knows nothing of an animal's past, and takes it for a newcomer.
         """
         chain = self._chain
+        if chain.process.seen:
+            window = next(own for own in windows(chain) if span.start in own)
+            return [normalised(self.first_seen(window, span.start))]
         as_newcomers = chain.process.conditional or chain.renewal is not None
         if len(span) == 1:
             return [chain.newcomer if as_newcomers else normalised(self.next_capture(START, span.start))]
@@ -65,8 +71,15 @@ class Segments:
             firsts = [scaled(chain.newcomer, mass(first)) for first in firsts]
         return [{state: chance / within for state, chance in first.items()} for first in firsts]
 
+    def first_seen(self, window: range, occasion: int) -> Vector:
+        """That an unmarked animal is there during `window`, and is first caught on `occasion`."""
+        return self.next_capture((window.start - 1, _UNMARKED), occasion)
+
+    def seen(self, window: range) -> Value:
+        return total(mass(self.first_seen(window, t)) for t in window)
+
     def _after(self, last: Release) -> Vector:
-        return self._chain.start if last == START else {last[1]: 1.0}
+        return self._chain.start if last == START or last[1] == _UNMARKED else {last[1]: 1.0}
 
     def _is_met(self, t: int, state: int) -> bool:
         return t + 1 == len(self._chain.steps) or state in self._chain.steps[t + 1].miss
@@ -78,6 +91,22 @@ class Segments:
         for step in reversed(chain.steps):
             never.append({state: inner(row, never[-1]) for state, row in step.miss.items()})
         return never[::-1]
+
+
+def windows(chain: Chain) -> list[range]:
+    """The spans within which Huggins' likelihood takes it as given that a new animal was seen."""
+    spans = [span for span in chain.calendar.spans if span]
+    return [range(len(chain.steps))] if chain.process.model.closed else spans
+
+
+def caught_and_missed(chain: Chain, state: Vector, window: range) -> tuple[Value, Value]:
+    """That an animal in `state` is one of those to be counted during `window`, and is caught or is not."""
+    caught = []
+    for step in chain.steps[window.start : window.stop]:
+        caught.append(mass(advance(state, step.catch)))
+        state = advance(state, step.miss, ignoring=DEAD)
+    absent = () if chain.process.model.closed else (Presence.AWAY, Presence.UNBORN)
+    return total(caught), total(chance for own, chance in state.items() if chain.presence(own) not in absent)
 
 
 def captures_during(chain: Chain, span: range, start: Vector, cohort: Sequence[Vector] = ()) -> list[Vector]:

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import helmert
 
 from lmte.model.factors import Mixture
 from lmte.model.families import SHARES
+from lmte.model.parameters import Parameters
 from lmte.model.process import Process
 
 Numbers = dict[str, dict[Any, Any]]
@@ -21,6 +23,45 @@ def in_order(process: Process, rates: Sequence[Numbers]) -> list[Numbers]:
     """
     if "share" not in process.families:
         return list(rates)
+    renamed = _new_names(process, rates)
+    return [
+        {
+            family: {tuple(renamed.get(part, part) for part in key): value for key, value in values.items()}
+            for family, values in own.items()
+        }
+        for own in rates
+    ]
+
+
+def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarray) -> np.ndarray | None:
+    """The free parameters with the classes in order, or None if they are so. `rates` are their values."""
+    ordered = in_order(parameters.process, rates)
+    if ordered == rates:
+        return None
+    new = parameters.free.start([own | {"N": {(): 1.0}} for own in ordered])
+    new[parameters.size_indices] = theta[parameters.size_indices]
+    # The values are those of one animal, and so have lost the slopes on its covariates.
+    renamed = _new_names(parameters.process, rates)
+    for family, cells, basis, first in parameters.free.placed:
+        own, position = slice(first, first + len(basis.names)), {cell: i for i, cell in enumerate(cells)}
+        if family != "share":
+            moved = [
+                cell._replace(levels=tuple(renamed.get(level, level) for level in cell.levels))
+                for cell in cells
+            ]
+            logits = (basis.columns @ theta[own]).reshape(-1, len(cells))
+            logits[:, [position.get(cell, i) for i, cell in enumerate(moved)]] = logits.copy()
+            new[own] = np.linalg.lstsq(basis.columns, logits.ravel(), rcond=None)[0]
+        elif len(parameters.free_by_family[family]) == len(basis.names) * (len(renamed) - 1):
+            shares, contrasts = list(parameters.free_by_family[family]), helmert(len(renamed))
+            was = [list(renamed.values()).index(name) for name in renamed]
+            new[shares] = (
+                contrasts @ contrasts[:, was].T @ theta[shares].reshape(len(contrasts), -1)
+            ).ravel()
+    return new
+
+
+def _new_names(process: Process, rates: Sequence[Numbers]) -> dict[Any, str]:
     classes = process.traits["share"][0].levels
     varying = [family for family, own in process.traits.items() if any(isinstance(f, Mixture) for f in own)]
     family = "p" if "p" in varying else varying[0]
@@ -30,11 +71,4 @@ def in_order(process: Process, rates: Sequence[Numbers]) -> list[Numbers]:
         values = [[value for key, value in own[family].items() if name in key] for own in rates]
         return float(np.mean([own[0] if family in SHARES else np.mean(own) for own in values]))
 
-    renamed = dict(zip(sorted(classes, key=height, reverse=True), classes))
-    return [
-        {
-            family: {tuple(renamed.get(part, part) for part in key): value for key, value in values.items()}
-            for family, values in own.items()
-        }
-        for own in rates
-    ]
+    return dict(zip(sorted(classes, key=height, reverse=True), classes))

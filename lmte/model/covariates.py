@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,19 +14,19 @@ from lmte.errors import ModelError
 from lmte.model.factors import FACTORS, Mixture
 from lmte.model.families import OF_THE_CHAIN, Cell, Index, label
 from lmte.model.formulas import formula_variables
+from lmte.model.labels import checked_conditional, grouping_labels
 from lmte.model.process import Process
-from lmte.model.spec import Model, variables_of
+from lmte.model.spec import Model
 
 BUILT_IN = ("time", "Time", "period", "occasion")
 
 
-def grouped_for(data: Data, models: Iterable[Model]) -> Data:
-    """Split histories into groups by the labels that the models' formulas mention."""
+def grouped_for(data: Data, models: Sequence[Model], conditional: object = False) -> Data:
+    """Split histories into groups by the labels that the models' formulas take as factors."""
     samples_of(data)
     if not isinstance(data, Records):
         return data
-    mentioned = {name for model in models for name in variables_of(model)}
-    names = [name for name in labels_of(data) if name in mentioned]
+    names = grouping_labels(data, models, checked_conditional(conditional))
     return data.by(*names) if names else data
 
 
@@ -39,14 +39,14 @@ def own_names(data: Data) -> set[str]:
 def formula_frame(
     family: str, formula: str, cells: Sequence[Cell], data: Data, process: Process
 ) -> pd.DataFrame:
-    """A row for each cell, and a column for each variable of the formula."""
+    """A row for each cell, and a column for each variable of the formula but the animals' covariates."""
     designs = [sample.design for sample in samples_of(data)]
     factors = data.by if isinstance(data, Groups) else ()
     covariates = set.intersection(*(set(design.covariates) for design in designs))
     pooled, traits = process.by_period, {factor.name: factor for factor in process.traits.get(family, ())}
     frame = pd.DataFrame(index=range(len(cells)))
     for name in sorted(formula_variables(formula)):
-        if (name in factors) + (name in covariates) + (name in BUILT_IN) > 1:
+        if (name in (*factors, *process.covariates)) + (name in covariates) + (name in BUILT_IN) > 1:
             raise ModelError(
                 f"{family}={formula!r}: {name!r} has two meanings. Rename the covariate or factor."
             )
@@ -54,6 +54,8 @@ def formula_frame(
             frame[name] = pd.Categorical(
                 [group_levels(data)[cell.group][factors.index(name)] for cell in cells]
             )
+        elif name in process.covariates:
+            continue
         elif name in traits and family in OF_THE_CHAIN:
             levels = [cell.levels[list(traits).index(name)] for cell in cells]
             column = pd.Categorical(levels, list(dict.fromkeys(traits[name].levels)))

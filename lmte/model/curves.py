@@ -48,6 +48,7 @@ class Curve:
         self._family, self.is_present = source, source is not None
         self._spec: Any = spec_of(process.model, source) if isinstance(source, str) else source
         self._cells: list[Cell] = parameters.free_cells(source) if isinstance(source, str) else []
+        self._effects = next((own for own in parameters.free.effects if own.family == source), None)
         self.frame = self._fitted_frame() if self._cells else pd.DataFrame()
 
     def clocks(self) -> pd.DataFrame:
@@ -74,7 +75,12 @@ class Curve:
             return self.clocks().filter(wanted)
         frame, traits = self._frame_of(self._spec), self._parameters.process.traits.get(self._family, ())
         stepped = {factor.name for factor in traits} | set(re.findall(r"\bC\(\s*(\w+)\s*[,)]", self._spec))
-        return frame.astype({name: "category" for name in frame if name in stepped})
+        frame = frame.astype({name: "category" for name in frame if name in stepped})
+        if self._effects is None:
+            return frame
+        # Side by side, though their rows are unrelated: only each column's range and mean are used.
+        own = [name for name in self._effects.variables if name not in frame]
+        return pd.concat([frame, self._parameters.free.animals[own]], axis=1)
 
     def _by_keyword(self, grid: pd.DataFrame) -> Iterator[Value]:
         depth, rates = self.frame.shape[1], self._parameters.rates
@@ -94,7 +100,12 @@ class Curve:
         rows = np.full((len(grid), len(coefficients)), np.nan)
         if known.any():
             new = grid.loc[known, list(fitted)].astype(fitted.dtypes.to_dict())
-            rows[known] = formula_rows(self._family, self._spec, fitted, new, list(coefficients))
+            if self._effects is None:
+                rows[known] = formula_rows(self._family, self._spec, fitted, new, list(coefficients))
+            else:
+                rows[known] = self._effects.rows_at(
+                    new, grid.loc[known, self._effects.variables].astype(float)
+                )
         inverse_link = exp if self._family in POSITIVE else expit
         for row in rows.tolist():
             terms = (value * weight for value, weight in zip(coefficients.values(), row))

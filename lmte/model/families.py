@@ -56,6 +56,7 @@ MEANINGS = {
     "linked": "a capture of both marks links them",
     "first_only": "a capture shows the first mark only",
     "second_only": "a capture shows the second mark only",
+    "slope": "effect of a covariate of individuals on the logit",
     "product": "last interval: alive and present in the last period (only the product can be estimated)",
 }
 
@@ -86,4 +87,9 @@ def spelt(group: str) -> str:
 
 
 def family_of(name: str) -> str:
-    return "product" if "]*" in name else name.split("[")[0]
+    return "slope" if is_slope(name) else "product" if "]*" in name else name.split("[")[0]
+
+
+def is_slope(name: object) -> bool:
+    """Whether it is a coefficient of a covariate of individuals, such as "p: weight"."""
+    return ": " in str(name).split("[")[0]

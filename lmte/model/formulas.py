@@ -37,8 +37,12 @@ class Basis:
 
 def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
     """`frame` has a row for each value of the parameter, and a column for each of the formula's variables."""
-    _require_small(family, formula, frame.rename(columns=grammar.python_name))
-    table, matrix = _evaluated(family, formula, frame)
+    require_small(family, formula, frame)
+    table, matrix = evaluated(family, formula, frame)
+    return basis_of(family, formula, matrix, [grammar.with_own_names(str(name)) for name in table.columns])
+
+
+def basis_of(family: str, formula: str, matrix: np.ndarray, columns: list[str]) -> Basis:
     kept = _independent_columns(matrix) if np.isfinite(matrix).all() else []
     if not kept:
         raise ModelError(
@@ -47,7 +51,7 @@ def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
     orthonormal, triangle = np.linalg.qr(matrix[:, kept])
     leverage = (orthonormal**2).sum(axis=1)
     rotation = np.linalg.inv(np.linalg.cholesky(orthonormal.T @ (leverage[:, None] * orthonormal))).T
-    names = [grammar.with_own_names(str(table.columns[j])) for j in kept]
+    names = [columns[j] for j in kept]
     # poly() and the like give equal inputs outputs that differ by rounding.
     rounded = np.round(matrix[:, kept] / np.abs(matrix[:, kept]).max(axis=0), 13) + 0.0
     _, first_rows, row_of = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
@@ -63,12 +67,19 @@ def formula_rows(
 
     A row is NaN if it depends on a column that the fit dropped as redundant.
     """
-    table, old = _evaluated(family, formula, fitted)
-    rows = _evaluated(family, formula, new, table.model_spec)[1]
+    table, old = evaluated(family, formula, fitted)
+    rows = evaluated(family, formula, new, table.model_spec)[1]
+    columns = [grammar.with_own_names(str(name)) for name in table.columns]
+    return estimable_rows(family, formula, old, rows, [columns.index(name) for name in names])
+
+
+def estimable_rows(
+    family: str, formula: str, old: np.ndarray, rows: np.ndarray, kept: list[int]
+) -> np.ndarray:
+    """The `kept` columns of new `rows`; NaN where the rest do not follow from them as in the `old` ones."""
     if not np.isfinite(rows).all():
         raise ModelError(f"{family}={formula!r} is not finite at those values. Give values like the data's.")
-    columns = [grammar.with_own_names(str(name)) for name in table.columns]
-    kept, scale = [columns.index(name) for name in names], np.maximum(np.abs(old).max(axis=0), 1e-300)
+    scale = np.maximum(np.abs(old).max(axis=0), 1e-300)
     explained = (rows / scale)[:, kept] @ np.linalg.lstsq((old / scale)[:, kept], old / scale, rcond=None)[0]
     estimable = np.isclose(explained, rows / scale, atol=1e-6).all(axis=1)
     return np.where(estimable[:, None], rows[:, kept], np.nan)
@@ -80,11 +91,14 @@ def formula_terms(formula: str) -> frozenset[str]:
     return frozenset(map(grammar.with_own_names, terms))
 
 
-def _evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) -> tuple[Any, np.ndarray]:
-    """`spec` holds what an earlier evaluation learnt from its data."""
+def evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) -> tuple[Any, np.ndarray]:
+    """`spec` holds what an earlier evaluation learnt from its data, or is a part of the formula."""
     from formulaic import model_matrix
 
-    frame, missing = frame.rename(columns=grammar.python_name), "ignore" if spec else "raise"
+    frame, missing = (
+        frame.rename(columns=grammar.python_name),
+        "raise" if isinstance(spec, str | None) else "ignore",
+    )
     try:
         with np.errstate(all="ignore"):
             source = spec or grammar.with_python_names(formula)
@@ -94,8 +108,9 @@ def _evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None)
         raise ModelError(f"{family}={formula!r} cannot be evaluated: {grammar.first_line(error)}") from None
 
 
-def _require_small(family: str, formula: str, frame: pd.DataFrame) -> None:
+def require_small(family: str, formula: str, frame: pd.DataFrame) -> None:
     """Before the matrix is made, since a short formula can ask for millions of columns."""
+    frame = frame.rename(columns=grammar.python_name)
     columns = sum(
         math.prod(_width(factor, frame) for factor in term) for term in grammar.formula_factors(formula)
     )

@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from lmte.data import Data
 from lmte.model.covariates import formula_frame
+from lmte.model.effects import Effects, animals_frame, own_factors
 from lmte.model.families import Cell
-from lmte.model.formulas import formula_basis
+from lmte.model.formulas import Basis, formula_basis
 from lmte.model.process import Process
-from lmte.model.spec import spec_of
+from lmte.model.spec import is_formula, spec_of
 from lmte.tape import Node, Tape, Value, total
 
 # Rough values for each group, from which the free parameters start. "N" holds the excess over the bound.
@@ -38,10 +41,22 @@ class Quantity:
     ceiling: float = 1.0  # the most that a probability can be, given what the model fixes
 
 
+class Placed(NamedTuple):
+    """Where the free parameters of a formula with covariates of individuals stand."""
+
+    family: str
+    cells: list[Cell]
+    basis: Basis
+    first: int
+
+
 class FreeParameters:
     def __init__(self, process: Process, data: Data) -> None:
         self.tape, self.process, self._data = Tape(), process, data
         self.coefficients: list[tuple[str, Value]] = []
+        self.effects: list[Effects] = []
+        self.placed: list[Placed] = []
+        self.slopes_reported: list[Quantity] = []
         self._starters: list[Callable[[Guess], Iterable[float]]] = []
 
     def start(self, guess: Guess) -> np.ndarray:
@@ -64,11 +79,12 @@ class FreeParameters:
         if not cells:
             return {}
         formula = str(spec_of(self.process.model, family))
-        basis = formula_basis(
-            family, formula, formula_frame(family, formula, cells, self._data, self.process)
-        )
+        effects = self.new_effects(family, cells) if self.has_effects(family) else None
+        basis = effects.basis if effects else formula_basis(family, formula, self._frame(family, cells))
+        if effects:
+            self.placed.append(Placed(family, cells, basis, self.tape.n_free))
         thetas = [self.tape.free() for _ in basis.names]
-        projection = np.linalg.pinv(basis.columns)
+        projection = np.linalg.pinv(basis.columns)[:, : len(cells)]
         self._starters.append(lambda guess: projection @ [target(guess, cell) for cell in cells])
 
         def combination(weights: np.ndarray) -> Value:
@@ -77,12 +93,33 @@ class FreeParameters:
                 theta * weight for theta, weight in zip(thetas, weights.tolist()) if abs(weight) > rounding
             )
 
-        self.coefficients += [
-            (f"{heading or family}: {name}", combination(row))
-            for name, row in zip(basis.names, basis.to_coefficients)
-        ]
+        for name, row in zip(basis.names, basis.to_coefficients):
+            self.coefficients.append((f"{heading or family}: {name}", combination(row)))
+            if effects and name in effects.slopes:
+                self.slopes_reported.append(Quantity(*self.coefficients[-1], UNBOUNDED))
+        if effects:
+            return dict(zip(cells, effects.predictors(combination)))
         distinct = [combination(row) for row in basis.columns[basis.first_rows]]
         return {cell: distinct[row] for cell, row in zip(cells, basis.row_of)}
+
+    def has_effects(self, family: str) -> bool:
+        """Whether the family's formula uses covariates of individuals."""
+        spec = spec_of(self.process.model, family)
+        return is_formula(spec) and bool(own_factors(str(spec), self.process.covariates))
+
+    def new_effects(self, family: str, cells: list[Cell]) -> Effects:
+        formula = str(spec_of(self.process.model, family))
+        self.effects.append(Effects(self.tape, family, formula, self._frame(family, cells), self.animals))
+        return self.effects[-1]
+
+    @cached_property
+    def animals(self) -> pd.DataFrame:
+        return animals_frame(self._data, self.process.covariates)
+
+    def _frame(self, family: str, cells: list[Cell]) -> pd.DataFrame:
+        return formula_frame(
+            family, str(spec_of(self.process.model, family)), cells, self._data, self.process
+        )
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Label]) -> dict[Label, list[Item]]:

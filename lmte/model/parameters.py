@@ -21,9 +21,9 @@ from lmte.tape import Value, exp, expit
 
 
 class Parameters:
-    def __init__(self, process: Process, data: Data) -> None:
+    def __init__(self, process: Process, data: Data, given: FreeParameters | None = None) -> None:
         self.process, self.groups = process, group_names(data)
-        self.free = FreeParameters(process, data)
+        self.free = given or FreeParameters(process, data)
         self.rates: list[Rates] = [{family: {} for family in process.families} for _ in self.groups]
         self.sizes: list[Quantity] = []
         self.probabilities: list[Quantity] = []

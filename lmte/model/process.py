@@ -11,6 +11,7 @@ from lmte.errors import ModelError
 from lmte.model.factors import FACTORS, Factor, Introduced, Mixture, Presence, Visit
 from lmte.model.families import OF_THE_CHAIN, Cell, Index, indices, label, spelt
 from lmte.model.formulas import formula_variables
+from lmte.model.labels import Conditional
 from lmte.model.spec import Model, families_of, is_formula, spec_of, split_name
 
 
@@ -21,6 +22,7 @@ class Process:
         of_data: The families that the kind of data brings with it.
         own_names: The data's own variables, which keep their meaning in formulas.
         by_period: Whether the data tell only periods apart, not occasions.
+        covariates: The labels that are covariates of individuals.
     """
 
     def __init__(
@@ -30,13 +32,17 @@ class Process:
         of_data: tuple[str, ...] = (),
         own_names: Collection[str] = (),
         by_period: bool = False,
-        conditional: bool = False,
+        conditional: Conditional = False,
+        covariates: tuple[str, ...] = (),
     ) -> None:
         self.model, self.design, self.by_period, self.conditional = model, design, by_period, conditional
         self.families = families_of(model, of_data)
         # Given its release, all that came before an animal's first capture drops out; but totals still
         # depend on when in the period that was.
-        self.from_release = conditional and not by_period
+        self.seen, self.covariates = conditional == "seen", covariates
+        self.from_release = bool(conditional) and not self.seen and not by_period
+        # Whether the likelihood must go animal by animal.
+        self.by_animal = self.seen or bool(covariates)
         factors = [factor(model) for factor in FACTORS]
         nameable = [factor for factor in factors if factor.levels and factor.name not in own_names]
         # By family: the factors that its formula names.
@@ -95,7 +101,8 @@ class Process:
     def is_unobserved(self, family: str, at: Index) -> bool:
         """Whether conditioning on release leaves a value out of the likelihood."""
         if family in ("gamma", "arrival"):
-            return self.conditional and at[:-1] in ((), (1,))
+            given = family == "gamma" if self.seen else bool(self.conditional)
+            return given and at[:-1] in ((), (1,))
         return self.from_release and family == "p" and at == (1, 1)
 
     def named_cells(self, name: str, groups: Sequence[str | None], strict: bool = True) -> list[Cell]:

@@ -15,6 +15,14 @@ LATENT_SPACE = "`LatentSpace`"
 EXACT = '`method="exact"`'
 SPARSE, RECURSIVE = "the sparse engine", "the recursive engine"
 CONDITIONAL = "`conditional=True`"
+NOT_HISTORIES = "data other than individual histories"
+SEEN = '`conditional="seen"`'
+COVARIATES = "covariates of individuals"
+BY_ANIMAL = f"{COVARIATES}, or {SEEN}"
+FULL = "the full likelihood"
+SADDLEPOINT = '`method="saddlepoint"`'
+MIXED_FUNCTION = "one function of a covariate and another variable"
+FIXED_ENTRY = "a fixed N or `gamma`"
 OPEN_PERIODS = "open periods"
 MIXTURES = "`mixtures`"
 MISIDENTIFICATION = "misidentification"
@@ -61,6 +69,60 @@ REFUSALS = [
         "a history need not be an animal",
         "conditional=True needs to know which animals were marked, and with misidentification or two marks a "
         "history need not be an animal. Leave it out.",
+    ),
+    Refusal(
+        LATENT,
+        BY_ANIMAL,
+        "a history need not be an animal",
+        "{} needs every history to be one animal, and with misidentification or two marks it need not be. "
+        "Leave it out; if a label's values name groups, write it inside C().",
+    ),
+    Refusal(
+        NOT_HISTORIES,
+        BY_ANIMAL,
+        "they need each animal's own captures",
+        "{} needs individual histories. With other data, use groups and the full likelihood, or "
+        "conditional=True.",
+    ),
+    Refusal(
+        FULL,
+        COVARIATES,
+        "those of the animals never seen are unknown",
+        "{0} is a number, a covariate of individuals, and the full likelihood would need its value for the "
+        "animals never seen. Use conditional='seen' (--conditional=seen) for abundance, or conditional=True "
+        "for survival alone. If its values name groups, write C({0}).",
+    ),
+    Refusal(
+        COVARIATES,
+        MIXED_FUNCTION,
+        "a formula is built from the animals' and the occasions' columns apart",
+        "{} mixes a covariate of individuals with a variable of another kind. Write a product with a colon, "
+        "as in weight:rain, and a sum as two terms.",
+    ),
+    Refusal(
+        SEEN,
+        UNMARKED,
+        "they have no histories",
+        "conditional='seen' needs a history for every animal caught, but some were released unmarked. Use "
+        "conditional=True, which leaves them out, or the full likelihood.",
+    ),
+    Refusal(
+        SEEN,
+        FIXED_ENTRY,
+        "it has no parameter for either",
+        "conditional='seen' has no parameter for N or for entry, so neither can be fixed. Leave that out.",
+    ),
+    Refusal(
+        SADDLEPOINT,
+        BY_ANIMAL,
+        "there are no counts to approximate",
+        "{} has an exact likelihood, animal by animal, and no counts to approximate. Use method='auto'.",
+    ),
+    Refusal(
+        SPARSE,
+        BY_ANIMAL,
+        "each animal would need a list of histories of its own",
+        "{} needs a pass through each animal's history, which is a recursion. Use engine='auto'.",
     ),
     Refusal(
         LATENT,

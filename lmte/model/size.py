@@ -38,7 +38,8 @@ def require_small_model(
     for family, spec in specs.items():
         own = _with_parameters(process, family, cells[family])
         if own and is_formula(spec):
-            count += _fewest_columns(str(spec), formula_frame(family, str(spec), own, data, process))
+            frame = formula_frame(family, str(spec), own, data, process)
+            count += _fewest_columns(str(spec), frame.assign(**dict.fromkeys(process.covariates, 1.0)))
         elif spec in ("time", "period") and family not in SHARES:
             count += len({cell.at[:1] for cell in own})
     require_few_parameters(count, least=True)

@@ -81,10 +81,7 @@ class Walk:
 
     def _require_room(self, size: int, bytes_per_cell: int) -> None:
         width, outcomes = len(self.chain.steps), self.dead + 1 + len(self.chain.captured)
-        if size * width > MAX_HISTORY_CELLS:
-            raise TooLargeError(
-                f"{size:,} histories of {width} occasions pass the limit of 1e9 cells. Lower N."
-            )
+        require_few_cells(size, width)
         each = 64 + 9 * outcomes + bytes_per_cell * width
         if size * each > MAX_BYTES:
             raise TooLargeError(
@@ -92,6 +89,11 @@ class Walk:
                 f"limit is {MAX_BYTES / 1e9:g}. Lower N to {MAX_BYTES // each:,}, or simulate batch counts, "
                 "which take any N."
             )
+
+
+def require_few_cells(size: int, width: int) -> None:
+    if size * width > MAX_HISTORY_CELLS:
+        raise TooLargeError(f"{size:,} histories of {width} occasions pass the limit of 1e9 cells. Lower N.")
 
 
 def seen(matrix: np.ndarray) -> np.ndarray:

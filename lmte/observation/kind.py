@@ -15,6 +15,7 @@ from lmte.engines.terms import Excess, Parts
 from lmte.errors import ModelError
 from lmte.model.chain import Chain
 from lmte.model.families import Key, Rates
+from lmte.model.labels import Conditional
 from lmte.model.marks import require_introduced
 from lmte.model.process import Process
 from lmte.model.refusals import UNMARKED_WITH_MEMORY
@@ -133,5 +134,5 @@ class Plan:
         return self.process.model
 
     @property
-    def conditional(self) -> bool:
+    def conditional(self) -> Conditional:
         return self.process.conditional

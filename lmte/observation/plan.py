@@ -19,10 +19,12 @@ from lmte.model import refusals
 from lmte.model.chain import build_chain
 from lmte.model.covariates import grouped_for, own_names
 from lmte.model.families import label
+from lmte.model.labels import Conditional, checked_conditional, covariates_of
 from lmte.model.parameters import checked_excess
 from lmte.model.process import Process
 from lmte.model.spec import Model, as_model, changes_of, require_choice, split_name
-from lmte.model.truth import as_mapping, read_truth
+from lmte.model.truth import as_mapping, fixed_cells, read_truth
+from lmte.observation.animals import likelihood_by_animal
 from lmte.observation.batches import Batches, Totals
 from lmte.observation.ghosts import Ghosts
 from lmte.observation.histories import Individuals
@@ -57,7 +59,7 @@ def make_plan(
     model: Model,
     method: str,
     engine: str,
-    conditional: bool,
+    conditional: Conditional,
     values: Mapping[str, Any] | None = None,
 ) -> Plan:
     require_choice("method", method, ("auto", "saddlepoint", "exact"))
@@ -75,8 +77,11 @@ def make_plan(
             whose = f"Group {name!r} has" if name else "The data have"
             raise DataError(f"{whose} no marked animals, so nothing can be estimated. Check the counts.")
     # With introduced animals alone there is no N to estimate.
-    conditional = conditional or not any(map(has_wild_catch, samples_of(data)))
-    process = Process(model, data.design, kind.families, own_names(data), kind.by_period, bool(conditional))
+    conditional = checked_conditional(conditional) or not any(map(has_wild_catch, samples_of(data)))
+    covariates = covariates_of(data, model, conditional)
+    process = Process(
+        model, data.design, kind.families, own_names(data), kind.by_period, conditional, covariates
+    )
     kind.check(samples_of(data), process)
     choices = product(
         kind.methods if method == "auto" else [method], kind.engines if engine == "auto" else [engine]
@@ -97,20 +102,34 @@ def _why_not(data: Data, plans: list[Plan]) -> str:
 
 
 def _features(data: Data, plan: Plan) -> dict[str, str]:
-    unmarked = not plan.conditional and any(sample.unmarked.any() for sample in samples_of(data))
+    unmarked = plan.conditional is not True and any(sample.unmarked.any() for sample in samples_of(data))
     holds = {
         refusals.EXACT: plan.method == "exact",
         refusals.SPARSE: plan.engine == "sparse",
         refusals.RECURSIVE: plan.engine == "recursive",
-        refusals.CONDITIONAL: plan.conditional,
+        refusals.CONDITIONAL: plan.conditional is True,
         refusals.OPEN_PERIODS: plan.model.open_periods and max(data.design.occasions) > 1,
         refusals.UNMARKED: unmarked,
     }
     features = {feature: "" for feature, held in holds.items() if held}
     for sample in samples_of(data):
-        features |= plan.kind.features(sample, plan.conditional, plan.method)
+        features |= plan.kind.features(sample, plan.conditional is True, plan.method)
         features |= plan.kind.features_under(sample, plan)
-    return features
+    return features | _animal_features(data, plan) if plan.process.by_animal else features
+
+
+def _animal_features(data: Data, plan: Plan) -> dict[str, str]:
+    process, names = plan.process, plan.process.covariates
+    holds = {
+        refusals.SEEN: process.seen,
+        refusals.FULL: not plan.conditional,
+        refusals.SADDLEPOINT: plan.method == "saddlepoint",
+        refusals.NOT_HISTORIES: kind_of(data) != "histories",
+        refusals.FIXED_ENTRY: any(fixed_cells(process, own, group_names(data)) for own in ("N", "gamma")),
+    }
+    features = {feature: "" for feature, held in holds.items() if held}
+    features[refusals.BY_ANIMAL] = f"The covariate {names[0]}" if names else "conditional='seen'"
+    return features | ({refusals.COVARIATES: names[0]} if names else {})
 
 
 def loglik(
@@ -119,29 +138,23 @@ def loglik(
     parameters: Mapping[str, Any],
     method: str = "auto",
     engine: str = "auto",
-    conditional: bool = False,
+    conditional: Conditional = False,
 ) -> float:
     """The log-likelihood at given parameter values, with no penalty; -inf if they make the data impossible.
 
     `parameters` is as the truth of `lmte.simulate`; the `estimate` column of a fit serves too. The other
     arguments are those of `lmte.fit`.
     """
-    data, values = grouped_for(data, [as_model(model)]), as_mapping(parameters)
-    plan, groups = make_plan(data, as_model(model), method, engine, conditional, values), group_names(data)
-    truths = read_truth(values, plan.process, groups)
-    tape, parts = Tape(), Parts()
+    data, values = grouped_for(data, [as_model(model)], conditional), as_mapping(parameters)
+    plan = make_plan(data, as_model(model), method, engine, conditional, values)
     try:
-        for sample, truth, group in zip(samples_of(data), truths, groups):
-            name = label("N", (), group)
-            if truth.size is None and not plan.conditional:
-                raise ModelError(f"The likelihood needs a value for {name}. Add it, or use conditional=True.")
-            chain = build_chain(plan.process, sample.design, truth.rates)
-            parts += plan.kind.likelihood(
-                sample, plan, chain, tape, partial(checked_excess, name, truth.size or 0.0)
-            )
+        tape, parts = (likelihood_by_animal if plan.process.by_animal else _likelihood)(data, plan, values)
         with np.errstate(all="ignore"):
-            value = Likelihood(tape, parts)(np.zeros(0))[0]
+            value = Likelihood(tape, parts)(np.zeros(tape.n_free))[0]
     except ImpossibleData:
+        return -math.inf
+    if math.isnan(value) and plan.process.by_animal:
+        # Nothing is solved here, so only a history with no chance gives that.
         return -math.inf
     if math.isnan(value):
         raise ModelError(
@@ -149,3 +162,16 @@ def loglik(
             "given the data. Try values further from 0 and 1."
         )
     return value
+
+
+def _likelihood(data: Data, plan: Plan, values: Mapping[str, Any]) -> tuple[Tape, Parts]:
+    tape, parts, groups = Tape(), Parts(), group_names(data)
+    for sample, truth, group in zip(samples_of(data), read_truth(values, plan.process, groups), groups):
+        name = label("N", (), group)
+        if truth.size is None and not plan.conditional:
+            raise ModelError(f"The likelihood needs a value for {name}. Add it, or use conditional=True.")
+        chain = build_chain(plan.process, sample.design, truth.rates)
+        parts += plan.kind.likelihood(
+            sample, plan, chain, tape, partial(checked_excess, name, truth.size or 0.0)
+        )
+    return tape, parts

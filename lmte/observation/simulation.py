@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,10 @@ from lmte.model.process import Process
 from lmte.model.spec import Model, as_model, require_choice
 from lmte.model.truth import as_mapping, levels_named, read_truth
 from lmte.model.vectors import mass
+from lmte.observation.animal_lives import Simulator
 from lmte.observation.kind import Kind
 from lmte.observation.plan import KINDS, kind_under
+from lmte.observation.true_covariates import split_truth, true_lives
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,13 @@ class Population:
     sizes: list[int]
     groups: list[str | None]
     by: str
+    # With covariates of individuals, the chains are those of an animal at their means.
+    differing: Simulator | None = None
+    slopes: Mapping[str, float] = field(default_factory=dict)
 
     def draw(self, generator: np.random.Generator) -> Data:
+        if self.differing:
+            return self.differing(generator)
         samples = [self.kind.draw(chain, size, generator) for chain, size in zip(self.chains, self.sizes)]
         return samples[0] if self.groups[0] is None else Groups(dict(zip(self.groups, samples)), self.by)
 
@@ -58,7 +65,9 @@ def simulate(
         truth: "N" and the model's probabilities, each a number or one per index. "gamma" left out means
             even entry. A mapping in place of a value, such as {"F": 300, "M": 200} for N, makes groups.
             "marking" (default 1) is the chance that an unmarked animal is marked when released, and
-            "loss" (default 0) the chance that a captured animal is not released.
+            "loss" (default 0) the chance that a captured animal is not released. A covariate of individuals
+            is given by name, as values or as "normal(20, 3)", and its effect as in {"p: weight": 0.1}; p is
+            then that of an animal at the mean.
         kind: "batch", "pooled" (period totals), "histories" or "two-mark".
         seed: Anything that `numpy.random.default_rng` takes.
         by: The name of the groups' factor, for formulas.
@@ -80,17 +89,22 @@ def true_population(
         raise ModelError(f"Expected a protocol, but got {protocol!r}. Make one with lmte.Protocol(...).")
     kind, model = kind_under(name, with_trial(model, bool(protocol.retention_trial)), [], as_mapping(truth))
     kind = kind.following(protocol, design)
-    process = Process(model, design, kind.families, [*design.covariates, by])
+    covariates, rates = split_truth(as_mapping(truth), model, kind.name)
+    process = Process(
+        model, design, kind.families, [*design.covariates, by, *covariates], covariates=covariates
+    )
     require_introduced(process, protocol.introduced is not None)
-    levels = next((own for own in levels_named(truth, process).values() if isinstance(own, Mapping)), None)
+    levels = next((own for own in levels_named(rates, process).values() if isinstance(own, Mapping)), None)
     groups: list[str | None] = [None] if levels is None else [str(level) for level in levels]
-    truths = read_truth(truth, process, groups)
+    truths = read_truth(rates, process, groups)
     sizes = []
     for own in truths:
         if own.size is None or own.size != round(own.size) or own.size > MAX_COUNT:
             raise ModelError(f"N is {own.size}. A simulation needs a whole number of animals, up to 1e9.")
         sizes.append(round(own.size))
-    return Population(kind, [build_chain(process, design, own.rates) for own in truths], sizes, groups, by)
+    chains = [build_chain(process, design, own.rates) for own in truths]
+    differing = true_lives(process, truth, dict(zip(groups, sizes)), by) if covariates else ()
+    return Population(kind, chains, sizes, groups, by, *differing)
 
 
 def draw_like(

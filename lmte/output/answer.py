@@ -32,7 +32,7 @@ def answer(fit: FitRecord, source: Any) -> list[str]:
     is_open = not model.closed and fit.data.design.n_periods > 1
     whole = "An estimated {} animals used the study area at some time during the study."
     sentences = list(_sizes(estimates, whole if is_open else "The population is estimated at {} animals."))
-    if "N" not in estimates.index and fit.settings.conditional:
+    if "N" not in estimates.index and fit.settings.conditional is True:
         sentences.append("This analysis follows the marked animals alone, so it does not estimate abundance.")
     if is_open or model.emigration != "none":
         sentences += _numbers_by_period(source.abundance)

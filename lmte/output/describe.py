@@ -12,6 +12,7 @@ from lmte.fitting.centring import ACCURACY
 from lmte.fitting.penalty import sigma_of
 from lmte.fitting.record import RELEASES, FitRecord, effective_model, penalty_of
 from lmte.model.families import MEANINGS, family_of
+from lmte.model.labels import covariate_means, covariates_of
 from lmte.model.spec import Model
 from lmte.observation.plan import KINDS
 from lmte.output.protocol import protocol_words
@@ -80,10 +81,22 @@ def _attendance(design: Design) -> str:
 
 def method_facts(fit: FitRecord) -> dict[str, str]:
     settings = fit.settings
-    conditional = ", conditional on release" * settings.conditional
+    conditional = {False: "", True: ", conditional on release", "seen": ", conditional on being seen"}[
+        settings.conditional
+    ]
     overdispersed = f"; intervals widened for c-hat {fit.c_hat:.2f}" * (fit.c_hat > 1)
     likelihood = f"{settings.method} likelihood{conditional}"
     return {"Method": f"{likelihood}, {settings.engine} engine, {penalty_words(fit)}{overdispersed}"}
+
+
+def covariate_facts(fit: FitRecord) -> dict[str, str]:
+    names = (
+        covariates_of(fit.data, fit.model, fit.settings.conditional) if isinstance(fit.model, Model) else ()
+    )
+    if not names:
+        return {}
+    means = ", ".join(f"{name} {mean:.5g}" for name, mean in covariate_means(fit.data, names).items())
+    return {"Means": f"{means}; probabilities are shown for an animal at these means of those seen"}
 
 
 def fit_facts(fit: FitRecord) -> dict[str, str]:
@@ -92,6 +105,7 @@ def fit_facts(fit: FitRecord) -> dict[str, str]:
     return (
         {"Model": str(effective_model(fit))}
         | data_facts(fit.data)
+        | covariate_facts(fit)
         | method_facts(fit)
         | {
             "Fit": (

@@ -68,7 +68,9 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
 def _population(fit: FitRecord) -> str:
     model = effective_model(fit)
     words = "a closed population" if model.closed else "an open population"
-    if fit.settings.conditional:
+    if fit.settings.conditional == "seen":
+        words += ", conditional on the animals seen and with Horvitz-Thompson abundance (Huggins 1989),"
+    elif fit.settings.conditional:
         words += ", conditional on the animals released,"
     elif not model.closed:
         words += " under POPAN entry (Schwarz and Arnason 1996),"

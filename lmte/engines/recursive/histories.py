@@ -22,9 +22,11 @@ def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool)
     Where the chain renews, the stretches are independent, and their numbers are all that matters.
     """
     matrix, counts, lost = distinct(sample)
-    table, segments, batch = m_array(matrix, counts, lost), Segments(chain), sample.to_batch()
-    orderings = log_factorials([batch.marked, batch.lost], exact) - log_factorials(counts, exact)
-    constant = orderings - handling_choices(batch, exact, conditional=True, by_batch=False)
+    table, segments, constant = (
+        m_array(matrix, counts, lost),
+        Segments(chain),
+        history_orderings(sample, exact),
+    )
     cells = (np.argwhere(table) - [1, 0]).tolist()
     factors = [
         segments.stretch(t, u) if t >= 0 else {0: segments.cohort(range(u, u + 1))[0]} for t, u in cells
@@ -43,6 +45,13 @@ def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool)
         raise ImpossibleData(describe(position))
     products = MatrixProducts(_words(matrix, lost, table), factors, tape)
     return Parts(constant, [HistoryTerm(products, counts)])
+
+
+def history_orderings(sample: Histories, exact: bool) -> float:
+    """The likelihood's constant: the log of the ways to deal the histories out among the animals released."""
+    batch = sample.to_batch()
+    orderings = log_factorials([batch.marked, batch.lost], exact) - log_factorials(distinct(sample)[1], exact)
+    return orderings - handling_choices(batch, exact, conditional=True, by_batch=False)
 
 
 def _words(matrix: np.ndarray, lost: np.ndarray, table: np.ndarray) -> Any:

@@ -47,7 +47,7 @@ def estimates(
     available = dict.fromkeys(family_of(name) for fit in named.values() for name in fit.estimates.index)
     require_choice("The family to plot", family, tuple(name for name in available if name != "product"))
     first = next(iter(named.values()))
-    if family == "N" or not isinstance(first.model, Model):
+    if family in ("N", "slope") or not isinstance(first.model, Model):
         return _by_model(named, family, axes_for(ax))
     series = {
         key: points

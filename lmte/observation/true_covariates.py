@@ -1,0 +1,97 @@
+"""The covariates of a simulated population, from what a user says of them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from lmte.data import Data, Design, Groups, Histories, calendar_of
+from lmte.errors import ModelError
+from lmte.model.chain import build_chain
+from lmte.model.families import is_slope
+from lmte.model.labels import covariate_frame
+from lmte.model.process import Process
+from lmte.model.slopes import GivenValues
+from lmte.model.spec import FAMILIES, Model, variables_of
+from lmte.model.truth import numbers_in
+from lmte.observation.animal_lives import Lives, Simulator
+from lmte.observation.animals import input_columns
+from lmte.observation.drawing import require_few_cells
+
+_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
+_NORMAL = re.compile(rf"\s*normal\({_NUMBER},{_NUMBER}\)\s*")
+
+
+def split_truth(truth: dict[str, Any], model: Model, kind: str) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The names of the covariates of individuals, and the values that are neither those nor slopes."""
+    names = tuple(sorted(variables_of(model) & truth.keys() - {"N", *FAMILIES}))
+    if names and kind != "histories":
+        raise ModelError(
+            f"The covariate {names[0]} needs kind='histories', with no misidentification. Simulate those; "
+            ".to_batch() then gives the counts that batch marks would have."
+        )
+    for name in filter(is_slope, () if names else truth):
+        raise ModelError(
+            f"{name!r} is a slope, but the truth gives no covariate that a formula uses. Add its values, as "
+            "in {'weight': 'normal(20, 3)'}, and name it in the model's formula."
+        )
+    return names, {name: value for name, value in truth.items() if name not in names and not is_slope(name)}
+
+
+def true_lives(
+    process: Process, truth: Mapping[str, Any], sizes: Mapping[str | None, int], by: str
+) -> tuple[Simulator, dict[str, float]]:
+    """Also the slopes. The population is the same in every replicate, and only its lives differ."""
+    design, names = process.design, process.covariates
+    require_few_cells(sum(sizes.values()), design.n_occasions)
+    if min(sizes.values()) == 0:
+        raise ModelError("N is 0, so there are no animals to have covariates. Give every group some.")
+    samples = {
+        group: _census(
+            design, {name: _values(name, truth[name], group, size, i) for i, name in enumerate(names)}
+        )
+        for group, size in sizes.items()
+    }
+    data: Data = samples[None] if None in samples else Groups(samples, by)
+    given = GivenValues(process, data, {name: value for name, value in truth.items() if name not in names})
+    lives = []
+    for sample, rates in zip(samples.values(), given.rates):
+        frame, chain = covariate_frame(sample, names), build_chain(process, design, rates)
+        lives.append(Lives(chain, given.tape, frame, input_columns(given.effects, frame), sample.counts))
+    values = given.tape.compile().values(np.zeros(given.tape.n_free))
+    return Simulator(data, lives, values), given.slopes
+
+
+def _census(design: Design, columns: dict[str, np.ndarray]) -> Histories:
+    """Formulas read covariates from histories, so every animal gets one, which is never used."""
+    frame = pd.DataFrame(columns)
+    matrix = np.tile(calendar_of(design).sampled.astype(np.uint8), (len(frame), 1))
+    return Histories(matrix, design, labels=frame)
+
+
+def _values(name: str, given: Any, group: str | None, size: int, position: int) -> np.ndarray:
+    """One for each animal. Lists of one length stay paired, and anything else is independent."""
+    if isinstance(given, Mapping):
+        by_group = {str(key): value for key, value in given.items()}
+        if group not in by_group:
+            raise ModelError(f"{name} has values for {list(by_group)}. Give them for each group of N.")
+        given = by_group[group]
+    quantiles = (np.arange(size) + 0.5) / size
+    normal = _NORMAL.fullmatch(given) if isinstance(given, str) else None
+    if normal and 0 < float(normal[2]) < math.inf:
+        mean, spread = float(normal[1]), float(normal[2])
+        deviates = ndtri(np.random.default_rng([0, position]).permutation(quantiles))
+        return np.round(mean + spread * deviates, max(3 - math.floor(math.log10(spread)), 1))
+    values = np.array([] if isinstance(given, str) else numbers_in(name, given))
+    if not len(values) or not np.isfinite(values).all():
+        raise ModelError(
+            f"The covariate {name} is {given!r:.60}. Give finite numbers, which the animals share out "
+            "evenly, or a mean and a standard deviation as in 'normal(20, 3)'."
+        )
+    return values[(np.random.default_rng(len(values)).permutation(quantiles) * len(values)).astype(int)]
