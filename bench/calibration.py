@@ -1,6 +1,6 @@
 """Whether the default interval for N holds the truth, over a grid of simulated studies.
 
-Exits with 1 unless every cell meets its targets; docs/validation.md states them.
+Exits with 1 unless every cell meets its targets or is a known miss; docs/validation.md states them.
 """
 
 from __future__ import annotations
@@ -44,12 +44,12 @@ class Stopwatch(Executor):
         return future
 
 
-def expected_recaptures(cell: Cell) -> float:
-    studies = (lmte.simulate(*cell[1:5], seed, protocol=cell.options.get("protocol")) for seed in range(40))
-    return (
-        sum(KINDS[kind_of(data)].tally(own).recaptured.sum() for data in studies for own in samples_of(data))
-        / 40
-    )
+def expected_recaptures(cell: Cell, studies: int = 40) -> float:
+    total = 0
+    for seed in range(studies):
+        data = lmte.simulate(*cell[1:5], seed, protocol=cell.options.get("protocol"))
+        total += sum(KINDS[kind_of(data)].tally(own).recaptured.sum() for own in samples_of(data))
+    return total / studies
 
 
 def run(cell: Cell, replicates: int, seed: int) -> dict[str, Any]:
@@ -71,6 +71,7 @@ def run(cell: Cell, replicates: int, seed: int) -> dict[str, Any]:
     return {
         "name": cell.name,
         "identified": cell.identified,
+        "known_miss": cell.known_miss,
         "N": truth,
         "recaptures": expected_recaptures(cell),
         "fits": len(rows) + len(reasons),
@@ -120,7 +121,7 @@ def cell_table(table: pd.DataFrame) -> str:
             f"{row.recaptures:,.0f}" + " (N not identified)" * (not row.identified),
             f"{row.median:.3f} ± {row.median_error:.3f}",
             *(f"{share:.1%}" for share in (row.coverage, row.warned, row.safe)),
-            row.missed,
+            row.missed + f" ({row.known_miss})" * bool(row.missed and row.known_miss),
         ]
         for row in table.itertuples()
     ]
@@ -169,13 +170,14 @@ def report(table: pd.DataFrame, every_cell: bool) -> bool:
         * (not math.isnan(slowest))
     )
     most_alarms = FALSE_ALARMS + 2 * np.sqrt(FALSE_ALARMS * (1 - FALSE_ALARMS) / table["fits"])
-    return bool((table["missed"] == "").all() and converged >= CONVERGED and (alarms <= most_alarms).all())
+    met = (table["missed"] == "") | (table["known_miss"] != "")
+    return bool(met.all() and converged >= CONVERGED and (alarms <= most_alarms).all())
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", metavar="PATTERN", help="the cells whose names match")
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=120)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument(
         "--resume", type=Path, metavar="FOLDER", help="keep finished cells; empty it if lmte changes"

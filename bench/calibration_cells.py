@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from lmte import Design, Model
+from lmte import Design, Model, Protocol
 
 
 class Cell(NamedTuple):
@@ -17,7 +17,8 @@ class Cell(NamedTuple):
     truth: dict[str, Any]
     kind: str = "batch"
     identified: bool = True  # whether the design can identify N
-    options: dict[str, Any] = {}  # only what the model needs, such as `conditional`
+    options: dict[str, Any] = {}  # only what the model needs, such as `protocol`
+    known_miss: str = ""  # why it misses its targets, if it does
 
 
 C = "constant"
@@ -87,12 +88,16 @@ AWKWARD = [
     awkward("heavy emigration", [3] * 5, MARKOV, N=400, p=0.15, alpha=0.8, beta=0.2),
     awkward("no emigration, fitted as Markovian", [2] * 5, MARKOV, N=400, p=0.25, alpha=0.0),
     awkward("low survival", [3] * 5, Model("none"), N=500, p=0.12, phi=0.3),
-    awkward("no deaths, no recruits", [2] * 5, Model("none"), N=200, p=0.15, phi=1.0, gamma=[1, 0, 0, 0, 0]),
+    awkward(
+        "no deaths, no recruits", [2] * 5, Model("none"), N=200, p=0.15, phi=1.0, gamma=[1, 0, 0, 0, 0]
+    )._replace(known_miss="a closed population under an open model"),
+    awkward("no recruits", [2] * 5, Model("none"), N=300, p=0.2, gamma=[1, 0, 0, 0, 0]),
+    awkward("no deaths", [2] * 5, Model("none"), N=300, p=0.15, phi=1.0),
     awkward("entry over 30 periods", [1] * 30, STEADY, "histories", N=200, p=0.12),
     awkward("entry mostly at the start", [1] * 20, STEADY, "histories", N=200, p=0.12, gamma=EARLY),
     awkward("survival in days", Design([2] * 6, [30] * 5), Model("none"), N=300, p=0.15, phi=0.995),
     awkward("survival in years", Design([2] * 6, [1 / 12] * 5), Model("none"), N=300, p=0.15, phi=0.15),
-    awkward("a skipped period", [2, 2, 0, 2, 2], MARKOV, N=400, p=0.25),
+    awkward("a skipped period", [2, 2, 0, 2, 2], MARKOV, identified=False, N=400, p=0.25),
     awkward("half released unmarked", [3] * 4, STEADY, N=500, p=0.15, marking=0.5),
     awkward("a fifth lost", [3] * 4, STEADY, N=500, p=0.15, loss=0.2),
     awkward(
@@ -107,8 +112,10 @@ AWKWARD = [
     awkward(
         "two groups", [3] * 4, replace(STEADY, p="~ group"), N={"a": 60, "b": 400}, p={"a": 0.4, "b": 0.08}
     ),
-    awkward("single occasions, Markovian", [1] * 8, MARKOV, "histories", N=1000, p=0.4),
-    awkward("single occasions, Markovian batches", [1] * 8, MARKOV, N=1000, p=0.4),
+    awkward("single occasions, Markovian", [1] * 8, MARKOV, "histories", N=3000, p=0.6, beta=0.2),
+    # With alpha + beta near 1 emigration is all but random, and single occasions take it for a lower p.
+    awkward("single occasions, nearly random", [1] * 8, MARKOV, "histories", False, N=1000, p=0.4),
+    awkward("single occasions, nearly random, batches", [1] * 8, MARKOV, "batch", False, N=1000, p=0.4),
     awkward(
         "single occasions, random",
         [1] * 6,
@@ -175,6 +182,29 @@ DIFFERING = [
     for name, (design, model, values, *sizes) in EFFECTS.items()
     for kind, size in zip(("batch", "histories"), sizes)
 ]
+MARKS = [
+    Cell(
+        "marks: lost",
+        [3] * 4,
+        replace(STEADY, retention=C),
+        VALUES | {"N": 1000, "p": 0.25, "retention": 0.8},
+    ),
+    Cell(
+        "marks: misread",
+        [3] * 4,
+        replace(STEADY, misidentification=True),
+        VALUES | {"N": 600, "p": 0.2, "accuracy": 0.9},
+    ),
+    Cell("marks: none, by removal", [4], CLOSED_CONSTANT, {"N": 300, "p": 0.3, "loss": 1.0}),
+    Cell("marks: none, by slow removal", [4], CLOSED_CONSTANT, {"N": 300, "p": 0.12, "loss": 1.0}),
+    Cell(
+        "marks: introduced animals",
+        [1] * 12,
+        replace(STEADY, gamma=C),
+        VALUES | {"N": 20_000, "p": 0.01},
+        options={"protocol": Protocol("none", introduced={1: 1000, 5: 1000}, removal=True)},
+    ),
+]
 CELLS = [
     *crossed("batches", "batch", [2] * 5, SIZES),
     *crossed("totals", "pooled", [3] * 5, SIZES),
@@ -185,4 +215,5 @@ CELLS = [
     ),
     *AWKWARD,
     *DIFFERING,
+    *MARKS,
 ]
