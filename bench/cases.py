@@ -160,11 +160,15 @@ def mosquitoes() -> Result:
     return timed_fit(data, model, 3, penalty="auto")
 
 
-def covariate() -> Result:
-    model = lmte.Model("none", phi="~ x", p="~ x")
+def covariate(formula: str = "~ x", robust: bool = False) -> Result:
+    """About 20,000 animals are seen."""
+    occasions, size, conditional = ([4] * 5, 21_500, "seen") if robust else ([1] * 20, 27_500, True)
+    model = lmte.Model("markov" if robust else "none", phi=formula, p=formula)
     truth = {"phi": 0.8, "p": 0.4, "x": "normal(10, 2)", "phi: x": -0.2, "p: x": 0.2}
-    data, small = (lmte.simulate([1] * 20, model, truth | {"N": n}, "histories") for n in (27_500, 500))
-    return timed_fit(data, model, small=small, penalty="auto", conditional=True)
+    data, small = (
+        lmte.simulate(occasions, model, PAPER | truth | {"N": n}, "histories") for n in (size, 500)
+    )
+    return timed_fit(data, model, small=small, penalty="auto", conditional=conditional)
 
 
 def paper_study() -> Result:

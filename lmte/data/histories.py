@@ -32,6 +32,7 @@ class Records(Sample):
     unmarked: np.ndarray
     _labels: dict[str, np.ndarray]
     _highest_code: ClassVar[int]
+    _tags: np.ndarray | None = None
 
     def __init__(
         self,
@@ -205,9 +206,20 @@ def labels_of(sample: Sample) -> dict[str, np.ndarray]:
 
 def subset(records: AnyRecords, rows: np.ndarray) -> AnyRecords:
     labels = {name: column[rows] for name, column in labels_of(records).items()}
-    return type(records)(
+    part = type(records)(
         records.matrix[rows], records.design, records.counts[rows], lost=records.lost[rows], labels=labels
     )
+    return part if records._tags is None else tagged(part, records._tags[rows])
+
+
+def tagged(records: AnyRecords, tags: Any) -> AnyRecords:
+    """Give new records their file's id for each row. Only messages use them."""
+    object.__setattr__(records, "_tags", read_only(np.array(tags, dtype=object)))
+    return records
+
+
+def tag_of(records: Records, row: int) -> str:
+    return "" if records._tags is None else records._tags[row]
 
 
 def as_strings(records: Records) -> list[str]:

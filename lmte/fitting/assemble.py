@@ -54,9 +54,17 @@ class Uncertainty:
         )
         ceiling = np.array([quantity.ceiling for quantity in quantities])
         table = wald_table([quantity.name for quantity in quantities], fitted[0], verdicts.se, floor, ceiling)
-        if not np.isnan(more := self._problem.sampling_variance(values, self._theta)).all():
-            table = with_sampling_variance(table, more)
-            verdicts = replace(verdicts, se=table.se, boundary=verdicts.boundary & np.isnan(more))
+        variance = self._problem.sampling_variance(values, self._theta)
+        if (is_sum := ~np.isnan(variance)).any():
+            table = with_sampling_variance(table, variance)
+            verdicts = replace(verdicts, se=table.se, boundary=verdicts.boundary & ~is_sum)
+            for i in np.flatnonzero(
+                is_sum & (floor > 0) & np.isnan(table.se) & ~verdicts.confounded
+            ).tolist():
+                if values[i] not in self.limits:
+                    self.limits[values[i]] = self._sizes.of_sum(quantities[i], table.estimate[i])
+                table.lower[i], table.upper[i], table.se[i], *_ = self.limits[values[i]]
+                verdicts.boundary[i] = True
         table.lower[:] = whole_lower(table.lower, floor)
         estimated = (floor > 0) & fitted[1].any(axis=1) & bool(self._problem.size_indices)
         for i in np.flatnonzero(estimated & (verdicts.boundary | ~verdicts.confounded)).tolist():

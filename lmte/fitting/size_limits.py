@@ -6,7 +6,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from lmte.fitting.animals import AnimalProblem
+from lmte.fitting.horvitz_thompson import WithUnseen
 from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import FAR, descend
 from lmte.fitting.penalty import PAPER_SIGMA, Penalty
@@ -57,9 +60,7 @@ class SizeLimits:
         """`size` is an N, and `wald` what the Hessian says of it."""
         floor = size.floor or 0.0
         if on_bound:
-            upper = self._limit(size, 1)
-            upper = floor + _RULE_OF_THREE if math.isnan(upper) else _widened(upper, floor, estimate)
-            return Limits(floor, upper, (upper - floor) / Z if upper < math.inf else math.nan, True)
+            return _on_bound(floor, self._limit(size, 1), estimate)
         if self._unrestrained and not wald.se < max(_UNCERTAIN_EXCESS * (estimate - floor), 0.1 * estimate):
             rise = self._rise_to_infinity(size, estimate)
             if rise < math.inf:
@@ -71,10 +72,22 @@ class SizeLimits:
                 return Limits(max(ends[0] - 0.5, floor), _widened(ends[1], floor, estimate), wald.se, True)
         return wald
 
+    def of_sum(self, size: Quantity, estimate: float) -> Limits:
+        """For a Horvitz-Thompson sum with no standard error, since a p is at 1 or at 0."""
+        assert isinstance(self._problem, AnimalProblem)
+        floor, objective = size.floor or 0.0, WithUnseen(self._problem, size)
+        profiler = self._profiler(
+            objective, size, np.append(self._theta, 0.0), block_diag(self._covariance, 1.0)
+        )
+        on_bound = estimate - floor < 1
+        end = profiler.limit(1 if on_bound else -1, 0.95) if profiler else math.nan
+        if on_bound:
+            return _on_bound(floor, end, estimate)
+        return Limits(np.fmax(end, floor), math.inf, math.nan, True, _is_beyond_recaptures(estimate, floor))
+
     def _rise_to_infinity(self, size: Quantity, estimate: float) -> float:
         """The most that the profile rises above the estimate; infinite if that sets an upper limit."""
-        # Even one recapture would keep N below the square of the number caught.
-        if estimate > 10 * (size.floor or 0.0) ** 2:
+        if _is_beyond_recaptures(estimate, size.floor or 0.0):
             return 0.0
         profiler = self._profiler(self._problem, size, self._theta, self._covariance)
         if profiler is None or profiler.limit(1, 0.95) != math.inf:
@@ -109,11 +122,21 @@ class SizeLimits:
 
     @staticmethod
     def _profiler(
-        problem: Objective, size: Quantity, theta: np.ndarray, covariance: np.ndarray
+        problem: Objective | WithUnseen, size: Quantity, theta: np.ndarray, covariance: np.ndarray
     ) -> Profiler | None:
         if not np.isfinite(covariance).all():
             return None
         return Profiler(problem, size, theta, covariance, effort=_EFFORT[0] + _EFFORT[1] * len(theta))
+
+
+def _on_bound(floor: float, upper: float, estimate: float) -> Limits:
+    upper = floor + _RULE_OF_THREE if math.isnan(upper) else _widened(upper, floor, estimate)
+    return Limits(floor, upper, (upper - floor) / Z if upper < math.inf else math.nan, True)
+
+
+def _is_beyond_recaptures(estimate: float, floor: float) -> bool:
+    """Even one recapture would keep N below the square of the number caught."""
+    return estimate > 10 * floor**2
 
 
 def _widened(upper: float, floor: float, estimate: float) -> float:

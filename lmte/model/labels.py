@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Data, Groups, Records, group_names, samples_of
-from lmte.data.histories import as_strings, labels_of
+from lmte.data.histories import as_strings, labels_of, tag_of
 from lmte.errors import DataError, ModelError
 from lmte.model.formula_grammar import formula_factors, variables_in, with_own_names
 from lmte.model.spec import FAMILIES, Model, is_formula, variables_of
@@ -127,7 +127,8 @@ def _require_complete(data: Data, name: str) -> None:
             continue
         i, labels = lacking[0], labels_of(sample)
         others = [f"{other} {column[i]}" for other, column in labels.items() if other != name and column[i]]
-        animal = f"History {i + 1}{'' if group is None else f' of group {group}'}"
+        animal = f"Animal {tag_of(sample, i)}" if tag_of(sample, i) else f"History {i + 1}"
+        animal += "" if group is None else f" of group {group}"
         animal += f" ({', '.join([as_strings(sample)[i], *others[:_SHOWN_LABELS]])})"
         more = f", and {len(lacking) - 1:,} more lack a number" * (len(lacking) > 1)
         if missing[i]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lmte.data import Data, Histories, Records, TwoMarkHistories
 from lmte.data.design import MAX_OCCASIONS
+from lmte.data.histories import tagged
 from lmte.errors import DataError, TooLargeError
 from lmte.readers import cells, fates, roles
 from lmte.readers.grid import Column, Notes, Table, is_blank, option, texts
@@ -62,6 +63,8 @@ def read_histories(table: Table, options: Options) -> Data:
     counts = np.where(fates.losses(lost), -np.abs(counts), counts) if lost else counts
     labels = {other.label: cells.label_values(other, options.notes) for other in rest}
     records = build_records(strings, counts, used, occasions, labels, options, dates)
+    if (ids := table.find("id")) is not None:
+        records = tagged(records, ids.cells)
     factors = options.factors_in(table)
     for factor in factors:
         for i in (i for i, level in enumerate(labels.get(factor.label, ())) if not level):
@@ -215,6 +218,6 @@ def _with_rows(column: Column, build: Callable[[], Records]) -> Records:
 def mention_labels(labels: list[str], notes: Notes) -> None:
     if labels:
         notes.say(
-            f"Kept as labels: {', '.join(labels)}. One makes groups if a formula uses it, or if named in "
-            "groups= or --groups."
+            f"Kept as labels: {', '.join(labels)}. A formula takes one as groups, or as a covariate if it is "
+            "a measurement. groups= or --groups makes groups of it."
         )

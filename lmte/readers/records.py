@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lmte.data import Data, Design, Groups, Histories, Records, TwoMarkHistories
+from lmte.data.histories import tagged
 from lmte.errors import DataError
 from lmte.readers import fates, flanks, record_columns, record_groups, record_rows, roles
 from lmte.readers.animals import UNTAGGED, Animals, identify, split_reused, without
@@ -52,6 +53,9 @@ def read_records(table: Table, options: Options) -> Data:
         rest, set(labels), {key: np.array(rows) for key, rows in groups.items()}, sampling, options
     )
     kind: type[Records] = TwoMarkHistories if table.find("flank") else Histories
+    tags = np.full(len(captures.counts), "", dtype=object)
+    known = captures.of_row != UNTAGGED
+    tags[captures.of_row[known]] = np.array(table.need("id", "").cells, dtype=object)[known]
     samples = {}
     for key in sorted(groups, key=lambda key: str(key if len(key) != 1 else key[0])):
         rows, width = groups[key], captures.matrix.shape[1]
@@ -64,6 +68,7 @@ def read_records(table: Table, options: Options) -> Data:
             unmarked=np.bincount(sampling.timetable.when[rows], captures.unmarked[rows], width),
             labels={name: values[own] for name, values in labels.items()},
         )
+        tagged(samples[key], tags[own])
     names = [column.label for column in factors]
     mention_labels(sorted(set(labels) - set(names)), options.notes)
     return Groups(samples, names) if factors else samples[()]

@@ -23,6 +23,7 @@ from lmte.inference.history_table import history_table
 from lmte.inference.intervals import ProfileRecord, profile
 from lmte.inference.nuts import Sampling
 from lmte.inference.prediction import RANGE, predict
+from lmte.model.labels import Conditional
 from lmte.model.spec import Model
 from lmte.observation.custom import CustomModel
 from lmte.output.html import fit_html
@@ -177,7 +178,7 @@ def fit(
     method: str = "auto",
     engine: str = "auto",
     starts: int | str = "auto",
-    conditional: bool = False,
+    conditional: Conditional = False,
 ) -> Fit:
     """Fit a model by penalised maximum likelihood.
 
@@ -189,7 +190,9 @@ def fit(
         method: "exact", "saddlepoint", or "auto": exact for plain individual histories, else the saddlepoint.
         engine: "recursive", "sparse", or "auto" for the fastest that applies.
         starts: The number of deterministic starting points, or "auto" for five.
-        conditional: Use the marked animals alone, given their release, and estimate no N.
+        conditional: Use the marked animals alone, given their release, and estimate no N. "seen" is
+            Huggins' likelihood of histories, given that each animal was caught, with Horvitz-Thompson
+            abundance. Either allows covariates of individuals.
     """
     result = fit_quietly(data, model, penalty, method, engine, starts, conditional)
     announce(result)

@@ -136,6 +136,17 @@ def test_intervals_respect_the_number_seen():
     assert math.isnan(table["available"][2])
 
 
+def test_with_no_penalty_a_p_of_1_or_0_still_gives_a_verdict():
+    fit = seen(lmte.Histories(["11", "01"], [2], [12, 9]), p="time")
+    row = fit.estimates.loc["N"]
+    assert (row.lower, row.upper) == (21, pytest.approx(fit.profile("N").upper + 0.5, abs=0.05))
+    assert 22 < row.upper < 27 and fit.estimability["boundary"]["N"]
+    with pytest.warns(lmte.LmteWarning) as caught:
+        fit = seen(lmte.Histories(["100", "010", "001"], [3], [10, 8, 9]), p="constant")
+    assert not fit.converged and "N runs off" in str(caught[0].message)
+    assert 27 < fit.estimates.loc["N", "lower"] < 300
+
+
 def test_the_fit_ignores_units_order_and_how_rows_are_counted(data):
     grams = np.round(weights(data))
     fit = seen(labelled(data, w=grams), penalty=0.5, p="~ time + scale(w) + I(w**2)")
@@ -281,6 +292,22 @@ def test_a_missing_covariate_names_the_animal(data, entry, words):
     with pytest.raises(lmte.DataError, match=r"History 4 of group F \("):
         seen(broken.by("sex"))
     assert seen(broken, p="~ sex").converged
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+@pytest.mark.parametrize("layout", ["records", "histories"])
+def test_a_files_covariates_are_read_and_its_ids_name_the_animal(data, layout):
+    table = data.to_frame().assign(
+        id=[f"A{i}" for i in range(data.n_marked)], sex=np.resize(["F", "M"], data.n_marked)
+    )
+    table = table.drop(columns="freq")
+    if layout == "records":
+        animal, occasion = np.nonzero(data.matrix)
+        table = table.drop(columns="ch").iloc[animal].assign(period=1, occasion=occasion + 1)
+    assert seen(lmte.read(table, [5])).loglik == pytest.approx(seen(data).loglik)
+    table.loc[table["id"] == "A7", "weight"] = ""
+    with pytest.raises(lmte.DataError, match=r"Animal A7 of group M \(.*\) has no weight"):
+        seen(lmte.read(table, [5], groups="sex"))
 
 
 @pytest.mark.parametrize(
