@@ -205,6 +205,30 @@ MARKS = [
         options={"protocol": Protocol("none", introduced={1: 1000, 5: 1000}, removal=True)},
     ),
 ]
+# Each: a design, the formula of p, and the values besides the covariate, which is standard normal.
+GIVEN_SEEN = {
+    "no covariate": ([5], "time", {"N": 200, "p": 0.15}),
+    "N 60": ([6], "~ x", {"N": 60, "p": 0.3, "p: x": 0.7}),
+    "nearly all seen": ([6], "~ x", {"N": 100, "p": 0.55, "p: x": 0.4}),
+    "p by time": ([6], "~ time + x", {"N": 400, "p": 0.2, "p: x": 0.7}),
+    "rare capture": ([20], "~ time + x", {"N": 500, "p": 0.03, "p: x": 0.5}),
+    "a strong effect": ([6], "~ x", {"N": 400, "p": 0.2, "p: x": 1.5}),
+    "permanent response": ([6], "~ recapture + x", {"N": 300, "p": [0.3, 0.5], "p: x": 0.5}),
+    "two groups": ([6], "~ group + x", {"N": {"a": 80, "b": 300}, "p": {"a": 0.4, "b": 0.15}, "p: x": 0.5}),
+    "emigration": ([3] * 3, "~ x", VALUES | {"N": 300, "p": 0.2, "p: x": 0.5}),
+    "two classes": ([8], "~ mixture + x", TWO_CLASSES | {"N": 500, "p: x": 0.4}),
+}
+HUGGINS = [
+    Cell(
+        f"Huggins: {name}",
+        design,
+        Model("random", closed=True, alpha=C, p=p, mixtures=1 + ("mixture" in p)),
+        truth | ({"x": "normal(0, 1)"} if "p: x" in truth else {}),
+        "histories",
+        options={"conditional": "seen"},
+    )
+    for name, (design, p, truth) in GIVEN_SEEN.items()
+]
 CELLS = [
     *crossed("batches", "batch", [2] * 5, SIZES),
     *crossed("totals", "pooled", [3] * 5, SIZES),
@@ -215,5 +239,6 @@ CELLS = [
     ),
     *AWKWARD,
     *DIFFERING,
+    *HUGGINS,
     *MARKS,
 ]
