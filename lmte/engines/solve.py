@@ -33,13 +33,14 @@ def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     return dpotrs(factor, right, lower=1)[0] if factor.size else right
 
 
-def symmetric(lower: np.ndarray) -> np.ndarray:
-    """From its lower triangle."""
-    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
-
-
 def inverse_from(factor: np.ndarray) -> np.ndarray:
-    return symmetric(dpotri(factor, lower=1)[0]) if factor.size else factor
+    """From a lower factor that has zeros above its diagonal."""
+    if not factor.size:
+        return factor
+    lower = dpotri(factor, lower=1)[0]
+    inverse = lower + lower.T
+    np.fill_diagonal(inverse, lower.diagonal())
+    return inverse
 
 
 def log_normaliser(factor: np.ndarray) -> float:

@@ -84,7 +84,7 @@ class Objective(ABC):
         """The Hessian if the counts were independent and Poisson: rough, cheap, positive definite."""
         expected, jacobian = self.expected(theta)
         information = jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram() + self.penalty.matrix()
-        information[np.diag_indices(self.n_free)] += np.maximum(0.05 - self.penalty.precision, 0.0)
+        information.flat[:: self.n_free + 1] += np.maximum(0.05 - self.penalty.precision, 0.0)
         return information
 
     def tracker(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:

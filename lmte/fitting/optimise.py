@@ -12,16 +12,16 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg.blas import dsymv, dsyr2
 
 from lmte import progress
-from lmte.engines.solve import cholesky, solve, symmetric
+from lmte.engines.solve import cholesky, solve
+from lmte_kernels import bfgs
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 MAX_ITERATIONS = 2000
 # These bound twice the fall in the objective that one more Newton step would bring.
-SEARCH_TOLERANCE = 1e-9
+_SEARCH_TOLERANCE = 1e-9
 VERDICT_TOLERANCE = 1e-6
 # Curvature below this is a flat direction: a standard error of 100 logits.
 FLAT = 1e-4
@@ -69,7 +69,7 @@ def descend(
     theta: np.ndarray,
     inverse: np.ndarray,
     rounding: float,
-    tolerance: float = SEARCH_TOLERANCE,
+    tolerance: float = _SEARCH_TOLERANCE,
     known: Sequence[Point] = (),
     guess: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Point:
@@ -77,70 +77,55 @@ def descend(
 
     The search is cut short once it is plainly on its way into one of the `known` minima.
     """
+    theta = np.array(theta, dtype=float)
     value, gradient = objective(theta)
     model, radius = _Quadratic(inverse, rough=guess is not None), _LONGEST_STEP
     guessed = 0, theta, value
-    for count in range(MAX_ITERATIONS if math.isfinite(value) and len(theta) else 0):
+    for count in range(MAX_ITERATIONS if math.isfinite(value) else 0):
         progress.report("step {}, objective {:.3f}", count, value)
         for minimum in known:
             if _is_in_bowl(theta, value, gradient, minimum):
                 return minimum
         if guess is not None and _is_stale(*guessed, count, theta, value):
             model, guessed = _Quadratic(guess(theta), rough=True), (count, theta, value)
-        direction = model.direction(gradient)
-        if np.abs(theta).max() > _EDGE and (drifting := _drifting(theta, gradient, direction)).any():
-            model = _Quadratic(_forgetting(model.inverse(), drifting))
-            direction = model.direction(gradient)
-        if not -direction @ gradient > tolerance:
+        slope, longest, farthest = model.aim(theta, gradient)
+        if farthest > _EDGE and (drifting := _drifting(theta, gradient, model.direction)).any():
+            model = _Quadratic(_forgetting(model.inverse, drifting))
+            slope, longest, _ = model.aim(theta, gradient)
+        if not -slope > tolerance:
             break
         for _ in range(25):
-            longest = np.abs(direction).max()
             length = min(1.0, radius / longest)
-            step = length * direction
-            (reached, new_gradient), slope = objective(theta + step), float(step @ gradient)
-            if reached <= value + 1e-4 * slope + rounding:
+            step, promised = length * model.direction, length * slope
+            reached, new_gradient = objective(trial := theta + step)
+            if reached <= value + 1e-4 * promised + rounding:
                 break
-            radius = length * longest * min(0.5, max(0.1, -0.5 * slope / (reached - value - slope)))
+            radius = length * longest * min(0.5, max(0.1, -0.5 * promised / (reached - value - promised)))
             # A step that overshot still shows the curvature, unless it went far beyond the quadratic.
-            if reached - value < -_WILD * slope and step @ (new_gradient - gradient) > 0:
-                model.learn(step, new_gradient - gradient, slope)
-                direction = model.direction(gradient)
+            if reached - value < -_WILD * promised and step @ (new_gradient - gradient) > 0:
+                model.learn(step, new_gradient - gradient, promised, length)
+                slope, longest, _ = model.aim(theta, gradient)
         else:
             break
-        model.learn(step, new_gradient - gradient, slope, length)
+        model.learn(step, new_gradient - gradient, promised, length)
         radius = min(max(radius, 2 * length * longest), _LONGEST_STEP)
-        theta, value, gradient = theta + step, reached, new_gradient
-    return Point(theta, value, gradient, model.inverse())
+        theta, value, gradient = trial, reached, new_gradient
+    return Point(theta, value, gradient, model.inverse)
 
 
 class _Quadratic:
-    """BFGS's inverse Hessian. Only its lower triangle is kept, in place.
-
-    A `rough` one takes the counts for independent, and so tends to be too large throughout.
-    """
+    """BFGS's inverse Hessian. A `rough` one takes the counts for independent, and tends to be too large."""
 
     def __init__(self, inverse: np.ndarray, rough: bool = False) -> None:
-        self._lower, self._rough = np.array(inverse, order="F"), rough
+        self.inverse, self._shrink = np.ascontiguousarray(0.5 * (inverse + inverse.T)), 2.0 if rough else 1.0
+        self.direction, self._scratch = np.zeros((2, len(inverse)))
 
-    def direction(self, gradient: np.ndarray) -> np.ndarray:
-        return dsymv(-1.0, self._lower, gradient, lower=1)
+    def aim(self, theta: np.ndarray, gradient: np.ndarray) -> tuple[float, float, float]:
+        return bfgs.aim(self.inverse, theta, gradient, self.direction)
 
-    def learn(self, step: np.ndarray, change: np.ndarray, slope: float, length: float = 1.0) -> None:
-        """From the `change` of the gradient over `step`, which was `length` times the direction."""
-        curvature = float(step @ change)
-        if curvature > -1e-8 * slope:
-            pulled = dsymv(1 / curvature, self._lower, change, lower=1)
-            if self._rough and (excess := min(change @ pulled, 2.0)) > 1:
-                self._lower /= excess
-                pulled /= excess
-            partner = 0.5 * (1 + change @ pulled) / curvature * step - pulled
-        else:
-            # The objective curves downward along the step, so the next one this way should be longer.
-            partner = step / (-2 * length * slope)
-        self._lower, self._rough = dsyr2(1.0, step, partner, lower=1, a=self._lower, overwrite_a=1), False
-
-    def inverse(self) -> np.ndarray:
-        return symmetric(self._lower)
+    def learn(self, step: np.ndarray, change: np.ndarray, slope: float, length: float) -> None:
+        bfgs.learn(self.inverse, step, change, slope, length, self._shrink, self._scratch)
+        self._shrink = 1.0
 
 
 def _is_stale(
@@ -158,10 +143,11 @@ def _drifting(theta: np.ndarray, gradient: np.ndarray, direction: np.ndarray) ->
 
 def _is_in_bowl(theta: np.ndarray, value: float, gradient: np.ndarray, minimum: Point) -> bool:
     """Close above the minimum, with the slope toward it that a quadratic would have."""
-    offset, height = theta - minimum.theta, value - minimum.value
-    return (
-        0 < height < 0.5 and np.abs(offset).max() < 0.5 and abs(offset @ gradient - 2 * height) < 0.2 * height
-    )
+    height = value - minimum.value
+    if not 0 < height < 0.5:
+        return False
+    offset = theta - minimum.theta
+    return np.abs(offset).max() < 0.5 and abs(offset @ gradient - 2 * height) < 0.2 * height
 
 
 def _forgetting(inverse: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -193,7 +179,7 @@ def polish(objective: Smooth, point: Point, rounding: float) -> Optimum:
         else:
             return Optimum(point, hessian, None)
         if attempts_left:
-            further = descend(objective, theta, inverse, rounding, SEARCH_TOLERANCE * 1e-3)
+            further = descend(objective, theta, inverse, rounding, _SEARCH_TOLERANCE * 1e-3)
             point = further if further.value <= point.value + rounding else point
     return Optimum(point, hessian, failure)
 

@@ -10,7 +10,7 @@ import numpy as np
 from lmte import progress
 from lmte.errors import ModelError
 from lmte.fitting.objective import Objective
-from lmte.fitting.optimise import SEARCH_TOLERANCE, Point, descend
+from lmte.fitting.optimise import Point, descend
 
 # With fewer parameters, a search finds its way from a rough start as fast as `improved_start` does.
 MANY_PARAMETERS = 100
@@ -21,12 +21,10 @@ def best_of(objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndar
     found: list[Point] = []
     distinct = {theta.tobytes(): theta for theta in starts}.values()
     guess = objective.inverse_information if inverse is None else None
-    # It bounds a sum over the parameters, so with many of them it can be larger for the same error in each.
-    tolerance = SEARCH_TOLERANCE * max(objective.n_free / 30, 1.0)
     for number, theta in enumerate(distinct, start=1):
         progress.begin(f"start {number} of {len(distinct)}, ")
         first = objective.inverse_information(theta) if inverse is None else inverse
-        found.append(descend(objective, theta, first, objective.rounding, tolerance, found, guess))
+        found.append(descend(objective, theta, first, objective.rounding, known=found, guess=guess))
     progress.begin("")
     best = min(found, key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value))
     if not math.isfinite(best.value):

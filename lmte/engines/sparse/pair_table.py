@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dpotri
 from scipy.special import softmax
 
 from lmte.engines.products import Products
-from lmte.engines.solve import find_saddlepoint
+from lmte.engines.solve import find_saddlepoint, inverse_from
 from lmte.parallel import in_threads
 from lmte_kernels import small_table
 
@@ -187,11 +186,8 @@ class _Margins:
         """Of the log-likelihood by log(pi), and of -log det / 2 by the sum of row 0. Follows `covariance`."""
         whitened, root = self._whitened, np.sqrt(self._row_sums)
         inverse = np.zeros((len(self.v), len(self.v)))
-        lower = dpotri(factor, lower=1)[0]
-        np.add(lower, lower.T, out=inverse[1:, 1:])
-        own = np.append(0.0, lower.diagonal())
-        inverse[np.diag_indices(len(own))] = own
-        result = np.empty(whitened.shape)
+        inverse[1:, 1:] = inverse_from(factor)
+        own, result = inverse.diagonal().copy(), np.empty(whitened.shape)
 
         def direct(piece: int, thread: int) -> None:
             """The derivative of log det by the log of each cell, over the root of its row's sum."""

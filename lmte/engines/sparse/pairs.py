@@ -39,7 +39,7 @@ from lmte_kernels.pairs import pair_factors
 
 _REMEDY = "Split the study by site or by season, or fit the histories of one mark alone."
 # With this many distinct histories of each mark, it pays to eliminate those of one.
-_TABLE_FROM = 30
+_TABLE_FROM = 10
 
 
 @dataclass(frozen=True)

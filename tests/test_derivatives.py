@@ -1,0 +1,147 @@
+"""Duals, tiled Jacobians and the optimiser's kernels, each against a plain twin."""
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import lmte
+from lmte import Model, jacobian, tape
+from lmte.engines.curvature import by_differences
+from lmte.engines.likelihood import Likelihood
+from lmte.engines.terms import Parts
+from lmte.fitting.estimability import null_directions
+from lmte.jacobian import Jacobian
+from lmte_kernels import bfgs, dual
+from lmte_kernels.dual_arrays import lanes, new_duals
+from support import VALUES, problem_of, somewhere
+
+
+def arithmetic(x, out):
+    total = 0.0
+    total += x[0] * x[1] - 2 * x[2]
+    total /= 1.5 - x[1] * 0.1
+    out[0], out[1], out[2] = total, 3.0 / x[0] + x[2] / 2, dual.chained(x[1], dual.plain(x[0]), -2.0)
+    out[3] = 0.5
+
+
+def test_compiled_duals_are_the_plain_ones_in_packed_instructions():
+    x, compiled, plain = new_duals(3), new_duals(4), new_duals(4)
+    lanes(x)[:] = np.random.default_rng(0).normal(size=(3, 16))
+    kernel = numba.njit(arithmetic)
+    kernel(x, compiled)
+    arithmetic(x, plain)
+    np.testing.assert_allclose(lanes(compiled), lanes(plain), rtol=1e-13)
+    assert "<16 x double>" in kernel.inspect_llvm(kernel.signatures[0])
+
+
+def random_program(seed, free=35, size=300):
+    """Positive values, each of the few before it, so that most depend on few parameters."""
+    rng, record, values = np.random.default_rng(seed), tape.Tape(), []
+    operations = [
+        lambda a, b: a * b,
+        lambda a, b: a + b,
+        lambda a, b: a / (b + 0.5),
+        lambda a, b: tape.expit(a - b),
+        lambda a, b: 1 - tape.expit(a * 2.0),
+        lambda a, b: tape.log(a + 1.5),
+        lambda a, b: tape.exp(0.1 - a),
+        lambda a, b: tape.log_factorial(tape.expit(a) + 1.5),
+    ]
+    for i in range(size):
+        if i < 2 or (record.n_free < free and i % 4 == 0):
+            values.append(tape.expit(record.free()))
+        else:
+            a, b = (values[-k] for k in rng.integers(1, min(i, 6) + 1, 2))
+            values.append(tape.expit(operations[rng.integers(8)](a, b) * 0.7 + values[-1] * 0.1 - 0.5))
+    return record, values, rng.normal(size=record.n_free)
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 10**6))
+def test_the_hessian_of_a_tape(seed):
+    record, values, theta = random_program(seed)
+    likelihood = Likelihood(record, Parts(tape.total(tape.log(value) * 30.0 for value in values[::7])))
+    np.testing.assert_allclose(likelihood.hessian(theta), by_differences(likelihood, theta), atol=1e-7)
+
+
+@pytest.mark.parametrize("tile_rows", [7, 256])
+def test_a_tiled_jacobian_acts_as_the_dense_one(tile_rows, monkeypatch):
+    monkeypatch.setattr(tape, "_TILE_ROWS", tile_rows)
+    monkeypatch.setattr(jacobian, "_FEW_PLACES", 12)
+    record, values, theta = random_program(1)
+    slots, rng = record.slots([*[0.3] * 8, *values[:150:2]]), np.random.default_rng(0)
+    program = record.compile()
+    found, tiled = program.only(slots).linearise(theta)
+    steps = 1e-6 * np.eye(len(theta))
+    dense = np.transpose(
+        [(program.values(theta + h) - program.values(theta - h))[slots] / 2e-6 for h in steps]
+    )
+    assert (found == program.values(theta)[slots]).all()
+    np.testing.assert_allclose(tiled.dense(), dense, atol=1e-9)
+    weights, right = rng.random(len(slots)), rng.normal(size=(len(theta), 3))
+    np.testing.assert_allclose(tiled.scaled(weights).gram(), (dense.T * weights**2) @ dense, atol=1e-9)
+    np.testing.assert_allclose(tiled @ right, dense @ right, atol=1e-8)
+    for rows in ([0, 1], [15, 16], [30, 3, 9, 60]):
+        used, entries = tiled.rows(np.array(rows))
+        assert used.tolist() == np.flatnonzero(tiled.dense()[rows].any(axis=0)).tolist()
+        assert (entries == tiled.dense()[rows][:, used]).all()
+
+
+@given(seed=st.integers(0, 10**6), rows=st.sampled_from([5, 40]))
+def test_null_directions_are_those_of_a_singular_value_decomposition(seed, rows):
+    """Among the directions are some that are weak, but not null."""
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.normal(size=(n, n)))[0] for n in (rows, 12))
+    singular = rng.choice([1.0, 1.0, 0.03, 1e-4, 1e-7, 0.0], min(rows, 12))
+    singular[0] = 1.0
+    matrix = left[:, : len(singular)] * singular @ right[: len(singular)]
+    null = null_directions(np.ones(rows), Jacobian.of(matrix), 1e-10)
+    assert null.shape[1] == 12 - np.count_nonzero(singular)
+    assert np.abs(matrix @ null).max(initial=0.0) < 1e-12
+
+
+@pytest.mark.parametrize("shrink", [1.0, 2.0])
+def test_the_update_is_that_of_bfgs(shrink):
+    rng = np.random.default_rng(0)
+    inverse, (step, theta) = np.cov(rng.normal(size=(6, 20))), rng.normal(size=(2, 6))
+    change, direction = 5 * step + rng.normal(size=6), np.empty(6)
+    found = bfgs.aim(inverse, theta, change, direction)
+    assert found == pytest.approx((-change @ inverse @ change, abs(inverse @ change).max(), abs(theta).max()))
+    projection = np.eye(6) - np.outer(step, change) / (step @ change)
+    textbook = projection @ inverse @ projection.T / shrink + np.outer(step, step) / (step @ change)
+    bfgs.learn(inverse, step, change, -1.0, 1.0, shrink, direction)
+    np.testing.assert_allclose(inverse, textbook, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "model", "extra"),
+    [
+        ("batch", Model("trap-dependent", open_periods=True), {"marking": 0.7, "loss": 0.1}),
+        ("batch", Model(), {"N": 25}),
+        ("batch", Model(retention=0.8), {}),
+        ("batch", Model(misidentification=True), {"accuracy": 0.9}),
+        ("batch", Model(p="~ recapture"), {"p": [0.3, 0.5]}),
+        ("pooled", Model(), {}),
+        ("histories", Model(), {}),
+        ("histories", Model(mixtures=2, p="~ mixture"), {"p": [0.6, 0.2], "share": 0.4}),
+    ],
+)
+def test_the_hessian_of_a_model(kind, model, extra):
+    problem = problem_of(lmte.simulate([2, 3, 2, 2], model, VALUES | {"N": 500} | extra, kind), model)
+    theta = somewhere(problem)
+    np.testing.assert_allclose(problem.hessian(theta), by_differences(problem, theta), rtol=1e-6, atol=1e-5)
+
+
+def test_a_long_study_takes_every_shortcut_and_reaches_the_same_fit(monkeypatch):
+    data = lmte.simulate([4] * 16, Model(), VALUES | {"N": 8000})
+    with monkeypatch.context() as patch:
+        patch.setattr("lmte.engines.recursive.independent._WORK_OF_A_SHARE", 500)
+        quick = lmte.fit(data, penalty=2.5, starts=1)
+    monkeypatch.setattr("lmte.fitting.fit.MANY_PARAMETERS", 10**6)
+    monkeypatch.setattr("lmte.fitting.objective.Objective.hessian", by_differences)
+    plain = lmte.fit(data, penalty=2.5, starts=1)
+    assert quick.converged and quick.n_params > 100
+    assert quick.objective == pytest.approx(plain.objective, abs=1e-7)
+    np.testing.assert_allclose(quick.estimates, plain.estimates, rtol=1e-4)
