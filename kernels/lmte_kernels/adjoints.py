@@ -7,7 +7,7 @@ import numpy as np
 from lmte_kernels.dual import plain
 from lmte_kernels.jit import subroutine
 from lmte_kernels.moments import Moments
-from lmte_kernels.walks import Walk, clear, draw
+from lmte_kernels.walks import Walk, clear, draw, draw_rows
 
 
 class Adjoints(NamedTuple):
@@ -27,12 +27,13 @@ def covariances_adjoint(walk: Walk, m: Moments, bar: Adjoints, filtering: bool, 
 
     With `filtering` the result is -log det K'' / 2, which needs no seeds.
     """
-    edges, live, share, rows, factorial_bar = walk.edges, walk.live, m.share, m.rows, m.matrix
+    edges, share, rows, factorial_bar = walk.edges, m.share, m.rows, m.matrix
     pull_bar = bar.pull
     for i in range(walk.states):
         clear(factorial_bar[i], walk.states)
     for t in range(walk.counted - 1, -1, -1):
         step, pull, cross, cross_bar = walk.steps[t], m.pull[t], m.cross[t], bar.cross[0 if filtering else t]
+        live = step.live
         for e in range(step.first, step.end):
             bar.flow[e] = 0.0
             if filtering:
@@ -70,8 +71,7 @@ def covariances_adjoint(walk: Walk, m: Moments, bar: Adjoints, filtering: bool, 
                     bar.flow[e] = (variance_bar * edge.count + cross_bar[edge.target]) * edge.count
         if step.moves:
             # P F_bar P', by columns and then by rows. Once spent, the rows of F give way to those of F_bar.
-            for i in range(live):
-                draw(step, edges, share, factorial_bar[i], m.held)
+            draw_rows(step, edges, share, factorial_bar, m.held)
             for e in range(step.first, step.end):
                 entry, row = 0.0, factorial_bar[edges[e].target]
                 for k in range(live):

@@ -11,7 +11,7 @@ import numpy as np
 
 from lmte_kernels.dual import Number, exp, log, plain
 from lmte_kernels.jit import subroutine
-from lmte_kernels.walks import Walk, clear, push
+from lmte_kernels.walks import Walk, clear, push, push_rows
 
 
 class Moments(NamedTuple):
@@ -92,11 +92,12 @@ def covariances(walk: Walk, values: np.ndarray, m: Moments, filtering: bool) -> 
 
     A variance that is zero to rounding, so that the total is then certain, is stored as exactly zero.
     """
-    edges, live, share, rows, factorial = walk.edges, walk.live, m.share, m.rows, m.matrix
+    edges, share, rows, factorial = walk.edges, m.share, m.rows, m.matrix
     for i in range(walk.states):
         clear(factorial[i], walk.states)
     for t in range(walk.counted):
         step, pull, cross = walk.steps[t], m.pull[t], m.cross[t]
+        live = step.live
         factorial[0, 0] -= values[step.joining]
         for e in range(step.first, step.end):
             if step.moves or edges[e].count:
@@ -110,8 +111,7 @@ def covariances(walk: Walk, values: np.ndarray, m: Moments, filtering: bool) -> 
                 weight, row = share[e], factorial[edges[e].target]
                 for k in range(live):
                     row[k] += weight * rows[e, k]
-            for i in range(live):
-                push(step, edges, share, factorial[i], m.held)
+            push_rows(step, edges, share, factorial, m.held)
         if step.row < 0:
             continue
         clear(pull, walk.states)

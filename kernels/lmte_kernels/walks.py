@@ -21,9 +21,14 @@ FIRST_STEP, END_STEP, STATES, LIVE = range(4)
 
 # Once packed, every state with no edge stays, and each step has edges of its own, numbered within the block.
 # Unsigned indices spare the test for negative ones.
+# A step `leaks` if each source keeps some animals by one edge, and loses the rest to a state that stays.
+# Its `live` states are those of the block that any step so far has touched.
 EDGE = np.dtype((np.record, [(name, "u4") for name in ("source", "target", "count", "weight")]))
 STEP = np.dtype(
-    (np.record, [*((name, "u4") for name in ("first", "end", "joining", "moves")), ("row", "i8")])
+    (
+        np.record,
+        [*((name, "u4") for name in ("first", "end", "joining", "moves", "leaks", "live")), ("row", "i8")],
+    )
 )
 _SPAN_FIELDS = "first_step", "end_step", "first_edge", "end_edge", "states", "live"
 SPAN = np.dtype((np.record, [(name, "i8") for name in _SPAN_FIELDS]))
@@ -85,6 +90,37 @@ def draw(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray,
         vector[edges[e].source] += held[e]
 
 
+@pasted
+def push_rows(
+    step: Number, edges: np.ndarray, share: np.ndarray, matrix: np.ndarray, held: np.ndarray
+) -> None:
+    """`push` each live row. A leak needs no copy, and so goes column by column."""
+    if step.leaks:
+        for e in range(step.first, step.end, 2):
+            source, target, keep, lose = edges[e].source, edges[e + 1].target, share[e], share[e + 1]
+            for i in range(step.live):
+                matrix[i, target] += lose * matrix[i, source]
+                matrix[i, source] *= keep
+    else:
+        for i in range(step.live):
+            push(step, edges, share, matrix[i], held)
+
+
+@pasted
+def draw_rows(
+    step: Number, edges: np.ndarray, share: np.ndarray, matrix: np.ndarray, held: np.ndarray
+) -> None:
+    """`draw` each live row."""
+    if step.leaks:
+        for e in range(step.first, step.end, 2):
+            source, target, keep, lose = edges[e].source, edges[e + 1].target, share[e], share[e + 1]
+            for i in range(step.live):
+                matrix[i, source] = keep * matrix[i, source] + lose * matrix[i, target]
+    else:
+        for i in range(step.live):
+            draw(step, edges, share, matrix[i], held)
+
+
 @lean_kernel
 def pack(
     blocks: np.ndarray,
@@ -108,6 +144,7 @@ def pack(
         span.first_edge, span.states, span.live = found, states, blocks[b, LIVE]
         for i in range(states):
             reached[i] = 0
+        touched = 1
         for t in range(span.first_step, span.end_step):
             step = out.steps[t]
             step.first, step.joining, step.row = found - span.first_edge, steps[t, JOINING], steps[t, ROW]
@@ -122,6 +159,8 @@ def pack(
                 if reached[i] and (leaving[i] > 1 or i != j or count > 0 or weight != one):
                     found = _append(out.edges, found, i, j, count, weight)
                     step.moves |= i != j
+                    touched = max(touched, j + 1 if j < span.live else 0)
+            step.live, step.leaks = touched, steps[t, STAYS] != 0 and _leaks(steps[t], edges, leaving)
             for i in range(states):
                 if reached[i] and leaving[i] == 0:
                     if steps[t, STAYS]:
@@ -132,6 +171,17 @@ def pack(
             step.end = found - span.first_edge
         span.end_edge = found
     return found
+
+
+@pasted
+def _leaks(step: np.ndarray, edges: np.ndarray, leaving: np.ndarray) -> bool:
+    """Each source has two edges, one after the other: to itself, and to a state with none."""
+    first, end = step[FIRST_EDGE], step[END_EDGE]
+    leaks = (end - first) % 2 == 0
+    for e in range(first, end - 1, 2):
+        i, j = edges[e, SOURCE], edges[e + 1, TARGET]
+        leaks &= edges[e, TARGET] == i and edges[e + 1, SOURCE] == i and leaving[i] == 2 and leaving[j] == 0
+    return leaks
 
 
 @pasted

@@ -7,18 +7,8 @@ import pytest
 
 import lmte
 from lmte.cli import main
+from protocol_samples import LONG
 
-LONG = """period,occasion,type,batch,count
-1,1,marked,red,30
-1,1,introduced,pink,5000
-1,2,marked,blue,21
-1,2,recaptured,red,9
-1,2,recaptured,pink,140
-1,2,lost,pink,140
-1,2,unmarked,,2
-2,1,marked,red,18
-2,1,recaptured,blue,6
-"""
 CHART = """Protocol
   period    1     2
   occasion  1  2  1
@@ -33,7 +23,7 @@ TRUTH = "--emigration none --truth N=3000 p=0.2 phi=0.8"
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "long.csv").write_text(LONG)
+    (tmp_path / "long.csv").write_text(LONG + "1,2,unmarked,,2\n")
 
     def run(command, status=0):
         assert main(shlex.split(command)) == status

@@ -9,10 +9,17 @@ from scipy import stats
 
 import lmte
 from lmte import Protocol
+from lmte.engines import curvature
 from lmte.observation import batches
 from marked_lives import Lives
 from oracle import stirling_error
-from support import assert_engines_agree, assert_gradient_matches_differences, constant_model, problem_of
+from support import (
+    assert_engines_agree,
+    assert_gradient_matches_differences,
+    constant_model,
+    problem_of,
+    somewhere,
+)
 
 DESIGN = lmte.Design([2, 1, 2], [1.0, 1.5])
 BASE = {"phi": 0.8, "alpha": 0.3, "beta": 0.6, "p": 0.45}
@@ -129,10 +136,18 @@ def test_the_engines_agree_on_small_studies_whose_counts_lie_on_edges(name, cond
         assert_engines_agree(data, model, seed, conditional=conditional)
 
 
-@pytest.mark.parametrize("name", ["everything", "lost, handled"])
+@pytest.mark.parametrize("name", ["everything", "lost, handled", "misread"])
 def test_the_gradient_of_the_joint_block(name):
     data, model, *_ = study(name, "classes")
     assert_gradient_matches_differences(problem_of(data, replace(model, retention="time")))
+
+
+def test_the_hessian_of_the_joint_block():
+    data, model, *_ = study("misread")
+    problem = problem_of(data, model)
+    theta = somewhere(problem)
+    differences = curvature.by_differences(problem, theta)
+    np.testing.assert_allclose(problem.hessian(theta), differences, rtol=1e-6, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["batch", "pooled"])

@@ -5,17 +5,8 @@ import pytest
 
 import lmte
 from lmte import BatchCounts, Protocol
+from protocol_samples import LONG
 
-LONG = """period,occasion,type,batch,count
-1,1,marked,red,30
-1,1,introduced,pink,5000
-1,2,marked,blue,21
-1,2,recaptured,red,9
-1,2,recaptured,pink,140
-1,2,lost,pink,140
-2,1,marked,red,18
-2,1,recaptured,blue,6
-"""
 SHEET = """period,occasion,marked_red,marked_blue,introduced_pink,red,blue,pink,lost_pink
 1,1,30,,5000,,,,
 1,2,,21,,9,,140,140
