@@ -17,11 +17,11 @@ from lmte.data import Data
 from lmte.errors import LmteError, ModelError
 from lmte.fitting.fit import announce, fit_quietly
 from lmte.fitting.record import FitRecord, effective_model, small_sample_term
-from lmte.inference.running import progress_bar
 from lmte.inference.sharing import shared_out
 from lmte.model.covariates import grouped_for
 from lmte.model.sets import effects_in
 from lmte.model.spec import Model, as_model, require_choice
+from lmte.progress import progress_bar
 
 CRITERIA = ("aic", "aicc", "qaic", "qaicc")
 

@@ -21,8 +21,9 @@ from lmte.fitting.record import FitRecord, details_of
 from lmte.fitting.threads import numerical_work
 from lmte.inference.priors import Prior
 from lmte.inference.refitting import fitted_problem
-from lmte.inference.running import generator_for, progress_bar
+from lmte.inference.running import generator_for
 from lmte.inference.sharing import START_SECONDS, cores, require_whole, shared_out
+from lmte.progress import progress_bar
 
 # What is kept of each step, under ArviZ's names.
 _STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "n_steps": "n_steps"}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lmte.data import Histories
+from lmte.data import Histories, calendar_of, distinct
 from lmte.engines.recursive import ghosts as recursive
 from lmte.engines.sparse import histories as sparse
 from lmte.engines.terms import Excess, Parts
@@ -85,6 +85,13 @@ class Ghosts(Recorded):
         )
         ghosts = np.eye(captures.shape[1], dtype=np.uint8)[np.nonzero(misread)[1]]
         return Histories(seen(np.vstack([captures * ~misread, ghosts])), chain.design)
+
+    def fewest_caught(self, sample: Histories) -> np.ndarray:
+        """Each capture of one occasion is a different animal, and so is each history with several."""
+        matrix, counts, _ = distinct(sample)
+        real, captures = counts * (matrix.sum(axis=1) > 1), counts @ matrix
+        spans = calendar_of(sample.design).spans
+        return np.array([max(real @ matrix[:, span].any(axis=1), *captures[span], 0) for span in spans])
 
     def cautions(
         self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float

@@ -9,6 +9,7 @@ import lmte
 from lmte import Model
 from lmte.fitting.record import details_of
 from lmte.inference.headcount import Headcount
+from lmte.observation.ghosts import Ghosts
 from lmte.observation.two_marks import TwoMarks
 from support import VALUES, constant_model, example_fit
 
@@ -141,6 +142,8 @@ def test_introduced_animals_are_not_counted(plan, p):
     assert (abs(fit.dynamics.present - fit.abundance.available) < fit.abundance.available_se).all()
 
 
-def test_the_fewest_animals_that_two_marks_allow():
+def test_the_fewest_animals_that_latent_identities_allow():
+    misread = lmte.Histories(["1100", "0110", "1000", "0001"], [2, 2], [3, 4, 2, 6])
+    assert Ghosts().fewest_caught(misread).tolist() == [7, 6]
     data = lmte.TwoMarkHistories(["1100", "0220", "0410", "0002"], [2, 2], [5, 3, 2, 4])
     assert TwoMarks().fewest_caught(data).tolist() == [2 + 5, 2 + 7]
