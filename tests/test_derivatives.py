@@ -144,4 +144,4 @@ def test_a_long_study_takes_every_shortcut_and_reaches_the_same_fit(monkeypatch)
     plain = lmte.fit(data, penalty=2.5, starts=1)
     assert quick.converged and quick.n_params > 100
     assert quick.objective == pytest.approx(plain.objective, abs=1e-7)
-    np.testing.assert_allclose(quick.estimates, plain.estimates, rtol=1e-4)
+    np.testing.assert_allclose(*(own.estimates[["estimate", "se"]] for own in (quick, plain)), rtol=1e-4)
