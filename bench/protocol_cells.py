@@ -49,7 +49,8 @@ def crossed() -> list[Cell]:
             cells.append(
                 cell(f"{name}, totals, N 1,000", [3] * 5, markov, protocol, "pooled", N=1000, p=0.15)
             )
-    return cells
+    # Totals with no wild animal released cannot tell an animal that was missed from one that was away.
+    return [own._replace(identified="all removed, totals" not in own.name) for own in cells]
 
 
 MOSQUITOES = Protocol("none", introduced={day: 30_000 for day in (1, 8, 15)}, removal=True)
@@ -66,6 +67,15 @@ PROTOCOL_CELLS = [
         gamma=0.25,
     ),
     cell("sterile males, entry by day", [1] * 21, STEADY, MOSQUITOES, N=40_000, p=0.005, gamma=0.25),
+    cell(
+        "sterile males, fitted with emigration",
+        [1] * 21,
+        replace(MARKOV, gamma=C),
+        MOSQUITOES,
+        N=40_000,
+        p=0.005,
+        gamma=0.25,
+    )._replace(identified=False),
     cell("removal with no marks", [4], CLOSED_CONSTANT, REMOVAL, N=500, p=0.35),
     cell("removal with no marks, few", [3], CLOSED_CONSTANT, REMOVAL, N=80, p=0.3),
     cell(

@@ -25,9 +25,9 @@ from lmte.model.process import Process
 from lmte.model.spec import Model
 from lmte.observation.batch_drawing import as_read, draw_batches
 from lmte.observation.counts import Count, batch_recaptures, first_captures
-from lmte.observation.kind import Kind, Plan
+from lmte.observation.kind import Evaluate, Kind, Plan
 from lmte.observation.mark_flows import MarkFlows
-from lmte.tape import Tape, Value
+from lmte.tape import Node, Tape, Value
 
 
 class Batches(Kind):
@@ -112,6 +112,21 @@ class Batches(Kind):
         catch, taken = _wild_catch(sample), sample.marked + sample.lost
         spans = calendar_of(sample.design).spans
         return np.array([max(taken[span].sum(), catch[span].max(initial=0)) for span in spans])
+
+    def cautions(
+        self, sample: BatchCounts, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
+    ) -> Iterator[str]:
+        ledger, columns = ledger_of(sample), columns_of(sample)
+        within_periods = (
+            np.bincount(columns.period_of, columns.effort > 0).max() > 1 or ledger.joining_within.any()
+        )
+        moves = any(isinstance(value, Node) for value in chain.rates.get("alpha", {}).values())
+        if size is not None and moves and ledger.removes_recaptures and not within_periods:
+            yield (
+                "With removal and one count for each period, an animal that was missed looks like one that "
+                "was away. N can then be far too low, whatever its interval says. Use emigration='none' "
+                "unless animals do leave and return; if they do, count several occasions in a period."
+            )
 
     def extent(self, samples: Sequence[BatchCounts]) -> tuple[str, int]:
         marked, introduced, again, lost, lost_again = (

@@ -216,6 +216,16 @@ def test_the_ratio_of_released_to_wild():
         assert (table[f"{name}_se"][1:] < 0.25 * true).all() and table[name][1] == 0
 
 
+@pytest.mark.parametrize(
+    ("kind", "emigration", "warns"),
+    [("pooled", "markov", True), ("batch", "markov", False), ("pooled", "none", False)],
+)
+def test_removal_by_period_cannot_tell_missed_from_away(kind, emigration, warns):
+    model, protocol = constant_model(emigration), Protocol("none", introduced=RELEASES, removal=True)
+    fit = lmte.fit(lmte.simulate([3] * 5, model, TRUTH, kind, protocol=protocol), model)
+    assert any("looks like one that was away" in text for text in fit.warnings) == warns
+
+
 def test_late_recaptures_of_one_release_count_toward_the_rank():
     model = Model("none", phi=0.95)
     data = lmte.simulate(
