@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 from lmte.data import Groups
-from lmte.errors import LmteWarning
+from lmte.errors import LmteWarning, ModelError
 from lmte.fitting.record import FitRecord
 from lmte.inference.prediction import RANGE, numeric_variables, predict
 from lmte.model.families import family_of
@@ -75,7 +75,11 @@ def main_picture(fits: Mapping[str, FitRecord], posterior: Any) -> str:
 
 
 def residuals_picture(fit: FitRecord) -> str:
-    return picture(_RESIDUALS, partial(diagnostics.residuals, fit))
+    try:
+        return picture(_RESIDUALS, partial(diagnostics.residuals, fit))
+    except ModelError as error:
+        # A custom model that was loaded has no function from which to expect counts.
+        return tag("p", f"There are no expected counts. {error}")
 
 
 def family_pictures(fits: Mapping[str, FitRecord]) -> Iterator[str]:

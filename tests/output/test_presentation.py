@@ -175,6 +175,11 @@ def test_every_kind_of_fit_has_a_report(name, tmp_path):
     )
 
 
+def test_a_loaded_custom_fit_has_a_report(tmp_path):
+    example_fit("custom").save(tmp_path / "fit.json")
+    assert "The population is estimated at" in opening_of(lmte.load(tmp_path / "fit.json"), tmp_path).text
+
+
 def test_heavy_libraries_are_imported_late():
     heavy = "{'matplotlib', 'openpyxl', 'formulaic', 'distributed', 'loky', 'tqdm', 'arviz', 'scipy.stats'}"
     code = (
