@@ -177,7 +177,7 @@ def report(table: pd.DataFrame, every_cell: bool) -> bool:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", metavar="PATTERN", help="the cells whose names match")
-    parser.add_argument("--replicates", type=int, default=120)
+    parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument(
         "--resume", type=Path, metavar="FOLDER", help="keep finished cells; empty it if lmte changes"

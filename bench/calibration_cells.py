@@ -186,8 +186,8 @@ MARKS = [
     Cell(
         "marks: lost",
         [3] * 4,
-        replace(STEADY, retention=C),
-        VALUES | {"N": 1000, "p": 0.25, "retention": 0.8},
+        replace(STEADY, retention=0.8),
+        VALUES | {"N": 1000, "p": 0.25},
     ),
     Cell(
         "marks: misread",

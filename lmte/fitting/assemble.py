@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lmte.fitting.cautions import cautions
+from lmte.fitting.closure import MAY_BE_CLOSED, allowing_for_closure, may_be_closed
 from lmte.fitting.estimability import (
     Verdicts,
     confounded_sets,
@@ -21,7 +22,15 @@ from lmte.fitting.estimability import (
 )
 from lmte.fitting.horvitz_thompson import with_sampling_variance
 from lmte.fitting.misfit import TestOfFit, examine, worst_counts
-from lmte.fitting.notes import in_order, on_estimability, on_failure, on_lack_of_fit, on_shift, on_sizes
+from lmte.fitting.notes import (
+    in_order,
+    on_estimability,
+    on_failure,
+    on_lack_of_fit,
+    on_lost_profile,
+    on_shift,
+    on_sizes,
+)
 from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import Optimum
 from lmte.fitting.penalty_shift import penalty_shifts
@@ -89,9 +98,14 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
     failure, redundant = optimum.failure, uncertainty.null.shape[1]
     if any(limits.runs_off for limits in uncertainty.limits.values()):
         failure = "N runs off toward infinity"
-    notes, test, shift = [on_failure(failure)] if failure else [], None, np.zeros(len(estimates.names))
-    if not failure:
-        test = _test_of_fit(problem, theta, notes)
+    notes = [on_failure(failure)] if failure else []
+    if any(limits.is_guess for limits in uncertainty.limits.values()):
+        notes.append(on_lost_profile())
+    if may_be_closed(estimates):
+        estimates = allowing_for_closure(estimates, abundance)
+        notes.append(MAY_BE_CLOSED)
+    test = None if failure else _test_of_fit(problem, theta, notes)
+    shift = np.full(len(estimates.names), np.nan if problem.penalty else 0.0)
     if not failure and problem.penalty:
         rows = problem.quantities + periods
         se = np.append(estimates.se, abundance.se)
@@ -133,7 +147,8 @@ def _test_of_fit(problem: Objective, theta: np.ndarray, notes: list[Note]) -> Te
     moments = problem.moments(theta)
     test = examine(moments)
     if test and test.rejected:
-        notes.append(on_lack_of_fit(test, worst_counts(moments), bool(problem.size_indices)))
+        has_size = any(quantity.name == "N" for quantity in problem.quantities)
+        notes.append(on_lack_of_fit(test, worst_counts(moments), has_size))
     return test
 
 

@@ -32,7 +32,7 @@ def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: T
     if "N" in estimates.names:
         row = estimates.names.index("N")
         leeway = np.nan_to_num(estimates.upper[row] / estimates.estimate[row], nan=np.inf)
-        yield from _on_thin_data(problem, estimates.lower[row], estimates.upper[row])
+        yield from _on_thin_data(problem, estimates)
     evaluate, groups = (
         partial(problem.evaluate, theta=theta),
         zip(samples_of(problem.data), problem.chains, problem.sizes),
@@ -63,18 +63,23 @@ def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: T
         yield Note("labels", text)
 
 
-def _on_thin_data(problem: Problem, lower: float, upper: float) -> Iterator[Note]:
+def _on_thin_data(problem: Problem, estimates: Table) -> Iterator[Note]:
     tallies = [problem.plan.kind.tally(sample) for sample in samples_of(problem.data)]
     recaptures = recaptures_in(tallies)
     # A study that releases nothing has no recaptures, and needs none.
     released = any(ledger_of(tally).joining[:, :-1].any() for tally in tallies)
+    ratio = np.divide(
+        estimates.upper, estimates.lower, out=np.ones(len(estimates.names)), where=estimates.floor > 0
+    )
+    widest = int(np.nan_to_num(ratio, posinf=0.0).argmax())
     if released and recaptures < _FEW_RECAPTURES:
-        cause = f"rests on {recaptures or 'no'} recapture{'s' * (recaptures != 1)}"
-    elif _WIDE * lower < upper < np.inf:
-        cause = f"is barely determined, since its upper limit is {upper / lower:,.0f} times its lower"
+        cause = f"N rests on {recaptures or 'no'} recapture{'s' * (recaptures != 1)}"
+    elif _WIDE < ratio[widest] < np.inf:
+        name = estimates.names[widest]
+        cause = f"{name} is barely determined, since its upper limit is {ratio[widest]:,.0f} times its lower"
     else:
         return
-    text = f"N {cause}. Its estimate can be far from the truth, and its interval is only a rough guide."
+    text = f"{cause}. Its estimate can be far from the truth, and its interval is only a rough guide."
     yield Note("thin", text)
 
 

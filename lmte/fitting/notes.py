@@ -38,6 +38,14 @@ def on_failure(failure: str) -> Note:
     return Note("convergence", text, urgent=True)
 
 
+def on_lost_profile() -> Note:
+    text = (
+        "The profile of N could not be followed from its bound, so its upper limit is only the bound plus 3, "
+        "and may be too low. Try fit.profile('N'), or a simpler model."
+    )
+    return Note("no estimate", text, urgent=True)
+
+
 def on_lack_of_fit(test: TestOfFit, worst: Sequence[str], has_size: bool) -> Note:
     remedy = (
         f"If none fits, widen the intervals with fit.adjusted({test.c_hat:.1f}) or --c-hat."

@@ -38,6 +38,7 @@ class Limits(NamedTuple):
     se: float
     profiled: bool = False
     runs_off: bool = False  # the likelihood is highest at an infinite N
+    is_guess: bool = False  # the profile could not be followed
 
 
 def whole_lower(lower: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -130,7 +131,9 @@ class SizeLimits:
 
 
 def _on_bound(floor: float, upper: float, estimate: float) -> Limits:
-    upper = floor + _RULE_OF_THREE if math.isnan(upper) else _widened(upper, floor, estimate)
+    if math.isnan(upper):
+        return Limits(floor, floor + _RULE_OF_THREE, _RULE_OF_THREE / Z, True, is_guess=True)
+    upper = _widened(upper, floor, estimate)
     return Limits(floor, upper, (upper - floor) / Z if upper < math.inf else math.nan, True)
 
 

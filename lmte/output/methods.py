@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
+
 from lmte.data import BatchCounts, LinkedCounts, kind_of, samples_of
 from lmte.fitting.penalty import sigma_of
-from lmte.fitting.record import FitRecord, effective_model, penalty_of
+from lmte.fitting.record import FitRecord, details_of, effective_model, penalty_of
+from lmte.fitting.tables import wald_table
 from lmte.inference.compare import Ranking
 from lmte.inference.posterior import PosteriorRecord
 from lmte.model.covariates import own_names
@@ -54,7 +57,9 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
         which = "The best model" if n_models > 1 else "The model"
         sentences.append(f"{which}, {effective_model(fit)}, describes {_population(fit)}.")
     widened = f", widened for an overdispersion of {fit.c_hat:.2f}" * (fit.c_hat > 1)
-    sentences += [_estimation(fit), f"Intervals are 95% Wald intervals on the logit or log scale{widened}."]
+    profiled = _has_profiled_size(fit) * ", and for N from the profile likelihood"
+    intervals = f"Intervals are 95% Wald intervals on the logit or log scale{profiled}{widened}."
+    sentences += [_estimation(fit), intervals]
     if posterior is not None:
         sampler = further.posterior_facts(posterior)
         sentences.append(
@@ -63,6 +68,13 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
         )
     paragraph = " ".join(sentences)
     return paragraph, [_PAPER] + [_THEREIN] * bool(re.search(r"(?:al\.|Arnason|Stobo) \d{4}", paragraph))
+
+
+def _has_profiled_size(fit: FitRecord) -> bool:
+    """Whether the upper limit of an N is other than Wald's."""
+    table = details_of(fit).estimates
+    wald = wald_table(table.names, table.estimate, table.se, table.floor)
+    return not np.allclose(table.upper[table.floor > 0], wald.upper[table.floor > 0], equal_nan=True)
 
 
 def _population(fit: FitRecord) -> str:

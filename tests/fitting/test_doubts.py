@@ -11,7 +11,9 @@ from scipy.stats import binom
 
 import lmte
 from lmte import BatchCounts, Design, Model
+from lmte.fitting import size_limits
 from lmte.fitting.profile import Profiler
+from lmte.output.methods import methods_paragraph
 from support import TRUTH, constant_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmte.errors.LmteWarning")
@@ -120,6 +122,8 @@ def test_an_uncertain_accuracy_gives_n_its_profile_interval():
     size, profile = ranking.best.estimates.loc["N"], ranking.best.profile("N")
     assert (size.lower, size.upper) == pytest.approx((profile.lower - 0.5, profile.upper + 0.5), abs=0.2)
     assert ranking.average().estimates.lower["N"] == pytest.approx(size.lower, abs=0.2)
+    paragraphs = [methods_paragraph(lmte.compare([fit]))[0] for fit in (ranking.best, lmte.fit(data, CLOSED))]
+    assert ["for N from the profile" in paragraph for paragraph in paragraphs] == [True, False]
 
 
 def test_an_n_on_its_bound_gets_an_upper_limit_in_few_evaluations(monkeypatch):
@@ -129,6 +133,35 @@ def test_an_n_on_its_bound_gets_an_upper_limit_in_few_evaluations(monkeypatch):
     data, model = lmte.read(CASES / "slow_totals.csv"), Model("trap-dependent", phi=C, alpha=C, beta=C)
     size = lmte.fit(data, model, penalty=None).estimates.loc["N"]
     assert size.lower == 53 and size.upper == pytest.approx(119, rel=0.1) and 0 < len(calls) < 3500
+
+
+def test_a_profile_that_fails_leaves_a_limit_and_says_so(monkeypatch):
+    monkeypatch.setattr(size_limits, "_EFFORT", (0, 0))
+    fit = lmte.fit(lmte.Histories(["1111", "1110", "0111"], [4], [20, 3, 2]), CLOSED)
+    assert fit.estimates.upper["N"] == 28 and "could not be followed" in about_n(fit)
+
+
+def test_an_open_model_of_a_closed_population_is_warned_of():
+    def warns(**turnover):
+        data = lmte.simulate([2] * 5, Model("none"), {"N": 200, "p": 0.15} | turnover)
+        return "no clear entry or death" in about_n(lmte.fit(data, Model("none")))
+
+    assert (
+        warns(phi=1, gamma=[1, 0, 0, 0, 0]) and not warns(phi=1) and not warns(phi=0.5, gamma=[1, 0, 0, 0, 0])
+    )
+
+
+@pytest.mark.parametrize("sizes", [200, 5000, {"a": 200, "b": 300}], ids=str)
+def test_an_open_model_of_a_closed_population_still_covers(sizes):
+    truth = {"N": sizes, "p": 0.15, "phi": 1, "gamma": [1, 0, 0, 0, 0]}
+    table = lmte.study([2] * 5, Model("none"), truth, replicates=20, workers=1, starts=1).table
+    assert table.coverage.filter(like="N").min() >= 0.85
+
+
+def test_a_group_that_is_barely_determined_is_named():
+    truth = {"N": {"a": 300, "b": 200}, "p": {"a": 0.3, "b": 0.03}}
+    model = Model(closed=True, p="~ group")
+    assert "N[b] is barely determined" in about_n(lmte.fit(lmte.simulate([4], model, truth), model))
 
 
 @pytest.mark.parametrize("unseen", [0.1, 0.5, 2, 3])
