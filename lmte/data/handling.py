@@ -39,6 +39,8 @@ def unmarked_fractions(batch: BatchCounts) -> tuple[np.ndarray, np.ndarray]:
 
     Once marking has ended, a column that caught none is taken to be handled as the others since then.
     """
+    if not (batch.lost.any() or batch.unmarked.any()):
+        return np.zeros(batch.design.n_occasions), np.ones(batch.design.n_occasions)
     ended = np.cumsum(batch.marked[::-1])[::-1] == 0
     empty = ended & (batch.lost + batch.unmarked == 0)
     lost, unmarked = (np.where(empty, own[ended].sum(), own) for own in (batch.lost, batch.unmarked))
@@ -62,7 +64,7 @@ def recapture_loss_fractions(batch: BatchCounts, together: Any = None) -> np.nda
 
 def loss_fractions(sample: Sample) -> np.ndarray:
     """By occasion: the share of the catch that was not released, less batches of introduced animals alone."""
-    if not isinstance(sample, BatchCounts) and not sample.lost.any():
+    if not sample.lost.any() and not (isinstance(sample, BatchCounts) and sample.lost_recaptured.any()):
         return np.zeros(sample.design.n_occasions)
     batch = as_batch(sample)
     wild = batch.given.any(axis=1) | ~batch.introduced.any(axis=1)

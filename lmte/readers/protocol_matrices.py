@@ -26,7 +26,8 @@ def is_protocol_matrix(table: Table) -> bool:
 
 
 def is_m_array(table: Table, options: Options) -> bool:
-    never = any(column.name.startswith("never") for column in table.columns[1:])
+    is_square = len(table.columns) > len(table) or table.having("marked", "group")
+    never = bool(is_square) and any(column.name.startswith("never") for column in table.columns[1:])
     return options.kind == "m-array" or (
         never and options.kind in (None, "matrix") and not table.having("id", "ch")
     )

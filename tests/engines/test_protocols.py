@@ -10,6 +10,7 @@ from scipy import stats
 import lmte
 from lmte import Protocol
 from lmte.engines import curvature
+from lmte.engines.recursive import joint
 from lmte.observation import batches
 from marked_lives import Lives
 from oracle import stirling_error
@@ -140,6 +141,12 @@ def test_the_engines_agree_on_small_studies_whose_counts_lie_on_edges(name, cond
 def test_the_gradient_of_the_joint_block(name):
     data, model, *_ = study(name, "classes")
     assert_gradient_matches_differences(problem_of(data, replace(model, retention="time")))
+
+
+def test_a_joint_block_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(joint, "MAX_CELLS", 100)
+    with pytest.raises(lmte.TooLargeError, match="name the confusable pairs"):
+        lmte.fit(*study("misread")[:2])
 
 
 def test_the_hessian_of_the_joint_block():

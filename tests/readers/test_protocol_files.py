@@ -163,6 +163,11 @@ def test_an_m_array(read, text, kind):
     assert data.remarked.diagonal().tolist() == [0, 8, 14, 14] and data.n_marked == 0
 
 
+def test_a_label_that_starts_with_never_makes_no_m_array(read):
+    text = "t1,t2,never_bred\n" + "1,0,a\n1,1,b\n" * 3
+    assert read(text, design=[2]).n_marked == 6
+
+
 def test_an_m_array_with_losses(read):
     with pytest.warns(lmte.LmteWarning, match="Fewer animals were released than were recaptured"):
         data = read(M_ARRAY.replace("3,25,,,10,15", "3,7,,,2,5"), design=[1] * 4)

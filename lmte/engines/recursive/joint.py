@@ -26,8 +26,8 @@ from lmte.model.marks import NO_MARK, retained
 from lmte.model.vectors import Vector
 from lmte.tape import Tape, Value
 
-# The kernels keep a number for each edge and state.
-MAX_CELLS = 1e8
+# The kernels keep a number for each edge and state, of 128 bytes while they find the Hessian.
+MAX_CELLS = 3e7
 
 
 class Animal(NamedTuple):
