@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+from copy import copy
+from typing import Protocol, runtime_checkable
+
 import numpy as np
 
 from lmte.engines.curvature import hessian_of, value_and_gradient
 from lmte.engines.next_term import Approximate, Curvature
-from lmte.engines.terms import Parts
+from lmte.engines.terms import Parts, Term
 from lmte.tape import Tape
+
+
+@runtime_checkable
+class Sketchable(Protocol):
+    def sketch(self) -> Term | None:
+        """A far cheaper term with much the same optima, if that would save a search much time."""
 
 
 class Likelihood:
@@ -34,6 +43,14 @@ class Likelihood:
         return [
             own for term in self.terms if isinstance(term, Approximate) for own in term.curvatures(values)
         ]
+
+    def sketch(self) -> Likelihood | None:
+        sketches = [term.sketch() if isinstance(term, Sketchable) else None for term in self.terms]
+        if not any(sketches):
+            return None
+        other = copy(self)
+        other.terms = [sketch or term for sketch, term in zip(sketches, self.terms)]
+        return other
 
     def _prepare(self, theta: np.ndarray) -> None:
         if not self._prepared:

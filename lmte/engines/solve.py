@@ -55,16 +55,19 @@ def find_saddlepoint(
     start: np.ndarray,
     factor: np.ndarray | None = None,
     contraction: float = 0.1,
+    enough: float = 0.0,
 ) -> Saddlepoint | None:
     """Minimise `exponent`, K(s) - s'y, from `start` and failing that from zero.
 
     `residual` and `covariance` give y - K' and K'' where `exponent` was last called. A `factor` from a
     nearby problem saves computing K'' until the end, while each step is at most `contraction` times the
-    last.
+    last. A step shorter than `enough` ends the search even with such a factor.
     """
     with np.errstate(all="ignore"):
-        found = _newton(exponent, residual, covariance, start, factor, contraction)
-        return found or _newton(exponent, residual, covariance, np.zeros(len(start)), None, contraction)
+        found = _newton(exponent, residual, covariance, start, factor, contraction, enough)
+        return found or _newton(
+            exponent, residual, covariance, np.zeros(len(start)), None, contraction, enough
+        )
 
 
 def line_search(
@@ -88,6 +91,7 @@ def _newton(
     s: np.ndarray,
     factor: np.ndarray | None,
     contraction: float,
+    enough: float,
 ) -> Saddlepoint | None:
     value, previous, previous_newton = exponent(s), math.inf, math.inf
     for _ in range(MAX_ITERATIONS):
@@ -96,6 +100,8 @@ def _newton(
         gap = residual()
         direction = None if factor is None else solve(factor, gap)
         step = math.inf if direction is None else float(np.abs(direction).max(initial=0.0))
+        if factor is not None and step < enough:
+            return Saddlepoint(s, value, factor)
         if direction is None or not _TOLERANCE < step < min(contraction * previous, 1.0):
             factor = cholesky(covariance())
             if factor is None:

@@ -64,6 +64,14 @@ class Objective(ABC):
         other.penalty = penalty
         return other
 
+    def sketch(self) -> Self | None:
+        """A far cheaper objective with much the same optima, if there is one."""
+        if (likelihood := self.likelihood.sketch()) is None:
+            return None
+        other = copy(self)
+        other.likelihood = likelihood
+        return other
+
     def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
         slots = self.tape.slots(values)
         return self.tape.compile().values(theta)[slots]

@@ -18,14 +18,14 @@ MANY_PARAMETERS = 100
 
 def best_of(objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndarray | None = None) -> Point:
     """`inverse` is an inverse Hessian that is known to be good."""
-    found: list[Point] = []
-    distinct = {theta.tobytes(): theta for theta in starts}.values()
-    guess = objective.inverse_information if inverse is None else None
-    for number, theta in enumerate(distinct, start=1):
-        progress.begin(f"start {number} of {len(distinct)}, ")
-        first = objective.inverse_information(theta) if inverse is None else inverse
-        found.append(descend(objective, theta, first, objective.rounding, known=found, guess=guess))
-    progress.begin("")
+    starts = list({theta.tobytes(): theta for theta in starts}.values())
+    if inverse is not None:
+        found = _minima(objective, [(theta, inverse) for theta in starts])
+    elif (sketch := objective.sketch()) is None:
+        found = _minima(objective, [(theta, None) for theta in starts])
+    else:
+        rough = {id(point): point for point in _minima(sketch, [(theta, None) for theta in starts])}
+        found = _minima(objective, [(point.theta, point.inverse_hessian) for point in rough.values()])
     best = min(found, key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value))
     if not math.isfinite(best.value):
         raise ModelError(
@@ -33,6 +33,18 @@ def best_of(objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndar
             "that the model fixes allow the data, or try more starts."
         )
     return best
+
+
+def _minima(objective: Objective, starts: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> list[Point]:
+    """Each start may come with an inverse Hessian."""
+    found: list[Point] = []
+    for number, (theta, inverse) in enumerate(starts, start=1):
+        progress.begin(f"start {number} of {len(starts)}, ")
+        guess = objective.inverse_information if inverse is None else None
+        inverse = objective.inverse_information(theta) if inverse is None else inverse
+        found.append(descend(objective, theta, inverse, objective.rounding, known=found, guess=guess))
+    progress.begin("")
+    return found
 
 
 def improved_start(objective: Objective, starts: Sequence[np.ndarray]) -> np.ndarray:

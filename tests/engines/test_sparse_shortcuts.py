@@ -11,7 +11,7 @@ from lmte import Model
 from lmte.engines import halves
 from lmte.engines.sparse import batches, cumulants, pair_table, pairs
 from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
-from support import VALUES, assert_engines_agree, problem_of, somewhere
+from support import VALUES, assert_engines_agree, assert_gradient_matches_differences, problem_of, somewhere
 
 
 @settings(max_examples=25)
@@ -84,6 +84,15 @@ def test_the_table_of_pairs_is_the_general_saddlepoint(model, seed, largest, mon
     )
     np.testing.assert_allclose(table_s, s, atol=1e-7)
     np.testing.assert_allclose(table_at(s + 0.1), plain_at(s + 0.1), atol=1e-9)
+
+
+@pytest.mark.parametrize("model", [Model(), Model(closed=True)])
+def test_a_search_on_the_sketch_ends_at_the_same_fit(model, monkeypatch):
+    data = lmte.simulate([3] * 3, model, VALUES | {"N": 250, "both_marks": 0.2, "linked": 0.0}, "two-mark")
+    plain = lmte.fit(data, model, penalty=2.5)
+    monkeypatch.setattr(pair_table, "_SKETCHED_FROM", 1)
+    assert_gradient_matches_differences(problem_of(data, model).sketch())
+    assert lmte.fit(data, model, penalty=2.5).objective == pytest.approx(plain.objective, abs=1e-7)
 
 
 @given(seed=st.integers(0, 10**6))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,10 @@ from lmte.parallel import in_threads
 from lmte_kernels import small_table
 
 _LARGEST_FOR_KERNEL = 60
+# With so many histories the determinant is most of the work, and moves the optimum little.
+_SKETCHED_FROM = 200
+# An old factorisation serves while each step is this much shorter than the last.
+_CONTRACTION = 0.6
 # The rows are shared out in this many pieces, whatever the cores.
 _PIECES = 2
 # Sweeps that only match the margins in turn. They cost next to nothing, and take up most of a change.
@@ -72,6 +77,13 @@ class PairTable:
         adjoint[self._size_slot] += log_size - log_u[0] - log_v[0] + 0.5 / size + found.by_empty_row
         log_determinant = found.log_determinant + log_rows.sum() - log_size
         return self.exponent - 0.5 * (log_determinant + (sum(self._shape) - 2) * math.log(2 * math.pi))
+
+    def sketch(self) -> PairTable | None:
+        if min(self._shape) < _SKETCHED_FROM:
+            return None
+        other = copy(self)
+        other._solve = _AsIfIndependent(*self._shape)
+        return other
 
     def curvatures(self, values: np.ndarray) -> list[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
         """The last saddlepoint, and K'' as a function of the tilts."""
@@ -126,18 +138,37 @@ class _ByMatrices:
         self._factor: np.ndarray | None = None
 
     def __call__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> _Solution | None:
+        margins = self._fitted(table, row_sums, column_sums)
+        if margins is None:
+            return None
+        assert self._factor is not None
+        log_determinant = 2 * np.log(self._factor.diagonal()).sum()
+        return _Solution(*margins.logs(), log_determinant, *margins.derivatives(self._factor))
+
+    def _fitted(
+        self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray, enough: float = 0.0
+    ) -> _Margins | None:
         margins = _Margins(table, row_sums, column_sums, self._pieces)
-        start = margins.swept(self._tilts)
-        found = find_saddlepoint(
-            margins.exponent, margins.residual, margins.covariance, start, self._factor, 0.6
-        )
+        equation = margins.exponent, margins.residual, margins.covariance
+        found = find_saddlepoint(*equation, margins.swept(self._tilts), self._factor, _CONTRACTION, enough)
         if found is None:
             return None
         self._tilts, _, self._factor = found
-        log_masses, log_determinant = np.log(row_sums / margins.u), 2 * np.log(found.factor.diagonal()).sum()
-        return _Solution(
-            np.append(0.0, found.s), log_masses, log_determinant, *margins.derivatives(found.factor)
-        )
+        return margins
+
+
+class _AsIfIndependent(_ByMatrices):
+    """The exponent in full, but the determinant of a table whose rows are alike. It needs no inverse."""
+
+    def __call__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> _Solution | None:
+        margins = self._fitted(table, row_sums, column_sums, enough=1e-8)
+        if margins is None:
+            return None
+        table *= margins.v
+        table *= margins.u[:, None]
+        size = row_sums.sum()
+        by_size = -0.5 * (1 / row_sums[0] + 1 / column_sums[0] - 1 / size)
+        return _Solution(*margins.logs(), np.log(column_sums).sum() - math.log(size), table, by_size)
 
 
 class _Margins:
@@ -155,6 +186,10 @@ class _Margins:
         self.u = self._row_sums / masses
         self._column_sums = (self.u @ self._table) * self.v
         return float(self._row_sums @ np.log(masses) - self._counts[1:] @ tilts)
+
+    def logs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of v, and of the rows' masses."""
+        return np.log(self.v), np.log(self._row_sums / self.u)
 
     def residual(self) -> np.ndarray:
         return (self._counts - self._column_sums)[1:]
