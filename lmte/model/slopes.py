@@ -32,7 +32,9 @@ class GivenValues(FreeParameters):
     def __init__(self, process: Process, data: Data, values: Mapping[str, Any]) -> None:
         super().__init__(process, data)
         self._given = {name: value for name, value in values.items() if is_slope(name)}
-        others = {name: value for name, value in values.items() if name not in self._given}
+        others = {
+            name: value for name, value in values.items() if name not in (*self._given, *process.covariates)
+        }
         self.truths: list[Truth] = read_truth(others, process, group_names(data))
         self.slopes: dict[str, float] = {}
         varying = [family for family in process.families if self.has_effects(family)]

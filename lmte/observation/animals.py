@@ -62,7 +62,7 @@ def likelihood_by_animal(data: Data, plan: Plan, values: Mapping[str, Any]) -> t
 
 def first_shares(chain: Chain, segments: Segments) -> Iterator[tuple[range, int, Value]]:
     """Given that an animal is first caught during a window: the chance of each of its occasions."""
-    for span in windows(chain) if chain.process.seen else ():
+    for span in (own for own in windows(chain) if chain.process.seen and len(own) > 1):
         seen = segments.seen(span)
         yield from ((span, t, mass(segments.first_seen(span, t)) / seen) for t in span if seen != 0)
 
@@ -73,7 +73,9 @@ def counts_by_animal(animals: Animals, horizon: int | None) -> Iterator[Count]:
     firsts = np.bincount(animals.first, counts, len(chain.steps))
     for span, t, share in first_shares(chain, segments):
         new = firsts[span.start : span.stop].sum()
-        yield Count("unmarked", 0, range(t, t + 1), firsts[t], animals.is_new(span) * share, among=new)
+        # Each period's new animals are a cohort of known size.
+        cohort = 0 if chain.process.model.closed else span.start + 1
+        yield Count("unmarked", cohort, range(t, t + 1), firsts[t], animals.is_new(span) * share, among=new)
     for what, is_new in (
         {"next caught": (True, False)}
         if chain.renewal is not None

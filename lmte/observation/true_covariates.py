@@ -59,7 +59,7 @@ def true_lives(
         for group, size in sizes.items()
     }
     data: Data = samples[None] if None in samples else Groups(samples, by)
-    given = GivenValues(process, data, {name: value for name, value in truth.items() if name not in names})
+    given = GivenValues(process, data, truth)
     lives = []
     for sample, rates in zip(samples.values(), given.rates):
         frame, chain = covariate_frame(sample, names), build_chain(process, design, rates)

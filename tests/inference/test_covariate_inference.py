@@ -131,6 +131,17 @@ def test_the_bootstrap_draws_data_with_the_expected_counts(conditional):
     assert again.residuals()["residual"].abs().max() < 3.5
 
 
+@pytest.mark.parametrize("conditional", [True, "seen"])
+def test_the_test_of_fit_passes_the_true_model_and_fails_one_without_the_response(conditional):
+    data = lmte.simulate([3, 3, 3], OPEN, OPEN_TRUTH | {"N": 8000}, "histories")
+    right, wrong = (
+        lmte.fit(data, model, starts=1, conditional=conditional).test_of_fit
+        for model in (OPEN, constant_model(phi="~ w", p="~ w"))
+    )
+    assert right.df > 25 and 0.01 < right.p_value < 0.99
+    assert wrong.rejected
+
+
 def test_predictions_use_the_fitted_formulas_own_transforms(fit):
     design = lmte.Design([5], covariates={"rain": [1, 4, 2, 0, 3]})
     labels = fit.data.labels.assign(sex=np.resize(["F", "M"], fit.data.n_marked))
