@@ -27,7 +27,6 @@ from lmte.progress import progress_bar
 
 # What is kept of each step, under ArviZ's names.
 _STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "n_steps": "n_steps"}
-_GRADIENTS_PER_DRAW = 8
 _LEAST_CURVATURE = 0.05
 
 
@@ -91,7 +90,8 @@ def draw(fit: FitRecord, sampling: Sampling, workers: int | None, progress: bool
             raise ModelError("The model fixes every value, so there is nothing to sample. Free one.")
         mode, root, seconds = _normal_approximation(target, details_of(fit).theta)
     if workers is None:
-        seconds *= _GRADIENTS_PER_DRAW * (sampling.tune + sampling.draws) * sampling.chains
+        gradients_per_draw = 3 * math.sqrt(len(mode))
+        seconds *= gradients_per_draw * (sampling.tune + sampling.draws) * sampling.chains
         # A new process must import the sampler too.
         workers = cores() if seconds > 4 * START_SECONDS else 1
     with progress_bar(sampling.chains, progress, "chain") as bar:

@@ -70,7 +70,7 @@ def test_priors_as_by_quadrature(p, priors, of_size, c_hat):
         of_logit = stats.beta(*shape).pdf(chance) * chance * (1 - chance)
     mass = np.exp((loglik - loglik.max()) / c_hat) @ of_logit * of_size(sizes[:, 0])
     exact = stats.rv_discrete(values=(sizes[:, 0].astype(int), mass / mass.sum()))
-    posterior = lmte.fit(data, CLOSED, penalty=2.5).adjusted(c_hat).sample(chains=2, priors=priors, workers=1)
+    posterior = lmte.fit(data, CLOSED, penalty=2.5).adjusted(c_hat).sample(priors=priors, workers=1)
     assert_close(posterior, exact.mean(), exact.std(), exact.ppf([0.025, 0.5, 0.975]))
 
 
