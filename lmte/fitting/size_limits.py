@@ -19,7 +19,7 @@ from lmte.model.families import family_of
 from lmte.model.free import Quantity
 
 # N leans on these families. While their logits are uncertain, its likelihood is skewed.
-_SKEWING, _UNCERTAIN_LOGIT = ("accuracy",), 0.2
+_SKEWING, _UNCERTAIN_LOGIT = ("accuracy", "share"), 0.2
 # A penalty with a wider sigma than this may leave N free to run away.
 _WEAK_SIGMA = 2 * PAPER_SIGMA
 # The standard error of log(N - its bound) from which the data may set no upper limit.
@@ -66,7 +66,13 @@ class SizeLimits:
             rise = self._rise_to_infinity(size, estimate)
             if rise < math.inf:
                 runs_off = rise < _LEVEL
-                return Limits(np.fmax(self._limit(size, -1), floor), math.inf, math.nan, True, runs_off)
+                return Limits(
+                    np.fmax(self._limit(size, -1), floor),
+                    math.inf,
+                    math.nan if runs_off else wald.se,
+                    True,
+                    runs_off,
+                )
         if self._skewed:
             ends = [self._limit(size, side) for side in (-1, 1)]
             if not np.isnan(ends).any():

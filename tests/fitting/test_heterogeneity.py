@@ -260,3 +260,10 @@ def test_the_default_penalty_leaves_the_low_class_where_the_data_put_it():
         lmte.fit(data, model, penalty).estimates.loc["N"] for penalty in ("auto", 2.5, None)
     )
     assert abs(auto.estimate - plain.estimate) < 0.5 * abs(paper.estimate - plain.estimate)
+
+
+def test_n_has_its_profile_interval_while_the_shares_are_uncertain():
+    model = Model(**CLOSED, **TWO)
+    fit = lmte.fit(lmte.simulate([8], model, TRUTH | {"N": 5000}), model)
+    row, profile = fit.estimates.loc["N"], fit.profile("N")
+    assert [row.lower, row.upper] == pytest.approx([profile.lower, profile.upper], abs=1)
