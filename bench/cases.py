@@ -135,13 +135,17 @@ def latent_identity(kind: str, size: int, linked: float = 0.0, closed: bool = Fa
     return timed_fit(data, model, small=small)
 
 
-def classes(occasions: list[int], size: int) -> Result:
-    model, truth = lmte.Model(mixtures=2, p="~ time + mixture"), PAPER | {"share": 0.3, "p": [0.6, 0.25]}
-    data, small = (
-        lmte.simulate(own, lmte.Model(mixtures=2, p="~ mixture"), truth | {"N": size})
-        for own in (occasions, [2] * 4)
-    )
-    return timed_fit(data, model, small=small, penalty="auto")
+def classes(occasions: list[int], size: int, kind: str = "batch") -> Result:
+    model = lmte.Model(mixtures=2, p="~ mixture")
+    truth = PAPER | {"N": size, "share": 0.3, "p": [0.5, 0.1]}
+    data, small = (lmte.simulate(own, model, truth, kind) for own in (occasions, [2] * 4))
+    return timed_fit(data, model, 3, small, penalty="auto")
+
+
+def normal_effect() -> Result:
+    model = lmte.Model(mixtures="normal", p="constant")
+    data, small = (lmte.simulate(own, model, PAPER | {"p_sd": 1.0}) for own in (MANTELLA, [2] * 4))
+    return timed_fit(data, model, 3, small, penalty="auto")
 
 
 def marks(fault: str, occasions: list[int], size: int) -> Result:

@@ -66,6 +66,8 @@ ROWS = [
     ),
     Row("two classes, mantella design", "0.3 s", ("classes", MANTELLA, 5000)),
     Row("two classes, 20 periods of 5", "3 s", ("classes", LONG, 20_000)),
+    Row("two classes, histories of the mantella design", "", ("classes", MANTELLA, 5000, "histories")),
+    Row("a normal effect, mantella design", "", ("normal_effect",)),
     Row("a covariate of 20,000 animals on 20 occasions", "2 s, 500 MB", ("covariate",)),
     Row("the same covariate, added to time", "", ("covariate", "~ time + x")),
     Row("the same covariate, Huggins' robust design", "", ("covariate", "~ x", True)),

@@ -39,7 +39,7 @@ def _minima(objective: Objective, starts: Sequence[tuple[np.ndarray, np.ndarray 
     """Each start may come with an inverse Hessian."""
     found: list[Point] = []
     for number, (theta, inverse) in enumerate(starts, start=1):
-        progress.begin(f"start {number} of {len(starts)}, ")
+        progress.begin(f"start {number} of {len(starts)}, " if len(starts) > 1 else "")
         guess = objective.inverse_information if inverse is None else None
         inverse = objective.inverse_information(theta) if inverse is None else inverse
         found.append(descend(objective, theta, inverse, objective.rounding, known=found, guess=guess))
