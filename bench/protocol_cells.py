@@ -49,8 +49,10 @@ def crossed() -> list[Cell]:
             cells.append(
                 cell(f"{name}, totals, N 1,000", [3] * 5, markov, protocol, "pooled", N=1000, p=0.15)
             )
-    # Totals with no wild animal released cannot tell an animal that was missed from one that was away.
-    return [own._replace(identified="all removed, totals" not in own.name) for own in cells]
+    # With no wild animal released, totals cannot tell one that was missed from one that was away; and a p by
+    # time is unknown until the first release.
+    unknown = ("all removed, totals", "all removed, by time")
+    return [own._replace(identified=not any(name in own.name for name in unknown)) for own in cells]
 
 
 MOSQUITOES = Protocol("none", introduced={day: 30_000 for day in (1, 8, 15)}, removal=True)
