@@ -16,7 +16,8 @@ from lmte.fitting.horvitz_thompson import counted_draws
 from lmte.fitting.misfit import LACK_OF_FIT
 from lmte.fitting.notes import listed
 from lmte.fitting.problem import Problem
-from lmte.fitting.record import FitRecord, abundance_frame, details_of
+from lmte.fitting.record import RELEASES, FitRecord, abundance_frame, details_of
+from lmte.fitting.releases import releases
 from lmte.fitting.tables import Table, floors
 from lmte.fitting.threads import numerical_work
 from lmte.inference.dynamics import DURATIONS, by_period, counted_with_n, rates_of_change
@@ -47,8 +48,9 @@ class PosteriorRecord:
             floor = size.floor or 0.0
             whole = np.maximum(np.round(floor + np.exp(self._theta[:, i])), math.ceil(floor - 1e-9))
             self._theta[:, i] = np.log(np.maximum(whole - floor - SMALLEST_EXCESS, 1e-300))
-        self._draws, self._abundance = (
-            self._values(problem, rows) for rows in (problem.quantities, problem.abundance())
+        periods = problem.abundance()
+        self._draws, self._abundance, self._releases = (
+            self._values(problem, rows) for rows in (problem.quantities, periods, releases(problem, periods))
         )
 
     @property
@@ -68,7 +70,10 @@ class PosteriorRecord:
     @property
     def abundance(self) -> pd.DataFrame:
         """As `Fit.abundance`."""
-        return abundance_frame(_summarised(self._abundance), self._fit.data)
+        table = abundance_frame(_summarised(self._abundance), self._fit.data)
+        if self._releases.empty:
+            return table
+        return table.join(abundance_frame(_summarised(self._releases), self._fit.data, RELEASES))
 
     @property
     def dynamics(self) -> pd.DataFrame:

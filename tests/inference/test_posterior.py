@@ -137,6 +137,14 @@ def test_derived_quantities_come_from_the_draws(fit, posterior):
     assert trace.sample_stats["diverging"].shape == (2, 300) and "phi: rain" in trace.posterior
 
 
+def test_the_ratio_of_introduced_to_wild_animals():
+    protocol = lmte.Protocol(introduced={(1, 1): {"pink": 400}})
+    data = lmte.simulate([2] * 3, Model("none"), VALUES | {"N": 300}, protocol=protocol)
+    posterior = lmte.fit(data, constant_model("none")).sample(50, 1, tune=50)
+    wild = posterior.draws["N"] * posterior.draws["gamma[1]"]
+    assert posterior.abundance.ratio[1] == pytest.approx((400 / wild).mean())
+
+
 def test_a_seed_fixes_the_draws(fit, posterior, tmp_path):
     fit.save(tmp_path / "fit.json")
     assert lmte.load(tmp_path / "fit.json").sample(**QUICK | {"workers": 2}).draws.equals(posterior.draws)
