@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import ledger_of
@@ -68,6 +67,8 @@ def _needed_if_marks_are_lost(batch: BatchCounts, model: Model) -> np.ndarray:
     Every other mark may have been lost before the period opened.
     """
     ledger, columns = ledger_of(batch), columns_of(batch)
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
     number, kin = connected_components(mistakes(model, batch.names), directed=False)
     together = np.equal.outer(np.arange(number), kin).astype(np.int64)
     caught, within, joining, leaving = (

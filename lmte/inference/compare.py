@@ -16,7 +16,7 @@ import pandas as pd
 from lmte.data import Data
 from lmte.errors import LmteError, ModelError
 from lmte.fitting.fit import announce, fit_quietly
-from lmte.fitting.record import FitRecord, effective_model, small_sample_term
+from lmte.fitting.record import FitRecord, details_of, effective_model, small_sample_term, widened
 from lmte.inference.sharing import shared_out
 from lmte.model.covariates import grouped_for
 from lmte.model.sets import effects_in
@@ -92,18 +92,17 @@ class Ranking(Generic[AnyFit]):
         columns = ["n_params", "n_estimable", "loglik", "objective", "penalized_aic", "aic"] + ["qaic"] * (
             fits[0].c_hat > 1
         )
-        table = pd.DataFrame(
-            {column: [getattr(fit, column) for fit in fits] for column in columns},
-            pd.Index(list(self._fits), name="model"),
-        )
-        table[self.criterion.lower()] = scores = [self._score(fit) for fit in fits]
-        table["delta_aic"] = [own - scores[0] if fit.converged else np.nan for fit, own in zip(fits, scores)]
-        likelihood = np.exp(-0.5 * table["delta_aic"])
-        table["weight"] = (likelihood / likelihood.sum()).fillna(0.0)
-        sizes = pd.DataFrame([fit.estimates.reindex(["N"]).iloc[0] for fit in fits], table.index)
-        if sizes["estimate"].notna().any():
-            table[["N", "N_lower", "N_upper"]] = sizes[["estimate", "lower", "upper"]]
-        return table.assign(converged=[fit.converged for fit in fits])
+        table = {column: np.array([getattr(fit, column) for fit in fits]) for column in columns}
+        table[self.criterion.lower()] = scores = np.array([self._score(fit) for fit in fits])
+        converged = np.array([fit.converged for fit in fits])
+        with np.errstate(invalid="ignore"):
+            table["delta_aic"] = np.where(converged, scores - scores[0], np.nan)
+            likelihood = np.exp(-0.5 * table["delta_aic"])
+            table["weight"] = np.nan_to_num(likelihood / np.nansum(likelihood))
+        sizes = np.array([_size_of(fit) for fit in fits])
+        if not np.isnan(sizes[:, 0]).all():
+            table |= zip(("N", "N_lower", "N_upper"), sizes.T)
+        return pd.DataFrame(table | {"converged": converged}, pd.Index(list(self._fits), name="model"))
 
     @property
     def effects(self) -> pd.DataFrame:
@@ -123,6 +122,14 @@ class Ranking(Generic[AnyFit]):
     def _score(self, fit: FitRecord) -> float:
         correction = small_sample_term(fit.n_estimable + (fit.c_hat > 1), self._sample_size)
         return fit.qaic + correction if self._is_corrected else fit.qaic
+
+
+def _size_of(fit: FitRecord) -> np.ndarray:
+    """N and the ends of its interval."""
+    table = widened(details_of(fit).estimates, fit.c_hat)
+    if "N" not in table.names:
+        return np.full(3, np.nan)
+    return np.array([table.estimate, table.lower, table.upper])[:, table.names.index("N")]
 
 
 def is_corrected(criterion: str, sample_size: float | None) -> bool:

@@ -30,9 +30,13 @@ def random_block(rng):
                 edges += [(0, 0, 0), (0, 0, 1), (0, int(targets[0]), 1), (0, int(targets[1]), 2)]
             elif rng.random() < 0.7:
                 edges += [(i, int(j), int(rng.integers(0, 3))) for j in targets[: rng.integers(1, 3)]]
+        stays = bool(rng.random() < 0.6)
+        if stays and states > 1 and rng.random() < 0.4:
+            # The kernels have a path of their own for states that only leak into another.
+            edges = [edge for i in range(states - 1) for edge in ((i, i, 0), (i, states - 1, 1 + i % 2))]
         weighted = [(*edge, (rng.uniform(0.2, 1), rng.integers(FREE))) for edge in edges]
         joining = (rng.uniform(20, 60) * (t == 0 or rng.random() < 0.5), rng.integers(FREE))
-        steps.append((weighted, joining, bool(rng.random() < 0.6)))
+        steps.append((weighted, joining, stays))
     return steps
 
 
