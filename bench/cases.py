@@ -49,7 +49,12 @@ def timed_fit(data: Any, model: Any = None, repeats: int = 1, small: Any = None,
         fit.estimates  # noqa: B018 (the table is built on demand, and belongs in the time)
         return fit
 
-    result, fit = timed(work, repeats, None if small is None else lambda: work(small))
+    def warm_up() -> None:
+        work(small)
+        # Some kernels are compiled only for a study of some length.
+        lmte.fit(counts([5] * 12), starts=1)
+
+    result, fit = timed(work, repeats, None if small is None else warm_up)
     return result | {"objective": fit.objective, "converged": fit.converged}
 
 
@@ -77,6 +82,10 @@ def six_models() -> Result:
 def one_start(periods: int, each: int, size: int, engine: str = "recursive", repeats: int = 1) -> Result:
     occasions = MANTELLA if periods == 0 else [each] * periods
     return timed_fit(counts(occasions, size), repeats=repeats, small=counts([2] * 5), starts=1, engine=engine)
+
+
+def default_starts(periods: int) -> Result:
+    return timed_fit(counts([5] * periods, 1000 * periods), small=counts([2] * 5))
 
 
 def at_the_limit(kind: str) -> Result:

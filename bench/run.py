@@ -43,6 +43,7 @@ ROWS = [
     Row("pi and A for 3,805,464 histories", "5 s", ("enumeration", 6)),
     Row("20 periods of 5, one start", "2 s", ("one_start", 20, 5, 20_000, "recursive", 3)),
     Row("40 periods of 5, one start", "15 s, 500 MB", ("one_start", 40, 5, 50_000)),
+    Row("40 periods of 5", "", ("default_starts", 40)),
     Row("64 periods of 5, one start", "15 times 20 periods'", ("more_periods",)),
     Row("80 periods of 5, one start", "10 times faster", ("one_start", 80, 5, 80_000)),
     Row("200 periods of 5, one start", "12 times faster, 1 GB", ("at_the_limit", "batch"), True),

@@ -34,3 +34,9 @@ def mantella_fit():
 @pytest.fixture(scope="session")
 def mantella_ranking():
     return lmte.compare(lmte.datasets.mantella())
+
+
+@pytest.fixture
+def duals(monkeypatch):
+    """Even a small problem gets its Hessian as a large one does."""
+    monkeypatch.setattr("lmte.engines.curvature.WORK_FOR_DUALS", 0)

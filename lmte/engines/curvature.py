@@ -16,6 +16,9 @@ from lmte.tape import Program, Sweep
 from lmte_kernels.dual_arrays import DIRECTIONS
 
 _DIFFERENCE = 1e-5
+# A term's kernels take seconds to compile for duals. Below this work times parameters, differences take
+# some milliseconds.
+WORK_FOR_DUALS = 50_000
 # In edges times live states, or rows of the tape: less than this is done before a thread has woken.
 _WORK_FOR_THREADS = 3000
 # Each thread holds two duals for every row of the tape, 256 bytes. Together they stay within this.
@@ -40,8 +43,11 @@ class Curved(Term, Protocol):
 
 def hessian_of(program: Program, slot: int, terms: Sequence[Term], theta: np.ndarray) -> np.ndarray:
     """Of the value in `slot` plus the terms. It holds NaN if a solve fails."""
-    curved = [term for term in terms if isinstance(term, Curved)]
-    hessian = _by_duals(program, slot, curved, theta)
+    inputs, curved = np.zeros(len(program), dtype=bool), [term for term in terms if isinstance(term, Curved)]
+    work = sum(term.mark_inputs(inputs) for term in curved)
+    if work * len(theta) < WORK_FOR_DUALS:
+        curved, work, inputs[:] = [], 0, False
+    hessian = _by_duals(program, slot, curved, theta, inputs, work + len(program))
     if others := [term for term in terms if term not in curved]:
         hessian += by_differences(partial(value_and_gradient, program, None, others), theta)
     return 0.5 * (hessian + hessian.T)
@@ -78,15 +84,15 @@ def by_differences(
     return hessian
 
 
-def _by_duals(program: Program, slot: int, terms: Sequence[Curved], theta: np.ndarray) -> np.ndarray:
+def _by_duals(
+    program: Program, slot: int, terms: Sequence[Curved], theta: np.ndarray, inputs: np.ndarray, work: int
+) -> np.ndarray:
     values = program.values(theta)
     value, adjoint = _value_and_adjoint(values, slot, terms)
     hessian = np.full((len(theta), len(theta)), math.nan)
     if not math.isfinite(value):
         return hessian
     program.gradient(values, adjoint, len(theta))
-    inputs = np.zeros(len(values), dtype=bool)
-    work = len(values) + sum(term.mark_inputs(inputs) for term in terms)
     tools: dict[int, tuple[Sweep, list[Differentiator]]] = {}
 
     def fill_rows(piece: int, thread: int) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
@@ -107,6 +107,8 @@ def random_problem(seed, count=2):
 @given(seed=st.integers(0, 10**6), shared=st.booleans())
 def test_blocks_match_their_listed_paths(seed, shared):
     blocks, theta, ys = random_problem(seed)
+    # Dead ends can make a count certain, which the twin does not handle.
+    assume(all(np.linalg.eigvalsh(plain_cumulants([b], theta)(np.zeros(STEPS))[2])[0] > 1e-3 for b in blocks))
     likelihood, term = likelihood_of(blocks, ys, shared)
     groups = [(blocks, sum(ys))] if shared else [([block], y) for block, y in zip(blocks, ys)]
     plain = [plain_saddlepoint(own, theta, y) for own, y in groups]
@@ -132,14 +134,16 @@ class GradientOnly:
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_duals_give_the_differences_of_the_gradient(seed):
+def test_duals_give_the_differences_of_the_gradient(seed, duals, monkeypatch):
+    # The tolerance of the inner solve would show in differences over a shorter step.
+    monkeypatch.setattr(curvature, "_DIFFERENCE", 1e-4)
     blocks, theta, ys = random_problem(seed)
     likelihood, _ = likelihood_of(blocks, ys, wrap=lambda term: [term, GradientOnly(term)][: 1 + seed % 2])
     exact = likelihood.hessian(theta)
     np.testing.assert_allclose(exact, curvature.by_differences(likelihood, theta), rtol=1e-6, atol=1e-6)
 
 
-def test_threads_change_no_bit(monkeypatch):
+def test_threads_change_no_bit(duals, monkeypatch):
     monkeypatch.setattr(curvature, "_WORK_FOR_THREADS", 0)
     monkeypatch.setattr(independent, "_WORK_OF_A_SHARE", 30)
     blocks, theta, ys = random_problem(0, count=12)
