@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import LinkedCounts
-from lmte.errors import ModelError
+from lmte.errors import LmteWarning, ModelError
 from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import fit_quietly
+from lmte.fitting.penalty import PAPER_SIGMA
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import FitRecord, Settings, details_of, encode_settings
+from lmte.inference.checkpoint import work_in
 from lmte.inference.goodness import GoodnessOfFit, bootstrap_test, discrepancy
 from lmte.inference.refitting import fitted_problem, require_converged
 from lmte.inference.running import Record, attempt, generator_for, run_replicates
@@ -73,16 +76,31 @@ class BootstrapRecord:
         return bootstrap_test(discrepancy(self._fit), simulated, len(self._failures))
 
 
+def fit_to_repeat(fit: FitRecord, checkpoint: Any) -> FitRecord:
+    """A checkpoint with no `penalty` of its own is from when the default was the paper's, and keeps that."""
+    work = work_in(checkpoint)
+    if fit.settings.penalty != "auto" or "penalty" in work or not fit.converged:
+        return fit
+    settings = replace(fit.settings, penalty=PAPER_SIGMA, centring=None)
+    if work.get("settings") != encode_settings(settings):
+        return fit
+    message = f"{checkpoint} was begun with penalty={PAPER_SIGMA}, and goes on with a fit under that penalty."
+    warnings.warn(message, LmteWarning, stacklevel=3)
+    return _refit(fit.data, fit.model, settings)
+
+
 def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any) -> list[Record]:
     problem = fitted_problem(require_converged(fit))
     # What the data settled, such as whether marks are ever linked, stays settled in every refit.
     model = problem.plan.model if isinstance(problem, Problem) else fit.model
-    identity = {
+    identity: Record = {
         "bootstrap": encode_data(fit.data),
         "model": encode_model(fit.model),
         "settings": encode_settings(fit.settings),
         "seed": seed,
     }
+    if not (work := work_in(running.get("checkpoint"))) or "penalty" in work:
+        identity["penalty"] = fit.settings.penalty
     task = partial(_replicate, problem.simulator(details_of(fit).theta), model, fit.settings, seed)
     return run_replicates(task, replicates, seed, identity, **running)
 
@@ -90,11 +108,14 @@ def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any
 def _replicate(
     simulator: Callable[[np.random.Generator], Any], model: Any, settings: Settings, seed: int, number: int
 ) -> Record:
-    def refit() -> FitRecord:
-        data = simulator(generator_for(seed, number))
-        if isinstance(data, LinkedCounts):
-            return fit_linked(data, model, settings)
-        # penalty="auto" is settled afresh, since that is part of what is being repeated.
-        return fit_quietly(data, model, **encode_settings(replace(settings, centring=None)))
+    return attempt(
+        lambda: _refit(simulator(generator_for(seed, number)), model, settings),
+        lambda fit: {"discrepancy": discrepancy(fit)},
+    )
 
-    return attempt(refit, lambda fit: {"discrepancy": discrepancy(fit)})
+
+def _refit(data: Any, model: Any, settings: Settings) -> FitRecord:
+    if isinstance(data, LinkedCounts):
+        return fit_linked(data, model, settings)
+    # penalty="auto" is settled afresh, since that is part of what is being repeated.
+    return fit_quietly(data, model, **encode_settings(replace(settings, centring=None)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -94,8 +95,7 @@ def true_population(
         model, design, kind.families, [*design.covariates, by, *covariates], covariates=covariates
     )
     require_introduced(process, protocol.introduced is not None)
-    levels = next((own for own in levels_named(rates, process).values() if isinstance(own, Mapping)), None)
-    groups: list[str | None] = [None] if levels is None else [str(level) for level in levels]
+    groups = _groups_in(levels_named(rates, process))
     truths = read_truth(rates, process, groups)
     sizes = []
     for own in truths:
@@ -105,6 +105,15 @@ def true_population(
     chains = [build_chain(process, design, own.rates) for own in truths]
     differing = true_lives(process, truth, dict(zip(groups, sizes)), by) if covariates else ()
     return Population(kind, chains, sizes, groups, by, *differing)
+
+
+def _groups_in(truth: Mapping[str, Any]) -> list[str | None]:
+    """The keys of a value that is a mapping; or else the groups whose N is named, as a fit names them."""
+    for value in truth.values():
+        if isinstance(value, Mapping):
+            return [str(group) for group in value]
+    named = [match[1] for name in truth if (match := re.fullmatch(r"N\[(.+)\]", str(name)))]
+    return [*named] if len(named) > 1 else [None]
 
 
 def draw_like(

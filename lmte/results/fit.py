@@ -16,7 +16,7 @@ from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import announce, checked_penalty, checked_starts, fit_quietly
 from lmte.fitting.record import FitRecord, Settings
 from lmte.inference.approximation import approximation_error
-from lmte.inference.bootstrap import BootstrapRecord, refit_simulations
+from lmte.inference.bootstrap import BootstrapRecord, fit_to_repeat, refit_simulations
 from lmte.inference.dynamics import dynamics
 from lmte.inference.goodness import GoodnessOfFit, residuals
 from lmte.inference.history_table import history_table
@@ -87,7 +87,8 @@ class Fit(FitRecord):
 
         `workers`, `executor`, `checkpoint` and `progress` are as in `lmte.study`.
         """
-        result = Bootstrap(self, refit_simulations(self, replicates, seed, **running))
+        source = fit_to_repeat(self, running.get("checkpoint"))
+        result = Bootstrap(source, refit_simulations(source, replicates, seed, **running))
         if len(failures := result.failures):
             message = (
                 f"{len(failures)} of {replicates} simulations could not be fitted, and are left out. "

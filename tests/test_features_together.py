@@ -1,0 +1,33 @@
+"""Where one feature meets another."""
+
+import json
+
+import pytest
+
+import lmte
+from support import constant_model
+
+
+def test_a_bootstrap_begun_under_the_papers_default_goes_on_with_it(tmp_path):
+    model, path = constant_model(closed=True), tmp_path / "refits.jsonl"
+    data = lmte.simulate([6], model, {"N": 1000, "p": 0.03})
+    paper, default = lmte.fit(data, model, penalty=2.5), lmte.fit(data, model)
+    paper.bootstrap(2, workers=1, checkpoint=path)
+    with pytest.raises(lmte.DataError, match="other work"):
+        default.bootstrap(3, workers=1, checkpoint=path)
+    header, *done = path.read_text().splitlines(keepends=True)
+    released = json.loads(header)
+    del released["work"]["penalty"]
+    path.write_text("".join([json.dumps(released) + "\n", *done]))
+    with pytest.warns(lmte.LmteWarning, match="begun with penalty=2.5"):
+        resumed = default.bootstrap(3, workers=1, checkpoint=path)
+    assert resumed.estimates.equals(paper.bootstrap(3, workers=1).estimates)
+    assert resumed.estimates.equals(paper.bootstrap(3, workers=1, checkpoint=path).estimates)
+    assert not resumed.estimates.equals(default.bootstrap(3, workers=1).estimates)
+
+
+def test_the_estimates_of_groups_serve_as_a_truth():
+    model = constant_model("none", closed=True, p="~ group")
+    by_group = {"N": {"F": 300, "M": 200}, "p": {"F": 0.3, "M": 0.5}}
+    as_estimated = {"N": 500, "N[F]": 300, "N[M]": 200, "p[F]": 0.3, "p[M]": 0.5}
+    assert lmte.simulate([4], model, as_estimated) == lmte.simulate([4], model, by_group)
