@@ -11,7 +11,7 @@ import numpy as np
 
 from lmte import progress
 from lmte.engines.terms import Term
-from lmte.parallel import MAX_THREADS, in_threads
+from lmte.parallel import in_threads
 from lmte.tape import Program, Sweep
 from lmte_kernels.dual_arrays import DIRECTIONS
 
@@ -21,8 +21,8 @@ _DIFFERENCE = 1e-5
 WORK_FOR_DUALS = 50_000
 # In edges times live states, or rows of the tape: less than this is done before a thread has woken.
 _WORK_FOR_THREADS = 3000
-# Each thread holds two duals for every row of the tape, 256 bytes. Together they stay within this.
-_MOST_ROWS = 1_000_000
+# Each thread holds up to two duals, of 128 bytes, for each unit of work. Beyond two, they share this much.
+_MOST_WORK = 2_000_000
 
 Differentiator = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
@@ -106,6 +106,6 @@ def _by_duals(
             differentiate(sweep.duals, sweep.varies, sweep.changes)
         hessian[first : first + DIRECTIONS] = sweep.gradient_changes(adjoint, inputs)[: len(theta) - first]
 
-    most = 1 if work < _WORK_FOR_THREADS else min(MAX_THREADS, _MOST_ROWS // len(values))
+    most = 1 if work < _WORK_FOR_THREADS else max(2, _MOST_WORK // work)
     in_threads(fill_rows, -(-len(theta) // DIRECTIONS), most)
     return hessian
