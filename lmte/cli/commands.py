@@ -12,6 +12,7 @@ import pandas as pd
 import lmte
 from lmte.cli import arguments, further
 from lmte.cli.console import show
+from lmte.cli.preview import preview
 from lmte.cli.protocols import protocols_from
 from lmte.cli.reading import reading_arguments
 from lmte.cli.values import records
@@ -29,29 +30,19 @@ from lmte.output.spreadsheet import csv_text
 from lmte.readers import understand
 from lmte.readers.grid import Notes
 
-_SHOWN_ROWS = 40
-
 
 def check(options: Namespace) -> int:
     data, notes = _data(options, warn=False)
-    table = data.to_frame()
     if options.json:
-        _print_json(_data_json(data, notes) | {"rows": records(table)})
+        _print_json(_data_json(data, notes) | {"rows": records(data.to_frame())})
         return 0
-    shown = (
-        table.head(_SHOWN_ROWS)
-        .astype(object)
-        .where(table.head(_SHOWN_ROWS).notna(), "")
-        .to_string(index=False)
-    )
-    more = f"\n... and {len(table) - _SHOWN_ROWS:,} more rows" * (len(table) > _SHOWN_ROWS)
     parts = [
         text.facts_text(describe.data_facts(data)),
         *text.bullets("Understood", notes.lines),
         *text.bullets("Assumed: please check", notes.assumptions),
         *filter(None, [protocol_chart(data)]),
     ]
-    show("\n\n".join([*parts, shown + more]))
+    show("\n\n".join([*parts, preview(data)]))
     return 0
 
 
@@ -211,7 +202,7 @@ def _write(
     if options.save:
         best.save(options.save)
     if options.report:
-        write_report(result, options.report, notes.lines + notes.assumptions, extras)
+        write_report(result, options.report, notes.lines, extras, notes.assumptions)
 
 
 def _data_json(data: Data, notes: Notes) -> dict[str, Any]:

@@ -76,8 +76,8 @@ def assumptions(histories: Data) -> pd.DataFrame:
     samples = samples_of(histories)
     if kind_of(histories) != "histories":
         raise DataError(
-            f"These tests follow known animals, but the data are {kind_of(histories)}. Test a model of them "
-            "with fit.goodness_of_fit() instead."
+            f"These tests follow known animals, but these are {kind_of(histories)} data. Fit a model "
+            "instead: its summary has a test of fit, and fit.goodness_of_fit() gives the bootstrap's."
         )
     tests = [_tests_of(sample) for sample in samples]
     if not isinstance(histories, Groups):

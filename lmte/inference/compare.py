@@ -192,6 +192,10 @@ def _attempt(data: Data, options: dict[str, Any], model: Model) -> FitRecord | E
 
 
 def long_enough(models: list[Model], data: Data) -> list[Model]:
+    """Those of the paper's models that the design has the periods for."""
+    if data.design.n_periods == 3:
+        # There is one chance to return, so a constant beta is the same model, and would double its weight.
+        return [model for model in models if model.beta != "constant"]
     possible = {1: ("none",), 2: ("random", "none")}.get(data.design.n_periods)
     return [model for model in models if possible is None or model.emigration in possible]
 

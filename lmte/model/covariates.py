@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Sequence
 from typing import Any
 
@@ -83,9 +84,16 @@ def formula_frame(
             known = dict.fromkeys(
                 [*factors, *labels_of(samples_of(data)[0]), *sorted(covariates), *BUILT_IN, *states]
             )
+            # A file's headings are in lower case in formulas.
+            close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.85)
+            remedy = (
+                f"Did you mean {close[0]!r}?"
+                if close
+                else f"Use {', '.join(known)}, or add it as a covariate."
+            )
             raise ModelError(
-                f"{family}={formula!r} uses {name!r}, which the data do not have. Use {', '.join(known)}, "
-                "or add it as a covariate. `lmte check` shows what became of each column of a file."
+                f"{family}={formula!r} uses {name!r}, which the data do not have. {remedy} `lmte check` "
+                "shows what became of each column of a file."
             )
     return frame
 

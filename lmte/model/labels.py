@@ -71,14 +71,14 @@ def grouping_labels(data: Records, models: Sequence[Model], conditional: Conditi
     return names
 
 
-def whole_number_factors(data: Data, model: Model, covariates: Sequence[str]) -> Iterator[str]:
-    """The labels that make groups, although the formulas might have meant them as numbers."""
+def whole_number_factors(data: Data, model: Model, covariates: Sequence[str]) -> Iterator[tuple[str, int]]:
+    """The labels that make groups, although they might be meant as numbers; and how many values each has."""
     for name in data.by if isinstance(data, Groups) else ():
         is_label = all(name in labels_of(sample) for sample in samples_of(data))
         if is_label and name not in covariates and PLAIN in _uses(model, name):
             numbers, given = _given_numbers(data, name)
             if len(numbers) == given and not (numbers % 1).any():
-                yield name
+                yield name, len(np.unique(numbers))
 
 
 def covariate_frame(sample: Records, names: Sequence[str]) -> pd.DataFrame:

@@ -95,7 +95,9 @@ def covariate_facts(fit: FitRecord) -> dict[str, str]:
     )
     if not names:
         return {}
-    means = ", ".join(f"{name} {mean:.5g}" for name, mean in covariate_means(fit.data, names).items())
+    # The mean of a standardised covariate is rounding error, of either sign.
+    rounded = {name: round(mean, 10) + 0.0 for name, mean in covariate_means(fit.data, names).items()}
+    means = ", ".join(f"{name} {mean:.5g}" for name, mean in rounded.items())
     return {"Means": f"{means}; probabilities are shown for an animal at these means of those seen"}
 
 

@@ -62,7 +62,7 @@ def dynamics_section(table: pd.DataFrame) -> Section:
 
 def assumptions_section(table: pd.DataFrame) -> Section:
     shown = table[["statistic", "df"]].assign(
-        statistic=table["statistic"].map("{:.3f}".format),
+        statistic=table["statistic"].map("{:.3f}".format).where(table["df"] > 0, "-"),
         p=table["p_value"].map(p_value),
         z=table["z"].map(lambda z: "-" if math.isnan(z) else f"{z:.2f}"),
         **{"p of z": table["z_p_value"].map(p_value)},
@@ -73,7 +73,9 @@ def assumptions_section(table: pd.DataFrame) -> Section:
         if remedy
     ]
     verdict = "No test rejects at 5%. " if table["df"].any() else "These data allow none of the tests. "
-    return Section("Tests of assumptions", shown, verdict * (not remedies) + _TESTS, tuple(remedies))
+    untested = " A row with 0 df could not be tested: it needs more periods or recaptures."
+    key = verdict * (not remedies) + _TESTS + untested * (not table["df"].all())
+    return Section("Tests of assumptions", shown, key, tuple(remedies))
 
 
 def p_value(value: float) -> str:

@@ -80,11 +80,12 @@ def write_report(
     path: str | os.PathLike[str],
     reading: Sequence[str] = (),
     extras: Extras | None = None,
+    assumed: Sequence[str] = (),
 ) -> None:
-    """`reading` holds the notes on how the data's file was understood."""
+    """`reading` says how the data's file was understood, and `assumed` what had to be guessed in that."""
     page = _Page(result if isinstance(result, Ranking) else Ranking([result]), extras or Extras())
     sections = {
-        "Warnings": page.warnings(),
+        "Warnings": page.warnings(assumed),
         "Ranking": page.ranking(),
         "Posterior": page.posterior(),
         f"Estimates: {page.name}": page.estimates(),
@@ -139,8 +140,10 @@ class _Page:
         urgent = [note.text for note in details_of(best).notes if note.urgent]
         yield html.list_html(urgent + (sampling_faults(posterior) if posterior else []))
 
-    def warnings(self) -> Iterator[str]:
-        yield html.list_html(self._best.warnings) or tag("p", "None.")
+    def warnings(self, assumed: Sequence[str]) -> Iterator[str]:
+        yield html.list_html(self._best.warnings) or tag("p", "None from the fit." if assumed else "None.")
+        if assumed:
+            yield tag("h3", "Assumed in reading the file") + html.list_html(assumed)
 
     def ranking(self) -> Iterator[str]:
         if self._is_ranked:

@@ -43,20 +43,24 @@ def estimates_text(table: pd.DataFrame) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*padded))
 
 
-def facts_text(facts: dict[str, str]) -> str:
-    return "\n".join(
-        textwrap.fill(value, WIDTH, initial_indent=f"{name + ':':<10}", subsequent_indent=" " * 10)
-        for name, value in facts.items()
+def _wrapped(words: str, lead: str = "") -> str:
+    """A flag such as --time-unit stays in one piece, so that it can be copied."""
+    return textwrap.fill(
+        words, WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
     )
 
 
+def facts_text(facts: dict[str, str]) -> str:
+    return "\n".join(_wrapped(value, f"{name + ':':<10}") for name, value in facts.items())
+
+
 def bullets(heading: str, lines: Iterable[str]) -> list[str]:
-    items = [textwrap.fill(line, WIDTH, initial_indent="- ", subsequent_indent="  ") for line in lines]
+    items = [_wrapped(line, "- ") for line in lines]
     return ["\n".join([heading, *items])] if items else []
 
 
 def section_text(section: further.Section) -> str:
-    lines = [section.heading, estimates_text(section.table), *textwrap.wrap(section.key, WIDTH)]
+    lines = [section.heading, estimates_text(section.table), *_wrapped(section.key).splitlines()]
     return "\n\n".join(["\n".join(lines), *bullets("Warnings", section.warnings)])
 
 
@@ -99,10 +103,10 @@ def comparison_summary(comparison: Ranking) -> str:
     fits = list(comparison.fits.items())
     facts = describe.data_facts(fits[0][1].data) | describe.method_facts(fits[0][1])
     parts = [
-        *(textwrap.fill(line, WIDTH) for line in headline(comparison)),
+        *(_wrapped(line) for line in headline(comparison)),
         facts_text(facts),
         estimates_text(further.ranking_table(comparison)),
-        textwrap.fill(further.ranking_key(comparison), WIDTH),
+        _wrapped(further.ranking_key(comparison)),
     ]
     if further.has_shared_effects(comparison):
         parts.append(section_text(further.effects_section(comparison)))
@@ -112,7 +116,7 @@ def comparison_summary(comparison: Ranking) -> str:
 def average_summary(average: AverageRecord) -> str:
     parts = [
         "Model-averaged estimates, with unconditional 95% "
-        f"intervals\n{estimates_text(average.estimates)}\n{textwrap.fill(AVERAGE_KEY, WIDTH)}"
+        f"intervals\n{estimates_text(average.estimates)}\n{_wrapped(AVERAGE_KEY)}"
     ]
     return "\n\n".join(parts + ([abundance_text(average.abundance)] if len(average.abundance) else []))
 

@@ -158,7 +158,8 @@ def _labels(
             if column.name in ("sex", "gender"):
                 notes.assume(
                     f"{column.subject} changes within an animal in row "
-                    f"{listed((settled.rows[i] for i in conflicts), 5)}, so it is no label."
+                    f"{listed((settled.rows[i] for i in conflicts), 5)}, so it is no label. To use it in a "
+                    "formula or as groups, correct those rows."
                 )
         else:
             labels[column.label] = np.array(found, dtype=object)

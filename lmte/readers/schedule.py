@@ -6,6 +6,7 @@ import datetime
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from lmte.readers import cells
 from lmte.readers.grid import Column
 from lmte.readers.options import Options
 
-INTERVALS_HINT = "The dates do not set the intervals; a time unit (time_unit= or --time-unit DAYS) would."
+# Intervals are uneven if the longest is more than this many times the shortest.
+_UNEVEN = 1.5
 
 
 def period_numbers(
@@ -130,6 +132,24 @@ def require_gap_agrees(
             f"{column.subject} gives {len(set(period.tolist()))} period(s), and a gap of {options.gap:g} "
             f"days gives {len(set(by_gap))} other(s). Leave out the gap, or set the column aside with "
             "--column period=none."
+        )
+
+
+def mention_intervals(starts: Sequence[datetime.date] | None, options: Options) -> None:
+    """For a file with dates. `starts` has one for each period, if they were read."""
+    in_design = options.design is not None and set(options.design.intervals) != {1}
+    if in_design or options.time_unit is not None or options.intervals is not None:
+        return
+    days = [(later - earlier).days for earlier, later in pairwise(starts or ())]
+    if days and max(days) > _UNEVEN * min(days):
+        options.notes.assume(
+            f"The periods are {min(days)} to {max(days)} days apart, but were taken as evenly spaced, so a "
+            "constant survival would be wrong. For survival per unit of time, give a unit such as 30 or 365 "
+            "days (time_unit= or --time-unit DAYS)."
+        )
+    else:
+        options.notes.say(
+            "The dates do not set the intervals; a time unit (time_unit= or --time-unit DAYS) would."
         )
 
 

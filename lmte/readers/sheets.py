@@ -194,10 +194,10 @@ def _design(table: Table, rows: _Rows, columns: list[Column], options: Options) 
         options.notes.say(f"{column.subject} is a covariate, {column.name} in formulas.")
     dates, period = None, rows.period_of[rows.place]
     if dated := table.find("date"):
-        if options.time_unit is None and rows.design.n_periods > 1:
-            options.notes.say(schedule.INTERVALS_HINT)
         dates = read_dates(dated, options) if options.concern_dates else None
     if dates and (periods := table.find("period")):
         schedule.require_gap_agrees(periods, dates, period, options)
     starts = schedule.period_dates(dates, period)
+    if dated and rows.design.n_periods > 1:
+        schedule.mention_intervals(starts, options)
     return options.settle(rows.design.occasions, dates=starts, covariates=covariates, skipped=rows.skipped)

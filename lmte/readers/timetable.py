@@ -75,14 +75,14 @@ def lay_out(table: Table, day: np.ndarray | None, place: np.ndarray, options: Op
         occasion, sizes = _numbered(numbers, period, periods is None and options.gap is None, options)
     # A design past the size limits is refused here, before a matrix takes its memory.
     Design(sizes)
-    if table.having("date") and len(sizes) > 1 and options.time_unit is None and options.intervals is None:
-        options.notes.say(schedule.INTERVALS_HINT)
     starts = None
     if day is not None:
         first = places.first_days(day, place, period).mean(axis=1)
         starts = schedule.spread_starts(first.index.to_numpy(), first.to_numpy())
         if options.time_unit is not None:
             places.mention_mismatch(day, place, period, options.notes)
+    if table.having("date") and len(sizes) > 1:
+        schedule.mention_intervals(starts, options)
     return Timetable(np.cumsum([0, *sizes])[period] + occasion, sizes, starts)
 
 
