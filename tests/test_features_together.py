@@ -5,7 +5,7 @@ import json
 import pytest
 
 import lmte
-from support import constant_model
+from support import VALUES, constant_model
 
 
 def test_a_bootstrap_begun_under_the_papers_default_goes_on_with_it(tmp_path):
@@ -31,3 +31,12 @@ def test_the_estimates_of_groups_serve_as_a_truth():
     by_group = {"N": {"F": 300, "M": 200}, "p": {"F": 0.3, "M": 0.5}}
     as_estimated = {"N": 500, "N[F]": 300, "N[M]": 200, "p[F]": 0.3, "p[M]": 0.5}
     assert lmte.simulate([4], model, as_estimated) == lmte.simulate([4], model, by_group)
+
+
+def test_the_sparse_engine_finds_a_dependent_count_that_few_histories_have():
+    model, truth = constant_model("random", misidentification=True), VALUES | {"accuracy": 0.9}
+    data = lmte.simulate([2, 3, 2, 2], model, truth | {"N": 500, "p": 0.4, "alpha": 0.25})
+    recursive, sparse = (
+        lmte.loglik(data, model, truth, engine=engine, conditional=True) for engine in ("recursive", "sparse")
+    )
+    assert sparse == pytest.approx(recursive, abs=1e-8)

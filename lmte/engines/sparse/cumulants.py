@@ -66,6 +66,15 @@ class Tilted:
         second -= np.outer(self.mean, self.mean)
         return second
 
+    def even_covariance(self) -> np.ndarray:
+        """With all histories alike. The sums are of whole numbers, so no rounding hides a dependent row."""
+        histories, counts = self.link.shape
+        self.weights, self.mean = np.ones(histories), np.zeros(counts)
+        second = self.covariance() / histories
+        self.mean = self.halves.by_column(self.weights) / histories
+        self.weights /= histories
+        return second - np.outer(self.mean, self.mean)
+
     def distances(self, precision: np.ndarray) -> np.ndarray:
         """Each history's (a - mean)' precision (a - mean)."""
         forms, pull = np.empty(self.link.shape[0]), precision @ self.mean
@@ -101,8 +110,7 @@ class Face:
 
     def _drop_dependent_rows(self) -> None:
         self.tilted = tilted = Tilted(self.link)
-        tilted.cumulant(np.zeros(self.link.shape[0]), np.zeros(self.link.shape[1]))
-        covariance = tilted.covariance()
+        covariance = tilted.even_covariance()
         keep = _independent_rows(covariance, covariance.diagonal() + tilted.mean**2)
         if keep.all():
             return
@@ -142,7 +150,8 @@ def _independent_rows(covariance: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Of dependent rows the later go: they are the sums of earlier ones, so the lattice of counts stays the
     same.
     """
-    tolerance = 1e-10 * scale
+    # A rare row inherits the rounding of the common ones on which it depends.
+    tolerance = 1e-10 * scale + 1e-14 * scale.sum()
     factor = cholesky(covariance)
     if factor is not None and (factor.diagonal() ** 2 > tolerance).all():
         return np.ones(len(scale), dtype=bool)
