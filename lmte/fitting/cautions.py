@@ -16,16 +16,14 @@ from lmte.fitting.horvitz_thompson import dominance_notes
 from lmte.fitting.notes import listed
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import Note
+from lmte.fitting.slips import slip_notes
 from lmte.fitting.tables import Table
-from lmte.model.labels import whole_number_factors
 from lmte.tape import Node
 
 _USUAL_INTERVALS = (0.25, 4.0)
 _ROUGHLY_WHOLE = 0.25
 # Data are thin with fewer recaptures, or where N's upper limit is more than this many times its lower.
 _FEW_RECAPTURES, _WIDE = 10, 5.0
-# Whole numbers with this many values are more likely a measurement than codes of groups.
-_MANY_VALUES = 8
 
 
 def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: Table) -> Iterator[Note]:
@@ -56,34 +54,7 @@ def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: T
     yield from _on_abundance(problem, abundance)
     if isinstance(problem, AnimalProblem) and problem.plan.process.seen:
         yield from dominance_notes(problem, theta)
-    yield from _on_whole_numbers(problem)
-    yield from _on_closure(problem)
-
-
-def _on_whole_numbers(problem: Problem) -> Iterator[Note]:
-    for name, values in whole_number_factors(
-        problem.data, problem.plan.model, problem.plan.process.covariates
-    ):
-        text = (
-            f"{name} holds whole numbers, and was taken as a factor, with a group for each of its {values} "
-            f"values. To make it a number, write center({name}) and use conditional='seen' "
-            f"(--conditional=seen), or conditional=True for survival alone. To say that groups are meant, "
-            f"write C({name})."
-        )
-        is_measured = values >= _MANY_VALUES
-        yield Note("measurement" if is_measured else "labels", text, urgent=is_measured)
-
-
-def _on_closure(problem: Problem) -> Iterator[Note]:
-    """A file of histories is read as one occasion in each period, which is seldom what closed=True means."""
-    design, model = problem.data.design, problem.plan.model
-    if model.closed and model.emigration != "none" and max(design.occasions) == 1 < design.n_periods:
-        text = (
-            "Each occasion is a period of its own, so animals still leave and return between them: closed "
-            "rules out only entry and death. For the usual closed population, read the data as one period, "
-            f"with design=[{design.n_occasions}] or --occasions {design.n_occasions}."
-        )
-        yield Note("design", text)
+    yield from slip_notes(problem)
 
 
 def _on_thin_data(problem: Problem, estimates: Table) -> Iterator[Note]:
@@ -136,7 +107,7 @@ def _on_abundance(problem: Problem, abundance: Table) -> Iterator[Note]:
     if len(short):
         text = (
             f"More animals were caught than {listed(short)}. Abundance is what the model expects, and the "
-            "true number varies about that. `present`, in fit.dynamics or --dynamics, allows for the catch."
+            "true number varies about that. See the number present, in fit.dynamics or --dynamics."
         )
         yield Note("abundance", text)
 

@@ -12,7 +12,7 @@ from lmte.fitting.record import MOSTLY_PENALTY, Diagnosis, Note
 from lmte.fitting.tables import Table
 
 # These lead, in this order. Then come the other notes that name N, the urgent ones, and the rest.
-_LEADING = ("convergence", "measurement", "no estimate", LACK_OF_FIT)
+_LEADING = ("convergence", "labels misused", "no estimate", LACK_OF_FIT)
 # Past this, widening the intervals is no remedy: the model's structure is wrong.
 _HOPELESS_C_HAT = 4.0
 

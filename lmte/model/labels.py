@@ -81,6 +81,17 @@ def whole_number_factors(data: Data, model: Model, covariates: Sequence[str]) ->
                 yield name, len(np.unique(numbers))
 
 
+def capture_totals(data: Data, model: Model) -> Iterator[str]:
+    """The labels in the formulas that count an animal's captures, or its misses."""
+    samples = [sample for sample in samples_of(data) if isinstance(sample, Records)]
+    for name in sorted(variables_of(model)):
+        if samples and all(name in labels_of(sample) for sample in samples):
+            numbers = np.concatenate([_parsed(sample, name)[0] for sample in samples])
+            captures = np.concatenate([np.count_nonzero(sample.matrix, axis=1) for sample in samples])
+            if np.ptp(captures) and 0 in (np.ptp(numbers - captures), np.ptp(numbers + captures)):
+                yield name
+
+
 def covariate_frame(sample: Records, names: Sequence[str]) -> pd.DataFrame:
     """A row for each history that was seen."""
     rows = sample.counts > 0

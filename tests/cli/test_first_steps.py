@@ -123,3 +123,23 @@ def test_a_test_that_could_not_be_made_shows_no_statistic(run):
     shown = run("assumptions closed.csv --occasions 5")
     assert next(line for line in shown.splitlines() if line.startswith("3.SR")).split()[1] == "-"
     assert "could not be tested" in " ".join(shown.split())
+
+
+@pytest.mark.parametrize("counted", "01")
+def test_a_column_of_totals_is_no_covariate(counted):
+    table = animals()
+    table["times"] = table["ch"].str.count(counted)
+    with pytest.warns(EstimabilityWarning, match="times only restates how often"):
+        fit = lmte.fit(lmte.read(table, [5]), lmte.Model(closed=True, p="~ times"), conditional="seen")
+    assert fit.warnings[0].startswith("times only")
+
+
+def test_equal_entry_over_very_unequal_intervals():
+    def is_told(starts, gamma, **options):
+        data = lmte.read(records(starts), gap=1, time_unit=30)
+        fit = lmte.fit(data, lmte.Model("none", gamma=gamma, phi="constant", p="constant"), **options)
+        return any("a constant gamma" in text for text in fit.warnings)
+
+    assert is_told([0, 30, 200], "constant")
+    assert not is_told([0, 30, 90], "constant") and not is_told([0, 30, 200], "time")
+    assert not is_told([0, 30, 200], "constant", conditional=True)
