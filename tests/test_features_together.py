@@ -40,3 +40,17 @@ def test_the_sparse_engine_finds_a_dependent_count_that_few_histories_have():
         lmte.loglik(data, model, truth, engine=engine, conditional=True) for engine in ("recursive", "sparse")
     )
     assert sparse == pytest.approx(recursive, abs=1e-8)
+
+
+@pytest.mark.parametrize("marks", [{"retention": 0.7}, {"misidentification": True, "accuracy": 0.7}])
+def test_introduced_animals_that_pass_for_wild_are_not_counted_as_present(marks):
+    model = constant_model("none", closed=True, **marks)
+    protocol = lmte.Protocol(introduced={(1, 1): {"pink": 2000}})
+    fit = lmte.fit(lmte.simulate([3, 2, 2], model, {"N": 100, "p": 0.4}, protocol=protocol), model)
+    assert fit.dynamics["present"].tolist() == pytest.approx([fit.estimates.estimate["N"]] * 3)
+    assert not [warning for warning in fit.warnings if "More animals were caught" in warning]
+
+    model = constant_model("none", **marks)
+    truth = {"N": 100, "p": 0.4, "phi": 0.9}
+    fit = lmte.fit(lmte.simulate([3, 2, 2], model, truth, protocol=protocol), model)
+    assert (fit.dynamics["present"] <= fit.estimates.estimate["N"]).all()

@@ -102,7 +102,7 @@ def _on_skipped_periods(problem: Problem) -> Iterator[Note]:
 def _on_abundance(problem: Problem, abundance: Table) -> Iterator[Note]:
     if not abundance.names:
         return
-    caught = np.concatenate([problem.plan.kind.fewest_caught(sample) for sample in samples_of(problem.data)])
+    caught = np.concatenate([problem.plan.fewest_wild(sample) for sample in samples_of(problem.data)])
     short = np.array(abundance.names[::2])[abundance.estimate[::2] < caught - 0.5]
     if len(short):
         text = (

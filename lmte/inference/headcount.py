@@ -60,7 +60,7 @@ class Headcount:
             weighted = build_chain(own.process, sample.design, chain.rates)
             parts += plan.kind.likelihood(sample, own, weighted, tape, size.value.__sub__)
         self._likelihood, self._n_free = Likelihood(tape, parts), problem.n_free
-        self.fewest = np.ceil(np.concatenate([plan.kind.fewest_caught(sample) for sample in samples]))
+        self.fewest = np.ceil(np.concatenate([plan.fewest_wild(sample) for sample in samples]))
 
     def missed(self, theta: np.ndarray) -> np.ndarray:
         """The mean number present beyond `fewest`."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lmte.data import BatchCounts, Design
+from lmte.data import BatchCounts, Design, columns_of
 from lmte.data.protocol import Protocol, changes_of
 from lmte.engines.terms import Excess, Parts
 from lmte.errors import ModelError
@@ -136,3 +136,12 @@ class Plan:
     @property
     def conditional(self) -> Conditional:
         return self.process.conditional
+
+    def fewest_wild(self, sample: Any) -> np.ndarray:
+        """By period: the different animals of N that were certainly caught."""
+        fewest = self.kind.fewest_caught(sample)
+        if isinstance(sample, BatchCounts) and {"retention", "accuracy"} & set(self.process.families):
+            # An introduced animal passes for a wild one when its mark is lost or misread.
+            arriving = np.bincount(columns_of(sample).period_of, sample.introduced.sum(axis=0), len(fewest))
+            return np.maximum(fewest - arriving.cumsum(), 0)
+        return fewest
