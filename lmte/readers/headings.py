@@ -111,7 +111,9 @@ def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | Non
     given.
     """
     sizes = _runs(columns) or _sizes([_digits(column) for column in columns])
-    if options.design is not None or len(sizes) < 2:
+    # One period must be spelled out, as in p1_2: c12 could as well be the twelfth occasion.
+    spelled_out = all(len(_numbers(column)) == 2 for column in columns)
+    if options.design is not None or len(sizes) < (1 if spelled_out else 2):
         return None
     options.notes.say(f"The headings give the occasions of each period: {sizes}.")
     return sizes

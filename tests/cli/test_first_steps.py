@@ -143,3 +143,10 @@ def test_equal_entry_over_very_unequal_intervals():
     assert is_told([0, 30, 200], "constant")
     assert not is_told([0, 30, 90], "constant") and not is_told([0, 30, 200], "time")
     assert not is_told([0, 30, 200], "constant", conditional=True)
+
+
+def test_a_simulated_closed_study_reads_back_as_one_period(run, recwarn):
+    run("simulate --occasions 5 --closed --kind histories --truth N=80 p=0.4 --out closed.csv")
+    assert lmte.read("closed.csv").design.occasions == (5,) and not recwarn
+    numbered = pd.read_csv("closed.csv").rename(columns=lambda name: name.replace("_", ""))
+    assert lmte.read(numbered).design.occasions == (1,) * 5
