@@ -10,6 +10,8 @@ import pytest
 
 import lmte
 from lmte.cli import main
+from lmte.cli.arguments import build_parser
+from lmte.model.spec import FAMILIES
 from lmte.output.protocol import protocol_chart
 
 ROOT = Path(__file__).parents[1]
@@ -52,11 +54,25 @@ def test_the_protocols_are_read_and_drawn_as_shown():
 
 def test_the_links_lead_somewhere():
     for page in PAGES:
-        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = target or page.name
             assert (page.parent / target).exists(), f"{page.name}: {target}"
             if anchor:
                 headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
                 assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+
+
+def test_the_readme_lists_every_page():
+    manual = (ROOT / "README.md").read_text("utf-8").split("## Manual")[1]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in manual] == []
+
+
+def test_every_option_is_in_the_manual():
+    text = " ".join(page.read_text("utf-8") for page in PAGES)
+    commands = build_parser()._subparsers._group_actions[0].choices.values()
+    flags = {flag for command in commands for action in command._actions for flag in action.option_strings}
+    by_rule = {"-h", *(f"--{family.replace('_', '-')}" for family in FAMILIES)}
+    assert [flag for flag in flags - by_rule if not re.search(rf"{flag}(?![\w-])", text)] == []
 
 
 def test_every_public_name_is_in_the_api_page():
