@@ -32,6 +32,8 @@ def answer(fit: FitRecord, source: Any) -> list[str]:
     is_open = not model.closed and fit.data.design.n_periods > 1
     whole = "An estimated {} animals used the study area at some time during the study."
     sentences = list(_sizes(estimates, whole if is_open else "The population is estimated at {} animals."))
+    if any("N" in names for names in fit.confounded):
+        sentences.append("The data cannot identify that number under this model, so do not rely on it.")
     if "N" not in estimates.index and fit.settings.conditional is True:
         sentences.append("This analysis follows the marked animals alone, so it does not estimate abundance.")
     if is_open or model.emigration != "none":

@@ -150,3 +150,12 @@ def test_a_simulated_closed_study_reads_back_as_one_period(run, recwarn):
     assert lmte.read("closed.csv").design.occasions == (5,) and not recwarn
     numbered = pd.read_csv("closed.csv").rename(columns=lambda name: name.replace("_", ""))
     assert lmte.read(numbered).design.occasions == (1,) * 5
+
+
+def test_a_ranking_that_cannot_identify_the_population_says_so_first(run, tmp_path):
+    run("simulate --occasions 1,1,1,1,1 --emigration none --truth N=900 phi=0.8 p=0.4 --out yearly.csv")
+    shown = " ".join(run("compare yearly.csv --model none --model random --report page.html").split())
+    assert shown.startswith("The best model cannot identify N") and shown.count("Confounded:") == 1
+    assert "cannot identify that number" in (tmp_path / "page.html").read_text().split("<h2>")[0]
+    remedy = "--model none --p constant"
+    assert remedy in shown and "cannot identify" not in run(f"compare yearly.csv {remedy}")
