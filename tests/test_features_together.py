@@ -54,3 +54,32 @@ def test_introduced_animals_that_pass_for_wild_are_not_counted_as_present(marks)
     truth = {"N": 100, "p": 0.4, "phi": 0.9}
     fit = lmte.fit(lmte.simulate([3, 2, 2], model, truth, protocol=protocol), model)
     assert (fit.dynamics["present"] <= fit.estimates.estimate["N"]).all()
+
+
+RELEASE = {1: {"pink": 900_000}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "kind", "marks", "introduced"),
+    [
+        ({}, "batch", ["pink"], RELEASE),
+        ({"misidentification": True, "accuracy": 0.7}, "batch", "period", RELEASE),
+        ({"retention": 0.7}, "batch", "period", RELEASE),
+        ({"phi": "~ newly_marked", "fixed": {"phi[newly_marked]": 0.4}}, "batch", "period", None),
+        ({}, "pooled", "period", None),
+    ],
+)
+def test_expected_abundance_knows_which_animals_were_removed(changes, kind, marks, introduced):
+    """The number present comes from the likelihood, and in so large a study is what the model expects."""
+    model = constant_model("random", **changes)
+    protocol = lmte.Protocol(marks, introduced=introduced, removal="recaptures")
+    data = lmte.simulate([2, 3, 2, 2], model, VALUES | {"N": 1_000_000}, kind, protocol=protocol)
+    fit = lmte.fit(data, model, starts=1)
+    assert fit.abundance["available"].tolist() == pytest.approx(fit.dynamics["present"].tolist(), rel=0.004)
+
+
+def test_introduced_animals_that_lose_their_marks_escape_the_removal_of_recaptures():
+    model = constant_model("none", closed=True, p=0.5, retention=0.6)
+    protocol = lmte.Protocol("none", introduced={1: {"pink": 1000}}, removal="recaptures")
+    fit = lmte.fit(lmte.simulate([1, 1, 1], model, {"N": 500}, protocol=protocol), model)
+    assert fit.abundance["introduced"].tolist() == pytest.approx([0, 1000, 1000 * (1 - 0.6 * 0.5)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,14 @@ from lmte.data.design import calendar_of
 from lmte.data.histories import Histories, captures_in
 from lmte.data.protocol import Scheme
 from lmte.data.sample import Sample
+
+
+class Removals(NamedTuple):
+    """By occasion: the shares lost of the unmarked and the marked catch, and the chance of marking."""
+
+    unmarked: list[float]
+    marked: list[float]
+    marking: list[float]
 
 
 def as_batch(sample: Sample) -> BatchCounts:
@@ -67,10 +75,25 @@ def loss_fractions(sample: Sample) -> np.ndarray:
     if not sample.lost.any() and not (isinstance(sample, BatchCounts) and sample.lost_recaptured.any()):
         return np.zeros(sample.design.n_occasions)
     batch = as_batch(sample)
-    wild = batch.given.any(axis=1) | ~batch.introduced.any(axis=1)
+    wild = _wild_batches(batch)
     caught = total_catch(batch) - batch.recaptured[~wild].sum(axis=0)
     shares = _by_occasion(batch, batch.lost + batch.lost_recaptured[wild].sum(axis=0), caught)
     return np.where(caught[columns_of(batch).of_occasion] > 0, shares, unmarked_fractions(batch)[0])
+
+
+def removals_from(batch: BatchCounts, batches: np.ndarray) -> Removals:
+    """For animals that carry the marks of `batches`, or none."""
+    lost, marking = unmarked_fractions(batch)
+    return Removals(lost.tolist(), recapture_loss_fractions(batch, batches).tolist(), marking.tolist())
+
+
+def wild_removals(sample: Sample, capture_forgets: bool) -> Removals:
+    """One share serves for a whole catch if it is of one occasion, all wild, and all alike afterwards."""
+    lost = loss_fractions(sample)
+    mixed = isinstance(sample, BatchCounts) and (sample.pooled or sample.introduced.any())
+    if lost.any() and (mixed or not capture_forgets):
+        return removals_from(as_batch(sample), _wild_batches(as_batch(sample)))
+    return Removals(lost.tolist(), lost.tolist(), [0.0] * len(lost))
 
 
 def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
@@ -132,6 +155,10 @@ def animals_handled(sample: Sample) -> int:
     """The unmarked catch, and the animals introduced."""
     more = sample.introduced.sum() + sample.lost.sum() if isinstance(sample, BatchCounts) else 0
     return int(sample.n_marked + sample.unmarked.sum() + more)
+
+
+def _wild_batches(batch: BatchCounts) -> np.ndarray:
+    return np.logical_or(batch.given.any(axis=1), ~batch.introduced.any(axis=1))
 
 
 def _by_occasion(batch: BatchCounts, part: np.ndarray, whole: np.ndarray) -> np.ndarray:

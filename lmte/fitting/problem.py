@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Data, calendar_of, samples_of
-from lmte.data.handling import animals_handled, handling_rates, loss_fractions
+from lmte.data.handling import animals_handled, handling_rates, loss_fractions, wild_removals
 from lmte.engines.terms import Parts
 from lmte.fitting.centring import centred
 from lmte.fitting.objective import Moments, Objective
@@ -105,8 +105,8 @@ class Problem(Objective):
 
     def _abundance_of(self, g: int, size: Quantity) -> Iterator[Quantity]:
         sample, model, parameters = samples_of(self.data)[g], self.plan.model, self.parameters
-        lost = loss_fractions(sample)
-        periods = period_abundance(self.chains[g], size.value, lost.tolist())
+        lost, removals = loss_fractions(sample), wild_removals(sample, self.plan.process.capture_forgets)
+        periods = period_abundance(self.chains[g], size.value, removals)
         for k, (available, alive) in enumerate(periods, start=1):
             if parameters.products and k == len(periods):
                 # Survival into the last period is then known only as part of a product.

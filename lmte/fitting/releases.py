@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from lmte.data import BatchCounts, calendar_of, columns_of, samples_of
-from lmte.data.handling import recapture_loss_fractions
+from lmte.data.handling import removals_from
 from lmte.fitting.objective import Objective
 from lmte.fitting.problem import Problem
 from lmte.model.abundance import period_abundance
@@ -25,8 +25,8 @@ def releases(problem: Objective, abundance: list[Quantity]) -> list[Quantity]:
     for group, sample, chain in zip(problem.parameters.groups, samples, problem.chains):
         of_occasion = columns_of(sample).of_occasion
         arriving = sample.introduced.sum(axis=0)[of_occasion] * (np.diff(of_occasion, append=-1) != 0)
-        lost = recapture_loss_fractions(sample, sample.introduced.any(axis=1))
-        periods = period_abundance(chain, 0.0, lost.tolist(), arriving.tolist())
+        removals = removals_from(sample, sample.introduced.any(axis=1))
+        periods = period_abundance(chain, 0.0, removals, arriving.tolist())
         for k, (span, (opening, _)) in enumerate(zip(calendar_of(sample.design).spans, periods), start=1):
             # Those that arrive before the period's last catch are there to be caught in it.
             introduced, others = opening + int(arriving[span][:-1].sum()), next(wild).value

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from lmte.data.handling import Removals
 from lmte.model.chain import Chain
 from lmte.model.factors import Presence
-from lmte.model.vectors import added, advance, scaled
+from lmte.model.marks import retained
+from lmte.model.vectors import Vector, added, advance, scaled
 from lmte.tape import Value, total
 
 
 def period_abundance(
-    chain: Chain, size: Value, lost: Sequence[float], introduced: Sequence[int] = ()
+    chain: Chain, size: Value, removals: Removals, introduced: Sequence[int] = ()
 ) -> list[tuple[Value, Value]]:
-    """The animals available and alive as each period opens.
-
-    `lost` is the share of each catch that was removed, and `introduced` are added after each.
-    """
+    """The animals available and alive as each period opens. `introduced` are added after each catch."""
     result = []
-    opening = after_sampling = scaled(chain.start, size)
+    opening = unmarked = scaled(chain.start, size)
+    marked: Vector = {}
     for move, span in zip(chain.openings, chain.calendar.spans):
         opening = advance(opening, move)
         here, away = (
@@ -27,8 +27,14 @@ def period_abundance(
         )
         result.append((here, here + away))
         for t in span:
-            released = scaled(advance(after_sampling, chain.steps[t].catch), 1 - lost[t])
+            if marked and (keep := retained(chain, t - 1, t)) != 1:
+                unmarked, marked = added(unmarked, scaled(marked, 1 - keep)), scaled(marked, keep)
+            step, marking = chain.steps[t], removals.marking[t]
+            new = scaled(advance(unmarked, step.catch), 1 - removals.unmarked[t])
+            again = scaled(advance(marked, step.catch), 1 - removals.marked[t])
+            unmarked = added(advance(unmarked, step.miss), scaled(new, 1 - marking))
+            marked = added(advance(marked, step.miss), added(again, scaled(new, marking)))
             if introduced:
-                released = added(released, scaled(chain.introduced, introduced[t]))
-            opening = after_sampling = added(advance(after_sampling, chain.steps[t].miss), released)
+                marked = added(marked, scaled(chain.introduced, introduced[t]))
+            opening = added(unmarked, marked)
     return result
