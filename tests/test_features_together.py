@@ -2,9 +2,12 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import lmte
+from lmte.fitting.record import details_of
+from lmte.inference.refitting import fitted_problem
 from support import VALUES, constant_model
 
 
@@ -83,3 +86,18 @@ def test_introduced_animals_that_lose_their_marks_escape_the_removal_of_recaptur
     protocol = lmte.Protocol("none", introduced={1: {"pink": 1000}}, removal="recaptures")
     fit = lmte.fit(lmte.simulate([1, 1, 1], model, {"N": 500}, protocol=protocol), model)
     assert fit.abundance["introduced"].tolist() == pytest.approx([0, 1000, 1000 * (1 - 0.6 * 0.5)])
+
+
+def test_the_bootstrap_keeps_the_introduced_and_lets_the_wild_go_as_the_fieldworkers_did():
+    data = lmte.BatchCounts(
+        [[300, 210, 140], [0, 0, 0]],
+        [[0, 90, 150], [0, 1500, 1050]],
+        [3],
+        names=["red", "pink"],
+        introduced=[[0, 0, 0], [5000, 0, 0]],
+        lost_recaptured=[[0, 0, 0], [0, 1500, 1050]],
+    )
+    fit = lmte.fit(data, constant_model("none", closed=True))
+    drawn = fitted_problem(fit).simulator(details_of(fit).theta)(np.random.default_rng(1))
+    assert drawn.recaptured[:, 1:].all()
+    assert drawn.lost_recaptured.tolist() == [[0, 0, 0], drawn.recaptured[1].tolist()]

@@ -110,7 +110,7 @@ def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
 
 
 def scheme_like(batch: BatchCounts) -> Scheme:
-    """The use of marks with which a simulation imitates the sample. Its losses are in `handling_rates`."""
+    """The use of marks with which a simulation imitates the sample. See also `handling_rates`."""
     ledger, columns = ledger_of(batch), columns_of(batch)
     shares = batch.given / np.maximum(batch.marked, 1)
     new_mark = list(ledger.new_mark)
@@ -132,7 +132,14 @@ def scheme_like(batch: BatchCounts) -> Scheme:
         batch.introduced[:, columns.of_occasion] * is_last,
         tuple(new_mark[column] for column in columns.of_occasion),
         trials=batch.retention_trial,
+        losses=_losses_by_origin(batch) if batch.introduced.any() else None,
     )
+
+
+def _losses_by_origin(batch: BatchCounts) -> np.ndarray:
+    """By batch and occasion. Fieldworkers often keep the introduced animals, and let the wild ones go."""
+    wild = _wild_batches(batch)
+    return np.where(wild[:, None], *(recapture_loss_fractions(batch, own) for own in (wild, ~wild)))
 
 
 def marks_exposed(batch: BatchCounts, staying: float) -> np.ndarray:

@@ -35,6 +35,7 @@ class Scheme:
     new_mark: tuple[int | None, ...]  # by occasion: what recaptures get in place of their own
     removal: bool | str = False
     trials: tuple[Trial, ...] = ()
+    losses: np.ndarray | None = None  # the chance that a recapture is not released, if batches differ in it
 
 
 @dataclass(frozen=True, repr=False)

@@ -25,6 +25,8 @@ def draw_batches(
     loss = np.repeat(walk.loss, [1, len(scheme.names)], axis=0)
     if scheme.removal:
         loss[1:] = 1.0
+    elif scheme.losses is not None:
+        loss[1:] = scheme.losses
     for t, step in enumerate(chain.steps):
         if t and (keep := retained(chain, t - 1, t)) != 1:
             bare = generator.binomial(pools[1:], 1 - np.array(keep))
