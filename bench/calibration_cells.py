@@ -1,4 +1,4 @@
-"""The cells of the calibration grid. To add one, add a row to `AWKWARD`, or a list of your own to `CELLS`."""
+"""The cells of the calibration grid. To add one, add a row to `AWKWARD`, or a list of your own to `_ALL`."""
 
 from __future__ import annotations
 
@@ -88,9 +88,7 @@ AWKWARD = [
     awkward("heavy emigration", [3] * 5, MARKOV, N=400, p=0.15, alpha=0.8, beta=0.2),
     awkward("no emigration, fitted as Markovian", [2] * 5, MARKOV, N=400, p=0.25, alpha=0.0),
     awkward("low survival", [3] * 5, Model("none"), N=500, p=0.12, phi=0.3),
-    awkward(
-        "no deaths, no recruits", [2] * 5, Model("none"), N=200, p=0.15, phi=1.0, gamma=[1, 0, 0, 0, 0]
-    )._replace(known_miss="a closed population under an open model"),
+    awkward("no deaths, no recruits", [2] * 5, Model("none"), N=200, p=0.15, phi=1.0, gamma=[1, 0, 0, 0, 0]),
     awkward("no recruits", [2] * 5, Model("none"), N=300, p=0.2, gamma=[1, 0, 0, 0, 0]),
     awkward("no deaths", [2] * 5, Model("none"), N=300, p=0.15, phi=1.0),
     awkward("entry over 30 periods", [1] * 30, STEADY, "histories", N=200, p=0.12),
@@ -229,7 +227,13 @@ HUGGINS = [
     )
     for name, (design, p, truth) in GIVEN_SEEN.items()
 ]
-CELLS = [
+KNOWN_MISSES = {
+    "totals: trap-dependent, N 1,000, p 0.06": "N is weakly determined",
+    "totals: trap-dependent, N 50,000, p 0.005": "N is weakly determined",
+    "awkward: no deaths, no recruits": "a closed population under an open model",
+    "animals that differ: two classes, p by time, batch": "N is weakly determined",
+}
+_ALL = [
     *crossed("batches", "batch", [2] * 5, SIZES),
     *crossed("totals", "pooled", [3] * 5, SIZES),
     *crossed("histories", "histories", [2] * 5, SIZES),
@@ -242,3 +246,4 @@ CELLS = [
     *HUGGINS,
     *MARKS,
 ]
+CELLS = [cell._replace(known_miss=KNOWN_MISSES.get(cell.name, "")) for cell in _ALL]

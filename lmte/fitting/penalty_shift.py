@@ -14,6 +14,8 @@ from lmte.model.free import Quantity
 
 # Newton's step can fall short by half, so from here a search checks it.
 _WORTH_CHECKING = NOTABLE_SHIFT / 2
+# In a longer study some abundance always needs checking, and the search is dear, so only N can call for it.
+_MANY_PARAMETERS = 200
 # The search keeps this much of the penalty, without which the saddlepoint likelihood may have no maximum.
 _REMAINDER = 0.01
 _ANIMALS = ("N", "available", "alive")
@@ -41,7 +43,8 @@ def penalty_shifts(
     first = {row.value: i for i, row in reversed(list(enumerate(rows))) if family_of(row.name) in _ANIMALS}
     watched = np.sort(np.array(list(first.values()), dtype=int))
     now, then = problem.evaluate(values, theta), problem.evaluate(values, _step(problem, theta, covariance))
-    if (np.abs(now - then) > _WORTH_CHECKING * se)[watched].any():
+    checked = [i for i in watched if len(theta) <= _MANY_PARAMETERS or rows[i].floor]
+    if (np.abs(now - then) > _WORTH_CHECKING * se)[checked].any():
         then = problem.evaluate(values, _search(problem, theta, covariance))
     shift = (now - then) / se
     moved = watched[np.abs(shift[watched]) > NOTABLE_SHIFT]
