@@ -8,6 +8,7 @@ import pytest
 import lmte
 from lmte.fitting.record import details_of
 from lmte.inference.refitting import fitted_problem
+from lmte.output.plots.style import TITLES
 from support import VALUES, constant_model
 
 
@@ -101,3 +102,25 @@ def test_the_bootstrap_keeps_the_introduced_and_lets_the_wild_go_as_the_fieldwor
     drawn = fitted_problem(fit).simulator(details_of(fit).theta)(np.random.default_rng(1))
     assert drawn.recaptured[:, 1:].all()
     assert drawn.lost_recaptured.tolist() == [[0, 0, 0], drawn.recaptured[1].tolist()]
+
+
+@pytest.mark.parametrize(
+    ("changes", "family", "label"),
+    [
+        ({"mixtures": 2, "p": "~ mixture"}, "share", "share"),
+        ({"mixtures": "normal", "nodes": 12}, "p_sd", "p_sd"),
+        ({"retention": "constant"}, "retention", "Interval after period"),
+    ],
+)
+def test_families_that_are_not_by_occasion_are_plotted(changes, family, label):
+    model = constant_model("none", closed=True, **changes)
+    truth = {"N": 900, "p": 0.4, "share": 0.5, "p_sd": 0.5} | (
+        {"retention": 0.8} if family == "retention" else {}
+    )
+    ax = lmte.fit(lmte.simulate([3, 3, 2], model, truth), model, starts=1).plot(family)
+    assert ax.get_xlabel() == TITLES.get(label, label)
+
+
+def test_the_papers_link_matrix_has_no_lost_marks():
+    with pytest.raises(lmte.ModelError, match="no link matrix with retention"):
+        lmte.LatentSpace([2, 2], lmte.Model("none", retention=0.5)).link()

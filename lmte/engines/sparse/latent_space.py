@@ -76,6 +76,11 @@ class LatentSpace:
         the capture history whose binary digits spell i + 1.
         """
         require_choice("kind", kind, ("batch", "pooled", "histories"))
+        if self._model.retention != 1:
+            raise ModelError(
+                "LatentSpace has the paper's five states, which do not say whether a mark was lost, so it "
+                "has no link matrix with retention. Leave retention out."
+            )
         design = self._design
         require_memory(self.size, 6 * design.n_occasions + 8, USE_RECURSION)
         if kind == "histories":

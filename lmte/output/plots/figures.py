@@ -32,6 +32,9 @@ from lmte.output.plots.style import (
     with_legend,
 )
 
+_TIMELESS = ("N", "slope", "share", "p_sd")
+_OVER_INTERVALS = (*BY_INTERVAL, "retention")
+
 
 def estimates(
     fits: FitRecord | Ranking | Iterable[FitRecord] | Mapping[str, FitRecord],
@@ -47,7 +50,7 @@ def estimates(
     available = dict.fromkeys(family_of(name) for fit in named.values() for name in fit.estimates.index)
     require_choice("The family to plot", family, tuple(name for name in available if name != "product"))
     first = next(iter(named.values()))
-    if family in ("N", "slope") or not isinstance(first.model, Model):
+    if family in _TIMELESS or not isinstance(first.model, Model):
         return _by_model(named, family, axes_for(ax))
     series = {
         key: points
@@ -55,7 +58,7 @@ def estimates(
         for key, points in _series(name if len(named) > 1 else "", fit, family).items()
     }
     ax, design = axes_for(ax), first.data.design
-    by_occasion = family not in ("gamma", *BY_INTERVAL) and not _process(first).by_period
+    by_occasion = family not in ("gamma", *_OVER_INTERVALS) and not _process(first).by_period
     for i, (name, points) in enumerate(series.items()):
         draw_intervals(ax, points, i, len(series), name)
     if by_occasion and 1 < design.n_periods < design.n_occasions:
@@ -67,7 +70,8 @@ def estimates(
         ax.set_xlabel("Period, with its occasions in order")
     else:
         whole_ticks(
-            ax, "Interval after period" if family in BY_INTERVAL else "Occasion" if by_occasion else "Period"
+            ax,
+            "Interval after period" if family in _OVER_INTERVALS else "Occasion" if by_occasion else "Period",
         )
     ax.set_ylabel(TITLES.get(family, family))
     ax.set_ylim(0, min(ax.get_ylim()[1], 1.02))
