@@ -124,3 +124,10 @@ def test_families_that_are_not_by_occasion_are_plotted(changes, family, label):
 def test_the_papers_link_matrix_has_no_lost_marks():
     with pytest.raises(lmte.ModelError, match="no link matrix with retention"):
         lmte.LatentSpace([2, 2], lmte.Model("none", retention=0.5)).link()
+
+
+def test_n_has_its_profile_interval_while_the_normal_effect_is_uncertain():
+    model = constant_model("none", mixtures="normal")
+    truth = {"N": 500, "phi": 0.8, "p": 0.4, "p_sd": 0.7}
+    fit = lmte.fit(lmte.simulate([3, 3, 3], model, truth), model, starts=1)
+    assert fit.estimates.upper["N"] == pytest.approx(fit.profile("N").upper, abs=1)

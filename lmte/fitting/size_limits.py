@@ -14,12 +14,12 @@ from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import FAR, descend
 from lmte.fitting.penalty import PAPER_SIGMA, Penalty
 from lmte.fitting.profile import Profiler
-from lmte.fitting.tables import Z
+from lmte.fitting.tables import Z, floors, link_slope
 from lmte.model.families import family_of
 from lmte.model.free import Quantity
 
-# N leans on these families. While their logits are uncertain, its likelihood is skewed.
-_SKEWING, _UNCERTAIN_LOGIT = ("accuracy", "share"), 0.2
+# N leans on these families. While their logits, or logs, are uncertain, its likelihood is skewed.
+_SKEWING, _UNCERTAIN_LINK = ("accuracy", "share", "p_sd"), 0.2
 # A penalty with a wider sigma than this may leave N free to run away.
 _WEAK_SIGMA = 2 * PAPER_SIGMA
 # The standard error of log(N - its bound) from which the data may set no upper limit.
@@ -103,12 +103,12 @@ class SizeLimits:
 
     def _leans_on_uncertain_values(self) -> bool:
         problem = self._problem
-        values = [own.value for own in problem.quantities if family_of(own.name) in _SKEWING]
-        if not values:
+        rows = [own for own in problem.quantities if family_of(own.name) in _SKEWING]
+        if not rows:
             return False
-        chance, jacobian = problem.linearise(values, self._theta)
+        values, jacobian = problem.linearise([own.value for own in rows], self._theta)
         variance = (jacobian @ self._covariance * jacobian).sum(axis=1)
-        return bool((variance >= (_UNCERTAIN_LOGIT * chance * (1 - chance)) ** 2).any())
+        return bool((variance >= (_UNCERTAIN_LINK * link_slope(values, floors(rows))) ** 2).any())
 
     def _limit(self, size: Quantity, side: int) -> float:
         """An end of the profile interval.
