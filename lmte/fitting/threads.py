@@ -27,6 +27,7 @@ def numerical_work() -> Iterator[None]:
     """
     with _lock:
         _active.append(_active[0] if _active else _controller().limit(limits=1, user_api="blas"))
+        _give_up_control()
     try:
         with np.errstate(all="ignore"), collector.paused(), showing_progress():
             yield
@@ -35,3 +36,11 @@ def numerical_work() -> Iterator[None]:
             limiter = _active.pop()
             if not _active:
                 limiter.restore_original_limits()
+                _give_up_control()
+
+
+def _give_up_control() -> None:
+    """In threadpoolctl 3.8, the thread that set OpenBLAS's limit shuts out the others until it lets go."""
+    for library in _controller().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
