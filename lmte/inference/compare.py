@@ -36,6 +36,8 @@ def paper_models(**shared: Any) -> list[Model]:
     return [*markov, Model("random", **shared), Model("none", **shared)]
 
 
+# Two searches for one optimum end within this of each other's log-likelihood.
+_SAME_FIT = 1e-4
 AnyFit = TypeVar("AnyFit", bound=FitRecord)
 
 
@@ -97,7 +99,7 @@ class Ranking(Generic[AnyFit]):
         converged = np.array([fit.converged for fit in fits])
         with np.errstate(invalid="ignore"):
             table["delta_aic"] = np.where(converged, scores - scores[0], np.nan)
-            likelihood = np.exp(-0.5 * table["delta_aic"])
+            likelihood = np.exp(-0.5 * table["delta_aic"]) / _copies(fits)
             table["weight"] = np.nan_to_num(likelihood / np.nansum(likelihood))
         sizes = np.array([_size_of(fit) for fit in fits])
         if not np.isnan(sizes[:, 0]).all():
@@ -191,11 +193,14 @@ def _attempt(data: Data, options: dict[str, Any], model: Model) -> FitRecord | E
         return error
 
 
+def _copies(fits: Sequence[FitRecord]) -> np.ndarray:
+    """How many of the fits are each one's model by another name, as a constant beta is on three periods."""
+    figures = np.array([(fit.converged, fit.n_params, fit.loglik, fit.objective) for fit in fits])
+    return (np.abs(figures[:, None] - figures) < _SAME_FIT).all(axis=2).sum(axis=1).clip(min=1)
+
+
 def long_enough(models: list[Model], data: Data) -> list[Model]:
     """Those of the paper's models that the design has the periods for."""
-    if data.design.n_periods == 3:
-        # There is one chance to return, so a constant beta is the same model, and would double its weight.
-        return [model for model in models if model.beta != "constant"]
     possible = {1: ("none",), 2: ("random", "none")}.get(data.design.n_periods)
     return [model for model in models if possible is None or model.emigration in possible]
 

@@ -83,10 +83,11 @@ def test_three_periods_count_no_model_twice():
     truth = {"N": 400, "phi": 0.8, "p": 0.4, "alpha": 0.3, "beta": 0.5}
     data = lmte.simulate([3, 3, 3], lmte.Model(), truth, "histories")
     ranking = lmte.compare(data, workers=1)
-    assert len(ranking.fits) == 4
-    for alpha, name in (("time", "markov alpha(t) beta(t)"), ("constant", "markov alpha(c) beta(t)")):
-        left_out = lmte.fit(data, lmte.Model(alpha=alpha, beta="constant"))
-        assert left_out.objective == pytest.approx(ranking.fits[name].objective, abs=1e-6)
+    models = [lmte.Model(), lmte.Model(alpha="constant"), lmte.Model("random"), lmte.Model("none")]
+    once, weights = lmte.compare(data, models, workers=1).table["weight"], ranking.table["weight"]
+    assert len(weights) == 6
+    shared = weights.groupby(lambda name: name.replace("beta(c)", "beta(t)")).sum()
+    assert shared.to_dict() == pytest.approx(once.to_dict(), abs=1e-4)
 
 
 def test_a_heading_in_a_formula_is_answered_with_its_name():
