@@ -18,6 +18,7 @@ from lmte.data import BatchCounts, calendar_of, columns_of
 from lmte.data.batch import ledger_of
 from lmte.data.handling import marks_exposed
 from lmte.fitting.penalty import PAPER_SIGMA, Centring, Penalty
+from lmte.model.families import Key
 from lmte.model.parameters import Parameters
 from lmte.model.spec import is_formula, spec_of
 
@@ -33,6 +34,8 @@ _CAPTURE_LOGITS = np.linspace(-10.0, 3.0, 53)
 _NEXT_PERIOD_WEIGHT, _STILL_PRESENT = 0.1, 0.7
 # Data say little about ghosts, so even a slight pull on accuracy moves N.
 ACCURACY, _ACCURACY_SPREAD = 0.95, 2.0
+# One logit above a half.
+_RAISED = float(expit(1.0))
 
 
 def centring_for(tallies: Sequence[BatchCounts]) -> Centring:
@@ -102,7 +105,7 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
         "gamma": (0.0, 1.0, centring.weight),
         "accuracy": (logit(ACCURACY), _ACCURACY_SPREAD, 1.0),
     }
-    even, raised = (_all_equal(parameters, chance) for chance in (0.5, float(expit(1.0))))
+    even, raised = (_all_equal(parameters, chance) for chance in (0.5, _RAISED))
     centre, precision, levels = np.zeros(len(even)), paper.precision.copy(), []
     for family in [family for family in rules if family in owned]:
         (middle, spread, freedom), own = rules[family], owned[family]
@@ -127,11 +130,8 @@ def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray
     """For each class or other level of the animals' state: the step that adds 1 to its logits of p."""
     process, steps = parameters.process, []
     for level in dict.fromkeys(level for factor in process.traits.get("p", ()) for level in factor.levels):
-        guess: dict[str, dict[object, float]] = defaultdict(lambda: defaultdict(lambda: 0.5))
-        guess["p"].update(
-            {cell.key: float(expit(1.0)) for cell in process.cells("p") if level in cell.levels}
-        )
-        steps.append(parameters.free.start([guess] * len(parameters.groups)) - even)
+        raised = {cell.key: _RAISED for cell in process.cells("p") if level in cell.levels}
+        steps.append(_all_equal(parameters, 0.5, raised) - even)
     return steps
 
 
@@ -145,7 +145,8 @@ def _survival_centre(interval: float) -> tuple[float, float]:
     return log_survival - math.log(death), max(0.5 / (interval * death), 1.0)
 
 
-def _all_equal(parameters: Parameters, chance: float) -> np.ndarray:
-    """The free parameters at which every probability is `chance`, and shares are even."""
+def _all_equal(parameters: Parameters, chance: float, other_p: dict[Key, float] | None = None) -> np.ndarray:
+    """The free parameters at which every probability but `other_p` is `chance`, and shares are even."""
     guess: dict[str, dict[object, float]] = defaultdict(lambda: defaultdict(lambda: chance))
+    guess["p"].update((other_p or {}).items())
     return parameters.free.start([guess] * len(parameters.groups))

@@ -114,16 +114,20 @@ def _elusive_share(problem: Problem, theta: np.ndarray) -> float:
     """Of the group in which it is greatest. Each state in which an animal can start is a class."""
 
     def of(chain: Chain) -> float:
-        never = [_never_caught(chain, state) for state in chain.start]
+        never = _never_caught(chain)
         shares, unseen = problem.evaluate([*chain.start.values(), *never], theta).reshape(2, -1)
         return float(shares @ (unseen > 1 - _ELUSIVE))
 
     return max(map(of, problem.chains))
 
 
-def _never_caught(chain: Chain, state: int) -> Value:
-    """Given seen, an open population is counted anew in each period, and this is the mean over them."""
+def _never_caught(chain: Chain) -> list[Value]:
+    """By first state. Given seen, an open population is counted anew in each period: this is the mean."""
     if not chain.process.seen:
-        return Segments(chain).never_caught(state)
-    fates = [caught_and_missed(chain, {state: 1.0}, window) for window in windows(chain)]
-    return total(missed / (caught + missed) for caught, missed in fates) / len(fates)
+        return list(map(Segments(chain).never_caught, chain.start))
+
+    def mean_missed(state: int) -> Value:
+        fates = [caught_and_missed(chain, {state: 1.0}, window) for window in windows(chain)]
+        return total(missed / (caught + missed) for caught, missed in fates) / len(fates)
+
+    return list(map(mean_missed, chain.start))
