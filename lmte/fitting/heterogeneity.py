@@ -32,8 +32,8 @@ def with_classes_in_order(problem: Problem, point: Point) -> Point:
     if "share" not in parameters.process.families:
         return point
     rates = [
-        {family: dict(zip(own, _inside(problem, list(own.values()), point))) for family, own in group.items()}
-        for group in parameters.rates
+        {family: {key: _inside(value) for key, value in own.items()} for family, own in group.items()}
+        for group in problem.rates_at(point.theta)
     ]
     theta = renumbered(parameters, rates, point.theta)
     if theta is None or not abs(problem(theta)[0] - point.value) < 1e-3:
@@ -41,8 +41,8 @@ def with_classes_in_order(problem: Problem, point: Point) -> Point:
     return descend(problem, theta, problem.inverse_information(theta), problem.rounding)
 
 
-def _inside(problem: Problem, values: list[Value], point: Point) -> list[float]:
-    return problem.evaluate(values, point.theta).clip(1e-300, 1 - 1e-15).tolist()
+def _inside(value: float) -> float:
+    return min(max(value, 1e-300), 1 - 1e-15)
 
 
 def finer_model(problem: Problem, theta: np.ndarray) -> Model | None:

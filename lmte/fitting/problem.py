@@ -20,7 +20,7 @@ from lmte.fitting.penalty import Centring, Choice, Penalty, sigma_of
 from lmte.jacobian import Jacobian
 from lmte.model.abundance import period_abundance
 from lmte.model.chain import build_chain
-from lmte.model.families import Rates, label
+from lmte.model.families import Key, label
 from lmte.model.free import Quantity
 from lmte.model.parameters import Parameters, resolution
 from lmte.observation.counts import Count
@@ -118,13 +118,18 @@ class Problem(Objective):
                 name = label(what, (k,), parameters.groups[g])
                 yield replace(size, name=name) if whole else Quantity(name, value, 0.0)
 
+    def rates_at(self, theta: np.ndarray) -> list[dict[str, dict[Key, Any]]]:
+        """Each group's probabilities, as numbers."""
+        rates = self.parameters.rates
+        values = [value for group in rates for own in group.values() for value in own.values()]
+        numbers = iter(self.evaluate(values, theta).tolist())
+        return [
+            {family: {key: next(numbers) for key in own} for family, own in group.items()} for group in rates
+        ]
+
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
         chains, sizes = [], []
-        for sample, chain, size in zip(samples_of(self.data), self.chains, self.sizes):
-            rates: Rates = {
-                family: dict(zip(own, self.evaluate(list(own.values()), theta).tolist()))
-                for family, own in chain.rates.items()
-            }
+        for sample, rates, size in zip(samples_of(self.data), self.rates_at(theta), self.sizes):
             chains.append(build_chain(self.plan.process, sample.design, rates | handling_rates(sample)))
             sizes.append(None if size is None else round(self.evaluate([size], theta)[0]))
         return partial(draw_like, self.data, self.plan.kind, chains, sizes)
