@@ -10,12 +10,14 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
 import numba
+import numpy as np
 
 Result = TypeVar("Result")
 
@@ -39,34 +41,56 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(MAX_THREADS - 1, thread_name_prefix="lmte")
 
 
+class _Abandoned(BaseException):
+    """Ends a piece whose result is no longer wanted."""
+
+
+# Within the pieces of a computation that threads share: whether any of them has failed.
+_failed: ContextVar[threading.Event | None] = ContextVar("failed", default=None)
+
+
+def stop_if_abandoned() -> None:
+    if (failed := _failed.get()) is not None and failed.is_set():
+        raise _Abandoned
+
+
 def in_threads(work: Callable[[int, int], Result], pieces: int, most: int = MAX_THREADS) -> list[Result]:
     """`work(piece, thread)` for each piece, on at most `most` threads. The caller's is thread 0.
 
-    After an error or Ctrl-C, the other threads finish only the pieces that they have begun.
+    A piece starts no threads of its own. After an error or Ctrl-C, the others end with the pieces that they
+    have begun, or sooner if those call `stop_if_abandoned`.
     """
     threads = min(pieces, most)
-    if threads < 2 or (threads := min(threads, thread_count())) < 2:
+    if threads < 2 or _failed.get() is not None or (threads := min(threads, thread_count())) < 2:
         return [work(piece, 0) for piece in range(pieces)]
-    waiting, lock, stopped = iter(range(pieces)), threading.Lock(), threading.Event()
+    waiting, lock, failed = iter(range(pieces)), threading.Lock(), threading.Event()
     results: dict[int, Result] = {}
+    # Before NumPy 2 these belong to the thread, not to the context.
+    handling = np.geterr()
 
     def take_pieces(thread: int) -> None:
+        _failed.set(failed)
         try:
-            while not stopped.is_set():
-                with lock:
-                    piece = next(waiting, None)
-                if piece is None:
-                    return
-                results[piece] = work(piece, thread)
-        finally:
-            stopped.set()
+            with np.errstate(**handling), suppress(_Abandoned):
+                while not failed.is_set():
+                    with lock:
+                        piece = next(waiting, None)
+                    if piece is None:
+                        return
+                    results[piece] = work(piece, thread)
+        except BaseException:
+            failed.set()
+            raise
 
     pool = _pool(os.getpid())
     others = [pool.submit(copy_context().run, take_pieces, thread) for thread in range(1, threads)]
     try:
-        take_pieces(0)
-    finally:
+        copy_context().run(take_pieces, 0)
         for other in others:
             if not other.cancel():
                 other.result()
+    except BaseException:
+        failed.set()
+        wait([other for other in others if not other.cancel()])
+        raise
     return [results[piece] for piece in range(pieces)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any
 
-from lmte.parallel import is_worker
+from lmte.parallel import is_worker, stop_if_abandoned
 
 QUIET_SECONDS = 2.0
 
@@ -24,18 +25,19 @@ class _Line:
     def __init__(self) -> None:
         self._began = self._shown = time.monotonic()
         self._bar: Any = None
-        self.stage = ""
+        self._lock = threading.Lock()
 
     def show(self, text: str) -> None:
-        now = time.monotonic()
-        if now - self._began < QUIET_SECONDS or (self._bar is not None and now - self._shown < 0.2):
-            return
-        if self._bar is None:
-            from tqdm import tqdm
+        with self._lock:
+            now = time.monotonic()
+            if now - self._began < QUIET_SECONDS or (self._bar is not None and now - self._shown < 0.2):
+                return
+            if self._bar is None:
+                from tqdm import tqdm
 
-            self._bar = tqdm(bar_format="{desc}", leave=False)
-        self._shown = now
-        self._bar.set_description_str(f"Fitting, {now - self._began:.0f} s: {self.stage}{text}")
+                self._bar = tqdm(bar_format="{desc}", leave=False)
+            self._shown = now
+            self._bar.set_description_str(f"Fitting, {now - self._began:.0f} s: {text}")
 
     def close(self) -> None:
         if self._bar is not None:
@@ -43,6 +45,7 @@ class _Line:
 
 
 _line: ContextVar[_Line | None] = ContextVar("line", default=None)
+_stage = ContextVar("stage", default="")
 _silenced = ContextVar("silenced", default=False)
 
 
@@ -77,12 +80,18 @@ def showing_progress() -> Iterator[None]:
         line.close()
 
 
-def begin(stage: str) -> None:
-    """Put `stage` before the reports that follow."""
-    if (line := _line.get()) is not None:
-        line.stage = stage
+@contextmanager
+def stage(words: str) -> Iterator[None]:
+    """Put `words` before this thread's reports."""
+    token = _stage.set(words)
+    try:
+        yield
+    finally:
+        _stage.reset(token)
 
 
 def report(template: str, *values: Any) -> None:
+    """Long work calls this at each step, and so this is also where a thread learns that it is to stop."""
+    stop_if_abandoned()
     if (line := _line.get()) is not None:
-        line.show(template.format(*values))
+        line.show(_stage.get() + template.format(*values))

@@ -6,11 +6,15 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 import lmte
-from lmte import parallel, progress
+from lmte import Model, parallel, progress
 from lmte.engines.likelihood import Likelihood
+from lmte.engines.recursive import independent
+from lmte.engines.sparse import pair_table
+from support import VALUES
 
 
 @pytest.fixture
@@ -63,6 +67,61 @@ def test_threads_stop_when_one_does(failing, error, monkeypatch):
     with pytest.raises(error):
         parallel.in_threads(work, 1000)
     assert len(finished) == len(begun) - 1 < 999
+
+
+@pytest.mark.parametrize("while_waiting", [False, True])
+def test_ctrl_c_ends_a_long_piece_on_another_thread(while_waiting, monkeypatch):
+    monkeypatch.setattr(parallel, "thread_count", lambda: 2)
+    together, steps = threading.Barrier(2), []
+
+    def work(piece, thread):
+        together.wait(10)
+        if thread == 0 and not while_waiting:
+            raise KeyboardInterrupt
+        for step in range(1000 * thread):
+            if step == 10 and while_waiting:
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            progress.report("step {}", step)
+            steps.append(step)
+            time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        parallel.in_threads(work, 2)
+    assert len(steps) < 1000
+
+
+def test_a_piece_starts_no_threads_of_its_own(monkeypatch):
+    monkeypatch.setattr(parallel, "thread_count", lambda: 2)
+
+    def inner(piece, thread):
+        time.sleep(0.005)
+        return thread
+
+    assert parallel.in_threads(lambda *_: parallel.in_threads(inner, 4), 2) == [[0] * 4] * 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "model", "largest"),
+    [
+        ("batch", Model(), 0),
+        ("two-mark", Model(closed=True), 0),
+        ("two-mark", Model(closed=True), 60),
+        ("two-mark", Model(p="~ mixture", mixtures=2, closed=True), 60),
+    ],
+)
+def test_starts_and_differences_side_by_side(kind, model, largest, monkeypatch):
+    truth = VALUES | {"N": 200, "both_marks": 0.2, "linked": 0.2, "share": 0.4}
+    data = lmte.simulate([2, 2, 1], model, truth, kind)
+    monkeypatch.setattr(pair_table, "_LARGEST_FOR_KERNEL", largest)
+    in_turn, side_by_side, forks = lmte.fit(data, model), [], []
+    monkeypatch.setattr(pair_table, "_DEAR_FROM", 0)
+    monkeypatch.setattr(independent, "_DEAR_FROM", 0)
+    monkeypatch.setattr(Likelihood, "fork", lambda own, fork=Likelihood.fork: forks.append(1) or fork(own))
+    for threads in (1, 2, 5):
+        monkeypatch.setattr(parallel, "thread_count", lambda threads=threads: threads)
+        side_by_side.append(lmte.fit(data, model).estimates.to_numpy())
+    assert len(forks) == 3 * 4 and len({own.tobytes() for own in side_by_side}) == 1
+    np.testing.assert_allclose(side_by_side[0], in_turn.estimates, rtol=1e-4)
 
 
 def test_a_worker_starts_no_threads_of_its_own():

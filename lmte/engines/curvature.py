@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from lmte import progress
-from lmte.engines.terms import Term
+from lmte.engines.terms import Forkable, Term, forks_of, gain_from_threads
 from lmte.parallel import in_threads
 from lmte.tape import Program, Sweep
 from lmte_kernels.dual_arrays import DIRECTIONS
@@ -24,16 +24,18 @@ _WORK_FOR_THREADS = 3000
 # Each thread holds up to two duals, of 128 bytes, for each unit of work. Beyond two, they share this much.
 _MOST_WORK = 2_000_000
 
+Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Differentiator = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
-@runtime_checkable
-class Curved(Term, Protocol):
+class Curved(Forkable):
     """A `Term` that has second derivatives. Those of any other come from differences of its gradient."""
 
+    @abstractmethod
     def mark_inputs(self, used: np.ndarray) -> int:
         """Set `used` at the slots that the term reads, and return a rough count of its operations."""
 
+    @abstractmethod
     def differentiator(self) -> Differentiator:
         """A function for one thread, of the values as duals, the mask of those that vary, and `changes`.
 
@@ -49,7 +51,7 @@ def hessian_of(program: Program, slot: int, terms: Sequence[Term], theta: np.nda
         curved, work, inputs[:] = [], 0, False
     hessian = _by_duals(program, slot, curved, theta, inputs, work + len(program))
     if others := [term for term in terms if term not in curved]:
-        hessian += by_differences(partial(value_and_gradient, program, None, others), theta)
+        hessian += _of_terms_by_differences(program, others, theta)
     return 0.5 * (hessian + hessian.T)
 
 
@@ -72,16 +74,27 @@ def _value_and_adjoint(
     return float(value), adjoint
 
 
-def by_differences(
-    function: Callable[[np.ndarray], tuple[float, np.ndarray]], theta: np.ndarray
-) -> np.ndarray:
+def by_differences(function: Function, theta: np.ndarray) -> np.ndarray:
     """Central differences of the gradient."""
-    hessian = np.empty((len(theta), len(theta)))
-    for i, step in enumerate(_DIFFERENCE * np.eye(len(theta))):
-        progress.report("curvature, {:.0%}", i / len(theta))
-        (above, up), (below, down) = function(theta + step), function(theta - step)
-        hessian[i] = (up - down) / (2 * _DIFFERENCE) if math.isfinite(above + below) else math.nan
-    return hessian
+    return np.reshape([_difference(function, theta, i) for i in range(len(theta))], (len(theta),) * 2)
+
+
+def _of_terms_by_differences(program: Program, terms: Sequence[Term], theta: np.ndarray) -> np.ndarray:
+    if not gain_from_threads(terms):
+        return by_differences(partial(value_and_gradient, program, None, terms), theta)
+    value_and_gradient(program, None, terms, theta)
+
+    def row(i: int, thread: int) -> np.ndarray:
+        return _difference(partial(value_and_gradient, program, None, forks_of(terms)), theta, i)
+
+    return np.reshape(in_threads(row, len(theta)), (len(theta),) * 2)
+
+
+def _difference(function: Function, theta: np.ndarray, i: int) -> np.ndarray:
+    progress.report("curvature, {:.0%}", i / len(theta))
+    step = _DIFFERENCE * (np.arange(len(theta)) == i)
+    (above, up), (below, down) = function(theta + step), function(theta - step)
+    return (up - down) / (2 * _DIFFERENCE if math.isfinite(above + below) else math.nan)
 
 
 def _by_duals(

@@ -3,20 +3,12 @@
 from __future__ import annotations
 
 from copy import copy
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from lmte.engines.curvature import hessian_of, value_and_gradient
-from lmte.engines.next_term import Approximate, Curvature
-from lmte.engines.terms import Parts, Term
+from lmte.engines.terms import Curvature, Parts, forks_of
 from lmte.tape import Tape
-
-
-@runtime_checkable
-class Sketchable(Protocol):
-    def sketch(self) -> Term | None:
-        """A far cheaper term with much the same optima, if that would save a search much time."""
 
 
 class Likelihood:
@@ -40,16 +32,20 @@ class Likelihood:
         """Of the terms that are saddlepoint approximations. They hold until the next call."""
         self(theta)
         values = self._program.values(theta)
-        return [
-            own for term in self.terms if isinstance(term, Approximate) for own in term.curvatures(values)
-        ]
+        return [own for term in self.terms for own in term.curvatures(values)]
 
     def sketch(self) -> Likelihood | None:
-        sketches = [term.sketch() if isinstance(term, Sketchable) else None for term in self.terms]
+        sketches = [term.sketch() for term in self.terms]
         if not any(sketches):
             return None
         other = copy(self)
         other.terms = [sketch or term for sketch, term in zip(sketches, self.terms)]
+        return other
+
+    def fork(self) -> Likelihood:
+        """For another thread, once this one has been called. Its terms must be `Forkable`."""
+        other = copy(self)
+        other.terms = forks_of(self.terms)
         return other
 
     def _prepare(self, theta: np.ndarray) -> None:

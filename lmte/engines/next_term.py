@@ -7,27 +7,14 @@ It is rho4 / 8 - rho13^2 / 8 - rho23^2 / 12, in the standardised third and fourt
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from lmte.engines.solve import cholesky
-from lmte.engines.terms import Term
-
-# A saddlepoint, and K'' as a function of the tilts.
-Curvature = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
+from lmte.engines.factorisation import cholesky
 
 _TILT_STEP = 0.01
-
-
-@runtime_checkable
-class Approximate(Term, Protocol):
-    """A `Term` that is a saddlepoint approximation."""
-
-    def curvatures(self, values: np.ndarray) -> Sequence[Curvature]:
-        """One for each independent set of counts, at the values of the last call."""
 
 
 def next_term(saddlepoint: np.ndarray, covariance: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:

@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 
-from lmte.engines.halves import Halves
+from lmte.engines.split import Split
+from lmte.engines.terms import Forkable
 from lmte.model.vectors import Matrix, mass, targets
 from lmte.tape import Tape, Value
 from lmte_kernels.words import log_products
 
 
 class Products:
-    """Of numbers. `late` marks the factors that belong to the second half of the study."""
+    """Of numbers. `part` says to which stretch of the study each factor belongs."""
 
-    def __init__(self, words: Any, slots: np.ndarray, late: np.ndarray | None = None) -> None:
-        self.words, self.slots, self._halves = words, slots, Halves(words, late)
+    def __init__(self, words: Any, slots: np.ndarray, part: np.ndarray | None = None) -> None:
+        self.words, self.slots, self._split = words, slots, Split(words, part)
 
     def logs(self, values: np.ndarray) -> np.ndarray:
-        return self._halves.by_row(np.log(values[self.slots]))
+        return self._split.by_row(np.log(values[self.slots]))
 
     def pull_back(self, values: np.ndarray, by_log: np.ndarray, adjoint: np.ndarray) -> None:
-        np.add.at(adjoint, self.slots, self._halves.by_column(by_log) / values[self.slots])
+        np.add.at(adjoint, self.slots, self._split.by_column(by_log) / values[self.slots])
+
+    def fork(self) -> Products:
+        """The same, for another thread."""
+        return self
 
 
 class MatrixProducts(Products):
@@ -51,6 +57,11 @@ class MatrixProducts(Products):
     def pull_back(self, values: np.ndarray, by_log: np.ndarray, adjoint: np.ndarray) -> None:
         self.weighted(values, by_log, adjoint)
 
+    def fork(self) -> MatrixProducts:
+        other = copy(self)
+        other._rows = np.zeros(self._rows.shape)
+        return other
+
     def weighted(self, values: np.ndarray, by_log: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
         """`logs` and `pull_back` in one pass."""
         logs = np.empty(self.words.shape[0])
@@ -58,14 +69,14 @@ class MatrixProducts(Products):
         return logs
 
 
-class HistoryTerm:
+class HistoryTerm(Forkable):
     """The sum of count * log(probability) over histories."""
 
     def __init__(self, products: MatrixProducts, counts: np.ndarray) -> None:
         self._products, self._counts = products, counts.astype(float)
 
-    def prepare(self, values: np.ndarray) -> None:
-        """It is exact, and needs no face."""
+    def fork(self) -> HistoryTerm:
+        return HistoryTerm(self._products.fork(), self._counts)
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         return float(self._counts @ self._products.weighted(values, self._counts, adjoint))

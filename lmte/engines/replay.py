@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmte.engines.terms import Term
 from lmte.tape import Node, Tape, Value
 from lmte_kernels.replay import LANES, replay
 from lmte_kernels.tape import CONSTANT, FREE
@@ -83,15 +84,12 @@ class Replay:
         return results
 
 
-class SumOverAnimals:
-    """A `Term`, or any other sum of one value over animals."""
+class SumOverAnimals(Term):
+    """A log-likelihood, or any other sum of one value over animals."""
 
     def __init__(self, tape: Tape, inputs: Inputs, value: Value, weights: np.ndarray) -> None:
         self._replay = Replay(tape, inputs, [value])
         self._herd = self._replay.herd(inputs, weights)
-
-    def prepare(self, values: np.ndarray) -> None:
-        """It is exact, and needs no face."""
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray | None) -> float:
         return float(self._replay.sums(values, self._herd, adjoint)[0])

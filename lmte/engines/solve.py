@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
+from lmte.engines.factorisation import cholesky, solve
 from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, is_acceptable
 
 _TOLERANCE = 1e-11
@@ -20,27 +20,6 @@ class Saddlepoint(NamedTuple):
     s: np.ndarray
     value: float  # K(s) - s'y
     factor: np.ndarray  # the lower Cholesky factor of K''
-
-
-def cholesky(matrix: np.ndarray) -> np.ndarray | None:
-    if matrix.size == 0:
-        return matrix
-    factor, failure = dpotrf(matrix, lower=1)
-    return factor if failure == 0 and np.isfinite(factor.diagonal()).all() else None
-
-
-def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return dpotrs(factor, right, lower=1)[0] if factor.size else right
-
-
-def inverse_from(factor: np.ndarray) -> np.ndarray:
-    """From a lower factor that has zeros above its diagonal."""
-    if not factor.size:
-        return factor
-    lower = dpotri(factor, lower=1)[0]
-    inverse = lower + lower.T
-    np.fill_diagonal(inverse, lower.diagonal())
-    return inverse
 
 
 def log_normaliser(factor: np.ndarray) -> float:

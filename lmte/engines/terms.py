@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import gammaln
@@ -16,6 +17,8 @@ from lmte.tape import Value, log, log_factorial, total
 
 # Adds N to the model, given its lower bound, and returns N less that bound.
 Excess = Callable[[float], Value]
+# A saddlepoint, and K'' as a function of the tilts.
+Curvature = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 
 class ImpossibleData(ModelError):
@@ -23,14 +26,45 @@ class ImpossibleData(ModelError):
         super().__init__(f"{detail} cannot occur under this model. Check the values that the model fixes.")
 
 
-class Term(Protocol):
-    """A part of the log-likelihood that a kernel computes from the tape's values."""
+class Term(ABC):
+    """A part of the log-likelihood that a kernel computes from the tape's values.
 
-    def prepare(self, values: np.ndarray) -> None:
+    It keeps its last saddlepoint and its working arrays, so only one thread may use it.
+    """
+
+    def prepare(self, values: np.ndarray) -> None:  # noqa: B027 (most terms need no face)
         """Reduce the problem to the face of the support on which the data lie. Called once."""
 
+    @abstractmethod
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         """Add the derivatives by `values` to `adjoint`. NaN means that the solve failed."""
+
+    def curvatures(self, values: np.ndarray) -> Sequence[Curvature]:
+        """Of a saddlepoint approximation: one for each independent set of counts, as of the last call."""
+        return ()
+
+    def sketch(self) -> Term | None:
+        """A far cheaper term with much the same optima, if that would save a search much time."""
+        return None
+
+
+class Forkable(Term):
+    # Whether a call takes so long, outside the interpreter, that forks gain from threads.
+    is_dear = False
+
+    @abstractmethod
+    def fork(self) -> Forkable:
+        """A copy that goes on from the same saddlepoint, and leaves this one alone."""
+
+
+def gain_from_threads(terms: Sequence[Term]) -> bool:
+    """Whether the terms have forks, and those are worth running side by side."""
+    forkable = [term for term in terms if isinstance(term, Forkable)]
+    return len(forkable) == len(terms) and any(term.is_dear for term in forkable)
+
+
+def forks_of(terms: Sequence[Term]) -> list[Term]:
+    return [cast(Forkable, term).fork() for term in terms]
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from lmte.engines.solve import cholesky, inverse_from
+from lmte.engines.factorisation import cholesky, inverse_from
 from lmte.fitting.optimise import FLAT
 from lmte.fitting.penalty import Penalty
 from lmte.fitting.tables import link_slope, to_link

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from lmte.engines.curvature import value_and_gradient
+from lmte.engines.factorisation import cholesky, inverse_from
 from lmte.engines.likelihood import Likelihood
-from lmte.engines.solve import cholesky, inverse_from
 from lmte.engines.terms import Parts
 from lmte.fitting.penalty import Penalty
 from lmte.jacobian import Jacobian
@@ -66,8 +66,13 @@ class Objective(ABC):
 
     def sketch(self) -> Self | None:
         """A far cheaper objective with much the same optima, if there is one."""
-        if (likelihood := self.likelihood.sketch()) is None:
-            return None
+        return None if (likelihood := self.likelihood.sketch()) is None else self._with(likelihood)
+
+    def fork(self) -> Self:
+        """The same objective for another thread."""
+        return self._with(self.likelihood.fork())
+
+    def _with(self, likelihood: Likelihood) -> Self:
         other = copy(self)
         other.likelihood = likelihood
         return other

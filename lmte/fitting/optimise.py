@@ -14,14 +14,14 @@ from typing import Protocol
 import numpy as np
 
 from lmte import progress
-from lmte.engines.solve import cholesky, solve
+from lmte.engines.factorisation import cholesky, solve
 from lmte_kernels import bfgs
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 MAX_ITERATIONS = 2000
 # These bound twice the fall in the objective that one more Newton step would bring.
-_SEARCH_TOLERANCE = 1e-9
+SEARCH_TOLERANCE = 1e-9
 VERDICT_TOLERANCE = 1e-6
 # Curvature below this is a flat direction: a standard error of 100 logits.
 FLAT = 1e-4
@@ -69,7 +69,7 @@ def descend(
     theta: np.ndarray,
     inverse: np.ndarray,
     rounding: float,
-    tolerance: float = _SEARCH_TOLERANCE,
+    tolerance: float = SEARCH_TOLERANCE,
     known: Sequence[Point] = (),
     guess: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Point:
@@ -179,7 +179,7 @@ def polish(objective: Smooth, point: Point, rounding: float) -> Optimum:
         else:
             return Optimum(point, hessian, None)
         if attempts_left:
-            further = descend(objective, theta, inverse, rounding, _SEARCH_TOLERANCE * 1e-3)
+            further = descend(objective, theta, inverse, rounding, SEARCH_TOLERANCE * 1e-3)
             point = further if further.value <= point.value + rounding else point
     return Optimum(point, hessian, failure)
 

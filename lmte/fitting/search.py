@@ -8,12 +8,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from lmte import progress
+from lmte.engines.terms import gain_from_threads
 from lmte.errors import ModelError
 from lmte.fitting.objective import Objective
-from lmte.fitting.optimise import Point, descend
+from lmte.fitting.optimise import SEARCH_TOLERANCE, Point, descend
+from lmte.parallel import in_threads
 
 # With fewer parameters, a search finds its way from a rough start as fast as `improved_start` does.
 MANY_PARAMETERS = 100
+# A sketch's optimum is off by more than this leaves.
+_SKETCH_TOLERANCE = 1e-4
 
 
 def best_of(objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndarray | None = None) -> Point:
@@ -24,7 +28,8 @@ def best_of(objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndar
     elif (sketch := objective.sketch()) is None:
         found = _minima(objective, [(theta, None) for theta in starts])
     else:
-        rough = {id(point): point for point in _minima(sketch, [(theta, None) for theta in starts])}
+        near = _minima(sketch, [(theta, None) for theta in starts], _SKETCH_TOLERANCE)
+        rough = {id(point): point for point in near}
         found = _minima(objective, [(point.theta, point.inverse_hessian) for point in rough.values()])
     best = min(found, key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value))
     if not math.isfinite(best.value):
@@ -35,15 +40,28 @@ def best_of(objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndar
     return best
 
 
-def _minima(objective: Objective, starts: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> list[Point]:
-    """Each start may come with an inverse Hessian."""
-    found: list[Point] = []
-    for number, (theta, inverse) in enumerate(starts, start=1):
-        progress.begin(f"start {number} of {len(starts)}, " if len(starts) > 1 else "")
-        guess = objective.inverse_information if inverse is None else None
-        inverse = objective.inverse_information(theta) if inverse is None else inverse
-        found.append(descend(objective, theta, inverse, objective.rounding, known=found, guess=guess))
-    progress.begin("")
+def _minima(
+    objective: Objective,
+    starts: Sequence[tuple[np.ndarray, np.ndarray | None]],
+    tolerance: float = SEARCH_TOLERANCE,
+) -> list[Point]:
+    """Each start may come with an inverse Hessian.
+
+    A search knows the minima found before it. Those that run side by side know only the first.
+    """
+
+    def search(own: Objective, number: int, known: Sequence[Point]) -> Point:
+        theta, inverse = starts[number]
+        with progress.stage(f"start {number + 1} of {len(starts)}, " if len(starts) > 1 else ""):
+            guess = own.inverse_information if inverse is None else None
+            inverse = own.inverse_information(theta) if inverse is None else inverse
+            return descend(own, theta, inverse, own.rounding, tolerance, known, guess)
+
+    found = [search(objective, 0, ())]
+    if len(starts) > 1 and gain_from_threads(objective.likelihood.terms):
+        return found + in_threads(lambda i, _: search(objective.fork(), i + 1, found), len(starts) - 1)
+    for number in range(1, len(starts)):
+        found.append(search(objective, number, found))
     return found
 
 

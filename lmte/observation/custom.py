@@ -15,10 +15,9 @@ from scipy import sparse
 from scipy.special import logit
 
 from lmte.data import LinkedCounts
-from lmte.engines.next_term import Curvature
 from lmte.engines.sparse.cumulants import SparseLikelihood, dimensions_lost, require_few_rows
 from lmte.engines.support import fewest_animals
-from lmte.engines.terms import ImpossibleData, Parts, stirling_error
+from lmte.engines.terms import Curvature, ImpossibleData, Parts, Term, stirling_error
 from lmte.errors import ModelError
 from lmte.model.free import SMALLEST_EXCESS, UNBOUNDED, Quantity
 from lmte.tape import Node, Tape, Value, exp, expit
@@ -179,7 +178,7 @@ def _draw(link: Any, size: int, pi: np.ndarray, generator: np.random.Generator) 
     return LinkedCounts(link, link @ generator.multinomial(size, pi / pi.sum()))
 
 
-class _Term:
+class _Term(Term):
     def __init__(self, problem: CustomLink) -> None:
         self._problem, self._slots = problem, [theta.slot for theta in problem._free]
 

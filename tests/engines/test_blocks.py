@@ -13,7 +13,7 @@ from lmte.engines.recursive import independent
 from lmte.engines.recursive.blocks import BlockBuilder, Stage
 from lmte.engines.recursive.independent import IndependentBlocks
 from lmte.engines.recursive.shared_rows import SharedRows
-from lmte.engines.terms import ImpossibleData, Parts
+from lmte.engines.terms import ImpossibleData, Parts, Term
 from lmte.tape import Tape, exp
 
 FREE, STEPS = 17, 5
@@ -125,7 +125,7 @@ def test_blocks_match_their_listed_paths(seed, shared):
     np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-5)
 
 
-class GradientOnly:
+class GradientOnly(Term):
     def __init__(self, term):
         self.prepare, self._term = term.prepare, term
 

@@ -8,7 +8,8 @@ from scipy import sparse
 
 import lmte
 from lmte import Model
-from lmte.engines import halves
+from lmte.engines import split
+from lmte.engines.factorisation import cholesky, inverse_from, solve
 from lmte.engines.sparse import batches, cumulants, pair_table, pairs
 from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
 from support import VALUES, assert_engines_agree, assert_gradient_matches_differences, problem_of, somewhere
@@ -23,11 +24,11 @@ def test_shared_beginnings_and_endings_change_no_product(seed, in_order):
     link = link if in_order else rng.permutation(link)
     log_pi, s, precision = rng.normal(size=len(link)), rng.normal(size=14), np.cov(rng.normal(size=(14, 30)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(halves, "_WORTH_SPLITTING", 0)
+        patch.setattr(split, "_WORTH_SPLITTING", 0)
         patch.setattr(cumulants, "_KERNEL_ENTRIES", 0)
         tilted = cumulants.Tilted(sparse.csr_array(link))
         cumulant, covariance = tilted.cumulant(log_pi, s), tilted.covariance()
-    assert len(tilted.halves._factors) == 2
+    assert len(tilted.split._factors) == 2
     weights = np.exp(log_pi + link @ s)
     assert cumulant == pytest.approx(np.log(weights.sum()), abs=1e-12)
     centred = link - weights @ link / weights.sum()
@@ -35,6 +36,38 @@ def test_shared_beginnings_and_endings_change_no_product(seed, in_order):
     np.testing.assert_allclose(
         tilted.distances(precision), ((centred @ precision) * centred).sum(axis=1), atol=1e-11
     )
+
+
+@pytest.mark.parametrize("occasions", [18, 26])
+def test_pairs_of_histories_split_into_parts(occasions, monkeypatch):
+    model, rng = Model(closed=True), np.random.default_rng(0)
+    # Each part of a history takes one of three forms.
+    forms = rng.random((3, occasions)) < 0.8
+    rows = forms[np.repeat(rng.integers(0, 3, (200, 4)), 7, axis=1)[:, :occasions], np.arange(occasions)]
+    data = lmte.TwoMarkHistories(
+        rows[rows.any(axis=1)] * rng.integers(1, 3, (rows.any(axis=1).sum(), 1)), [occasions]
+    )
+    monkeypatch.setattr(split, "_WORTH_SPLITTING", 0)
+    products = problem_of(data, model).likelihood.terms[0]._products
+    logs, by_row = rng.normal(size=products.words.shape[1]), rng.normal(size=products.words.shape[0])
+    assert products._split._factors[0].nnz == round(occasions / 6) * len(by_row)
+    np.testing.assert_allclose(products._split.by_row(logs), products.words @ logs, atol=1e-12)
+    np.testing.assert_allclose(products._split.by_column(by_row), by_row @ products.words, atol=1e-10)
+
+
+@pytest.mark.parametrize("order", [0, 5, 140])
+def test_factors_and_inverses(order):
+    rng = np.random.default_rng(0)
+    root, right = rng.normal(size=(order, order + 20)), rng.normal(size=(order, 2))
+    matrix = root @ root.T
+    factor = cholesky(matrix)
+    np.testing.assert_allclose(factor, np.linalg.cholesky(matrix), atol=1e-10)
+    np.testing.assert_allclose(inverse_from(factor), np.linalg.inv(matrix), atol=1e-12)
+    for own in (right, right[:, 0]):
+        np.testing.assert_allclose(matrix @ solve(factor, own), own, atol=1e-10)
+    for spoilt in (-1.0, np.nan) if order else ():
+        matrix[3, 3] = spoilt
+        assert cholesky(matrix) is None
 
 
 @pytest.mark.parametrize("conditional", [False, True])
@@ -91,8 +124,9 @@ def test_a_search_on_the_sketch_ends_at_the_same_fit(model, monkeypatch):
     data = lmte.simulate([3] * 3, model, VALUES | {"N": 250, "both_marks": 0.2, "linked": 0.0}, "two-mark")
     plain = lmte.fit(data, model, penalty=2.5)
     monkeypatch.setattr(pair_table, "_SKETCHED_FROM", 1)
-    assert_gradient_matches_differences(problem_of(data, model).sketch())
     assert lmte.fit(data, model, penalty=2.5).objective == pytest.approx(plain.objective, abs=1e-7)
+    monkeypatch.setattr(pair_table, "_SKETCH_TILTS", 1e-8)
+    assert_gradient_matches_differences(problem_of(data, model).sketch())
 
 
 @given(seed=st.integers(0, 10**6))

@@ -19,7 +19,7 @@ from lmte.engines.exact.sampling import (
     later_period,
     one_release,
 )
-from lmte.engines.terms import ImpossibleData, Parts
+from lmte.engines.terms import ImpossibleData, Parts, Term
 from lmte.errors import TooLargeError
 from lmte.model.captures import Segments
 from lmte.model.chain import DEAD, Chain
@@ -158,7 +158,7 @@ def _passage(opening: Matrix, axes: dict[int, int], tape: Tape) -> Passage:
     return Passage(survival, exchanges, chance(here[CAUGHT], away[CAUGHT]) if CAUGHT in here else None)
 
 
-class ExactBatches:
+class ExactBatches(Term):
     def __init__(self, batches: list[Followed], passages: dict[int, Passage], axis: int) -> None:
         self._batches, self._passages, self._caught_axis = batches, passages, axis
         self._largest = max(batch.most for batch in batches)

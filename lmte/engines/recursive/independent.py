@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from lmte.engines.curvature import Differentiator
+from lmte.engines.curvature import Curved, Differentiator
 from lmte.engines.recursive.blocks import BlockBuilder
 from lmte.engines.recursive.packed import Cumulants, dense_cumulants, new_room, packed
 from lmte.engines.support import largest_support
-from lmte.engines.terms import ImpossibleData
+from lmte.engines.terms import Curvature, ImpossibleData
 from lmte.parallel import MAX_THREADS, in_threads
 from lmte_kernels import kalman
 from lmte_kernels.dual_arrays import new_duals
@@ -22,12 +23,14 @@ from lmte_kernels.walks import END_STEP, FIRST_STEP, ROW, Walks
 _SUSPECT_VARIANCE = 1e-6
 # A share of the blocks with this many edges times live states takes far longer than a thread takes to wake.
 _WORK_OF_A_SHARE = 10_000
+# And with this many in all, a call takes far longer than the interpreter's part of a search's step.
+_DEAR_FROM = 5000
 # So large a problem is spared the pass that would follow a Newton step this short. The error in the value
 # is of the order of its square, and the next call at the same values has none.
 _NEAR = 1e-5
 
 
-class IndependentBlocks:
+class IndependentBlocks(Curved):
     """A positive count gets a tilt.
 
     After a call, `saddlepoint` holds the tilt of each step, and `exponent` is K(s) - s'y there.
@@ -46,7 +49,7 @@ class IndependentBlocks:
         count = min(int(work[-1]) // _WORK_OF_A_SHARE, MAX_THREADS, len(work))
         cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, count) / count).tolist(), len(work)]
         self._shares = [slice(first, end) for first, end in zip(cuts, cuts[1:]) if end > first]
-        self._rooms = {0: new_room(walks)}
+        self._rooms, self.is_dear = {0: new_room(walks)}, bool(work[-1] >= _DEAR_FROM)
 
     @property
     def exponent(self) -> float:
@@ -93,11 +96,15 @@ class IndependentBlocks:
         for b in np.flatnonzero(self._outcome[:, kalman.SMALLEST_VARIANCE] < _SUSPECT_VARIANCE):
             self._reduce_to_face(int(b), values)
 
-    def curvatures(
-        self, values: np.ndarray
-    ) -> Sequence[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
+    def fork(self) -> IndependentBlocks:
+        other = copy(self)
+        other.saddlepoint, other._outcome = self.saddlepoint.copy(), self._outcome.copy()
+        other._rooms = {0: new_room(self._walks)}
+        return other
+
+    def curvatures(self, values: np.ndarray) -> list[Curvature]:
         """For each block: the last saddlepoint of its free counts, and K'' as a function of their tilts."""
-        steps, found = self._walks.steps.copy(), []
+        steps, found = self._walks.steps.copy(), list[Curvature]()
         for b, span in enumerate(self._walks.spans):
             own = slice(span["first_step"], span["end_step"])
             free = steps["row"][own] >= 0

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from lmte.engines.factorisation import solve
 from lmte.engines.recursive.blocks import BlockBuilder
 from lmte.engines.recursive.packed import dense_cumulants, new_room, packed
-from lmte.engines.solve import find_saddlepoint, log_normaliser, solve
+from lmte.engines.solve import find_saddlepoint, log_normaliser
+from lmte.engines.terms import Curvature, Term
 from lmte_kernels.shared_rows import cumulants_adjoint
 
 
-class SharedRows:
+class SharedRows(Term):
     """The saddlepoint likelihood of blocks that add to the same counts.
 
+    Zero counts are gone already, and above its bound N leaves the others inside their support.
     After a call, `saddlepoint` holds the tilt of each count, and `exponent` is K(s) - s'y there.
     """
 
@@ -24,9 +26,6 @@ class SharedRows:
         self._walks = packed(builder.arrays())
         self._room, self._y = new_room(self._walks), y.astype(float)
         self.saddlepoint, self.exponent = np.zeros(len(y)), math.nan
-
-    def prepare(self, values: np.ndarray) -> None:
-        """Zero counts are gone already, and above its bound N leaves the others inside their support."""
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         def exponent(s: np.ndarray) -> float:
@@ -47,6 +46,6 @@ class SharedRows:
         reverse(2.0 * covariance_bar @ s_bar, covariance_bar, s_bar, adjoint, True)
         return self.exponent - log_normaliser(factor)
 
-    def curvatures(self, values: np.ndarray) -> list[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
+    def curvatures(self, values: np.ndarray) -> list[Curvature]:
         """The last saddlepoint, and K'' as a function of the tilts."""
         return [(self.saddlepoint, lambda s: dense_cumulants(self._walks, self._room, values, s).covariance)]

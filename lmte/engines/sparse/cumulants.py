@@ -6,17 +6,17 @@ Matrices here are transposed, with a CSR row for each history, as enumeration pr
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lmte.engines.halves import Halves, distinct_rows
+from lmte.engines.factorisation import cholesky, inverse_from, solve
 from lmte.engines.products import Products
-from lmte.engines.solve import cholesky, find_saddlepoint, inverse_from, line_search, log_normaliser, solve
-from lmte.engines.terms import ImpossibleData
+from lmte.engines.solve import find_saddlepoint, line_search, log_normaliser
+from lmte.engines.split import Split, distinct_rows
+from lmte.engines.terms import Curvature, ImpossibleData, Term
 from lmte.errors import TooLargeError
 from lmte_kernels.products import quadratic_forms, shared_entries, weighted_gram
 
@@ -37,7 +37,7 @@ class Tilted:
     """K and its derivatives for one animal."""
 
     def __init__(self, link: Any) -> None:
-        self.link, self.halves = link, Halves(link, np.arange(link.shape[1]) >= link.shape[1] // 2)
+        self.link, self.split = link, Split(link, np.arange(link.shape[1]) >= link.shape[1] // 2)
         self.weights = self.mean = np.zeros(0)
         shared = np.zeros(link.shape[0] + 1, dtype=np.int32)
         shared_entries(link.indptr, link.indices, link.data, shared)
@@ -45,13 +45,13 @@ class Tilted:
         self._longest = int(np.diff(link.indptr).max(initial=0))
 
     def cumulant(self, log_pi: np.ndarray, s: np.ndarray) -> float:
-        weights = self.halves.by_row(s)
+        weights = self.split.by_row(s)
         weights += log_pi
         largest = weights.max()
         weights -= largest
         mass = np.exp(weights, out=weights).sum()
         weights /= mass
-        self.weights, self.mean = weights, self.halves.by_column(weights)
+        self.weights, self.mean = weights, self.split.by_column(weights)
         return float(largest + np.log(mass))
 
     def covariance(self) -> np.ndarray:
@@ -71,7 +71,7 @@ class Tilted:
         histories, counts = self.link.shape
         self.weights, self.mean = np.ones(histories), np.zeros(counts)
         second = self.covariance() / histories
-        self.mean = self.halves.by_column(self.weights) / histories
+        self.mean = self.split.by_column(self.weights) / histories
         self.weights /= histories
         return second - np.outer(self.mean, self.mean)
 
@@ -194,8 +194,8 @@ class SparseLikelihood:
         # log det K'' depends on pi directly, and through the saddlepoint: that is the adjoint solve.
         by_log_pi = tilted.distances(precision)
         by_log_pi -= d
-        through_s = precision @ tilted.halves.by_column(tilted.weights * by_log_pi)
-        by_log_pi -= tilted.halves.by_row(through_s)
+        through_s = precision @ tilted.split.by_column(tilted.weights * by_log_pi)
+        by_log_pi -= tilted.split.by_row(through_s)
         by_log_pi += tilted.mean @ through_s - 2 * size
         by_log_pi *= -0.5 * tilted.weights
         by_size = (self.exponent + self.saddlepoint @ y) / size - 0.5 * (d - through_s @ tilted.mean) / size
@@ -213,7 +213,7 @@ def dimensions_lost(link: Any, y: np.ndarray, bound: float) -> int:
     return len(Face(link, y, bound + 1).rows) - len(Face(link, y, bound).rows)
 
 
-class SparseTerm:
+class SparseTerm(Term):
     """Histories whose probabilities are products of the tape's values.
 
     Histories with the same column of A are merged.
@@ -249,7 +249,7 @@ class SparseTerm:
     def exponent(self) -> float:
         return self._likelihood.exponent
 
-    def curvatures(self, values: np.ndarray) -> list[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
+    def curvatures(self, values: np.ndarray) -> list[Curvature]:
         """The last saddlepoint, and K'' as a function of the tilts."""
         log_pi = self._products.logs(values)
         if self._column is not None:

@@ -19,6 +19,7 @@ from lmte.engines.terms import (
     Excess,
     ImpossibleData,
     Parts,
+    Term,
     falling_factorial,
     ghost_data,
     handling_choices,
@@ -201,16 +202,13 @@ def _term(graph: PathGraph, y: np.ndarray, tape: Tape, size: Value) -> SparseTer
     return SparseTerm(link, y[y > 0], products, tape.slot(size))
 
 
-class _KnownHistories:
+class _KnownHistories(Term):
     """The sum of count * log(probability), where every path adds to one count at most."""
 
     def __init__(self, graph: PathGraph, y: np.ndarray, tape: Tape) -> None:
         (self._link, self._products), self._y = _enumerated(graph, graph.labels, len(y), tape), y
         if len(np.unique(self._link.indices)) < len(y):
             raise ImpossibleData("A recorded history")
-
-    def prepare(self, values: np.ndarray) -> None:
-        """It is exact, and needs no face."""
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         link, log_pi, logs = self._link, self._products.logs(values), np.full(len(self._y), -np.inf)

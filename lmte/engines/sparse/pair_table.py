@@ -8,22 +8,27 @@ and the rows' tilts have a closed form. That leaves the columns' tilts, whose K'
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from copy import copy
-from typing import Any, NamedTuple
+from copy import copy, deepcopy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
+from lmte.engines.factorisation import inverse_from
 from lmte.engines.products import Products
-from lmte.engines.solve import find_saddlepoint, inverse_from
+from lmte.engines.solve import find_saddlepoint
+from lmte.engines.terms import Curvature, Forkable
 from lmte.parallel import in_threads
 from lmte_kernels import small_table
 
 _LARGEST_FOR_KERNEL = 60
 # With so many histories the determinant is most of the work, and moves the optimum little.
 _SKETCHED_FROM = 200
+# The sketch only leads a search near an optimum, and its tilts need be no closer than this.
+_SKETCH_TILTS = 1e-5
+# With so many histories the interpreter is little of it.
+_DEAR_FROM = 150
 # An old factorisation serves while each step is this much shorter than the last.
 _CONTRACTION = 0.6
 # The rows are shared out in this many pieces, whatever the cores.
@@ -32,7 +37,7 @@ _PIECES = 2
 _SWEEPS = 4
 
 
-class PairTable:
+class PairTable(Forkable):
     """Row 0 and column 0 must be possible throughout, and N above its bound: y is then on no edge.
 
     After a call, `saddlepoint` holds the tilt of each history, and `exponent` is K(s) - s'y there.
@@ -42,22 +47,18 @@ class PairTable:
         self._shape = rows, columns = tuple((pairs.max(axis=0) + 1).tolist())
         self._cells = None if len(pairs) == rows * columns else pairs[:, 0] * columns + pairs[:, 1]
         self._products, self._size_slot = products, size_slot
-        # Entry 0 of each is N less the rest.
-        self._row_sums, self._column_sums = (np.append(0.0, own) for own in np.split(y, [rows - 1]))
-        self._recorded = self._row_sums.sum(), self._column_sums.sum()
+        self._recorded = np.split(y, [rows - 1])
         self._solve = (_ByKernel if max(rows, columns) <= _LARGEST_FOR_KERNEL else _ByMatrices)(rows, columns)
         self._log_scales, self.exponent = (np.zeros(rows), np.zeros(columns)), math.nan
+        self.is_dear = min(rows, columns) >= _DEAR_FROM
 
     @property
     def saddlepoint(self) -> np.ndarray:
         return np.concatenate([own[1:] - own[0] for own in self._log_scales])
 
-    def prepare(self, values: np.ndarray) -> None:
-        """There is no face to find."""
-
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
-        size, row_sums, column_sums = float(values[self._size_slot]), self._row_sums, self._column_sums
-        row_sums[0], column_sums[0] = size - self._recorded[0], size - self._recorded[1]
+        size = float(values[self._size_slot])
+        row_sums, column_sums = (np.concatenate([[size - own.sum()], own]) for own in self._recorded)
         table = self._logs(values)
         # Long histories would underflow. Against the first row and column the rest are of a like size.
         column_shift = table[0] - table[0, 0]
@@ -85,7 +86,12 @@ class PairTable:
         other._solve = _AsIfIndependent(*self._shape)
         return other
 
-    def curvatures(self, values: np.ndarray) -> list[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
+    def fork(self) -> PairTable:
+        other = copy(self)
+        other._products, other._solve = self._products.fork(), self._solve.fork()
+        return other
+
+    def curvatures(self, values: np.ndarray) -> list[Curvature]:
         """The last saddlepoint, and K'' as a function of the tilts."""
         logs, size, first = self._logs(values), values[self._size_slot], self._shape[0] - 1
 
@@ -121,6 +127,9 @@ class _ByKernel:
         shapes: list[Any] = [(rows, columns), (columns, columns), rows, rows, columns, columns, columns]
         self._room, self._tilts = small_table.Room(*map(np.zeros, shapes)), np.zeros(columns)
 
+    def fork(self) -> Self:
+        return deepcopy(self)
+
     def __call__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> _Solution | None:
         by_log_pi = np.empty(table.shape)
         for _ in range(2):
@@ -136,6 +145,10 @@ class _ByMatrices:
         self._pieces = [slice(rows * i // _PIECES, rows * (i + 1) // _PIECES) for i in range(_PIECES)]
         self._tilts = np.zeros(columns - 1)
         self._factor: np.ndarray | None = None
+
+    def fork(self) -> Self:
+        """A call replaces the tilts and the factor, and changes neither."""
+        return copy(self)
 
     def __call__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> _Solution | None:
         margins = self._fitted(table, row_sums, column_sums)
@@ -161,7 +174,7 @@ class _AsIfIndependent(_ByMatrices):
     """The exponent in full, but the determinant of a table whose rows are alike. It needs no inverse."""
 
     def __call__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> _Solution | None:
-        margins = self._fitted(table, row_sums, column_sums, enough=1e-8)
+        margins = self._fitted(table, row_sums, column_sums, _SKETCH_TILTS)
         if margins is None:
             return None
         table *= margins.v

@@ -40,6 +40,8 @@ from lmte_kernels.pairs import pair_factors
 _REMEDY = "Split the study by site or by season, or fit the histories of one mark alone."
 # With this many distinct histories of each mark, it pays to eliminate those of one.
 _TABLE_FROM = 10
+# So short a part of a pair's history takes some thousands of forms, which the pairs share.
+_OCCASIONS_OF_A_PART, _MOST_PARTS = 6, 4
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def two_marks(
     else:
         weights = [only_entry(factor) if can else 1.0 for factor, can in zip(factors, possible)]
         parts += Parts(weighted_logs(zip((counts[linked] @ words).tolist(), weights), str))
-        products = Products(pairs.words, tape.slots(weights), _second_half(segment, event))
+        products = Products(pairs.words, tape.slots(weights), _parts_of_study(segment, event))
     if unlinked == 0:
         return parts + Parts(log(only_entry(factors[segment[0, -1]])) * others)
     inside = above != 0 and possible[segment[0, -1]]
@@ -108,11 +110,14 @@ def _factor_table(
     return factors, segment, event
 
 
-def _second_half(segment: np.ndarray, event: np.ndarray) -> np.ndarray:
-    """The factors for a stretch that ends, or a capture that falls, after the middle of the study."""
-    late, middle = np.ones(event.max() + 1, dtype=bool), len(event) // 2
-    late[segment[:, :middle]] = late[event[:middle]] = False
-    return late
+def _parts_of_study(segment: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """By factor: the part of the study in which its stretch ends, or its capture falls."""
+    width = len(event)
+    parts = min(max(round(width / _OCCASIONS_OF_A_PART), 2), _MOST_PARTS)
+    of_occasion = np.minimum(np.arange(width + 1) * parts // width, parts - 1)
+    part, (lasts, nexts) = np.zeros(event.max() + 1, dtype=np.int64), np.triu_indices(width + 1)
+    part[segment[lasts, nexts]], part[event[:, 1:]] = of_occasion[nexts], of_occasion[:-1, None]
+    return part
 
 
 def _linked_words(matrix: np.ndarray, segment: np.ndarray, event: np.ndarray) -> Any:
