@@ -41,25 +41,35 @@ class Jacobian:
         rows, columns = matrix.shape
         return cls([Tile(slice(0, rows), np.arange(columns), matrix)], (rows, columns))
 
+    @property
+    def _is_whole(self) -> bool:
+        return len(self.tiles) == 1 and self.tiles[0].entries.shape == self.shape
+
     def scaled(self, by_row: np.ndarray) -> Jacobian:
-        tiles = [tile._replace(entries=tile.entries * by_row[tile.rows, None]) for tile in self.tiles]
+        tiles = [Tile(rows, columns, entries * by_row[rows, None]) for rows, columns, entries in self.tiles]
         return Jacobian(tiles, self.shape)
 
     def gram(self) -> np.ndarray:
         """J'J."""
+        if self._is_whole:
+            return self.dense().T @ self.dense()
         gram = np.zeros((self.shape[1], self.shape[1]))
         for _, columns, entries in self.tiles:
             add_square(gram, columns, entries.T @ entries)
         return gram
 
     def __matmul__(self, right: np.ndarray) -> np.ndarray:
+        if self._is_whole:
+            return self.dense() @ right
         product = np.zeros((self.shape[0], *right.shape[1:]))
         for rows, columns, entries in self.tiles:
             product[rows] = entries @ right[columns]
         return product
 
     def rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The columns in which any of these rows is not zero, and their entries there."""
+        """Columns outside which these rows are zero, and their entries in them."""
+        if self._is_whole and self.shape[1] < _FEW_PLACES:
+            return self.tiles[0].columns, self.dense()[rows]
         first, last = rows.min(), rows.max()
         tiles = [tile for tile in self.tiles if tile.rows.start <= last and first < tile.rows.stop]
         if len(tiles) == 1 and tiles[0].rows.start <= first and last < tiles[0].rows.stop:
@@ -74,6 +84,8 @@ class Jacobian:
         return columns[used], entries[:, used]
 
     def dense(self) -> np.ndarray:
+        if self._is_whole:
+            return self.tiles[0].entries
         matrix = np.zeros(self.shape)
         for rows, columns, entries in self.tiles:
             matrix[rows, columns] = entries

@@ -8,15 +8,13 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from lmte.jacobian import Jacobian, Tile
+from lmte.program import Given, Outputs, Program
 from lmte_kernels import tape as ops
-from lmte_kernels.dual_arrays import DIRECTIONS, lanes, new_duals
 
 
 class Node:
@@ -91,13 +89,70 @@ def total(terms: Iterable[Value]) -> Value:
     return result
 
 
+def times_log(count: Value, chance: Value) -> Value:
+    """count * log(chance). A count of 0 gives 0, whatever the chance."""
+    if isinstance(count, Node) and isinstance(chance, Node):
+        return count.tape.record(ops.TIMES_LOG, count.slot, chance.slot)
+    return 0.0 if count == 0 else log(chance) * count
+
+
+def number(count: Value) -> float:
+    """What a value from `Tape.given` is in the present data."""
+    if not isinstance(count, Node):
+        return count
+    operation, position, _ = count.tape.program[3 * count.slot : 3 * count.slot + 3]
+    assert operation == ops.CONSTANT and position
+    return float(count.tape._given.numbers[position - 1])
+
+
 class Tape:
-    def __init__(self) -> None:
+    """With `sources`, what is read from those data stays open, and one recording serves many data sets."""
+
+    def __init__(self, sources: Sequence[object] = ()) -> None:
         self.program = array("q")
         self.n_free = 0
         self._size = 0
         self._constants: dict[float, int] = {}
         self._inputs: dict[int, float] = {}
+        self._sources, self._given = list(sources), Given()
+        # Which source, how it is read, and the cells that need not be 0.
+        self._readings: list[tuple[int, Callable[[Any], Any], np.ndarray]] = []
+        self._compiled: Program | None = None
+        self._outputs: dict[bytes, Outputs] = {}
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self._sources)
+
+    def given(self, source: object, read: Callable[[Any], Any], where: Any = None) -> Any:
+        """The number or array `read(source)`, as a value or nested lists of values.
+
+        On an open tape they are nodes `where` the mask says, which by default is where they are not 0. The
+        others must be 0.
+        """
+        found = np.asarray(read(source))
+        if not self.is_open:
+            return found.tolist()
+        mask = found != 0 if where is None else np.broadcast_to(where, found.shape)
+        position = next(i for i, own in enumerate(self._sources) if own is source)
+        self._readings.append((position, read, mask.ravel()))
+        first, values = len(self._given.numbers) + 1, found.astype(object)
+        self._given.numbers = np.concatenate([self._given.numbers, found[mask]])
+        values[mask] = [self.record(ops.CONSTANT, first + i, 0) for i in range(np.count_nonzero(mask))]
+        return values.tolist()
+
+    def reread(self, sources: Sequence[object]) -> bool:
+        """Turn to other data. That fails if they have a number where the recording took a 0 for granted."""
+        found = [read(sources[position]) for position, read, _ in self._readings]
+        every = np.concatenate([[], *found], axis=None)
+        numbers = every[np.concatenate([np.zeros(0, dtype=bool), *(mask for *_, mask in self._readings)])]
+        if np.count_nonzero(numbers) != np.count_nonzero(every):
+            return False
+        self._sources, self._given.numbers = list(sources), numbers
+        return True
 
     def record(self, operation: int, a: int, b: int) -> Node:
         self.program.extend((operation, a, b))
@@ -122,105 +177,20 @@ class Tape:
         return self._constants[value]
 
     def slots(self, values: Iterable[Value]) -> np.ndarray:
-        return np.array([self.slot(value) for value in values], dtype=np.int64)
+        return np.array([own.slot if type(own) is Node else self.slot(own) for own in values], dtype=np.int64)
 
     def compile(self) -> Program:
         """What has been recorded so far."""
-        constants = np.zeros(self._size)
-        constants[list(self._constants.values())] = list(self._constants)
-        constants[list(self._inputs)] = list(self._inputs.values())
-        return Program(np.array(self.program, dtype=np.int64).reshape(-1, 3), constants)
+        if self._compiled is None or len(self._compiled) != self._size:
+            constants = np.zeros(self._size)
+            constants[list(self._constants.values())] = list(self._constants)
+            constants[list(self._inputs)] = list(self._inputs.values())
+            rows = np.array(self.program, dtype=np.int64).reshape(-1, 3)
+            self._compiled = Program(rows, constants, self._given)
+        return self._compiled
 
-
-@dataclass(frozen=True)
-class Program:
-    _rows: np.ndarray
-    _constants: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def values(self, theta: np.ndarray) -> np.ndarray:
-        values = self._constants.copy()
-        ops.evaluate(self._rows, theta, values)
-        return values
-
-    def gradient(self, values: np.ndarray, adjoint: np.ndarray, n_free: int) -> np.ndarray:
-        """The gradient of a function whose derivatives by the values are `adjoint`, which is overwritten."""
-        gradient = np.zeros(n_free)
-        ops.pull_back(self._rows, values, adjoint, gradient)
-        return gradient
-
-    def only(self, slots: np.ndarray) -> Outputs:
+    def outputs(self, slots: np.ndarray) -> Outputs:
         """The part that computes the values in `slots`."""
-        rows = self._rows[: slots.max(initial=-1) + 1]
-        needed, place, pruned = (
-            np.zeros(len(rows), dtype=bool),
-            np.empty(len(rows), np.int64),
-            np.empty_like(rows),
-        )
-        needed[slots] = True
-        kept = ops.prune(rows, needed, place, pruned)
-        return Outputs(Program(pruned[:kept], self._constants[: len(rows)][needed]), place[slots])
-
-
-@dataclass(frozen=True)
-class Outputs:
-    program: Program
-    slots: np.ndarray
-
-    def linearise(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
-        """The values and their Jacobian, which is the smaller if those near in time are near in order."""
-        values, slots = self.program.values(theta), self.slots
-        sweep, shape = Sweep(self.program, values, len(theta)), (len(slots), len(theta))
-        derivatives, firsts = lanes(sweep.duals)[:, 1:], range(0, len(theta), DIRECTIONS)
-        if len(slots) <= _TILE_ROWS:
-            matrix = np.empty(shape)
-            for first in firsts:
-                sweep.vary(first)
-                matrix[:, first : first + DIRECTIONS] = derivatives[slots, : len(theta) - first]
-            return values[slots], Jacobian.of(matrix)
-        starts = np.arange(0, len(slots), _TILE_ROWS)
-        found: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-        for first in firsts:
-            sweep.vary(first)
-            for start in starts[np.logical_or.reduceat(sweep.varies[slots], starts)].tolist():
-                entries = derivatives[slots[start : start + _TILE_ROWS]]
-                used = entries.any(axis=0).nonzero()[0]
-                found.setdefault(start, []).append((first + used, entries[:, used]))
-        tiles = [
-            Tile(slice(start, start + _TILE_ROWS), *map(np.hstack, zip(*found.pop(start))))
-            for start in sorted(found)
-        ]
-        return values[slots], Jacobian(tiles, shape)
-
-
-_TILE_ROWS = 256
-_SEEDS = new_duals(DIRECTIONS)
-lanes(_SEEDS)[:, 1:] = np.eye(DIRECTIONS)
-
-
-class Sweep:
-    """One thread's arrays for differentiating a program by a few free parameters at a time."""
-
-    def __init__(self, program: Program, values: np.ndarray, n_free: int) -> None:
-        self._rows, self._n_free = program._rows, n_free
-        self.duals, self.varies = new_duals(len(values)), np.zeros(len(values), dtype=bool)
-        lanes(self.duals)[:, 0] = values
-
-    @cached_property
-    def changes(self) -> np.ndarray:
-        """Where terms add the derivatives of their adjoints."""
-        return new_duals(len(self.duals))
-
-    def vary(self, first: int) -> None:
-        """Give `duals` their derivatives by the free parameters from `first` on."""
-        ops.vary(self._rows, _SEEDS, first, self.duals, self.varies)
-
-    def gradient_changes(self, adjoint: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """Those rows of the Hessian. `adjoint` is as `Program.gradient` left it; terms read `inputs`."""
-        gradient = new_duals(self._n_free)
-        ops.pull_back_changes(
-            self._rows, self.duals, self.varies, adjoint, self.changes, inputs.copy(), gradient
-        )
-        return lanes(gradient)[:, 1:].T
+        if (key := slots.tobytes()) not in self._outputs:
+            self._outputs[key] = self.compile().only(slots)
+        return self._outputs[key]

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import lmte
+from lmte.fitting import reuse
 
 settings.register_profile(
     "lmte",
@@ -36,7 +37,7 @@ def mantella_ranking():
     return lmte.compare(lmte.datasets.mantella())
 
 
-@pytest.fixture
-def duals(monkeypatch):
-    """Even a small problem gets its Hessian as a large one does."""
-    monkeypatch.setattr("lmte.engines.curvature.WORK_FOR_DUALS", 0)
+@pytest.fixture(autouse=True)
+def no_recordings():
+    """A test that changes how problems are built must not meet one that was built before."""
+    reuse.forget()

@@ -68,7 +68,7 @@ def test_the_hessian_of_a_tape(seed):
 
 @pytest.mark.parametrize("tile_rows", [7, 256])
 def test_a_tiled_jacobian_acts_as_the_dense_one(tile_rows, monkeypatch):
-    monkeypatch.setattr(tape, "_TILE_ROWS", tile_rows)
+    monkeypatch.setattr("lmte.program._TILE_ROWS", tile_rows)
     monkeypatch.setattr(jacobian, "_FEW_PLACES", 12)
     record, values, theta = random_program(1)
     slots, rng = record.slots([*[0.3] * 8, *values[:150:2]]), np.random.default_rng(0)
@@ -128,13 +128,13 @@ def test_the_update_is_that_of_bfgs(shrink):
         ("histories", Model(mixtures=2, p="~ mixture"), {"p": [0.6, 0.2], "share": 0.4}),
     ],
 )
-def test_the_hessian_of_a_model(kind, model, extra, duals):
+def test_the_hessian_of_a_model(kind, model, extra):
     problem = problem_of(lmte.simulate([2, 3, 2, 2], model, VALUES | {"N": 500} | extra, kind), model)
     theta = somewhere(problem)
     np.testing.assert_allclose(problem.hessian(theta), by_differences(problem, theta), rtol=1e-6, atol=1e-5)
 
 
-def test_a_long_study_takes_every_shortcut_and_reaches_the_same_fit(duals, monkeypatch):
+def test_a_long_study_takes_every_shortcut_and_reaches_the_same_fit(monkeypatch):
     data = lmte.simulate([4] * 16, Model(), VALUES | {"N": 8000})
     with monkeypatch.context() as patch:
         patch.setattr("lmte.engines.recursive.independent._WORK_OF_A_SHARE", 500)

@@ -14,6 +14,7 @@ from lmte import Model, parallel, progress
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.recursive import independent
 from lmte.engines.sparse import pair_table
+from lmte.fitting import reuse
 from support import VALUES
 
 
@@ -116,6 +117,7 @@ def test_starts_and_differences_side_by_side(kind, model, largest, monkeypatch):
     in_turn, side_by_side, forks = lmte.fit(data, model), [], []
     monkeypatch.setattr(pair_table, "_DEAR_FROM", 0)
     monkeypatch.setattr(independent, "_DEAR_FROM", 0)
+    reuse.forget()
     monkeypatch.setattr(Likelihood, "fork", lambda own, fork=Likelihood.fork: forks.append(1) or fork(own))
     for threads in (1, 2, 5):
         monkeypatch.setattr(parallel, "thread_count", lambda threads=threads: threads)

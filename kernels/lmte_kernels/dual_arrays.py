@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from ctypes import addressof, c_char
 from typing import Any
 
 import numpy as np
@@ -63,10 +64,10 @@ def new_duals(shape: int | tuple[int, ...]) -> np.ndarray:
     """Zeros, placed so that no dual straddles more cache lines than it must."""
     size = LANES * (shape if isinstance(shape, int) else math.prod(shape))
     floats = np.zeros(size + _CACHE_LINE)
-    first = -(floats.ctypes.data // floats.itemsize) % _CACHE_LINE
-    return floats[first : first + size].view(_STORAGE).reshape(shape).view(Duals)
+    first = -(addressof(c_char.from_buffer(floats.data)) // floats.itemsize) % _CACHE_LINE
+    return Duals(shape, _STORAGE, floats, first * floats.itemsize)
 
 
 def lanes(duals: np.ndarray) -> np.ndarray:
     """A view with one more axis: the value, and then the derivatives."""
-    return duals.view(np.ndarray)["lanes"]
+    return np.ndarray((*duals.shape, LANES), np.float64, duals)

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -63,6 +63,24 @@ def kernel(function: Function, **options: bool) -> Function:
 def lean_kernel(function: Function) -> Function:
     """One that allocates nothing."""
     return kernel(function, **_LEAN)
+
+
+def uniform_kernel(function: Function) -> Function:
+    """A lean one whose arguments have the same types in every call, so that only the first are inspected.
+
+    Inspecting tuples of arrays, or duals, takes as long as a small problem's arithmetic.
+    """
+    compiled: Any = lean_kernel(function)
+    entry: Any = None
+
+    @wraps(compiled)
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = compiled.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return function if compiled is function else cast(Function, call)
 
 
 def subroutine(function: Function) -> Function:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lmte_kernels.adjoints import Adjoints, covariances_adjoint, tilt_adjoint
 from lmte_kernels.dual import Number, plain
-from lmte_kernels.jit import lean_kernel, pasted, subroutine
+from lmte_kernels.jit import lean_kernel, pasted, subroutine, uniform_kernel
 from lmte_kernels.moments import Moments, covariances, means, tilt
 from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, has_converged, is_acceptable
 from lmte_kernels.walks import Walk, Walks, clear, draw, push, walk_of
@@ -120,7 +120,7 @@ def _add_gradient(walk: Walk, values: np.ndarray, y: np.ndarray, room: Room, adj
     return slope
 
 
-@lean_kernel
+@uniform_kernel
 def independent_blocks(
     walks: Walks,
     all_y: np.ndarray,
@@ -163,7 +163,7 @@ def independent_blocks(
     return total
 
 
-@lean_kernel
+@uniform_kernel
 def gradient_changes(
     walks: Walks,
     all_y: np.ndarray,

@@ -1,6 +1,7 @@
 """Values and exact derivatives of a straight-line program.
 
-Row i of `program` is (operation, a, b); it computes value i from the earlier values a and b.
+Row i of `program` is (operation, a, b); it computes value i from the earlier values a and b. A constant
+with a above 0 is number a of those that the data give, counted from 1.
 """
 
 import math
@@ -8,9 +9,11 @@ import math
 import numpy as np
 
 from lmte_kernels.dual import Number, chained, exp, log, plain
-from lmte_kernels.jit import inlined, lean_kernel
+from lmte_kernels.jit import inlined, lean_kernel, uniform_kernel
 
 CONSTANT, FREE, ADD, SUBTRACT, MULTIPLY, DIVIDE, EXPIT, EXPIT_NEGATED, EXP, LOG, LOG_FACTORIAL = range(11)
+# a log(b), which is 0 if a is, even where b has underflowed.
+TIMES_LOG = 11
 
 
 @inlined
@@ -41,6 +44,8 @@ def _result(operation: int, a: Number, b: Number) -> Number:
         return a - b
     if operation == DIVIDE:
         return a / b
+    if operation == TIMES_LOG:
+        return a * log(b) if plain(a) != 0.0 else a
     if operation == EXP:
         return exp(a)
     if operation == LOG:
@@ -61,7 +66,11 @@ def _passed_back(operation: int, a: Number, b: Number, result: Number, bar: Numb
         return bar, 0.0 - bar
     if operation == DIVIDE:
         return bar / b, 0.0 - bar * result / b
-    if operation == EXP:
+    if operation == TIMES_LOG and plain(a) != 0.0:
+        return bar * log(b), bar * a / b
+    if operation == TIMES_LOG:
+        by_a = bar
+    elif operation == EXP:
         by_a = bar * result
     elif operation == LOG:
         by_a = bar / a
@@ -74,14 +83,16 @@ def _passed_back(operation: int, a: Number, b: Number, result: Number, bar: Numb
 
 
 @lean_kernel
-def evaluate(program: np.ndarray, theta: np.ndarray, values: np.ndarray) -> None:
-    """Fill `values`, which already holds the constants."""
+def evaluate(program: np.ndarray, theta: np.ndarray, given: np.ndarray, values: np.ndarray) -> None:
+    """Fill `values`, which already holds the other constants."""
     for i in range(len(program)):
         operation, a, b = program[i, 0], program[i, 1], program[i, 2]
         if operation == FREE:
             values[i] = theta[a]
         elif operation != CONSTANT:
             values[i] = _result(operation, values[a], values[b])
+        elif a > 0:
+            values[i] = given[a - 1]
 
 
 @lean_kernel
@@ -97,7 +108,7 @@ def pull_back(program: np.ndarray, values: np.ndarray, adjoint: np.ndarray, grad
             adjoint[b] += by_b
 
 
-@lean_kernel
+@uniform_kernel
 def vary(program: np.ndarray, seeds: np.ndarray, first: int, duals: np.ndarray, varies: np.ndarray) -> None:
     """Forward mode: give `duals` the derivatives that `seeds` gives the free parameters from `first` on.
 
@@ -118,7 +129,7 @@ def vary(program: np.ndarray, seeds: np.ndarray, first: int, duals: np.ndarray, 
             duals[i] = plain(duals[i])
 
 
-@lean_kernel
+@uniform_kernel
 def pull_back_changes(
     program: np.ndarray,
     duals: np.ndarray,

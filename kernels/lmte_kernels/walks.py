@@ -13,13 +13,15 @@ from lmte_kernels.jit import inlined, lean_kernel, pasted
 
 # Columns of a builder's `edges`. WEIGHT and JOINING are indices into `values`.
 SOURCE, TARGET, COUNT, WEIGHT = range(4)
-# Columns of its `steps`. ROW is the index of the step's tilt, or -1 if its total is certain. A state with no
-# edge in the step stays as it is if STAYS is 1, and is a dead end if it is 0.
+# Columns of its `steps`. ROW is the index of the step's tilt, or -1 if its total is 0, which rules out
+# the edges that count. A state with no edge in the step stays as it is if STAYS is 1, and is a dead end if
+# it is 0.
 FIRST_EDGE, END_EDGE, JOINING, ROW, STAYS = range(5)
 # Columns of its `blocks`. States from LIVE on never lead to a count, so the covariance leaves them out.
 FIRST_STEP, END_STEP, STATES, LIVE = range(4)
 
 # Once packed, every state with no edge stays, and each step has edges of its own, numbered within the block.
+# A row may later become -1 because the total is certain.
 # Unsigned indices spare the test for negative ones.
 # A step `leaks` if each source keeps some animals by one edge, and loses the rest to a state that stays.
 # Its `live` states are those of the block that any step so far has touched.
@@ -152,9 +154,11 @@ def pack(
             for i in range(states):
                 leaving[i] = arriving[i] = 0
             for e in range(steps[t, FIRST_EDGE], steps[t, END_EDGE]):
-                leaving[edges[e, SOURCE]] += 1
+                leaving[edges[e, SOURCE]] += step.row >= 0 or edges[e, COUNT] == 0
             for e in range(steps[t, FIRST_EDGE], steps[t, END_EDGE]):
                 i, j, count, weight = edges[e, SOURCE], edges[e, TARGET], edges[e, COUNT], edges[e, WEIGHT]
+                if count > 0 and step.row < 0:
+                    continue
                 arriving[j] |= reached[i]
                 if reached[i] and (leaving[i] > 1 or i != j or count > 0 or weight != one):
                     found = _append(out.edges, found, i, j, count, weight)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -125,6 +126,10 @@ class Design:
 
 def calendar_of(design: Design) -> Calendar:
     return design._calendar
+
+
+def mean_interval(design: Design) -> float:
+    return fmean(design.intervals or [1.0])
 
 
 def as_design(design: Design | Sequence[int]) -> Design:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lmte.data.batch import BatchCounts, columns_of, ledger_of, total_catch
 from lmte.data.design import calendar_of
-from lmte.data.histories import Histories, captures_in
+from lmte.data.histories import Histories
 from lmte.data.protocol import Scheme
 from lmte.data.sample import Sample
 
@@ -24,22 +24,6 @@ class Removals(NamedTuple):
 def as_batch(sample: Sample) -> BatchCounts:
     assert isinstance(sample, BatchCounts | Histories)
     return sample if isinstance(sample, BatchCounts) else sample.to_batch()
-
-
-def m_array(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Entry [t + 1, u] counts the animals released on t and next caught on u.
-
-    Row 0 holds the first captures, and the last column the animals never caught again.
-    """
-    width = matrix.shape[1]
-    history, occasion = captures_in(matrix)
-    before = np.where(np.diff(history, prepend=-1) > 0, 0, np.roll(occasion, 1) + 1)
-    table = np.bincount(before * (width + 1) + occasion, counts[history], (width + 1) ** 2).reshape(
-        width + 1, -1
-    )
-    last = np.diff(history, append=len(matrix)) > 0
-    table[:, width] = np.bincount(occasion[last] + 1, (counts * ~lost)[history[last]], width + 1)
-    return table.astype(np.int64)
 
 
 def unmarked_fractions(batch: BatchCounts) -> tuple[np.ndarray, np.ndarray]:
@@ -152,6 +136,12 @@ def marks_exposed(batch: BatchCounts, staying: float) -> np.ndarray:
         exposed[column] = at_large * effort + within[column] * (effort - 1) / 2
         at_large = max(at_large + change[column], 0.0)
     return exposed
+
+
+def is_plain(batch: BatchCounts) -> bool:
+    """Whether every animal caught went back with the mark of the period in which it was first caught."""
+    handled = map(np.count_nonzero, (batch.unmarked, batch.lost, batch.lost_recaptured))
+    return ledger_of(batch).has_batch_by_period and not any(handled) and not batch.retention_trial
 
 
 def has_wild_catch(sample: Sample) -> bool:

@@ -122,6 +122,10 @@ class Records(Sample):
     def _batch(self) -> BatchCounts:
         return batch_counts(*self._distinct, self.design, self.unmarked)
 
+    @cached_property
+    def _m_array(self) -> np.ndarray:
+        return read_only(m_array(*self._distinct))
+
     def _check_possible(self) -> None:
         for i in np.flatnonzero(~self.matrix.any(axis=1) & (self.counts > 0)):
             raise DataError(f"History {i + 1} has no capture. Remove it: animals never seen are estimated.")
@@ -200,6 +204,10 @@ def tally_of(records: Records) -> BatchCounts:
     return records._batch
 
 
+def m_array_of(records: Records) -> np.ndarray:
+    return records._m_array
+
+
 def labels_of(sample: Sample) -> dict[str, np.ndarray]:
     return sample._labels if isinstance(sample, Records) else {}
 
@@ -229,6 +237,22 @@ def as_strings(records: Records) -> list[str]:
 def captures_in(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The history and the occasion of each capture, in that order. Long histories are nearly all zeros."""
     return np.divmod(np.flatnonzero(matrix > 0), matrix.shape[1])
+
+
+def m_array(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """Entry [t + 1, u] counts the animals released on t and next caught on u.
+
+    Row 0 holds the first captures, and the last column the animals never caught again.
+    """
+    width = matrix.shape[1]
+    history, occasion = captures_in(matrix)
+    before = np.where(np.diff(history, prepend=-1) > 0, 0, np.roll(occasion, 1) + 1)
+    table = np.bincount(before * (width + 1) + occasion, counts[history], (width + 1) ** 2).reshape(
+        width + 1, -1
+    )
+    last = np.diff(history, append=len(matrix)) > 0
+    table[:, width] = np.bincount(occasion[last] + 1, (counts * ~lost)[history[last]], width + 1)
+    return table.astype(np.int64)
 
 
 def last_capture(matrix: np.ndarray) -> np.ndarray:

@@ -148,11 +148,15 @@ class Ledger:
 
     def excesses(self) -> Iterator[CountError]:
         """The counts that their own batch could not have given."""
-        most = self._most(together=False)
-        for k, column in np.argwhere(self._counts.recaptured > most):
+        most = self._most_of_each
+        for k, column in zip(*(self._counts.recaptured > most).nonzero()):
             yield self._fault(
                 k, column, f"more than the {most[k, column]} that its marked animals could give."
             )
+
+    @cached_property
+    def _most_of_each(self) -> np.ndarray:
+        return self._most(together=False)
 
     def _most(self, together: bool) -> np.ndarray:
         """The most recaptures in each cell, or in each column with the batches `together`."""

@@ -12,13 +12,10 @@ import numpy as np
 from lmte import progress
 from lmte.engines.terms import Forkable, Term, forks_of, gain_from_threads
 from lmte.parallel import in_threads
-from lmte.tape import Program, Sweep
+from lmte.program import Program, Sweep
 from lmte_kernels.dual_arrays import DIRECTIONS
 
 _DIFFERENCE = 1e-5
-# A term's kernels take seconds to compile for duals. Below this work times parameters, differences take
-# some milliseconds.
-WORK_FOR_DUALS = 50_000
 # In edges times live states, or rows of the tape: less than this is done before a thread has woken.
 _WORK_FOR_THREADS = 3000
 # Each thread holds up to two duals, of 128 bytes, for each unit of work. Beyond two, they share this much.
@@ -36,7 +33,7 @@ class Curved(Forkable):
         """Set `used` at the slots that the term reads, and return a rough count of its operations."""
 
     @abstractmethod
-    def differentiator(self) -> Differentiator:
+    def differentiator(self, thread: int) -> Differentiator:
         """A function for one thread, of the values as duals, the mask of those that vary, and `changes`.
 
         It adds to the duals of `changes` the derivatives of what the last call added to `adjoint`.
@@ -47,8 +44,6 @@ def hessian_of(program: Program, slot: int, terms: Sequence[Term], theta: np.nda
     """Of the value in `slot` plus the terms. It holds NaN if a solve fails."""
     inputs, curved = np.zeros(len(program), dtype=bool), [term for term in terms if isinstance(term, Curved)]
     work = sum(term.mark_inputs(inputs) for term in curved)
-    if work * len(theta) < WORK_FOR_DUALS:
-        curved, work, inputs[:] = [], 0, False
     hessian = _by_duals(program, slot, curved, theta, inputs, work + len(program))
     if others := [term for term in terms if term not in curved]:
         hessian += _of_terms_by_differences(program, others, theta)
@@ -58,20 +53,18 @@ def hessian_of(program: Program, slot: int, terms: Sequence[Term], theta: np.nda
 def value_and_gradient(
     program: Program, slot: int | None, terms: Sequence[Term], theta: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    values = program.values(theta)
-    value, adjoint = _value_and_adjoint(values, slot, terms)
-    return value, program.gradient(values, adjoint, len(theta))
+    values, adjoint = program.values(theta), np.zeros(len(program))
+    return _value(values, slot, terms, adjoint), program.gradient(values, adjoint, len(theta))
 
 
-def _value_and_adjoint(
-    values: np.ndarray, slot: int | None, terms: Sequence[Term]
-) -> tuple[float, np.ndarray]:
-    value, adjoint = 0.0, np.zeros(len(values))
+def _value(values: np.ndarray, slot: int | None, terms: Sequence[Term], adjoint: np.ndarray) -> float:
+    """Adds its derivatives by the values to `adjoint`."""
+    value = 0.0
     if slot is not None:
-        value, adjoint[slot] = float(values[slot]), 1.0
+        value, adjoint[slot] = values.item(slot), 1.0
     for term in terms:
         value += term(values, adjoint)
-    return float(value), adjoint
+    return float(value)
 
 
 def by_differences(function: Function, theta: np.ndarray) -> np.ndarray:
@@ -100,20 +93,20 @@ def _difference(function: Function, theta: np.ndarray, i: int) -> np.ndarray:
 def _by_duals(
     program: Program, slot: int, terms: Sequence[Curved], theta: np.ndarray, inputs: np.ndarray, work: int
 ) -> np.ndarray:
-    values = program.values(theta)
-    value, adjoint = _value_and_adjoint(values, slot, terms)
-    hessian = np.full((len(theta), len(theta)), math.nan)
-    if not math.isfinite(value):
-        return hessian
+    values, adjoint, hessian = program.values(theta), np.zeros(len(program)), np.empty((len(theta),) * 2)
+    if not math.isfinite(_value(values, slot, terms, adjoint)):
+        return np.full(hessian.shape, math.nan)
     program.gradient(values, adjoint, len(theta))
     tools: dict[int, tuple[Sweep, list[Differentiator]]] = {}
 
     def fill_rows(piece: int, thread: int) -> None:
         if thread not in tools:
-            tools[thread] = Sweep(program, values, len(theta)), [term.differentiator() for term in terms]
+            tools[thread] = (
+                Sweep(program, values, len(theta)),
+                [term.differentiator(thread) for term in terms],
+            )
         (sweep, differentiators), first = tools[thread], piece * DIRECTIONS
-        if thread == 0:
-            progress.report("curvature, {:.0%}", first / len(theta))
+        progress.report("curvature, {:.0%}", first / len(theta))
         sweep.vary(first)
         for differentiate in differentiators:
             differentiate(sweep.duals, sweep.varies, sweep.changes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 from functools import cache
 from typing import Any
 
@@ -25,7 +26,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
         # The transpose of the upper triangle is the lower one, in Fortran's order.
         factor = np.triu(np.ascontiguousarray(matrix, dtype=float)).T
         failure = _without_lock("dpotrf", factor)
-    return factor if failure == 0 and np.isfinite(factor.trace()) else None
+    return factor if failure == 0 and math.isfinite(factor.trace()) else None
 
 
 def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from lmte.engines.terms import Excess, Population, population, stirling_error
 from lmte.model.chain import Chain
 from lmte.model.marks import NO_MARK, mistakes, readings
 from lmte.model.spec import Model
-from lmte.tape import Value
+from lmte.tape import Tape, Value
 
 # In place of the mark with which an animal is released.
 OWN_MARK, NOT_RELEASED = -2, -3
@@ -48,7 +48,7 @@ def fates_of(batch: BatchCounts, chain: Chain, with_unmarked: bool) -> list[list
     return table
 
 
-def whole_population(batch: BatchCounts, chain: Chain, excess: Excess) -> tuple[Value, Value]:
+def whole_population(batch: BatchCounts, chain: Chain, excess: Excess, tape: Tape) -> tuple[Value, Value]:
     """N, and what turns Stirling's formula into the gamma function in the saddlepoint of all N animals."""
     if "retention" in chain.process.families:
         needed = _needed_if_marks_are_lost(batch, chain.process.model)
@@ -56,7 +56,7 @@ def whole_population(batch: BatchCounts, chain: Chain, excess: Excess) -> tuple[
         above, edges = excess(bound), int(np.sum(needed > bound - 1e-9)) if bound else 1
         animals = Population(above + bound, 0.0, stirling_error(above) * -float(edges))
     else:
-        animals = population(batch, excess)
+        animals = population(batch, excess, tape)
     correction = stirling_error(animals.size) - stirling_error(animals.never_marked)
     return animals.size, correction + animals.edge_correction
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 
 import numpy as np
@@ -20,12 +22,14 @@ class Likelihood:
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The value is NaN if an inner solve fails."""
-        self._prepare(theta)
+        if not self._prepared:
+            self._prepare(theta)
         return value_and_gradient(self._program, self._slot, self.terms, theta)
 
     def hessian(self, theta: np.ndarray) -> np.ndarray:
         """It holds NaN if an inner solve fails."""
-        self._prepare(theta)
+        if not self._prepared:
+            self._prepare(theta)
         return hessian_of(self._program, self._slot, self.terms, theta)
 
     def curvatures(self, theta: np.ndarray) -> list[Curvature]:
@@ -42,6 +46,21 @@ class Likelihood:
         other.terms = [sketch or term for sketch, term in zip(sketches, self.terms)]
         return other
 
+    @contextmanager
+    def roughly(self) -> Iterator[None]:
+        """For a search, whose last steps are short. Differences of the gradient would show the errors."""
+        for term in self.terms:
+            term.is_rough = True
+        try:
+            yield
+        finally:
+            for term in self.terms:
+                term.is_rough = False
+
+    def restart(self) -> None:
+        """The tape has read other data."""
+        self._prepared = False
+
     def fork(self) -> Likelihood:
         """For another thread, once this one has been called. Its terms must be `Forkable`."""
         other = copy(self)
@@ -49,8 +68,7 @@ class Likelihood:
         return other
 
     def _prepare(self, theta: np.ndarray) -> None:
-        if not self._prepared:
-            values = self._program.values(theta)
-            for term in self.terms:
-                term.prepare(values)
-            self._prepared = True
+        values = self._program.values(theta)
+        for term in self.terms:
+            term.prepare(values)
+        self._prepared = True

@@ -13,10 +13,10 @@ from scipy.special import gammaln
 
 from lmte.data import BatchCounts, Histories, columns_of, distinct
 from lmte.errors import ModelError
-from lmte.tape import Value, log, log_factorial, total
+from lmte.tape import Tape, Value, log, log_factorial, times_log, total
 
 # Adds N to the model, given its lower bound, and returns N less that bound.
-Excess = Callable[[float], Value]
+Excess = Callable[[Value], Value]
 # A saddlepoint, and K'' as a function of the tilts.
 Curvature = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
@@ -32,8 +32,11 @@ class Term(ABC):
     It keeps its last saddlepoint and its working arrays, so only one thread may use it.
     """
 
+    # Set during a search. The error of a call may then be a small part of what changed since the last.
+    is_rough = False
+
     def prepare(self, values: np.ndarray) -> None:  # noqa: B027 (most terms need no face)
-        """Reduce the problem to the face of the support on which the data lie. Called once."""
+        """Reduce the problem to the face of the support on which the data lie. Called once for a data set."""
 
     @abstractmethod
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
@@ -88,15 +91,16 @@ def weighted_logs(pairs: Iterable[tuple[Any, Value]], what: Callable[[int], str]
         if count != 0:
             if chance == 0:
                 raise ImpossibleData(what(position))
-            result = result + log(chance) * count
+            result = result + times_log(count, chance)
     return result
 
 
 def log_factorials(counts: Any, exact: bool) -> float:
     """The sum of log(count!). The saddlepoint approximation amounts to Stirling's formula for each."""
     n = np.asarray(counts, dtype=float)
-    n = n[n > 0]
-    return float(np.sum(gammaln(n + 1) if exact else (n + 0.5) * np.log(n) - n + 0.5 * math.log(2 * math.pi)))
+    if not (n := n[n > 0]).size:
+        return 0.0
+    return float((gammaln(n + 1) if exact else (n + 0.5) * np.log(n) - n + 0.5 * math.log(2 * math.pi)).sum())
 
 
 def stirling_error(x: Value) -> Value:
@@ -119,19 +123,25 @@ class Population:
     edge_correction: Value
 
 
-def population(batch: BatchCounts, excess: Excess) -> Population:
+def population(batch: BatchCounts, excess: Excess, tape: Tape) -> Population:
     """N is at least the animals taken from the unmarked pool, and on each occasion those so far plus its
     unmarked catch.
     """
-    taken = np.cumsum(batch.marked + batch.lost)
-    effort = columns_of(batch).effort
-    needed = taken + batch.unmarked / np.maximum(effort, 1)
-    bound = float(needed.max())
+    needed, bound = _needed(batch), tape.given(batch, _bound)
     above = excess(bound)
     # Each bound that N meets is an edge of the support, where Stirling's formula would make a false optimum.
-    edges = effort[(needed == bound) & (batch.unmarked > 0)]
+    edges = columns_of(batch).effort[(needed == needed.max()) & (batch.unmarked > 0)]
     correction = 0.0 - total(stirling_error(above * times) for times in edges.tolist())
-    return Population(above + bound, above + (bound - float(taken[-1])), correction)
+    returned = float(needed.max() - batch.n_marked - batch.lost.sum())
+    return Population(above + bound, above + returned, correction)
+
+
+def _needed(batch: BatchCounts) -> np.ndarray:
+    return np.cumsum(batch.marked + batch.lost) + batch.unmarked / np.maximum(columns_of(batch).effort, 1)
+
+
+def _bound(batch: BatchCounts) -> float:
+    return float(_needed(batch).max())
 
 
 def handling_choices(batch: BatchCounts, exact: bool, conditional: bool, by_batch: bool = True) -> float:

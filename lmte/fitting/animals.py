@@ -28,7 +28,8 @@ from lmte.observation.animal_lives import Lives, Simulator
 from lmte.observation.animals import animal_likelihood, animals_of, counts_by_animal
 from lmte.observation.counts import Count
 from lmte.observation.kind import Plan
-from lmte.tape import Node, Outputs, Value, total
+from lmte.program import Outputs
+from lmte.tape import Node, Value, total
 
 _DIFFERENCE = 1e-6
 # By group: one animal's part of a sum over all of them.
@@ -95,14 +96,14 @@ class AnimalProblem(Problem):
         terms = [self.animals[g].summed(share) for g, share in self.sums[value].items()]
         return partial(value_and_gradient, self.tape.compile(), None, terms)
 
-    def linearise(self, values: Sequence[Value], theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(self, values: Sequence[Value], *points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Exactly, since this Jacobian says whether N is confounded."""
-        found, jacobian = super().outputs(values).linearise(theta)
-        matrix, sums = jacobian.dense(), {own: self.tracker(own)(theta) for own in self.sums.keys() & values}
-        for i, value in enumerate(values):
-            if value in sums:
-                found[i], matrix[i] = sums[value]
-        return found, matrix
+        results = super().linearise(values, *points)
+        for value in self.sums.keys() & values:
+            tracker, rows = self.tracker(value), [i for i, own in enumerate(values) if own is value]
+            for theta, (found, matrix) in zip(points, results):
+                found[rows], matrix[rows] = tracker(theta)
+        return results
 
     def outputs(self, values: Sequence[Value]) -> Outputs:
         plain, rows = super().outputs(values), [i for i, value in enumerate(values) if value in self.sums]
@@ -112,7 +113,9 @@ class AnimalProblem(Problem):
             else plain
         )
 
-    def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
+    def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray | None:
+        if self.variances.keys().isdisjoint(values):
+            return None
         return self.evaluate([self.variances.get(value, math.nan) for value in values], theta)
 
     def abundance(self) -> list[Quantity]:
@@ -195,9 +198,9 @@ class AnimalProblem(Problem):
 
     def _closed_abundance(self, g: int) -> Iterator[Quantity]:
         ((study, inclusion),), size = self.inclusions[g].items(), self.reported_sizes[g - len(self.animals)]
-        for row in self._abundance_of(g, replace(size, value=inclusion.weight)):
+        for row in self._abundance_of(g, size._replace(value=inclusion.weight)):
             if row.floor:
-                yield replace(size, name=row.name)
+                yield size._replace(name=row.name)
             else:
                 yield self._horvitz_thompson(row.name, {g: row.value}, study, 0.0)
 
@@ -209,4 +212,4 @@ class AnimalProblem(Problem):
             yield present
             all_here = k == 1 or self.plan.model.emigration == "none"
             name = label("alive", (k,), group)
-            yield replace(present, name=name) if all_here else Quantity(name, math.nan, 0.0)
+            yield present._replace(name=name) if all_here else Quantity(name, math.nan, 0.0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate, compress, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -57,14 +58,14 @@ class Uncertainty:
     def table(self, quantities: Sequence[Quantity]) -> tuple[Table, Verdicts, np.ndarray]:
         """Also the quantities' values at the point where confounding is judged."""
         values, floor = [quantity.value for quantity in quantities], floors(quantities)
-        fitted, typical = (self._problem.linearise(values, point) for point in (self._theta, self._typical))
+        fitted, typical = self._problem.linearise(values, self._theta, self._typical)
         verdicts = judge(
             fitted, typical, floor, self.covariance, self.null, self._problem.penalty, self._theta
         )
         ceiling = np.array([quantity.ceiling for quantity in quantities])
         table = wald_table([quantity.name for quantity in quantities], fitted[0], verdicts.se, floor, ceiling)
-        variance = self._problem.sampling_variance(values, self._theta)
-        if (is_sum := ~np.isnan(variance)).any():
+        if (variance := self._problem.sampling_variance(values, self._theta)) is not None:
+            is_sum = ~np.isnan(variance)
             table = with_sampling_variance(table, variance)
             verdicts = replace(verdicts, se=table.se, boundary=verdicts.boundary & ~is_sum)
             for i in np.flatnonzero(
@@ -74,15 +75,24 @@ class Uncertainty:
                     self.limits[values[i]] = self._sizes.of_sum(quantities[i], table.estimate[i])
                 table.lower[i], table.upper[i], table.se[i], *_ = self.limits[values[i]]
                 verdicts.boundary[i] = True
-        table.lower[:] = whole_lower(table.lower, floor)
-        estimated = (floor > 0) & fitted[1].any(axis=1) & bool(self._problem.size_indices)
-        for i in np.flatnonzero(estimated & (verdicts.boundary | ~verdicts.confounded)).tolist():
-            size, wald = quantities[i], Limits(table.lower[i], table.upper[i], table.se[i])
-            if size.value not in self.limits:
-                self.limits[size.value] = self._sizes.of(size, table.estimate[i], wald, verdicts.boundary[i])
-            table.lower[i], table.upper[i], table.se[i], *_ = self.limits[size.value]
-            verdicts.boundary[i] |= table.upper[i] == np.inf
+        for i in (floor > 0).nonzero()[0].tolist():
+            size, table.lower[i] = quantities[i], whole_lower(table.lower[i], floor[i])
+            is_estimated = self._problem.size_indices and np.count_nonzero(fitted[1][i])
+            if is_estimated and (verdicts.boundary[i] or not verdicts.confounded[i]):
+                if size.value not in self.limits:
+                    wald = Limits(table.lower[i], table.upper[i], table.se[i])
+                    self.limits[size.value] = self._sizes.of(
+                        size, table.estimate[i], wald, verdicts.boundary[i]
+                    )
+                table.lower[i], table.upper[i], table.se[i], *_ = self.limits[size.value]
+                verdicts.boundary[i] |= table.upper[i] == np.inf
         return table, verdicts, typical[0]
+
+    def tables(self, *lists: Sequence[Quantity]) -> list[tuple[Table, Verdicts, np.ndarray]]:
+        """A `table` of each, in about the time of one."""
+        table, verdicts, typical = self.table([quantity for own in lists for quantity in own])
+        spans = starmap(slice, pairwise(accumulate(map(len, lists), initial=0)))
+        return [(table[span], verdicts[span], typical[span]) for span in spans]
 
     @cached_property
     def _sizes(self) -> SizeLimits:
@@ -92,9 +102,9 @@ class Uncertainty:
 def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimum) -> FitRecord:
     theta, periods = optimum.point.theta, problem.abundance()
     uncertainty = Uncertainty(problem, theta, optimum.hessian)
-    estimates, verdicts, typical = uncertainty.table(problem.quantities)
-    abundance, of_abundance, _ = uncertainty.table(periods)
-    introduced, of_introduced, _ = uncertainty.table(releases(problem, periods))
+    lists = problem.quantities, periods, releases(problem, periods), problem.coefficient_rows()
+    (estimates, verdicts, typical), *others, (coefficients, _, _) = uncertainty.tables(*lists)
+    (abundance, of_abundance, _), (introduced, _, _) = others
     failure, redundant = optimum.failure, uncertainty.null.shape[1]
     if any(limits.runs_off for limits in uncertainty.limits.values()):
         failure = "N runs off toward infinity"
@@ -108,14 +118,14 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
     shift = np.full(len(estimates.names), np.nan if problem.penalty else 0.0)
     if not failure and problem.penalty:
         rows = problem.quantities + periods
-        se = np.append(estimates.se, abundance.se)
-        confounded = np.append(verdicts.confounded, of_abundance.confounded)
-        shifts = penalty_shifts(problem, theta, uncertainty.covariance, rows, se, confounded)
+        values = np.concatenate([estimates.estimate, abundance.estimate])
+        se = np.concatenate([estimates.se, abundance.se])
+        confounded = np.concatenate([verdicts.confounded, of_abundance.confounded])
+        shifts = penalty_shifts(problem, theta, uncertainty.covariance, rows, values, se, confounded)
         shift = shifts.shift[: len(shift)]
         notes += [on_shift(*shifts.notable, settings.penalty == "auto")] if shifts.notable[0] else []
     diagnosis, penalised = diagnose(estimates, verdicts, typical, shift), settings.penalty is not None
-    unknown = [name for name, flag in zip(abundance.names, of_abundance.confounded) if flag]
-    unknown += [name for name, flag in zip(introduced.names, of_introduced.confounded) if flag]
+    unknown = [name for table, own, _ in others for name in compress(table.names, own.confounded.tolist())]
     notes += on_sizes(estimates, diagnosis, penalised)
     notes += on_estimability(estimates, diagnosis, redundant, penalised, unknown)
     notes += cautions(problem, theta, estimates, abundance) if isinstance(problem, Problem) else ()
@@ -130,7 +140,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         converged=failure is None,
         _details=Details(
             estimates=estimates,
-            coefficients=uncertainty.table(problem.coefficient_rows())[0],
+            coefficients=coefficients,
             abundance=abundance,
             diagnosis=diagnosis,
             notes=in_order(notes),

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from lmte.data import samples_of
 from lmte.data.batch import ledger_of
+from lmte.data.design import mean_interval
 from lmte.fitting.animals import AnimalProblem
 from lmte.fitting.centring import recaptures_in
 from lmte.fitting.heterogeneity import heterogeneity_notes
@@ -31,7 +34,8 @@ def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: T
     leeway = 1.0
     if "N" in estimates.names:
         row = estimates.names.index("N")
-        leeway = np.nan_to_num(estimates.upper[row] / estimates.estimate[row], nan=np.inf)
+        leeway = estimates.upper[row] / estimates.estimate[row]
+        leeway = math.inf if math.isnan(leeway) else leeway
         yield from _on_thin_data(problem, estimates)
     evaluate, groups = (
         partial(problem.evaluate, theta=theta),
@@ -42,7 +46,7 @@ def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: T
     ):
         yield Note("accuracy", text, urgent=True)
     yield from _on_skipped_periods(problem)
-    interval = float(np.mean(problem.data.design.intervals or [1.0]))
+    interval = mean_interval(problem.data.design)
     usual = _USUAL_INTERVALS[0] <= interval <= _USUAL_INTERVALS[1]
     if not usual and problem.penalty and not problem.penalty.centre.any() and _is_estimated(problem, "phi"):
         text = (
@@ -61,16 +65,14 @@ def _on_thin_data(problem: Problem, estimates: Table) -> Iterator[Note]:
     tallies = [problem.plan.kind.tally(sample) for sample in samples_of(problem.data)]
     recaptures = recaptures_in(tallies)
     # A study that releases nothing has no recaptures, and needs none.
-    released = any(ledger_of(tally).joining[:, :-1].any() for tally in tallies)
-    ratio = np.divide(
-        estimates.upper, estimates.lower, out=np.ones(len(estimates.names)), where=estimates.floor > 0
-    )
-    widest = int(np.nan_to_num(ratio, posinf=0.0).argmax())
-    if released and recaptures < _FEW_RECAPTURES:
+    released = (ledger_of(tally).joining[:, :-1].any() for tally in tallies)
+    ratios = {i: estimates.upper[i] / estimates.lower[i] for i in (estimates.floor > 0).nonzero()[0].tolist()}
+    wide = [i for i, ratio in ratios.items() if _WIDE < ratio < math.inf]
+    if recaptures < _FEW_RECAPTURES and any(released):
         cause = f"N rests on {recaptures or 'no'} recapture{'s' * (recaptures != 1)}"
-    elif _WIDE < ratio[widest] < np.inf:
-        name = estimates.names[widest]
-        cause = f"{name} is barely determined, since its upper limit is {ratio[widest]:,.0f} times its lower"
+    elif wide:
+        name = estimates.names[widest := max(wide, key=ratios.__getitem__)]
+        cause = f"{name} is barely determined, since its upper limit is {ratios[widest]:,.0f} times its lower"
     else:
         return
     text = f"{cause}. Its estimate can be far from the truth, and its interval is only a rough guide."
@@ -80,10 +82,14 @@ def _on_thin_data(problem: Problem, estimates: Table) -> Iterator[Note]:
 def _on_skipped_periods(problem: Problem) -> Iterator[Note]:
     """Survival scales with an interval's length. Movement does not: it happens once in each."""
     design, model = problem.data.design, problem.plan.model
-    multiples = np.array(design.intervals) / min(design.intervals, default=1.0)
-    whole = np.round(multiples).astype(int)
-    if model.emigration in ("none", "random") or whole.max(initial=1) == 1:
+    if (
+        model.emigration in ("none", "random")
+        or not design.intervals
+        or max(design.intervals) < 1.5 * min(design.intervals)
+    ):
         return
+    multiples = np.array(design.intervals) / min(design.intervals)
+    whole = np.round(multiples).astype(int)
     if np.abs(multiples - whole).max() > _ROUGHLY_WHOLE:
         return
     occasions = [design.occasions[0]]
@@ -103,8 +109,7 @@ def _on_abundance(problem: Problem, abundance: Table) -> Iterator[Note]:
     if not abundance.names:
         return
     caught = np.concatenate([problem.plan.fewest_wild(sample) for sample in samples_of(problem.data)])
-    short = np.array(abundance.names[::2])[abundance.estimate[::2] < caught - 0.5]
-    if len(short):
+    if short := list(compress(abundance.names[::2], (abundance.estimate[::2] < caught - 0.5).tolist())):
         text = (
             f"More animals were caught than {listed(short)}. Abundance is what the model expects, and the "
             "true number varies about that. See the number present, in fit.dynamics or --dynamics."

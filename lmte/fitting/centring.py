@@ -16,6 +16,7 @@ from scipy.special import expit, logit
 
 from lmte.data import BatchCounts, calendar_of, columns_of
 from lmte.data.batch import ledger_of
+from lmte.data.design import mean_interval
 from lmte.data.handling import marks_exposed
 from lmte.fitting.penalty import PAPER_SIGMA, Centring, Penalty
 from lmte.model.families import Key
@@ -49,7 +50,7 @@ def centring_for(tallies: Sequence[BatchCounts]) -> Centring:
     )
     recaptures = recaptures_in(tallies) + 1
     harm = max(pulls) / PAPER_SIGMA**2 * math.sqrt((1 + _FEW_RECAPTURES / recaptures) / recaptures)
-    interval = float(np.mean(design.intervals or [1.0]))
+    interval = mean_interval(design)
     interval **= _ramp(abs(math.log2(interval)), *_DOUBLINGS)
     return Centring(PAPER_SIGMA, _ramp(harm, *_HARM), float(expit(capture)), interval)
 

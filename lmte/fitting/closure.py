@@ -23,16 +23,14 @@ MAY_BE_CLOSED = Note(
 
 
 def may_be_closed(estimates: Table) -> bool:
-    families = np.array([family_of(name) for name in estimates.names])
-    first = np.array([name.startswith(("gamma[1]", "gamma[1,")) for name in estimates.names], dtype=bool)
-    later, survival = (families == "gamma") & ~first, families == "phi"
-    if not ("N" in estimates.names and first.any() and later.any() and survival.any()):
+    first = [i for i, name in enumerate(estimates.names) if name.startswith(("gamma[1]", "gamma[1,"))]
+    if "N" not in estimates.names or not first or not all(estimates.estimate[i] > 0.5 for i in first):
         return False
+    families = np.array([family_of(name) for name in estimates.names])
+    later, survival = families == "gamma", families == "phi"
+    later[first] = False
     turnover = np.where(survival, 1 - estimates.estimate, estimates.estimate)
-    return (
-        estimates.estimate[first].min() > 0.5
-        and not (turnover > _CLEAR * estimates.se)[later | survival].any()
-    )
+    return later.any() and survival.any() and not (turnover > _CLEAR * estimates.se)[later | survival].any()
 
 
 def allowing_for_closure(estimates: Table, abundance: Table) -> Table:

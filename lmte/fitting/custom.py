@@ -13,7 +13,7 @@ import pandas as pd
 from lmte.data import LinkedCounts
 from lmte.fitting.assemble import assemble
 from lmte.fitting.estimability import covariance_of
-from lmte.fitting.objective import Moments, Objective
+from lmte.fitting.objective import Moments, Objective, rounding_for
 from lmte.fitting.optimise import Optimum, polish
 from lmte.fitting.penalty import PAPER_SIGMA, Centring, Choice, Penalty, sigma_of
 from lmte.fitting.record import FitRecord, Settings, penalty_of
@@ -37,8 +37,9 @@ class CustomProblem(Objective):
         self.quantities, self.coefficients = self.link.quantities, self.link.coefficients
         tape, size_indices = self.link.tape, self.link.size_indices
         unpenalised = [*np.flatnonzero(~self.link.bounded), *size_indices]
-        paper = Penalty.of_paper(sigma_of(penalty), tape.n_free, unpenalised)
-        super().__init__(tape, self.link.parts, paper, size_indices, int(data.y.sum()))
+        self.penalty = Penalty.of_paper(sigma_of(penalty), tape.n_free, unpenalised)
+        self.rounding = rounding_for(int(data.y.sum()))
+        super().__init__(tape, self.link.parts, size_indices)
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
         mean, jacobian = self.link.expected(theta)
@@ -48,7 +49,7 @@ class CustomProblem(Objective):
         mean, jacobian = self.link.expected(theta)
         rows = np.sort(np.argsort(-mean, kind="stable")[:_MOST_TESTED])
         covariance, footprint = self.link.covariance(theta, rows)
-        series = [Series(list(range(len(rows))), covariance, footprint=footprint)]
+        series = [Series(np.arange(len(rows)), covariance, footprint=footprint)]
         return Moments(
             self.data.y[rows], mean[rows], Jacobian.of(jacobian[rows]), series, lambda i: f"row {rows[i]}"
         )

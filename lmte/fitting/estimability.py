@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dgeqrf, dgesvd, dorgqr, dpstrf
 
 from lmte.engines.factorisation import cholesky, inverse_from
 from lmte.fitting.optimise import FLAT
@@ -31,8 +31,9 @@ _WEAK = 1e-3
 
 def typical_point(theta: np.ndarray, size_indices: Sequence[int]) -> np.ndarray:
     """Near the estimates, but off the boundary and free of ties, either of which can lower the rank."""
-    point = np.clip(theta, -6.0, 6.0)
-    point[size_indices] = np.maximum(theta[size_indices], 0.0)
+    point = np.minimum(np.maximum(theta, -6.0), 6.0)
+    for i in size_indices:
+        point[i] = max(theta[i], 0.0)
     return point + 0.05 * np.sin(np.arange(1, len(theta) + 1) ** 2)
 
 
@@ -43,10 +44,14 @@ def null_directions(expected: np.ndarray, jacobian: Jacobian, tolerance: float) 
     lengths = np.sqrt(gram.diagonal())[:, None]
     lengths[lengths < 1e-12] = 1.0
     # J'J squares the singular values, and so loses the smallest. It only narrows the search.
-    weak = _weak_directions(gram / lengths / lengths.T)
-    padded = np.vstack([relative @ (weak / lengths), np.zeros((weak.shape[1],) * 2)])
-    _, singular, directions = np.linalg.svd(np.linalg.qr(padded, mode="r"))
-    return np.linalg.qr(weak @ directions[singular < tolerance].T / lengths)[0]
+    weak = _weak_directions(gram / lengths / lengths.T) / lengths
+    if not weak.size:
+        return weak
+    padded = np.concatenate([relative @ weak, np.zeros((weak.shape[1],) * 2)])
+    _, singular, directions, failure = dgesvd(padded, full_matrices=0)
+    if failure:
+        raise np.linalg.LinAlgError("The expected counts are not finite.")
+    return _orthonormal(weak @ directions[singular < tolerance].T)
 
 
 def _weak_directions(gram: np.ndarray) -> np.ndarray:
@@ -54,8 +59,16 @@ def _weak_directions(gram: np.ndarray) -> np.ndarray:
     if gram.diagonal().max(initial=0.0) <= _WEAK:
         return np.eye(len(gram))
     factor, order, rank, _ = dpstrf(gram, tol=_WEAK)
-    offsets = solve_triangular(factor[:rank, :rank], factor[:rank, rank:], check_finite=False)
-    return np.linalg.qr(np.vstack([-offsets, np.eye(len(gram) - rank)])[np.argsort(order)])[0]
+    directions = np.zeros((len(gram), len(gram) - rank))
+    if directions.size:
+        directions[order[:rank] - 1] = dtrsm(-1.0, factor[:rank, :rank], factor[:rank, rank:])
+        directions[order[rank:] - 1, np.arange(len(gram) - rank)] = 1.0
+    return _orthonormal(directions)
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """The Q of QR. For so few columns, numpy's checks would take several times as long."""
+    return dorgqr(*dgeqrf(columns)[:2])[0] if columns.size else columns
 
 
 def covariance_of(hessian: np.ndarray, null: np.ndarray) -> np.ndarray:
@@ -66,10 +79,10 @@ def covariance_of(hessian: np.ndarray, null: np.ndarray) -> np.ndarray:
     if not np.isfinite(hessian).all():
         return np.full(hessian.shape, np.nan)
     curved = np.abs(hessian.diagonal()) > 0.1 * FLAT
-    pinned = hessian * np.outer(curved, curved) + null @ null.T
+    pinned = hessian * (curved[:, None] & curved) + null @ null.T
     factor = cholesky(pinned)
     # The trace of the inverse bounds its eigenvalues, so then no direction is flat.
-    if factor is not None and np.trace(covariance := inverse_from(factor)) < 1 / (0.01 * FLAT):
+    if factor is not None and (covariance := inverse_from(factor)).trace() < 1 / (0.01 * FLAT):
         return covariance
     curvatures, axes = np.linalg.eigh(pinned)
     return (axes / np.maximum(curvatures, 0.01 * FLAT)) @ axes.T
@@ -85,6 +98,9 @@ class Verdicts:
     penalty_share: np.ndarray
     movement: np.ndarray  # of the link, along each null direction
 
+    def __getitem__(self, rows: slice) -> Verdicts:
+        return Verdicts(*(field[rows] for field in vars(self).values()))
+
 
 def judge(
     at_estimates: tuple[np.ndarray, np.ndarray],
@@ -97,19 +113,19 @@ def judge(
 ) -> Verdicts:
     """Each pair holds the quantities' values and Jacobian."""
     estimate, jacobian = at_estimates
-    typical = at_typical[1] / link_slope(at_typical[0], floor)[:, None]
-    movement = typical @ null
-    least = np.where(floor > 0, _MOVEMENT_OF_SIZE, _MOVEMENT)
-    confounded = np.linalg.norm(movement, axis=1) > least * np.linalg.norm(typical, axis=1)
-    spread = jacobian @ covariance
-    variance = np.maximum((spread * jacobian).sum(axis=1), 0.0)
+    # Whether a value moves along the null directions does not depend on its link.
+    drift = at_typical[1] @ null
+    least = np.where(floor > 0, _MOVEMENT_OF_SIZE**2, _MOVEMENT**2)
+    confounded = _dots(drift, drift) > least * _dots(at_typical[1], at_typical[1])
+    movement, spread = drift / link_slope(at_typical[0], floor)[:, None], jacobian @ covariance
+    variance = np.maximum(_dots(spread, jacobian), 0.0)
     with np.errstate(all="ignore"):
         link, slope = to_link(estimate, floor), link_slope(estimate, floor)
-        link_variance, reach = variance / slope**2, (jacobian**2).sum(axis=1)
-        share = np.nan_to_num(np.minimum((penalty.times(spread) * spread).sum(axis=1) / variance, 1.0))
+        link_variance, reach = variance / slope**2, _dots(jacobian, jacobian)
+        share = np.fmax(np.minimum(_dots(penalty.times(spread), spread) / variance, 1.0), 0.0)
         # The penalty's slope and curvature along each link.
         inward = np.sign(link) * (jacobian @ penalty(theta)[1]) * slope / reach
-        strength = (penalty.times(jacobian) * jacobian).sum(axis=1) * (slope / reach) ** 2
+        strength = _dots(penalty.times(jacobian), jacobian) * (slope / reach) ** 2
         # Were the objective quadratic in the probability itself, its unpenalised minimum would be on the
         # edge.
         held_back = (inward > 0) & (2 * inward >= 1 / link_variance - strength)
@@ -124,38 +140,48 @@ def judge(
     return Verdicts(se, confounded, boundary, share, movement)
 
 
+def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Row by row."""
+    return np.einsum("...j,...j->...", first, second)
+
+
 def confounded_sets(names: Sequence[str], verdicts: Verdicts) -> list[list[str]]:
     """The parameters that can change together without changing the likelihood; the most affected first."""
-    rows = np.flatnonzero(verdicts.confounded)
-    reach = np.linalg.norm(verdicts.movement[rows], axis=1)
-    directions = verdicts.movement[rows] / reach[:, None]
+    if not len(rows := verdicts.confounded.nonzero()[0]):
+        return []
+    movement = verdicts.movement[rows]
+    reach = np.sqrt(_dots(movement, movement))
+    directions = movement / reach[:, None]
     linked, labels = np.abs(directions @ directions.T) > 0.01, np.arange(len(rows))
     # Each takes the lowest label among those it is linked to, until every set has one.
-    while len(rows) and ((lowest := np.where(linked, labels, len(rows)).min(axis=1)) != labels).any():
+    while np.count_nonzero((lowest := np.where(linked, labels, len(rows)).min(axis=1)) != labels):
         labels = lowest[lowest]
-    return [
-        [names[rows[i]] for i in np.argsort(-reach.round(9), kind="stable") if labels[i] == label]
-        for label in sorted(set(labels.tolist()))
-    ]
+    sets: dict[int, list[str]] = {label: [] for label in sorted(labels.tolist())}
+    for _, row, label in sorted(
+        zip((-round(own, 9) for own in reach.tolist()), rows.tolist(), labels.tolist())
+    ):
+        sets[label].append(names[row])
+    return list(sets.values())
 
 
 def estimable_products(
     names: Sequence[str], typical: np.ndarray, floor: np.ndarray, verdicts: Verdicts
 ) -> list[str]:
     """The products a*b and a*(1-b) of confounded probabilities that the design does determine."""
-    rows = np.flatnonzero(verdicts.confounded & np.isnan(floor))[-_MOST_PRODUCTS:]
-    logs = verdicts.movement[rows] * (1 - typical[rows, None])
-    log_complements = verdicts.movement[rows] * -typical[rows, None]
-    found = []
-    for i, row in enumerate(rows):
-        tolerance = 1e-6 * np.linalg.norm(logs[i])
-        found += [
-            f"{names[row]}*{names[rows[j]]}"
-            for j in np.flatnonzero(np.linalg.norm(logs + logs[i], axis=1) < tolerance)
-            if j > i
-        ]
-        found += [
-            f"{names[row]}*(1-{names[rows[j]]})"
-            for j in np.flatnonzero(np.linalg.norm(log_complements + logs[i], axis=1) < tolerance)
-        ]
-    return found
+    if not len(rows := (verdicts.confounded & np.isnan(floor)).nonzero()[0][-_MOST_PRODUCTS:]):
+        return []
+    movement, chance = verdicts.movement[rows], typical[rows, None]
+    # How the log of each probability moves, and that of its complement.
+    both = np.array([movement * (1 - chance), movement * -chance])
+    # Few sums vanish even along one mixed direction, and only those are examined in full.
+    mixed, tolerance = both @ np.cos(np.arange(movement.shape[1])), 1e-12 * _dots(both[0], both[0])
+    i, kind, j = (
+        (mixed[0, :, None, None] + mixed) ** 2 < movement.shape[1] * tolerance[:, None, None]
+    ).nonzero()
+    sums = both[0, i] + both[kind, j]
+    pairs = np.array([i, kind, j]).T[_dots(sums, sums) < tolerance[i]].tolist()
+    return [
+        f"{names[rows[i]]}*(1-{names[rows[j]]})" if is_complement else f"{names[rows[i]]}*{names[rows[j]]}"
+        for i, is_complement, j in pairs
+        if is_complement or j > i
+    ]

@@ -23,6 +23,7 @@ from lmte.fitting.optimise import Point, descend, polish
 from lmte.fitting.penalty import PAPER_SIGMA
 from lmte.fitting.problem import Problem
 from lmte.fitting.record import FitRecord, Note, Settings, details_of, penalty_of
+from lmte.fitting.reuse import borrowed
 from lmte.fitting.search import MANY_PARAMETERS, best_of, improved_start
 from lmte.fitting.starts import DEFAULT_STARTS, starting_points
 from lmte.fitting.threads import numerical_work
@@ -73,16 +74,18 @@ def fit_quietly(
 
 
 def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
-    problem = problem_for(data, plan, penalty_of(settings))
-    require_few_parameters(problem.n_free)
-    best = with_classes_in_order(problem, _search(problem, settings))
-    refining = model.nodes is None
-    while refining and (finer := finer_model(problem, best.theta)):
-        model = replace(model, nodes=finer.nodes)
-        plan = make_plan(data, model, plan.method, plan.engine, plan.conditional)
-        problem = problem_for(data, plan, penalty_of(settings))
-        best = descend(problem, best.theta, best.inverse_hessian, problem.rounding)
-    return assemble(problem, model, settings, polish(problem, best, problem.rounding))
+    with borrowed(data, plan, penalty_of(settings)) as problem:
+        require_few_parameters(problem.n_free)
+        with problem.likelihood.roughly():
+            best = _search(problem, settings)
+        best = with_classes_in_order(problem, best)
+        refining = model.nodes is None
+        while refining and (finer := finer_model(problem, best.theta)):
+            model = replace(model, nodes=finer.nodes)
+            plan = make_plan(data, model, plan.method, plan.engine, plan.conditional)
+            problem = problem_for(data, plan, penalty_of(settings))
+            best = descend(problem, best.theta, best.inverse_hessian, problem.rounding)
+        return assemble(problem, model, settings, polish(problem, best, problem.rounding))
 
 
 def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | None:

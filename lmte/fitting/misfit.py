@@ -64,9 +64,8 @@ def examine(moments: Moments) -> TestOfFit | None:
     tests = [(value, df) for value, df in found if df >= _FEWEST_DEGREES]
     if not tests:
         return None
-    values, degrees = np.transpose(tests)
-    p_value = min(float(chdtrc(degrees, values).min()) * len(tests), 1.0)
-    return TestOfFit(float(values.sum()), float(degrees.sum()), p_value)
+    p_value = min(min(float(chdtrc(df, value)) for value, df in tests) * len(tests), 1.0)
+    return TestOfFit(sum(value for value, _ in tests), sum(df for _, df in tests), p_value)
 
 
 def worst_counts(moments: Moments, most: int = 3) -> list[str]:
@@ -90,20 +89,20 @@ def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
     squares = df = 0.0
     for rows, covariance, floor in _batches(series):
         whiten = _inverse_factor(covariance + floor)
-        used, slopes = moments.jacobian.rows(np.array(rows))
+        used, slopes = moments.jacobian.rows(rows)
         white, slopes = whiten @ residual[rows], whiten @ slopes
         squares += white @ white
-        df += (whiten @ covariance * whiten).sum()
+        df += np.vdot(whiten @ covariance, whiten)
         back = whiten.T @ slopes
         add_square(information, used, slopes.T @ slopes)
         add_square(taken, used, back.T @ covariance @ back)
         score[used] += white @ slopes
     root = _inverse_factor(information + _LEAST_INFORMATION * np.eye(size))
     inverse = root.T @ root
-    return max(float(squares - score @ inverse @ score), 0.0), float(df - (inverse * taken).sum())
+    return max(float(squares - score @ inverse @ score), 0.0), float(df - np.vdot(inverse, taken))
 
 
-def _batches(series: list[Series]) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
+def _batches(series: list[Series]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Rows, their covariance and its floor. Small series go together, to save calls."""
     groups, length = list[list[Series]](), _ROWS_AT_ONCE
     for own in series:
@@ -113,7 +112,7 @@ def _batches(series: list[Series]) -> Iterator[tuple[list[int], np.ndarray, np.n
             length = len(own.rows)
         groups[-1].append(own)
     for group in groups:
-        rows = [row for own in group for row in own.rows]
+        rows = np.concatenate([own.rows for own in group])
         covariance, footprint, span = np.zeros((len(rows), len(rows))), np.eye(len(rows)), slice(0, 0)
         for own in group:
             span = slice(span.stop, span.stop + len(own.rows))

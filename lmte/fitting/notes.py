@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _HOPELESS_C_HAT = 4.0
 
 
 def names_n(note: Note) -> bool:
-    return bool(re.search(r"\bN\b", note.text))
+    return "N" in note.text and bool(re.search(r"\bN\b", note.text))
 
 
 def in_order(notes: Iterable[Note]) -> tuple[Note, ...]:
@@ -74,26 +75,26 @@ def on_shift(names: Sequence[str], unpenalised: np.ndarray, shift: np.ndarray, a
 
 
 def on_sizes(estimates: Table, diagnosis: Diagnosis, penalised: bool) -> Iterator[Note]:
-    names, is_size = np.array(estimates.names, dtype=object), estimates.floor > 0
-    confounded = np.isin(names, [name for group in diagnosis.confounded for name in group])
-    if (found := is_size & confounded).any():
+    sizes = {estimates.names[i]: i for i in (estimates.floor > 0).nonzero()[0].tolist()}
+    if found := [name for name in sizes if any(name in group for group in diagnosis.confounded)]:
         effect = "Its estimate rests on the penalty" if penalised else "Its estimate is arbitrary"
         yield Note(
             "no estimate",
-            f"The design cannot identify {listed(names[found])}, however many animals are caught. {effect}. "
+            f"The design cannot identify {listed(found)}, however many animals are caught. {effect}. "
             "Holding a parameter such as p constant, or fixing a value, can resolve it.",
         )
-    if (endless := is_size & (estimates.upper == np.inf)).any():
+    if found := [name for name, i in sizes.items() if estimates.upper[i] == np.inf]:
         yield Note(
             "no estimate",
-            f"The data set no upper limit on {listed(names[endless])}. Use only its lower limit, which is "
+            f"The data set no upper limit on {listed(found)}. Use only its lower limit, which is "
             "from the profile likelihood, or fit a simpler model.",
             urgent=True,
         )
-    if (found := is_size & diagnosis.boundary & (estimates.estimate - estimates.floor < 1)).any():
+    near = estimates.estimate - estimates.floor < 1
+    if found := [name for name, i in sizes.items() if diagnosis.boundary[i] and near[i]]:
         yield Note(
             "boundary",
-            f"On the boundary: {listed(names[found])} is within one animal of the fewest that the data "
+            f"On the boundary: {listed(found)} is within one animal of the fewest that the data "
             "allow. Its interval is from the profile likelihood, and its standard error is that interval's "
             "width over 1.96.",
         )
@@ -106,7 +107,10 @@ def on_estimability(
     penalised: bool,
     confounded_abundance: Sequence[str],
 ) -> Iterator[Note]:
-    names, is_size = np.array(estimates.names, dtype=object), estimates.floor > 0
+
+    def named(mask: np.ndarray) -> list[str]:
+        return list(compress(estimates.names, mask.tolist()))
+
     confounded = [name for group in diagnosis.confounded for name in group]
     if confounded:
         effect = "The penalty, not the data, settles that." if penalised else "They have no standard errors."
@@ -118,30 +122,26 @@ def on_estimability(
             + f" These products are estimable: {listed(diagnosis.products)}." * bool(diagnosis.products)
             + " Holding a parameter constant or fixing a value can resolve it.",
         )
-    away = np.array([name.startswith("phi_away") for name in names], dtype=bool)
-    by_penalty = diagnosis.penalty_share > MOSTLY_PENALTY
-    if (away & (np.isin(names, confounded) | by_penalty | ~(estimates.upper - estimates.lower < 0.8))).any():
+    by_penalty = named(diagnosis.penalty_share > MOSTLY_PENALTY)
+    vague = (*confounded, *by_penalty, *named(~(estimates.upper - estimates.lower < 0.8)))
+    if any(name.startswith("phi_away") for name in vague):
         text = (
             "The data cannot separate survival away from survival in the study area and emigration. Fix "
             "phi_away from outside knowledge, or leave it out."
         )
         yield Note("phi_away", text, urgent=True)
-    if (found := diagnosis.boundary & ~is_size).any():
+    if found := named(diagnosis.boundary & ~(estimates.floor > 0)):
         effect = (
             "only the penalty holds the estimate back"
             if penalised
             else "there is no standard error. The other intervals take that as known, and may be too narrow; "
             "fit.profile(name) allows for it"
         )
-        yield Note(
-            "boundary", f"On the boundary: the data put {listed(names[found])} at 0 or 1, and {effect}."
-        )
-    if by_penalty.any():
-        yield Note("penalty", f"Determined mostly by the penalty, not the data: {listed(names[by_penalty])}.")
-    if (found := np.isnan(estimates.se) & ~diagnosis.boundary & ~np.isin(names, confounded)).any():
-        yield Note(
-            "flat", f"The likelihood is flat in {listed(names[found])}: these data do not determine them."
-        )
+        yield Note("boundary", f"On the boundary: the data put {listed(found)} at 0 or 1, and {effect}.")
+    if by_penalty:
+        yield Note("penalty", f"Determined mostly by the penalty, not the data: {listed(by_penalty)}.")
+    if found := [own for own in named(np.isnan(estimates.se) & ~diagnosis.boundary) if own not in confounded]:
+        yield Note("flat", f"The likelihood is flat in {listed(found)}: these data do not determine them.")
 
 
 def listed(names: Sequence[str] | np.ndarray, most: int = 8) -> str:

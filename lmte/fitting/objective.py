@@ -20,7 +20,9 @@ from lmte.fitting.penalty import Penalty
 from lmte.jacobian import Jacobian
 from lmte.model.free import UNBOUNDED, Quantity
 from lmte.observation.covariance import Series
-from lmte.tape import Outputs, Tape, Value
+from lmte.program import Outputs
+from lmte.tape import Tape, Value
+from lmte_kernels.penalty import penalise
 
 
 class Moments(NamedTuple):
@@ -33,30 +35,30 @@ class Moments(NamedTuple):
     name: Callable[[int], str]
 
 
+def rounding_for(animals: int) -> float:
+    """The objective is a difference of terms of order n log n, and is no more accurate than they are."""
+    return 1e-12 + 4e-15 * animals * math.log(animals + 1)
+
+
 class Objective(ABC):
     """It keeps the last saddlepoint, so each thread needs one of its own."""
 
     data: Any
+    penalty: Penalty
+    rounding: float  # of the objective
     quantities: list[Quantity]  # the rows of the estimates
     coefficients: list[tuple[str, Value]]
     # With an exact Jacobian, a redundancy leaves a singular value of the order of rounding.
     rank_tolerance = 1e-10
 
-    def __init__(
-        self, tape: Tape, parts: Parts, penalty: Penalty, size_indices: list[int], animals: int
-    ) -> None:
+    def __init__(self, tape: Tape, parts: Parts, size_indices: list[int]) -> None:
         self.tape, self.size_indices, self.n_free = tape, size_indices, tape.n_free
         self.likelihood = Likelihood(tape, parts)
-        self.penalty = penalty
-        # The objective is a difference of terms of order n log n, and is no more accurate than they are.
-        self.rounding = 1e-12 + 4e-15 * animals * math.log(animals + 1)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalised objective and its gradient. A failed solve gives infinity, which no step accepts."""
-        loglik, gradient = self.likelihood(theta)
-        cost, pull = self.penalty(theta)
-        value, gradient = cost - loglik, pull - gradient
-        return (value if math.isfinite(value + gradient @ gradient) else math.inf), gradient
+        (loglik, gradient), own = self.likelihood(theta), self.penalty
+        return penalise(theta, own.centre, own.precision, own.levels, loglik, gradient), gradient
 
     def under(self, penalty: Penalty) -> Self:
         """The same likelihood with another penalty."""
@@ -81,33 +83,34 @@ class Objective(ABC):
         slots = self.tape.slots(values)
         return self.tape.compile().values(theta)[slots]
 
-    def linearise(self, values: Sequence[Value], theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found, jacobian = self.outputs(values).linearise(theta)
-        return found, jacobian.dense()
+    def linearise(self, values: Sequence[Value], *points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The values and their Jacobian at each point."""
+        outputs = self.tape.outputs(self.tape.slots(values))
+        return [(found, jacobian.dense()) for found, jacobian in map(outputs.linearise, points)]
 
     def outputs(self, values: Sequence[Value]) -> Outputs:
-        slots = self.tape.slots(values)
-        return self.tape.compile().only(slots)
+        return self.tape.outputs(self.tape.slots(values))
 
     def hessian(self, theta: np.ndarray) -> np.ndarray:
         """It holds NaN if an inner solve fails."""
-        return self.penalty.matrix() - self.likelihood.hessian(theta)
+        return self.penalty.matrix - self.likelihood.hessian(theta)
 
     def information(self, theta: np.ndarray) -> np.ndarray:
         """The Hessian if the counts were independent and Poisson: rough, cheap, positive definite."""
         expected, jacobian = self.expected(theta)
-        information = jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram() + self.penalty.matrix()
-        information.flat[:: self.n_free + 1] += np.maximum(0.05 - self.penalty.precision, 0.0)
-        return information
+        return jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram() + self.penalty.firm_matrix
 
     def tracker(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """The value and its gradient, as a function of the free parameters."""
         slot, program = self.tape.slot(value), self.tape.compile()
         return partial(value_and_gradient, program, slot, ())
 
-    def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
-        """The variance that an estimate would have if the parameters were known. NaN for their functions."""
-        return np.full(len(values), math.nan)
+    def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray | None:
+        """The variance that each estimate would have if the parameters were known.
+
+        It is NaN for their functions, and None if all the values are such.
+        """
+        return None
 
     def inverse_information(self, theta: np.ndarray) -> np.ndarray:
         factor = cholesky(self.information(theta))

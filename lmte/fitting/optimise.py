@@ -54,7 +54,8 @@ class Point:
     @property
     def runs_away(self) -> bool:
         """Still falling far out: the saddlepoint density has no bound where a count becomes certain."""
-        return bool(((np.abs(self.theta) > _EDGE) & (self.gradient * np.sign(self.theta) < -0.05)).any())
+        far = (np.abs(self.theta) > _EDGE).nonzero()[0]
+        return any(self.gradient[i] * np.sign(self.theta[i]) < -0.05 for i in far)
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class _Quadratic:
     """BFGS's inverse Hessian. A `rough` one takes the counts for independent, and tends to be too large."""
 
     def __init__(self, inverse: np.ndarray, rough: bool = False) -> None:
-        self.inverse, self._shrink = np.ascontiguousarray(0.5 * (inverse + inverse.T)), 2.0 if rough else 1.0
+        self.inverse, self._shrink = 0.5 * np.add(inverse, inverse.T, order="C"), 2.0 if rough else 1.0
         self.direction, self._scratch = np.zeros((2, len(inverse)))
 
     def aim(self, theta: np.ndarray, gradient: np.ndarray) -> tuple[float, float, float]:
@@ -186,7 +187,7 @@ def polish(objective: Smooth, point: Point, rounding: float) -> Optimum:
 
 def leave_plateaus(objective: Function, point: Point, rounding: float) -> Point:
     """Far out on a logit or log scale the gradient vanishes even when the optimum lies further in."""
-    for i in np.flatnonzero(np.abs(point.theta) > FAR):
+    for i in (np.abs(point.theta) > FAR).nonzero()[0]:
         inward = point.theta.copy()
         inward[i] = math.copysign(FAR - 1, inward[i])
         if objective(inward)[0] < point.value - 1e-6 - rounding:

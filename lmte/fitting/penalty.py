@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -56,16 +57,22 @@ class Penalty:
         return 0.5 * float(pull @ offset), pull
 
     def __bool__(self) -> bool:
-        return bool(self.precision.any())
+        return bool(np.count_nonzero(self.precision))
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         """rows @ Q."""
         product = rows * self.precision
         return product - rows @ self.levels.T @ self.levels if len(self.levels) else product
 
+    @cached_property
     def matrix(self) -> np.ndarray:
         """Q, which is the penalty's Hessian."""
         return np.diag(self.precision) - self.levels.T @ self.levels
+
+    @cached_property
+    def firm_matrix(self) -> np.ndarray:
+        """Q with some precision for every parameter, which keeps a search's first steps within reason."""
+        return self.matrix + np.diag(np.maximum(0.05 - self.precision, 0.0))
 
     def scaled(self, factor: float) -> Penalty:
         return Penalty(self.centre, self.precision * factor, self.levels * factor**0.5)

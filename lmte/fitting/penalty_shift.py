@@ -34,6 +34,7 @@ def penalty_shifts(
     theta: np.ndarray,
     covariance: np.ndarray,
     rows: list[Quantity],
+    estimate: np.ndarray,
     se: np.ndarray,
     confounded: np.ndarray,
 ) -> Shifts:
@@ -41,12 +42,12 @@ def penalty_shifts(
     values, se = [row.value for row in rows], np.where(confounded | ~(se > 0), np.nan, se)
     # A closed population's abundance is N again, and is named once.
     first = {row.value: i for i, row in reversed(list(enumerate(rows))) if family_of(row.name) in _ANIMALS}
-    watched = np.sort(np.array(list(first.values()), dtype=int))
-    now, then = problem.evaluate(values, theta), problem.evaluate(values, _step(problem, theta, covariance))
-    checked = [i for i in watched if len(theta) <= _MANY_PARAMETERS or rows[i].floor]
-    if (np.abs(now - then) > _WORTH_CHECKING * se)[checked].any():
+    watched = np.array(sorted(first.values()), dtype=int)
+    then = problem.evaluate(values, _step(problem, theta, covariance))
+    checked = watched if len(theta) <= _MANY_PARAMETERS else [i for i in watched if rows[i].floor]
+    if (np.abs(estimate - then) > _WORTH_CHECKING * se)[checked].any():
         then = problem.evaluate(values, _search(problem, theta, covariance))
-    shift = (now - then) / se
+    shift = (estimate - then) / se
     moved = watched[np.abs(shift[watched]) > NOTABLE_SHIFT]
     return Shifts(shift, ([rows[i].name for i in moved], then[moved], shift[moved]))
 

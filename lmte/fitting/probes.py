@@ -34,7 +34,8 @@ def probe_counts(kind: Kind, sample: Histories, animals: Animals, horizon: int) 
         )
         rates = {family: {key: next(values) for key in own} for family, own in base.rates.items()}
         chain = build_chain(base.process, base.design, rates)
-        yield from (count.expected * share for count in kind.expected(sample, chain, None, horizon))
+        counts = kind.expected(sample, chain, animals.tape, None, horizon)
+        yield from (count.expected * share for count in counts)
         for span, _, chance in first_shares(chain, Segments(chain)):
             yield chance * float(share * firsts[span.start : span.stop].sum())
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,28 +14,32 @@ from lmte.data import Data, calendar_of, samples_of
 from lmte.data.handling import animals_handled, handling_rates, loss_fractions, wild_removals
 from lmte.engines.terms import Parts
 from lmte.fitting.centring import centred
-from lmte.fitting.objective import Moments, Objective
+from lmte.fitting.objective import Moments, Objective, rounding_for
 from lmte.fitting.penalty import Centring, Choice, Penalty, sigma_of
 from lmte.jacobian import Jacobian
 from lmte.model.abundance import period_abundance
 from lmte.model.chain import build_chain
 from lmte.model.families import Key, label
-from lmte.model.free import Quantity
+from lmte.model.free import FreeParameters, Quantity
 from lmte.model.parameters import Parameters, resolution
 from lmte.observation.counts import Count
-from lmte.observation.covariance import series_of
+from lmte.observation.covariance import Covariances
 from lmte.observation.kind import Kind, Plan
 from lmte.observation.simulation import draw_like
-from lmte.tape import Node, Outputs, Value, total
+from lmte.program import Outputs
+from lmte.tape import Node, Value, number, total
 
 # Later recaptures add nothing to what a design can identify, and little to a preconditioner.
 _HORIZON = 12
 
 
 class Problem(Objective):
-    def __init__(self, data: Data, plan: Plan, penalty: Choice) -> None:
+    """With `is_open`, it can turn to other data of the same layout; see `lmte.fitting.reuse`."""
+
+    def __init__(self, data: Data, plan: Plan, penalty: Choice, is_open: bool = False) -> None:
         self.data, self.plan = data, plan
-        self.parameters = parameters = Parameters(plan.process, data)
+        free = FreeParameters(plan.process, data, _sources(data, plan) if is_open else ())
+        self.parameters = parameters = Parameters(plan.process, data, free)
         self.chains = [
             build_chain(plan.process, sample.design, rates)
             for sample, rates in zip(samples_of(data), parameters.rates)
@@ -44,23 +47,33 @@ class Problem(Objective):
         parts, rows = Parts(), parameters.probabilities + _derived_rows(plan.kind, parameters)
         for g in range(len(self.chains)):
             parts += self._likelihood(g)
-        self.sizes: Sequence[Value | None] = [size.value for size in parameters.sizes] or [None] * len(
-            self.chains
-        )
-        sizes = parameters.sizes
+        sizes = [size.value for size in parameters.sizes]
+        self.sizes: Sequence[Value | None] = sizes or [None] * len(self.chains)
+        self._whole, self._rows = total(sizes), [row for row in rows if isinstance(row.value, Node)]
+        super().__init__(free.tape, parts, parameters.size_indices)
+        self.coefficients = free.coefficients
+        self._settle(penalty)
+
+    def turn_to(self, data: Data, plan: Plan, penalty: Choice) -> bool:
+        """Become what the constructor would make of these, if the tape can read them."""
+        if not self.tape.reread(_sources(data, plan)):
+            return False
+        self.data, self.plan = data, plan
+        self.parameters.read_bounds()
+        self.likelihood.restart()
+        self._settle(penalty)
+        return True
+
+    def _settle(self, penalty: Choice) -> None:
+        """All that depends on the data, but is not on the tape."""
+        sizes, animals = self.parameters.sizes, sum(map(animals_handled, samples_of(self.data)))
         if sizes and sizes[0].name != "N":
-            sizes = [
-                Quantity("N", total(size.value for size in sizes), sum(size.floor or 0.0 for size in sizes)),
-                *sizes,
-            ]
-        tape, size_indices = parameters.free.tape, parameters.size_indices
-        paper = Penalty.of_paper(sigma_of(penalty), tape.n_free, size_indices)
-        chosen = centred(paper, penalty, parameters) if isinstance(penalty, Centring) else paper
-        super().__init__(tape, parts, chosen, size_indices, sum(map(animals_handled, samples_of(data))))
-        self.rounding *= math.sqrt(data.design.n_occasions)
-        self.reported_sizes = sizes
-        self.quantities = [q for q in sizes + rows if isinstance(q.value, Node)]
-        self.coefficients = parameters.free.coefficients
+            sizes = [Quantity("N", self._whole, sum(size.floor or 0.0 for size in sizes)), *sizes]
+        self.reported_sizes = list(sizes)
+        self.quantities = [size for size in sizes if isinstance(size.value, Node)] + self._rows
+        paper = Penalty.of_paper(sigma_of(penalty), self.n_free, self.size_indices)
+        self.penalty = centred(paper, penalty, self.parameters) if isinstance(penalty, Centring) else paper
+        self.rounding = rounding_for(animals) * math.sqrt(self.data.design.n_occasions)
 
     def _likelihood(self, g: int) -> Parts:
         assert not self.plan.process.by_animal, "build it with problem_for"
@@ -73,35 +86,51 @@ class Problem(Objective):
         return self._expected.linearise(theta)
 
     def moments(self, theta: np.ndarray) -> Moments:
-        groups, counts = zip(*self._near_counts) if self._near_counts else ((), ())
-        mean, jacobian = self.outputs([count.expected for count in counts]).linearise(theta)
+        expected, observed, covariances = self._tested
+        mean, jacobian = expected.linearise(theta)
         values, pairs = self.tape.compile().values(theta), calendar_of(self.data.design).pairs
 
         def name(i: int) -> str:
-            count, (period, occasion) = counts[i], pairs[counts[i].span.start]
+            group, count = self._near_counts[i]
+            period, occasion = pairs[count.span.start]
             words = count.what + f", cohort {count.cohort}" * bool(count.cohort) + f", period {period}"
             words += f", occasion {occasion}" * (not self.plan.kind.by_period)
-            return words + f", group {groups[i]}" * (groups[i] is not None)
+            return words + f", group {group}" * (group is not None)
 
-        series = series_of(
-            counts, mean, lambda value: values[value.slot] if isinstance(value, Node) else value
+        return Moments(values[observed], mean, jacobian, list(covariances.series(values, mean)), name)
+
+    @cached_property
+    def _tested(self) -> tuple[Outputs, np.ndarray, Covariances]:
+        """The expected counts, the slots of the observed ones, and how they covary."""
+        counts = [count for _, count in self._near_counts]
+        observed, covariances = (
+            self.tape.slots(own.observed for own in counts),
+            Covariances(counts, self.tape),
         )
-        observed = np.array([count.observed for count in counts], dtype=float)
-        return Moments(observed, mean, jacobian, list(series), name)
+        return self.outputs([count.expected for count in counts]), observed, covariances
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
         rows, expected, pairs = [], [], calendar_of(self.data.design).pairs
         for group, count in self._counts():
             period, occasion = pairs[count.span.start]
             place = period, None if self.plan.kind.by_period else occasion
-            rows.append((group, count.what, count.cohort or None, *place, int(count.observed)))
+            rows.append((group, count.what, count.cohort or None, *place, int(number(count.observed))))
             expected.append(count.expected)
         table = pd.DataFrame(rows, columns=["group", "count", "cohort", "period", "occasion", "observed"])
         table = table.astype({"cohort": "Int64", "occasion": "Int64"}).dropna(axis=1, how="all")
         return table.assign(expected=self.evaluate(expected, theta))
 
     def abundance(self) -> list[Quantity]:
-        return [row for g, size in enumerate(self.parameters.sizes) for row in self._abundance_of(g, size)]
+        return [
+            row._replace(floor=size.floor) if row.floor else row
+            for size, rows in zip(self.parameters.sizes, self._periods)
+            for row in rows
+        ]
+
+    @cached_property
+    def _periods(self) -> list[list[Quantity]]:
+        """By group. A row that is N itself has the lower bound of the data on which it was recorded."""
+        return [list(self._abundance_of(g, size)) for g, size in enumerate(self.parameters.sizes)]
 
     def _abundance_of(self, g: int, size: Quantity) -> Iterator[Quantity]:
         sample, model, parameters = samples_of(self.data)[g], self.plan.model, self.parameters
@@ -116,7 +145,7 @@ class Problem(Objective):
             for what, value, whole in (("available", available, all_here), ("alive", alive, all_alive)):
                 # Where it is N itself, it has N's lower bound and so N's interval.
                 name = label(what, (k,), parameters.groups[g])
-                yield replace(size, name=name) if whole else Quantity(name, value, 0.0)
+                yield size._replace(name=name) if whole else Quantity(name, value, 0.0)
 
     def rates_at(self, theta: np.ndarray) -> list[dict[str, dict[Key, Any]]]:
         """Each group's probabilities, as numbers."""
@@ -138,7 +167,7 @@ class Problem(Objective):
         for group, sample, chain, size in zip(
             self.parameters.groups, samples_of(self.data), self.chains, self.sizes
         ):
-            counts = self.plan.kind.expected(sample, chain, size, horizon)
+            counts = self.plan.kind.expected(sample, chain, self.tape, size, horizon)
             yield from ((group, count) for count in counts if count.expected != 0)
 
     @cached_property
@@ -153,7 +182,11 @@ class Problem(Objective):
         values = self._identifying(_HORIZON)
         values += [value for chain in self.chains for value in self.plan.kind.seen_in_covariances(chain)]
         slots = np.unique(self.tape.slots(value for value in values if isinstance(value, Node)))
-        return self.tape.compile().only(slots)
+        return self.tape.outputs(slots)
+
+
+def _sources(data: Data, plan: Plan) -> list[object]:
+    return [own for sample in samples_of(data) for own in (sample, plan.kind.tally(sample))]
 
 
 def _derived_rows(kind: Kind, parameters: Parameters) -> list[Quantity]:

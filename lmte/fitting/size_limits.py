@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -41,7 +41,7 @@ class Limits(NamedTuple):
     is_guess: bool = False  # the profile could not be followed
 
 
-def whole_lower(lower: np.ndarray, floor: np.ndarray) -> np.ndarray:
+def whole_lower(lower: Any, floor: Any) -> np.ndarray:
     """N is a whole number and is often its bound itself, which a log scale never reaches.
 
     So a lower limit within one animal of the bound falls to it, and the effect fades out at three.
@@ -106,7 +106,7 @@ class SizeLimits:
         rows = [own for own in problem.quantities if family_of(own.name) in _SKEWING]
         if not rows:
             return False
-        values, jacobian = problem.linearise([own.value for own in rows], self._theta)
+        ((values, jacobian),) = problem.linearise([own.value for own in rows], self._theta)
         variance = (jacobian @ self._covariance * jacobian).sum(axis=1)
         return bool((variance >= (_UNCERTAIN_LINK * link_slope(values, floors(rows))) ** 2).any())
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from itertools import count
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import expit, logit
 
 from lmte.data import BatchCounts, calendar_of, columns_of, samples_of
 from lmte.data.batch import ledger_of, total_catch
+from lmte.data.design import mean_interval
 from lmte.data.handling import marks_exposed
 from lmte.fitting.problem import Problem
 from lmte.model.families import SHARES, Key
@@ -27,6 +29,7 @@ _CLASSES = ((1.5, 0.5), (2.0, 0.15), (2.5, 0.8), (1.0, 0.35), (3.5, 0.08))
 # Periods with few repeat captures borrow a p from the rest, which counts as this many animals.
 _BORROWED = 10
 _RETENTION = 0.9
+_GRID = np.geomspace(0.003, 0.97, 120)
 
 
 def starting_points(problem: Problem) -> Iterator[np.ndarray]:
@@ -41,6 +44,12 @@ def starting_points(problem: Problem) -> Iterator[np.ndarray]:
         yield theta + np.random.default_rng(attempt).normal(size=len(theta)) if noisy else theta
 
 
+@cache
+def _captures_each(occasions: float) -> np.ndarray:
+    """The mean captures of an animal that is caught at all, at each p of the grid."""
+    return occasions * _GRID / (1 - (1 - _GRID) ** max(occasions, 1))
+
+
 class _Summary:
     """What the counts suggest, if `staying` is the share of animals still present a period later."""
 
@@ -51,15 +60,14 @@ class _Summary:
             columns_of(batch).period_of,
         )
         self._marked = np.bincount(self._period_of, batch.marked, batch.design.n_periods)
-        effort = np.bincount(self._calendar.period_of, self._calendar.sampled)[:, None]
-        grid = np.geomspace(0.003, 0.97, 120)
-        captures_each = effort * grid / (1 - (1 - grid) ** np.maximum(effort, 1))
+        effort = np.bincount(self._calendar.period_of, self._calendar.sampled)
+        captures_each = np.array([_captures_each(occasions) for occasions in effort.tolist()])
         self._is_by_period = ledger_of(batch).has_batch_by_period and not ledger_of(batch).removes_recaptures
         within = self._recaptures(0) if self._is_by_period else 0
         observed = 1 + (within + 0.5) / (self._marked + 1)
         # By period: the p that its repeat captures imply, and how much that says.
-        self._implied = grid[np.abs(captures_each - observed[:, None]).argmin(axis=1)]
-        self._weight = self._marked * np.maximum(effort[:, 0] - 1, 0) * self._is_by_period
+        self._implied = _GRID[np.abs(captures_each - observed[:, None]).argmin(axis=1)]
+        self._weight = self._marked * np.maximum(effort - 1, 0) * self._is_by_period
 
     def _recaptures(self, periods_later: int) -> np.ndarray:
         then = np.arange(len(self._marked))[:, None] + periods_later
@@ -85,7 +93,7 @@ class _Summary:
             return by_period[period_of]
         catch = total_catch(batch) + 3.0
         mean = np.bincount(period_of, catch) / np.maximum(batch.design.occasions, 1)
-        return np.clip(by_period[period_of] * catch / mean[period_of], min(0.003, by_period.min()), 0.95)
+        return (by_period[period_of] * catch / mean[period_of]).clip(min(0.003, by_period.min()), 0.95)
 
     def entering(self, capture: np.ndarray, staying: float) -> np.ndarray:
         """By period: the unmarked animals present, less those left over from the period before."""
@@ -101,16 +109,17 @@ def _guess(
     problem: Problem, summary: _Summary, floor: float, phi: float, alpha: float, beta: float
 ) -> dict[str, dict[Key, float]]:
     process, pairs = problem.plan.process, calendar_of(problem.data.design).pairs
+    interval = mean_interval(process.design)
     staying = (1.0 if process.model.closed else phi) * (
         1.0 if process.model.emigration == "none" else 1 - alpha
     )
     capture = summary.capture(staying)
     entering = summary.entering(capture, staying)
-    survival = phi ** (1 / np.mean(process.design.intervals or [1.0]))
+    survival = phi ** (1 / interval)
     constants = _OTHERS | {
         "phi": survival,
         "phi_away": survival,
-        "retention": _RETENTION ** (1 / np.mean(process.design.intervals or [1.0])),
+        "retention": _RETENTION ** (1 / interval),
         "alpha": alpha,
         "alpha_caught": alpha,
         "beta": beta,
@@ -121,11 +130,10 @@ def _guess(
         "arrival": {(k, j): 3.0 if j == 1 else 1.0 for k, j in pairs},
     }
     guess = {
-        family: {
-            cell.key: varying[family][cell.at] if family in varying else constants.get(family, 1.0)
-            for cell in process.cells(family)
-        }
-        for family in process.families
+        family: {key: varying[family][at] for key, at in keys.items()}
+        if family in varying
+        else dict.fromkeys(keys, constants.get(family, 1.0))
+        for family, keys in process.keys.items()
     }
     size = entering.sum() / problem.plan.kind.records_per_animal
     return guess | {"N": {(): max(size - floor, 0.05 * floor, 1.0)}}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lmte.model.free import UNBOUNDED, Quantity
 
 Z = 1.959963984540054  # the normal quantile of a 95% interval
 COLUMNS = ("estimate", "se", "lower", "upper")
+_SIDES = np.array([[-1.0], [1.0]])
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,13 @@ class Table:
     ceiling: np.ndarray  # the most that a probability can be; 1 for other values
 
     def frame(self) -> pd.DataFrame:
-        index = pd.Index(self.names, name="parameter")
-        return pd.DataFrame(np.column_stack([getattr(self, column) for column in COLUMNS]), index, COLUMNS)
+        numbers = np.array([self.estimate, self.se, self.lower, self.upper]).T
+        return pd.DataFrame(
+            numbers, _index(self.names, "parameter").view(), _index(COLUMNS).view(), copy=False
+        )
+
+    def __getitem__(self, rows: slice) -> Table:
+        return Table(*(field[rows] for field in vars(self).values()))
 
     def widened(self, factor: float) -> Table:
         centre = to_link(self.estimate / self.ceiling, self.floor)
@@ -46,18 +53,20 @@ class Table:
         return replace(self, se=self.se * factor, lower=np.where(on_bound, self.lower, ends[0]), upper=upper)
 
 
+@lru_cache(maxsize=32)
+def _index(labels: tuple[str, ...], name: str | None = None) -> pd.Index:
+    """pandas takes longer over a new index than a small fit over its Hessian."""
+    return pd.Index(labels, name=name)
+
+
 def wald_table(
     names: Sequence[str], estimate: np.ndarray, se: np.ndarray, floor: np.ndarray, ceiling: Any = 1.0
 ) -> Table:
     with np.errstate(all="ignore"):
-        centre, half = (
-            to_link(estimate / ceiling, floor),
-            Z * se / ceiling / link_slope(estimate / ceiling, floor),
-        )
-        ends = [
-            np.where(se == 0, estimate, ceiling * from_link(centre + sign * half, floor)) for sign in (-1, 1)
-        ]
-    return Table(tuple(names), estimate, se, ends[0], ends[1], floor, ceiling * np.ones(len(floor)))
+        share = estimate / ceiling
+        half = Z * se / ceiling / link_slope(share, floor)
+        ends = np.where(se == 0, estimate, ceiling * from_link(to_link(share, floor) + _SIDES * half, floor))
+    return Table(tuple(names), estimate, se, ends[0], ends[1], floor, np.full(len(floor), ceiling))
 
 
 def floors(quantities: Sequence[Quantity]) -> np.ndarray:

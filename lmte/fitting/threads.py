@@ -14,9 +14,9 @@ from threadpoolctl import ThreadpoolController
 from lmte import collector
 from lmte.progress import showing_progress
 
-_controller = cache(ThreadpoolController)
 _lock = threading.Lock()
-_active: list[Any] = []
+# For each piece of work under way: the libraries' own numbers of threads.
+_active: list[list[int]] = []
 
 
 @contextmanager
@@ -26,21 +26,29 @@ def numerical_work() -> Iterator[None]:
     The limit is the whole process's, so the first thread in sets it and the last one out lifts it.
     """
     with _lock:
-        _active.append(_active[0] if _active else _controller().limit(limits=1, user_api="blas"))
-        _give_up_control()
+        _active.append(_active[0] if _active else _set_threads([1] * len(_libraries())))
     try:
         with np.errstate(all="ignore"), collector.paused(), showing_progress():
             yield
     finally:
         with _lock:
-            limiter = _active.pop()
+            original = _active.pop()
             if not _active:
-                limiter.restore_original_limits()
-                _give_up_control()
+                _set_threads(original)
 
 
-def _give_up_control() -> None:
-    """In threadpoolctl 3.8, the thread that set OpenBLAS's limit shuts out the others until it lets go."""
-    for library in _controller().lib_controllers:
-        if hasattr(library, "clear_controlling_thread"):
-            library.clear_controlling_thread()
+@cache
+def _libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(numbers: list[int]) -> list[int]:
+    """Returns those that were set before."""
+    before = [library.num_threads for library in _libraries()]
+    for library, old, new in zip(_libraries(), before, numbers):
+        if None not in (old, new) and old != new:
+            library.set_num_threads(new)
+            # In threadpoolctl 3.8, the thread that set OpenBLAS's limit shuts out others until it lets go.
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
+    return before

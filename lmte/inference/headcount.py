@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from operator import sub
 
 import numpy as np
 
@@ -58,7 +60,7 @@ class Headcount:
                 factors.append(Introduced(plan.model))
             own = replace(plan, process=plan.process.with_factors(factors))
             weighted = build_chain(own.process, sample.design, chain.rates)
-            parts += plan.kind.likelihood(sample, own, weighted, tape, size.value.__sub__)
+            parts += plan.kind.likelihood(sample, own, weighted, tape, partial(sub, size.value))
         self._likelihood, self._n_free = Likelihood(tape, parts), problem.n_free
         self.fewest = np.ceil(np.concatenate([plan.fewest_wild(sample) for sample in samples]))
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -87,7 +86,7 @@ def _predictions(
 def _mean(rows: list[Quantity]) -> Quantity:
     """Of those that are known."""
     known = [row.value for row in rows if isinstance(row.value, Node) or not math.isnan(row.value)]
-    return replace(rows[0], value=total(known) * (1 / len(known))) if known else rows[0]
+    return rows[0]._replace(value=total(known) * (1 / len(known))) if known else rows[0]
 
 
 def labelled(table: pd.DataFrame, grid: pd.DataFrame, family: str) -> pd.DataFrame:

@@ -110,7 +110,7 @@ class Prior:
             self.stated[name] = parse(name, given[name], self._what(name, rows[0]))
             chosen |= dict.fromkeys(rows, self.stated[name])
         self._of_sizes = [(i, row.floor or 0.0, chosen.pop(row)) for i, row in self.sizes.items()]
-        self._centre, self._precision = problem.penalty.centre, problem.penalty.matrix()
+        self._centre, self._precision = problem.penalty.centre, problem.penalty.matrix
         self._own: Likelihood | None = None
         if chosen:
             self._replace_penalty(chosen)
@@ -150,7 +150,7 @@ class Prior:
         shares = [row for row, own in chosen.items() if own.name == "dirichlet"]
         single = [row for row in chosen if row not in shares]
         links = [_link(row) for row in single]
-        slopes, elsewhere = (self._problem.linearise(links, self._point * way)[1] for way in (1, -1))
+        (_, slopes), (_, elsewhere) = self._problem.linearise(links, self._point, -self._point)
         for i in np.flatnonzero(np.abs(slopes - elsewhere).max(axis=1) > 1e-6):
             raise ModelError(
                 f"{single[i].name} is made of several free parameters, so it cannot have a prior of its own. "
@@ -170,7 +170,7 @@ class Prior:
 
     def _distinct_shares(self, family: str, rows: list[Quantity]) -> tuple[list[Value], np.ndarray]:
         """The product of shares is the Jacobian of their logits, if all but the last are free."""
-        values, slopes = self._problem.linearise([row.value for row in rows], self._point)
+        ((values, slopes),) = self._problem.linearise([row.value for row in rows], self._point)
         distinct = np.unique(values.round(12), return_index=True)[1]
         by_formula = any(name.startswith(f"{family}: ") for name, _ in self._problem.coefficients)
         if by_formula or len(distinct) > 2 * np.linalg.matrix_rank(slopes):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from lmte.data import Design, calendar_of
@@ -86,6 +87,7 @@ def spelt(group: str) -> str:
     return f"'{group}'" if group[:1].isdigit() and group.replace(",", "").isdigit() else group
 
 
+@lru_cache(maxsize=4096)
 def family_of(name: str) -> str:
     return "slope" if is_slope(name) else "product" if "]*" in name else name.split("[")[0]
 

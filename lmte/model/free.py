@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -31,8 +30,7 @@ SMALLEST_EXCESS = 1e-5
 UNBOUNDED = -math.inf
 
 
-@dataclass(frozen=True)
-class Quantity:
+class Quantity(NamedTuple):
     """A row of results. Its interval is symmetric in the logit, or with a `floor` in log(value - floor)."""
 
     name: str
@@ -51,8 +49,8 @@ class Placed(NamedTuple):
 
 
 class FreeParameters:
-    def __init__(self, process: Process, data: Data) -> None:
-        self.tape, self.process, self._data = Tape(), process, data
+    def __init__(self, process: Process, data: Data, sources: Sequence[object] = ()) -> None:
+        self.tape, self.process, self._data = Tape(sources), process, data
         self.coefficients: list[tuple[str, Value]] = []
         self.effects: list[Effects] = []
         self.placed: list[Placed] = []
@@ -70,7 +68,7 @@ class FreeParameters:
 
     def shared(self, name: str, cells: list[Cell], target: Target) -> dict[Cell, Value]:
         """One free parameter for all the cells."""
-        theta = self.add(name, lambda guess: sum(target(guess, cell) for cell in cells) / len(cells))
+        theta = self.add(name, lambda guess: sum([target(guess, cell) for cell in cells]) / len(cells))
         return dict.fromkeys(cells, theta)
 
     def linear_predictors(

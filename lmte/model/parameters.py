@@ -17,7 +17,7 @@ from lmte.model.shares import share_values
 from lmte.model.size import require_small_model
 from lmte.model.spec import POSITIVE, is_formula, spec_of
 from lmte.model.truth import fixed_cells
-from lmte.tape import Value, exp, expit
+from lmte.tape import Value, exp, expit, number
 
 
 class Parameters:
@@ -28,6 +28,8 @@ class Parameters:
         self.sizes: list[Quantity] = []
         self.probabilities: list[Quantity] = []
         self.size_indices: list[int] = []
+        # For each free N: its place among the sizes and among the coefficients, and its bound.
+        self._bounds: list[tuple[int, int, Value]] = []
         self.free_by_family: dict[str, range] = {}
         self._skipped = [sample.design.skipped for sample in samples_of(data)]
         self._in_use = values_in_use(process) if process.traits else {}
@@ -52,18 +54,26 @@ class Parameters:
                 self.rates[cell.group][family][cell.key] = fixed.get(cell, values.get(cell, 0.5))
         self._add_products()
 
-    def excess(self, g: int, lower_bound: float) -> Value:
+    def excess(self, g: int, lower_bound: Value) -> Value:
         """Add group g's N, and return how far it lies above `lower_bound`."""
         name = label("N", (), self.groups[g])
         fixed = self._fixed["N"].get(Cell(g, ()))
         if fixed is not None:
-            self.sizes.append(Quantity(name, fixed, lower_bound))
+            self.sizes.append(Quantity(name, fixed, number(lower_bound)))
             return checked_excess(name, fixed, lower_bound)
         self.size_indices.append(self.free.tape.n_free)
-        theta = self.free.add(f"log({name} - {lower_bound:.10g})", lambda guess: math.log(guess[g]["N"][()]))
-        excess = exp(theta) + SMALLEST_EXCESS
-        self.sizes.append(Quantity(name, excess + lower_bound, lower_bound))
+        self._bounds.append((len(self.sizes), len(self.free.coefficients), lower_bound))
+        excess = exp(self.free.add(name, lambda guess: math.log(guess[g]["N"][()]))) + SMALLEST_EXCESS
+        self.sizes.append(Quantity(name, excess + lower_bound))
+        self.read_bounds()
         return excess
+
+    def read_bounds(self) -> None:
+        """Give each free N the lower bound that the tape's present data set."""
+        for row, coefficient, bound in self._bounds:
+            size = self.sizes[row] = Quantity(self.sizes[row].name, self.sizes[row].value, number(bound))
+            theta = self.free.coefficients[coefficient][1]
+            self.free.coefficients[coefficient] = f"log({size.name} - {size.floor:.10g})", theta
 
     def has_meaning(self, family: str, cell: Cell) -> bool:
         """Whether the cell's value can matter to these data."""
@@ -126,12 +136,10 @@ class Parameters:
                 rates[survival][last], rates[mover][last] = 1.0, product if mover == "beta" else 1 - product
 
 
-def checked_excess(name: str, size: float, lower_bound: float) -> float:
-    if size < lower_bound - 1e-9:
-        raise ModelError(
-            f"{name} is {size:g}, but the data need at least {lower_bound:.10g} animals. Raise it."
-        )
-    return max(size - lower_bound, 0.0)
+def checked_excess(name: str, size: float, lower_bound: Value) -> float:
+    if size < (bound := number(lower_bound)) - 1e-9:
+        raise ModelError(f"{name} is {size:g}, but the data need at least {bound:.10g} animals. Raise it.")
+    return max(size - bound, 0.0)
 
 
 def resolution(values: Mapping[Cell, object]) -> tuple[int, bool]:

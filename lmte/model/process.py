@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from copy import copy
+from functools import cached_property
 from itertools import product
 
 from lmte.data import Design
 from lmte.errors import ModelError
 from lmte.model.factors import FACTORS, Factor, Introduced, Mixture, Presence, Visit
-from lmte.model.families import OF_THE_CHAIN, Cell, Index, indices, label, spelt
+from lmte.model.families import OF_THE_CHAIN, Cell, Index, Key, indices, label, spelt
 from lmte.model.formulas import formula_variables
 from lmte.model.labels import Conditional
 from lmte.model.spec import Model, families_of, is_formula, spec_of, split_name
@@ -78,17 +79,11 @@ class Process:
             animals, key=lambda animal: (animal[Presence.name] == Presence.UNBORN, animal.get(Visit.name, 0))
         )
         self._states = {tuple(animal.values()): state for state, animal in enumerate(self.animals)}
-
-    @property
-    def capture_forgets(self) -> bool:
-        """Whether every capture leaves a wild animal in the same state."""
-        wild = [factor for factor in self.factors if not isinstance(factor, Introduced)]
-        return all(len({f.after_capture(value) for value in range(f.size)}) == 1 for f in wild)
-
-    @property
-    def tells_introduced(self) -> bool:
-        """Whether introduced animals differ from wild ones."""
-        return any(isinstance(factor, Introduced) for factor in self.factors)
+        wild = [factor for factor in factors if not isinstance(factor, Introduced)]
+        # Whether every capture leaves a wild animal in the same state.
+        self.capture_forgets = all(len(set(map(f.after_capture, range(f.size)))) == 1 for f in wild)
+        # Whether introduced animals differ from wild ones.
+        self.tells_introduced = len(wild) < len(factors)
 
     def state(self, values: Sequence[int]) -> int:
         return self._states[tuple(values)]
@@ -97,6 +92,11 @@ class Process:
         levels = list(product(*(dict.fromkeys(factor.levels) for factor in self.traits.get(family, ()))))
         known = indices(family, self.design)
         return [Cell(g, at, own) for g in range(groups) for own in levels for at in known]
+
+    @cached_property
+    def keys(self) -> dict[str, dict[Key, Index]]:
+        """By family: the key of each of one group's cells, with its index."""
+        return {family: {cell.key: cell.at for cell in self.cells(family)} for family in self.families}
 
     def is_unobserved(self, family: str, at: Index) -> bool:
         """Whether conditioning on release leaves a value out of the likelihood."""

@@ -259,7 +259,7 @@ def changes_of(model: Model) -> dict[str, Any]:
 def as_model(model: Model | None) -> Model:
     if model is not None and not isinstance(model, Model):
         raise ModelError(f"Expected a model, but got {model!r}. Make one with lmte.Model(...).")
-    return Model() if model is None else model
+    return _DEFAULT if model is None else model
 
 
 def is_formula(spec: object) -> bool:
@@ -309,3 +309,6 @@ def _checked_spec(family: str, spec: object) -> Spec:
         f"{family}={spec!r} is not understood. Give 'time', 'period', 'constant', {range_of(family)[1]}, "
         "or a formula that starts with ~, such as '~ rain'."
     )
+
+
+_DEFAULT = Model()

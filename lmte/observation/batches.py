@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from lmte.data import BatchCounts, Design, calendar_of, columns_of
 from lmte.data.batch import ledger_of, total_catch
-from lmte.data.handling import scheme_like
+from lmte.data.handling import is_plain, scheme_like
 from lmte.data.protocol import Protocol, Scheme, scheme_of
 from lmte.engines.exact import batches as exact
 from lmte.engines.exact.sampling import is_one_release
@@ -87,16 +87,22 @@ class Batches(Kind):
         return parts + (exact if is_exact else recursive).batch_recaptures(sample, chain, tape)
 
     def expected(
-        self, sample: BatchCounts, chain: Chain, size: Value | None, horizon: int | None
+        self, sample: BatchCounts, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         if _marks_mix(sample, chain.process) or _unmarked_mix(sample, chain.process):
             yield from MarkFlows(sample, chain, size).counts()
         else:
-            yield from first_captures(sample, chain, size)
-            yield from batch_recaptures(sample, chain, horizon)
+            yield from first_captures(sample, chain, tape, size)
+            yield from batch_recaptures(sample, chain, tape, horizon)
         for number, (kept, followed, time) in enumerate(sample.retention_trial, start=1):
             expected = trial_chance(chain, time) * followed
             yield Count("kept in trial", number, range(1), kept, expected, among=followed)
+
+    def layout(self, sample: BatchCounts, plan: Plan) -> Hashable | None:
+        is_split = not (_marks_mix(sample, plan.process) or _unmarked_mix(sample, plan.process))
+        if plan.method == "saddlepoint" and plan.engine == "recursive" and is_split and is_plain(sample):
+            return (sample.marked > 0).tobytes(), sample.names
+        return None
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
@@ -109,19 +115,21 @@ class Batches(Kind):
         return sample
 
     def fewest_caught(self, sample: BatchCounts) -> np.ndarray:
-        catch, taken = _wild_catch(sample), sample.marked + sample.lost
-        spans = calendar_of(sample.design).spans
-        return np.array([max(taken[span].sum(), catch[span].max(initial=0)) for span in spans])
+        catch, taken = _wild_catch(sample).tolist(), (sample.marked + sample.lost).tolist()
+        spans = [slice(span.start, span.stop) for span in calendar_of(sample.design).spans]
+        return np.array([max([sum(taken[span]), *catch[span]]) for span in spans])
 
     def cautions(
         self, sample: BatchCounts, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
     ) -> Iterator[str]:
         ledger, columns = ledger_of(sample), columns_of(sample)
+        if size is None or not ledger.removes_recaptures:
+            return
         within_periods = (
             np.bincount(columns.period_of, columns.effort > 0).max() > 1 or ledger.joining_within.any()
         )
         moves = any(isinstance(value, Node) for value in chain.rates.get("alpha", {}).values())
-        if size is not None and moves and ledger.removes_recaptures and not within_periods:
+        if moves and not within_periods:
             yield (
                 "With removal and one count for each period, an animal that was missed looks like one that "
                 "was away. N can then be far too low, whatever its interval says. Use emigration='none' "
@@ -183,15 +191,15 @@ def _where(feature: str, periods: np.ndarray, totals: BatchCounts) -> dict[str, 
 
 def _marks_mix(sample: BatchCounts, process: Process) -> bool:
     """Whether the batches fail to be independent, given the numbers that joined each."""
-    remarked = sample.remarked.any(axis=0)
+    if "retention" in process.families or process.model.misidentification:
+        return True
     has_past = process.tells_introduced or not process.capture_forgets
-    unsplit = remarked & (has_past | (columns_of(sample).effort > 1))
-    return "retention" in process.families or process.model.misidentification or bool(unsplit.any())
+    return any(has_past or columns_of(sample).effort[column] > 1 for column in sample.remarked.nonzero()[1])
 
 
 def _unmarked_mix(sample: BatchCounts, process: Process) -> bool:
     """Whether the catches of unmarked animals fail to split off from the batches."""
-    has_past = bool(sample.unmarked.any()) and not process.capture_forgets
+    has_past = not process.capture_forgets and bool(sample.unmarked.any())
     return not process.conditional and ("retention" in process.families or has_past)
 
 
@@ -213,5 +221,7 @@ def _trials(sample: BatchCounts, chain: Chain) -> Parts:
 
 def _wild_catch(sample: BatchCounts) -> np.ndarray:
     """By column: the captures less those that may be of introduced animals."""
+    if ledger_of(sample).has_batch_by_period:
+        return total_catch(sample)
     doubtful = (sample.introduced + sample.remarked * sample.introduced.any()).any(axis=1)
     return total_catch(sample) - sample.recaptured[doubtful].sum(axis=0)

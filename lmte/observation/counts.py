@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,7 +21,7 @@ from lmte.data.histories import batch_counts
 from lmte.model.captures import START, Segments
 from lmte.model.chain import DEAD, Chain
 from lmte.model.vectors import Vector, added, advance, mass, scaled
-from lmte.tape import Value, total
+from lmte.tape import Tape, Value, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +56,11 @@ class Count(NamedTuple):
     what: str
     cohort: int  # the batch, or the occasion of release, counted from 1; 0 for none
     span: range  # the occasions that it covers
-    observed: float
+    observed: Value
     expected: Value
     pool: Pool | Flows | None = None  # where one animal can add to several counts
     joins: bool = False  # whether it counts animals as they join the pool, not its catch
-    among: float = math.inf  # the cohort's size, where each animal adds to one of its counts at most
+    among: Value = math.inf  # the cohort's size, where each animal adds to one of its counts at most
     view: str = ""  # different views count the same animals, and are tested apart
 
 
@@ -91,32 +92,36 @@ def cohorts(batch: BatchCounts, segments: Segments, columns: Iterable[int]) -> d
     }
 
 
-def first_captures(batch: BatchCounts, chain: Chain, size: Value | None) -> Iterator[Count]:
+def first_captures(batch: BatchCounts, chain: Chain, tape: Tape, size: Value | None) -> Iterator[Count]:
     if size is not None:
         returned = (1 - marking_fractions(batch)).tolist()
         caught = catches(chain, scaled(chain.start, size), range(len(chain.steps)), returned, {})
         pool = Pool(chain, returned, {}, caught) if any(returned) else None
-        for span, observed in zip(
-            columns_of(batch).spans, (batch.marked + batch.lost + batch.unmarked).tolist()
-        ):
+        for span, observed in zip(columns_of(batch).spans, tape.given(batch, _unmarked_catch)):
             yield Count("unmarked", 0, span, observed, total(mass(caught[t]) for t in span), pool)
 
 
-def batch_recaptures(batch: BatchCounts, chain: Chain, horizon: int | None) -> Iterator[Count]:
+def _unmarked_catch(batch: BatchCounts) -> np.ndarray:
+    return batch.marked + batch.lost + batch.unmarked
+
+
+def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape, horizon: int | None) -> Iterator[Count]:
     """Of batches that are independent, given the animals that joined each."""
     segments, columns, ledger = Segments(chain), columns_of(batch), ledger_of(batch)
     returned = 1 - recapture_loss_fractions(batch)
     if batch.remarked.any():
         returned *= [mark is None for mark in scheme_like(batch).new_mark]
+    given = tape.given(batch, attrgetter("given"))
+    recaptured = tape.given(batch, attrgetter("recaptured"), ledger.in_use)
     releases = np.flatnonzero(ledger.joining.any(axis=0))
     for k in np.flatnonzero(ledger.joining.any(axis=1)).tolist():
         own, joining = np.flatnonzero(ledger.joining[k]).tolist(), dict[int, Vector]()
         for column in own:
-            span, marked = columns.spans[column], int(batch.given[k, column])
+            span, marked = columns.spans[column], given[k][column]
             joining |= (
                 {t: scaled(share, marked) for t, share in zip(span, segments.cohort(span))} if marked else {}
             )
-            others = scaled(chain.introduced, int(ledger.joining[k, column]) - marked)
+            others = scaled(chain.introduced, int(ledger.joining[k, column] - batch.given[k, column]))
             joining[span[-1]] = added(joining.get(span[-1], {}), others)
         first, end = columns.spans[own[0]].start, len(chain.steps)
         if ledger.has_batch_by_period and len(later := releases[releases > own[-1]]):
@@ -127,7 +132,7 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, horizon: int | None) -> I
         back = returned[k].tolist()
         caught = catches(chain, {}, range(first, end), back, joining)
         pool = Pool(chain, back, joining, caught, [columns.spans[column] for column in own])
-        for span, observed in zip(columns.spans, batch.recaptured[k].tolist()):
+        for span, observed in zip(columns.spans, recaptured[k]):
             if span and span.start in caught:
                 yield Count("recaptured", k + 1, span, observed, total(mass(caught[t]) for t in span), pool)
 

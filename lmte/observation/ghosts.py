@@ -48,7 +48,7 @@ class Ghosts(Recorded):
         return (sparse if plan.engine == "sparse" else recursive).misidentified(sample, chain, tape, excess)
 
     def expected(
-        self, sample: Histories, chain: Chain, size: Value | None, horizon: int | None
+        self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         assert size is not None
         accuracy, width = by_occasion(chain, "accuracy"), len(chain.steps)

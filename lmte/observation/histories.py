@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from lmte.data import BatchCounts, Histories, Records, calendar_of, distinct
-from lmte.data.handling import loss_fractions, m_array
-from lmte.data.histories import as_strings, labels_of, tally_of
+from lmte.data.batch import total_catch
+from lmte.data.handling import is_plain, loss_fractions
+from lmte.data.histories import as_strings, labels_of, m_array, m_array_of, tally_of
 from lmte.engines.recursive import batches as recursive
 from lmte.engines.recursive.histories import history_recaptures
 from lmte.engines.sparse import histories as sparse
@@ -62,26 +63,35 @@ class Individuals(Recorded):
         return first + history_recaptures(sample, chain, tape, exact)
 
     def expected(
-        self, sample: Histories, chain: Chain, size: Value | None, horizon: int | None
+        self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         batch, segments, occasions = sample.to_batch(), Segments(chain), range(len(chain.steps))
-        yield from first_captures(batch, chain, size)
-        matrix, counts, lost = distinct(sample)
-        table = m_array(matrix, counts, lost)[1:]
+        yield from first_captures(batch, chain, tape, size)
+        table = m_array_of(sample)[1:]
         if chain.renewal is not None:
-            releases = [("next caught", table, dict.fromkeys(occasions, chain.newcomer))]
+            later = np.triu(table.any(axis=1, keepdims=True) | (table > 0), 1)
+            rows, sums = tape.given(sample, _after_release, later), tape.given(sample, _released)
+            releases = [("next caught", rows, sums, dict.fromkeys(occasions, chain.newcomer))]
         else:
             # What follows a capture depends on the past, so first releases stand apart from later ones.
-            of_new, new = _first_stretches(matrix, counts, lost), cohorts(batch, segments, occasions)
+            of_new, new = _first_stretches(*distinct(sample)), cohorts(batch, segments, occasions)
             again = catches(chain, {}, occasions, (1 - loss_fractions(sample)).tolist(), new)
-            releases = [("next caught, new", of_new, new), ("next caught, again", table - of_new, again)]
-        for what, rows, animals in releases:
-            for t in np.flatnonzero(rows.any(axis=1)).tolist():
-                row, released = rows[t].tolist(), int(rows[t].sum())
-                states = scaled(normalised(animals[t]), released)
-                for u in followed(chain, t, horizon)[1:]:
+            releases = [
+                (f"next caught, {which}", own.tolist(), own.sum(axis=1).tolist(), animals)
+                for which, own, animals in (("new", of_new, new), ("again", table - of_new, again))
+            ]
+        for what, rows, sums, animals in releases:
+            for t, (row, released) in enumerate(zip(rows, sums)):
+                states = scaled(normalised(animals[t]), released) if released != 0 else {}
+                for u in followed(chain, t, horizon)[1:] if states else ():
                     expected = total(n * mass(segments.next_capture((t, i), u)) for i, n in states.items())
                     yield Count(what, t + 1, range(u, u + 1), row[u], expected, among=released)
+
+    def layout(self, sample: Histories, plan: Plan) -> Hashable | None:
+        batch = sample.to_batch()
+        if plan.engine == "recursive" and plan.process.capture_forgets and is_plain(batch):
+            return (batch.marked > 0).tobytes(), (total_catch(batch) > 0).tobytes()
+        return None
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
@@ -92,6 +102,14 @@ class Individuals(Recorded):
     def fewest_caught(self, sample: Histories) -> np.ndarray:
         matrix, counts, _ = distinct(sample)
         return np.array([counts @ matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])
+
+
+def _after_release(sample: Histories) -> np.ndarray:
+    return m_array_of(sample)[1:]
+
+
+def _released(sample: Histories) -> np.ndarray:
+    return _after_release(sample).sum(axis=1)
 
 
 def _first_stretches(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,7 +61,7 @@ class Kind(ABC):
 
     def features_under(self, sample: Any, plan: Plan) -> dict[str, str]:
         """The features that depend on the model too."""
-        is_met = not plan.conditional and sample.unmarked.any() and not plan.process.capture_forgets
+        is_met = not plan.conditional and not plan.process.capture_forgets and sample.unmarked.any()
         return {UNMARKED_WITH_MEMORY: ""} if is_met else {}
 
     def check(self, samples: Sequence[Any], process: Process) -> None:
@@ -72,11 +72,20 @@ class Kind(ABC):
     def likelihood(self, sample: Any, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts: ...
 
     @abstractmethod
-    def expected(self, sample: Any, chain: Chain, size: Value | None, horizon: int | None) -> Iterator[Count]:
+    def expected(
+        self, sample: Any, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
+    ) -> Iterator[Count]:
         """Counts that summarise the data. `size` is N, or None if the fit is conditional.
 
         `horizon` bounds the periods for which a cohort is followed.
         """
+
+    def layout(self, sample: Any, plan: Plan) -> Hashable | None:
+        """All that `likelihood` and `expected` take from the sample but its design and `Tape.given`.
+
+        Samples with the same layout share one recording. None means that they take more.
+        """
+        return None
 
     def seen_in_covariances(self, chain: Chain) -> list[Value]:
         """Values that the data determine, although no expected count does."""

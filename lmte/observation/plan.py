@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from lmte.data import Data, Sample, group_names, kind_of, samples_of
+from lmte.data import Data, Design, Sample, group_names, kind_of, samples_of
 from lmte.data.handling import animals_handled, has_wild_catch
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import ImpossibleData, Parts
@@ -65,13 +65,6 @@ def make_plan(
     require_choice("method", method, ("auto", "saddlepoint", "exact"))
     require_choice("engine", engine, ("auto", "recursive", "sparse"))
     kind, model = kind_under(kind_of(data), model, samples_of(data), values or {})
-    set_families = {*changes_of(model), *(split_name(name)[0] for name, _ in model.fixed)}
-    for other in KINDS.values():
-        for family in sorted(set_families & set(other.families) - set(kind.families)):
-            raise ModelError(
-                f"The model sets {family}, which needs {other.name} data, but these are {kind.name}. "
-                "Leave it out."
-            )
     for name, sample in zip(group_names(data), samples_of(data)):
         if animals_handled(sample) == sample.unmarked.sum():
             whose = f"Group {name!r} has" if name else "The data have"
@@ -79,9 +72,8 @@ def make_plan(
     # With introduced animals alone there is no N to estimate.
     conditional = checked_conditional(conditional) or not any(map(has_wild_catch, samples_of(data)))
     covariates = covariates_of(data, model, conditional)
-    process = Process(
-        model, data.design, kind.families, own_names(data), kind.by_period, conditional, covariates
-    )
+    names = frozenset(own_names(data))
+    process = _process(kind, model, str(model.name), data.design, names, conditional, covariates)
     kind.check(samples_of(data), process)
     choices = product(
         kind.methods if method == "auto" else [method], kind.engines if engine == "auto" else [engine]
@@ -91,6 +83,27 @@ def make_plan(
         if not refusals.refusals_among(_features(data, plan)):
             return plan
     raise ModelError(_why_not(data, plans))
+
+
+@lru_cache(maxsize=32)
+def _process(
+    kind: Kind,
+    model: Model,
+    name: str,
+    design: Design,
+    names: frozenset[str],
+    conditional: Conditional,
+    covariates: tuple[str, ...],
+) -> Process:
+    """`name` is the model's, which its equality leaves out."""
+    set_families = {*changes_of(model), *(split_name(name)[0] for name, _ in model.fixed)}
+    for other in KINDS.values():
+        for family in sorted(set_families & set(other.families) - set(kind.families)):
+            raise ModelError(
+                f"The model sets {family}, which needs {other.name} data, but these are {kind.name}. "
+                "Leave it out."
+            )
+    return Process(model, design, kind.families, names, kind.by_period, conditional, covariates)
 
 
 def _why_not(data: Data, plans: list[Plan]) -> str:

@@ -54,7 +54,7 @@ class TwoMarks(Recorded):
         return two_marks(sample, chain, _events(chain), tape, excess)
 
     def expected(
-        self, sample: TwoMarkHistories, chain: Chain, size: Value | None, horizon: int | None
+        self, sample: TwoMarkHistories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         assert size is not None
         events = _events(chain)

@@ -134,7 +134,7 @@ class GradientOnly(Term):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_duals_give_the_differences_of_the_gradient(seed, duals, monkeypatch):
+def test_duals_give_the_differences_of_the_gradient(seed, monkeypatch):
     # The tolerance of the inner solve would show in differences over a shorter step.
     monkeypatch.setattr(curvature, "_DIFFERENCE", 1e-4)
     blocks, theta, ys = random_problem(seed)
@@ -143,7 +143,7 @@ def test_duals_give_the_differences_of_the_gradient(seed, duals, monkeypatch):
     np.testing.assert_allclose(exact, curvature.by_differences(likelihood, theta), rtol=1e-6, atol=1e-6)
 
 
-def test_threads_change_no_bit(duals, monkeypatch):
+def test_threads_change_no_bit(monkeypatch):
     monkeypatch.setattr(curvature, "_WORK_FOR_THREADS", 0)
     monkeypatch.setattr(independent, "_WORK_OF_A_SHARE", 30)
     blocks, theta, ys = random_problem(0, count=12)

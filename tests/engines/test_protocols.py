@@ -149,7 +149,7 @@ def test_a_joint_block_too_large_for_memory_is_refused(monkeypatch):
         lmte.fit(*study("misread")[:2])
 
 
-def test_the_hessian_of_the_joint_block(duals):
+def test_the_hessian_of_the_joint_block():
     data, model, *_ = study("misread")
     problem = problem_of(data, model)
     theta = somewhere(problem)

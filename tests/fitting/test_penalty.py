@@ -87,8 +87,8 @@ def test_the_penalty_is_a_proper_prior_with_the_right_gradient():
     problem = Problem(data, make_plan(data, model, "auto", "auto", False), Centring(2.5, 0.7, 0.1, 8.0))
     assert_gradient_matches_differences(problem)
     penalty, theta = problem.penalty, somewhere(problem)
-    np.testing.assert_allclose(penalty(theta)[1], penalty.matrix() @ (theta - penalty.centre), atol=1e-12)
-    assert len(penalty.levels) == 4 and np.linalg.eigvalsh(penalty.matrix()[:-1, :-1]).min() > 1e-3
+    np.testing.assert_allclose(penalty(theta)[1], penalty.matrix @ (theta - penalty.centre), atol=1e-12)
+    assert len(penalty.levels) == 4 and np.linalg.eigvalsh(penalty.matrix[:-1, :-1]).min() > 1e-3
 
 
 @pytest.mark.parametrize("unit", [30, 365, 1 / 12])

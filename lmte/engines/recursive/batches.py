@@ -7,7 +7,8 @@ times that of what followed. `joint` has the batches for which this fails.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -39,8 +40,8 @@ from lmte.tape import Tape, Value, total
 
 def first_captures(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess, exact: bool) -> Parts:
     """The catches of unmarked animals."""
-    animals, taken = population(batch, excess), batch.marked + batch.lost
-    factorials = log_factorials(taken + batch.unmarked, exact) - log_factorials(batch.unmarked, exact)
+    animals = population(batch, excess, tape)
+    factorials = tape.given(batch, partial(_catch_factorials, exact=exact), where=True)
     parts = Parts(
         falling_factorial(animals.size, animals.never_marked) - factorials + animals.edge_correction,
         correction=animals.edge_correction,
@@ -48,12 +49,24 @@ def first_captures(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess,
     if batch.unmarked.any():
         return parts + Parts(terms=[_unmarked_block(batch, chain, tape, animals.never_marked)])
     segments = Segments(chain)
-    chances = zip(taken.tolist(), map(segments.first_capture, columns_of(batch).spans))
+    chances = zip(tape.given(batch, _taken), map(segments.first_capture, columns_of(batch).spans))
     parts += Parts(
         weighted_logs(chances, lambda column: f"A first capture in {columns_of(batch).place(column)}")
     )
     unseen = [(animals.never_marked, segments.no_capture(START))]
     return parts + Parts(weighted_logs(unseen, lambda _: "An animal that is never caught, and so a free N,"))
+
+
+def _taken(batch: BatchCounts) -> np.ndarray:
+    return batch.marked + batch.lost
+
+
+def _catch_factorials(batch: BatchCounts, exact: bool) -> float:
+    return log_factorials(_taken(batch) + batch.unmarked, exact) - log_factorials(batch.unmarked, exact)
+
+
+def _returning(batch: BatchCounts) -> np.ndarray:
+    return batch.recaptured - ledger_of(batch).leaving
 
 
 def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
@@ -64,7 +77,7 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
     entry = OUTSIDE if batch.pooled or chain.renewal is None else chain.renewal
     builder, segments, spans = BlockBuilder(tape, entry), Segments(chain), columns_of(batch).spans
     ledger = ledger_of(batch)
-    returning = batch.recaptured - ledger.leaving
+    marked, returning = tape.given(batch, attrgetter("given")), tape.given(batch, _returning, ledger.in_use)
 
     def passing(column: int, any_caught: bool) -> list[Edge]:
         return [edge for edge in _column_edges(chain, spans[column], any_caught) if edge[0] in chain.marked]
@@ -89,9 +102,9 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
         return builder.add_edges(_removing(edges) if removing else edges)
 
     def stages_of(k: int) -> Iterator[Stage]:
-        given, joining, left, back = (
-            table[k].tolist() for table in (batch.given, ledger.joining, ledger.leaving, returning)
-        )
+        given, back, left = marked[k], returning[k], ledger.leaving[k].tolist()
+        # The introduced and the re-marked.
+        others = (ledger.joining[k] - batch.given[k]).tolist()
         first, waiting = int(ledger.joining[k].astype(bool).argmax()), 0
         for column, span in enumerate(spans[first:], start=first):
             removing = left[column] > 0 and not back[column]
@@ -100,18 +113,18 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
                 yield Stage(losing(column), waiting, observed=left[column], stays=True)
                 waiting = 0
             if batch.pooled and given[column]:
-                yield Stage(with_cohort(column, observed > 0, removing), given[column], observed=observed)
+                yield Stage(with_cohort(column, observed != 0, removing), given[column], observed=observed)
             elif span and column > first:
-                yield Stage(counting(column, observed > 0, removing), waiting, observed=observed)
-            waiting = joining[column] if entry != OUTSIDE else 0
-            if entry == OUTSIDE and joining[column] and column + 1 < len(spans):
+                yield Stage(counting(column, observed != 0, removing), waiting, observed=observed)
+            waiting = given[column] + others[column] if entry != OUTSIDE else 0
+            if entry == OUTSIDE and column + 1 < len(spans):
                 if given[column] and not batch.pooled:
                     yield arriving(segments.cohort(span)[0], given[column])
                 # The re-marked are here only if captures forget, and are then like the introduced.
-                if joining[column] > given[column]:
-                    yield arriving(chain.introduced, joining[column] - given[column])
+                if others[column]:
+                    yield arriving(chain.introduced, others[column])
 
-    def arriving(states: Vector, animals: int) -> Stage:
+    def arriving(states: Vector, animals: Value) -> Stage:
         return Stage(builder.add_edges(edges_from(OUTSIDE, states)), animals, stays=True)
 
     names = []
@@ -119,7 +132,9 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
         if stages := list(stages_of(k)):
             builder.add_block(stages)
             names.append(f"The recaptures of {ledger.name(k)}")
-    choices = log_factorials(batch.recaptured, False) - log_factorials([ledger.leaving, returning], False)
+    some = ledger.leaving > 0
+    fates = [ledger.leaving[some], _returning(batch)[some]]
+    choices = log_factorials(batch.recaptured[some], False) - log_factorials(fates, False)
     return Parts(-choices, [IndependentBlocks(builder, names)] if names else [])
 
 
@@ -157,7 +172,7 @@ def _unmarked_block(batch: BatchCounts, chain: Chain, tape: Tape, never_marked: 
     builder = BlockBuilder(tape, OUTSIDE, reversed_time=True)
     last_states = {*chain.captured, *targets(chain.steps[-1].move)}
     stages = [Stage(builder.add_edges((OUTSIDE, state, 0, 1.0) for state in last_states), never_marked)]
-    columns = zip(columns_of(batch).spans, (batch.marked + batch.lost).tolist(), batch.unmarked.tolist())
+    columns = zip(columns_of(batch).spans, _taken(batch).tolist(), batch.unmarked.tolist())
     for span, taken, returned in reversed(list(columns)):
         if span:
             states = chain.steps[span.start].miss

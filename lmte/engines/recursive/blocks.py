@@ -24,7 +24,7 @@ class Stage(NamedTuple):
     edges: range
     joining: Value = 0.0
     row: int = -1
-    observed: float = 0.0
+    observed: Value = 0.0
     stays: bool = False  # a state with no edge here stays as it is, and is no dead end
 
 
@@ -81,7 +81,7 @@ class BlockBuilder:
             np.array(blocks, dtype=np.int64).reshape(-1, 4),
             np.array(steps, dtype=np.int64).reshape(-1, 5),
             edges,
-            np.array([stage.observed for stage in stages], dtype=float),
+            self._tape.slots(stage.observed for stage in stages),
             self._tape.slot(0.0),
             self._tape.slot(1.0),
         )

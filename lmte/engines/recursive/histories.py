@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lmte.data import Histories, distinct
-from lmte.data.handling import m_array
+from lmte.data.histories import m_array_of
 from lmte.engines.products import HistoryTerm, MatrixProducts, only_entry
 from lmte.engines.terms import ImpossibleData, Parts, handling_choices, log_factorials, weighted_logs
 from lmte.model.captures import Segments
@@ -21,13 +22,13 @@ def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool)
 
     Where the chain renews, the stretches are independent, and their numbers are all that matters.
     """
-    matrix, counts, lost = distinct(sample)
-    table, segments, constant = (
-        m_array(matrix, counts, lost),
-        Segments(chain),
-        history_orderings(sample, exact),
-    )
-    cells = (np.argwhere(table) - [1, 0]).tolist()
+    table, segments = m_array_of(sample), Segments(chain)
+    constant = tape.given(sample, partial(history_orderings, exact=exact), where=True)
+    wanted = table > 0
+    if tape.is_open:
+        # Other data may have any stretch that follows a release.
+        wanted[1:] = np.triu(wanted.any(axis=1, keepdims=True) | wanted)[1:]
+    cells = (np.argwhere(wanted) - [1, 0]).tolist()
     factors = [
         segments.stretch(t, u) if t >= 0 else {0: segments.cohort(range(u, u + 1))[0]} for t, u in cells
     ]
@@ -38,11 +39,15 @@ def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool)
         return f"A capture in {place(t)} with {then}" if t >= 0 else f"A first capture in {place(u)}"
 
     if chain.renewal is not None:
+        chances = list(map(only_entry, factors))
+        wanted[wanted] = [chance != 0 for chance in chances]
+        stretches = tape.given(sample, m_array_of, wanted)
         return Parts(
-            weighted_logs(zip(table[table > 0].tolist(), map(only_entry, factors)), describe) + constant
+            weighted_logs(zip((stretches[t + 1][u] for t, u in cells), chances), describe) + constant
         )
     for position in (i for i, factor in enumerate(factors) if not any(factor.values())):
         raise ImpossibleData(describe(position))
+    matrix, counts, lost = distinct(sample)
     products = MatrixProducts(_words(matrix, lost, table), factors, tape)
     return Parts(constant, [HistoryTerm(products, counts)])
 

@@ -25,9 +25,9 @@ _SUSPECT_VARIANCE = 1e-6
 _WORK_OF_A_SHARE = 10_000
 # And with this many in all, a call takes far longer than the interpreter's part of a search's step.
 _DEAR_FROM = 5000
-# So large a problem is spared the pass that would follow a Newton step this short. The error in the value
-# is of the order of its square, and the next call at the same values has none.
-_NEAR = 1e-5
+# A search is spared the pass that would follow a short Newton step. The value then errs by about the counts
+# times the cube of that step, and by no more than this. The next call at the same values has no error.
+_ROUGH_ERROR = 1e-6
 
 
 class IndependentBlocks(Curved):
@@ -37,45 +37,55 @@ class IndependentBlocks(Curved):
     """
 
     def __init__(self, builder: BlockBuilder, names: Sequence[str]) -> None:
-        built = builder.arrays()
-        self._y, self._zero, self._names = built.observed, built.zero, names
-        first, end = built.blocks[:, FIRST_STEP], built.blocks[:, END_STEP]
-        position = np.arange(len(self._y)) - np.repeat(first, end - first)
-        built.steps[:, ROW] = np.where(self._y > 0, position, -1)
-        self._walks = walks = packed(built)
-        self.saddlepoint = np.zeros(len(self._y))
-        self._outcome = np.zeros((len(first), 2))
-        work = np.cumsum((walks.spans["end_edge"] - walks.spans["first_edge"]) * walks.spans["live"])
+        self._built, self._names = builder.arrays(), names
+        # Which counts are above 0, if the walks still depend on nothing else.
+        self._packed_for: np.ndarray | None = None
+
+    def prepare(self, values: np.ndarray) -> None:
+        self._y = values[self._built.observed]
+        if self._packed_for is None or (self._packed_for != (self._y > 0)).any():
+            self._pack(self._y > 0)
+        self.saddlepoint, self._outcome = np.zeros(len(self._y)), np.zeros((len(self._names), 2))
+        self._near = float(_ROUGH_ERROR / self._y.sum(initial=1.0)) ** (1 / 3)
+        self(values, np.zeros(len(values)))
+        for b in (self._outcome[:, kalman.SMALLEST_VARIANCE] < _SUSPECT_VARIANCE).nonzero()[0].tolist():
+            self._packed_for = None
+            self._reduce_to_face(b, values)
+
+    def _pack(self, positive: np.ndarray) -> None:
+        first, end = self._built.blocks[:, FIRST_STEP], self._built.blocks[:, END_STEP]
+        position = np.arange(len(positive)) - np.repeat(first, end - first)
+        self._built.steps[:, ROW] = np.where(positive, position, -1)
+        self._walks, self._packed_for = packed(self._built), positive
+        spans = self._walks.spans
+        work = np.cumsum((spans["end_edge"] - spans["first_edge"]) * spans["live"])
         count = min(int(work[-1]) // _WORK_OF_A_SHARE, MAX_THREADS, len(work))
         cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, count) / count).tolist(), len(work)]
         self._shares = [slice(first, end) for first, end in zip(cuts, cuts[1:]) if end > first]
-        self._rooms, self.is_dear = {0: new_room(walks)}, bool(work[-1] >= _DEAR_FROM)
+        self._rooms, self.is_dear = {0: new_room(self._walks)}, bool(work[-1] >= _DEAR_FROM)
+        # A small problem keeps this, since making it would take as long as using it.
+        self._dual_room = None if self.is_dear else new_room(self._walks, new_duals)
 
     @property
     def exponent(self) -> float:
         return float(self._outcome[:, kalman.EXPONENT].sum())
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
+        y, s, near = self._y, self.saddlepoint, self._near if self.is_rough else 0.0
         if len(self._shares) == 1:
-            return kalman.independent_blocks(
-                self._walks, self._y, self.saddlepoint, values, 0.0, self._rooms[0], adjoint, self._outcome
-            )
-        adjoints = np.zeros((len(self._shares), len(values)))
+            room = self._rooms[0]
+            return kalman.independent_blocks(self._walks, y, s, values, near, room, adjoint, self._outcome)
+        return self._in_shares(values, near, adjoint)
+
+    def _in_shares(self, values: np.ndarray, near: float, adjoint: np.ndarray) -> float:
+        y, s, adjoints = self._y, self.saddlepoint, np.zeros((len(self._shares), len(values)))
 
         def evaluate(piece: int, thread: int) -> float:
             if thread not in self._rooms:
                 self._rooms[thread] = new_room(self._walks)
             share, room = self._shares[piece], self._rooms[thread]
-            return kalman.independent_blocks(
-                self._some(share),
-                self._y,
-                self.saddlepoint,
-                values,
-                _NEAR,
-                room,
-                adjoints[piece],
-                self._outcome[share],
-            )
+            walks, outcome = self._some(share), self._outcome[share]
+            return kalman.independent_blocks(walks, y, s, values, near, room, adjoints[piece], outcome)
 
         loglik = sum(in_threads(evaluate, len(self._shares)))
         adjoint += adjoints.sum(axis=0)
@@ -85,21 +95,16 @@ class IndependentBlocks(Curved):
         used[self._walks.edges["weight"]] = used[self._walks.steps["joining"]] = True
         return len(self._walks.edges) * int(self._walks.spans["live"].max())
 
-    def differentiator(self) -> Differentiator:
-        room = new_room(self._walks, new_duals)
+    def differentiator(self, thread: int) -> Differentiator:
+        room = self._dual_room if self._dual_room and not thread else new_room(self._walks, new_duals)
         return lambda duals, varies, changes: kalman.gradient_changes(
             self._walks, self._y, self.saddlepoint, duals, varies, room, changes
         )
 
-    def prepare(self, values: np.ndarray) -> None:
-        self(values, np.zeros(len(values)))
-        for b in np.flatnonzero(self._outcome[:, kalman.SMALLEST_VARIANCE] < _SUSPECT_VARIANCE):
-            self._reduce_to_face(int(b), values)
-
     def fork(self) -> IndependentBlocks:
         other = copy(self)
         other.saddlepoint, other._outcome = self.saddlepoint.copy(), self._outcome.copy()
-        other._rooms = {0: new_room(self._walks)}
+        other._rooms, other._dual_room = {0: new_room(self._walks)}, None
         return other
 
     def curvatures(self, values: np.ndarray) -> list[Curvature]:
@@ -128,14 +133,14 @@ class IndependentBlocks(Curved):
         chances = _feasible_chances(
             steps,
             edges,
-            edges["weight"] != self._zero,
+            edges["weight"] != self._built.zero,
             values[steps["joining"]],
             self._y[own],
             span["states"],
         )
         if chances is None:
             raise ImpossibleData(self._names[b])
-        weights = np.where(chances > 0, edges["weight"], self._zero)
+        weights = np.where(chances > 0, edges["weight"], self._built.zero)
         # Dependence is judged under the flow's own probabilities, which use every edge that is left.
         edges["weight"] = len(values) + np.arange(len(edges))
         kalman.untilted_variances(self._some(slice(b, b + 1)), np.append(values, chances), self._rooms[0])

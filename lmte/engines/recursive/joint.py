@@ -46,7 +46,7 @@ def joint_batches(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess |
     block, segments, spans = _Block(chain, tape), Segments(chain), columns_of(batch).spans
     correction: Value = 0.0
     if excess is not None:
-        size, correction = whole_population(batch, chain, excess)
+        size, correction = whole_population(batch, chain, excess, tape)
         block.join(size, [chain.start], NO_MARK)
     for column, fates in enumerate(fates_of(batch, chain, excess is not None)):
         if not (span := spans[column]):

@@ -20,7 +20,7 @@ class Blocks(NamedTuple):
     blocks: np.ndarray
     steps: np.ndarray
     edges: np.ndarray
-    observed: np.ndarray  # by step
+    observed: np.ndarray  # by step: the slot of its total
     zero: int  # the slot of the constant 0
     one: int  # and of the constant 1
 

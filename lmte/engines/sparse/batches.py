@@ -34,7 +34,7 @@ def batch_histories(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess
     segments, column_of = Segments(chain), columns_of(batch).of_occasion.tolist()
     fates = fates_of(batch, chain, excess is not None)
     releases = list(known_cohorts(batch, chain, excess is None))
-    size, correction = (0.0, 0.0) if excess is None else whole_population(batch, chain, excess)
+    size, correction = (0.0, 0.0) if excess is None else whole_population(batch, chain, excess, tape)
     everyone = size + sum(release.animals for release in releases)
     counts: dict[Any, int] = {
         (column, position): fate.observed

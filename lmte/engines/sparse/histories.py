@@ -89,7 +89,7 @@ def marked_animals(
         )
         size, never_marked, correction = float(released), 0.0, 0.0
     else:
-        animals = population(batch, excess)
+        animals = population(batch, excess, tape)
         size, never_marked, correction = animals.size, animals.never_marked, animals.edge_correction
     if exact:
         unseen = [(never_marked, segments.no_capture(START))]

@@ -1,0 +1,55 @@
+"""The covariance of counts that the same animals add to."""
+
+import numpy as np
+
+from lmte_kernels.jit import lean_kernel
+
+# Columns of `moves`, which is in the order of the occasions. CHANCE is an index into `values`.
+OCCASION, SOURCE, TARGET, CATCHES, CHANCE = range(5)
+# Columns of `releases`, in the same order: animals let go in a STATE, and the index of how many. They are
+# among the count in ROW, and belong to a COHORT of known size; either may be -1. Those that were CAUGHT
+# among the pool go back only in part.
+STATE, ANIMALS, ROW, COHORT, CAUGHT = range(1, 6)
+
+
+@lean_kernel
+def pairs_of_captures(
+    moves: np.ndarray,
+    releases: np.ndarray,
+    values: np.ndarray,
+    first: int,
+    rows: np.ndarray,
+    returned: np.ndarray,
+    room: np.ndarray,
+    second: np.ndarray,
+    by_cohort: np.ndarray,
+) -> None:
+    """Add to `second` the expected pairs of counts that one animal adds to, and to each cohort's row what it
+    is expected to add to each count, and then its size.
+
+    From occasion `first` on, `rows` has the count of each catch and `returned` the share of it let go.
+    """
+    m, r, counts = len(moves) - 1, len(releases) - 1, len(second)
+    for t in range(len(rows) - 1, -1, -1):
+        # What an animal in each state adds to each count: after this occasion, and from it on.
+        later, ahead = room[t % 2], room[1 - t % 2]
+        while r >= 0 and releases[r, OCCASION] == first + t:
+            state, row, cohort = releases[r, STATE], releases[r, ROW], releases[r, COHORT]
+            animals = values[releases[r, ANIMALS]] * (returned[t] if releases[r, CAUGHT] else 1.0)
+            for k in range(counts if row >= 0 else 0):
+                second[row, k] += animals * later[state, k]
+                second[k, row] += animals * later[state, k]
+            for k in range(counts + 1 if cohort >= 0 else 0):
+                by_cohort[cohort, k] += animals * (later[state, k] if k < counts else 1.0)
+            r -= 1
+        for i in range(len(ahead)):
+            for k in range(counts):
+                ahead[i, k] = 0.0
+        while m >= 0 and moves[m, OCCASION] == first + t:
+            i, j, chance = moves[m, SOURCE], moves[m, TARGET], values[moves[m, CHANCE]]
+            if moves[m, CATCHES] and rows[t] >= 0:
+                ahead[i, rows[t]] += chance
+            chance *= returned[t] if moves[m, CATCHES] else 1.0
+            for k in range(counts):
+                ahead[i, k] += chance * later[j, k]
+            m -= 1
