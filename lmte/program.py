@@ -62,16 +62,13 @@ class Outputs:
     def linearise(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
         """The values and their Jacobian, which is the smaller if those near in time are near in order."""
         values, slots = self.program.values(theta), self.slots
-        sweep, shape = Sweep(self.program, values, len(theta)), (len(slots), len(theta))
+        shape = len(slots), len(theta)
+        if len(values) * len(theta) <= _SHORT:
+            slopes = np.zeros((len(values), len(theta)))
+            ops.gradients(self.program._rows, values, slopes)
+            return values[slots], Jacobian.of(slopes.take(slots, axis=0))
+        sweep = Sweep(self.program, values, len(theta))
         derivatives, firsts = sweep.lanes[:, 1:], range(0, len(theta), DIRECTIONS)
-        if len(slots) <= _TILE_ROWS:
-            matrix = np.empty(shape)
-            for first in firsts:
-                sweep.vary(first)
-                matrix[:, first : first + DIRECTIONS] = sweep.lanes.take(slots, 0)[
-                    :, 1 : len(theta) - first + 1
-                ]
-            return values[slots], Jacobian.of(matrix)
         starts = np.arange(0, len(slots), _TILE_ROWS)
         found: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
         for first in firsts:
@@ -87,6 +84,8 @@ class Outputs:
         return values[slots], Jacobian(tiles, shape)
 
 
+# So many derivatives of all the values by all the parameters fit in the processor's cache.
+_SHORT = 100_000
 _TILE_ROWS = 256
 _SEEDS = new_duals(DIRECTIONS)
 lanes(_SEEDS)[:, 1:] = np.eye(DIRECTIONS)

@@ -66,8 +66,9 @@ def test_the_hessian_of_a_tape(seed):
     np.testing.assert_allclose(likelihood.hessian(theta), by_differences(likelihood, theta), atol=1e-7)
 
 
-@pytest.mark.parametrize("tile_rows", [7, 256])
-def test_a_tiled_jacobian_acts_as_the_dense_one(tile_rows, monkeypatch):
+@pytest.mark.parametrize(("tile_rows", "short"), [(7, 0), (256, 0), (256, 10**6)])
+def test_a_tiled_jacobian_acts_as_the_dense_one(tile_rows, short, monkeypatch):
+    monkeypatch.setattr("lmte.program._SHORT", short)
     monkeypatch.setattr("lmte.program._TILE_ROWS", tile_rows)
     monkeypatch.setattr(jacobian, "_FEW_PLACES", 12)
     record, values, theta = random_program(1)

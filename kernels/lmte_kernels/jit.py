@@ -46,6 +46,12 @@ class _RecoveringCache(FunctionCache):
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         return super()._index_key(sig, codegen), _sources()
 
+    def is_empty(self) -> bool:
+        """Of code compiled from the present sources."""
+        with suppress(Exception):
+            return all(sources != _sources() for _, sources in self._cache_file._load_index())
+        return False
+
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):
             super().save_overload(sig, data)
@@ -58,6 +64,13 @@ def kernel(function: Function, **options: bool) -> Function:
         if compiled is not function:
             compiled._cache = _RecoveringCache(function)
     return cast(Function, compiled)
+
+
+def awaits_cache(uniform: Any) -> bool:
+    """Whether a uniform kernel is still to be compiled, and could come through its cache."""
+    compiled = getattr(uniform, "__wrapped__", None)
+    store = getattr(compiled, "_cache", None)
+    return isinstance(store, _RecoveringCache) and not cast(Any, compiled).signatures and store.is_empty()
 
 
 def lean_kernel(function: Function) -> Function:
@@ -73,7 +86,7 @@ def uniform_kernel(function: Function) -> Function:
     compiled: Any = lean_kernel(function)
     entry: Any = None
 
-    @wraps(compiled)
+    @wraps(compiled, updated=())
     def call(*arguments: Any) -> Any:
         nonlocal entry
         if entry is None:

@@ -13,7 +13,7 @@ STATE, ANIMALS, ROW, COHORT, CAUGHT = range(1, 6)
 
 
 @lean_kernel
-def pairs_of_captures(
+def shared_covariance(
     moves: np.ndarray,
     releases: np.ndarray,
     values: np.ndarray,
@@ -21,15 +21,18 @@ def pairs_of_captures(
     rows: np.ndarray,
     returned: np.ndarray,
     room: np.ndarray,
-    second: np.ndarray,
     by_cohort: np.ndarray,
+    at: int,
+    pairs: np.ndarray,
+    given: np.ndarray,
 ) -> None:
-    """Add to `second` the expected pairs of counts that one animal adds to, and to each cohort's row what it
-    is expected to add to each count, and then its size.
+    """Add to `pairs` the expected pairs of captures of one animal, and to `given` the covariance that is
+    removed by knowing the cohorts' sizes. The counts stand from row and column `at` on.
 
     From occasion `first` on, `rows` has the count of each catch and `returned` the share of it let go.
+    `room` and `by_cohort` are 0 at first. A row of that takes what a cohort adds to each count, and its size.
     """
-    m, r, counts = len(moves) - 1, len(releases) - 1, len(second)
+    m, r, counts = len(moves) - 1, len(releases) - 1, room.shape[2]
     for t in range(len(rows) - 1, -1, -1):
         # What an animal in each state adds to each count: after this occasion, and from it on.
         later, ahead = room[t % 2], room[1 - t % 2]
@@ -37,8 +40,8 @@ def pairs_of_captures(
             state, row, cohort = releases[r, STATE], releases[r, ROW], releases[r, COHORT]
             animals = values[releases[r, ANIMALS]] * (returned[t] if releases[r, CAUGHT] else 1.0)
             for k in range(counts if row >= 0 else 0):
-                second[row, k] += animals * later[state, k]
-                second[k, row] += animals * later[state, k]
+                pairs[at + row, at + k] += animals * later[state, k]
+                pairs[at + k, at + row] += animals * later[state, k]
             for k in range(counts + 1 if cohort >= 0 else 0):
                 by_cohort[cohort, k] += animals * (later[state, k] if k < counts else 1.0)
             r -= 1
@@ -53,3 +56,8 @@ def pairs_of_captures(
             for k in range(counts):
                 ahead[i, k] += chance * later[j, k]
             m -= 1
+    for cohort in range(len(by_cohort)):
+        for i in range(counts if by_cohort[cohort, counts] > 1e-12 else 0):
+            each = by_cohort[cohort, i] / by_cohort[cohort, counts]
+            for k in range(counts):
+                given[at + i, at + k] += each * by_cohort[cohort, k]

@@ -129,6 +129,24 @@ def vary(program: np.ndarray, seeds: np.ndarray, first: int, duals: np.ndarray, 
             duals[i] = plain(duals[i])
 
 
+@lean_kernel
+def gradients(program: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+    """Forward mode for a short program, by all the free parameters at once: a row of `slopes` for each value.
+
+    They are 0 at first.
+    """
+    for i in range(len(program)):
+        operation, a, b = program[i, 0], program[i, 1], program[i, 2]
+        if operation == FREE:
+            slopes[i, a] = 1.0
+        elif operation != CONSTANT:
+            by_a, by_b = _passed_back(operation, values[a], values[b], values[i], 1.0)
+            row, of_a, of_b = slopes[i], slopes[a], slopes[b]
+            for k in range(len(row)):
+                # An infinite slope must not spoil the parameters that the value does not depend on.
+                row[k] = (by_a * of_a[k] if of_a[k] else 0.0) + (by_b * of_b[k] if of_b[k] else 0.0)
+
+
 @uniform_kernel
 def pull_back_changes(
     program: np.ndarray,

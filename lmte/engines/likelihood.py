@@ -47,9 +47,10 @@ class Likelihood:
         return other
 
     @contextmanager
-    def roughly(self) -> Iterator[None]:
-        """For a search, whose last steps are short. Differences of the gradient would show the errors."""
+    def searching(self) -> Iterator[None]:
+        """Calls may be rough, since the last steps are short. Differences of the gradient would show it."""
         for term in self.terms:
+            term.expect_hessian()
             term.is_rough = True
         try:
             yield

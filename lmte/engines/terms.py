@@ -42,6 +42,9 @@ class Term(ABC):
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         """Add the derivatives by `values` to `adjoint`. NaN means that the solve failed."""
 
+    def expect_hessian(self) -> None:  # noqa: B027
+        """A fit has begun, and will end with one."""
+
     def curvatures(self, values: np.ndarray) -> Sequence[Curvature]:
         """Of a saddlepoint approximation: one for each independent set of counts, as of the last call."""
         return ()

@@ -49,7 +49,7 @@ class CustomProblem(Objective):
         mean, jacobian = self.link.expected(theta)
         rows = np.sort(np.argsort(-mean, kind="stable")[:_MOST_TESTED])
         covariance, footprint = self.link.covariance(theta, rows)
-        series = [Series(np.arange(len(rows)), covariance, footprint=footprint)]
+        series = [Series(np.arange(len(rows)), covariance, footprint)]
         return Moments(
             self.data.y[rows], mean[rows], Jacobian.of(jacobian[rows]), series, lambda i: f"row {rows[i]}"
         )

@@ -76,7 +76,7 @@ def fit_quietly(
 def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
     with borrowed(data, plan, penalty_of(settings)) as problem:
         require_few_parameters(problem.n_free)
-        with problem.likelihood.roughly():
+        with problem.likelihood.searching():
             best = _search(problem, settings)
         best = with_classes_in_order(problem, best)
         refining = model.nodes is None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +22,6 @@ _STRAYS = 0.75
 # A parameter with less information than this, as on a boundary, takes up none of the misfit.
 _LEAST_INFORMATION = 0.05
 _FEWEST_DEGREES = 0.5
-_ROWS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,8 +85,8 @@ def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
     size, residual = moments.jacobian.shape[1], moments.observed - moments.mean
     information, taken, score = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
     squares = df = 0.0
-    for rows, covariance, floor in _batches(series):
-        whiten = _inverse_factor(covariance + floor)
+    for rows, covariance, footprint, _ in series:
+        whiten = _inverse_factor(covariance + _STRAYS * footprint, _STRAYS)
         used, slopes = moments.jacobian.rows(rows)
         white, slopes = whiten @ residual[rows], whiten @ slopes
         squares += white @ white
@@ -97,34 +95,15 @@ def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
         add_square(information, used, slopes.T @ slopes)
         add_square(taken, used, back.T @ covariance @ back)
         score[used] += white @ slopes
-    root = _inverse_factor(information + _LEAST_INFORMATION * np.eye(size))
+    root = _inverse_factor(information, _LEAST_INFORMATION)
     inverse = root.T @ root
     return max(float(squares - score @ inverse @ score), 0.0), float(df - np.vdot(inverse, taken))
 
 
-def _batches(series: list[Series]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Rows, their covariance and its floor. Small series go together, to save calls."""
-    groups, length = list[list[Series]](), _ROWS_AT_ONCE
-    for own in series:
-        length += len(own.rows)
-        if length > _ROWS_AT_ONCE:
-            groups.append([])
-            length = len(own.rows)
-        groups[-1].append(own)
-    for group in groups:
-        rows = np.concatenate([own.rows for own in group])
-        covariance, footprint, span = np.zeros((len(rows), len(rows))), np.eye(len(rows)), slice(0, 0)
-        for own in group:
-            span = slice(span.stop, span.stop + len(own.rows))
-            covariance[span, span] = own.covariance
-            if own.footprint is not None:
-                footprint[span, span] = own.footprint
-        yield rows, covariance, _STRAYS * (footprint + np.eye(len(rows)))
-
-
-def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
-    """W such that W' W is the inverse; NaN if the matrix is not positive definite."""
+def _inverse_factor(matrix: np.ndarray, ridge: float) -> np.ndarray:
+    """W such that W' W is the inverse, once `ridge` is added to the diagonal in place; NaN if there is none."""
     if not matrix.size:
         return matrix
+    matrix.flat[:: len(matrix) + 1] += ridge
     factor, failure = dpotrf(matrix, lower=1)
     return np.full(matrix.shape, np.nan) if failure else dtrtri(factor, lower=1)[0]

@@ -97,7 +97,7 @@ class Problem(Objective):
             words += f", occasion {occasion}" * (not self.plan.kind.by_period)
             return words + f", group {group}" * (group is not None)
 
-        return Moments(values[observed], mean, jacobian, list(covariances.series(values, mean)), name)
+        return Moments(values[observed], mean, jacobian, covariances.series(values, mean), name)
 
     @cached_property
     def _tested(self) -> tuple[Outputs, np.ndarray, Covariances]:

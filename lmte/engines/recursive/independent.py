@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from lmte.engines.curvature import Curved, Differentiator
+from lmte.engines.recursive import compiling
 from lmte.engines.recursive.blocks import BlockBuilder
 from lmte.engines.recursive.packed import Cumulants, dense_cumulants, new_room, packed
 from lmte.engines.support import largest_support
@@ -91,11 +92,15 @@ class IndependentBlocks(Curved):
         adjoint += adjoints.sum(axis=0)
         return loglik
 
+    def expect_hessian(self) -> None:
+        compiling.begin()
+
     def mark_inputs(self, used: np.ndarray) -> int:
         used[self._walks.edges["weight"]] = used[self._walks.steps["joining"]] = True
         return len(self._walks.edges) * int(self._walks.spans["live"].max())
 
     def differentiator(self, thread: int) -> Differentiator:
+        compiling.wait()
         room = self._dual_room if self._dual_room and not thread else new_room(self._walks, new_duals)
         return lambda duals, varies, changes: kalman.gradient_changes(
             self._walks, self._y, self.saddlepoint, duals, varies, room, changes
