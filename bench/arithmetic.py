@@ -17,7 +17,6 @@ import numpy as np
 from cases import counts
 
 import lmte
-from lmte.engines.recursive.packed import new_room
 from lmte.fitting.problem import Problem
 from lmte.fitting.starts import starting_points
 from lmte.fitting.threads import numerical_work
@@ -57,7 +56,7 @@ def study() -> tuple[Problem, np.ndarray, Any, list[np.ndarray]]:
 def operations() -> dict[str, float]:
     """Run with NUMBA_DISABLE_JIT=1."""
     _, _, term, (_, values) = study()
-    term._rooms[0] = new_room(term._walks, lambda shape: np.full(shape, Counted(), dtype=object))
+    term._rooms[0] = kalman.new_room(term._walks, lambda shape: np.full(shape, Counted(), dtype=object))
     term(np.array(list(map(Counted, values)), dtype=object), np.full(len(values), Counted(), dtype=object))
     return {"operations": Counted.operations}
 
@@ -78,7 +77,7 @@ def times() -> dict[str, float]:
         gradient = fastest(lambda: [term(values, np.zeros(len(values))) for values in both], 200) / 2
         hessian = fastest(lambda: problem.hessian(theta), 20)
         limit = 2 * len(square) ** 3 / fastest(lambda: square @ square, 20)
-    (assembly,) = kalman.gradient_changes.inspect_asm().values()
+    (assembly,) = kalman.gradient_changes.__wrapped__.inspect_asm().values()
     kinds = re.findall(r"\bv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])d\b", assembly)
     return {
         "gradient": gradient,

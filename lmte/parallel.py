@@ -49,6 +49,10 @@ class _Abandoned(BaseException):
 _failed: ContextVar[threading.Event | None] = ContextVar("failed", default=None)
 
 
+def is_in_shared_piece() -> bool:
+    return _failed.get() is not None
+
+
 def stop_if_abandoned() -> None:
     if (failed := _failed.get()) is not None and failed.is_set():
         raise _Abandoned
@@ -61,7 +65,7 @@ def in_threads(work: Callable[[int, int], Result], pieces: int, most: int = MAX_
     have begun, or sooner if those call `stop_if_abandoned`.
     """
     threads = min(pieces, most)
-    if threads < 2 or _failed.get() is not None or (threads := min(threads, thread_count())) < 2:
+    if threads < 2 or is_in_shared_piece() or (threads := min(threads, thread_count())) < 2:
         return [work(piece, 0) for piece in range(pieces)]
     waiting, lock, failed = iter(range(pieces)), threading.Lock(), threading.Event()
     results: dict[int, Result] = {}

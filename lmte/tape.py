@@ -115,8 +115,9 @@ class Tape:
         self._constants: dict[float, int] = {}
         self._inputs: dict[int, float] = {}
         self._sources, self._given = list(sources), Given()
-        # Which source, how it is read, and the cells that need not be 0.
-        self._readings: list[tuple[int, Callable[[Any], Any], np.ndarray]] = []
+        # Which source is read and how; and of all the cells that are read, those that need not be 0.
+        self._readings: list[tuple[int, Callable[[Any], Any]]] = []
+        self._open = np.zeros(0, dtype=bool)
         self._compiled: Program | None = None
         self._outputs: dict[bytes, Outputs] = {}
 
@@ -138,7 +139,8 @@ class Tape:
             return found.tolist()
         mask = found != 0 if where is None else np.broadcast_to(where, found.shape)
         position = next(i for i, own in enumerate(self._sources) if own is source)
-        self._readings.append((position, read, mask.ravel()))
+        self._readings.append((position, read))
+        self._open = np.append(self._open, mask)
         first, values = len(self._given.numbers) + 1, found.astype(object)
         self._given.numbers = np.concatenate([self._given.numbers, found[mask]])
         values[mask] = [self.record(ops.CONSTANT, first + i, 0) for i in range(np.count_nonzero(mask))]
@@ -146,9 +148,9 @@ class Tape:
 
     def reread(self, sources: Sequence[object]) -> bool:
         """Turn to other data. That fails if they have a number where the recording took a 0 for granted."""
-        found = [read(sources[position]) for position, read, _ in self._readings]
+        found = [read(sources[position]) for position, read in self._readings]
         every = np.concatenate([[], *found], axis=None)
-        numbers = every[np.concatenate([np.zeros(0, dtype=bool), *(mask for *_, mask in self._readings)])]
+        numbers = every[self._open]
         if np.count_nonzero(numbers) != np.count_nonzero(every):
             return False
         self._sources, self._given.numbers = list(sources), numbers

@@ -1,8 +1,8 @@
-"""The arithmetic of a BFGS step. With few parameters, numpy's overhead would exceed a gradient's cost."""
+"""The arithmetic of a BFGS step."""
 
 import numpy as np
 
-from lmte_kernels.jit import lean_kernel, subroutine
+from lmte_kernels.jit import subroutine
 
 
 @subroutine
@@ -20,7 +20,7 @@ def _times(symmetric: np.ndarray, vector: np.ndarray, factor: float, product: np
     return inner
 
 
-@lean_kernel
+@subroutine
 def aim(
     inverse: np.ndarray, theta: np.ndarray, gradient: np.ndarray, direction: np.ndarray
 ) -> tuple[float, float, float]:
@@ -32,7 +32,7 @@ def aim(
     return slope, longest, farthest
 
 
-@lean_kernel
+@subroutine
 def learn(
     inverse: np.ndarray,
     step: np.ndarray,

@@ -17,7 +17,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No fastmath: the kernels rely on NaN and infinity to signal a failed solve.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Counting references to arrays would cost more than the arithmetic of a short loop, to run and to compile.
-_LEAN: dict[str, Any] = {"_nrt": False}
+# Nor has such a loop any array expression for Numba to rewrite.
+_LEAN: dict[str, Any] = {"_nrt": False, "no_rewrites": True}
 _njit: Any = numba.njit  # its stubs lack some of the options
 
 

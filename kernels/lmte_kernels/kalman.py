@@ -5,7 +5,8 @@ Here a step's row is its own position in its block.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,35 @@ class Room(NamedTuple):
     adjoints: Adjoints
     direction: np.ndarray  # by step
     tilts: np.ndarray  # by step
+
+
+def new_room(walks: Walks, zeros: Callable[[Any], np.ndarray] = np.zeros) -> Room:
+    """Working arrays that fit any of the blocks, of floats or, with `new_duals`, of duals."""
+    spans = walks.spans
+    steps, edges = (int((spans[f"end_{what}"] - spans[f"first_{what}"]).max()) for what in ("step", "edge"))
+    states, live = int(spans["states"].max()), int(spans["live"].max())
+    moments = Moments(
+        share=zeros(edges),
+        present=zeros(edges),
+        rows=zeros((edges, live)),
+        held=zeros(edges),
+        log_future=zeros(steps),
+        mean=zeros(steps),
+        variance=zeros(steps),
+        pull=zeros((steps, states)),
+        cross=zeros((steps, states)),
+        vector=zeros(states),
+        matrix=zeros((states, states)),
+    )
+    adjoints = Adjoints(
+        share=zeros(edges),
+        flow=zeros(edges),
+        total=zeros(edges),
+        variance=zeros(steps),
+        cross=zeros((steps, states)),
+        pull=zeros(states),
+    )
+    return Room(moments, adjoints, zeros(steps), zeros(steps))
 
 
 @subroutine
@@ -71,7 +101,7 @@ def _find_saddlepoint(
 ) -> float:
     """Minimise K(s) - s'y in place by damped Newton steps. Returns the minimum, or NaN.
 
-    After one step, a next one shorter than `near` is left in `room.direction` for the caller to allow for.
+    A step shorter than `near` is left in `room.direction` for the caller to allow for.
     """
     m, direction, origin = room.moments, room.direction, room.tilts
     previous = step = math.inf
@@ -91,7 +121,7 @@ def _find_saddlepoint(
             previous_step, step = step, _solve(walk, m, direction)
             if not math.isfinite(step + value):
                 break
-            if has_converged(step, previous_step) or (step < near and previous_step < math.inf):
+            if has_converged(step, previous_step) or step < near:
                 return value
             length, previous, halvings = damping(step), value, 0
         for t in range(walk.counted):

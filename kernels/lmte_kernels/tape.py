@@ -67,7 +67,7 @@ def _passed_back(operation: int, a: Number, b: Number, result: Number, bar: Numb
     if operation == DIVIDE:
         return bar / b, 0.0 - bar * result / b
     if operation == TIMES_LOG and plain(a) != 0.0:
-        return bar * log(b), bar * a / b
+        return bar * result / a, bar * a / b
     if operation == TIMES_LOG:
         by_a = bar
     elif operation == EXP:

@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from lmte.data.checks import read_only, require_shape, whole_numbers
-from lmte.data.columns import Columns, recapture_cells
+from lmte.data.checks import read_only, require_shape, shape_of, whole_numbers
+from lmte.data.columns import Columns, columns_for, recapture_cells
 from lmte.data.design import Design, as_design, calendar_of
 from lmte.data.ledger import Ledger
 from lmte.data.protocol import Trial, checked_removal, checked_trials
@@ -79,7 +79,7 @@ class BatchCounts(Sample):
         retention_trial: Any = None,
         misread: bool = False,
     ) -> None:
-        design, is_table = as_design(design), np.array(marked, dtype=object).ndim == 2
+        design, is_table = as_design(design), len(shape_of(marked)) == 2
         self._set(design=design, pooled=bool(pooled), retention_trial=checked_trials(retention_trial))
         self._set(names=_checked_names(names, len(marked) if is_table else design.n_periods, is_table))
         marked = self._counts("marked", marked, is_table)
@@ -182,7 +182,7 @@ class BatchCounts(Sample):
 
     @cached_property
     def _columns(self) -> Columns:
-        return Columns(self.design, self.pooled)
+        return columns_for(self.design, self.pooled)
 
     @cached_property
     def _ledger(self) -> Ledger:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,11 @@ MAX_COUNT = 10**9
 
 def whole_numbers(values: Any, place: Callable[..., str], *, signed: bool = False) -> np.ndarray:
     """A read-only integer copy of `values`. `place` describes the cell at an index, for errors."""
+    if type(values) is np.ndarray and values.dtype.kind in "biu" and values.dtype != np.uint64:
+        # Seen as unsigned, a negative number is above the limit too.
+        whole = values.astype(np.int64)
+        if not np.count_nonzero(whole.view(np.uint64) > MAX_COUNT):
+            return read_only(whole)
     try:
         numbers = np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -38,9 +43,18 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return array
 
 
+def shape_of(values: Any) -> tuple[int, ...]:
+    """Of ragged lists too."""
+    return values.shape if isinstance(values, np.ndarray) else np.array(values, dtype=object).shape
+
+
+def places_of(mask: np.ndarray) -> Iterable[tuple[int, ...]]:
+    """The indices where it is true, which as a rule is nowhere."""
+    return map(tuple, np.argwhere(mask).tolist()) if np.count_nonzero(mask) else ()
+
+
 def require_shape(name: str, values: Any, shape: tuple[int, ...], meaning: str) -> None:
-    found = np.array(values, dtype=object).shape
-    if found != shape:
+    if (found := shape_of(values)) != shape:
         raise DataError(f"{name} has shape {found}, but needs {shape}: {meaning}.")
 
 

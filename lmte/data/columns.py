@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from lmte.data.design import Design, calendar_of
@@ -28,6 +30,9 @@ class Columns:
     def by_period(self, marked: np.ndarray) -> np.ndarray:
         """The table of batches by columns in which each period has a batch of its own."""
         return np.where(self.period_of == np.arange(len(self._calendar.spans))[:, None], marked, 0)
+
+
+columns_for = lru_cache(maxsize=32)(Columns)
 
 
 def recapture_cells(design: Design, pooled: bool) -> np.ndarray:

@@ -150,8 +150,9 @@ def has_wild_catch(sample: Sample) -> bool:
 
 def animals_handled(sample: Sample) -> int:
     """The unmarked catch, and the animals introduced."""
-    more = sample.introduced.sum() + sample.lost.sum() if isinstance(sample, BatchCounts) else 0
-    return int(sample.n_marked + sample.unmarked.sum() + more)
+    if isinstance(sample, BatchCounts):
+        return ledger_of(sample).animals
+    return sample.n_marked + int(sample.unmarked.sum())
 
 
 def _wild_batches(batch: BatchCounts) -> np.ndarray:

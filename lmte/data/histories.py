@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data.batch import BatchCounts
-from lmte.data.checks import read_only, require_shape, whole_numbers
+from lmte.data.checks import places_of, read_only, require_shape, whole_numbers
 from lmte.data.design import Design, as_design, calendar_of
 from lmte.data.groups import Groups, check_number
 from lmte.data.sample import Sample
@@ -47,9 +48,9 @@ class Records(Sample):
         design = as_design(design)
         matrix = _code_matrix(histories, design, self._highest_code)
         rows, width = matrix.shape
-        counts = np.ones(rows) if counts is None else counts
-        lost = np.zeros(rows) if lost is None else lost
-        unmarked = np.zeros(width) if unmarked is None else unmarked
+        counts = np.ones(rows, dtype=np.int64) if counts is None else counts
+        lost = np.zeros(rows, dtype=bool) if lost is None else lost
+        unmarked = np.zeros(width, dtype=np.int64) if unmarked is None else unmarked
         require_shape("counts", counts, (rows,), "one frequency for each history")
         require_shape("lost", lost, (rows,), "true or false for each history")
         require_shape("unmarked", unmarked, (width,), "one count for each occasion")
@@ -110,13 +111,19 @@ class Records(Sample):
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         seen = np.flatnonzero(self.counts)
-        # Bits sort in the same order as bytes, in an eighth of the time.
-        codes = np.packbits(self.matrix, axis=1) if self._highest_code == 1 else self.matrix
-        rows = np.ascontiguousarray(np.column_stack([codes, self.lost])[seen], dtype=np.uint8)
-        keys = rows.view(f"V{rows.shape[1]}").ravel()
-        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        _, first, inverse = np.unique(self._sort_keys()[seen], return_index=True, return_inverse=True)
         counts = np.bincount(inverse, self.counts[seen], len(first)).astype(np.int64)
         return self.matrix[seen[first]], counts, self.lost[seen[first]]
+
+    def _sort_keys(self) -> np.ndarray:
+        """In the order of the rows' codes and then `lost`. Numbers sort the fastest, and then bits."""
+        base, width = self._highest_code + 1, self.design.n_occasions
+        if 2 * base**width <= 2**32:
+            digits = (2 * base ** np.arange(width)[::-1]).astype(np.min_scalar_type(2 * base**width - 1))
+            return np.einsum("ij,j->i", self.matrix, digits) + self.lost
+        codes = np.packbits(self.matrix, axis=1) if base == 2 else self.matrix
+        rows = np.ascontiguousarray(np.column_stack([codes, self.lost]), dtype=np.uint8)
+        return rows.view(f"V{rows.shape[1]}").ravel()
 
     @cached_property
     def _batch(self) -> BatchCounts:
@@ -127,12 +134,12 @@ class Records(Sample):
         return read_only(m_array(*self._distinct))
 
     def _check_possible(self) -> None:
-        for i in np.flatnonzero(~self.matrix.any(axis=1) & (self.counts > 0)):
+        for i in np.flatnonzero(~has_capture(self.matrix) & (self.counts > 0)):
             raise DataError(f"History {i + 1} has no capture. Remove it: animals never seen are estimated.")
         skipped = np.flatnonzero(~calendar_of(self.design).sampled)
-        for i, j in np.argwhere(self.matrix[:, skipped]):
+        for row, j in places_of(self.matrix[:, skipped]):
             raise DataError(
-                f"History {i + 1} has a capture in {calendar_of(self.design).place(skipped[j])}, which "
+                f"History {row + 1} has a capture in {calendar_of(self.design).place(skipped[j])}, which "
                 "was skipped. Correct the history or the design."
             )
         for t in skipped[self.unmarked[skipped] > 0]:
@@ -246,13 +253,24 @@ def m_array(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndar
     """
     width = matrix.shape[1]
     history, occasion = captures_in(matrix)
-    before = np.where(np.diff(history, prepend=-1) > 0, 0, np.roll(occasion, 1) + 1)
-    table = np.bincount(before * (width + 1) + occasion, counts[history], (width + 1) ** 2).reshape(
-        width + 1, -1
-    )
-    last = np.diff(history, append=len(matrix)) > 0
+    first, last = _ends(history)
+    before = np.where(first, 0, np.concatenate([[0], occasion[:-1] + 1]))
+    table = np.bincount(before * (width + 1) + occasion, counts[history], (width + 1) ** 2)
+    table = table.reshape(width + 1, -1)
     table[:, width] = np.bincount(occasion[last] + 1, (counts * ~lost)[history[last]], width + 1)
     return table.astype(np.int64)
+
+
+def _ends(history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the captures are the first of their history, and which the last."""
+    changes = np.ones(len(history) + 1, dtype=bool)
+    changes[1:-1] = history[1:] != history[:-1]
+    return changes[:-1], changes[1:]
+
+
+def has_capture(matrix: np.ndarray) -> np.ndarray:
+    """By row of codes. Over short rows this is several times as fast as `any`."""
+    return np.einsum("ij->i", matrix > 0)
 
 
 def last_capture(matrix: np.ndarray) -> np.ndarray:
@@ -265,24 +283,21 @@ def batch_counts(
     """Tally histories by the period of their first capture."""
     width = design.n_occasions
     history, occasion = captures_in(matrix)
-    first, last = (
-        occasion[np.diff(history, prepend=-1) > 0],
-        occasion[np.diff(history, append=len(matrix)) > 0],
-    )
-    batch = calendar_of(design).period_of[first]
-    never_released = lost & (first == last)
-    lost_recaptured = np.zeros((design.n_periods, width))
-    again = occasion > first[history]
-    cells = batch[history[again]] * width + occasion[again]
-    recaptured = np.bincount(cells, counts[history[again]], lost_recaptured.size).reshape(-1, width)
-    np.add.at(lost_recaptured, (batch, last), counts * (lost & ~never_released))
+    is_first, is_last = _ends(history)
+    first, last = occasion[is_first], occasion[is_last]
+    batch, never_released = calendar_of(design).period_of[first], lost & (first == last)
+
+    def tally(cells: np.ndarray, animals: np.ndarray, *shape: int) -> np.ndarray:
+        return np.bincount(cells, animals, math.prod(shape)).astype(np.int64).reshape(shape)
+
+    again, table = history[~is_first], (design.n_periods, width)
     return BatchCounts(
-        np.bincount(first, counts * ~never_released, width),
-        recaptured,
+        tally(first, counts * ~never_released, width),
+        tally(batch[again] * width + occasion[~is_first], counts[again], *table),
         design,
         unmarked=unmarked,
-        lost=np.bincount(first, counts * never_released, width),
-        lost_recaptured=lost_recaptured,
+        lost=tally(first, counts * never_released, width),
+        lost_recaptured=tally(batch * width + last, counts * (lost & ~never_released), *table),
     )
 
 
@@ -310,7 +325,7 @@ def _code_matrix(histories: Any, design: Design, highest: int) -> np.ndarray:
         codes = cells
     else:
         codes = whole_numbers(cells, lambda i, t: f"History {i + 1} in {calendar_of(design).place(t)}")
-    for i, t in np.argwhere((codes < 0) | (codes > highest)):
+    for i, t in places_of((codes < 0) | (codes > highest)):
         hint = " Codes 2 to 4 belong in TwoMarkHistories." if highest == 1 and codes[i, t] <= LINKED else ""
         raise DataError(
             f"History {i + 1} has '{cells[i][t]}' in {calendar_of(design).place(t)}. "

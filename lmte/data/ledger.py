@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from lmte.data.checks import places_of
 from lmte.data.columns import Columns
 from lmte.data.design import Design
 from lmte.errors import DataError
@@ -58,6 +59,12 @@ class Ledger:
     def catch(self) -> np.ndarray:
         counts = self._counts
         return counts.given.sum(axis=0) + counts.unmarked + counts.lost + counts.recaptured.sum(axis=0)
+
+    @cached_property
+    def animals(self) -> int:
+        """The unmarked catch, and the animals introduced."""
+        counts = self._counts
+        return int((counts.given + counts.introduced).sum() + (counts.unmarked + counts.lost).sum())
 
     @cached_property
     def has_batch_by_period(self) -> bool:
@@ -113,43 +120,49 @@ class Ledger:
 
     def check(self, misread: bool) -> None:
         counts, place = self._counts, self._columns.place
-        for column in np.flatnonzero((self._columns.effort == 0) & (self.catch > 0)).tolist():
+        for (column,) in places_of((self._columns.effort == 0) & (self.catch > 0)):
             raise DataError(
                 f"{place(column).capitalize()} was skipped, yet has {self.catch[column]} captures. "
                 "Correct the counts or the design."
             )
-        for k, column in np.argwhere((counts.introduced > 0) & [not span for span in self._columns.spans]):
+        for k, column in places_of((counts.introduced > 0) & [not span for span in self._columns.spans]):
             message = f"Animals were introduced in {place(column)}, which has no occasions. Give it one."
             raise CountError(message, "introduced", k, column)
-        for k, column in np.argwhere((counts.recaptured > 0) & ~self.in_use):
+        for k, column in places_of((counts.recaptured > 0) & ~self.in_use):
             raise self._fault(k, column, "before any of it was marked. Check the order of the batches.")
-        for k, column in np.argwhere(self.released < 0):
+        for k, column in places_of(self.released < 0):
             lost = counts.lost_recaptured[k, column]
             raise self._fault(
                 k,
                 column,
                 f"fewer than the {lost} lost there. Count the lost animals among the recaptures too.",
             )
-        released = self.released.sum(axis=0)
-        for k, column in np.argwhere((counts.remarked > 0) & (counts.remarked != released)):
+        if np.count_nonzero(counts.remarked):
+            self._check_remarking()
+        for excess in self.excesses():
+            is_explained = bool((counts.recaptured.sum(axis=0) <= self._most(together=True)[0]).all())
+            if misread and is_explained:
+                return
+            hint = " If marks can be misread, give misread=True (--misread)." * is_explained
+            raise CountError(f"{excess} Check this count and the numbers marked.{hint}", "", *excess.cell[1:])
+
+    def _check_remarking(self) -> None:
+        counts, place, released = self._counts, self._columns.place, self.released.sum(axis=0)
+        for k, column in places_of((counts.remarked > 0) & (counts.remarked != released)):
             message = (
                 f"{counts.remarked[k, column]} recaptures were re-marked as {self.name(k)} in "
                 f"{place(column)}, but {released[column]} were released. Re-marking gives one mark to all "
                 "of an occasion's released recaptures: check the counts."
             )
             raise CountError(message, "remarked", k, column)
-        for column in np.flatnonzero(np.count_nonzero(counts.remarked, axis=0) > 1).tolist():
+        for (column,) in places_of(np.count_nonzero(counts.remarked, axis=0) > 1):
             message = f"Recaptures were re-marked with several marks in {place(column)}. Give one."
             raise CountError(message, "remarked", self.new_mark[column] or 0, column)
-        is_explained = bool((counts.recaptured.sum(axis=0) <= self._most(together=True)[0]).all())
-        for excess in () if misread and is_explained else self.excesses():
-            hint = " If marks can be misread, give misread=True (--misread)." * is_explained
-            raise CountError(f"{excess} Check this count and the numbers marked.{hint}", "", *excess.cell[1:])
 
     def excesses(self) -> Iterator[CountError]:
         """The counts that their own batch could not have given."""
         most = self._most_of_each
-        for k, column in zip(*(self._counts.recaptured > most).nonzero()):
+        for k, column in places_of(self._counts.recaptured > most):
             yield self._fault(
                 k, column, f"more than the {most[k, column]} that its marked animals could give."
             )

@@ -140,11 +140,11 @@ def population(batch: BatchCounts, excess: Excess, tape: Tape) -> Population:
 
 
 def _needed(batch: BatchCounts) -> np.ndarray:
-    return np.cumsum(batch.marked + batch.lost) + batch.unmarked / np.maximum(columns_of(batch).effort, 1)
+    return (batch.marked + batch.lost).cumsum() + batch.unmarked / np.maximum(columns_of(batch).effort, 1)
 
 
 def _bound(batch: BatchCounts) -> float:
-    return float(_needed(batch).max())
+    return max(_needed(batch).tolist())
 
 
 def handling_choices(batch: BatchCounts, exact: bool, conditional: bool, by_batch: bool = True) -> float:

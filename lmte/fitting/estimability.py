@@ -4,26 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dgeqrf, dgesvd, dorgqr, dpstrf
 
+from lmte.data.checks import read_only
 from lmte.engines.factorisation import cholesky, inverse_from
 from lmte.fitting.optimise import FLAT
 from lmte.fitting.penalty import Penalty
-from lmte.fitting.tables import link_slope, to_link
 from lmte.jacobian import Jacobian
-from lmte.model.free import UNBOUNDED
+from lmte_kernels.verdicts import judge as judge_each
 
-# A quantity is confounded if it moves by more than this per unit along a direction that the likelihood
-# ignores.
-_MOVEMENT = 1e-3
-# N is held to less. Where the first p has run to 1 it barely moves, yet further in it moves freely.
-_MOVEMENT_OF_SIZE = 1e-6
-# On the link scale: 30 logits either way is no estimate at all.
-UNDETERMINED = 1e3
-_NEAR_EDGE = 3.5
 _MOST_PRODUCTS = 200
 # The share of a parameter's effect, squared, that the others cannot mimic, below which it is examined.
 _WEAK = 1e-3
@@ -34,7 +27,12 @@ def typical_point(theta: np.ndarray, size_indices: Sequence[int]) -> np.ndarray:
     point = np.minimum(np.maximum(theta, -6.0), 6.0)
     for i in size_indices:
         point[i] = max(theta[i], 0.0)
-    return point + 0.05 * np.sin(np.arange(1, len(theta) + 1) ** 2)
+    return point + _scatter(len(theta))
+
+
+@lru_cache(maxsize=32)
+def _scatter(size: int) -> np.ndarray:
+    return read_only(0.05 * np.sin(np.arange(1, size + 1) ** 2))
 
 
 def null_directions(expected: np.ndarray, jacobian: Jacobian, tolerance: float) -> np.ndarray:
@@ -44,7 +42,7 @@ def null_directions(expected: np.ndarray, jacobian: Jacobian, tolerance: float) 
     lengths = np.sqrt(gram.diagonal())[:, None]
     lengths[lengths < 1e-12] = 1.0
     # J'J squares the singular values, and so loses the smallest. It only narrows the search.
-    weak = _weak_directions(gram / lengths / lengths.T) / lengths
+    weak = _weak_directions(gram / (lengths * lengths.T)) / lengths
     if not weak.size:
         return weak
     padded = np.concatenate([relative @ weak, np.zeros((weak.shape[1],) * 2)])
@@ -99,7 +97,7 @@ class Verdicts:
     movement: np.ndarray  # of the link, along each null direction
 
     def __getitem__(self, rows: slice) -> Verdicts:
-        return Verdicts(*(field[rows] for field in vars(self).values()))
+        return Verdicts(*[field[rows] for field in vars(self).values()])
 
 
 def judge(
@@ -112,32 +110,13 @@ def judge(
     theta: np.ndarray,
 ) -> Verdicts:
     """Each pair holds the quantities' values and Jacobian."""
-    estimate, jacobian = at_estimates
-    # Whether a value moves along the null directions does not depend on its link.
-    drift = at_typical[1] @ null
-    least = np.where(floor > 0, _MOVEMENT_OF_SIZE**2, _MOVEMENT**2)
-    confounded = _dots(drift, drift) > least * _dots(at_typical[1], at_typical[1])
-    movement, spread = drift / link_slope(at_typical[0], floor)[:, None], jacobian @ covariance
-    variance = np.maximum(_dots(spread, jacobian), 0.0)
-    with np.errstate(all="ignore"):
-        link, slope = to_link(estimate, floor), link_slope(estimate, floor)
-        link_variance, reach = variance / slope**2, _dots(jacobian, jacobian)
-        share = np.fmax(np.minimum(_dots(penalty.times(spread), spread) / variance, 1.0), 0.0)
-        # The penalty's slope and curvature along each link.
-        inward = np.sign(link) * (jacobian @ penalty(theta)[1]) * slope / reach
-        strength = _dots(penalty.times(jacobian), jacobian) * (slope / reach) ** 2
-        # Were the objective quadratic in the probability itself, its unpenalised minimum would be on the
-        # edge.
-        held_back = (inward > 0) & (2 * inward >= 1 / link_variance - strength)
-    # A value with no link has units of its own, so it is judged in those of the free parameters.
-    undetermined = link_variance > UNDETERMINED * np.where(floor == UNBOUNDED, reach, 1.0)
-    boundary = np.where(
-        np.isnan(floor),
-        (np.abs(link) > _NEAR_EDGE) & (held_back | undetermined),
-        (estimate - floor < 1) & (floor > 0),
-    )
-    se = np.where(undetermined | (confounded & (not penalty)), np.nan, np.sqrt(variance))
-    return Verdicts(se, confounded, boundary, share, movement)
+    (estimate, jacobian), (typical, typical_jacobian) = at_estimates, at_typical
+    spread = jacobian @ covariance
+    slopes = jacobian, typical_jacobian, spread, penalty.times(jacobian), penalty.times(spread)
+    (se, share), (confounded, boundary) = np.empty((2, len(floor))), np.empty((2, len(floor)), dtype=bool)
+    results = se, confounded, boundary, share, typical_jacobian @ null
+    judge_each(estimate, typical, floor, slopes, penalty(theta)[1], bool(penalty), *results)
+    return Verdicts(*results)
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:

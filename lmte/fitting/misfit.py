@@ -101,7 +101,7 @@ def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
 
 
 def _inverse_factor(matrix: np.ndarray, ridge: float) -> np.ndarray:
-    """W such that W' W is the inverse, once `ridge` is added to the diagonal in place; NaN if there is none."""
+    """Add `ridge` to the diagonal, and return W such that W' W is the inverse; NaN if there is none."""
     if not matrix.size:
         return matrix
     matrix.flat[:: len(matrix) + 1] += ridge

@@ -22,7 +22,10 @@ from lmte.model.free import UNBOUNDED, Quantity
 from lmte.observation.covariance import Series
 from lmte.program import Outputs
 from lmte.tape import Tape, Value
+from lmte_kernels.information import invert_information
 from lmte_kernels.penalty import penalise
+
+_FEW_PARAMETERS = 48
 
 
 class Moments(NamedTuple):
@@ -113,6 +116,10 @@ class Objective(ABC):
         return None
 
     def inverse_information(self, theta: np.ndarray) -> np.ndarray:
+        if self.n_free <= _FEW_PARAMETERS:
+            (expected, jacobian), inverse = self.expected(theta), self.penalty.firm_matrix.copy()
+            is_definite = invert_information(expected, np.ascontiguousarray(jacobian.dense()), inverse)
+            return inverse if is_definite else np.eye(self.n_free)
         factor = cholesky(self.information(theta))
         return np.eye(self.n_free) if factor is None else inverse_from(factor)
 

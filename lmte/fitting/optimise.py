@@ -15,7 +15,7 @@ import numpy as np
 
 from lmte import progress
 from lmte.engines.factorisation import cholesky, solve
-from lmte_kernels import bfgs
+from lmte_kernels import search
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -25,13 +25,7 @@ SEARCH_TOLERANCE = 1e-9
 VERDICT_TOLERANCE = 1e-6
 # Curvature below this is a flat direction: a standard error of 100 logits.
 FLAT = 1e-4
-_LONGEST_STEP = 2.0
-_WILD = 10.0
-# The first guess of the curvature is made afresh after this many steps, if they have moved a parameter and
-# lowered the objective by this much. Far from the optimum that learns more than the updates do.
-_RENEWAL_STEPS, _RENEWAL_MOVE, _RENEWAL_FALL = 8, 0.5, 2.0
 FAR = 7.0
-_EDGE = 20.0
 _RUNAWAY = (
     "a probability runs off to 0 or 1, where the saddlepoint likelihood has no bound (the penalty prevents "
     "this, and method='exact' is free of it)"
@@ -54,7 +48,7 @@ class Point:
     @property
     def runs_away(self) -> bool:
         """Still falling far out: the saddlepoint density has no bound where a count becomes certain."""
-        far = (np.abs(self.theta) > _EDGE).nonzero()[0]
+        far = (np.abs(self.theta) > search.EDGE).nonzero()[0]
         return any(self.gradient[i] * np.sign(self.theta[i]) < -0.05 for i in far)
 
 
@@ -78,81 +72,29 @@ def descend(
 
     The search is cut short once it is plainly on its way into one of the `known` minima.
     """
-    theta = np.array(theta, dtype=float)
-    value, gradient = objective(theta)
-    model, radius = _Quadratic(inverse, rough=guess is not None), _LONGEST_STEP
-    guessed = 0, theta, value
-    for count in range(MAX_ITERATIONS if math.isfinite(value) else 0):
-        progress.report("step {}, objective {:.3f}", count, value)
-        for minimum in known:
-            if _is_in_bowl(theta, value, gradient, minimum):
-                return minimum
-        if guess is not None and _is_stale(*guessed, count, theta, value):
-            model, guessed = _Quadratic(guess(theta), rough=True), (count, theta, value)
-        slope, longest, farthest = model.aim(theta, gradient)
-        if farthest > _EDGE and (drifting := _drifting(theta, gradient, model.direction)).any():
-            model = _Quadratic(_forgetting(model.inverse, drifting))
-            slope, longest, _ = model.aim(theta, gradient)
-        if not -slope > tolerance:
-            break
-        for _ in range(25):
-            length = min(1.0, radius / longest)
-            step, promised = length * model.direction, length * slope
-            reached, new_gradient = objective(trial := theta + step)
-            if reached <= value + 1e-4 * promised + rounding:
-                break
-            radius = length * longest * min(0.5, max(0.1, -0.5 * promised / (reached - value - promised)))
-            # A step that overshot still shows the curvature, unless it went far beyond the quadratic.
-            if reached - value < -_WILD * promised and step @ (new_gradient - gradient) > 0:
-                model.learn(step, new_gradient - gradient, promised, length)
-                slope, longest, _ = model.aim(theta, gradient)
-        else:
-            break
-        model.learn(step, new_gradient - gradient, promised, length)
-        radius = min(max(radius, 2 * length * longest), _LONGEST_STEP)
-        theta, value, gradient = trial, reached, new_gradient
-    return Point(theta, value, gradient, model.inverse)
+    states, vectors = np.zeros(1, search.STATE), np.zeros((search.VECTORS, len(theta)))
+    state, trial, inverse = states[0], vectors[search.TRIAL], _symmetric(inverse)
+    state["rounding"], state["tolerance"] = rounding, tolerance
+    state["renews"], state["most_steps"] = guess is not None, MAX_ITERATIONS
+    minima = np.empty((len(known), len(theta) + 1))
+    for row, minimum in zip(minima, known):
+        row[:-1], row[-1] = minimum.theta, minimum.value
+    trial[:], wanted, is_followed = theta, search.EVALUATE, progress.is_followed()
+    while wanted in (search.EVALUATE, search.RENEW):
+        if wanted == search.EVALUATE:
+            value, gradient = objective(trial.copy())
+        elif guess is not None:
+            inverse = _symmetric(guess(vectors[search.THETA].copy()))
+        wanted = search.advance(value, gradient, states, vectors, inverse, minima)
+        if is_followed:
+            progress.report("step {}, objective {:.3f}", state["steps"], state["value"])
+    if wanted != search.ENDED:
+        return known[wanted]
+    return Point(vectors[search.THETA], float(state["value"]), vectors[search.GRADIENT], inverse)
 
 
-class _Quadratic:
-    """BFGS's inverse Hessian. A `rough` one takes the counts for independent, and tends to be too large."""
-
-    def __init__(self, inverse: np.ndarray, rough: bool = False) -> None:
-        self.inverse, self._shrink = 0.5 * np.add(inverse, inverse.T, order="C"), 2.0 if rough else 1.0
-        self.direction, self._scratch = np.zeros((2, len(inverse)))
-
-    def aim(self, theta: np.ndarray, gradient: np.ndarray) -> tuple[float, float, float]:
-        return bfgs.aim(self.inverse, theta, gradient, self.direction)
-
-    def learn(self, step: np.ndarray, change: np.ndarray, slope: float, length: float) -> None:
-        bfgs.learn(self.inverse, step, change, slope, length, self._shrink, self._scratch)
-        self._shrink = 1.0
-
-
-def _is_stale(
-    then: int, there: np.ndarray, height: float, count: int, theta: np.ndarray, value: float
-) -> bool:
-    if count - then < _RENEWAL_STEPS or height - value < _RENEWAL_FALL:
-        return False
-    return np.abs(theta - there).max() > _RENEWAL_MOVE
-
-
-def _drifting(theta: np.ndarray, gradient: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """A logit on its way to infinity gains nothing more, but its long steps would hold the rest back."""
-    return (np.abs(theta) > _EDGE) & (direction * np.sign(theta) > 0.01) & (np.abs(gradient) < 1e-5)
-
-
-def _is_in_bowl(theta: np.ndarray, value: float, gradient: np.ndarray, minimum: Point) -> bool:
-    """Close above the minimum, with the slope toward it that a quadratic would have."""
-    height = value - minimum.value
-    if not 0 < height < 0.5:
-        return False
-    offset = theta - minimum.theta
-    return np.abs(offset).max() < 0.5 and abs(offset @ gradient - 2 * height) < 0.2 * height
-
-
-def _forgetting(inverse: np.ndarray, which: np.ndarray) -> np.ndarray:
-    return np.where(which | which[:, None], np.eye(len(which)), inverse)
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    return 0.5 * np.add(matrix, matrix.T, order="C")
 
 
 def polish(objective: Smooth, point: Point, rounding: float) -> Optimum:
@@ -191,6 +133,7 @@ def leave_plateaus(objective: Function, point: Point, rounding: float) -> Point:
         inward = point.theta.copy()
         inward[i] = math.copysign(FAR - 1, inward[i])
         if objective(inward)[0] < point.value - 1e-6 - rounding:
-            inverse = _forgetting(point.inverse_hessian, np.arange(len(inward)) == i)
+            inverse = point.inverse_hessian.copy()
+            inverse[i] = inverse[:, i] = np.arange(len(inward)) == i
             point = descend(objective, inward, inverse, rounding)
     return point

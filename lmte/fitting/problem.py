@@ -52,6 +52,7 @@ class Problem(Objective):
         self._whole, self._rows = total(sizes), [row for row in rows if isinstance(row.value, Node)]
         super().__init__(free.tape, parts, parameters.size_indices)
         self.coefficients = free.coefficients
+        self._paper: dict[float | None, Penalty] = {}  # the last of the paper's penalties, by its sigma
         self._settle(penalty)
 
     def turn_to(self, data: Data, plan: Plan, penalty: Choice) -> bool:
@@ -71,7 +72,11 @@ class Problem(Objective):
             sizes = [Quantity("N", self._whole, sum(size.floor or 0.0 for size in sizes)), *sizes]
         self.reported_sizes = list(sizes)
         self.quantities = [size for size in sizes if isinstance(size.value, Node)] + self._rows
-        paper = Penalty.of_paper(sigma_of(penalty), self.n_free, self.size_indices)
+        if sigma_of(penalty) not in self._paper:
+            self._paper = {
+                sigma_of(penalty): Penalty.of_paper(sigma_of(penalty), self.n_free, self.size_indices)
+            }
+        (paper,) = self._paper.values()
         self.penalty = centred(paper, penalty, self.parameters) if isinstance(penalty, Centring) else paper
         self.rounding = rounding_for(animals) * math.sqrt(self.data.design.n_occasions)
 

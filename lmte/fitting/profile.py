@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from lmte.fitting.estimability import UNDETERMINED
 from lmte.fitting.horvitz_thompson import WithUnseen
 from lmte.fitting.objective import Objective
 from lmte.fitting.optimise import FAR, descend, leave_plateaus
 from lmte.fitting.tables import floors, from_link, link_slope, to_link
 from lmte.model.free import UNBOUNDED, Quantity
+from lmte_kernels.verdicts import UNDETERMINED
 
 _RUN_AWAY = 40.0  # a logit that only a false optimum reaches
 _LINK_LIMITS = {True: (-14.0, 14.0), False: (-9.0, 23.0)}  # for a probability, and for N

@@ -20,7 +20,7 @@ def releases(problem: Objective, abundance: list[Quantity]) -> list[Quantity]:
     if not abundance or not isinstance(problem, Problem):
         return []
     samples, wild, rows = samples_of(problem.data), iter(abundance[::2]), []
-    if not any(isinstance(sample, BatchCounts) and sample.introduced.any() for sample in samples):
+    if not any(isinstance(sample, BatchCounts) and np.count_nonzero(sample.introduced) for sample in samples):
         return []
     for group, sample, chain in zip(problem.parameters.groups, samples, problem.chains):
         of_occasion = columns_of(sample).of_occasion

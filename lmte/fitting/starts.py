@@ -68,41 +68,49 @@ class _Summary:
         # By period: the p that its repeat captures imply, and how much that says.
         self._implied = _GRID[np.abs(captures_each - observed[:, None]).argmin(axis=1)]
         self._weight = self._marked * np.maximum(effort - 1, 0) * self._is_by_period
+        self._captures: dict[float, tuple[np.ndarray, np.ndarray]] = {}
 
     def _recaptures(self, periods_later: int) -> np.ndarray:
         then = np.arange(len(self._marked))[:, None] + periods_later
         return (self._batch.recaptured * (self._period_of == then)).sum(axis=1)
 
     def _typical_capture(self, staying: float) -> float:
-        if not self._is_by_period or not self._marked.any():
+        if not self._is_by_period or not np.count_nonzero(self._marked):
             exposed = marks_exposed(self._batch, staying).sum()
             return float(np.clip((self._batch.recaptured.sum() + 0.3) / (exposed + 1), 1e-6, 0.9))
-        if self._weight.any():
+        if np.count_nonzero(self._weight):
             return float(self._implied @ self._weight / self._weight.sum())
         return float(
             np.clip((self._recaptures(1).sum() + 1) / (self._marked[:-1].sum() + 2) / staying, 0.02, 0.9)
         )
 
-    def capture(self, staying: float) -> np.ndarray:
-        """By occasion: its period's p, in proportion to its catch where that is known."""
+    def capture(self, staying: float) -> tuple[np.ndarray, np.ndarray]:
+        """By occasion p, and by period the unmarked animals present. As a rule every start has the same."""
+        if (typical := self._typical_capture(staying)) not in self._captures:
+            self._captures[typical] = self._capture_around(typical)
+        return self._captures[typical]
+
+    def _capture_around(self, typical: float) -> tuple[np.ndarray, np.ndarray]:
+        capture = self._by_occasion(typical)
+        calendar, batch = self._calendar, self._batch
+        seen = 1 - np.exp(np.bincount(calendar.period_of, np.log1p(-capture) * calendar.sampled))
+        caught = self._marked + np.bincount(self._period_of, batch.unmarked + batch.lost)
+        return capture, (caught + 0.5) / np.where(seen > 0, np.maximum(seen, min(0.01, capture.min())), 0.01)
+
+    def _by_occasion(self, typical: float) -> np.ndarray:
+        """Each period's p, in proportion to the occasion's catch where that is known."""
         batch, period_of, weight = self._batch, self._calendar.period_of, self._weight
-        by_period = (self._implied * weight + _BORROWED * self._typical_capture(staying)) / (
-            weight + _BORROWED
-        )
+        by_period = (self._implied * weight + _BORROWED * typical) / (weight + _BORROWED)
         if batch.pooled:
             return by_period[period_of]
         catch = total_catch(batch) + 3.0
         mean = np.bincount(period_of, catch) / np.maximum(batch.design.occasions, 1)
         return (by_period[period_of] * catch / mean[period_of]).clip(min(0.003, by_period.min()), 0.95)
 
-    def entering(self, capture: np.ndarray, staying: float) -> np.ndarray:
+    def entering(self, unmarked: np.ndarray, staying: float) -> list[float]:
         """By period: the unmarked animals present, less those left over from the period before."""
-        calendar, batch = self._calendar, self._batch
-        seen = 1 - np.exp(np.bincount(calendar.period_of, np.log1p(-capture) * calendar.sampled))
-        caught = self._marked + np.bincount(self._period_of, batch.unmarked + batch.lost)
-        unmarked = (caught + 0.5) / np.where(seen > 0, np.maximum(seen, min(0.01, capture.min())), 0.01)
-        left_over = staying * np.concatenate([[0.0], (unmarked - self._marked)[:-1]])
-        return np.maximum(unmarked - left_over, 0.15 * unmarked)
+        left_over = [0.0, *(unmarked - self._marked).tolist()]
+        return [max(now - staying * left, 0.15 * now) for now, left in zip(unmarked.tolist(), left_over)]
 
 
 def _guess(
@@ -113,8 +121,8 @@ def _guess(
     staying = (1.0 if process.model.closed else phi) * (
         1.0 if process.model.emigration == "none" else 1 - alpha
     )
-    capture = summary.capture(staying)
-    entering = summary.entering(capture, staying)
+    capture, unmarked = summary.capture(staying)
+    entering = summary.entering(unmarked, staying)
     survival = phi ** (1 / interval)
     constants = _OTHERS | {
         "phi": survival,
@@ -126,7 +134,7 @@ def _guess(
     }
     varying: dict[str, dict[Key, float]] = {
         "p": dict(zip(pairs, capture.tolist())),
-        "gamma": {(k,): animals for k, animals in enumerate(entering.tolist(), start=1)},
+        "gamma": {(k,): animals for k, animals in enumerate(entering, start=1)},
         "arrival": {(k, j): 3.0 if j == 1 else 1.0 for k, j in pairs},
     }
     guess = {
@@ -135,7 +143,7 @@ def _guess(
         else dict.fromkeys(keys, constants.get(family, 1.0))
         for family, keys in process.keys.items()
     }
-    size = entering.sum() / problem.plan.kind.records_per_animal
+    size = sum(entering) / problem.plan.kind.records_per_animal
     return guess | {"N": {(): max(size - floor, 0.05 * floor, 1.0)}}
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -10,9 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
-from lmte.model.free import UNBOUNDED, Quantity
+from lmte.model.free import Quantity
+from lmte_kernels import links
 
 Z = 1.959963984540054  # the normal quantile of a 95% interval
 COLUMNS = ("estimate", "se", "lower", "upper")
@@ -38,7 +37,7 @@ class Table:
         )
 
     def __getitem__(self, rows: slice) -> Table:
-        return Table(*(field[rows] for field in vars(self).values()))
+        return Table(*[field[rows] for field in vars(self).values()])
 
     def widened(self, factor: float) -> Table:
         centre = to_link(self.estimate / self.ceiling, self.floor)
@@ -70,26 +69,25 @@ def wald_table(
 
 
 def floors(quantities: Sequence[Quantity]) -> np.ndarray:
-    return np.array(
-        [math.nan if quantity.floor is None else quantity.floor for quantity in quantities], dtype=float
-    )
+    """None becomes NaN."""
+    return np.array([quantity.floor for quantity in quantities], dtype=float)
 
 
 def to_link(value: Any, floor: Any) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.where(
-            np.isnan(floor), logit(value), np.where(floor == UNBOUNDED, value, np.log(value - floor))
-        )
+    return _converted(links.TO_LINK, value, floor)
 
 
 def from_link(link: Any, floor: Any) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.where(
-            np.isnan(floor), expit(link), np.where(floor == UNBOUNDED, link, floor + np.exp(link))
-        )
+    return _converted(links.FROM_LINK, link, floor)
 
 
 def link_slope(value: Any, floor: Any) -> np.ndarray:
     """The derivative of a value by its link."""
-    slope = np.where(np.isnan(floor), value * (1 - value), np.where(floor == UNBOUNDED, 1.0, value - floor))
-    return np.maximum(slope, 1e-300)
+    return _converted(links.SLOPE, value, floor)
+
+
+def _converted(how: int, numbers: Any, floor: Any) -> np.ndarray:
+    """There is one floor, or one for each column."""
+    result = np.array(numbers, dtype=float, order="C")
+    links.convert(how, result.ravel(), np.array(floor, dtype=float, ndmin=1))
+    return result

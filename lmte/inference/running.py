@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import time
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, as_completed, wait
 from contextlib import closing
 from numbers import Integral
 from typing import Any
@@ -18,6 +20,7 @@ from lmte.progress import progress_bar
 
 Record = dict[str, Any]
 MAX_REPLICATES = 1_000_000
+_SECONDS_OF_A_SHARE = 0.15
 
 
 def generator_for(seed: int, *replicate: int) -> np.random.Generator:
@@ -82,11 +85,37 @@ def _results(task: Callable[[int], Record], numbers: list[int], workers: int | N
         workers = workers or loky.cpu_count()
         if workers == 1 or len(numbers) < 2:
             return ((number, task(number)) for number in numbers)
-        executor = loky.get_reusable_executor(workers)
-    elif hasattr(executor, "get_executor"):
+        return _in_shares(task, numbers, loky.get_reusable_executor(workers), workers)
+    if hasattr(executor, "get_executor"):
         # A Dask client's own futures are not those of concurrent.futures.
         executor = executor.get_executor()
     return _as_they_finish(task, numbers, executor)
+
+
+def _in_shares(
+    task: Callable[[int], Record], numbers: list[int], executor: Executor, workers: int
+) -> Iterator[tuple[int, Record]]:
+    """Sending a task takes a fifth as long as a small fit, so quick replicates go several at a time."""
+    waiting, running, most = deque(numbers), set[Future[Any]](), 1
+    try:
+        while waiting or running:
+            while waiting and len(running) < 2 * workers:
+                # The last shares are small, so that the workers end together.
+                size = max(min(most, len(waiting) // (2 * workers)), 1)
+                running.add(executor.submit(_timed_share, task, [waiting.popleft() for _ in range(size)]))
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            for future in done:
+                records, seconds = future.result()
+                most = min(int(len(records) * _SECONDS_OF_A_SHARE / max(seconds, 1e-6)), 8 * len(records))
+                yield from records
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _timed_share(task: Callable[[int], Record], numbers: list[int]) -> tuple[list[tuple[int, Record]], float]:
+    start = time.perf_counter()
+    return [(number, task(number)) for number in numbers], time.perf_counter() - start
 
 
 def _as_they_finish(

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -94,28 +94,30 @@ class StudyRecord:
     ) -> None:
         self._levels, self._replicates = levels, len(records)
         cases = [(scenario, model) for scenario in scenarios for model in models]
-        rows, failures, doubts = [], [], []
-        for position, (scenario, model) in enumerate(cases):
-            truth: dict[str, float] = {}
+        keys = [
+            (scenario.design_name, scenario.protocol_name, scenario.population.kind.name, model)
+            for scenario, model in cases
+        ]
+        failures, doubts, fits, truths = [], [], [], list[float]()
+        for position, (scenario, _) in enumerate(cases):
+            true_value = cache(scenario.true_value)
             for number, record in enumerate(records, start=1):
-                key, result = (
-                    (
-                        scenario.design_name,
-                        scenario.protocol_name,
-                        scenario.population.kind.name,
-                        model,
-                        number,
-                    ),
-                    record["fits"][position],
-                )
+                result = record["fits"][position]
                 if "failure" in result:
-                    failures.append((*key, result["failure"]))
-                doubts += [(*key, *doubt) for doubt in result.get("warnings", ())]
-                for name, values in result.get("estimates", {}).items():
-                    if name not in truth:
-                        truth[name] = scenario.true_value(name)
-                    rows.append((*key, name, truth[name], *values))
-        self._estimates = pd.DataFrame(rows, columns=[*_LEVELS, "replicate", "parameter", "truth", *COLUMNS])
+                    failures.append((*keys[position], number, result["failure"]))
+                doubts += [(*keys[position], number, *doubt) for doubt in result.get("warnings", ())]
+                fits.append((position, number, result.get("estimates", {})))
+                truths += map(true_value, fits[-1][2])
+        positions, numbers, estimates = zip(*fits)
+        rows = list(map(len, estimates))
+        values = np.array([row for own in estimates for row in own.values()], dtype=float).reshape(-1, 4)
+        labels = pd.DataFrame(keys, columns=_LEVELS).take(np.repeat(positions, rows)).reset_index(drop=True)
+        self._estimates = labels.assign(
+            replicate=np.repeat(numbers, rows),
+            parameter=[name for own in estimates for name in own],
+            truth=np.array(truths, dtype=np.float64),
+            **dict(zip(COLUMNS, values.T)),
+        )
         self._failures = pd.DataFrame(failures, columns=[*_LEVELS, "replicate", "reason"])
         self._warnings = pd.DataFrame(doubts, columns=[*_LEVELS, "replicate", "topic", "warning"])
         if "protocol" not in levels:

@@ -70,6 +70,11 @@ class Chain:
             states |= more
         return states
 
+    @cached_property
+    def tables(self) -> dict[int, Any]:
+        """Where simulation keeps each occasion's matrices as an array, for the next draw."""
+        return {}
+
     def presence(self, state: int) -> int:
         return DIES if state == DEAD else self.process.animals[state][Presence.name]
 

@@ -18,7 +18,7 @@ def draw_batches(
     chain: Chain, scheme: Scheme, size: int, generator: np.random.Generator, releases: Any
 ) -> BatchCounts:
     """The counts by the marks that the animals really carry. Row 0 of each table is the unmarked."""
-    design, walk, captured = chain.design, Walk(chain, generator), chain.captured
+    design, walk = chain.design, Walk(chain, generator)
     pools = np.zeros((len(scheme.names) + 1, walk.dead + 1), dtype=np.int64)
     pools[0] = walk.spread(size, chain.start)
     caught, lost, given, remarked = np.zeros((4, len(pools), design.n_occasions), dtype=np.int64)
@@ -27,33 +27,43 @@ def draw_batches(
         loss[1:] = 1.0
     elif scheme.losses is not None:
         loss[1:] = scheme.losses
-    for t, step in enumerate(chain.steps):
+    has_losses, captured = np.count_nonzero(loss, axis=0), np.array(chain.captured)
+    has_introduced = np.count_nonzero(scheme.introduced, axis=0)
+    for t in range(design.n_occasions):
         if t and (keep := retained(chain, t - 1, t)) != 1:
             bare = generator.binomial(pools[1:], 1 - np.array(keep))
             pools[1:] -= bare
             pools[0] += bare.sum(axis=0) * (releases is None)
-        fates = generator.multinomial(pools, walk.outcomes(step)).sum(axis=1)
-        pools, in_hand = np.hsplit(fates, [walk.dead + 1])
-        going = in_hand - generator.binomial(in_hand, loss[:, [t]])
-        marks = np.flatnonzero(scheme.shares[:, t])
-        newly = generator.binomial(going[0], walk.marking[t] if len(marks) else 0.0)
-        going[0] = 0 if scheme.removal is True else going[0] - newly
-        caught[:, t], lost[:, t] = in_hand.sum(axis=1), (in_hand - going).sum(axis=1)
-        lost[0, t] -= newly.sum()
+        fates = generator.multinomial(pools, walk.outcomes(t)).sum(axis=1)
+        pools, going = fates[:, : walk.dead + 1], fates[:, walk.dead + 1 :]
+        caught[:, t] = going.sum(axis=1)
+        if has_losses[t]:
+            gone = generator.binomial(going, loss[:, [t]])
+            going, lost[:, t] = going - gone, gone.sum(axis=1)
+        marks = scheme.shares[:, t].nonzero()[0].tolist()
+        # One by one, since an array of a few takes several times as long.
+        marking = walk.marking[t] if marks else 0.0
+        newly = np.array([generator.binomial(animals, marking) for animals in going[0].tolist()])
+        going[0] -= newly
+        if scheme.removal is True:
+            lost[0, t] += going[0].sum()
+            going[0] = 0
         if (new_mark := scheme.new_mark[t]) is not None:
             again = going[1:].sum(axis=0)
             going[1:] = 0
             going[new_mark + 1], remarked[new_mark + 1, t] = again, again.sum()
-        shares = scheme.shares[marks, t]
         if releases is not None:
+            shares = scheme.shares[marks, t]
             cohorts = [walk.spread(round(releases[t] * share), chain.newcomer)[captured] for share in shares]
+        elif len(marks) > 1:
+            cohorts = list(generator.multinomial(newly, scheme.shares[marks, t]).T)
         else:
-            cohorts = list(generator.multinomial(newly, shares).T) if len(marks) > 1 else [newly]
+            cohorts = [newly]
         for k, cohort in zip(marks, cohorts):
             going[k + 1] += cohort
-            given[k + 1, t] = cohort.sum()
+            given[k + 1, t] = sum(cohort.tolist())
         pools[:, captured] += going
-        for k in np.flatnonzero(scheme.introduced[:, t]):
+        for k in scheme.introduced[:, t].nonzero()[0].tolist() if has_introduced[t] else ():
             pools[k + 1] += walk.spread(scheme.introduced[k, t], chain.introduced)
     return BatchCounts(
         given[1:],

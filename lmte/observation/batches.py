@@ -49,7 +49,7 @@ class Batches(Kind):
         return with_trial(model, any(sample.retention_trial for sample in samples))
 
     def check(self, samples: Sequence[BatchCounts], process: Process) -> None:
-        require_introduced(process, any(sample.introduced.any() for sample in samples))
+        require_introduced(process, any(np.count_nonzero(sample.introduced) for sample in samples))
         if process.conditional and not all(ledger_of(sample).joining.any() for sample in samples):
             raise ModelError(
                 "conditional=True follows the marked animals released, and there were none. Leave it out."

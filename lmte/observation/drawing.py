@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from lmte.data.histories import has_capture
 from lmte.errors import ModelError, TooLargeError
 from lmte.model.captures import by_occasion
-from lmte.model.chain import DEAD, Chain, Step
+from lmte.model.chain import DEAD, Chain
 from lmte.model.vectors import Vector
 
 MAX_HISTORY_CELLS = 10**9
 MAX_BYTES = 4 * 10**9
+_SMALL_TABLE = 1000
 
 
 class Walk:
@@ -23,15 +25,20 @@ class Walk:
         families = ("unmarked_loss" if "unmarked_loss" in chain.rates else "loss", "loss")
         self.loss = np.array([by_occasion(chain, family) for family in families], dtype=float)
 
-    def outcomes(self, step: Step) -> np.ndarray:
+    def outcomes(self, t: int) -> np.ndarray:
         """By state: the chance of each state without a capture, and then of each of `chain.captured`."""
-        states = [*range(self.dead), DEAD]
+        if (table := self.chain.tables.get(t)) is not None:
+            return table
+        states, step = [*range(self.dead), DEAD], self.chain.steps[t]
         table = np.zeros((len(states), len(states) + len(self.chain.captured)))
         table[:, self.dead] = 1.0
         for state, row in step.miss.items():
             caught = (step.catch[state].get(to, 0.0) for to in self.chain.captured)
             table[min(state, self.dead)] = np.array([*(row.get(to, 0.0) for to in states), *caught])
-        return table / table.sum(axis=1, keepdims=True)
+        table /= table.sum(axis=1, keepdims=True)
+        if table.size <= _SMALL_TABLE:
+            self.chain.tables[t] = table
+        return table
 
     def spread(self, animals: int, shares: Vector) -> np.ndarray:
         """The numbers in each state."""
@@ -42,7 +49,10 @@ class Walk:
     def choose(self, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """A column for each of `rows`, with the chances in that row of the table."""
         cumulative, drawn = table.cumsum(axis=1), self.generator.random(len(rows))
-        return (drawn[:, None] >= (cumulative / cumulative[:, -1:])[rows]).sum(axis=1)
+        chosen = np.zeros(len(rows), dtype=np.min_scalar_type(table.shape[1]))
+        for bounds in (cumulative[:, :-1] / cumulative[:, -1:]).T:
+            chosen += (drawn >= bounds.take(rows)).view(np.uint8)
+        return chosen.astype(np.int64)
 
     def animals(self, size: int, releases: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each animal's recorded captures and whether it was lost, and the unmarked releases by occasion."""
@@ -55,18 +65,19 @@ class Walk:
         )
         captures, unmarked = np.zeros((size, width), dtype=np.uint8), np.zeros(width, dtype=np.int64)
         known, lost = np.zeros((2, size), dtype=bool)
-        for t, step in enumerate(chain.steps):
-            outcome, new = self.choose(self.outcomes(step), states), released_on == t
-            states, caught = (
-                np.array([*everywhere, *chain.captured])[outcome],
-                np.flatnonzero((outcome > self.dead) | new),
-            )
-            states[new] = np.repeat(everywhere, self.spread(int(new.sum()), chain.newcomer))
+        then = np.array([*everywhere, *chain.captured])
+        for t in range(width):
+            outcome, new = self.choose(self.outcomes(t), states), released_on == t
+            states, caught = then.take(outcome), ((outcome > self.dead) | new).nonzero()[0]
+            if releases is not None:
+                states[new] = np.repeat(everywhere, self.spread(int(new.sum()), chain.newcomer))
             handling = self.generator.random((2, len(caught)))
-            lost[caught] = (handling[0] < self.loss[known[caught].astype(int), t]) & ~new[caught]
-            known[caught] |= lost[caught] | (handling[1] < self.marking[t]) | new[caught]
-            captures[caught, t], unmarked[t] = known[caught], (~known[caught]).sum()
-            states[lost] = self.dead
+            was_known, is_new = known[caught], new[caught]
+            is_lost = (handling[0] < self.loss[:, t].take(was_known)) & ~is_new
+            known[caught] = is_known = was_known | is_lost | (handling[1] < self.marking[t]) | is_new
+            captures[caught, t], unmarked[t] = is_known, len(caught) - np.count_nonzero(is_known)
+            gone = caught[is_lost]
+            lost[gone], states[gone] = True, self.dead
         return captures, lost, unmarked
 
     def unhandled(self, size: int) -> np.ndarray:
@@ -97,4 +108,4 @@ def require_few_cells(size: int, width: int) -> None:
 
 
 def seen(matrix: np.ndarray) -> np.ndarray:
-    return matrix[matrix.any(axis=1)]
+    return matrix.compress(has_capture(matrix), axis=0)

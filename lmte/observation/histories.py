@@ -10,7 +10,7 @@ import numpy as np
 from lmte.data import BatchCounts, Histories, Records, calendar_of, distinct
 from lmte.data.batch import total_catch
 from lmte.data.handling import is_plain, loss_fractions
-from lmte.data.histories import as_strings, labels_of, m_array, m_array_of, tally_of
+from lmte.data.histories import as_strings, has_capture, labels_of, m_array, m_array_of, tally_of
 from lmte.engines.recursive import batches as recursive
 from lmte.engines.recursive.histories import history_recaptures
 from lmte.engines.sparse import histories as sparse
@@ -97,7 +97,7 @@ class Individuals(Recorded):
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
     ) -> Histories:
         captures, lost, unmarked = Walk(chain, generator).animals(size, releases)
-        return Histories(seen(captures), chain.design, lost=lost[captures.any(axis=1)], unmarked=unmarked)
+        return Histories(seen(captures), chain.design, lost=lost[has_capture(captures)], unmarked=unmarked)
 
     def fewest_caught(self, sample: Histories) -> np.ndarray:
         matrix, counts, _ = distinct(sample)

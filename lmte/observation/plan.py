@@ -115,7 +115,9 @@ def _why_not(data: Data, plans: list[Plan]) -> str:
 
 
 def _features(data: Data, plan: Plan) -> dict[str, str]:
-    unmarked = plan.conditional is not True and any(sample.unmarked.any() for sample in samples_of(data))
+    unmarked = plan.conditional is not True and any(
+        np.count_nonzero(sample.unmarked) for sample in samples_of(data)
+    )
     holds = {
         refusals.EXACT: plan.method == "exact",
         refusals.SPARSE: plan.engine == "sparse",

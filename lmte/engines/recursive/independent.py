@@ -10,15 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from lmte.engines.curvature import Curved, Differentiator
-from lmte.engines.recursive import compiling
 from lmte.engines.recursive.blocks import BlockBuilder
-from lmte.engines.recursive.packed import Cumulants, dense_cumulants, new_room, packed
+from lmte.engines.recursive.packed import Cumulants, dense_cumulants, packed
 from lmte.engines.support import largest_support
 from lmte.engines.terms import Curvature, ImpossibleData
-from lmte.parallel import MAX_THREADS, in_threads
-from lmte_kernels import kalman
+from lmte.parallel import MAX_THREADS, in_threads, thread_count
+from lmte_kernels import ahead, kalman
 from lmte_kernels.dual_arrays import new_duals
-from lmte_kernels.walks import END_STEP, FIRST_STEP, ROW, Walks
+from lmte_kernels.kalman import new_room
+from lmte_kernels.walks import END_STEP, FIRST_STEP, JOINING, ROW, WEIGHT, Walks
 
 # Whole-number data inside their support leave every conditional variance far above this.
 _SUSPECT_VARIANCE = 1e-6
@@ -27,7 +27,7 @@ _WORK_OF_A_SHARE = 10_000
 # And with this many in all, a call takes far longer than the interpreter's part of a search's step.
 _DEAR_FROM = 5000
 # A search is spared the pass that would follow a short Newton step. The value then errs by about the counts
-# times the cube of that step, and by no more than this. The next call at the same values has no error.
+# times the cube of that step, and by no more than this.
 _ROUGH_ERROR = 1e-6
 
 
@@ -63,6 +63,7 @@ class IndependentBlocks(Curved):
         count = min(int(work[-1]) // _WORK_OF_A_SHARE, MAX_THREADS, len(work))
         cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, count) / count).tolist(), len(work)]
         self._shares = [slice(first, end) for first, end in zip(cuts, cuts[1:]) if end > first]
+        self._work = len(self._walks.edges) * int(spans["live"].max())
         self._rooms, self.is_dear = {0: new_room(self._walks)}, bool(work[-1] >= _DEAR_FROM)
         # A small problem keeps this, since making it would take as long as using it.
         self._dual_room = None if self.is_dear else new_room(self._walks, new_duals)
@@ -93,14 +94,15 @@ class IndependentBlocks(Curved):
         return loglik
 
     def expect_hessian(self) -> None:
-        compiling.begin()
+        if thread_count() > 1:
+            ahead.begin()
 
     def mark_inputs(self, used: np.ndarray) -> int:
-        used[self._walks.edges["weight"]] = used[self._walks.steps["joining"]] = True
-        return len(self._walks.edges) * int(self._walks.spans["live"].max())
+        used[self._built.edges[:, WEIGHT]] = used[self._built.steps[:, JOINING]] = True
+        return self._work
 
     def differentiator(self, thread: int) -> Differentiator:
-        compiling.wait()
+        ahead.wait()
         room = self._dual_room if self._dual_room and not thread else new_room(self._walks, new_duals)
         return lambda duals, varies, changes: kalman.gradient_changes(
             self._walks, self._y, self.saddlepoint, duals, varies, room, changes

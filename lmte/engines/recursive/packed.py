@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lmte_kernels.adjoints import Adjoints
 from lmte_kernels.kalman import Room
-from lmte_kernels.moments import Moments
 from lmte_kernels.shared_rows import cumulants
 from lmte_kernels.walks import EDGE, SPAN, STATES, STEP, Walks, pack
 
@@ -35,35 +32,6 @@ def packed(built: Blocks) -> Walks:
         )
         size = pack(built.blocks, built.steps, built.edges, built.zero, built.one, tally, walks)
     return walks
-
-
-def new_room(walks: Walks, zeros: Callable[[Any], np.ndarray] = np.zeros) -> Room:
-    """Working arrays that fit any of the blocks, of floats or, with `new_duals`, of duals."""
-    spans = walks.spans
-    steps, edges = (int((spans[f"end_{what}"] - spans[f"first_{what}"]).max()) for what in ("step", "edge"))
-    states, live = int(spans["states"].max()), int(spans["live"].max())
-    moments = Moments(
-        share=zeros(edges),
-        present=zeros(edges),
-        rows=zeros((edges, live)),
-        held=zeros(edges),
-        log_future=zeros(steps),
-        mean=zeros(steps),
-        variance=zeros(steps),
-        pull=zeros((steps, states)),
-        cross=zeros((steps, states)),
-        vector=zeros(states),
-        matrix=zeros((states, states)),
-    )
-    adjoints = Adjoints(
-        share=zeros(edges),
-        flow=zeros(edges),
-        total=zeros(edges),
-        variance=zeros(steps),
-        cross=zeros((steps, states)),
-        pull=zeros(states),
-    )
-    return Room(moments, adjoints, zeros(steps), zeros(steps))
 
 
 class Cumulants(NamedTuple):

@@ -9,9 +9,10 @@ import numpy as np
 
 from lmte.engines.factorisation import solve
 from lmte.engines.recursive.blocks import BlockBuilder
-from lmte.engines.recursive.packed import dense_cumulants, new_room, packed
+from lmte.engines.recursive.packed import dense_cumulants, packed
 from lmte.engines.solve import find_saddlepoint, log_normaliser
 from lmte.engines.terms import Curvature, Term
+from lmte_kernels.kalman import new_room
 from lmte_kernels.shared_rows import cumulants_adjoint
 
 
