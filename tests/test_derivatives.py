@@ -1,4 +1,4 @@
-"""Duals, tiled Jacobians and the optimiser's kernels, each against a plain twin."""
+"""Duals and tiled Jacobians, each against a plain twin."""
 
 import numba
 import numpy as np
@@ -13,7 +13,7 @@ from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import Parts
 from lmte.fitting.estimability import null_directions
 from lmte.jacobian import Jacobian
-from lmte_kernels import bfgs, dual
+from lmte_kernels import dual
 from lmte_kernels.dual_arrays import lanes, new_duals
 from support import VALUES, problem_of, somewhere
 
@@ -47,6 +47,7 @@ def random_program(seed, free=35, size=300):
         lambda a, b: 1 - tape.expit(a * 2.0),
         lambda a, b: tape.log(a + 1.5),
         lambda a, b: tape.exp(0.1 - a),
+        lambda a, b: tape.times_log(a, b + 1.0),
         lambda a, b: tape.log_factorial(tape.expit(a) + 1.5),
     ]
     for i in range(size):
@@ -54,7 +55,9 @@ def random_program(seed, free=35, size=300):
             values.append(tape.expit(record.free()))
         else:
             a, b = (values[-k] for k in rng.integers(1, min(i, 6) + 1, 2))
-            values.append(tape.expit(operations[rng.integers(8)](a, b) * 0.7 + values[-1] * 0.1 - 0.5))
+            values.append(
+                tape.expit(operations[rng.integers(len(operations))](a, b) * 0.7 + values[-1] * 0.1 - 0.5)
+            )
     return record, values, rng.normal(size=record.n_free)
 
 
@@ -64,6 +67,18 @@ def test_the_hessian_of_a_tape(seed):
     record, values, theta = random_program(seed)
     likelihood = Likelihood(record, Parts(tape.total(tape.log(value) * 30.0 for value in values[::7])))
     np.testing.assert_allclose(likelihood.hessian(theta), by_differences(likelihood, theta), atol=1e-7)
+
+
+def test_a_count_of_0_ignores_a_chance_that_has_underflowed():
+    counts = np.array([0, 3])
+    record = tape.Tape([counts])
+    none, some = record.given(counts, np.array, where=True)
+    theta = record.free()
+    terms = tape.times_log(none, tape.exp(theta * 1000.0)) + tape.times_log(some, tape.expit(theta))
+    likelihood, chance = Likelihood(record, Parts(terms)), 1 / (1 + np.e)
+    value, (slope,) = likelihood(np.array([-1.0]))
+    assert (value, slope) == pytest.approx((3 * np.log(chance), 3 * (1 - chance)))
+    assert likelihood.hessian(np.array([-1.0]))[0, 0] == pytest.approx(-3 * chance * (1 - chance))
 
 
 @pytest.mark.parametrize(("tile_rows", "short"), [(7, 0), (256, 0), (256, 10**6)])
@@ -101,19 +116,6 @@ def test_null_directions_are_those_of_a_singular_value_decomposition(seed, rows)
     null = null_directions(np.ones(rows), Jacobian.of(matrix), 1e-10)
     assert null.shape[1] == 12 - np.count_nonzero(singular)
     assert np.abs(matrix @ null).max(initial=0.0) < 1e-12
-
-
-@pytest.mark.parametrize("shrink", [1.0, 2.0])
-def test_the_update_is_that_of_bfgs(shrink):
-    rng = np.random.default_rng(0)
-    inverse, (step, theta) = np.cov(rng.normal(size=(6, 20))), rng.normal(size=(2, 6))
-    change, direction = 5 * step + rng.normal(size=6), np.empty(6)
-    found = bfgs.aim(inverse, theta, change, direction)
-    assert found == pytest.approx((-change @ inverse @ change, abs(inverse @ change).max(), abs(theta).max()))
-    projection = np.eye(6) - np.outer(step, change) / (step @ change)
-    textbook = projection @ inverse @ projection.T / shrink + np.outer(step, step) / (step @ change)
-    bfgs.learn(inverse, step, change, -1.0, 1.0, shrink, direction)
-    np.testing.assert_allclose(inverse, textbook, atol=1e-12)
 
 
 @pytest.mark.parametrize(

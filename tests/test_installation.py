@@ -1,4 +1,4 @@
-"""The library where nothing can be written."""
+"""The library on its first run, and where nothing can be written."""
 
 import os
 import shutil
@@ -6,7 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import lmte_kernels
+from lmte_kernels import ahead
 
 
 def test_kernels_compile_without_a_cache_folder(tmp_path):
@@ -22,3 +25,53 @@ def test_kernels_compile_without_a_cache_folder(tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | homes, capture_output=True, text=True
     )
     assert done.stdout.split() == ["1.0", "None"], done.stderr
+
+
+FIRST_FIT = """
+import lmte
+from lmte_kernels import ahead, jit, kalman, search
+
+print(jit.awaits_cache(kalman.gradient_changes))
+ahead.begin()
+ahead._started[0].wait()
+print(jit.awaits_cache(kalman.gradient_changes), lmte.fit(lmte.datasets.mantella(), starts=1).converged)
+for kernel in (search.advance, kalman.gradient_changes.__wrapped__):
+    print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))
+"""
+
+
+def test_what_another_process_compiles_is_what_a_fit_needs(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", FIRST_FIT],
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.split() == ["True", "False", "True", "1", "0", "1", "0"], done.stderr
+
+
+@pytest.mark.parametrize(
+    ("executable", "is_cold", "tries"),
+    [("python3", True, 1), ("python3", False, 0), ("qgis-bin.exe", True, 0), (None, True, 0)],
+)
+def test_a_process_is_started_only_from_python_and_may_fail(executable, is_cold, tries, monkeypatch):
+    tried = []
+
+    def refuse(command, **_):
+        tried.append(command)
+        raise PermissionError
+
+    monkeypatch.setattr(sys, "executable", executable)
+    monkeypatch.setattr(subprocess, "Popen", refuse)
+    monkeypatch.setattr(ahead, "awaits_cache", lambda kernel: is_cold)
+    ahead.begin.__wrapped__()
+    assert len(tried) == tries
+
+
+def test_a_process_that_is_stuck_is_not_waited_for(monkeypatch):
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as stuck:
+        monkeypatch.setattr(ahead, "_started", [stuck])
+        monkeypatch.setattr(ahead, "_PATIENCE_SECONDS", 0.01)
+        ahead.wait()
+        assert stuck.poll() is None and not ahead._started
+        stuck.kill()

@@ -25,8 +25,9 @@ _started: list[subprocess.Popen[bytes]] = []
 
 @cache
 def begin() -> None:
-    # In a frozen program the executable is the program itself.
-    if not sys.executable or getattr(sys, "frozen", False) or not awaits_cache(kalman.gradient_changes):
+    # Where Python is frozen or embedded, as in QGIS, the executable is the whole program.
+    is_python = os.path.basename(sys.executable or "").lower().startswith("python")
+    if not (is_python and awaits_cache(kalman.gradient_changes)):
         return
     same_modules = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     command, nowhere = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import lmte
 from lmte import BatchCounts, Design, Histories, Model
+from lmte.data import distinct
+from lmte.data.checks import whole_numbers
 from support import VALUES
 
 MARKED, RECAPTURED = [10, 5, 8, 2], [[0, 4, 6, 3], [0, 0, 0, 1]]
@@ -121,3 +123,29 @@ def test_to_batch_tallies_each_animal(occasions, seed):
 def test_a_seed_fixes_a_simulation():
     one, same, other = (lmte.simulate([2, 2, 2], None, VALUES | {"N": 500}, seed=seed) for seed in (3, 3, 4))
     assert one == same != other
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    width=st.sampled_from([2, 3, 7, 8, 13, 14, 15, 16, 31, 32]),
+    two_marks=st.booleans(),
+)
+def test_distinct_histories_are_in_order_whatever_their_length(seed, width, two_marks):
+    rng = np.random.default_rng(seed)
+    rows = rng.integers(0, 5 if two_marks else 2, (6, width))[rng.integers(0, 6, 30)]
+    rows[np.arange(30), rng.integers(0, width, 30)] = 4 if two_marks else 1
+    counts, lost = rng.integers(0, 3, 30), (rng.random(30) < 0.3) & (not two_marks)
+    data = (lmte.TwoMarkHistories if two_marks else Histories)(rows, [width], counts, lost=lost)
+    plain, inverse = np.unique(np.column_stack([rows, lost])[counts > 0], axis=0, return_inverse=True)
+    matrix, frequencies, ends = distinct(data)
+    assert (np.column_stack([matrix, ends]) == plain).all()
+    assert (frequencies == np.bincount(inverse.ravel(), counts[counts > 0])).all()
+
+
+@pytest.mark.parametrize(
+    ("number", "kind", "cause"),
+    [(-1, np.int8, "negative"), (10**9 + 1, np.int64, "limit"), (2**63 + 5, np.uint64, "limit")],
+)
+def test_arrays_of_integers_are_checked_too(number, kind, cause):
+    with pytest.raises(lmte.DataError, match=f"cell 1 is .*{cause}"):
+        whole_numbers(np.array([3, number], dtype=kind), "cell {}".format)

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import lmte
+import oracle
 from lmte import Model
 from lmte.fitting.record import details_of
 from lmte.inference.refitting import fitted_problem
-from support import TRUTH, VALUES, constant_model
+from lmte.model.spec import families_of
+from support import TRUTH, VALUES, constant_model, problem_of
 
 STEADY = constant_model()
 CASES = {
@@ -24,6 +26,30 @@ def lacks_fit(fit):
     return any("lack of fit" in warning for warning in fit.warnings)
 
 
+def first_cohort(moments):
+    """The rows of its recaptures, and their covariance."""
+    (series,) = moments.series
+    own = np.array(["cohort 1," in moments.name(i) for i in series.rows])
+    return series.rows[own], series.covariance[np.ix_(own, own)]
+
+
+@pytest.mark.parametrize(("kind", "open_periods"), [("batch", False), ("batch", True), ("pooled", False)])
+@pytest.mark.parametrize("emigration", ["markov", "trap-dependent"])
+def test_the_covariance_is_that_of_every_life(kind, emigration, open_periods):
+    design, model = lmte.Design([2, 3, 2]), Model(emigration, open_periods=open_periods)
+    data = lmte.simulate(design, model, VALUES | {"N": 300}, kind)
+    fixed = {family: VALUES[family] for family in families_of(model) if family != "gamma"}
+    moments = problem_of(data, replace(model, gamma=1 / 3, **fixed)).moments(np.zeros(1))
+    patterns = oracle.capture_patterns(design, model, VALUES)
+    columns = [oracle.batch_column(pattern, design.occasions, data.pooled) for pattern in patterns]
+    cells, expected = range(3) if data.pooled else range(1, 7), 0.0
+    adds = [[column["n", 0, cell] for cell in cells] for column in columns]
+    for first, animals in enumerate(data.given[0]):
+        chances = [chance * column["m", first] for column, chance in zip(columns, patterns.values())]
+        expected += animals * np.cov(adds, rowvar=False, aweights=chances, bias=True) if animals else 0.0
+    np.testing.assert_allclose(first_cohort(moments)[1], expected, atol=1e-10)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_the_covariance_is_that_of_simulated_counts(name):
     """Of the recaptures' residuals, which are given the animals released."""
@@ -36,9 +62,9 @@ def test_the_covariance_is_that_of_simulated_counts(name):
         # The same N, on the scale of another lower bound.
         own = np.append(theta[:-1], np.log(fit.estimates.estimate["N"] - data.n_marked))
         moments = fitted_problem(replace(fit, data=data)).moments(own)
-        series = moments.series[1]
-        residual = (moments.observed - moments.mean)[series.rows]
-        whitened.append(np.linalg.solve(np.linalg.cholesky(series.covariance), residual))
+        rows, covariance = first_cohort(moments)
+        residual = (moments.observed - moments.mean)[rows]
+        whitened.append(np.linalg.solve(np.linalg.cholesky(covariance), residual))
     second = np.transpose(whitened) @ whitened / 100
     # The standard errors are 0.14 on the diagonal, and 0.1 off it.
     assert len(second) >= 3 and np.abs(second - np.eye(len(second))).max() < 0.42

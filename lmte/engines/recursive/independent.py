@@ -26,8 +26,8 @@ _SUSPECT_VARIANCE = 1e-6
 _WORK_OF_A_SHARE = 10_000
 # And with this many in all, a call takes far longer than the interpreter's part of a search's step.
 _DEAR_FROM = 5000
-# A search is spared the pass that would follow a short Newton step. The value then errs by about the counts
-# times the cube of that step, and by no more than this.
+# A search is spared the pass that would follow a Newton step whose cube, times the counts, is below this.
+# The value errs by that and by about the step's square, and both vanish as the search closes in.
 _ROUGH_ERROR = 1e-6
 
 
