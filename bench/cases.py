@@ -43,15 +43,18 @@ def timed(
     return {"seconds": seconds, "cpu_seconds": cpu_seconds, "warm_up_seconds": warm_up_seconds}, outcome
 
 
+def with_estimates(data: Any, model: Any = None, **options: Any) -> lmte.Fit:
+    fit = lmte.fit(data, model, **{"penalty": PENALTY} | options)
+    fit.estimates  # noqa: B018 (the table is built on demand, and belongs in the time)
+    return fit
+
+
 def timed_fit(data: Any, model: Any = None, repeats: int = 1, small: Any = None, **options: Any) -> Result:
-    def work(data: Any = data) -> lmte.Fit:
-        fit = lmte.fit(data, model, **{"penalty": PENALTY} | options)
-        fit.estimates  # noqa: B018 (the table is built on demand, and belongs in the time)
-        return fit
+    work = partial(with_estimates, data, model, **options)
 
     def warm_up() -> None:
-        work(small)
-        # Some kernels are compiled only for a study of some length.
+        with_estimates(small, model, **options)
+        # Some kernels are loaded only for a study of some length.
         lmte.fit(counts([5] * 12), starts=1)
 
     result, fit = timed(work, repeats, None if small is None else warm_up)
@@ -62,11 +65,24 @@ def counts(occasions: list[int], size: int = 5000, kind: str = "batch") -> Any:
     return lmte.simulate(occasions, lmte.Model(), PAPER | {"N": size}, kind)
 
 
-def paper_design() -> Result:
-    reference = json.loads(REFERENCE.read_text())
-    return timed_fit(
-        lmte.BatchCounts.from_vector(reference["y"], reference["occasions"]), repeats=101, starts=1
-    )
+def paper_design(is_first: bool = False) -> Result:
+    """Before each fit that is timed, other data of the design are fitted, as in a study.
+
+    With `is_first`, a covariate that no formula uses makes each design a new one, with nothing to reuse.
+    """
+    reference, times = json.loads(REFERENCE.read_text()), []
+    for repeat in range(201):
+        other = lmte.simulate(reference["occasions"], None, PAPER, seed=repeat)
+        design = lmte.Design(
+            reference["occasions"], covariates={"unused": [repeat] * 6} if is_first else None
+        )
+        data = lmte.BatchCounts.from_vector(reference["y"], design)
+        result, fit = timed(
+            partial(with_estimates, data, starts=1), 1, partial(with_estimates, other, starts=1)
+        )
+        times.append((result["seconds"], result["cpu_seconds"]))
+    medians = dict(zip(("seconds", "cpu_seconds"), np.median(times, axis=0).tolist()))
+    return medians | {"objective": fit.objective, "converged": fit.converged}
 
 
 def mantella_design() -> Result:

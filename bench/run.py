@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import os
 import platform
 import statistics
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +32,7 @@ LONG = [5] * 20
 ROWS = [
     Row(OWN, "4 times faster", ("paper_design",)),
     Row(BASELINE, "1,000 times lmte's", ("baseline",)),
+    Row("paper design, one start, first fit of its design", "", ("paper_design", True)),
     Row("the paper's whole simulation study", "3 times faster", ("paper_study",)),
     Row("mantella design", "0.5 s", ("mantella_design",)),
     Row("mantella design, six models", "3 s", ("six_models",)),
@@ -86,7 +89,7 @@ ROWS = [
 ]
 QUICK = [
     ROWS[0],
-    ROWS[3],
+    ROWS[4],
     Row("4 periods of 2, one start", "", ("one_start", 4, 2, 5000, "recursive", 5)),
     Row("4 periods of 2, one start, sparse engine", "", ("one_start", 4, 2, 5000, "sparse")),
     Row("pi and A for four periods", "", ("enumeration", 4)),
@@ -153,21 +156,36 @@ def hardware() -> str:
     )
 
 
-def table(results: list[Result], commit: str | None) -> str:
-    def cell(result: Result, key: str, form: str = ".3g") -> str:
-        return format(result[key], form) if key in result else ""
+def median_of(results: Sequence[Result], key: str, form: str = ".3g") -> str:
+    values = [result[key] for result in results if key in result]
+    return format(statistics.median(values), form) if values else ""
 
-    def ratio(result: Result, key: str, other: Result, other_key: str = "seconds") -> str:
-        return f"{result[key] / other[other_key]:,.1f}" if key in result and other_key in other else ""
 
+def ratio_of(above: Sequence[Result], below: Sequence[Result], key: str = "seconds") -> str:
+    """The geometric mean over the rounds, with its standard error."""
+    logs = [math.log(a["seconds"] / b[key]) for a, b in zip(above, below) if "seconds" in a and key in b]
+    if not logs:
+        return ""
+    ratio = math.exp(statistics.fmean(logs))
+    form = ",.0f" if ratio >= 100 else ".1f" if ratio >= 10 else ".2f"
+    error = f" ± {ratio * statistics.stdev(logs) / len(logs) ** 0.5:{form}}" if len(logs) > 1 else ""
+    return f"{ratio:{form}}{error}"
+
+
+def table(rounds: list[list[Result]], commit: str | None) -> str:
     header, rows = ["case", "target", "seconds", "CPU seconds", "peak MB", "note"], []
-    for own in results:
-        growth = ratio(own, "seconds", own, "small_seconds")
-        rows.append([own["case"], own["target"], cell(own, "seconds"), cell(own, "cpu_seconds")])
-        rows[-1] += [cell(own, "peak_mb", ".0f"), own.get("skipped", growth and f"{growth} times")]
+    for own in zip(*rounds):
+        growth, other = ratio_of(own, own, "small_seconds"), [result.get("other", {}) for result in own]
+        rows.append(
+            [own[0]["case"], own[0]["target"], median_of(own, "seconds"), median_of(own, "cpu_seconds")]
+        )
+        rows[-1] += [median_of(own, "peak_mb", ".0f"), own[0].get("skipped", growth and f"{growth} times")]
         if commit:
-            other = own.get("other", {})
-            rows[-1] += [cell(other, "seconds"), cell(other, "peak_mb", ".0f"), ratio(other, "seconds", own)]
+            rows[-1] += [
+                median_of(other, "seconds"),
+                median_of(other, "peak_mb", ".0f"),
+                ratio_of(other, own),
+            ]
     return markdown(header + [f"seconds at {commit}", "its peak MB", "times faster"] * bool(commit), rows)
 
 
@@ -179,6 +197,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--brief", action="store_true", help="leave out the other commit's four slowest cases"
     )
+    parser.add_argument(
+        "--rounds", type=int, default=1, help="run it all this often, for errors of the ratios"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     options = parser.parse_args()
     chosen = [
@@ -186,11 +207,11 @@ if __name__ == "__main__":
     ]
     if not chosen:
         parser.error("no case has those words in its name")
-    results = measure(chosen, options.against, not options.brief)
-    problems = problems_in(results)
+    rounds = [measure(chosen, options.against, not options.brief) for _ in range(options.rounds)]
+    problems = list(dict.fromkeys(problem for results in rounds for problem in problems_in(results)))
     if options.json:
-        print(json.dumps({"hardware": hardware(), "cases": results, "problems": problems}, indent=1))
+        print(json.dumps({"hardware": hardware(), "rounds": rounds, "problems": problems}, indent=1))
     else:
         verdict = "\n".join(problems or ["All compared fits reach the same objective."])
-        print(hardware(), table(results, options.against), verdict, sep="\n\n")
+        print(hardware(), table(rounds, options.against), verdict, sep="\n\n")
     raise SystemExit(bool(problems))

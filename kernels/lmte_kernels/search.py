@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from lmte_kernels.bfgs import aim, learn
-from lmte_kernels.jit import lean_kernel, subroutine
+from lmte_kernels.bfgs import learn, times
+from lmte_kernels.jit import lean_kernel, pasted
 
 _MAX_REJECTIONS = 25
 _LONGEST_STEP = 2.0
@@ -54,6 +54,7 @@ def advance(
     Each row of `known` is a minimum and then its value. The search ends once it is on its way into one.
     """
     state, is_accepted = states[0], True
+    needs_direction = not state.begun or state.is_renewing != 0
     if not state.begun:
         state.radius, state.shrink = _LONGEST_STEP, 2.0 if state.renews else 1.0
     elif not state.is_renewing:
@@ -79,9 +80,15 @@ def advance(
                 state.shrink = 2.0
                 return RENEW
     state.is_renewing = False
-    if is_accepted and _aim(state, vectors, inverse) > EDGE and _forget_drifting(vectors, inverse):
+    if needs_direction:
+        times(inverse, vectors[GRADIENT], -1.0, vectors[DIRECTION])
+    if is_accepted and _forget_drifting(vectors, inverse):
         state.shrink = 1.0
-        _aim(state, vectors, inverse)
+        times(inverse, vectors[GRADIENT], -1.0, vectors[DIRECTION])
+    state.slope = state.longest = 0.0
+    for i in range(len(gradient)):
+        state.slope += vectors[DIRECTION, i] * vectors[GRADIENT, i]
+        state.longest = max(state.longest, abs(vectors[DIRECTION, i]))
     if state.rejections == _MAX_REJECTIONS or (is_accepted and not -state.slope > state.tolerance):
         return ENDED
     state.length = state.radius / state.longest if state.radius < state.longest else 1.0
@@ -91,14 +98,7 @@ def advance(
     return EVALUATE
 
 
-@subroutine
-def _aim(state: np.record, vectors: np.ndarray, inverse: np.ndarray) -> float:
-    """Returns the largest entry of theta."""
-    state.slope, state.longest, farthest = aim(inverse, vectors[THETA], vectors[GRADIENT], vectors[DIRECTION])
-    return farthest
-
-
-@subroutine
+@pasted
 def _learn_from_trial(
     state: np.record,
     vectors: np.ndarray,
@@ -107,7 +107,7 @@ def _learn_from_trial(
     gradient: np.ndarray,
     is_accepted: bool,
 ) -> None:
-    """Update the limit on the step, and the inverse Hessian."""
+    """Update the limit on the step, the inverse Hessian and the direction."""
     promised, rise, curvature = state.length * state.slope, reached - state.value, 0.0
     for i in range(len(gradient)):
         vectors[CHANGE, i] = gradient[i] - vectors[GRADIENT, i]
@@ -121,13 +121,18 @@ def _learn_from_trial(
         state.radius = taken * (0.5 if parabola > 0.5 else parabola if parabola > 0.1 else 0.1)
     # A step that overshot still shows the curvature, unless it went far beyond the quadratic.
     if is_accepted or (rise < -_WILD * promised and curvature > 0):
-        learn(inverse, vectors[STEP], vectors[CHANGE], promised, state.length, state.shrink, vectors[SCRATCH])
+        step, change, scratch, direction = (
+            vectors[STEP],
+            vectors[CHANGE],
+            vectors[SCRATCH],
+            vectors[DIRECTION],
+        )
+        onward = gradient if is_accepted else vectors[GRADIENT]
+        learn(inverse, step, change, promised, state.length, state.shrink, scratch, onward, direction)
         state.shrink = 1.0
-        if not is_accepted:
-            _aim(state, vectors, inverse)
 
 
-@subroutine
+@pasted
 def _is_stale(state: np.record, vectors: np.ndarray) -> bool:
     has_moved = False
     for i in range(vectors.shape[1]):
@@ -136,7 +141,7 @@ def _is_stale(state: np.record, vectors: np.ndarray) -> bool:
     return is_due and has_moved and state.renewed_value - state.value >= _RENEWAL_FALL
 
 
-@subroutine
+@pasted
 def _is_in_bowl(value: float, vectors: np.ndarray, minimum: np.ndarray) -> bool:
     """Close above the minimum, with the slope toward it that a quadratic would have."""
     height, is_close, slope = value - minimum[-1], True, 0.0
@@ -147,7 +152,7 @@ def _is_in_bowl(value: float, vectors: np.ndarray, minimum: np.ndarray) -> bool:
     return 0 < height < 0.5 and is_close and abs(slope - 2 * height) < 0.2 * height
 
 
-@subroutine
+@pasted
 def _forget_drifting(vectors: np.ndarray, inverse: np.ndarray) -> bool:
     """A logit on its way to infinity gains nothing more, but its long steps would hold the rest back."""
     found = False

@@ -78,7 +78,8 @@ def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
         require_few_parameters(problem.n_free)
         with problem.likelihood.searching():
             best = _search(problem, settings)
-        best = with_classes_in_order(problem, best)
+        # What is judged and reported is never rough.
+        best = with_classes_in_order(problem, Point(best.theta, *problem(best.theta), best.inverse_hessian))
         refining = model.nodes is None
         while refining and (finer := finer_model(problem, best.theta)):
             model = replace(model, nodes=finer.nodes)

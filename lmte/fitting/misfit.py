@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.special import chdtrc
 
+from lmte.engines.factorisation import cholesky, inverse_from
 from lmte.fitting.objective import Moments
 from lmte.jacobian import add_square
 from lmte.observation.covariance import Series
@@ -86,7 +87,7 @@ def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
     information, taken, score = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
     squares = df = 0.0
     for rows, covariance, footprint, _ in series:
-        whiten = _inverse_factor(covariance + _STRAYS * footprint, _STRAYS)
+        whiten = _inverse_factor(covariance + _STRAYS * (footprint + np.eye(len(rows))))
         used, slopes = moments.jacobian.rows(rows)
         white, slopes = whiten @ residual[rows], whiten @ slopes
         squares += white @ white
@@ -95,15 +96,16 @@ def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
         add_square(information, used, slopes.T @ slopes)
         add_square(taken, used, back.T @ covariance @ back)
         score[used] += white @ slopes
-    root = _inverse_factor(information, _LEAST_INFORMATION)
-    inverse = root.T @ root
+    information.flat[:: size + 1] += _LEAST_INFORMATION
+    inverse = (
+        np.full((size, size), np.nan) if (factor := cholesky(information)) is None else inverse_from(factor)
+    )
     return max(float(squares - score @ inverse @ score), 0.0), float(df - np.vdot(inverse, taken))
 
 
-def _inverse_factor(matrix: np.ndarray, ridge: float) -> np.ndarray:
-    """Add `ridge` to the diagonal, and return W such that W' W is the inverse; NaN if there is none."""
+def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    """W such that W' W is the inverse; NaN if the matrix is not positive definite."""
     if not matrix.size:
         return matrix
-    matrix.flat[:: len(matrix) + 1] += ridge
     factor, failure = dpotrf(matrix, lower=1)
     return np.full(matrix.shape, np.nan) if failure else dtrtri(factor, lower=1)[0]

@@ -114,7 +114,7 @@ class StudyRecord:
         labels = pd.DataFrame(keys, columns=_LEVELS).take(np.repeat(positions, rows)).reset_index(drop=True)
         self._estimates = labels.assign(
             replicate=np.repeat(numbers, rows),
-            parameter=[name for own in estimates for name in own],
+            parameter=np.array([name for own in estimates for name in own], dtype=object),
             truth=np.array(truths, dtype=np.float64),
             **dict(zip(COLUMNS, values.T)),
         )

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 import lmte
+from lmte.engines.recursive import independent
 from lmte.fitting import tables
 from lmte.fitting.estimability import Verdicts, estimable_products, judge
 from lmte.fitting.optimise import Point, descend
@@ -93,8 +94,8 @@ def plateau(x):
     return math.exp(-0.6 * x[0]) + x[1] ** 4, np.array([-0.6 * math.exp(-0.6 * x[0]), 4 * x[1] ** 3])
 
 
-def misleading(x):
-    return x @ x, -x
+def pinnacle(x):
+    return math.inf if x.any() else 0.0, np.ones(2)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,7 @@ def misleading(x):
         (walled, [0.0, 0.0], {}, "failed"),
         (dimple, [1.5, 1.0], {}, "concave"),
         (plateau, [10.0, 1.0], {}, "drifting"),
-        (misleading, [1.0, 2.0], {}, "stuck"),
+        (pinnacle, [0.0, 0.0], {}, "stuck"),
     ],
 )
 def test_the_search_visits_the_points_of_a_plain_one(objective, start, options, rule):
@@ -229,3 +230,12 @@ def test_a_search_is_rough_only_while_it_lasts():
     with problem.likelihood.searching():
         assert 1e-7 < error_after_a_step() < 1e-2
     assert error_after_a_step() < 1e-7
+
+
+def test_a_search_that_roughness_misled_is_still_reported_exactly(monkeypatch):
+    data = lmte.simulate([2] * 5, None, VALUES | {"N": 5_000_000})
+    usual = lmte.fit(data, penalty=2.5)
+    monkeypatch.setattr(independent, "_NEAR", 0.5)
+    monkeypatch.setattr(independent, "_ROUGH_ERROR", math.inf)
+    misled = lmte.fit(data, penalty=2.5)
+    assert misled.converged and misled.objective == pytest.approx(usual.objective, abs=1e-5)

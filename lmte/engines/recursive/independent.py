@@ -26,9 +26,10 @@ _SUSPECT_VARIANCE = 1e-6
 _WORK_OF_A_SHARE = 10_000
 # And with this many in all, a call takes far longer than the interpreter's part of a search's step.
 _DEAR_FROM = 5000
-# A search is spared the pass that would follow a Newton step whose cube, times the counts, is below this.
-# The value errs by that and by about the step's square, and both vanish as the search closes in.
-_ROUGH_ERROR = 1e-6
+# A search is spared the pass that would follow a Newton step this short. The value then errs by the step's
+# square, and by less than its cube times the counts, which is held to the second figure. Both are small
+# beside the move that made the step necessary, and vanish as the search closes in.
+_NEAR, _ROUGH_ERROR = 0.01, 0.01
 
 
 class IndependentBlocks(Curved):
@@ -47,7 +48,7 @@ class IndependentBlocks(Curved):
         if self._packed_for is None or (self._packed_for != (self._y > 0)).any():
             self._pack(self._y > 0)
         self.saddlepoint, self._outcome = np.zeros(len(self._y)), np.zeros((len(self._names), 2))
-        self._near = float(_ROUGH_ERROR / self._y.sum(initial=1.0)) ** (1 / 3)
+        self._near = min(_NEAR, float(_ROUGH_ERROR / self._y.sum(initial=1.0)) ** (1 / 3))
         self(values, np.zeros(len(values)))
         for b in (self._outcome[:, kalman.SMALLEST_VARIANCE] < _SUSPECT_VARIANCE).nonzero()[0].tolist():
             self._packed_for = None
