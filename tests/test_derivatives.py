@@ -148,3 +148,14 @@ def test_a_long_study_takes_every_shortcut_and_reaches_the_same_fit(monkeypatch)
     assert quick.converged and quick.n_params > 100
     assert quick.objective == pytest.approx(plain.objective, abs=1e-7)
     np.testing.assert_allclose(*(own.estimates[["estimate", "se"]] for own in (quick, plain)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("occasions", [[3] * 8, [3] * 12, [3] * 16, [1] * 21, [3] * 17, [5] * 13, [5] * 24])
+def test_fits_of_every_size_agree_with_the_other_way_to_their_jacobians(occasions, monkeypatch):
+    """Between them they have one tile and several, an open tape and a closed one."""
+    data, tables = lmte.simulate(occasions, None, VALUES | {"N": 5000}), []
+    for short in (0, 10**9):
+        monkeypatch.setattr("lmte.program._SHORT", short)
+        fit = lmte.fit(data, starts=1)
+        tables.append(np.hstack([fit.estimates.se, fit.abundance.available_se, fit.test_of_fit.statistic]))
+    np.testing.assert_allclose(*tables, rtol=1e-4)

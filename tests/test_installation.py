@@ -75,3 +75,22 @@ def test_a_process_that_is_stuck_is_not_waited_for(monkeypatch):
         ahead.wait()
         assert stuck.poll() is None and not ahead._started
         stuck.kill()
+
+
+def test_a_fit_on_its_bounds_runs_without_the_compiler():
+    """As in a debugger, where `math` raises on what compiled code takes for an infinity."""
+    code = """if True:
+        import lmte
+        data = lmte.BatchCounts([9, 4, 2], [[0, 5, 6]], [3])
+        print(lmte.fit(data, lmte.Model(closed=True, p="constant", fixed={"N": 15}), starts=1).objective)
+    """
+    plain, compiled = (
+        subprocess.run(
+            [sys.executable, "-c", code],
+            env=os.environ | {"NUMBA_DISABLE_JIT": off},
+            capture_output=True,
+            check=True,
+        )
+        for off in "10"
+    )
+    assert float(plain.stdout) == pytest.approx(float(compiled.stdout), abs=1e-8)

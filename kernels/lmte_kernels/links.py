@@ -15,15 +15,15 @@ TO_LINK, FROM_LINK, SLOPE = range(3)
 @inlined
 def to_link(value: float, floor: float) -> float:
     if math.isnan(floor):
-        return math.log(value / (1 - value))
-    return value if floor == -math.inf else math.log(value - floor)
+        return np.log(value / (1 - value))
+    return value if floor == -math.inf else np.log(value - floor)
 
 
 @inlined
 def from_link(link: float, floor: float) -> float:
     if math.isnan(floor):
-        return 1 / (1 + math.exp(-link))
-    return link if floor == -math.inf else floor + math.exp(link)
+        return 1 / (1 + np.exp(-link))
+    return link if floor == -math.inf else floor + np.exp(link)
 
 
 @inlined

@@ -139,7 +139,7 @@ class Ledger:
             )
         if np.count_nonzero(counts.remarked):
             self._check_remarking()
-        for excess in self.excesses():
+        if excess := next(self.excesses(), None):
             is_explained = bool((counts.recaptured.sum(axis=0) <= self._most(together=True)[0]).all())
             if misread and is_explained:
                 return

@@ -109,8 +109,9 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
     if any(limits.runs_off for limits in uncertainty.limits.values()):
         failure = "N runs off toward infinity"
     notes = [on_failure(failure)] if failure else []
-    if any(limits.is_guess for limits in uncertainty.limits.values()):
-        notes.append(on_lost_profile())
+    notes += map(
+        on_lost_profile, sorted({own.profiled for own in uncertainty.limits.values() if own.is_guess})
+    )
     if may_be_closed(estimates):
         estimates = allowing_for_closure(estimates, abundance)
         notes.append(MAY_BE_CLOSED)

@@ -124,7 +124,7 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
         if freedom and values > 1 + 1e-9:
             # Each mean then counts as one value, not as all of them.
             levels += list(means * math.sqrt(freedom * (1 - 1 / values) * precision[own.start]))
-    return Penalty(centre, precision, np.reshape(levels, (-1, len(centre))))
+    return Penalty(centre, precision, np.reshape(levels, (len(levels), len(centre))))
 
 
 def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray]:

@@ -112,7 +112,9 @@ def judge(
     """Each pair holds the quantities' values and Jacobian."""
     (estimate, jacobian), (typical, typical_jacobian) = at_estimates, at_typical
     spread = jacobian @ covariance
-    slopes = jacobian, typical_jacobian, spread, penalty.times(jacobian), penalty.times(spread)
+    tables = jacobian, typical_jacobian, spread, penalty.times(jacobian), penalty.times(spread)
+    # The kernel can index a tuple only if its arrays have one layout.
+    slopes = tuple(map(np.ascontiguousarray, tables))
     (se, share), (confounded, boundary) = np.empty((2, len(floor))), np.empty((2, len(floor)), dtype=bool)
     results = se, confounded, boundary, share, typical_jacobian @ null
     judge_each(estimate, typical, floor, slopes, penalty(theta)[1], bool(penalty), *results)

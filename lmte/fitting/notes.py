@@ -39,10 +39,15 @@ def on_failure(failure: str) -> Note:
     return Note("convergence", text, urgent=True)
 
 
-def on_lost_profile() -> Note:
+def on_lost_profile(from_bound: bool) -> Note:
+    instead = (
+        " from its bound, so its upper limit is only the bound plus 3"
+        if from_bound
+        else ", so its interval is from the curvature alone. Its upper limit is then unsure"
+    )
     text = (
-        "The profile of N could not be followed from its bound, so its upper limit is only the bound plus 3, "
-        "and may be too low. Try fit.profile('N'), or a simpler model."
+        f"The profile of N could not be followed{instead}, and may be too low. Try fit.profile('N'), or a "
+        "simpler model."
     )
     return Note("no estimate", text, urgent=True)
 

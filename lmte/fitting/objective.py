@@ -88,6 +88,7 @@ class Objective(ABC):
 
     def linearise(self, values: Sequence[Value], *points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The values and their Jacobian at each point."""
+        # Not `self.outputs`, in which a subclass may settle for differences.
         outputs = self.tape.outputs(self.tape.slots(values))
         return [(found, jacobian.dense()) for found, jacobian in map(outputs.linearise, points)]
 

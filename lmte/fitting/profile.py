@@ -94,7 +94,7 @@ class Profiler:
         is_probability = math.isnan(self._floor)
         edge, stride = _LINK_LIMITS[is_probability][side > 0], wanted * self._spread
         edge = self.centre + 30 * side if self._floor == UNBOUNDED else edge
-        outside = None
+        outside, is_confirmed = None, False
         for _ in range(60):
             if outside is None:
                 if side * (inside[0] - edge) >= 0:
@@ -103,6 +103,16 @@ class Profiler:
                 if side * self.centre < -7 and (is_probability or (side > 0 and self._floor != UNBOUNDED)):
                     # From the boundary, go first to where the quantity begins to matter.
                     target = side * max(side * target, 0.0 if self._rough else -5.0)
+            elif (
+                not is_confirmed
+                and abs(outside[0] - inside[0]) < 0.05 * self._spread
+                and outside[1] - inside[1] > 0.2
+            ):
+                # So sudden a rise suggests that the point outside fell into a worse optimum. Reach it afresh.
+                self.points = [
+                    own for own in self.points if own[1] < wanted**2 or side * (own[0] - self.centre) < 0
+                ]
+                target, outside, is_confirmed = outside[0], None, True
             else:
                 fraction = (wanted - inside[1]) / (outside[1] - inside[1])
                 target = inside[0] + min(max(fraction, 0.05), 0.95) * (outside[0] - inside[0])
@@ -114,6 +124,7 @@ class Profiler:
                 return link
             if root < wanted:
                 inside, stride = (target, root), min(1.5 * stride, 2.0)
+                is_confirmed &= outside is not None
             else:
                 outside = (target, root)
         return math.nan

@@ -61,6 +61,9 @@ def _layout(data: Data, plan: Plan) -> Hashable | None:
         return None
     if plan.process.by_animal or any(split_name(name)[0] == "N" for name, _ in plan.model.fixed):
         return None
+    # A tape tells the groups' counts apart by their identity.
+    if len({id(plan.kind.tally(sample)) for sample in samples}) < len(samples):
+        return None
     layouts = [plan.kind.layout(sample, plan) for sample in samples]
     if None in layouts:
         return None

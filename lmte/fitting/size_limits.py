@@ -77,6 +77,7 @@ class SizeLimits:
             ends = [self._limit(size, side) for side in (-1, 1)]
             if not np.isnan(ends).any():
                 return Limits(max(ends[0] - 0.5, floor), _widened(ends[1], floor, estimate), wald.se, True)
+            return wald._replace(is_guess=True)
         return wald
 
     def of_sum(self, size: Quantity, estimate: float) -> Limits:

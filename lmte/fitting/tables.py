@@ -33,7 +33,10 @@ class Table:
     def frame(self) -> pd.DataFrame:
         numbers = np.array([self.estimate, self.se, self.lower, self.upper]).T
         return pd.DataFrame(
-            numbers, _index(self.names, "parameter").view(), _index(COLUMNS).view(), copy=False
+            numbers,
+            _index(self.names, "parameter").copy(deep=True),
+            _index(COLUMNS).copy(deep=True),
+            copy=False,
         )
 
     def __getitem__(self, rows: slice) -> Table:

@@ -89,13 +89,13 @@ def make_plan(
 def _process(
     kind: Kind,
     model: Model,
-    name: str,
+    title: str,
     design: Design,
     names: frozenset[str],
     conditional: Conditional,
     covariates: tuple[str, ...],
 ) -> Process:
-    """`name` is the model's, which its equality leaves out."""
+    """`title` is the model's name, which its equality leaves out."""
     set_families = {*changes_of(model), *(split_name(name)[0] for name, _ in model.fixed)}
     for other in KINDS.values():
         for family in sorted(set_families & set(other.families) - set(kind.families)):

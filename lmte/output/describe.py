@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lmte.data import Design, Groups, LinkedCounts, kind_of, samples_of
@@ -143,7 +144,7 @@ def sections(fit: FitRecord) -> list[tuple[str, pd.DataFrame]]:
         family_of(name) if isinstance(fit.model, Model) else "N" * (name == "N") for name in table.index
     ]
     return (
-        [(meaning(fit, str(family)), rows) for family, rows in table.groupby(families, sort=False)]
+        [(meaning(fit, str(family)), rows) for family, rows in table.groupby(np.array(families), sort=False)]
         if families
         else []
     )

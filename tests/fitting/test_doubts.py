@@ -206,3 +206,39 @@ def test_a_study_records_the_warnings_about_n():
     thin = lmte.study([4], CLOSED, {"N": 100, "p": 0.05}, replicates=5, workers=1).warnings
     assert set(thin.query("topic == 'thin'").replicate) == {1, 2, 3, 4, 5}
     assert lmte.study([4], CLOSED, {"N": 1000, "p": 0.3}, replicates=5, workers=1).warnings.empty
+
+
+def two_small_groups():
+    """With two classes, the first stride of N[b]'s profile lands in a worse optimum."""
+    design, counts = (
+        lmte.Design([3, 1, 2], skipped=[(1, 1)]),
+        {
+            "a": ([0, 3, 1, 5, 7, 3], [[0, 0, 2, 0, 0, 0], [0, 0, 0, 0, 3, 3], [0, 0, 0, 0, 0, 4]]),
+            "b": ([0, 6, 6, 6, 17, 10], [[0, 0, 3, 6, 8, 7], [0, 0, 0, 0, 3, 5], [0, 0, 0, 0, 0, 8]]),
+        },
+    )
+    return lmte.Groups({name: lmte.BatchCounts(*own, design) for name, own in counts.items()})
+
+
+def test_a_profile_gets_past_a_worse_optimum():
+    classes = {"mixtures": 2, "p": "~ mixture", "phi": "constant"}
+    fit = lmte.fit(two_small_groups(), lmte.Model("none", **classes), starts=2)
+    upper = fit.estimates.upper["N[b]"] - 0.5
+    held = lmte.fit(fit.data, lmte.Model("none", **classes, fixed={"N[b]": upper}))
+    assert 2 * (held.objective - fit.objective) == pytest.approx(3.84, abs=0.03)
+    assert "could not be followed" not in about_n(fit)
+
+
+def test_a_skewed_interval_whose_profile_is_lost_says_so(monkeypatch):
+    monkeypatch.setattr(size_limits, "_EFFORT", (5, 0))
+    with pytest.warns(lmte.EstimabilityWarning, match="its interval is from the curvature alone"):
+        lmte.fit(two_small_groups(), lmte.Model("none", mixtures=2, p="~ mixture", phi="constant"))
+
+
+def test_a_model_with_one_row_or_none():
+    data = lmte.simulate([2, 2], lmte.Model("none"), {"N": 60, "p": 0.15, "phi": 0.8}, "histories")
+    one, none = (
+        lmte.fit(data, lmte.Model("none", p=p, phi=0.8), conditional=True) for p in ("constant", 0.5)
+    )
+    assert one.settings.centring.weight > 0 and "Capture on one occasion" in one.summary()
+    assert none.objective == pytest.approx(-lmte.loglik(data, none.model, {}, conditional=True))

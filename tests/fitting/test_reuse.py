@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 import lmte
 from lmte import BatchCounts, Design, Histories, Model
 from lmte.engines.terms import ImpossibleData
-from lmte.fitting import reuse
+from lmte.fitting import reuse, tables
 from lmte.fitting.penalty import Centring
 from lmte.fitting.problem import Problem
 from lmte.observation.plan import make_plan
@@ -186,3 +187,21 @@ def test_a_tape_refuses_a_number_where_it_took_a_0_for_granted():
     outputs = tape.outputs(tape.slots([values[0] + values[1] + values[2]]))
     assert tape.reread([np.array([0, 0, 4])]) and not tape.reread([np.array([2, 1, 5])])
     assert outputs.linearise(np.zeros(0))[0] == [4]
+
+
+@pytest.mark.parametrize("kind", ["batch", "histories"])
+def test_one_sample_in_two_groups_leaves_no_recording(kind):
+    few, many = (lmte.simulate([2] * 3, None, VALUES | {"N": n}, kind) for n in (200, 2000))
+    afresh(lmte.Groups({"x": few, "y": few}), Model("none"))
+    both = lmte.Groups({"x": few, "y": many})
+    assert everything(both, Model("none")) == afresh(both, Model("none"))
+
+
+def test_tables_share_no_labels():
+    """Before pandas 3 they are arrays that a user can write to."""
+    with pd.option_context("future.infer_string", False):
+        fit = lmte.fit(lmte.simulate([2] * 3, None, VALUES | {"N": 200}))
+        tables._index.cache_clear()
+        first, second = fit.estimates, fit.estimates
+        tables._index.cache_clear()
+    assert not any(np.shares_memory(a.values, b.values) for a, b in zip(first.axes, second.axes))
