@@ -20,7 +20,7 @@ _WILD = 10.0
 _RENEWAL_STEPS, _RENEWAL_MOVE, _RENEWAL_FALL = 8, 0.5, 2.0
 
 # What `advance` returns, if not the number of a known minimum: that it wants the objective at the TRIAL
-# point, that it wants a new inverse Hessian at THETA, or that it has ended.
+# point, that it wants a new inverse Hessian at THETA, or that it has ended. At first `wanted` is 0.
 EVALUATE, RENEW, ENDED = -1, -2, -3
 # Rows of `vectors`. RENEWED is where the curvature was last guessed.
 THETA, GRADIENT, TRIAL, DIRECTION, STEP, CHANGE, SCRATCH, RENEWED = range(8)
@@ -31,7 +31,7 @@ STATE = np.dtype(
         [
             # The caller sets these four. With `renews` the guesses are rough, and tend to be too large.
             *(("rounding", "f8"), ("tolerance", "f8"), ("renews", "i8"), ("most_steps", "i8")),
-            *((name, "i8") for name in ("begun", "steps", "rejections", "renewed_step", "is_renewing")),
+            *((name, "i8") for name in ("wanted", "steps", "rejections", "renewed_step")),
             *((name, "f8") for name in ("value", "renewed_value", "radius", "shrink")),
             # The slope along the direction, its largest entry, and the share of it that the trial takes.
             *((name, "f8") for name in ("slope", "longest", "length")),
@@ -54,48 +54,63 @@ def advance(
     Each row of `known` is a minimum and then its value. The search ends once it is on its way into one.
     """
     state, is_accepted = states[0], True
-    needs_direction = not state.begun or state.is_renewing != 0
-    if not state.begun:
-        state.radius, state.shrink = _LONGEST_STEP, 2.0 if state.renews else 1.0
-    elif not state.is_renewing:
+    is_fresh = state.wanted != EVALUATE  # the inverse Hessian is the caller's, and has learnt nothing yet
+    if is_fresh:
+        state.shrink = 2.0 if state.renews else 1.0
+    else:
         is_accepted = reached <= state.value + 1e-4 * state.length * state.slope + state.rounding
         _learn_from_trial(state, vectors, inverse, reached, gradient, is_accepted)
         state.steps += is_accepted
         state.rejections = 0 if is_accepted else state.rejections + 1
-    if is_accepted and not state.is_renewing:
-        state.value = reached
-        for i in range(len(gradient)):
-            vectors[THETA, i], vectors[GRADIENT, i] = vectors[TRIAL, i], gradient[i]
-        if state.steps == state.most_steps or not math.isfinite(reached):
-            return ENDED
-        for k in range(len(known)):
-            if _is_in_bowl(reached, vectors, known[k]):
-                return k
-        if not state.begun or _is_stale(state, vectors):
-            state.is_renewing, state.renewed_step, state.renewed_value = state.begun, state.steps, reached
-            for i in range(len(gradient)):
-                vectors[RENEWED, i] = vectors[THETA, i]
-            state.begun = True
-            if state.is_renewing:
-                state.shrink = 2.0
-                return RENEW
-    state.is_renewing = False
-    if needs_direction:
+    if is_accepted and state.wanted != RENEW:
+        state.wanted = _move(state, vectors, reached, gradient, known)
+        if state.wanted != EVALUATE:
+            return state.wanted
+    if is_fresh:
         times(inverse, vectors[GRADIENT], -1.0, vectors[DIRECTION])
     if is_accepted and _forget_drifting(vectors, inverse):
         state.shrink = 1.0
         times(inverse, vectors[GRADIENT], -1.0, vectors[DIRECTION])
-    state.slope = state.longest = 0.0
+    _propose(state, vectors)
+    is_over = not -state.slope > state.tolerance if is_accepted else state.rejections == _MAX_REJECTIONS
+    state.wanted = ENDED if is_over else EVALUATE
+    return state.wanted
+
+
+@pasted
+def _move(
+    state: np.record, vectors: np.ndarray, reached: float, gradient: np.ndarray, known: np.ndarray
+) -> int:
+    """Go to the trial point, and say what is wanted there."""
+    state.value = reached
     for i in range(len(gradient)):
+        vectors[THETA, i], vectors[GRADIENT, i] = vectors[TRIAL, i], gradient[i]
+    if state.steps == state.most_steps or not math.isfinite(reached):
+        return ENDED
+    for k in range(len(known)):
+        if _is_in_bowl(reached, vectors, known[k]):
+            return k
+    if state.steps == 0:
+        state.radius = _LONGEST_STEP
+    elif not _is_stale(state, vectors):
+        return EVALUATE
+    state.renewed_step, state.renewed_value = state.steps, reached
+    for i in range(len(gradient)):
+        vectors[RENEWED, i] = vectors[THETA, i]
+    return RENEW if state.steps else EVALUATE
+
+
+@pasted
+def _propose(state: np.record, vectors: np.ndarray) -> None:
+    """The next trial point: along the direction, as far as the radius allows."""
+    state.slope = state.longest = 0.0
+    for i in range(vectors.shape[1]):
         state.slope += vectors[DIRECTION, i] * vectors[GRADIENT, i]
         state.longest = max(state.longest, abs(vectors[DIRECTION, i]))
-    if state.rejections == _MAX_REJECTIONS or (is_accepted and not -state.slope > state.tolerance):
-        return ENDED
     state.length = state.radius / state.longest if state.radius < state.longest else 1.0
-    for i in range(len(gradient)):
+    for i in range(vectors.shape[1]):
         vectors[STEP, i] = state.length * vectors[DIRECTION, i]
         vectors[TRIAL, i] = vectors[THETA, i] + vectors[STEP, i]
-    return EVALUATE
 
 
 @pasted

@@ -67,7 +67,7 @@ def walk_of(walks: Walks, b: int) -> Walk:
 @inlined
 def clear(vector: np.ndarray, length: int) -> None:
     # Given a plain 0 the compiler calls memset, which for two or three states takes longer than the loop.
-    zero = 0.0 * (len(vector) - length)
+    zero = 0.0 * float(len(vector) - length)
     for i in range(length):
         vector[i] = zero
 

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import chdtrc, chdtri
 
 from lmte.data import Data, Groups, Histories, calendar_of, distinct, kind_of, samples_of
-from lmte.data.histories import last_capture
+from lmte.data.tallies import last_capture
 from lmte.errors import DataError
 from lmte.inference.closure import span_score
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Groups, Histories, Records, distinct, samples_of
-from lmte.data.histories import as_strings, last_capture
+from lmte.data.histories import as_strings
+from lmte.data.tallies import last_capture
 from lmte.errors import ModelError
 from lmte.fitting.animals import AnimalProblem
 from lmte.fitting.record import FitRecord, details_of

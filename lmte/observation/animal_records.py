@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lmte.data import Records
-from lmte.data.histories import last_capture
+from lmte.data.tallies import last_capture
 from lmte.engines.recursive.animals import Animals
 from lmte.engines.replay import Replay
 from lmte.errors import TooLargeError

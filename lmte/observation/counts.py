@@ -17,7 +17,7 @@ import numpy as np
 from lmte.data import BatchCounts, Records, columns_of
 from lmte.data.batch import ledger_of
 from lmte.data.handling import marking_fractions, recapture_loss_fractions, scheme_like
-from lmte.data.histories import batch_counts
+from lmte.data.tallies import batch_counts
 from lmte.model.captures import START, Segments
 from lmte.model.chain import DEAD, Chain
 from lmte.model.vectors import Vector, added, advance, mass, scaled

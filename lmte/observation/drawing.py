@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lmte.data.histories import has_capture
+from lmte.data.tallies import has_capture
 from lmte.errors import ModelError, TooLargeError
 from lmte.model.captures import by_occasion
 from lmte.model.chain import DEAD, Chain

@@ -10,7 +10,8 @@ import numpy as np
 from lmte.data import BatchCounts, Histories, Records, calendar_of, distinct
 from lmte.data.batch import total_catch
 from lmte.data.handling import is_plain, loss_fractions
-from lmte.data.histories import as_strings, has_capture, labels_of, m_array, m_array_of, tally_of
+from lmte.data.histories import as_strings, labels_of, m_array_of, tally_of
+from lmte.data.tallies import has_capture, m_array
 from lmte.engines.recursive import batches as recursive
 from lmte.engines.recursive.histories import history_recaptures
 from lmte.engines.sparse import histories as sparse

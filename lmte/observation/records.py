@@ -10,7 +10,8 @@ import numpy as np
 
 from lmte.data import Sample
 from lmte.data.handling import handling_rates
-from lmte.data.histories import BOTH, FIRST, LINKED, SECOND, last_capture
+from lmte.data.histories import BOTH, FIRST, LINKED, SECOND
+from lmte.data.tallies import last_capture
 from lmte.model.captures import by_occasion
 from lmte.model.chain import DEAD, Chain
 from lmte.model.vectors import Matrix, mass, scaled

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmte.data.histories import last_capture
+from lmte.data.tallies import last_capture
 from lmte.engines.replay import Inputs, SumOverAnimals
 from lmte.engines.terms import ImpossibleData
 from lmte.model.captures import Segments, caught_and_missed, windows

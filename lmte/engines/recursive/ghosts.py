@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from lmte.data import Histories
-from lmte.data.histories import m_array
+from lmte.data.tallies import m_array
 from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage, edges_from, edges_of
 from lmte.engines.recursive.shared_rows import SharedRows
 from lmte.engines.terms import Excess, Parts, falling_factorial, ghost_data, log_factorials
