@@ -234,17 +234,6 @@ def exact_mantella() -> Result:
     return timed(lambda: lmte.loglik(fit.data, fit.model, fit.estimates["estimate"], method="exact"), 3)[0]
 
 
-def command() -> Result:
-    """The parent times this whole process."""
-    import contextlib
-    import io
-
-    from lmte.cli import main
-
-    with contextlib.redirect_stdout(io.StringIO()):
-        return {"converged": main(["compare", "--example", "mantella"]) == 0}
-
-
 def peak_megabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():

@@ -24,16 +24,19 @@ class Failed(SystemExit):
     """A process ended with an error."""
 
 
-def _last_json(command: list[str], environment: dict[str, str] | None = None) -> Result:
-    start, used = time.perf_counter(), sum(os.times()[2:4])
+def _output(command: list[str], environment: dict[str, str] | None = None) -> str:
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | (environment or {}))
     if done.returncode:
         raise Failed(f"{' '.join(command)} failed:\n{done.stderr[-3000:]}")
-    whole = {
-        "process_seconds": time.perf_counter() - start,
-        "process_cpu_seconds": sum(os.times()[2:4]) - used,
-    }
-    return json.loads(done.stdout.splitlines()[-1]) | whole
+    return done.stdout
+
+
+def _last_json(command: list[str], environment: dict[str, str] | None = None) -> Result:
+    return json.loads(_output(command, environment).splitlines()[-1])
+
+
+def _importing(source: Path) -> dict[str, str]:
+    return {"PYTHONPATH": os.pathsep.join(map(str, (source, source / "kernels")))}
 
 
 def source_of(commit: str | None) -> Path:
@@ -59,16 +62,25 @@ def source_of(commit: str | None) -> Path:
 
 def run_case(name: str, *arguments: Any, source: Path = CHECKOUT, **environment: str) -> Result:
     print(f"running {name} {' '.join(map(str, arguments))} in {source.name[:12]}", file=sys.stderr)
-    path = os.pathsep.join(map(str, (source, source / "kernels")))
     result = _last_json(
         [sys.executable, str(HERE / "cases.py"), name, *map(json.dumps, arguments)],
-        environment | {"PYTHONPATH": path},
+        environment | _importing(source),
     )
     if Path(result.pop("source", source)) != source:
         raise SystemExit(
             f"The case imported another lmte than that in {source}. Uninstall it, or use a new environment."
         )
     return result
+
+
+def run_command(source: Path, **environment: str) -> Result:
+    """The README's, from the start of its process to the end."""
+    start, used = time.perf_counter(), sum(os.times()[2:4])
+    _output(
+        [sys.executable, "-P", "-m", "lmte", "compare", "--example", "mantella"],
+        environment | _importing(source),
+    )
+    return {"seconds": time.perf_counter() - start, "cpu_seconds": sum(os.times()[2:4]) - used}
 
 
 def run_baseline(occasions: list[int], y: list[int], start: dict[str, float]) -> Result:

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cases import MANTELLA, PAPER, REFERENCE
-from processes import Failed, Result, disagreement, markdown, run_baseline, run_case, source_of
+from processes import Failed, Result, disagreement, markdown, run_baseline, run_case, run_command, source_of
 
 
 class Row(NamedTuple):
@@ -104,11 +104,9 @@ def time_case(case: tuple[Any, ...], source: Path) -> Result:
         return run_case(*case, source=source)
     with tempfile.TemporaryDirectory() as empty:
         if case[1] == "first":
-            runs = [run_case("command", source=source, NUMBA_CACHE_DIR=empty)]
-        else:
-            runs = [run_case("command", source=source) for _ in range(6)][1:]
-    keys = "seconds", "cpu_seconds"
-    return runs[0] | {key: statistics.median(run[f"process_{key}"] for run in runs) for key in keys}
+            return run_command(source, NUMBA_CACHE_DIR=empty)
+    runs = [run_command(source) for _ in range(8)][1:]
+    return {key: statistics.median(run[key] for run in runs) for key in runs[0]}
 
 
 def measure(rows: list[Row], commit: str | None, patient: bool) -> list[Result]:

@@ -183,16 +183,20 @@ class Tape:
 
     def compile(self) -> Program:
         """What has been recorded so far."""
-        if self._compiled is None or len(self._compiled) != self._size:
-            constants = np.zeros(self._size)
-            constants[list(self._constants.values())] = list(self._constants)
-            constants[list(self._inputs)] = list(self._inputs.values())
-            rows = np.array(self.program, dtype=np.int64).reshape(-1, 3)
-            self._compiled = Program(rows, constants, self._given)
-        return self._compiled
+        if self._compiled is not None and len(self._compiled) == self._size:
+            return self._compiled
+        constants = np.zeros(self._size)
+        constants[list(self._constants.values())] = list(self._constants)
+        constants[list(self._inputs)] = list(self._inputs.values())
+        program = Program(np.array(self.program, dtype=np.int64).reshape(-1, 3), constants, self._given)
+        # Any other tape may be too long to hold twice.
+        self._compiled = program if self.is_open else None
+        return program
 
     def outputs(self, slots: np.ndarray) -> Outputs:
-        """The part that computes the values in `slots`."""
+        """The part that computes the values in `slots`. An open tape keeps it for the next data."""
+        if not self.is_open:
+            return self.compile().only(slots)
         if (key := slots.tobytes()) not in self._outputs:
             self._outputs[key] = self.compile().only(slots)
         return self._outputs[key]

@@ -43,6 +43,9 @@ from lmte.fitting.tables import Table, floors, wald_table
 from lmte.model.free import Quantity
 from lmte.tape import Value
 
+# A table needs six arrays of this many numbers.
+_SLOPES_AT_ONCE = 200_000
+
 
 class Uncertainty:
     """Turns any quantities of a fitted problem into a table."""
@@ -89,7 +92,9 @@ class Uncertainty:
         return table, verdicts, typical[0]
 
     def tables(self, *lists: Sequence[Quantity]) -> list[tuple[Table, Verdicts, np.ndarray]]:
-        """A `table` of each, in about the time of one."""
+        """A `table` of each. Short ones together take about the time of one."""
+        if sum(map(len, lists)) * len(self._theta) > _SLOPES_AT_ONCE:
+            return list(map(self.table, lists))
         table, verdicts, typical = self.table([quantity for own in lists for quantity in own])
         spans = starmap(slice, pairwise(accumulate(map(len, lists), initial=0)))
         return [(table[span], verdicts[span], typical[span]) for span in spans]

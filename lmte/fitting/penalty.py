@@ -64,10 +64,11 @@ class Penalty:
         product = rows * self.precision
         return product - rows @ self.levels.T @ self.levels if len(self.levels) else product
 
-    @cached_property
+    @property
     def matrix(self) -> np.ndarray:
         """Q, which is the penalty's Hessian."""
-        return np.diag(self.precision) - self.levels.T @ self.levels
+        diagonal = np.diag(self.precision)
+        return diagonal - self.levels.T @ self.levels if len(self.levels) else diagonal
 
     @cached_property
     def firm_matrix(self) -> np.ndarray:

@@ -173,9 +173,10 @@ def suggests(title: str, subject: str) -> int:
     if role_of(title) == subject:
         return NAMED
     words = words_of(title)
-    if _spelling(subject).fullmatch("".join(words)):
+    own, joined = _WORDS[subject][0].split(), "".join(words)
+    # The plain search spares most headings the compiling of a long pattern.
+    if any(word in joined for word in own) and _spelling(subject).fullmatch(joined):
         return SPELLED
-    own = _WORDS[subject][0].split()
     return MENTIONED if any(word in own for word in words) and not is_aside(title) else 0
 
 
