@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -129,7 +128,7 @@ def calendar_of(design: Design) -> Calendar:
 
 
 def mean_interval(design: Design) -> float:
-    return fmean(design.intervals or [1.0])
+    return math.fsum(design.intervals) / len(design.intervals) if design.intervals else 1.0
 
 
 def as_design(design: Design | Sequence[int]) -> Design:

@@ -6,6 +6,8 @@ from scipy.special import expit
 
 import lmte
 from lmte import Design, Model
+from lmte.observation.drawing import Walk
+from lmte.observation.simulation import true_population
 from support import VALUES, assert_recovers, constant_model
 
 OCCASIONS = [3, 2, 3, 2, 3]
@@ -181,3 +183,11 @@ def test_a_unit_of_time_far_from_the_intervals_is_pointed_out():
     data = lmte.simulate(Design([2] * 4, [30] * 3), Model("none"), VALUES | {"N": 500, "phi": 0.99})
     assert "Choose a unit of time" in lmte.fit(data, constant_model("none"), 2.5).warnings[0]
     assert not lmte.fit(data, constant_model("none"), penalty=None).warnings
+
+
+def test_outcomes_are_drawn_by_inverting_their_distribution():
+    (chain,) = true_population(Design([2, 2]), Model("none"), VALUES | {"N": 1}, "batch", "group").chains
+    table, rows = np.array([[2.0, 0.0, 1.0, 5.0], [0.0, 3.0, 1.0, 0.0]]), np.arange(400) % 2
+    drawn, bounds = np.random.default_rng(4).random(400), table.cumsum(axis=1) / table.sum(axis=1)[:, None]
+    plain = [np.searchsorted(bounds[row], own, side="right") for row, own in zip(rows, drawn)]
+    assert Walk(chain, np.random.default_rng(4)).choose(table, rows).tolist() == plain
