@@ -53,7 +53,8 @@ def hessian_of(program: Program, slot: int, terms: Sequence[Term], theta: np.nda
 def value_and_gradient(
     program: Program, slot: int | None, terms: Sequence[Term], theta: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    values, adjoint = program.values(theta), np.zeros(len(program))
+    values = program.values(theta)
+    adjoint = np.zeros(len(values))
     return _value(values, slot, terms, adjoint), program.gradient(values, adjoint, len(theta))
 
 

@@ -72,6 +72,9 @@ class Walk:
             if releases is not None:
                 states[new] = np.repeat(everywhere, self.spread(int(new.sum()), chain.newcomer))
             handling = self.generator.random((2, len(caught)))
+            if self.marking[t] == 1 and not self.loss[:, t].any():
+                captures[caught, t] = known[caught] = True
+                continue
             was_known, is_new = known[caught], new[caught]
             is_lost = (handling[0] < self.loss[:, t].take(was_known)) & ~is_new
             known[caught] = is_known = was_known | is_lost | (handling[1] < self.marking[t]) | is_new

@@ -20,7 +20,7 @@ from lmte.model.captures import Segments
 from lmte.model.chain import Chain
 from lmte.model.vectors import mass, normalised, scaled
 from lmte.observation.counts import Count, catches, cohorts, first_captures, followed
-from lmte.observation.drawing import Walk, seen
+from lmte.observation.drawing import Walk
 from lmte.observation.kind import Kind, Plan
 from lmte.tape import Tape, Value, total
 
@@ -98,7 +98,8 @@ class Individuals(Recorded):
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
     ) -> Histories:
         captures, lost, unmarked = Walk(chain, generator).animals(size, releases)
-        return Histories(seen(captures), chain.design, lost=lost[has_capture(captures)], unmarked=unmarked)
+        rows = has_capture(captures)
+        return Histories(captures.compress(rows, axis=0), chain.design, lost=lost[rows], unmarked=unmarked)
 
     def fewest_caught(self, sample: Histories) -> np.ndarray:
         matrix, counts, _ = distinct(sample)
