@@ -4,7 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -94,3 +97,10 @@ def test_a_fit_on_its_bounds_runs_without_the_compiler():
         for off in "10"
     )
     assert float(plain.stdout) == pytest.approx(float(compiled.stdout), abs=1e-8)
+
+
+def test_every_thread_waits_for_the_process(monkeypatch):
+    both = threading.Barrier(2)
+    monkeypatch.setattr(ahead, "_started", [SimpleNamespace(wait=lambda _: both.wait(10))])
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(lambda _: ahead.wait(), range(2))) == [None, None]

@@ -38,8 +38,11 @@ def begin() -> None:
 
 
 def wait() -> None:
-    with suppress(subprocess.TimeoutExpired, IndexError):
-        _started.pop().wait(_PATIENCE_SECONDS)
+    """Every thread waits, or one of them would compile the same kernel again."""
+    for process in _started.copy():
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_PATIENCE_SECONDS)
+    _started.clear()
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:

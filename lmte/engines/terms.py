@@ -13,7 +13,7 @@ from scipy.special import gammaln
 
 from lmte.data import BatchCounts, Histories, columns_of, distinct
 from lmte.errors import ModelError
-from lmte.tape import Tape, Value, log, log_factorial, times_log, total
+from lmte.tape import Tape, Value, log, log_factorial, number, times_log, total
 
 # Adds N to the model, given its lower bound, and returns N less that bound.
 Excess = Callable[[Value], Value]
@@ -133,9 +133,9 @@ def population(batch: BatchCounts, excess: Excess, tape: Tape) -> Population:
     needed, bound = _needed(batch), tape.given(batch, _bound)
     above = excess(bound)
     # Each bound that N meets is an edge of the support, where Stirling's formula would make a false optimum.
-    edges = columns_of(batch).effort[(needed == needed.max()) & (batch.unmarked > 0)]
+    edges = columns_of(batch).effort[(needed == number(bound)) & (batch.unmarked > 0)]
     correction = 0.0 - total(stirling_error(above * times) for times in edges.tolist())
-    returned = float(needed.max() - batch.n_marked - batch.lost.sum())
+    returned = float(number(bound) - batch.n_marked - batch.lost.sum())
     return Population(above + bound, above + returned, correction)
 
 

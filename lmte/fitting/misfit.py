@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dtrtri
 from scipy.special import chdtrc
 
 from lmte.engines.factorisation import cholesky, inverse_from
@@ -107,5 +107,5 @@ def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
     """W such that W' W is the inverse; NaN if the matrix is not positive definite."""
     if not matrix.size:
         return matrix
-    factor, failure = dpotrf(matrix, lower=1)
-    return np.full(matrix.shape, np.nan) if failure else dtrtri(factor, lower=1)[0]
+    factor = cholesky(matrix)
+    return np.full(matrix.shape, np.nan) if factor is None else dtrtri(factor, lower=1)[0]

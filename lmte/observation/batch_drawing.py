@@ -28,7 +28,6 @@ def draw_batches(
     elif scheme.losses is not None:
         loss[1:] = scheme.losses
     has_losses, captured = np.count_nonzero(loss, axis=0), np.array(chain.captured)
-    has_introduced = np.count_nonzero(scheme.introduced, axis=0)
     for t in range(design.n_occasions):
         if t and (keep := retained(chain, t - 1, t)) != 1:
             bare = generator.binomial(pools[1:], 1 - np.array(keep))
@@ -63,7 +62,7 @@ def draw_batches(
             going[k + 1] += cohort
             given[k + 1, t] = sum(cohort.tolist())
         pools[:, captured] += going
-        for k in scheme.introduced[:, t].nonzero()[0].tolist() if has_introduced[t] else ():
+        for k in scheme.introduced[:, t].nonzero()[0].tolist():
             pools[k + 1] += walk.spread(scheme.introduced[k, t], chain.introduced)
     return BatchCounts(
         given[1:],
