@@ -1,4 +1,4 @@
-"""Find what makes the source hard to read. `python tests/readability.py lmte/readers` lists it for a folder."""
+"""Find what makes the source hard to read. `python tests/readability.py FOLDER` lists it."""
 
 import ast
 import re
@@ -73,9 +73,11 @@ def clever_idioms(trees):
                         yield path, node.lineno, "text or a list times a Boolean"
             if isinstance(node, ast.For) and isinstance(node.body[-1], ast.Raise | ast.Return):
                 yield path, node.lineno, "a loop that stands for an if"
-            if isinstance(node, ast.For | ast.comprehension) and isinstance(node.iter, ast.IfExp):
-                if {ast.unparse(node.iter.body), ast.unparse(node.iter.orelse)} & {"()", "[]"}:
-                    yield path, node.iter.lineno, "a loop over nothing that stands for an if"
+            items = node.iter if isinstance(node, ast.For | ast.comprehension) else None
+            if isinstance(items, ast.IfExp) and {"()", "[]"} & set(
+                map(ast.unparse, (items.body, items.orelse))
+            ):
+                yield path, items.lineno, "a loop over nothing that stands for an if"
 
 
 def private_words(trees):
