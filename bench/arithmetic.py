@@ -17,11 +17,11 @@ import numpy as np
 from cases import counts
 
 import lmte
-from lmte.fitting.problem import Problem
-from lmte.fitting.starts import starting_points
-from lmte.fitting.threads import numerical_work
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.optimisation.starts import starting_points
 from lmte.observation.plan import make_plan
-from lmte_kernels import kalman
+from lmte.runtime.blas import numerical_work
+from lmte_kernels.saddlepoint import kalman
 
 
 class Counted(float):

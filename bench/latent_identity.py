@@ -14,7 +14,7 @@ from processes import markdown
 
 import lmte
 from lmte import Model
-from lmte.inference.running import Record, attempt, generator_for, run_replicates
+from lmte.inference.execution.replicates import Record, attempt, generator_for, run_replicates
 
 TRUTH = {"N": 1000, "p": 0.4, "phi": 0.9, "alpha": 0.2, "beta": 0.7, "accuracy": 0.9, "both_marks": 0.2}
 CONSTANT = dict.fromkeys(("p", "phi", "alpha", "beta"), "constant")

@@ -4,7 +4,7 @@ The names here, and those of `lmte.datasets` and `lmte.plots`, are the public in
 internal.
 """
 
-from lmte.collector import paused as _paused
+from lmte.runtime.collector import paused as _paused
 
 with _paused(lasting=True):
     from lmte import datasets, plots
@@ -20,12 +20,12 @@ with _paused(lasting=True):
         ModelError,
         TooLargeError,
     )
-    from lmte.inference.assumptions import assumptions
-    from lmte.model.sets import models
-    from lmte.model.spec import Model
+    from lmte.inference.checks.assumptions import assumptions
+    from lmte.model.specification.model import Model
+    from lmte.model.specification.model_sets import models
     from lmte.observation.plan import loglik
     from lmte.observation.simulation import simulate
-    from lmte.output.spreadsheet import write_csv
+    from lmte.output.files.spreadsheet import write_csv
     from lmte.readers import read
     from lmte.results.comparison import Comparison, compare
     from lmte.results.fit import Fit, fit, fit_custom, load

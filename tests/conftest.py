@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import lmte
-from lmte.fitting import reuse
+from lmte.fitting.objective import problem_cache
 
 settings.register_profile(
     "lmte",
@@ -40,4 +40,4 @@ def mantella_ranking():
 @pytest.fixture(autouse=True)
 def no_recordings():
     """A test that changes how problems are built must not meet one that was built before."""
-    reuse.forget()
+    problem_cache.forget()

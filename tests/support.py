@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 import lmte
-from lmte.fitting.problem import Problem
-from lmte.fitting.starts import starting_points
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.optimisation.starts import starting_points
 from lmte.observation.plan import make_plan
 
 REFERENCE = Path(__file__).parent / "reference"

@@ -7,14 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lmte
-from lmte import Model, jacobian, tape
-from lmte.engines.curvature import by_differences
+from lmte import Model
+from lmte.autodiff import jacobian, tape
+from lmte.autodiff.jacobian import Jacobian
+from lmte.engines.derivatives import by_differences
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import Parts
-from lmte.fitting.estimability import null_directions
-from lmte.jacobian import Jacobian
-from lmte_kernels import dual
-from lmte_kernels.dual_arrays import lanes, new_duals
+from lmte.fitting.uncertainty.identifiability import null_directions
+from lmte_kernels.autodiff import dual
+from lmte_kernels.autodiff.dual_arrays import lanes, new_duals
 from support import VALUES, problem_of, somewhere
 
 
@@ -83,8 +84,8 @@ def test_a_count_of_0_ignores_a_chance_that_has_underflowed():
 
 @pytest.mark.parametrize(("tile_rows", "short"), [(7, 0), (256, 0), (256, 10**6)])
 def test_a_tiled_jacobian_acts_as_the_dense_one(tile_rows, short, monkeypatch):
-    monkeypatch.setattr("lmte.program._SHORT", short)
-    monkeypatch.setattr("lmte.program._TILE_ROWS", tile_rows)
+    monkeypatch.setattr("lmte.autodiff.program._SHORT", short)
+    monkeypatch.setattr("lmte.autodiff.program._TILE_ROWS", tile_rows)
     monkeypatch.setattr(jacobian, "_FEW_PLACES", 12)
     record, values, theta = random_program(1)
     slots, rng = record.slots([*[0.3] * 8, *values[:150:2]]), np.random.default_rng(0)
@@ -140,10 +141,10 @@ def test_the_hessian_of_a_model(kind, model, extra):
 def test_a_long_study_takes_every_shortcut_and_reaches_the_same_fit(monkeypatch):
     data = lmte.simulate([4] * 16, Model(), VALUES | {"N": 8000})
     with monkeypatch.context() as patch:
-        patch.setattr("lmte.engines.recursive.independent._WORK_OF_A_SHARE", 500)
+        patch.setattr("lmte.engines.recursive.independent_blocks._WORK_OF_A_SHARE", 500)
         quick = lmte.fit(data, penalty=2.5, starts=1)
     monkeypatch.setattr("lmte.fitting.fit.MANY_PARAMETERS", 10**6)
-    monkeypatch.setattr("lmte.fitting.objective.Objective.hessian", by_differences)
+    monkeypatch.setattr("lmte.fitting.objective.base.Objective.hessian", by_differences)
     plain = lmte.fit(data, penalty=2.5, starts=1)
     assert quick.converged and quick.n_params > 100
     assert quick.objective == pytest.approx(plain.objective, abs=1e-7)
@@ -155,7 +156,7 @@ def test_fits_of_every_size_agree_with_the_other_way_to_their_jacobians(occasion
     """Between them they have one tile and several, an open tape and a closed one."""
     data, tables = lmte.simulate(occasions, None, VALUES | {"N": 5000}), []
     for short in (0, 10**9):
-        monkeypatch.setattr("lmte.program._SHORT", short)
+        monkeypatch.setattr("lmte.autodiff.program._SHORT", short)
         fit = lmte.fit(data, starts=1)
         tables.append(np.hstack([fit.estimates.se, fit.abundance.available_se, fit.test_of_fit.statistic]))
     np.testing.assert_allclose(*tables, rtol=1e-4)

@@ -11,7 +11,7 @@ import pytest
 import lmte
 from lmte.cli import main
 from lmte.cli.arguments import build_parser
-from lmte.model.spec import FAMILIES
+from lmte.model.specification.model import FAMILIES
 from lmte.output.protocol import protocol_chart
 
 ROOT = Path(__file__).parents[1]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lmte
-from lmte.fitting.record import details_of
+from lmte.fitting.record.fit_record import details_of
 from lmte.inference.refitting import fitted_problem
 from lmte.output.plots.style import TITLES
 from support import VALUES, constant_model

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 import lmte_kernels
-from lmte_kernels import ahead
+from lmte_kernels import precompile
 
 
 def test_kernels_compile_without_a_cache_folder(tmp_path):
@@ -23,7 +23,7 @@ def test_kernels_compile_without_a_cache_folder(tmp_path):
     homes = dict.fromkeys(
         ["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "LOCALAPPDATA"], str(copy / "__pycache__")
     )
-    code = "from lmte_kernels import newton; print(newton.damping(0.5), newton.damping.stats.cache_path)"
+    code = "from lmte_kernels.saddlepoint import newton; print(newton.damping(0.5), newton.damping.stats.cache_path)"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | homes, capture_output=True, text=True
     )
@@ -35,8 +35,8 @@ import lmte
 from lmte_kernels import ahead, jit, kalman, search
 
 print(jit.awaits_cache(kalman.gradient_changes))
-ahead.begin()
-ahead._started[0].wait()
+precompile.begin()
+precompile._started[0].wait()
 print(jit.awaits_cache(kalman.gradient_changes), lmte.fit(lmte.datasets.mantella(), starts=1).converged)
 for kernel in (search.advance, kalman.gradient_changes.__wrapped__):
     print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))
@@ -66,17 +66,17 @@ def test_a_process_is_started_only_from_python_and_may_fail(executable, is_cold,
 
     monkeypatch.setattr(sys, "executable", executable)
     monkeypatch.setattr(subprocess, "Popen", refuse)
-    monkeypatch.setattr(ahead, "awaits_cache", lambda kernel: is_cold)
-    ahead.begin.__wrapped__()
+    monkeypatch.setattr(precompile, "awaits_cache", lambda kernel: is_cold)
+    precompile.begin.__wrapped__()
     assert len(tried) == tries
 
 
 def test_a_process_that_is_stuck_is_not_waited_for(monkeypatch):
     with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as stuck:
-        monkeypatch.setattr(ahead, "_started", [stuck])
-        monkeypatch.setattr(ahead, "_PATIENCE_SECONDS", 0.01)
-        ahead.wait()
-        assert stuck.poll() is None and not ahead._started
+        monkeypatch.setattr(precompile, "_started", [stuck])
+        monkeypatch.setattr(precompile, "_PATIENCE_SECONDS", 0.01)
+        precompile.wait()
+        assert stuck.poll() is None and not precompile._started
         stuck.kill()
 
 
@@ -101,6 +101,6 @@ def test_a_fit_on_its_bounds_runs_without_the_compiler():
 
 def test_every_thread_waits_for_the_process(monkeypatch):
     both = threading.Barrier(2)
-    monkeypatch.setattr(ahead, "_started", [SimpleNamespace(wait=lambda _: both.wait(10))])
+    monkeypatch.setattr(precompile, "_started", [SimpleNamespace(wait=lambda _: both.wait(10))])
     with ThreadPoolExecutor(2) as threads:
-        assert list(threads.map(lambda _: ahead.wait(), range(2))) == [None, None]
+        assert list(threads.map(lambda _: precompile.wait(), range(2))) == [None, None]

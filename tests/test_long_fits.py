@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 
 import lmte
-from lmte import Model, parallel, progress
+from lmte import Model
 from lmte.engines.likelihood import Likelihood
-from lmte.engines.recursive import independent
+from lmte.engines.recursive import independent_blocks
 from lmte.engines.sparse import pair_table
-from lmte.fitting import reuse
+from lmte.fitting.objective import problem_cache
+from lmte.runtime import progress
+from lmte.runtime import threads as parallel
 from support import VALUES
 
 
@@ -116,8 +118,8 @@ def test_starts_and_differences_side_by_side(kind, model, largest, monkeypatch):
     monkeypatch.setattr(pair_table, "_LARGEST_FOR_KERNEL", largest)
     in_turn, side_by_side, forks = lmte.fit(data, model), [], []
     monkeypatch.setattr(pair_table, "_DEAR_FROM", 0)
-    monkeypatch.setattr(independent, "_DEAR_FROM", 0)
-    reuse.forget()
+    monkeypatch.setattr(independent_blocks, "_DEAR_FROM", 0)
+    problem_cache.forget()
     monkeypatch.setattr(Likelihood, "fork", lambda own, fork=Likelihood.fork: forks.append(1) or fork(own))
     for threads in (1, 2, 5):
         monkeypatch.setattr(parallel, "thread_count", lambda threads=threads: threads)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from lmte.model.refusals import REFUSALS
+from lmte.model.specification.refusals import REFUSALS
 from surface import public_surface
 
 ROOT = Path(__file__).parents[1]

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import lmte
-from lmte.inference.checkpoint import Checkpoint
+from lmte.inference.execution.checkpoint import Checkpoint
 
 TABLE = pd.DataFrame({"site": ["north"]})
 

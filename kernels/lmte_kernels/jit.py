@@ -25,7 +25,7 @@ _njit: Any = numba.njit  # its stubs lack some of the options
 @cache
 def _sources() -> int:
     """Numba itself looks only at a kernel's own file, and would miss an edit to what it calls."""
-    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))))
 
 
 class _RecoveringCache(FunctionCache):

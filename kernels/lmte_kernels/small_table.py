@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte_kernels.jit import lean_kernel, subroutine
-from lmte_kernels.newton import MAX_HALVINGS, MAX_ITERATIONS, damping, has_converged, is_acceptable
+from lmte_kernels.saddlepoint.newton import (
+    MAX_HALVINGS,
+    MAX_ITERATIONS,
+    damping,
+    has_converged,
+    is_acceptable,
+)
 
 
 class Room(NamedTuple):

@@ -14,8 +14,8 @@ from lmte.cli.reading import data_options
 from lmte.cli.values import assignments, value_of
 from lmte.data import Design
 from lmte.errors import DataError
-from lmte.model.families import MEANINGS
-from lmte.model.spec import EMIGRATION, FAMILIES, Model, require_choice
+from lmte.model.specification.model import EMIGRATION, FAMILIES, Model, require_choice
+from lmte.model.specification.parameter_types import MEANINGS
 from lmte.observation.plan import KINDS as SIMULATED_KINDS
 from lmte.version import __version__
 

@@ -18,15 +18,15 @@ from lmte.cli.reading import reading_arguments
 from lmte.cli.values import records
 from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import LmteWarning, ModelError
-from lmte.fitting.record import encode_settings
-from lmte.inference.compare import long_enough, paper_models
+from lmte.fitting.record.fit_record import encode_settings
+from lmte.inference.selection.ranking import long_enough, paper_models
 from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
+from lmte.output.files.saving import plain
+from lmte.output.files.spreadsheet import csv_text
 from lmte.output.further import assumptions_section
 from lmte.output.protocol import protocol_chart
 from lmte.output.report import Extras, write_report
-from lmte.output.saving import plain
-from lmte.output.spreadsheet import csv_text
 from lmte.readers import understand
 from lmte.readers.grid import Notes
 

@@ -11,8 +11,8 @@ import lmte
 from lmte.cli.values import assignments, records, value_of
 from lmte.data import kind_of
 from lmte.errors import ModelError
-from lmte.inference.compare import CRITERIA
-from lmte.inference.prediction import RANGE
+from lmte.inference.derived.prediction import RANGE
+from lmte.inference.selection.ranking import CRITERIA
 from lmte.output import further, text
 from lmte.output.report import Extras
 

@@ -7,7 +7,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from lmte.errors import LmteError
-from lmte.files import require_writable, resolved
+from lmte.runtime.files import require_writable, resolved
 
 _INPUTS = ("file", "surveys")
 _OUTPUTS = {

@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from lmte.data.accounts import Ledger
 from lmte.data.checks import read_only, require_shape, shape_of, whole_numbers
 from lmte.data.columns import Columns, columns_for, recapture_cells
 from lmte.data.design import Design, as_design, calendar_of
-from lmte.data.ledger import Ledger
 from lmte.data.protocol import Trial, checked_removal, checked_trials
 from lmte.data.sample import Sample
 from lmte.errors import DataError, TooLargeError

@@ -15,7 +15,7 @@ from lmte.data.checks import places_of, read_only, require_shape, whole_numbers
 from lmte.data.design import Design, as_design, calendar_of
 from lmte.data.groups import Groups, check_number
 from lmte.data.sample import Sample
-from lmte.data.tallies import batch_counts, has_capture, m_array
+from lmte.data.summaries import batch_counts, has_capture, m_array
 from lmte.errors import DataError
 
 FIRST, SECOND, BOTH, LINKED = 1, 2, 3, 4

@@ -8,9 +8,9 @@ from copy import copy
 
 import numpy as np
 
-from lmte.engines.curvature import hessian_of, value_and_gradient
+from lmte.autodiff.tape import Tape
+from lmte.engines.derivatives import hessian_of, value_and_gradient
 from lmte.engines.terms import Curvature, Parts, forks_of
-from lmte.tape import Tape
 
 
 class Likelihood:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from lmte.engines.factorisation import cholesky
+from lmte.engines.cholesky import cholesky
 
 _TILT_STEP = 0.01
 

@@ -11,9 +11,9 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import gammaln
 
+from lmte.autodiff.tape import Tape, Value, log, log_factorial, number, times_log, total
 from lmte.data import BatchCounts, Histories, columns_of, distinct
 from lmte.errors import ModelError
-from lmte.tape import Tape, Value, log, log_factorial, number, times_log, total
 
 # Adds N to the model, given its lower bound, and returns N less that bound.
 Excess = Callable[[Value], Value]

@@ -10,20 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from lmte.fitting.cautions import cautions
-from lmte.fitting.closure import MAY_BE_CLOSED, allowing_for_closure, may_be_closed
-from lmte.fitting.estimability import (
-    Verdicts,
-    confounded_sets,
-    covariance_of,
-    estimable_products,
-    judge,
-    null_directions,
-    typical_point,
-)
-from lmte.fitting.horvitz_thompson import with_sampling_variance
-from lmte.fitting.misfit import TestOfFit, examine, worst_counts
-from lmte.fitting.notes import (
+from lmte.autodiff.tape import Value
+from lmte.fitting.checks.design import cautions
+from lmte.fitting.checks.possible_closure import MAY_BE_CLOSED, allowing_for_closure, may_be_closed
+from lmte.fitting.objective.base import Objective
+from lmte.fitting.objective.introduced import releases
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.optimisation.bfgs import Optimum
+from lmte.fitting.record.fit_record import Details, Diagnosis, FitRecord, Note, Settings
+from lmte.fitting.record.pearson_test import TestOfFit, examine, worst_counts
+from lmte.fitting.record.tables import Table, floors, wald_table
+from lmte.fitting.record.warning_records import (
     in_order,
     on_estimability,
     on_failure,
@@ -32,16 +29,19 @@ from lmte.fitting.notes import (
     on_shift,
     on_sizes,
 )
-from lmte.fitting.objective import Objective
-from lmte.fitting.optimise import Optimum
-from lmte.fitting.penalty_shift import penalty_shifts
-from lmte.fitting.problem import Problem
-from lmte.fitting.record import Details, Diagnosis, FitRecord, Note, Settings
-from lmte.fitting.releases import releases
-from lmte.fitting.size_limits import Limits, SizeLimits, whole_lower
-from lmte.fitting.tables import Table, floors, wald_table
-from lmte.model.free import Quantity
-from lmte.tape import Value
+from lmte.fitting.uncertainty.abundance_interval import Limits, SizeLimits, whole_lower
+from lmte.fitting.uncertainty.horvitz_thompson import with_sampling_variance
+from lmte.fitting.uncertainty.identifiability import (
+    Verdicts,
+    confounded_sets,
+    covariance_of,
+    estimable_products,
+    judge,
+    null_directions,
+    typical_point,
+)
+from lmte.fitting.uncertainty.penalty_shift import penalty_shifts
+from lmte.model.parameters.free import Quantity
 
 # A table needs six arrays of this many numbers.
 _SLOPES_AT_ONCE = 200_000

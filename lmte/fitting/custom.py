@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmte.autodiff.jacobian import Jacobian
 from lmte.data import LinkedCounts
 from lmte.fitting.assemble import assemble
-from lmte.fitting.estimability import covariance_of
-from lmte.fitting.objective import Moments, Objective, rounding_for
-from lmte.fitting.optimise import Optimum, polish
-from lmte.fitting.penalty import PAPER_SIGMA, Centring, Choice, Penalty, sigma_of
-from lmte.fitting.record import FitRecord, Settings, penalty_of
-from lmte.fitting.search import best_of
-from lmte.fitting.threads import numerical_work
-from lmte.jacobian import Jacobian
-from lmte.observation.covariance import Series
-from lmte.observation.custom import CustomLink, CustomModel
+from lmte.fitting.objective.base import Moments, Objective, rounding_for
+from lmte.fitting.objective.penalty import PAPER_SIGMA, Centring, Choice, Penalty, sigma_of
+from lmte.fitting.optimisation.bfgs import Optimum, polish
+from lmte.fitting.optimisation.multistart import best_of
+from lmte.fitting.record.fit_record import FitRecord, Settings, penalty_of
+from lmte.fitting.uncertainty.identifiability import covariance_of
+from lmte.observation.kinds.custom import CustomLink, CustomModel
+from lmte.observation.moments.covariance import Series
+from lmte.runtime.blas import numerical_work
 
 # In standard errors of N. The pull falls as the square of sigma, so a larger shift ends well below this.
 _HARMLESS_SHIFT = 0.25

@@ -14,25 +14,25 @@ import numpy as np
 from lmte.data import Data, columns_of, samples_of
 from lmte.engines.exact.batches import operations
 from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError
-from lmte.fitting.animals import problem_for
 from lmte.fitting.assemble import assemble
-from lmte.fitting.centring import centring_for
-from lmte.fitting.heterogeneity import finer_model, with_classes_in_order
-from lmte.fitting.notes import in_order
-from lmte.fitting.optimise import Point, descend, polish
-from lmte.fitting.penalty import PAPER_SIGMA
-from lmte.fitting.problem import Problem
-from lmte.fitting.record import FitRecord, Note, Settings, details_of, penalty_of
-from lmte.fitting.reuse import borrowed
-from lmte.fitting.search import MANY_PARAMETERS, best_of, improved_start
-from lmte.fitting.starts import DEFAULT_STARTS, starting_points
-from lmte.fitting.threads import numerical_work
-from lmte.model.covariates import grouped_for
-from lmte.model.labels import Conditional
-from lmte.model.size import require_few_parameters
-from lmte.model.spec import Model, as_model, check_design
-from lmte.observation.kind import Plan
+from lmte.fitting.checks.heterogeneity import finer_model, with_classes_in_order
+from lmte.fitting.objective.by_animal import problem_for
+from lmte.fitting.objective.centring import centring_for
+from lmte.fitting.objective.penalty import PAPER_SIGMA
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.objective.problem_cache import borrowed
+from lmte.fitting.optimisation.bfgs import Point, descend, polish
+from lmte.fitting.optimisation.multistart import MANY_PARAMETERS, best_of, improved_start
+from lmte.fitting.optimisation.starts import DEFAULT_STARTS, starting_points
+from lmte.fitting.record.fit_record import FitRecord, Note, Settings, details_of, penalty_of
+from lmte.fitting.record.warning_records import in_order
+from lmte.model.parameters.formula_frames import grouped_for
+from lmte.model.parameters.size_limit import require_few_parameters
+from lmte.model.specification.labels import Conditional
+from lmte.model.specification.model import Model, as_model, check_design
+from lmte.observation.kinds.base import Plan
 from lmte.observation.plan import make_plan
+from lmte.runtime.blas import numerical_work
 
 # For one value of the exact likelihood of batches: some milliseconds.
 _CHEAP_OPERATIONS = 1e8

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from lmte.errors import ModelError
-from lmte.fitting.animals import problem_for
 from lmte.fitting.custom import CustomProblem
-from lmte.fitting.objective import Objective
-from lmte.fitting.problem import Problem
-from lmte.fitting.record import FitRecord, details_of, penalty_of
-from lmte.model.spec import Model
+from lmte.fitting.objective.base import Objective
+from lmte.fitting.objective.by_animal import problem_for
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.record.fit_record import FitRecord, details_of, penalty_of
+from lmte.model.specification.model import Model
 from lmte.observation.plan import make_plan
 
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from lmte.autodiff.replay import Replay
 from lmte.data import Records
-from lmte.data.tallies import last_capture
-from lmte.engines.recursive.animals import Animals
-from lmte.engines.replay import Replay
+from lmte.data.summaries import last_capture
+from lmte.engines.recursive.by_animal import Animals
 from lmte.errors import TooLargeError
-from lmte.model.captures import windows
-from lmte.observation.records import _handled
+from lmte.model.hmm.forward import windows
+from lmte.observation.history_probabilities import _handled
 
 MAX_PAIRED_CELLS = 10**8
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from lmte.data import Design, Groups, LinkedCounts, kind_of
 from lmte.data.groups import group_levels
-from lmte.model.spec import Model, changes_of
-from lmte.observation import custom
+from lmte.model.specification.model import Model, changes_of
+from lmte.observation.kinds import custom
 from lmte.observation.plan import KINDS
 
 

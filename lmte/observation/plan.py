@@ -10,27 +10,27 @@ from typing import Any
 
 import numpy as np
 
+from lmte.autodiff.tape import Tape
 from lmte.data import Data, Design, Sample, group_names, kind_of, samples_of
 from lmte.data.handling import animals_handled, has_wild_catch
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import ImpossibleData, Parts
 from lmte.errors import DataError, ModelError
-from lmte.model import refusals
-from lmte.model.chain import build_chain
-from lmte.model.covariates import grouped_for, own_names
-from lmte.model.families import label
-from lmte.model.labels import Conditional, checked_conditional, covariates_of
-from lmte.model.parameters import checked_excess
-from lmte.model.process import Process
-from lmte.model.spec import Model, as_model, changes_of, require_choice, split_name
-from lmte.model.truth import as_mapping, fixed_cells, read_truth
-from lmte.observation.animals import likelihood_by_animal
-from lmte.observation.batches import Batches, Totals
-from lmte.observation.ghosts import Ghosts
-from lmte.observation.histories import Individuals
-from lmte.observation.kind import Kind, Plan
-from lmte.observation.two_marks import TwoMarks
-from lmte.tape import Tape
+from lmte.model.hmm.chain import build_chain
+from lmte.model.hmm.state_space import Process
+from lmte.model.parameters.formula_frames import grouped_for, own_names
+from lmte.model.parameters.given_values import as_mapping, fixed_cells, read_truth
+from lmte.model.parameters.parameterisation import checked_excess
+from lmte.model.specification import refusals
+from lmte.model.specification.labels import Conditional, checked_conditional, covariates_of
+from lmte.model.specification.model import Model, as_model, changes_of, require_choice, split_name
+from lmte.model.specification.parameter_types import label
+from lmte.observation.kinds.base import Kind, Plan
+from lmte.observation.kinds.batches import Batches, Totals
+from lmte.observation.kinds.by_animal import likelihood_by_animal
+from lmte.observation.kinds.ghosts import Ghosts
+from lmte.observation.kinds.histories import Individuals
+from lmte.observation.kinds.two_marks import TwoMarks
 
 KINDS: dict[str, Kind] = {kind.name: kind for kind in (Batches(), Totals(), Individuals(), TwoMarks())}
 # What the data are instead, where marks may be misread.

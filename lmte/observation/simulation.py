@@ -15,16 +15,16 @@ from lmte.data.design import as_design
 from lmte.data.groups import grouped_like
 from lmte.data.protocol import Protocol
 from lmte.errors import ModelError
-from lmte.model.captures import Segments
-from lmte.model.chain import Chain, build_chain
-from lmte.model.marks import require_introduced, with_trial
-from lmte.model.process import Process
-from lmte.model.spec import Model, as_model, require_choice
-from lmte.model.truth import as_mapping, levels_named, read_truth
-from lmte.model.vectors import mass
-from lmte.observation.animal_lives import Simulator
-from lmte.observation.kind import Kind
+from lmte.model.hmm.chain import Chain, build_chain
+from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.marks import require_introduced, with_trial
+from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.vectors import mass
+from lmte.model.parameters.given_values import as_mapping, levels_named, read_truth
+from lmte.model.specification.model import Model, as_model, require_choice
+from lmte.observation.kinds.base import Kind
 from lmte.observation.plan import KINDS, kind_under
+from lmte.observation.simulators.with_covariates import Simulator
 from lmte.observation.true_covariates import split_truth, true_lives
 
 

@@ -13,16 +13,16 @@ from scipy.special import ndtri
 
 from lmte.data import Data, Design, Groups, Histories, calendar_of
 from lmte.errors import ModelError
-from lmte.model.chain import build_chain
-from lmte.model.families import is_slope
-from lmte.model.labels import covariate_frame
-from lmte.model.process import Process
-from lmte.model.slopes import GivenValues
-from lmte.model.spec import FAMILIES, Model, variables_of
-from lmte.model.truth import numbers_in
-from lmte.observation.animal_lives import Lives, Simulator
-from lmte.observation.animals import input_columns
-from lmte.observation.drawing import require_few_cells
+from lmte.model.hmm.chain import build_chain
+from lmte.model.hmm.state_space import Process
+from lmte.model.parameters.given_slopes import GivenValues
+from lmte.model.parameters.given_values import numbers_in
+from lmte.model.specification.labels import covariate_frame
+from lmte.model.specification.model import FAMILIES, Model, variables_of
+from lmte.model.specification.parameter_types import is_slope
+from lmte.observation.kinds.by_animal import input_columns
+from lmte.observation.simulators.individuals import require_few_cells
+from lmte.observation.simulators.with_covariates import Lives, Simulator
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _NORMAL = re.compile(rf"\s*normal\({_NUMBER},{_NUMBER}\)\s*")

@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from lmte.fitting.misfit import LACK_OF_FIT
-from lmte.fitting.notes import names_n
-from lmte.fitting.record import FitRecord, details_of, effective_model
-from lmte.inference.average import AverageRecord
-from lmte.inference.compare import Ranking
-from lmte.model.families import BY_INTERVAL, family_of
-from lmte.model.spec import Model, split_name
+from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model
+from lmte.fitting.record.pearson_test import LACK_OF_FIT
+from lmte.fitting.record.warning_records import names_n
+from lmte.inference.selection.averaging import AverageRecord
+from lmte.inference.selection.ranking import Ranking
+from lmte.model.specification.model import Model, split_name
+from lmte.model.specification.parameter_types import BY_INTERVAL, family_of
 from lmte.output.further import with_interval
 
 _MOST_LISTED = 4

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Design, Groups, LinkedCounts, kind_of, samples_of
-from lmte.fitting.centring import ACCURACY
-from lmte.fitting.penalty import sigma_of
-from lmte.fitting.record import RELEASES, FitRecord, effective_model, penalty_of
-from lmte.model.families import MEANINGS, family_of
-from lmte.model.labels import covariate_means, covariates_of
-from lmte.model.spec import Model
+from lmte.fitting.objective.centring import ACCURACY
+from lmte.fitting.objective.penalty import sigma_of
+from lmte.fitting.record.fit_record import RELEASES, FitRecord, effective_model, penalty_of
+from lmte.model.specification.labels import covariate_means, covariates_of
+from lmte.model.specification.model import Model
+from lmte.model.specification.parameter_types import MEANINGS, family_of
 from lmte.observation.plan import KINDS
 from lmte.output.protocol import protocol_words
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from lmte.inference.compare import Ranking
-from lmte.inference.posterior import PosteriorRecord, origin_of
-from lmte.model.spec import Model
+from lmte.inference.bayes.posterior import PosteriorRecord, origin_of
+from lmte.inference.selection.ranking import Ranking
+from lmte.model.specification.model import Model
 from lmte.output import describe
 
 MOST_HISTORIES = 40

@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from lmte.fitting.record import FitRecord
-from lmte.inference.compare import Ranking
-from lmte.inference.study import StudyRecord
+from lmte.fitting.record.fit_record import FitRecord
+from lmte.inference.selection.ranking import Ranking
+from lmte.inference.simulation.study import StudyRecord
 from lmte.output import describe, further, text
-from lmte.output.ranking_notes import headline, ranking_warnings
+from lmte.output.ranking_warnings import headline, ranking_warnings
 
 
 def tag(name: str, content: Any, attributes: str = "") -> str:

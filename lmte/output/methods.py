@@ -7,13 +7,13 @@ import re
 import numpy as np
 
 from lmte.data import BatchCounts, LinkedCounts, kind_of, samples_of
-from lmte.fitting.penalty import sigma_of
-from lmte.fitting.record import FitRecord, details_of, effective_model, penalty_of
-from lmte.fitting.tables import wald_table
-from lmte.inference.compare import Ranking
-from lmte.inference.posterior import PosteriorRecord
-from lmte.model.covariates import own_names
-from lmte.model.spec import variables_of
+from lmte.fitting.objective.penalty import sigma_of
+from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, penalty_of
+from lmte.fitting.record.tables import wald_table
+from lmte.inference.bayes.posterior import PosteriorRecord
+from lmte.inference.selection.ranking import Ranking
+from lmte.model.parameters.formula_frames import own_names
+from lmte.model.specification.model import variables_of
 from lmte.observation.plan import kind_under
 from lmte.output import describe, further
 from lmte.version import __version__

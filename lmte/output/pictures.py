@@ -16,10 +16,10 @@ import pandas as pd
 
 from lmte.data import Groups
 from lmte.errors import LmteWarning, ModelError
-from lmte.fitting.record import FitRecord
-from lmte.inference.prediction import RANGE, numeric_variables, predict
-from lmte.model.families import family_of
-from lmte.model.spec import Model
+from lmte.fitting.record.fit_record import FitRecord
+from lmte.inference.derived.prediction import RANGE, numeric_variables, predict
+from lmte.model.specification.model import Model
+from lmte.model.specification.parameter_types import family_of
 from lmte.output.html import tag
 from lmte.output.plots import diagnostics, figures, style
 from lmte.output.plots.predictions import prediction

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import pandas as pd
 
 from lmte.data import LinkedCounts, kind_of
-from lmte.files import write_atomically
-from lmte.fitting.record import FitRecord, details_of
-from lmte.inference.assumptions import assumptions
-from lmte.inference.average import AverageRecord, average_fits
-from lmte.inference.compare import Ranking
-from lmte.inference.dynamics import dynamics
-from lmte.inference.posterior import PosteriorRecord, sampling_faults
-from lmte.model.spec import Model
+from lmte.fitting.record.fit_record import FitRecord, details_of
+from lmte.inference.bayes.posterior import PosteriorRecord, sampling_faults
+from lmte.inference.checks.assumptions import assumptions
+from lmte.inference.derived.dynamics import dynamics
+from lmte.inference.selection.averaging import AverageRecord, average_fits
+from lmte.inference.selection.ranking import Ranking
+from lmte.model.specification.model import Model
 from lmte.output import describe, further, html, pictures, text
 from lmte.output.answer import answer, choice_of_model, verdict
 from lmte.output.html import section_html, tag
 from lmte.output.methods import methods_paragraph
-from lmte.output.ranking_notes import ranking_warnings
+from lmte.output.ranking_warnings import ranking_warnings
+from lmte.runtime.files import write_atomically
 
 MOST_DATA_ROWS, MOST_MODELS, MOST_DRAWN = 500, 20, 3
 _STYLE = """

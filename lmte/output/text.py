@@ -7,14 +7,14 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from lmte.fitting.record import FitRecord, effective_model
-from lmte.inference.average import AverageRecord
-from lmte.inference.bootstrap import BootstrapRecord
-from lmte.inference.compare import Ranking
-from lmte.inference.posterior import PosteriorRecord, origin_of
-from lmte.inference.study import StudyRecord
+from lmte.fitting.record.fit_record import FitRecord, effective_model
+from lmte.inference.bayes.posterior import PosteriorRecord, origin_of
+from lmte.inference.selection.averaging import AverageRecord
+from lmte.inference.selection.ranking import Ranking
+from lmte.inference.simulation.bootstrap import BootstrapRecord
+from lmte.inference.simulation.study import StudyRecord
 from lmte.output import describe, further
-from lmte.output.ranking_notes import headline, ranking_warnings
+from lmte.output.ranking_warnings import headline, ranking_warnings
 
 WIDTH = 100
 AVERAGE_KEY = (

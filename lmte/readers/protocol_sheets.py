@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte.data import BatchCounts, Design, columns_of
+from lmte.data.accounts import CountError
 from lmte.data.batch import changed, ledger_of
-from lmte.data.ledger import CountError
 from lmte.errors import DataError
 from lmte.readers import cells, roles
 from lmte.readers.batch_columns import has_batch_columns

@@ -12,10 +12,10 @@ import pandas as pd
 
 from lmte.data import Data
 from lmte.errors import LmteWarning, ModelError
-from lmte.inference.average import AverageRecord, average_fits
-from lmte.inference.compare import Ranking, fit_all, is_corrected
-from lmte.inference.prediction import RANGE, predict_average
-from lmte.model.spec import Model
+from lmte.inference.derived.prediction import RANGE, predict_average
+from lmte.inference.selection.averaging import AverageRecord, average_fits
+from lmte.inference.selection.ranking import Ranking, fit_all, is_corrected
+from lmte.model.specification.model import Model
 from lmte.output.html import comparison_html
 from lmte.output.plots.figures import of_fits
 from lmte.output.plots.predictions import prediction

@@ -14,24 +14,24 @@ from lmte.data import Data, LinkedCounts
 from lmte.errors import ConvergenceWarning
 from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import announce, checked_penalty, checked_starts, fit_quietly
-from lmte.fitting.record import FitRecord, Settings
-from lmte.inference.approximation import approximation_error
-from lmte.inference.bootstrap import BootstrapRecord, fit_to_repeat, refit_simulations
-from lmte.inference.dynamics import dynamics
-from lmte.inference.goodness import GoodnessOfFit, residuals
-from lmte.inference.history_table import history_table
-from lmte.inference.intervals import ProfileRecord, profile
-from lmte.inference.nuts import Sampling
-from lmte.inference.prediction import RANGE, predict
-from lmte.model.labels import Conditional
-from lmte.model.spec import Model
-from lmte.observation.custom import CustomModel
+from lmte.fitting.record.fit_record import FitRecord, Settings
+from lmte.inference.bayes.nuts import Sampling
+from lmte.inference.checks.approximation_error import approximation_error
+from lmte.inference.checks.goodness_of_fit import GoodnessOfFit, residuals
+from lmte.inference.derived.dynamics import dynamics
+from lmte.inference.derived.history_table import history_table
+from lmte.inference.derived.prediction import RANGE, predict
+from lmte.inference.derived.profile_intervals import ProfileRecord, profile
+from lmte.inference.simulation.bootstrap import BootstrapRecord, fit_to_repeat, refit_simulations
+from lmte.model.specification.labels import Conditional
+from lmte.model.specification.model import Model
+from lmte.observation.kinds.custom import CustomModel
+from lmte.output.files.saving import read_saved, save
 from lmte.output.html import fit_html
 from lmte.output.plots import diagnostics
 from lmte.output.plots.figures import of_fits
 from lmte.output.plots.predictions import prediction
 from lmte.output.report import write_report
-from lmte.output.saving import read_saved, save
 from lmte.output.text import Text, bootstrap_summary, fit_summary
 from lmte.results.posterior import Posterior, sample
 

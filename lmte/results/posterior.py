@@ -7,9 +7,9 @@ import warnings
 from typing import Any
 
 from lmte.errors import ConvergenceWarning
-from lmte.fitting.record import FitRecord
-from lmte.inference.nuts import Sampling, draw
-from lmte.inference.posterior import PosteriorRecord, origin_of, sampling_faults
+from lmte.fitting.record.fit_record import FitRecord
+from lmte.inference.bayes.nuts import Sampling, draw
+from lmte.inference.bayes.posterior import PosteriorRecord, origin_of, sampling_faults
 from lmte.inference.refitting import require_converged
 from lmte.output.plots import diagnostics
 from lmte.output.report import Extras, write_report

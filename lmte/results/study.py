@@ -11,8 +11,8 @@ from typing import Any
 from lmte.data import Design
 from lmte.data.protocol import Protocol
 from lmte.errors import ConvergenceWarning
-from lmte.inference.study import StudyRecord, run_study
-from lmte.model.spec import Model
+from lmte.inference.simulation.study import StudyRecord, run_study
+from lmte.model.specification.model import Model
 from lmte.output.html import study_html
 from lmte.output.plots import studies
 from lmte.output.text import study_summary

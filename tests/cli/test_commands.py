@@ -12,7 +12,7 @@ import pytest
 import lmte
 from lmte.cli import main
 from lmte.cli.arguments import build_parser
-from lmte.fitting import optimise
+from lmte.fitting.optimisation import bfgs
 from support import REFERENCE
 
 TRUTH = "--truth N=600 phi=0.9 p=0.4 alpha=0.2 beta=0.7"
@@ -132,7 +132,7 @@ def test_an_input_is_never_overwritten(run, option):
 
 
 def test_status_1_without_convergence(run, monkeypatch):
-    monkeypatch.setattr(optimise, "MAX_ITERATIONS", 0)
+    monkeypatch.setattr(bfgs, "MAX_ITERATIONS", 0)
     assert "NOT CONVERGED" in run("fit --example mantella", 1)
 
 

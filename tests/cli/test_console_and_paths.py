@@ -11,7 +11,7 @@ import pytest
 
 import lmte
 from lmte.cli import main
-from lmte.fitting import optimise
+from lmte.fitting.optimisation import bfgs
 
 
 @pytest.fixture(autouse=True)
@@ -46,7 +46,7 @@ def test_files_are_written_though_the_pipe_is_closed(monkeypatch, closed_pipe, c
 
 def test_a_closed_pipe_does_not_hide_a_failure(monkeypatch, closed_pipe):
     with monkeypatch.context() as patch:
-        patch.setattr(optimise, "MAX_ITERATIONS", 0)
+        patch.setattr(bfgs, "MAX_ITERATIONS", 0)
         patch.setattr(sys, "stdout", closed_pipe())
         assert main(["fit", "--example", "mantella"]) == 1
 

@@ -9,12 +9,12 @@ from scipy.special import expit, logit
 
 import lives
 import lmte
-from lmte.engines.replay import Replay, SumOverAnimals, for_one_animal
-from lmte.fitting.animals import problem_for
-from lmte.model.covariates import grouped_for
+from lmte.autodiff.replay import Replay, SumOverAnimals, for_one_animal
+from lmte.autodiff.tape import Tape, exp, log
+from lmte.autodiff.tape import expit as tape_expit
+from lmte.fitting.objective.by_animal import problem_for
+from lmte.model.parameters.formula_frames import grouped_for
 from lmte.observation.plan import make_plan
-from lmte.tape import Tape, exp, log
-from lmte.tape import expit as tape_expit
 from support import assert_gradient_matches_differences, constant_model
 
 OCCASIONS, PERIOD_OF = [2, 1, 2], [0, 0, 1, 2, 2]

@@ -6,15 +6,15 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from lmte import parallel
-from lmte.engines import curvature
+from lmte.autodiff.tape import Tape, exp
+from lmte.engines import derivatives
 from lmte.engines.likelihood import Likelihood
-from lmte.engines.recursive import independent
+from lmte.engines.recursive import independent_blocks
 from lmte.engines.recursive.blocks import BlockBuilder, Stage
-from lmte.engines.recursive.independent import IndependentBlocks
-from lmte.engines.recursive.shared_rows import SharedRows
+from lmte.engines.recursive.independent_blocks import IndependentBlocks
+from lmte.engines.recursive.shared_counts import SharedRows
 from lmte.engines.terms import ImpossibleData, Parts, Term
-from lmte.tape import Tape, exp
+from lmte.runtime import threads as parallel
 
 FREE, STEPS = 17, 5
 
@@ -136,16 +136,16 @@ class GradientOnly(Term):
 @pytest.mark.parametrize("seed", range(10))
 def test_duals_give_the_differences_of_the_gradient(seed, monkeypatch):
     # The tolerance of the inner solve would show in differences over a shorter step.
-    monkeypatch.setattr(curvature, "_DIFFERENCE", 1e-4)
+    monkeypatch.setattr(derivatives, "_DIFFERENCE", 1e-4)
     blocks, theta, ys = random_problem(seed)
     likelihood, _ = likelihood_of(blocks, ys, wrap=lambda term: [term, GradientOnly(term)][: 1 + seed % 2])
     exact = likelihood.hessian(theta)
-    np.testing.assert_allclose(exact, curvature.by_differences(likelihood, theta), rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(exact, derivatives.by_differences(likelihood, theta), rtol=1e-6, atol=1e-6)
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr(curvature, "_WORK_FOR_THREADS", 0)
-    monkeypatch.setattr(independent, "_WORK_OF_A_SHARE", 30)
+    monkeypatch.setattr(derivatives, "_WORK_FOR_THREADS", 0)
+    monkeypatch.setattr(independent_blocks, "_WORK_OF_A_SHARE", 30)
     blocks, theta, ys = random_problem(0, count=12)
     results = []
     for threads in (1, 2, 5):

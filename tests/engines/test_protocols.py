@@ -9,9 +9,9 @@ from scipy import stats
 
 import lmte
 from lmte import Protocol
-from lmte.engines import curvature
-from lmte.engines.recursive import joint
-from lmte.observation import batches
+from lmte.engines import derivatives
+from lmte.engines.recursive import mixed_marks
+from lmte.observation.kinds import batches
 from marked_lives import Lives
 from oracle import stirling_error
 from support import (
@@ -144,7 +144,7 @@ def test_the_gradient_of_the_joint_block(name):
 
 
 def test_a_joint_block_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(joint, "MAX_CELLS", 100)
+    monkeypatch.setattr(mixed_marks, "MAX_CELLS", 100)
     with pytest.raises(lmte.TooLargeError, match="name the confusable pairs"):
         lmte.fit(*study("misread")[:2])
 
@@ -153,7 +153,7 @@ def test_the_hessian_of_the_joint_block():
     data, model, *_ = study("misread")
     problem = problem_of(data, model)
     theta = somewhere(problem)
-    differences = curvature.by_differences(problem, theta)
+    differences = derivatives.by_differences(problem, theta)
     np.testing.assert_allclose(problem.hessian(theta), differences, rtol=1e-6, atol=1e-5)
 
 

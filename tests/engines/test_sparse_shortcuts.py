@@ -8,8 +8,8 @@ from scipy import sparse
 
 import lmte
 from lmte import Model
-from lmte.engines import split
-from lmte.engines.factorisation import cholesky, inverse_from, solve
+from lmte.engines import factored_matrix
+from lmte.engines.cholesky import cholesky, inverse_from, solve
 from lmte.engines.sparse import batches, cumulants, pair_table, pairs
 from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
 from support import VALUES, assert_engines_agree, assert_gradient_matches_differences, problem_of, somewhere
@@ -24,7 +24,7 @@ def test_shared_beginnings_and_endings_change_no_product(seed, in_order):
     link = link if in_order else rng.permutation(link)
     log_pi, s, precision = rng.normal(size=len(link)), rng.normal(size=14), np.cov(rng.normal(size=(14, 30)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(split, "_WORTH_SPLITTING", 0)
+        patch.setattr(factored_matrix, "_WORTH_SPLITTING", 0)
         patch.setattr(cumulants, "_KERNEL_ENTRIES", 0)
         tilted = cumulants.Tilted(sparse.csr_array(link))
         cumulant, covariance = tilted.cumulant(log_pi, s), tilted.covariance()
@@ -47,7 +47,7 @@ def test_pairs_of_histories_split_into_parts(occasions, monkeypatch):
     data = lmte.TwoMarkHistories(
         rows[rows.any(axis=1)] * rng.integers(1, 3, (rows.any(axis=1).sum(), 1)), [occasions]
     )
-    monkeypatch.setattr(split, "_WORTH_SPLITTING", 0)
+    monkeypatch.setattr(factored_matrix, "_WORTH_SPLITTING", 0)
     products = problem_of(data, model).likelihood.terms[0]._products
     logs, by_row = rng.normal(size=products.words.shape[1]), rng.normal(size=products.words.shape[0])
     assert products._split._factors[0].nnz == round(occasions / 6) * len(by_row)

@@ -9,8 +9,8 @@ from scipy.special import expit
 
 import lives
 import lmte
-from lmte.fitting.animals import problem_for
-from lmte.model.classes import renumbered
+from lmte.fitting.objective.by_animal import problem_for
+from lmte.model.parameters.class_order import renumbered
 from lmte.observation.plan import make_plan
 from support import constant_model
 

@@ -11,8 +11,8 @@ from scipy.stats import binom
 
 import lmte
 from lmte import BatchCounts, Design, Model
-from lmte.fitting import size_limits
-from lmte.fitting.profile import Profiler
+from lmte.fitting.uncertainty import abundance_interval
+from lmte.fitting.uncertainty.profile import Profiler
 from lmte.output.methods import methods_paragraph
 from support import TRUTH, constant_model
 
@@ -136,7 +136,7 @@ def test_an_n_on_its_bound_gets_an_upper_limit_in_few_evaluations(monkeypatch):
 
 
 def test_a_profile_that_fails_leaves_a_limit_and_says_so(monkeypatch):
-    monkeypatch.setattr(size_limits, "_EFFORT", (0, 0))
+    monkeypatch.setattr(abundance_interval, "_EFFORT", (0, 0))
     fit = lmte.fit(lmte.Histories(["1111", "1110", "0111"], [4], [20, 3, 2]), CLOSED)
     assert fit.estimates.upper["N"] == 28 and "could not be followed" in about_n(fit)
 
@@ -230,7 +230,7 @@ def test_a_profile_gets_past_a_worse_optimum():
 
 
 def test_a_skewed_interval_whose_profile_is_lost_says_so(monkeypatch):
-    monkeypatch.setattr(size_limits, "_EFFORT", (5, 0))
+    monkeypatch.setattr(abundance_interval, "_EFFORT", (5, 0))
     with pytest.warns(lmte.EstimabilityWarning, match="its interval is from the curvature alone"):
         lmte.fit(two_small_groups(), lmte.Model("none", mixtures=2, p="~ mixture", phi="constant"))
 

@@ -5,7 +5,7 @@ import pytest
 
 import lmte
 from lmte import Model
-from lmte.fitting.record import details_of
+from lmte.fitting.record.fit_record import details_of
 from support import TRUTH, VALUES, constant_model
 
 

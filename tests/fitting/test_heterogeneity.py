@@ -91,7 +91,7 @@ def test_classes_come_in_order_from_any_start(family, classes, monkeypatch):
     values = [0.15, 0.85, 0.5][:classes]
     data = lmte.simulate([3] * 5, model, {"N": 6000, "p": 0.5, "phi": 0.8, family: values}, "histories")
     fits = [lmte.fit(data, model)]
-    monkeypatch.setattr("lmte.fitting.starts._CLASSES", ((-2.0, 0.4),))
+    monkeypatch.setattr("lmte.fitting.optimisation.starts._CLASSES", ((-2.0, 0.4),))
     fits.append(lmte.fit(data, model, starts=1))
     for fit in fits:
         assert_recovers(

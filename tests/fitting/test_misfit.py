@@ -8,9 +8,9 @@ import pytest
 import lmte
 import oracle
 from lmte import Model
-from lmte.fitting.record import details_of
+from lmte.fitting.record.fit_record import details_of
 from lmte.inference.refitting import fitted_problem
-from lmte.model.spec import families_of
+from lmte.model.specification.model import families_of
 from support import TRUTH, VALUES, constant_model, problem_of
 
 STEADY = constant_model()

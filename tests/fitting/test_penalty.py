@@ -11,9 +11,9 @@ from scipy.special import logit
 import lmte
 from lmte import BatchCounts, Design, Model
 from lmte.cli import main
-from lmte.fitting.centring import centring_for
-from lmte.fitting.penalty import Centring
-from lmte.fitting.problem import Problem
+from lmte.fitting.objective.centring import centring_for
+from lmte.fitting.objective.penalty import Centring
+from lmte.fitting.objective.problem import Problem
 from lmte.observation.plan import make_plan
 from support import TRUTH, VALUES, assert_gradient_matches_differences, constant_model, somewhere
 

@@ -8,7 +8,7 @@ from scipy import optimize, special
 import lmte
 from lmte import BatchCounts, Model, Protocol
 from lmte.data.histories import distinct
-from lmte.data.tallies import m_array
+from lmte.data.summaries import m_array
 from support import assert_recovers, constant_model, problem_of, somewhere
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmte.LmteWarning")

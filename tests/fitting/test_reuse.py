@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 
 import lmte
 from lmte import BatchCounts, Design, Histories, Model
+from lmte.autodiff.tape import Tape
 from lmte.engines.terms import ImpossibleData
-from lmte.fitting import reuse, tables
-from lmte.fitting.penalty import Centring
-from lmte.fitting.problem import Problem
+from lmte.fitting.objective import problem_cache
+from lmte.fitting.objective.penalty import Centring
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.record import tables
 from lmte.observation.plan import make_plan
-from lmte.tape import Tape
 from support import VALUES, somewhere
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
@@ -42,7 +43,7 @@ def everything(data, model, **options):
 
 
 def afresh(data, model, **options):
-    reuse.forget()
+    problem_cache.forget()
     return everything(data, model, **options)
 
 
@@ -149,7 +150,7 @@ def test_a_history_that_the_recording_ruled_out_is_still_refused():
 )
 def test_what_a_tape_cannot_read_is_recorded_each_time(changes, model, options, recorded):
     lmte.fit(lmte.simulate([2, 2, 2], None, VALUES | {"N": 300} | changes), model, starts=1, **options)
-    assert recorded and not any(recorded) and not reuse._idle
+    assert recorded and not any(recorded) and not problem_cache._idle
 
 
 @pytest.mark.parametrize("kind", ["batch", "histories"])
@@ -163,7 +164,7 @@ def test_other_designs_groups_and_empty_occasions_have_recordings_of_their_own(k
     for changes in ({"N": {"c": 300, "a": 200}}, {"p": [0.4, 0.0, 0.4, 0.4, 0.4]}):
         studies.append(lmte.simulate(designs[0], None, truth | changes, kind))
     in_turn = [everything(data, model) for data in studies]
-    assert len(reuse._idle) == len(studies) and in_turn == [afresh(data, model) for data in studies]
+    assert len(problem_cache._idle) == len(studies) and in_turn == [afresh(data, model) for data in studies]
 
 
 def test_threads_never_share_a_problem():
@@ -178,7 +179,9 @@ def test_what_is_kept_is_limited(limit, monkeypatch):
     monkeypatch.setattr(reuse, limit, 1)
     for periods in (3, 4):
         lmte.fit(lmte.simulate([2] * periods, None, VALUES | {"N": 300}, "histories"), starts=1)
-    assert [own.data.design.n_periods for own in reuse._idle.values()] == [4] * (limit == "_MOST_IDLE")
+    assert [own.data.design.n_periods for own in problem_cache._idle.values()] == [4] * (
+        limit == "_MOST_IDLE"
+    )
 
 
 def test_a_tape_refuses_a_number_where_it_took_a_0_for_granted():

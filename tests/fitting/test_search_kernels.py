@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 import lmte
-from lmte.engines.recursive import independent
-from lmte.fitting import tables
-from lmte.fitting.estimability import Verdicts, estimable_products, judge
-from lmte.fitting.optimise import Point, descend
-from lmte.fitting.penalty import Centring, Penalty
-from lmte.fitting.problem import Problem
+from lmte.engines.recursive import independent_blocks
+from lmte.fitting.objective.penalty import Centring, Penalty
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.optimisation.bfgs import Point, descend
+from lmte.fitting.record import tables
+from lmte.fitting.uncertainty.identifiability import Verdicts, estimable_products, judge
 from lmte.observation.plan import make_plan
 from lmte_kernels.information import invert_information
 from lmte_kernels.penalty import penalise
@@ -235,7 +235,7 @@ def test_a_search_is_rough_only_while_it_lasts():
 def test_a_search_that_roughness_misled_is_still_reported_exactly(monkeypatch):
     data = lmte.simulate([2] * 5, None, VALUES | {"N": 5_000_000})
     usual = lmte.fit(data, penalty=2.5)
-    monkeypatch.setattr(independent, "_NEAR", 0.5)
-    monkeypatch.setattr(independent, "_ROUGH_ERROR", math.inf)
+    monkeypatch.setattr(independent_blocks, "_NEAR", 0.5)
+    monkeypatch.setattr(independent_blocks, "_ROUGH_ERROR", math.inf)
     misled = lmte.fit(data, penalty=2.5)
     assert misled.converged and misled.objective == pytest.approx(usual.objective, abs=1e-5)

@@ -12,8 +12,8 @@ import lmte
 import oracle
 from lmte import BatchCounts, Model
 from lmte.engines import next_term as expansion
-from lmte.fitting.record import details_of
-from lmte.inference import approximation
+from lmte.fitting.record.fit_record import details_of
+from lmte.inference.checks import approximation_error as approximation
 from lmte.inference.refitting import fitted_problem
 from support import VALUES, constant_model, problem_of
 

@@ -9,7 +9,7 @@ from scipy.stats import chi2_contingency
 
 import lmte
 from lmte import Histories, Model
-from lmte.inference.closure import span_score
+from lmte.inference.checks.closure_test import span_score
 
 
 @pytest.mark.filterwarnings("ignore:The file does not group")

@@ -15,7 +15,7 @@ from scipy.stats import chisquare
 import lives
 import lmte
 from lmte.cli import main
-from lmte.fitting.record import details_of
+from lmte.fitting.record.fit_record import details_of
 from lmte.inference.refitting import fitted_problem
 from support import constant_model
 

@@ -7,10 +7,10 @@ import pytest
 
 import lmte
 from lmte import Model
-from lmte.fitting.record import details_of
-from lmte.inference.headcount import Headcount
-from lmte.observation.ghosts import Ghosts
-from lmte.observation.two_marks import TwoMarks
+from lmte.fitting.record.fit_record import details_of
+from lmte.inference.derived.realised_abundance import Headcount
+from lmte.observation.kinds.ghosts import Ghosts
+from lmte.observation.kinds.two_marks import TwoMarks
 from support import VALUES, constant_model, example_fit
 
 TRUTH = VALUES | {"N": 150, "accuracy": 0.9, "both_marks": 0.3, "linked": 0.5}

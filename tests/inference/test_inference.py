@@ -6,7 +6,7 @@ from scipy.stats import binom, chi2
 
 import lmte
 from lmte import Model
-from lmte.fitting.record import details_of
+from lmte.fitting.record.fit_record import details_of
 from lmte.inference.refitting import fitted_problem
 from support import TRUTH, VALUES, constant_model, problem_of
 

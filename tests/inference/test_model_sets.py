@@ -8,8 +8,8 @@ import pytest
 
 import lmte
 from lmte import Model
-from lmte.inference import sharing
-from lmte.model.sets import effects_in
+from lmte.inference.execution import processes as sharing
+from lmte.model.specification.model_sets import effects_in
 from support import VALUES, constant_model
 
 

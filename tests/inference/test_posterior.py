@@ -10,9 +10,9 @@ from scipy.special import expit, gammaln
 
 import lmte
 from lmte import Model
-from lmte.fitting.record import details_of
-from lmte.inference.nuts import Target
-from lmte.inference.relabelling import with_classes_numbered
+from lmte.fitting.record.fit_record import details_of
+from lmte.inference.bayes.label_switching import with_classes_numbered
+from lmte.inference.bayes.nuts import Target
 from support import VALUES, constant_model, example_fit
 
 pytest.importorskip("nutpie")

@@ -11,7 +11,7 @@ import pytest
 
 import lmte
 from lmte import Model
-from lmte.inference import running
+from lmte.inference.execution import replicates as running
 from support import CONSTANT, VALUES, constant_model
 
 TRUTH = VALUES | {"N": 800}

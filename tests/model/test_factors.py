@@ -10,7 +10,7 @@ import pytest
 
 import lmte
 import oracle
-from lmte.model import factors
+from lmte.model.hmm import state_variables
 from support import assert_engines_agree, assert_gradient_matches_differences, assert_recovers, problem_of
 
 TRUTH = {"phi": 0.8, "p[new]": 0.6, "p[settled]": 0.3, "accuracy": 0.9, "both_marks": 0.3, "linked": 0.5}
@@ -21,7 +21,7 @@ def toy_factor():
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
     exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], dict(vars(factors)))
     yield
-    factors.FACTORS.pop()
+    state_variables.FACTORS.pop()
 
 
 def toy_model(**changes):

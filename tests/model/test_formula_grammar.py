@@ -8,7 +8,7 @@ import pytest
 
 import lmte
 from lmte import Design, Model
-from lmte.model.formulas import formula_basis
+from lmte.model.formulas.design_matrices import formula_basis
 from support import VALUES
 
 RAIN = [3.0, 0.5, 8.0, 2.0, 1.0, 4.0]

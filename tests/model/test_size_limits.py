@@ -4,8 +4,9 @@ import pytest
 
 import lmte
 from lmte import Groups, Histories, Model
-from lmte.model import free, size
-from lmte.observation import drawing
+from lmte.model.parameters import free
+from lmte.model.parameters import size_limit as size
+from lmte.observation.simulators import individuals
 from support import VALUES
 
 
@@ -59,6 +60,6 @@ def test_the_limit_on_groups():
     ],
 )
 def test_the_limits_on_simulated_histories(monkeypatch, occasions, animals, kind, message):
-    monkeypatch.setattr(drawing.Walk, "spread", lambda *_: pytest.fail("the animals were drawn"))
+    monkeypatch.setattr(individuals.Walk, "spread", lambda *_: pytest.fail("the animals were drawn"))
     with pytest.raises(lmte.TooLargeError, match=message):
         lmte.simulate(occasions, None, VALUES | {"N": animals, "both_marks": 0.3}, kind)

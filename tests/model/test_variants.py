@@ -6,8 +6,8 @@ from scipy.special import expit
 
 import lmte
 from lmte import Design, Model
-from lmte.observation.drawing import Walk
 from lmte.observation.simulation import true_population
+from lmte.observation.simulators.individuals import Walk
 from support import VALUES, assert_recovers, constant_model
 
 OCCASIONS = [3, 2, 3, 2, 3]

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 import lmte
 import oracle
 from lmte import Design, Model
-from lmte.model.spec import families_of
+from lmte.model.specification.model import families_of
 from lmte.observation.plan import KINDS
 from support import (
     VALUES,

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import lmte
-from lmte.fitting.record import details_of
+from lmte.fitting.record.fit_record import details_of
 from lmte.inference.refitting import fitted_problem
 from support import VALUES, constant_model, example_fit
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmte.autodiff.tape import Node, Tape, Value, total
 from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import ledger_of
 from lmte.engines.exact.count_grid import Coin, CountGrid
-from lmte.engines.exact.sampling import (
+from lmte.engines.exact.period_counts import (
     INSTEAD,
     Sampling,
     first_period,
@@ -21,12 +22,11 @@ from lmte.engines.exact.sampling import (
 )
 from lmte.engines.terms import ImpossibleData, Parts, Term
 from lmte.errors import TooLargeError
-from lmte.model.captures import Segments
-from lmte.model.chain import DEAD, Chain
-from lmte.model.factors import Presence
-from lmte.model.refusals import BATCH_EXACT, RICH_CHAIN, refuse_among
-from lmte.model.vectors import Matrix, targets
-from lmte.tape import Node, Tape, Value, total
+from lmte.model.hmm.chain import DEAD, Chain
+from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.state_variables import Presence
+from lmte.model.hmm.vectors import Matrix, targets
+from lmte.model.specification.refusals import BATCH_EXACT, RICH_CHAIN, refuse_among
 
 # The truncation changes a batch's likelihood by at most this fraction.
 RELATIVE_ERROR = 1e-12

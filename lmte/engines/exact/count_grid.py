@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lmte_kernels.binomial import binomial_table
+from lmte_kernels.hmm.binomial import binomial_table
 
 # Below this many cells, trimming costs more than it saves.
 _WORTH_TRIMMING = 2000

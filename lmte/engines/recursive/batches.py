@@ -12,6 +12,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import ledger_of
 from lmte.engines.recursive.blocks import (
@@ -23,7 +24,7 @@ from lmte.engines.recursive.blocks import (
     edges_into,
     edges_of,
 )
-from lmte.engines.recursive.independent import IndependentBlocks
+from lmte.engines.recursive.independent_blocks import IndependentBlocks
 from lmte.engines.terms import (
     Excess,
     Parts,
@@ -32,10 +33,9 @@ from lmte.engines.terms import (
     population,
     weighted_logs,
 )
-from lmte.model.captures import START, Segments, captures_during
-from lmte.model.chain import DEAD, Chain
-from lmte.model.vectors import Vector, mass, targets
-from lmte.tape import Tape, Value, total
+from lmte.model.hmm.chain import DEAD, Chain
+from lmte.model.hmm.forward import START, Segments, captures_during
+from lmte.model.hmm.vectors import Vector, mass, targets
 
 
 def first_captures(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess, exact: bool) -> Parts:

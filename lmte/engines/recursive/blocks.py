@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmte.autodiff.tape import Tape, Value
 from lmte.engines.recursive.packed import Blocks
-from lmte.model.chain import DEAD
-from lmte.model.vectors import Matrix, Vector
-from lmte.tape import Tape, Value
+from lmte.model.hmm.chain import DEAD
+from lmte.model.hmm.vectors import Matrix, Vector
 
 # A state outside the latent process, in which animals wait to join a block.
 OUTSIDE = -1

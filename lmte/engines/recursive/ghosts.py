@@ -10,16 +10,16 @@ from functools import cache
 
 import numpy as np
 
+from lmte.autodiff.tape import Tape, Value
 from lmte.data import Histories
-from lmte.data.tallies import m_array
+from lmte.data.summaries import m_array
 from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage, edges_from, edges_of
-from lmte.engines.recursive.shared_rows import SharedRows
+from lmte.engines.recursive.shared_counts import SharedRows
 from lmte.engines.terms import Excess, Parts, falling_factorial, ghost_data, log_factorials
 from lmte.errors import TooLargeError
-from lmte.model.captures import by_occasion
-from lmte.model.chain import DEAD, Chain
-from lmte.model.vectors import scaled
-from lmte.tape import Tape, Value
+from lmte.model.hmm.chain import DEAD, Chain
+from lmte.model.hmm.forward import by_occasion
+from lmte.model.hmm.vectors import scaled
 
 MAX_OCCASIONS = 100
 # Added to a state once the animal has had its one correct capture.

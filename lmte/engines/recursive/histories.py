@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lmte.autodiff.tape import Tape
 from lmte.data import Histories, distinct
 from lmte.data.histories import m_array_of
-from lmte.engines.products import HistoryTerm, MatrixProducts, only_entry
+from lmte.engines.history_products import HistoryTerm, MatrixProducts, only_entry
 from lmte.engines.terms import ImpossibleData, Parts, handling_choices, log_factorials, weighted_logs
-from lmte.model.captures import Segments
-from lmte.model.chain import Chain
-from lmte.tape import Tape
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import Segments
 
 
 def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool) -> Parts:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmte_kernels.kalman import Room
-from lmte_kernels.shared_rows import cumulants
-from lmte_kernels.walks import EDGE, SPAN, STATES, STEP, Walks, pack
+from lmte_kernels.saddlepoint.blocks import EDGE, SPAN, STATES, STEP, Walks, pack
+from lmte_kernels.saddlepoint.kalman import Room
+from lmte_kernels.saddlepoint.shared_counts import cumulants
 
 
 class Blocks(NamedTuple):

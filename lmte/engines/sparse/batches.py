@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from lmte.autodiff.tape import Tape, Value, log
 from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import ledger_of
-from lmte.engines.fates import NOT_RELEASED, OWN_MARK, fates_of, whole_population
+from lmte.engines.capture_outcomes import NOT_RELEASED, OWN_MARK, fates_of, whole_population
 from lmte.engines.sparse.graph import MEMORY_LIMIT, PathGraph, require_memory
 from lmte.engines.sparse.histories import Way, _bytes_each, _labelled, _positive, _term
 from lmte.engines.sparse.latent_space import USE_RECURSION, latent_graph
 from lmte.engines.terms import Excess, Parts, Term, handling_choices
-from lmte.model.captures import START, Release, Segments
-from lmte.model.chain import Chain
-from lmte.model.marks import NO_MARK, known_cohorts, retained
-from lmte.model.vectors import mass
-from lmte.tape import Tape, Value, log
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import START, Release, Segments
+from lmte.model.hmm.marks import NO_MARK, known_cohorts, retained
+from lmte.model.hmm.vectors import mass
 
 # A batch with positive counts on this many occasions after its own period gets a link matrix of its own.
 _DETACHED_FROM = 8

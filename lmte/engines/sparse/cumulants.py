@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lmte.engines.factorisation import cholesky, inverse_from, solve
-from lmte.engines.products import Products
-from lmte.engines.solve import find_saddlepoint, line_search, log_normaliser
-from lmte.engines.split import Split, distinct_rows
+from lmte.engines.cholesky import cholesky, inverse_from, solve
+from lmte.engines.factored_matrix import Split, distinct_rows
+from lmte.engines.history_products import Products
+from lmte.engines.saddlepoint import find_saddlepoint, line_search, log_normaliser
 from lmte.engines.terms import Curvature, ImpossibleData, Term
 from lmte.errors import TooLargeError
-from lmte_kernels.products import quadratic_forms, shared_entries, weighted_gram
+from lmte_kernels.sparse.link_products import quadratic_forms, shared_entries, weighted_gram
 
 MAX_ROWS = 4000
 # From this many entries of A on, a kernel forms A diag(w) A' several times faster than scipy.sparse.

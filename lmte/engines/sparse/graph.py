@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from lmte.autodiff.tape import Value
 from lmte.errors import TooLargeError
-from lmte.tape import Value
-from lmte_kernels import paths
+from lmte_kernels.sparse import paths
 
 MEMORY_LIMIT = 4e9
 CHUNK_SIZE = 65_536

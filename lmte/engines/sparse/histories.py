@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lmte.autodiff.tape import Tape, Value
 from lmte.data import BatchCounts, Histories, columns_of, distinct
-from lmte.engines.products import Products
+from lmte.engines.history_products import Products
 from lmte.engines.sparse.cumulants import SparseTerm, require_few_rows
 from lmte.engines.sparse.graph import Branch, PathGraph, require_memory
 from lmte.engines.sparse.latent_space import USE_RECURSION
@@ -28,9 +29,8 @@ from lmte.engines.terms import (
     stirling_error,
     weighted_logs,
 )
-from lmte.model.captures import START, Release, Segments, by_occasion
-from lmte.model.chain import Chain
-from lmte.tape import Tape, Value
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import START, Release, Segments, by_occasion
 
 Rows = dict[Hashable, int]
 # A way to go on: its chance, the key of the count to which it adds (or None), and the next node.

@@ -13,14 +13,14 @@ from lmte.data.columns import recapture_cells
 from lmte.data.design import as_design
 from lmte.engines.sparse.graph import CHUNK_SIZE, Branch, PathGraph, require_memory
 from lmte.errors import ModelError
-from lmte.model.chain import Chain, build_chain
-from lmte.model.factors import DIES, Presence, Visit
-from lmte.model.families import SHARES
-from lmte.model.process import Process
-from lmte.model.refusals import LATENT_SPACE, MISIDENTIFICATION, MIXTURES, refuse_among
-from lmte.model.spec import Model, as_model, require_choice
-from lmte.model.truth import fixed_cells, read_truth
-from lmte_kernels import paths
+from lmte.model.hmm.chain import Chain, build_chain
+from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_variables import DIES, Presence, Visit
+from lmte.model.parameters.given_values import fixed_cells, read_truth
+from lmte.model.specification.model import Model, as_model, require_choice
+from lmte.model.specification.parameter_types import SHARES
+from lmte.model.specification.refusals import LATENT_SPACE, MISIDENTIFICATION, MIXTURES, refuse_among
+from lmte_kernels.sparse import paths
 
 NOT_ENTERED, MISSED, CAPTURED, ABSENT, GONE = range(5)
 USE_RECURSION = "Use engine='recursive', which needs no enumeration."

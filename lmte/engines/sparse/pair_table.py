@@ -15,11 +15,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from lmte.engines.factorisation import inverse_from
-from lmte.engines.products import Products
-from lmte.engines.solve import find_saddlepoint
+from lmte.engines.cholesky import inverse_from
+from lmte.engines.history_products import Products
+from lmte.engines.saddlepoint import find_saddlepoint
 from lmte.engines.terms import Curvature, Forkable
-from lmte.parallel import in_threads
+from lmte.runtime.threads import in_threads
 from lmte_kernels import small_table
 
 _LARGEST_FOR_KERNEL = 60

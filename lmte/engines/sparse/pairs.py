@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lmte.autodiff.tape import Tape, Value, log
 from lmte.data import TwoMarkHistories, distinct
 from lmte.data.histories import FIRST, LINKED, SECOND
-from lmte.engines.products import HistoryTerm, MatrixProducts, Products, only_entry
+from lmte.engines.history_products import HistoryTerm, MatrixProducts, Products, only_entry
 from lmte.engines.sparse.cumulants import SparseTerm, dimensions_lost, require_few_rows
 from lmte.engines.sparse.graph import require_memory
 from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
@@ -31,11 +32,10 @@ from lmte.engines.terms import (
     stirling_error,
     weighted_logs,
 )
-from lmte.model.captures import Segments
-from lmte.model.chain import Chain
-from lmte.model.vectors import Matrix, scaled
-from lmte.tape import Tape, Value, log
-from lmte_kernels.pairs import pair_factors
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.vectors import Matrix, scaled
+from lmte_kernels.sparse.pairs import pair_factors
 
 _REMEDY = "Split the study by site or by season, or fit the histories of one mark alone."
 # With this many distinct histories of each mark, it pays to eliminate those of one.

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from lmte.fitting.record import FitRecord
-from lmte.inference import goodness
-from lmte.inference.intervals import ProfileRecord
-from lmte.model.spec import require_choice
+from lmte.fitting.record.fit_record import FitRecord
+from lmte.inference.checks import goodness_of_fit as goodness
+from lmte.inference.derived.profile_intervals import ProfileRecord
+from lmte.model.specification.model import require_choice
 from lmte.output.plots.style import (
     COLOURS,
     axes_for,

@@ -12,12 +12,12 @@ import pandas as pd
 
 from lmte.data import calendar_of, group_names
 from lmte.errors import ModelError
-from lmte.fitting.record import FitRecord, effective_model
-from lmte.inference.average import AverageRecord
-from lmte.inference.compare import Ranking, distinct_names
-from lmte.model.families import BY_INTERVAL, family_of
-from lmte.model.process import Process
-from lmte.model.spec import Model, require_choice
+from lmte.fitting.record.fit_record import FitRecord, effective_model
+from lmte.inference.selection.averaging import AverageRecord
+from lmte.inference.selection.ranking import Ranking, distinct_names
+from lmte.model.hmm.state_space import Process
+from lmte.model.specification.model import Model, require_choice
+from lmte.model.specification.parameter_types import BY_INTERVAL, family_of
 from lmte.observation.plan import make_plan
 from lmte.output.plots.diagnostics import residuals
 from lmte.output.plots.style import (

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from lmte.inference.study import StudyRecord
-from lmte.model.families import family_of
-from lmte.model.spec import require_choice
+from lmte.inference.simulation.study import StudyRecord
+from lmte.model.specification.model import require_choice
+from lmte.model.specification.parameter_types import family_of
 from lmte.output.plots.style import (
     TITLES,
     axes_for,

@@ -1,0 +1,64 @@
+"""On a first run, another process compiles the search and the Hessian while this one compiles the gradient.
+
+Each takes seconds, and Numba compiles one thing at a time. The results come back through its cache. If
+anything goes wrong, they are simply compiled here when they are needed.
+"""
+
+import atexit
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+
+from lmte_kernels import search
+from lmte_kernels.autodiff.dual_arrays import new_duals
+from lmte_kernels.jit import awaits_cache
+from lmte_kernels.saddlepoint import kalman
+from lmte_kernels.saddlepoint.blocks import EDGE, SPAN, STEP, Walks
+
+# Far longer than it takes. After that it is presumed stuck.
+_PATIENCE_SECONDS = 60
+_started: list[subprocess.Popen[bytes]] = []
+
+
+@cache
+def begin() -> None:
+    # Where Python is frozen or embedded, as in QGIS, the executable is the whole program.
+    is_python = os.path.basename(sys.executable or "").lower().startswith("python")
+    if not (is_python and awaits_cache(kalman.gradient_changes)):
+        return
+    same_modules = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    command, nowhere = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+    with suppress(OSError):
+        process = subprocess.Popen(command, env=same_modules, stdin=nowhere, stdout=nowhere, stderr=nowhere)
+        _started.append(process)
+        atexit.register(_stop, process)
+
+
+def wait() -> None:
+    """Every thread waits, or one of them would compile the same kernel again."""
+    for process in _started.copy():
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_PATIENCE_SECONDS)
+    _started.clear()
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    process.terminate()
+    process.wait()
+
+
+def _compile() -> None:
+    """In the order in which a fit needs them, by calls that have nothing to do."""
+    numbers, square, duals = np.zeros(0), np.zeros((0, 0)), new_duals(0)
+    search.advance(0.0, numbers, np.zeros(1, search.STATE), np.zeros((search.VECTORS, 0)), square, square)
+    walks = Walks(np.zeros(1, SPAN), np.zeros(0, STEP), np.zeros(0, EDGE))
+    room = kalman.new_room(walks, new_duals)
+    kalman.gradient_changes(walks, numbers, numbers, duals, np.zeros(0, dtype=bool), room, duals)
+
+
+if __name__ == "__main__":
+    _compile()

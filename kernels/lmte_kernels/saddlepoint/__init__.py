@@ -1,0 +1,1 @@
+"""These kernels compute the saddlepoint likelihood of blocks of animals by recursions."""

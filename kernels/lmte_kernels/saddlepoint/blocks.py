@@ -1,0 +1,198 @@
+"""Blocks as their builders describe them, and as the kernels walk them.
+
+A block is a set of independent animals that walk one weighted chain. Before each step some join in
+state 0. In the step each follows one edge, and adds that edge's count to the step's observed total.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lmte_kernels.autodiff.dual import Number
+from lmte_kernels.jit import inlined, lean_kernel, pasted
+
+# Columns of a builder's `edges`. WEIGHT and JOINING are indices into `values`.
+SOURCE, TARGET, COUNT, WEIGHT = range(4)
+# Columns of its `steps`. ROW is the index of the step's tilt, or -1 if its total is 0, which rules out
+# the edges that count. A state with no edge in the step stays as it is if STAYS is 1, and is a dead end if
+# it is 0.
+FIRST_EDGE, END_EDGE, JOINING, ROW, STAYS = range(5)
+# Columns of its `blocks`. States from LIVE on never lead to a count, so the covariance leaves them out.
+FIRST_STEP, END_STEP, STATES, LIVE = range(4)
+
+# Once packed, every state with no edge stays, and each step has edges of its own, numbered within the block.
+# A row may later become -1 because the total is certain.
+# Unsigned indices spare the test for negative ones.
+# A step `leaks` if each source keeps some animals by one edge, and loses the rest to a state that stays.
+# Its `live` states are those of the block that any step so far has touched.
+EDGE = np.dtype((np.record, [(name, "u4") for name in ("source", "target", "count", "weight")]))
+STEP = np.dtype(
+    (
+        np.record,
+        [*((name, "u4") for name in ("first", "end", "joining", "moves", "leaks", "live")), ("row", "i8")],
+    )
+)
+_SPAN_FIELDS = "first_step", "end_step", "first_edge", "end_edge", "states", "live"
+SPAN = np.dtype((np.record, [(name, "i8") for name in _SPAN_FIELDS]))
+
+
+class Walks(NamedTuple):
+    """Packed blocks."""
+
+    spans: np.ndarray
+    steps: np.ndarray
+    edges: np.ndarray
+
+
+class Walk(NamedTuple):
+    """One packed block."""
+
+    steps: np.ndarray
+    edges: np.ndarray
+    states: int
+    live: int
+    counted: int  # the steps up to the last that has a tilt
+
+
+@inlined
+def walk_of(walks: Walks, b: int) -> Walk:
+    span = walks.spans[b]
+    steps = walks.steps[span.first_step : span.end_step]
+    counted = len(steps)
+    while counted > 0 and steps[counted - 1].row < 0:
+        counted -= 1
+    return Walk(steps, walks.edges[span.first_edge : span.end_edge], span.states, span.live, counted)
+
+
+@inlined
+def clear(vector: np.ndarray, length: int) -> None:
+    # Given a plain 0 the compiler calls memset, which for two or three states takes longer than the loop.
+    zero = 0.0 * float(len(vector) - length)
+    for i in range(length):
+        vector[i] = zero
+
+
+@inlined
+def push(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray, held: np.ndarray) -> None:
+    """Replace a vector over the states by vector @ P, where P is the step's tilted transition matrix."""
+    for e in range(step.first, step.end):
+        held[e] = share[e] * vector[edges[e].source]
+    for e in range(step.first, step.end):
+        vector[edges[e].source] = 0.0
+    for e in range(step.first, step.end):
+        vector[edges[e].target] += held[e]
+
+
+@inlined
+def draw(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray, held: np.ndarray) -> None:
+    """Replace a vector over the states by P @ vector."""
+    for e in range(step.first, step.end):
+        held[e] = share[e] * vector[edges[e].target]
+    for e in range(step.first, step.end):
+        vector[edges[e].source] = 0.0
+    for e in range(step.first, step.end):
+        vector[edges[e].source] += held[e]
+
+
+@pasted
+def push_rows(
+    step: Number, edges: np.ndarray, share: np.ndarray, matrix: np.ndarray, held: np.ndarray
+) -> None:
+    """`push` each live row. A leak needs no copy, and so goes column by column."""
+    if step.leaks:
+        for e in range(step.first, step.end, 2):
+            source, target, keep, lose = edges[e].source, edges[e + 1].target, share[e], share[e + 1]
+            for i in range(step.live):
+                matrix[i, target] += lose * matrix[i, source]
+                matrix[i, source] *= keep
+    else:
+        for i in range(step.live):
+            push(step, edges, share, matrix[i], held)
+
+
+@pasted
+def draw_rows(
+    step: Number, edges: np.ndarray, share: np.ndarray, matrix: np.ndarray, held: np.ndarray
+) -> None:
+    """`draw` each live row."""
+    if step.leaks:
+        for e in range(step.first, step.end, 2):
+            source, target, keep, lose = edges[e].source, edges[e + 1].target, share[e], share[e + 1]
+            for i in range(step.live):
+                matrix[i, source] = keep * matrix[i, source] + lose * matrix[i, target]
+    else:
+        for i in range(step.live):
+            draw(step, edges, share, matrix[i], held)
+
+
+@lean_kernel
+def pack(
+    blocks: np.ndarray,
+    steps: np.ndarray,
+    edges: np.ndarray,
+    zero: int,
+    one: int,
+    tally: np.ndarray,
+    out: Walks,
+) -> int:
+    """Fill `out` with the edges that matter, and return their number. It writes none beyond its room.
+
+    An edge does not matter if no animal can be at its source, or if it is the only one there and changes
+    nothing. A dead end gets an edge of weight 0. `zero` and `one` are where `values` holds those constants.
+    """
+    reached, leaving, arriving = tally[0], tally[1], tally[2]
+    found = 0
+    for b in range(len(blocks)):
+        span, states = out.spans[b], blocks[b, STATES]
+        span.first_step, span.end_step = blocks[b, FIRST_STEP], blocks[b, END_STEP]
+        span.first_edge, span.states, span.live = found, states, blocks[b, LIVE]
+        for i in range(states):
+            reached[i] = 0
+        touched = 1
+        for t in range(span.first_step, span.end_step):
+            step = out.steps[t]
+            step.first, step.joining, step.row = found - span.first_edge, steps[t, JOINING], steps[t, ROW]
+            reached[0] |= step.joining != zero
+            for i in range(states):
+                leaving[i] = arriving[i] = 0
+            for e in range(steps[t, FIRST_EDGE], steps[t, END_EDGE]):
+                leaving[edges[e, SOURCE]] += step.row >= 0 or edges[e, COUNT] == 0
+            for e in range(steps[t, FIRST_EDGE], steps[t, END_EDGE]):
+                i, j, count, weight = edges[e, SOURCE], edges[e, TARGET], edges[e, COUNT], edges[e, WEIGHT]
+                if count > 0 and step.row < 0:
+                    continue
+                arriving[j] |= reached[i]
+                if reached[i] and (leaving[i] > 1 or i != j or count > 0 or weight != one):
+                    found = _append(out.edges, found, i, j, count, weight)
+                    step.moves |= i != j
+                    touched = max(touched, j + 1 if j < span.live else 0)
+            step.live, step.leaks = touched, steps[t, STAYS] != 0 and _leaks(steps[t], edges, leaving)
+            for i in range(states):
+                if reached[i] and leaving[i] == 0:
+                    if steps[t, STAYS]:
+                        arriving[i] = 1
+                    else:
+                        found = _append(out.edges, found, i, i, 0, zero)
+                reached[i] = arriving[i]
+            step.end = found - span.first_edge
+        span.end_edge = found
+    return found
+
+
+@pasted
+def _leaks(step: np.ndarray, edges: np.ndarray, leaving: np.ndarray) -> bool:
+    """Each source has two edges, one after the other: to itself, and to a state with none."""
+    first, end = step[FIRST_EDGE], step[END_EDGE]
+    leaks = (end - first) % 2 == 0
+    for e in range(first, end - 1, 2):
+        i, j = edges[e, SOURCE], edges[e + 1, TARGET]
+        leaks &= edges[e, TARGET] == i and edges[e + 1, SOURCE] == i and leaving[i] == 2 and leaving[j] == 0
+    return leaks
+
+
+@pasted
+def _append(edges: np.ndarray, found: int, source: int, target: int, count: int, weight: int) -> int:
+    if found < len(edges):
+        edge = edges[found]
+        edge.source, edge.target, edge.count, edge.weight = source, target, count, weight
+    return found + 1

@@ -1,0 +1,1 @@
+"""These kernels enumerate latent histories, and multiply by the link matrix."""

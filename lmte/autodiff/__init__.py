@@ -1,0 +1,1 @@
+"""Automatic differentiation: arithmetic is recorded on a tape, and kernels evaluate and differentiate it."""

@@ -1,0 +1,109 @@
+"""The part of a tape that differs between animals, computed for each of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lmte.autodiff.tape import Node, Tape, Value
+from lmte_kernels.autodiff.replay import LANES, replay
+from lmte_kernels.autodiff.tape import CONSTANT, FREE
+
+# By the slot of an input of the tape: its value for each animal, as numbers or as booleans.
+Inputs = Mapping[int, np.ndarray]
+_NO_DERIVATIVES = np.zeros((0, LANES))
+
+
+class Herd(NamedTuple):
+    """Animals in chunks, as the kernel takes them. The last chunk is filled up with weights of 0."""
+
+    numbers: np.ndarray
+    flags: np.ndarray
+    weights: np.ndarray
+
+
+class Replay:
+    """The operations that lead from the `inputs` of a tape to the `outputs`. One thread may use it."""
+
+    def __init__(self, tape: Tape, inputs: Inputs, outputs: Sequence[Value]) -> None:
+        wanted = tape.slots(outputs).tolist()
+        operations = _operations(tape, inputs, wanted)
+        read = {*wanted, *(slot for _, *operands in operations.values() for slot in operands)}
+        self._shared = np.array(sorted(read - operations.keys() - inputs.keys()), dtype=np.int64)
+        self._numbers = [slot for slot in inputs if slot in read and inputs[slot].dtype != bool]
+        self._flags = [slot for slot in inputs if slot in read and inputs[slot].dtype == bool]
+        row_of = {
+            slot: row for row, slot in enumerate([*self._shared.tolist(), *self._numbers, *self._flags])
+        }
+        varies = [slot not in inputs and tape.program[3 * slot] != CONSTANT for slot in row_of]
+        # A chain repeats much of its arithmetic on every occasion, and here each repeat is costly.
+        program: dict[tuple[int, int, int], int] = {}
+        for slot, (operation, a, b) in operations.items():
+            step = operation, row_of[a], row_of[b]
+            if step not in program:
+                program[step] = len(varies)
+                varies.append(varies[row_of[a]] or varies[row_of[b]])
+            row_of[slot] = program[step]
+        self._program, self._varies = np.array(list(program), dtype=np.int64).reshape(-1, 3), np.array(varies)
+        self._outputs = np.array([row_of[slot] for slot in wanted], dtype=np.int64)
+
+    def herd(self, inputs: Inputs, weights: np.ndarray) -> Herd:
+        chunks = -(-len(weights) // LANES)
+        animals = np.minimum(np.arange(chunks * LANES), len(weights) - 1).reshape(chunks, LANES)
+
+        def packed(slots: list[int], kind: type) -> np.ndarray:
+            table: np.ndarray = np.empty((chunks, len(slots), LANES), dtype=kind)
+            for position, slot in enumerate(slots):
+                table[:, position] = inputs[slot][animals]
+            return table
+
+        padded = np.pad(weights.astype(float), (0, animals.size - len(weights))).reshape(chunks, LANES)
+        return Herd(packed(self._numbers, float), packed(self._flags, np.uint8), padded)
+
+    def sums(self, values: np.ndarray, herd: Herd, adjoint: np.ndarray | None = None) -> np.ndarray:
+        """Each output, summed over the animals. The derivatives of their total are added to `adjoint`."""
+        bars = _NO_DERIVATIVES if adjoint is None else np.zeros((len(self._varies), LANES))
+        results = self._run(values, herd, bars, 1)
+        if adjoint is not None:
+            adjoint[self._shared] += bars[: len(self._shared)].sum(axis=1)
+        return results[0].sum(axis=1)
+
+    def each(self, values: np.ndarray, inputs: Inputs, animals: int) -> np.ndarray:
+        """A row for each output, and a column for each animal."""
+        herd = self.herd(inputs, np.ones(animals))
+        results = self._run(values, herd, _NO_DERIVATIVES, len(herd.weights))
+        return results.transpose(1, 0, 2).reshape(len(self._outputs), -1)[:, :animals]
+
+    def _run(self, values: np.ndarray, herd: Herd, bars: np.ndarray, blocks: int) -> np.ndarray:
+        work, results = np.empty((len(self._varies), LANES)), np.zeros((blocks, len(self._outputs), LANES))
+        work[: len(self._shared)] = values[self._shared, None]
+        replay(self._program, self._varies, *herd, self._outputs, work, bars, results)
+        return results
+
+
+def for_one_animal(tape: Tape, inputs: Mapping[int, float], values: Sequence[Value]) -> list[Value]:
+    """The values recorded afresh, with numbers in place of the inputs."""
+    slots = [value.slot for value in values if isinstance(value, Node)]
+    new = {slot: tape.slot(number) for slot, number in inputs.items()}
+    for slot, (operation, a, b) in _operations(tape, inputs, slots).items():
+        new[slot] = tape.record(operation, new.get(a, a), new.get(b, b)).slot
+    return [Node(tape, new.get(own.slot, own.slot)) if isinstance(own, Node) else own for own in values]
+
+
+def _operations(tape: Tape, inputs: Iterable[int], outputs: list[int]) -> dict[int, tuple[int, int, int]]:
+    """By slot, in order: those that an output needs and that depend on an input."""
+    needed: dict[int, tuple[int, int, int]] = {}
+    pending = list(outputs)
+    while pending:
+        if (slot := pending.pop()) not in needed:
+            operation, a, b = tape.program[3 * slot : 3 * slot + 3]
+            if operation not in (CONSTANT, FREE):
+                needed[slot] = operation, a, b
+                pending += (a, b)
+    differing = set(inputs)
+    for slot in sorted(needed):
+        if not differing.isdisjoint(needed[slot][1:]):
+            differing.add(slot)
+    return {slot: needed[slot] for slot in sorted(differing & needed.keys())}

@@ -1,0 +1,186 @@
+"""Batches that do not split apart, as one block in which the mark is a part of the state.
+
+Lost marks return animals to the unmarked, misread marks make several batches add to one count, and a
+re-marked animal takes its past into another batch. Each count is a stage. A caught animal waits in the hand,
+with its captures `unread`, until the stages of its column have given each of them a fate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from lmte.autodiff.tape import Tape, Value
+from lmte.data import BatchCounts, columns_of
+from lmte.engines.capture_outcomes import NOT_RELEASED, OWN_MARK, Fate, fates_of, whole_population
+from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage
+from lmte.engines.recursive.independent_blocks import IndependentBlocks
+from lmte.engines.terms import Excess, Parts, Term, handling_choices
+from lmte.errors import TooLargeError
+from lmte.model.hmm.chain import DEAD, Chain
+from lmte.model.hmm.forward import Segments, captures_during
+from lmte.model.hmm.marks import NO_MARK, retained
+from lmte.model.hmm.vectors import Vector
+
+# The kernels keep a number for each edge and state, of 128 bytes while they find the Hessian.
+MAX_CELLS = 3e7
+
+
+class Animal(NamedTuple):
+    state: int
+    mark: int
+    unread: int = 0
+
+
+_GONE, _OUTSIDE = Animal(DEAD, NO_MARK), Animal(OUTSIDE, NO_MARK)
+# Where an animal goes, what it adds to the stage's count, and the weight of that.
+Move = tuple[Animal, int, Value]
+
+
+def joint_batches(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess | None) -> Parts:
+    """With `excess`, the block holds all N animals. Without, it is given the animals marked."""
+    block, segments, spans = _Block(chain, tape), Segments(chain), columns_of(batch).spans
+    correction: Value = 0.0
+    if excess is not None:
+        size, correction = whole_population(batch, chain, excess, tape)
+        block.join(size, [chain.start], NO_MARK)
+    for column, fates in enumerate(fates_of(batch, chain, excess is not None)):
+        if not (span := spans[column]):
+            continue
+        if span.start:
+            block.lose_marks(retained(chain, span.start - 1, span.start), forget=excess is None)
+        given = [] if excess else [(k, n) for k, n in enumerate(batch.given[:, column].tolist()) if n]
+        block.open(span)
+        if len(span) > 1:
+            for k, animals in given:
+                block.join(animals, captures_during(chain, span, {}, segments.cohort(span)), k, fates)
+        # On one occasion no animal is read twice, and this order lets most counts do without the hand.
+        block.count(fates if len(span) > 1 else fates[::-1])
+        for k, animals in given if len(span) == 1 else ():
+            block.join(animals, segments.cohort(span), k)
+        for k in np.flatnonzero(batch.introduced[:, column]).tolist():
+            block.join(int(batch.introduced[k, column]), [chain.introduced], k)
+    choices = handling_choices(batch, exact=False, conditional=excess is None)
+    return Parts(correction - choices, block.terms(), correction)
+
+
+class _Block:
+    """A mark's animals pass through a column in the first stage that concerns the mark."""
+
+    def __init__(self, chain: Chain, tape: Tape) -> None:
+        self._chain, self._builder = chain, BlockBuilder(tape, OUTSIDE)
+        self._stages: list[Stage] = []
+        self._numbers = {_OUTSIDE: OUTSIDE, _GONE: DEAD}
+        self._occupied: set[Animal] = set()
+        self._waiting: set[int] = set()  # the marks that have not yet passed through the column
+
+    def terms(self) -> list[Term]:
+        self._builder.add_block(self._stages)
+        return [IndependentBlocks(self._builder, ["The counts"])] if self._stages else []
+
+    def open(self, span: range) -> None:
+        self._waiting = {animal.mark for animal in self._occupied}
+        self._passage = cache(lambda state: captures_during(self._chain, span, {state: 1.0}))
+
+    def join(self, animals: Value, ends: Sequence[Vector], mark: int, later: Sequence[Fate] = ()) -> None:
+        """Entry c of `ends` has their states jointly with c captures that are still to be read."""
+        readable = _marks_of(later)
+        moves = self._moves({mark} & self._waiting, None, readable)
+        moves[_OUTSIDE] = [
+            (Animal(state, mark, unread), 0, weight)
+            for unread, end in enumerate(ends if mark in readable else ends[:1])
+            for state, weight in end.items()
+        ]
+        self._add(moves, joining=animals)
+
+    def lose_marks(self, keep: Value, forget: bool) -> None:
+        if keep != 1:
+            lose = 1 - keep
+            self._add(
+                {
+                    animal: [(animal, 0, keep), (_GONE if forget else animal._replace(mark=NO_MARK), 0, lose)]
+                    for animal in sorted(self._occupied)
+                    if animal.mark != NO_MARK
+                }
+            )
+
+    def count(self, fates: Sequence[Fate]) -> None:
+        for position, fate in enumerate(fates):
+            marks = fate.chances.keys() | ({fate.released_as} & self._waiting)
+            self._add(self._moves(marks, fate, _marks_of(fates[position + 1 :])), observed=fate.observed)
+        if self._waiting:
+            self._add(self._moves(set(self._waiting), None, ()))
+
+    def _moves(
+        self, marks: set[int], fate: Fate | None, readable: Collection[int]
+    ) -> dict[Animal, list[Move]]:
+        """`readable` are the marks that some later stage of the column can read."""
+        moves: dict[Animal, list[Move]] = {}
+        for animal in sorted(animal for animal in self._occupied if animal.mark in marks):
+            if animal.mark in self._waiting:
+                in_hand = [
+                    (Animal(state, animal.mark, unread), weight)
+                    for unread, end in enumerate(self._passage(animal.state))
+                    for state, weight in end.items()
+                ]
+            elif animal.unread:
+                in_hand = [(animal, 1.0)]
+            else:
+                continue
+            moves[animal] = [
+                (then, count, weight * chance)
+                for held, weight in in_hand
+                for then, count, chance in _read(held, fate)
+                if not then.unread or then.mark in readable
+            ]
+        self._waiting -= marks
+        return moves
+
+    def _add(self, moves: dict[Animal, list[Move]], joining: Value = 0.0, observed: int = 0) -> None:
+        edges: list[Edge] = []
+        self._occupied -= moves.keys()
+        for animal, own in moves.items():
+            merged: dict[tuple[Animal, int], Value] = {}
+            for then, count, weight in own:
+                if weight != 0:
+                    key = _GONE if then.state == DEAD else then, count
+                    merged[key] = merged.get(key, 0.0) + weight
+            self._occupied |= {then for then, _ in merged} - {_GONE}
+            # An animal with nowhere to go is at a dead end.
+            for (then, count), weight in (merged or {(_GONE, 0): 0.0}).items():
+                edges.append((self._number(animal), self._number(then), count, weight))
+        self._stages.append(Stage(self._builder.add_edges(edges), joining, observed=observed, stays=True))
+        if self._stages[-1].edges.stop * len(self._numbers) > MAX_CELLS:
+            raise TooLargeError(
+                "With marks that are lost, misread or changed, this model follows over "
+                f"{len(self._numbers):,} states at once, and passes the limit of {MAX_CELLS:.0e} working "
+                "numbers. Use fewer marks, classes or nodes, or name the confusable pairs."
+            )
+
+    def _number(self, animal: Animal) -> int:
+        return self._numbers.setdefault(animal, len(self._numbers))
+
+
+def _marks_of(fates: Sequence[Fate]) -> set[int]:
+    return set().union(*(fate.chances for fate in fates))
+
+
+def _read(animal: Animal, fate: Fate | None) -> Iterator[Move]:
+    """Some of the animal's unread captures may have this fate."""
+    yield animal, 0, 1.0
+    if fate is None or not animal.unread or animal.mark not in fate.chances:
+        return
+    chance, (state, mark, unread) = fate.chances[animal.mark], animal
+    if fate.released_as == NOT_RELEASED:
+        yield _GONE, 1, chance
+    elif fate.released_as not in (OWN_MARK, mark):
+        yield Animal(state, fate.released_as, unread - 1), 1, chance
+    else:
+        power: Value = 1.0
+        for count in range(1, unread + 1):
+            power = power * chance
+            yield Animal(state, mark, unread - count), count, power * math.comb(unread, count)

@@ -1,0 +1,1 @@
+"""These checks warn where a model that has converged can still mislead."""

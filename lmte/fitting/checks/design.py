@@ -1,0 +1,123 @@
+"""Circumstances in which a population model misleads even though its fit is sound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from lmte.autodiff.tape import Node
+from lmte.data import samples_of
+from lmte.data.batch import ledger_of
+from lmte.data.design import mean_interval
+from lmte.fitting.checks.heterogeneity import heterogeneity_notes
+from lmte.fitting.checks.specification import slip_notes
+from lmte.fitting.objective.by_animal import AnimalProblem
+from lmte.fitting.objective.centring import recaptures_in
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.record.fit_record import Note
+from lmte.fitting.record.tables import Table
+from lmte.fitting.record.warning_records import listed
+from lmte.fitting.uncertainty.horvitz_thompson import dominance_notes
+
+_USUAL_INTERVALS = (0.25, 4.0)
+_ROUGHLY_WHOLE = 0.25
+# Data are thin with fewer recaptures, or where N's upper limit is more than this many times its lower.
+_FEW_RECAPTURES, _WIDE = 10, 5.0
+
+
+def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: Table) -> Iterator[Note]:
+    yield from heterogeneity_notes(problem, theta)
+    leeway = 1.0
+    if "N" in estimates.names:
+        row = estimates.names.index("N")
+        leeway = estimates.upper[row] / estimates.estimate[row]
+        leeway = math.inf if math.isnan(leeway) else leeway
+        yield from _on_thin_data(problem, estimates)
+    evaluate, groups = (
+        partial(problem.evaluate, theta=theta),
+        zip(samples_of(problem.data), problem.chains, problem.sizes),
+    )
+    for text in dict.fromkeys(
+        text for group in groups for text in problem.plan.kind.cautions(*group, evaluate, leeway)
+    ):
+        yield Note("accuracy", text, urgent=True)
+    yield from _on_skipped_periods(problem)
+    interval = mean_interval(problem.data.design)
+    usual = _USUAL_INTERVALS[0] <= interval <= _USUAL_INTERVALS[1]
+    if not usual and problem.penalty and not problem.penalty.centre.any() and _is_estimated(problem, "phi"):
+        text = (
+            "The penalty pulls survival per unit of time toward 0.5, and the intervals average "
+            f"{interval:.3g} units, so it biases survival between periods. Choose a unit of time near the "
+            "length of an interval, or penalty='auto'."
+        )
+        yield Note("intervals", text)
+    yield from _on_abundance(problem, abundance)
+    if isinstance(problem, AnimalProblem) and problem.plan.process.seen:
+        yield from dominance_notes(problem, theta)
+    yield from slip_notes(problem)
+
+
+def _on_thin_data(problem: Problem, estimates: Table) -> Iterator[Note]:
+    tallies = [problem.plan.kind.tally(sample) for sample in samples_of(problem.data)]
+    recaptures = recaptures_in(tallies)
+    # A study that releases nothing has no recaptures, and needs none.
+    released = (ledger_of(tally).joining[:, :-1].any() for tally in tallies)
+    ratios = {i: estimates.upper[i] / estimates.lower[i] for i in (estimates.floor > 0).nonzero()[0].tolist()}
+    wide = [i for i, ratio in ratios.items() if _WIDE < ratio < math.inf]
+    if recaptures < _FEW_RECAPTURES and any(released):
+        cause = f"N rests on {recaptures or 'no'} recapture{'s' * (recaptures != 1)}"
+    elif wide:
+        name = estimates.names[widest := max(wide, key=ratios.__getitem__)]
+        cause = f"{name} is barely determined, since its upper limit is {ratios[widest]:,.0f} times its lower"
+    else:
+        return
+    text = f"{cause}. Its estimate can be far from the truth, and its interval is only a rough guide."
+    yield Note("thin", text)
+
+
+def _on_skipped_periods(problem: Problem) -> Iterator[Note]:
+    """Survival scales with an interval's length. Movement does not: it happens once in each."""
+    design, model = problem.data.design, problem.plan.model
+    if (
+        model.emigration in ("none", "random")
+        or not design.intervals
+        or max(design.intervals) < 1.5 * min(design.intervals)
+    ):
+        return
+    multiples = np.array(design.intervals) / min(design.intervals)
+    whole = np.round(multiples).astype(int)
+    if np.abs(multiples - whole).max() > _ROUGHLY_WHOLE:
+        return
+    occasions = [design.occasions[0]]
+    for steps, size in zip(whole.tolist(), design.occasions[1:]):
+        occasions += [0] * (steps - 1) + [size]
+    long = int(np.argmax(whole > 1))
+    layout = f" (--occasions {','.join(map(str, occasions))})" * (len(occasions) <= 30)
+    text = (
+        f"The interval after period {long + 1} is {whole[long]} times the shortest, but animals move only "
+        "once in an interval, which biases alpha and beta. If periods were skipped, give them 0 "
+        f"occasions{layout}, with equal intervals."
+    )
+    yield Note("intervals", text)
+
+
+def _on_abundance(problem: Problem, abundance: Table) -> Iterator[Note]:
+    if not abundance.names:
+        return
+    caught = np.concatenate([problem.plan.fewest_wild(sample) for sample in samples_of(problem.data)])
+    if short := list(compress(abundance.names[::2], (abundance.estimate[::2] < caught - 0.5).tolist())):
+        text = (
+            f"More animals were caught than {listed(short)}. Abundance is what the model expects, and the "
+            "true number varies about that. See the number present, in fit.dynamics or --dynamics."
+        )
+        yield Note("abundance", text)
+
+
+def _is_estimated(problem: Problem, family: str) -> bool:
+    return any(
+        isinstance(value, Node) for chain in problem.chains for value in chain.rates.get(family, {}).values()
+    )

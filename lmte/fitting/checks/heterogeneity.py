@@ -1,0 +1,133 @@
+"""What a fit of animals that differ needs besides: ordered classes, a checked quadrature, and cautions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from lmte.autodiff.tape import Value, total
+from lmte.fitting.objective.by_animal import problem_for
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.optimisation.bfgs import Point, descend
+from lmte.fitting.record.fit_record import Note
+from lmte.model.formulas.design_matrices import formula_variables
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import Segments, caught_and_missed, windows
+from lmte.model.hmm.state_variables import CaughtEver, NormalEffect
+from lmte.model.parameters.class_order import renumbered
+from lmte.model.specification.model import MAX_NODES, Model, spec_of
+from lmte.observation.plan import make_plan
+
+# The most by which twice the nodes may change the log-likelihood, or any estimate in standard errors.
+_QUADRATURE_TOLERANCE = 0.01
+# An animal less likely than this ever to be caught is elusive. N is fragile if they are this share of it.
+_ELUSIVE, _MANY = 0.4, 0.25
+
+
+def with_classes_in_order(problem: Problem, point: Point) -> Point:
+    """The same optimum with its classes renumbered, unless what the model fixes tells them apart."""
+    parameters = problem.parameters
+    if "share" not in parameters.process.families:
+        return point
+    rates = [
+        {family: {key: _inside(value) for key, value in own.items()} for family, own in group.items()}
+        for group in problem.rates_at(point.theta)
+    ]
+    theta = renumbered(parameters, rates, point.theta)
+    if theta is None or not abs(problem(theta)[0] - point.value) < 1e-3:
+        return point
+    return descend(problem, theta, problem.inverse_information(theta), problem.rounding)
+
+
+def _inside(value: float) -> float:
+    return min(max(value, 1e-300), 1 - 1e-15)
+
+
+def finer_model(problem: Problem, theta: np.ndarray) -> Model | None:
+    """The model with twice the nodes, if these are too few and that many can still be checked."""
+    model = problem.plan.model
+    if model.mixtures != "normal" or 4 * _nodes(model) > MAX_NODES:
+        return None
+    return (
+        replace(model, nodes=2 * _nodes(model))
+        if _quadrature_error(problem, theta) > _QUADRATURE_TOLERANCE
+        else None
+    )
+
+
+def _nodes(model: Model) -> int:
+    return NormalEffect(model).size
+
+
+def _quadrature_error(problem: Problem, theta: np.ndarray) -> float:
+    """What another rule would do to the log-likelihood, or to an estimate in standard errors."""
+    plan, nodes = problem.plan, _nodes(problem.plan.model)
+    model = replace(plan.model, nodes=2 * nodes if 2 * nodes <= MAX_NODES else 3 * nodes // 4)
+    other = problem_for(
+        problem.data, make_plan(problem.data, model, plan.method, plan.engine, plan.conditional), None
+    )
+    (loglik, gradient), (theirs, their_gradient) = problem.likelihood(theta), other.likelihood(theta)
+    pull = their_gradient - gradient
+    return max(abs(theirs - loglik), float(pull @ problem.inverse_information(theta) @ pull) ** 0.5)
+
+
+def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
+    process, model = problem.plan.process, problem.plan.model
+    # Without `nodes`, the fit has already passed this check.
+    if model.nodes is not None and not (error := _quadrature_error(problem, theta)) <= _QUADRATURE_TOLERANCE:
+        text = (
+            f"The quadrature of the normal effect is inaccurate: with other than {model.nodes} nodes, the "
+            f"log-likelihood or an estimate of N or p, in standard errors, moves by {error:.2g}. Raise nodes "
+            f"(up to {MAX_NODES}), or use classes."
+        )
+        yield Note("N", text, urgent=True)
+    if not (problem.size_indices or process.seen):
+        return
+    if model.mixtures != 1 and (elusive := _elusive_share(problem, theta)) > _MANY:
+        text = (
+            f"N is fragile: {elusive:.0%} of it is animals with less than a {_ELUSIVE:.0%} chance of ever "
+            "being caught. Other forms of heterogeneity can fit as well and give a very different N. Trust "
+            "its lower limit more than its upper, and compare classes with mixtures='normal'."
+        )
+        yield Note("N", text, urgent=True)
+    responses = [factor for factor in process.traits.get("p", ()) if factor.is_indicator]
+    if responses and process.by_period and model.emigration != "none":
+        text = (
+            "Period totals can hardly tell a response to capture from emigration, so N can be far from the "
+            "truth with a narrow interval. Use counts per occasion, or fix the response."
+        )
+        yield Note("N", text, urgent=True)
+    if any(isinstance(factor, CaughtEver) for factor in responses) and "time" in formula_variables(
+        str(spec_of(model, "p"))
+    ):
+        text = (
+            "With a permanent response to capture and a p for each occasion, nothing but an additive formula "
+            "identifies N, and the data cannot check that. Use `period`, a covariate such as effort, or "
+            "recapture_in_period."
+        )
+        yield Note("N", text, urgent=True)
+
+
+def _elusive_share(problem: Problem, theta: np.ndarray) -> float:
+    """Of the group in which it is greatest. Each state in which an animal can start is a class."""
+
+    def of(chain: Chain) -> float:
+        never = _never_caught(chain)
+        shares, unseen = problem.evaluate([*chain.start.values(), *never], theta).reshape(2, -1)
+        return float(shares @ (unseen > 1 - _ELUSIVE))
+
+    return max(map(of, problem.chains))
+
+
+def _never_caught(chain: Chain) -> list[Value]:
+    """By first state. Given seen, an open population is counted anew in each period: this is the mean."""
+    if not chain.process.seen:
+        return list(map(Segments(chain).never_caught, chain.start))
+
+    def mean_missed(state: int) -> Value:
+        fates = [caught_and_missed(chain, {state: 1.0}, window) for window in windows(chain)]
+        return total(missed / (caught + missed) for caught, missed in fates) / len(fates)
+
+    return list(map(mean_missed, chain.start))

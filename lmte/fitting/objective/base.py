@@ -1,0 +1,147 @@
+"""What the optimiser and the diagnostics need of any model on its data."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from lmte.autodiff.jacobian import Jacobian
+from lmte.autodiff.program import Outputs
+from lmte.autodiff.tape import Tape, Value
+from lmte.engines.cholesky import cholesky, inverse_from
+from lmte.engines.derivatives import value_and_gradient
+from lmte.engines.likelihood import Likelihood
+from lmte.engines.terms import Parts
+from lmte.fitting.objective.penalty import Penalty
+from lmte.model.parameters.free import UNBOUNDED, Quantity
+from lmte.observation.moments.covariance import Series
+from lmte_kernels.information import invert_information
+from lmte_kernels.penalty import penalise
+
+_FEW_PARAMETERS = 48
+
+
+class Moments(NamedTuple):
+    """Counts that summarise the data, and what a model says of them."""
+
+    observed: np.ndarray
+    mean: np.ndarray
+    jacobian: Jacobian
+    series: list[Series]
+    name: Callable[[int], str]
+
+
+def rounding_for(animals: int) -> float:
+    """The objective is a difference of terms of order n log n, and is no more accurate than they are."""
+    return 1e-12 + 4e-15 * animals * math.log(animals + 1)
+
+
+class Objective(ABC):
+    """It keeps the last saddlepoint, so each thread needs one of its own."""
+
+    data: Any
+    penalty: Penalty
+    rounding: float  # of the objective
+    quantities: list[Quantity]  # the rows of the estimates
+    coefficients: list[tuple[str, Value]]
+    # With an exact Jacobian, a redundancy leaves a singular value of the order of rounding.
+    rank_tolerance = 1e-10
+
+    def __init__(self, tape: Tape, parts: Parts, size_indices: list[int]) -> None:
+        self.tape, self.size_indices, self.n_free = tape, size_indices, tape.n_free
+        self.likelihood = Likelihood(tape, parts)
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The penalised objective and its gradient. A failed solve gives infinity, which no step accepts."""
+        (loglik, gradient), own = self.likelihood(theta), self.penalty
+        return penalise(theta, own.centre, own.precision, own.levels, loglik, gradient), gradient
+
+    def under(self, penalty: Penalty) -> Self:
+        """The same likelihood with another penalty."""
+        other = copy(self)
+        other.penalty = penalty
+        return other
+
+    def sketch(self) -> Self | None:
+        """A far cheaper objective with much the same optima, if there is one."""
+        return None if (likelihood := self.likelihood.sketch()) is None else self._with(likelihood)
+
+    def fork(self) -> Self:
+        """The same objective for another thread."""
+        return self._with(self.likelihood.fork())
+
+    def _with(self, likelihood: Likelihood) -> Self:
+        other = copy(self)
+        other.likelihood = likelihood
+        return other
+
+    def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
+        slots = self.tape.slots(values)
+        return self.tape.compile().values(theta)[slots]
+
+    def linearise(self, values: Sequence[Value], *points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The values and their Jacobian at each point."""
+        # Not `self.outputs`, in which a subclass may settle for differences.
+        outputs = self.tape.outputs(self.tape.slots(values))
+        return [(found, jacobian.dense()) for found, jacobian in map(outputs.linearise, points)]
+
+    def outputs(self, values: Sequence[Value]) -> Outputs:
+        return self.tape.outputs(self.tape.slots(values))
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray:
+        """It holds NaN if an inner solve fails."""
+        return self.penalty.matrix - self.likelihood.hessian(theta)
+
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        """The Hessian if the counts were independent and Poisson: rough, cheap, positive definite."""
+        expected, jacobian = self.expected(theta)
+        return jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram() + self.penalty.firm_matrix
+
+    def tracker(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """The value and its gradient, as a function of the free parameters."""
+        slot, program = self.tape.slot(value), self.tape.compile()
+        return partial(value_and_gradient, program, slot, ())
+
+    def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray | None:
+        """The variance that each estimate would have if the parameters were known.
+
+        It is NaN for their functions, and None if all the values are such.
+        """
+        return None
+
+    def inverse_information(self, theta: np.ndarray) -> np.ndarray:
+        if self.n_free <= _FEW_PARAMETERS:
+            (expected, jacobian), inverse = self.expected(theta), self.penalty.firm_matrix.copy()
+            is_definite = invert_information(expected, np.ascontiguousarray(jacobian.dense()), inverse)
+            return inverse if is_definite else np.eye(self.n_free)
+        factor = cholesky(self.information(theta))
+        return np.eye(self.n_free) if factor is None else inverse_from(factor)
+
+    def coefficient_rows(self) -> list[Quantity]:
+        return [Quantity(name, value, UNBOUNDED) for name, value in self.coefficients]
+
+    def abundance(self) -> list[Quantity]:
+        """Available and alive in turn, by group and then period."""
+        return []
+
+    @abstractmethod
+    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        """Expected counts that between them carry every estimable parameter, and their Jacobian."""
+
+    @abstractmethod
+    def moments(self, theta: np.ndarray) -> Moments: ...
+
+    @abstractmethod
+    def counts(self, theta: np.ndarray) -> pd.DataFrame:
+        """A row for each count: what it is, `observed` and `expected`."""
+
+    @abstractmethod
+    def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
+        """A function that draws data like these, and that can be sent to another process."""

@@ -1,0 +1,215 @@
+"""A population model whose likelihood goes animal by animal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.autodiff.jacobian import Jacobian
+from lmte.autodiff.program import Outputs
+from lmte.autodiff.replay import Replay
+from lmte.autodiff.tape import Node, Value, total
+from lmte.data import Data, calendar_of, samples_of
+from lmte.data.handling import handling_rates
+from lmte.engines.derivatives import value_and_gradient
+from lmte.engines.recursive.by_animal import Animals, Inclusion
+from lmte.engines.terms import Parts
+from lmte.fitting.objective.penalty import Choice
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.objective.representative_animals import probe_counts
+from lmte.model.hmm.forward import windows
+from lmte.model.parameters.free import Quantity
+from lmte.model.specification.parameter_types import label
+from lmte.observation.kinds.base import Plan
+from lmte.observation.kinds.by_animal import animal_likelihood, animals_of, counts_by_animal
+from lmte.observation.moments.counts import Count
+from lmte.observation.simulators.with_covariates import Lives, Simulator
+
+_DIFFERENCE = 1e-6
+# By group: one animal's part of a sum over all of them.
+Shares = dict[int, Value]
+
+
+@dataclass(frozen=True)
+class _WithSums(Outputs):
+    """For the expected counts, which are so many that differences cost less than a reverse pass for each."""
+
+    rows: list[int]
+    sums: Callable[[np.ndarray], np.ndarray]
+
+    def linearise(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        values, jacobian = super().linearise(theta)
+        values[self.rows], matrix = self.sums(theta), jacobian.dense()
+        for j, step in enumerate(_DIFFERENCE * np.eye(len(theta))):
+            matrix[self.rows, j] = (self.sums(theta + step) - values[self.rows]) / _DIFFERENCE
+        return values, Jacobian.of(matrix)
+
+
+def problem_for(data: Data, plan: Plan, penalty: Choice) -> Problem:
+    return (AnimalProblem if plan.process.by_animal else Problem)(data, plan, penalty)
+
+
+class AnimalProblem(Problem):
+    """On its tape every value is that of an animal whose covariates are at their means.
+
+    A sum over the animals, such as N, stands there as NaN. Only the methods here compute it.
+    """
+
+    def __init__(self, data: Data, plan: Plan, penalty: Choice) -> None:
+        self.animals: list[Animals] = []
+        self.frames: list[pd.DataFrame] = []
+        self.sums: dict[Value, Shares] = {}
+        # For each Horvitz-Thompson sum: the sum that estimates its variance if the parameters are known.
+        self.variances: dict[Value, Value] = {}
+        super().__init__(data, plan, penalty)
+        if plan.process.seen and plan.model.closed:
+            self.reported_sizes = self._sizes()
+        self.quantities = self.reported_sizes + self.quantities + self.parameters.free.slopes_reported
+
+    def _likelihood(self, g: int) -> Parts:
+        sample = samples_of(self.data)[g]
+        animals, frame = animals_of(sample, self.chains[g], self.parameters.free)
+        self.animals.append(animals)
+        self.frames.append(frame)
+        return animal_likelihood(sample, animals)
+
+    @cached_property
+    def inclusions(self) -> list[dict[range, Inclusion]]:
+        """By group and window."""
+        return [{span: own.inclusion(span) for span in windows(own.chain)} for own in self.animals]
+
+    def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
+        result = super().evaluate(values, theta)
+        if rows := [i for i, value in enumerate(values) if value in self.sums]:
+            result[rows] = self.summing([values[i] for i in rows])(theta)
+        return result
+
+    def tracker(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        if value not in self.sums:
+            return super().tracker(value)
+        terms = [self.animals[g].summed(share) for g, share in self.sums[value].items()]
+        return partial(value_and_gradient, self.tape.compile(), None, terms)
+
+    def linearise(self, values: Sequence[Value], *points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Exactly, since this Jacobian says whether N is confounded."""
+        results = super().linearise(values, *points)
+        for value in self.sums.keys() & values:
+            tracker, rows = self.tracker(value), [i for i, own in enumerate(values) if own is value]
+            for theta, (found, matrix) in zip(points, results):
+                found[rows], matrix[rows] = tracker(theta)
+        return results
+
+    def outputs(self, values: Sequence[Value]) -> Outputs:
+        plain, rows = super().outputs(values), [i for i, value in enumerate(values) if value in self.sums]
+        return (
+            _WithSums(plain.program, plain.slots, rows, self.summing([values[i] for i in rows]))
+            if rows
+            else plain
+        )
+
+    def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray | None:
+        if self.variances.keys().isdisjoint(values):
+            return None
+        return self.evaluate([self.variances.get(value, math.nan) for value in values], theta)
+
+    def abundance(self) -> list[Quantity]:
+        return self._abundance if self.plan.process.seen else []
+
+    def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
+        """Given release the same animals live again. Given seen, each stands for 1 / p* like it."""
+        lives = []
+        for g, (sample, animals) in enumerate(zip(samples_of(self.data), self.animals)):
+            sizes = animals.counts * ~(animals.lost & (animals.first == animals.last))
+            if self.plan.process.seen:
+                weight = total(animals.is_new(span) * own.weight for span, own in self.inclusions[g].items())
+                sizes = animals.counts * self.each([weight], g, theta)[0]
+            chain = replace(animals.chain, rates=animals.chain.rates | handling_rates(sample))
+            lives.append(Lives(chain, self.tape, self.frames[g], animals.covariates, sizes, animals.first))
+        return Simulator(self.data, lives, self.tape.compile().values(theta))
+
+    def each(self, values: Sequence[Value], g: int, theta: np.ndarray) -> np.ndarray:
+        """The values for each row of a group's animals."""
+        animals = self.animals[g]
+        replay = Replay(self.tape, animals.inputs, values)
+        return replay.each(self.tape.compile().values(theta), animals.inputs, len(animals.counts))
+
+    def _counts(self, horizon: int | None = None) -> Iterator[tuple[str | None, Count]]:
+        for g, (group, animals) in enumerate(zip(self.parameters.groups, self.animals)):
+            for count in counts_by_animal(animals, horizon):
+                if count.expected != 0:
+                    yield group, count._replace(expected=self._sum({g: count.expected}))
+
+    def _identifying(self, horizon: int) -> list[Value]:
+        """Counts summed over the animals would hide the slopes, so a few animals are followed apart."""
+        groups = zip(samples_of(self.data), self.animals)
+        return [value for group in groups for value in probe_counts(self.plan.kind, *group, horizon)]
+
+    def _sum(self, shares: Shares) -> Node:
+        node = self.tape.input(math.nan)
+        self.sums[node] = shares
+        return node
+
+    def summing(self, sums: list[Value]) -> Callable[[np.ndarray], np.ndarray]:
+        replays = []
+        for g, animals in enumerate(self.animals):
+            if rows := [i for i, own in enumerate(sums) if g in self.sums[own]]:
+                replay = Replay(self.tape, animals.inputs, [self.sums[sums[i]][g] for i in rows])
+                replays.append((rows, replay, replay.herd(animals.inputs, animals.counts)))
+        program = self.tape.compile()
+
+        def at(theta: np.ndarray) -> np.ndarray:
+            values, result = program.values(theta), np.zeros(len(sums))
+            for rows, replay, herd in replays:
+                result[rows] += replay.sums(values, herd)
+            return result
+
+        return at
+
+    def _horvitz_thompson(self, name: str, shares: Shares, span: range, floor: float) -> Quantity:
+        estimate = self._sum(shares)
+        squares = {g: share * share * self.inclusions[g][span].missed for g, share in shares.items()}
+        self.variances[estimate] = self._sum(squares)
+        return Quantity(name, estimate, floor)
+
+    def _number_present(self, name: str, groups: Sequence[int], span: range) -> Quantity:
+        """Its interval stays above the number caught."""
+        caught = sum(self.animals[g].counts @ self.animals[g].caught[:, span].any(axis=1) for g in groups)
+        if not caught:
+            return Quantity(name, math.nan, 0.0)
+        return self._horvitz_thompson(
+            name, {g: self.inclusions[g][span].weight for g in groups}, span, caught
+        )
+
+    def _sizes(self) -> list[Quantity]:
+        (study,), groups = windows(self.chains[0]), self.parameters.groups
+        own = [self._number_present(label("N", (), group), [g], study) for g, group in enumerate(groups)]
+        return own if groups[0] is None else [self._number_present("N", range(len(groups)), study), *own]
+
+    @cached_property
+    def _abundance(self) -> list[Quantity]:
+        by_group = self._closed_abundance if self.plan.model.closed else self._open_abundance
+        return [row for g in range(len(self.animals)) for row in by_group(g)]
+
+    def _closed_abundance(self, g: int) -> Iterator[Quantity]:
+        ((study, inclusion),), size = self.inclusions[g].items(), self.reported_sizes[g - len(self.animals)]
+        for row in self._abundance_of(g, size._replace(value=inclusion.weight)):
+            if row.floor:
+                yield size._replace(name=row.name)
+            else:
+                yield self._horvitz_thompson(row.name, {g: row.value}, study, 0.0)
+
+    def _open_abundance(self, g: int) -> Iterator[Quantity]:
+        """With no model of entry, nothing says how many animals are away."""
+        group = self.parameters.groups[g]
+        for k, span in enumerate(calendar_of(self.data.design).spans, start=1):
+            present = self._number_present(label("available", (k,), group), [g], span)
+            yield present
+            all_here = k == 1 or self.plan.model.emigration == "none"
+            name = label("alive", (k,), group)
+            yield present._replace(name=name) if all_here else Quantity(name, math.nan, 0.0)

@@ -1,0 +1,153 @@
+"""The default penalty: the paper's, with its centres moved where it would bias N.
+
+The paper's penalty draws each logit toward 0. A value far from 0.5 then acts like |logit| / sigma^2 invented
+observations, and many such values outweigh a few real recaptures. docs/model.md gives the rules.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.special import expit, logit
+
+from lmte.data import BatchCounts, calendar_of, columns_of
+from lmte.data.batch import ledger_of
+from lmte.data.design import mean_interval
+from lmte.data.handling import marks_exposed
+from lmte.fitting.objective.penalty import PAPER_SIGMA, Centring, Penalty
+from lmte.model.parameters.parameterisation import Parameters
+from lmte.model.specification.model import is_formula, spec_of
+from lmte.model.specification.parameter_types import Key
+
+# The bias of N, in standard errors, up to which the paper's penalty stays, and from which none of it does.
+_HARM = (0.25, 0.5)
+# Below this many recaptures a quarter of a standard error is itself a large share of N, so harm counts more.
+_FEW_RECAPTURES = 100
+# The same for the unit of time: how many doublings the mean interval lies from one unit.
+_DOUBLINGS = (1.0, 2.0)
+_TYPICAL_SURVIVAL_LOGIT = 1.5
+_CAPTURE_LOGITS = np.linspace(-10.0, 3.0, 53)
+# Recaptures in the next period depend on survival too, so they decide p only where periods are one occasion.
+_NEXT_PERIOD_WEIGHT, _STILL_PRESENT = 0.1, 0.7
+# Data say little about ghosts, so even a slight pull on accuracy moves N.
+ACCURACY, _ACCURACY_SPREAD = 0.95, 2.0
+# One logit above a half.
+_RAISED = float(expit(1.0))
+
+
+def centring_for(tallies: Sequence[BatchCounts]) -> Centring:
+    """From each group's counts, and nothing of the model."""
+    design, capture = tallies[0].design, _capture_logit(tallies)
+    periods = np.arange(1, design.n_periods)
+    pulls = (
+        abs(capture) * np.count_nonzero(columns_of(tallies[0]).effort),
+        np.log(periods).sum(),  # the logits of the conditional entry probabilities, if entry is even
+        _TYPICAL_SURVIVAL_LOGIT * len(periods),
+    )
+    recaptures = recaptures_in(tallies) + 1
+    harm = max(pulls) / PAPER_SIGMA**2 * math.sqrt((1 + _FEW_RECAPTURES / recaptures) / recaptures)
+    interval = mean_interval(design)
+    interval **= _ramp(abs(math.log2(interval)), *_DOUBLINGS)
+    return Centring(PAPER_SIGMA, _ramp(harm, *_HARM), float(expit(capture)), interval)
+
+
+def recaptures_in(tallies: Sequence[BatchCounts]) -> int:
+    return sum(int(tally.recaptured.sum()) for tally in tallies)
+
+
+def _ramp(value: float, start: float, end: float) -> float:
+    """From 0 to 1 with no corner."""
+    along = min(max((value - start) / (end - start), 0.0), 1.0)
+    return float(along * along * (3 - 2 * along))
+
+
+def _capture_logit(tallies: Sequence[BatchCounts]) -> float:
+    """The constant p at which the batches would give as many early recaptures as they did."""
+    chance = expit(_CAPTURE_LOGITS)[:, None]
+    # One imagined animal, half caught, keeps p off 0, and at 0.5 where nothing was released.
+    observed, expected = 0.5 * _NEXT_PERIOD_WEIGHT, chance[:, 0] * _NEXT_PERIOD_WEIGHT
+    for tally in tallies:
+        if not ledger_of(tally).has_batch_by_period:
+            observed += tally.recaptured.sum()
+            expected = expected + chance[:, 0] * marks_exposed(tally, _STILL_PRESENT).sum()
+            continue
+        calendar, period_of = calendar_of(tally.design), columns_of(tally).period_of
+        effort = np.bincount(calendar.period_of, calendar.sampled, tally.design.n_periods)
+        marked = np.bincount(period_of, tally.marked, len(effort))[effort > 0]
+        place = np.cumsum(effort > 0)
+        lag: np.ndarray = place[period_of] - place[:, None]
+        effort = effort[effort > 0]
+        observed += tally.recaptured[lag == 0].sum() + _NEXT_PERIOD_WEIGHT * tally.recaptured[lag == 1].sum()
+        within = (effort * chance / -np.expm1(effort * np.log1p(-chance)) - 1) @ marked
+        following = _STILL_PRESENT * chance[:, 0] * (marked[:-1] @ effort[1:])
+        expected = expected + within + _NEXT_PERIOD_WEIGHT * following
+    return float(np.interp(math.log(observed), np.log(expected), _CAPTURE_LOGITS))
+
+
+def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penalty:
+    """The penalty on a model's free parameters."""
+    owned = {family: span for family, span in parameters.free_by_family.items() if span}
+    process = parameters.process
+    # Where animals differ, N rests on the lowest p's, which the counts as a whole do not show.
+    differ = "p" in process.traits or process.model.mixtures == "normal"
+    if (centring.weight, centring.interval) == (0, 1) and "accuracy" not in owned and not differ:
+        return paper
+    survival, survival_spread = _survival_centre(centring.interval)
+    # For each family: the logit of its centre, its sigma over the paper's, and how far its mean is set free.
+    rules = {
+        "p": (centring.weight * logit(centring.capture), 1.0, 1.0 if differ else centring.weight),
+        "phi": (survival, survival_spread, centring.weight),
+        "phi_away": (survival, survival_spread, 0.0),
+        "retention": (survival, survival_spread, 0.0),
+        "gamma": (0.0, 1.0, centring.weight),
+        "accuracy": (logit(ACCURACY), _ACCURACY_SPREAD, 1.0),
+    }
+    even, raised = (_all_equal(parameters, chance) for chance in (0.5, _RAISED))
+    centre, precision, levels = np.zeros(len(even)), paper.precision.copy(), []
+    for family in [family for family in rules if family in owned]:
+        (middle, spread, freedom), own = rules[family], owned[family]
+        # The step that adds 1 to every logit of the family.
+        level = np.zeros(len(even))
+        level[own] = (raised - even)[own]
+        if family == "gamma":
+            centre[own] = centring.weight * even[own]
+            level[own] = not is_formula(spec_of(process.model, family))
+        centre += middle * level
+        precision[own] /= spread**2
+        by_level = _steps_by_level(parameters, even) if family == "p" else []
+        means = orth(np.transpose([level, *by_level]), rcond=1e-9).T
+        values = float(level @ level) / max(len(means), 1)
+        if freedom and values > 1 + 1e-9:
+            # Each mean then counts as one value, not as all of them.
+            levels += list(means * math.sqrt(freedom * (1 - 1 / values) * precision[own.start]))
+    return Penalty(centre, precision, np.reshape(levels, (len(levels), len(centre))))
+
+
+def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray]:
+    """For each class or other level of the animals' state: the step that adds 1 to its logits of p."""
+    process, steps = parameters.process, []
+    for level in dict.fromkeys(level for factor in process.traits.get("p", ()) for level in factor.levels):
+        raised = {cell.key: _RAISED for cell in process.cells("p") if level in cell.levels}
+        steps.append(_all_equal(parameters, 0.5, raised) - even)
+    return steps
+
+
+def _survival_centre(interval: float) -> tuple[float, float]:
+    """The logit per unit of time that halves the animals in `interval`, and how far such logits spread.
+
+    Over a short interval a small change of survival is a large one per unit of time.
+    """
+    log_survival = -math.log(2) / interval
+    death = -math.expm1(log_survival)
+    return log_survival - math.log(death), max(0.5 / (interval * death), 1.0)
+
+
+def _all_equal(parameters: Parameters, chance: float, other_p: dict[Key, float] | None = None) -> np.ndarray:
+    """The free parameters at which every probability but `other_p` is `chance`, and shares are even."""
+    guess: dict[str, dict[object, float]] = defaultdict(lambda: defaultdict(lambda: chance))
+    guess["p"].update((other_p or {}).items())
+    return parameters.free.start([guess] * len(parameters.groups))

@@ -1,0 +1,38 @@
+"""The introduced animals in each period, and their ratio to the wild ones."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from lmte.data import BatchCounts, calendar_of, columns_of, samples_of
+from lmte.data.handling import removals_from
+from lmte.fitting.objective.base import Objective
+from lmte.fitting.objective.problem import Problem
+from lmte.model.hmm.abundance import period_abundance
+from lmte.model.parameters.free import Quantity
+from lmte.model.specification.parameter_types import label
+
+
+def releases(problem: Objective, abundance: list[Quantity]) -> list[Quantity]:
+    """Introduced and ratio in turn, by group and then period; none unless there are both kinds of animal."""
+    if not abundance or not isinstance(problem, Problem):
+        return []
+    samples, wild, rows = samples_of(problem.data), iter(abundance[::2]), []
+    if not any(isinstance(sample, BatchCounts) and np.count_nonzero(sample.introduced) for sample in samples):
+        return []
+    for group, sample, chain in zip(problem.parameters.groups, samples, problem.chains):
+        of_occasion = columns_of(sample).of_occasion
+        arriving = sample.introduced.sum(axis=0)[of_occasion] * (np.diff(of_occasion, append=-1) != 0)
+        removals = removals_from(sample, sample.introduced.any(axis=1))
+        periods = period_abundance(chain, 0.0, removals, arriving.tolist())
+        for k, (span, (opening, _)) in enumerate(zip(calendar_of(sample.design).spans, periods), start=1):
+            # Those that arrive before the period's last catch are there to be caught in it.
+            introduced, others = opening + int(arriving[span][:-1].sum()), next(wild).value
+            ratio = math.nan if others == 0 else introduced / others
+            rows += [
+                Quantity(label(what, (k,), group), value, 0.0)
+                for what, value in (("introduced", introduced), ("ratio", ratio))
+            ]
+    return rows

@@ -1,0 +1,213 @@
+"""A population model on its data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.autodiff.jacobian import Jacobian
+from lmte.autodiff.program import Outputs
+from lmte.autodiff.tape import Node, Value, number, total
+from lmte.data import Data, calendar_of, samples_of
+from lmte.data.handling import animals_handled, handling_rates, loss_fractions, wild_removals
+from lmte.engines.terms import Parts
+from lmte.fitting.objective.base import Moments, Objective, rounding_for
+from lmte.fitting.objective.centring import centred
+from lmte.fitting.objective.penalty import Centring, Choice, Penalty, sigma_of
+from lmte.model.hmm.abundance import period_abundance
+from lmte.model.hmm.chain import build_chain
+from lmte.model.parameters.free import FreeParameters, Quantity
+from lmte.model.parameters.parameterisation import Parameters, resolution
+from lmte.model.specification.parameter_types import Key, label
+from lmte.observation.kinds.base import Kind, Plan
+from lmte.observation.moments.counts import Count
+from lmte.observation.moments.covariance import Covariances
+from lmte.observation.simulation import draw_like
+
+# Later recaptures add nothing to what a design can identify, and little to a preconditioner.
+_HORIZON = 12
+
+
+class Problem(Objective):
+    """With `is_open`, it can turn to other data of the same layout; see `lmte.fitting.reuse`."""
+
+    def __init__(self, data: Data, plan: Plan, penalty: Choice, is_open: bool = False) -> None:
+        self.data, self.plan = data, plan
+        free = FreeParameters(plan.process, data, _sources(data, plan) if is_open else ())
+        self.parameters = parameters = Parameters(plan.process, data, free)
+        self.chains = [
+            build_chain(plan.process, sample.design, rates)
+            for sample, rates in zip(samples_of(data), parameters.rates)
+        ]
+        parts, rows = Parts(), parameters.probabilities + _derived_rows(plan.kind, parameters)
+        for g in range(len(self.chains)):
+            parts += self._likelihood(g)
+        sizes = [size.value for size in parameters.sizes]
+        self.sizes: Sequence[Value | None] = sizes or [None] * len(self.chains)
+        self._whole, self._rows = total(sizes), [row for row in rows if isinstance(row.value, Node)]
+        super().__init__(free.tape, parts, parameters.size_indices)
+        self.coefficients = free.coefficients
+        self._paper: dict[float | None, Penalty] = {}  # the last of the paper's penalties, by its sigma
+        self._settle(penalty)
+
+    def turn_to(self, data: Data, plan: Plan, penalty: Choice) -> bool:
+        """Become what the constructor would make of these, if the tape can read them."""
+        if not self.tape.reread(_sources(data, plan)):
+            return False
+        self.data, self.plan = data, plan
+        self.parameters.read_bounds()
+        self.likelihood.restart()
+        self._settle(penalty)
+        return True
+
+    def _settle(self, penalty: Choice) -> None:
+        """All that depends on the data, but is not on the tape."""
+        sizes, animals = self.parameters.sizes, sum(map(animals_handled, samples_of(self.data)))
+        if sizes and sizes[0].name != "N":
+            sizes = [Quantity("N", self._whole, sum(size.floor or 0.0 for size in sizes)), *sizes]
+        self.reported_sizes = list(sizes)
+        self.quantities = [size for size in sizes if isinstance(size.value, Node)] + self._rows
+        if sigma_of(penalty) not in self._paper:
+            self._paper = {
+                sigma_of(penalty): Penalty.of_paper(sigma_of(penalty), self.n_free, self.size_indices)
+            }
+        (paper,) = self._paper.values()
+        self.penalty = centred(paper, penalty, self.parameters) if isinstance(penalty, Centring) else paper
+        self.rounding = rounding_for(animals) * math.sqrt(self.data.design.n_occasions)
+
+    def _likelihood(self, g: int) -> Parts:
+        assert not self.plan.process.by_animal, "build it with problem_for"
+        sample, tape = samples_of(self.data)[g], self.parameters.free.tape
+        return self.plan.kind.likelihood(
+            sample, self.plan, self.chains[g], tape, partial(self.parameters.excess, g)
+        )
+
+    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        return self._expected.linearise(theta)
+
+    def moments(self, theta: np.ndarray) -> Moments:
+        expected, observed, covariances = self._tested
+        mean, jacobian = expected.linearise(theta)
+        values, pairs = self.tape.compile().values(theta), calendar_of(self.data.design).pairs
+
+        def name(i: int) -> str:
+            group, count = self._near_counts[i]
+            period, occasion = pairs[count.span.start]
+            words = count.what + f", cohort {count.cohort}" * bool(count.cohort) + f", period {period}"
+            words += f", occasion {occasion}" * (not self.plan.kind.by_period)
+            return words + f", group {group}" * (group is not None)
+
+        return Moments(values[observed], mean, jacobian, covariances.series(values, mean), name)
+
+    @cached_property
+    def _tested(self) -> tuple[Outputs, np.ndarray, Covariances]:
+        """The expected counts, the slots of the observed ones, and how they covary."""
+        counts = [count for _, count in self._near_counts]
+        observed, covariances = (
+            self.tape.slots(own.observed for own in counts),
+            Covariances(counts, self.tape),
+        )
+        return self.outputs([count.expected for count in counts]), observed, covariances
+
+    def counts(self, theta: np.ndarray) -> pd.DataFrame:
+        rows, expected, pairs = [], [], calendar_of(self.data.design).pairs
+        for group, count in self._counts():
+            period, occasion = pairs[count.span.start]
+            place = period, None if self.plan.kind.by_period else occasion
+            rows.append((group, count.what, count.cohort or None, *place, int(number(count.observed))))
+            expected.append(count.expected)
+        table = pd.DataFrame(rows, columns=["group", "count", "cohort", "period", "occasion", "observed"])
+        table = table.astype({"cohort": "Int64", "occasion": "Int64"}).dropna(axis=1, how="all")
+        return table.assign(expected=self.evaluate(expected, theta))
+
+    def abundance(self) -> list[Quantity]:
+        return [
+            row._replace(floor=size.floor) if row.floor else row
+            for size, rows in zip(self.parameters.sizes, self._periods)
+            for row in rows
+        ]
+
+    @cached_property
+    def _periods(self) -> list[list[Quantity]]:
+        """By group. A row that is N itself has the lower bound of the data on which it was recorded."""
+        return [list(self._abundance_of(g, size)) for g, size in enumerate(self.parameters.sizes)]
+
+    def _abundance_of(self, g: int, size: Quantity) -> Iterator[Quantity]:
+        sample, model, parameters = samples_of(self.data)[g], self.plan.model, self.parameters
+        lost, removals = loss_fractions(sample), wild_removals(sample, self.plan.process.capture_forgets)
+        periods = period_abundance(self.chains[g], size.value, removals)
+        for k, (available, alive) in enumerate(periods, start=1):
+            if parameters.products and k == len(periods):
+                # Survival into the last period is then known only as part of a product.
+                alive = math.nan
+            all_alive = model.closed and not lost[calendar_of(sample.design).period_of < k - 1].any()
+            all_here = all_alive and (k == 1 or model.emigration == "none")
+            for what, value, whole in (("available", available, all_here), ("alive", alive, all_alive)):
+                # Where it is N itself, it has N's lower bound and so N's interval.
+                name = label(what, (k,), parameters.groups[g])
+                yield size._replace(name=name) if whole else Quantity(name, value, 0.0)
+
+    def rates_at(self, theta: np.ndarray) -> list[dict[str, dict[Key, Any]]]:
+        """Each group's probabilities, as numbers."""
+        rates = self.parameters.rates
+        values = [value for group in rates for own in group.values() for value in own.values()]
+        numbers = iter(self.evaluate(values, theta).tolist())
+        return [
+            {family: {key: next(numbers) for key in own} for family, own in group.items()} for group in rates
+        ]
+
+    def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
+        chains, sizes = [], []
+        for sample, rates, size in zip(samples_of(self.data), self.rates_at(theta), self.sizes):
+            chains.append(build_chain(self.plan.process, sample.design, rates | handling_rates(sample)))
+            sizes.append(None if size is None else round(self.evaluate([size], theta)[0]))
+        return partial(draw_like, self.data, self.plan.kind, chains, sizes)
+
+    def _counts(self, horizon: int | None = None) -> Iterator[tuple[str | None, Count]]:
+        for group, sample, chain, size in zip(
+            self.parameters.groups, samples_of(self.data), self.chains, self.sizes
+        ):
+            counts = self.plan.kind.expected(sample, chain, self.tape, size, horizon)
+            yield from ((group, count) for count in counts if count.expected != 0)
+
+    @cached_property
+    def _near_counts(self) -> list[tuple[str | None, Count]]:
+        return list(self._counts(_HORIZON))
+
+    def _identifying(self, horizon: int) -> list[Value]:
+        return [count.expected for _, count in self._near_counts]
+
+    @cached_property
+    def _expected(self) -> Outputs:
+        values = self._identifying(_HORIZON)
+        values += [value for chain in self.chains for value in self.plan.kind.seen_in_covariances(chain)]
+        slots = np.unique(self.tape.slots(value for value in values if isinstance(value, Node)))
+        return self.tape.outputs(slots)
+
+
+def _sources(data: Data, plan: Plan) -> list[object]:
+    return [own for sample in samples_of(data) for own in (sample, plan.kind.tally(sample))]
+
+
+def _derived_rows(kind: Kind, parameters: Parameters) -> list[Quantity]:
+    """They vary as their sources do."""
+    rates, rows = parameters.rates, []
+    derived = [kind.derived(own) for own in rates]
+    for family in derived[0]:
+        cells = [
+            cell
+            for cell in parameters.process.cells(family, len(rates))
+            if parameters.has_meaning(family, cell)
+        ]
+        sources = {
+            cell: tuple(rates[cell.group][own][cell.at] for own in kind.derived_from) for cell in cells
+        }
+        for name, (cell, *_) in parameters.rows(family, cells, *resolution(sources)).items():
+            ceiling = kind.ceiling(family, rates[cell.group], cell.at)
+            rows.append(Quantity(name, derived[cell.group][family][cell.at], ceiling=ceiling))
+    return rows

@@ -1,0 +1,75 @@
+"""One recording of a small model serves all the data sets of its layout, such as a study's replicates.
+
+Recording takes longer than the fit itself. Whether a tape is open depends on the data alone, and an open tape
+is the same whichever of them it was recorded on, so no result depends on what was fitted before.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+
+from lmte.data import Data, Groups, Records, samples_of
+from lmte.data.groups import group_levels
+from lmte.fitting.objective.by_animal import problem_for
+from lmte.fitting.objective.penalty import Choice
+from lmte.fitting.objective.problem import Problem
+from lmte.model.parameters.formula_frames import own_names
+from lmte.model.specification.model import split_name
+from lmte.observation.kinds.base import Plan
+
+# An open tape has a row for each count, even for one that is 0: about the occasions squared, in each group.
+_MOST_COUNTS = 2500
+# An idle problem holds on to its tape and to some data. These limit that to some megabytes.
+_MOST_ROWS, _MOST_CODES = 50_000, 1_000_000
+_MOST_IDLE = 16
+
+# The longest idle comes first.
+_idle: dict[Hashable, Problem] = {}
+_lock = threading.Lock()
+
+
+@contextmanager
+def borrowed(data: Data, plan: Plan, penalty: Choice) -> Iterator[Problem]:
+    """A problem that must not be kept, since it will turn to other data."""
+    if (key := _layout(data, plan)) is None:
+        yield problem_for(data, plan, penalty)
+        return
+    with _lock:
+        problem = _idle.pop(key, None)
+    if problem is None or not problem.turn_to(data, plan, penalty):
+        problem = Problem(data, plan, penalty, is_open=True)
+    # After an error or Ctrl-C it may be half built, and is dropped.
+    yield problem
+    if len(problem.tape) <= _MOST_ROWS:
+        with _lock:
+            _idle[key] = problem
+            if len(_idle) > _MOST_IDLE:
+                del _idle[next(iter(_idle))]
+
+
+def forget() -> None:
+    with _lock:
+        _idle.clear()
+
+
+def _layout(data: Data, plan: Plan) -> Hashable | None:
+    samples = samples_of(data)
+    codes = sum(sample.matrix.size for sample in samples if isinstance(sample, Records))
+    if len(samples) * data.design.n_occasions**2 > _MOST_COUNTS or codes > _MOST_CODES:
+        return None
+    if plan.process.by_animal or any(split_name(name)[0] == "N" for name, _ in plan.model.fixed):
+        return None
+    # A tape tells the groups' counts apart by their identity.
+    if len({id(plan.kind.tally(sample)) for sample in samples}) < len(samples):
+        return None
+    layouts = [plan.kind.layout(sample, plan) for sample in samples]
+    if None in layouts:
+        return None
+    return (
+        (plan.kind, plan.model, plan.conditional, plan.method),
+        (data.by, group_levels(data)) if isinstance(data, Groups) else (),
+        frozenset(own_names(data)),
+        *zip((sample.design for sample in samples), layouts),
+    )

@@ -1,0 +1,1 @@
+"""The objective is minimised by BFGS from several starting points."""

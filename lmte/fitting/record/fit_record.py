@@ -1,0 +1,234 @@
+"""The plain record of a fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, replace
+from numbers import Real
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from lmte.data import Data, Groups, LinkedCounts, samples_of
+from lmte.data.handling import animals_handled
+from lmte.errors import ModelError
+from lmte.fitting.objective.penalty import Centring, Choice
+from lmte.fitting.record.pearson_test import LACK_OF_FIT, TestOfFit
+from lmte.fitting.record.tables import COLUMNS, Table
+from lmte.model.specification.labels import Conditional
+from lmte.model.specification.model import Model
+from lmte.model.specification.parameter_types import family_of
+
+RELEASES = ("introduced", "ratio")
+MOSTLY_PENALTY = 0.5
+NOTABLE_SHIFT = 0.5  # standard errors
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `lmte.fit`, with every "auto" settled. For the penalty, `centring` settles it."""
+
+    penalty: float | Literal["auto"] | None
+    method: str
+    engine: str
+    starts: int
+    conditional: Conditional
+    centring: Centring | None = None
+
+
+class Note(NamedTuple):
+    topic: str
+    text: str
+    urgent: bool = False
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    boundary: np.ndarray
+    penalty_share: np.ndarray
+    confounded: tuple[tuple[str, ...], ...]
+    products: tuple[str, ...]
+    penalty_shift: np.ndarray
+
+
+@dataclass(frozen=True)
+class Details:
+    """The rest of a fit, which users see only through its tables. No c-hat has widened these."""
+
+    estimates: Table
+    coefficients: Table
+    abundance: Table
+    diagnosis: Diagnosis
+    notes: tuple[Note, ...]
+    theta: np.ndarray
+    hessian: np.ndarray
+    releases: Table | None = None  # where there are introduced animals as well as wild ones
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FitRecord:
+    """What fitting found. `lmte.Fit` documents it, and adds what needs further work."""
+
+    data: Any
+    model: Any
+    settings: Settings
+    loglik: float
+    objective: float
+    n_params: int
+    n_estimable: int
+    converged: bool
+    _details: Details
+    c_hat: float = 1.0
+    test_of_fit: TestOfFit | None = None
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """N and the probabilities, with standard errors and 95% intervals."""
+        return widened(self._details.estimates, self.c_hat).frame()
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The free parameters on their own scale, such as the coefficients of formulas."""
+        return widened(self._details.coefficients, self.c_hat).frame()
+
+    @property
+    def abundance(self) -> pd.DataFrame:
+        """The expected animals available in the study area, and alive anywhere, by period.
+
+        Those are wild. Any `introduced` animals that are available stand beside them, with their `ratio`.
+        """
+        table = abundance_frame(widened(self._details.abundance, self.c_hat), self.data)
+        if self._details.releases is None:
+            return table
+        return table.join(abundance_frame(widened(self._details.releases, self.c_hat), self.data, RELEASES))
+
+    @property
+    def estimability(self) -> pd.DataFrame:
+        """By parameter: whether it is confounded or on the boundary, and what the penalty did to it."""
+        diagnosis, names = self._details.diagnosis, self._details.estimates.names
+        confounded = {name for group in diagnosis.confounded for name in group}
+        flags = {
+            "confounded": [name in confounded for name in names],
+            "boundary": diagnosis.boundary,
+            "mostly_penalty": diagnosis.penalty_share > MOSTLY_PENALTY,
+            "penalty_share": diagnosis.penalty_share,
+            "shifted": (np.abs(diagnosis.penalty_shift) > NOTABLE_SHIFT)
+            & (self._details.estimates.floor > 0),
+            "penalty_shift": diagnosis.penalty_shift,
+        }
+        return pd.DataFrame(flags, pd.Index(names, name="parameter"))
+
+    @property
+    def confounded(self) -> tuple[tuple[str, ...], ...]:
+        """Sets of parameters that can change together without changing the likelihood."""
+        return self._details.diagnosis.confounded
+
+    @property
+    def estimable_products(self) -> tuple[str, ...]:
+        """Products of confounded parameters that the design does identify."""
+        return self._details.diagnosis.products
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Everything that makes a number here doubtful, with what matters most to N first."""
+        widened = f" The intervals shown are widened for a c-hat of {self.c_hat:.2f}." * (self.c_hat > 1)
+        return tuple(note.text + widened * (note.topic == LACK_OF_FIT) for note in self._details.notes)
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 n_estimable."""
+        return -2 * self.loglik + 2 * self.n_estimable
+
+    @property
+    def penalized_aic(self) -> float:
+        """The paper's criterion: 2 objective + 2 n_params."""
+        return 2 * self.objective + 2 * self.n_params
+
+    @property
+    def qaic(self) -> float:
+        """-2 loglik / c_hat + 2 n_estimable, and 2 more for a c_hat above 1."""
+        return -2 * self.loglik / self.c_hat + 2 * (self.n_estimable + (self.c_hat > 1))
+
+    @property
+    def sample_size(self) -> int:
+        """What AICc counts as the sample: the animals marked, introduced or removed unmarked.
+
+        For a custom model it is the sum of the counts.
+        """
+        if isinstance(self.data, LinkedCounts):
+            return int(self.data.y.sum())
+        return sum(animals_handled(own) - int(own.unmarked.sum()) for own in samples_of(self.data))
+
+    @property
+    def aicc(self) -> float:
+        """AIC + 2 k (k + 1) / (sample_size - k - 1), where k is n_estimable."""
+        return self.aic + small_sample_term(self.n_estimable, self.sample_size)
+
+    @property
+    def qaicc(self) -> float:
+        """QAIC with the same correction, in which a c_hat above 1 counts as a parameter."""
+        return self.qaic + small_sample_term(self.n_estimable + (self.c_hat > 1), self.sample_size)
+
+    def adjusted(self, c_hat: float) -> Self:
+        """This fit for overdispersed data: its intervals widen by sqrt(c_hat).
+
+        A value below 1 counts as 1.
+        """
+        if not isinstance(c_hat, Real) or not 0 < c_hat < math.inf:
+            raise ModelError(
+                f"c_hat is {c_hat!r}. Give a positive number, such as fit.goodness_of_fit().c_hat."
+            )
+        return replace(self, c_hat=max(float(c_hat), 1.0))
+
+    def __repr__(self) -> str:
+        state = f"AIC {self.aic:.2f}" if self.converged else "NOT CONVERGED"
+        flagged = f", {len(self._details.notes)} warning(s)" if self._details.notes else ""
+        return f"<Fit of {self.model}: {state}{flagged}; see .summary()>"
+
+
+def penalty_of(settings: Settings) -> Choice:
+    return settings.centring if isinstance(settings.penalty, str) else settings.penalty
+
+
+def encode_settings(settings: Settings) -> dict[str, Any]:
+    """With no `centring` unless there is one, since a checkpoint is recognised by these values."""
+    return {name: value for name, value in asdict(settings).items() if name != "centring" or value}
+
+
+def small_sample_term(parameters: int, sample_size: float) -> float:
+    spare = sample_size - parameters - 1
+    return 2 * parameters * (parameters + 1) / spare if spare > 0 else math.inf
+
+
+def details_of(fit: FitRecord) -> Details:
+    return fit._details
+
+
+def widened(table: Table, c_hat: float) -> Table:
+    return table if c_hat == 1 else table.widened(math.sqrt(c_hat))
+
+
+def effective_model(fit: FitRecord) -> Any:
+    """With one period there is no interval in which to emigrate, whatever the model says."""
+    if isinstance(fit.model, Model) and fit.data.design.n_periods == 1:
+        unused: dict[str, Any] = {"alpha": "time", "beta": "time", "alpha_caught": None, "phi_away": None}
+        fixed = {name: value for name, value in fit.model.fixed if family_of(name) not in unused}
+        return replace(fit.model, emigration="none", fixed=fixed, **unused)
+    return fit.model
+
+
+def abundance_frame(table: Table, data: Data, pair: tuple[str, str] = ("available", "alive")) -> pd.DataFrame:
+    """The table's rows alternate the `pair`, by group and then period."""
+    periods = range(1, data.design.n_periods + 1) if table.names else range(0)
+    index = (
+        pd.MultiIndex.from_product([list(data), periods], names=["group", "period"])
+        if isinstance(data, Groups)
+        else pd.Index(periods, name="period")
+    )
+    columns = {
+        what if column == "estimate" else f"{what}_{column}": getattr(table, column)[offset::2]
+        for offset, what in enumerate(pair)
+        for column in COLUMNS
+    }
+    return pd.DataFrame(columns, index)

@@ -1,0 +1,1 @@
+"""Standard errors, intervals and identifiability are worked out here."""

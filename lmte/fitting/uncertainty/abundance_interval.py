@@ -1,0 +1,155 @@
+"""The interval of N, where one that is symmetric in log(N - its bound) would not hold the truth."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from lmte.fitting.objective.base import Objective
+from lmte.fitting.objective.by_animal import AnimalProblem
+from lmte.fitting.objective.penalty import PAPER_SIGMA, Penalty
+from lmte.fitting.optimisation.bfgs import FAR, descend
+from lmte.fitting.record.tables import Z, floors, link_slope
+from lmte.fitting.uncertainty.horvitz_thompson import WithUnseen
+from lmte.fitting.uncertainty.profile import Profiler
+from lmte.model.parameters.free import Quantity
+from lmte.model.specification.parameter_types import family_of
+
+# N leans on these families. While their logits, or logs, are uncertain, its likelihood is skewed.
+_SKEWING, _UNCERTAIN_LINK = ("accuracy", "share", "p_sd"), 0.2
+# A penalty with a wider sigma than this may leave N free to run away.
+_WEAK_SIGMA = 2 * PAPER_SIGMA
+# The standard error of log(N - its bound) from which the data may set no upper limit.
+_UNCERTAIN_EXCESS = 0.4
+# The evaluations that one end of an interval may take: this many, and this many for each parameter.
+_EFFORT = (1500, 10)
+# A profile that rises by less is level.
+_LEVEL = 0.05
+# With none seen, a Poisson count is under 3 with 95% confidence.
+_RULE_OF_THREE = 3.0
+
+
+class Limits(NamedTuple):
+    lower: float
+    upper: float
+    se: float
+    profiled: bool = False
+    runs_off: bool = False  # the likelihood is highest at an infinite N
+    is_guess: bool = False  # the profile could not be followed
+
+
+def whole_lower(lower: Any, floor: Any) -> np.ndarray:
+    """N is a whole number and is often its bound itself, which a log scale never reaches.
+
+    So a lower limit within one animal of the bound falls to it, and the effect fades out at three.
+    """
+    gap = lower - floor
+    return np.where((floor > 0) & (gap < 3), floor + np.maximum(1.5 * (gap - 1), 0.0), lower)
+
+
+class SizeLimits:
+    def __init__(self, problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> None:
+        self._problem, self._theta, self._covariance = problem, theta, covariance
+        precision = problem.penalty.precision
+        self._unrestrained = precision.max(initial=0.0) < _WEAK_SIGMA**-2
+        self._skewed = self._leans_on_uncertain_values()
+
+    def of(self, size: Quantity, estimate: float, wald: Limits, on_bound: bool) -> Limits:
+        """`size` is an N, and `wald` what the Hessian says of it."""
+        floor = size.floor or 0.0
+        if on_bound:
+            return _on_bound(floor, self._limit(size, 1), estimate)
+        if self._unrestrained and not wald.se < max(_UNCERTAIN_EXCESS * (estimate - floor), 0.1 * estimate):
+            rise = self._rise_to_infinity(size, estimate)
+            if rise < math.inf:
+                runs_off = rise < _LEVEL
+                return Limits(
+                    np.fmax(self._limit(size, -1), floor),
+                    math.inf,
+                    math.nan if runs_off else wald.se,
+                    True,
+                    runs_off,
+                )
+        if self._skewed:
+            ends = [self._limit(size, side) for side in (-1, 1)]
+            if not np.isnan(ends).any():
+                return Limits(max(ends[0] - 0.5, floor), _widened(ends[1], floor, estimate), wald.se, True)
+            return wald._replace(is_guess=True)
+        return wald
+
+    def of_sum(self, size: Quantity, estimate: float) -> Limits:
+        """For a Horvitz-Thompson sum with no standard error, since a p is at 1 or at 0."""
+        assert isinstance(self._problem, AnimalProblem)
+        floor, objective = size.floor or 0.0, WithUnseen(self._problem, size)
+        profiler = self._profiler(
+            objective, size, np.append(self._theta, 0.0), block_diag(self._covariance, 1.0)
+        )
+        on_bound = estimate - floor < 1
+        end = profiler.limit(1 if on_bound else -1, 0.95) if profiler else math.nan
+        if on_bound:
+            return _on_bound(floor, end, estimate)
+        return Limits(np.fmax(end, floor), math.inf, math.nan, True, _is_beyond_recaptures(estimate, floor))
+
+    def _rise_to_infinity(self, size: Quantity, estimate: float) -> float:
+        """The most that the profile rises above the estimate; infinite if that sets an upper limit."""
+        if _is_beyond_recaptures(estimate, size.floor or 0.0):
+            return 0.0
+        profiler = self._profiler(self._problem, size, self._theta, self._covariance)
+        if profiler is None or profiler.limit(1, 0.95) != math.inf:
+            return math.inf
+        return max(rise for _, rise, _ in profiler.points)
+
+    def _leans_on_uncertain_values(self) -> bool:
+        problem = self._problem
+        rows = [own for own in problem.quantities if family_of(own.name) in _SKEWING]
+        if not rows:
+            return False
+        ((values, jacobian),) = problem.linearise([own.value for own in rows], self._theta)
+        variance = (jacobian @ self._covariance * jacobian).sum(axis=1)
+        return bool((variance >= (_UNCERTAIN_LINK * link_slope(values, floors(rows))) ** 2).any())
+
+    def _limit(self, size: Quantity, side: int) -> float:
+        """An end of the profile interval.
+
+        With no penalty the profile can wander among false optima. A weak penalty then steadies it.
+        """
+        profiler = self._profiler(self._problem, size, self._theta, self._covariance)
+        end = profiler.limit(side, 0.95) if profiler else math.nan
+        if not math.isnan(end) or not self._unrestrained:
+            return end
+        problem = self._problem.under(
+            Penalty.of_paper(_WEAK_SIGMA, len(self._theta), self._problem.size_indices)
+        )
+        start = np.clip(self._theta, -FAR, FAR)
+        point = descend(problem, start, problem.inverse_information(start), problem.rounding, 1e-6)
+        profiler = self._profiler(problem, size, point.theta, point.inverse_hessian)
+        return profiler.limit(side, 0.95) if profiler else math.nan
+
+    @staticmethod
+    def _profiler(
+        problem: Objective | WithUnseen, size: Quantity, theta: np.ndarray, covariance: np.ndarray
+    ) -> Profiler | None:
+        if not np.isfinite(covariance).all():
+            return None
+        return Profiler(problem, size, theta, covariance, effort=_EFFORT[0] + _EFFORT[1] * len(theta))
+
+
+def _on_bound(floor: float, upper: float, estimate: float) -> Limits:
+    if math.isnan(upper):
+        return Limits(floor, floor + _RULE_OF_THREE, _RULE_OF_THREE / Z, True, is_guess=True)
+    upper = _widened(upper, floor, estimate)
+    return Limits(floor, upper, (upper - floor) / Z if upper < math.inf else math.nan, True)
+
+
+def _is_beyond_recaptures(estimate: float, floor: float) -> bool:
+    """Even one recapture would keep N below the square of the number caught."""
+    return estimate > 10 * floor**2
+
+
+def _widened(upper: float, floor: float, estimate: float) -> float:
+    """Half an animal more, since N is a whole number; less where even one more is out of the question."""
+    upper = max(upper, estimate)
+    return upper + min(upper - floor, 0.5)

@@ -1,0 +1,114 @@
+"""Intervals for abundance when the likelihood is given that the animals were seen, and cautions about it.
+
+The estimate is the sum of 1 / p* over the animals caught (Huggins 1989). Even with the parameters known it
+would vary, with a variance that the sum of (1 - p*) / p*^2 estimates.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from lmte.autodiff.tape import Value
+from lmte.fitting.objective.base import Objective
+from lmte.fitting.objective.by_animal import AnimalProblem
+from lmte.fitting.record.fit_record import Note
+from lmte.fitting.record.tables import Table, Z
+from lmte.fitting.record.warning_records import listed
+from lmte.model.parameters.free import Quantity
+from lmte.model.specification.parameter_types import label
+
+# An estimate rests on one animal if that stands for this many, this share of it, and this many typical ones.
+_MANY, _SHARE, _TYPICAL = 10.0, 0.1, 5.0
+
+
+def with_sampling_variance(table: Table, variance: np.ndarray) -> Table:
+    """Rows with a `variance` get it too, and the log-normal interval of Chao (1987) for the number unseen."""
+    rows, se = ~np.isnan(variance), np.sqrt(table.se**2 + variance)
+    unseen = np.maximum(table.estimate - table.floor, 1e-12)
+    with np.errstate(all="ignore"):
+        factor = np.exp(Z * np.sqrt(np.log1p((se / unseen) ** 2)))
+        ends = table.floor + unseen / factor, table.floor + unseen * factor
+    lower, upper = np.where(rows, ends, (table.lower, table.upper))
+    return replace(table, se=np.where(rows, se, table.se), lower=lower, upper=upper)
+
+
+class WithUnseen:
+    """The objective with one more parameter, for profiling N: a normal deviate for the number never seen.
+
+    That number is log-normal about its estimate, with the variance that it has when the parameters are known.
+    """
+
+    def __init__(self, problem: AnimalProblem, size: Quantity) -> None:
+        self._problem, self._seen, self.rounding = problem, size.floor or 0.0, problem.rounding
+        self._sums = [problem.tracker(value) for value in (size.value, problem.variances[size.value])]
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._problem(theta[:-1])
+        return value + 0.5 * theta[-1] ** 2, np.append(gradient, theta[-1])
+
+    def inverse_information(self, theta: np.ndarray) -> np.ndarray:
+        return block_diag(self._problem.inverse_information(theta[:-1]), 1.0)
+
+    def tracker(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        return self._size
+
+    def _size(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        (size, by_size), (variance, by_variance) = (own(theta[:-1]) for own in self._sums)
+        deviate = theta[-1]
+        unseen = np.maximum(size - self._seen, 1e-9)
+        ratio = np.maximum(variance, 1e-9) / unseen**2
+        spread = np.sqrt(np.log1p(ratio))
+        by_spread = (by_variance / unseen**2 - 2 * ratio * by_size / unseen) / (2 * spread * (1 + ratio))
+        drawn = unseen * np.exp(np.minimum(spread * deviate, 100.0))
+        return self._seen + drawn, drawn * np.append(by_size / unseen + deviate * by_spread, spread)
+
+
+def counted_draws(
+    problem: Objective, thetas: np.ndarray, generator: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """By name: a whole number of animals for each draw from a posterior.
+
+    Given the parameters, the number unseen is gamma, with the mean and variance of the sums. For animals
+    that are alike, those are the posterior's under a prior of 1/N.
+    """
+    if not isinstance(problem, AnimalProblem):
+        return {}
+    rows = [row for row in (*problem.reported_sizes, *problem.abundance()) if row.value in problem.sums]
+    floors = {row.value: row.floor or 0.0 for row in rows}
+    sums = problem.summing([*floors, *(problem.variances[value] for value in floors)])
+    size, variance = np.maximum(np.hsplit(np.array([sums(theta) for theta in thetas]), 2), 1e-12)
+    unseen = np.maximum(size - list(floors.values()), 1e-12)
+    # Rounding at random keeps the mean.
+    whole = np.floor(generator.gamma(unseen**2 / variance, variance / unseen) + generator.random(size.shape))
+    drawn = dict(zip(floors, (whole + list(floors.values())).T))
+    if groups := problem.reported_sizes[1:]:
+        drawn[problem.reported_sizes[0].value] = np.sum([drawn[row.value] for row in groups], axis=0)
+    return {row.name: drawn[row.value] for row in rows}
+
+
+def dominance_notes(problem: AnimalProblem, theta: np.ndarray) -> Iterator[Note]:
+    found, most = [], 0.0
+    for g, (group, animals) in enumerate(zip(problem.parameters.groups, problem.animals)):
+        spans, period_of = problem.inclusions[g], animals.chain.calendar.period_of
+        for span, weights in zip(spans, problem.each([own.weight for own in spans.values()], g, theta)):
+            size, caught = animals.counts @ weights, animals.counts @ (weights > 0)
+            if math.isfinite(size) and weights.max() > max(
+                _MANY, _SHARE * size, _TYPICAL * size / max(caught, 1)
+            ):
+                closed, most = problem.plan.model.closed, max(most, weights.max())
+                found.append(
+                    label("N", (), group)
+                    if closed
+                    else label("available", (period_of[span.start] + 1,), group)
+                )
+    if found:
+        text = (
+            f"{listed(found)} rests on a few animals that were very unlikely to be caught: one stands for "
+            f"{most:,.0f}. Check the covariates' extremes, and trust the lower limit more than the upper."
+        )
+        yield Note("N", text, urgent=True)

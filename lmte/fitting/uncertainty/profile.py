@@ -1,0 +1,164 @@
+"""The profile of the objective along any reported quantity."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from lmte.fitting.objective.base import Objective
+from lmte.fitting.optimisation.bfgs import FAR, descend, leave_plateaus
+from lmte.fitting.record.tables import floors, from_link, link_slope, to_link
+from lmte.fitting.uncertainty.horvitz_thompson import WithUnseen
+from lmte.model.parameters.free import UNBOUNDED, Quantity
+from lmte_kernels.verdicts import UNDETERMINED
+
+_RUN_AWAY = 40.0  # a logit that only a false optimum reaches
+_LINK_LIMITS = {True: (-14.0, 14.0), False: (-9.0, 23.0)}  # for a probability, and for N
+
+
+class Profiler:
+    """Holds the quantity near a target with a stiff spring.
+
+    Wherever it comes to rest, the other parameters are optimal for that value, so each point is exact.
+    With an `effort`, limits are found to three digits in that many evaluations, or else are NaN.
+    """
+
+    def __init__(
+        self,
+        problem: Objective | WithUnseen,
+        quantity: Quantity,
+        theta: np.ndarray,
+        covariance: np.ndarray,
+        c_hat: float = 1.0,
+        effort: float = math.inf,
+    ) -> None:
+        self._effort, self._rough = effort, effort < math.inf
+        self._problem, self._floor, self._c_hat = problem, floors([quantity])[0], c_hat
+        self._quantity = problem.tracker(quantity.value)
+        self._minimum = problem(theta)[0]
+        curvatures, axes = np.linalg.eigh(covariance)
+        self._inverse = (axes * np.clip(curvatures, 1e-12, 10.0)) @ axes.T
+        self._ceiling, self._unit = quantity.ceiling, 1.0
+        if self._floor == UNBOUNDED:
+            # Such a value has units of its own, and the strides here are in those of the free parameters.
+            self._unit = float(np.linalg.norm(self._link(theta)[1]))
+        self._flat = covariance.diagonal() > UNDETERMINED
+        self.centre, gradient = self._link(theta)[0], self._link(self._off_plateaus(theta))[1]
+        self._spread = float(np.clip(math.sqrt(gradient @ self._inverse @ gradient * c_hat), 1e-6, 1.5))
+        # Each point: the link, the rise in twice the objective, and the free parameters.
+        self.points: list[tuple[float, float, np.ndarray]] = [(self.centre, 0.0, theta)]
+
+    def value(self, link: float) -> float:
+        return float(from_link(link * self._unit, self._floor)) * self._ceiling
+
+    def link_of(self, value: float) -> float:
+        return float(to_link(value / self._ceiling, self._floor)) / self._unit
+
+    def visit(self, target: float) -> tuple[float, float]:
+        """Add the point at about `target`, and return its link and its rise."""
+        start = min(self.points, key=lambda point: abs(point[0] - target))[2]
+        self.points.append(self._settle(target, self._off_plateaus(start), self._inverse))
+        return self.points[-1][:2]
+
+    def limit(self, side: int, level: float, restarts: Sequence[np.ndarray] = ()) -> float:
+        """Where the rise reaches the chi-squared quantile, or the end of the range if it never does.
+
+        The search follows one optimum. At its end `restarts` look for a better, which would carry it further.
+        """
+        wanted = float(ndtri(0.5 + level / 2))
+        inside = (self.centre, 0.0)
+        for _ in range(10):
+            end = self._crossing(side, wanted, inside)
+            if not math.isfinite(end):
+                return self.value(end)
+            others = (
+                self._settle(end, theta, self._problem.inverse_information(theta)) for theta in restarts
+            )
+            link, rise, theta = min(others, key=lambda point: point[1], default=self.points[-1])
+            if not rise < wanted**2 - 0.01 or abs(link - end) > 0.01 * self._spread:
+                return self.value(end)
+            self.points = [point for point in self.points if side * (point[0] - link) < -0.02 * self._spread]
+            self.points.append((link, rise, theta))
+            inside = (link, math.sqrt(max(rise, 0.0)))
+        return math.nan
+
+    def _crossing(self, side: int, wanted: float, inside: tuple[float, float]) -> float:
+        """The link at which the root of the rise is `wanted`.
+
+        `inside` is a link, and its root, short of that.
+        """
+        is_probability = math.isnan(self._floor)
+        edge, stride = _LINK_LIMITS[is_probability][side > 0], wanted * self._spread
+        edge = self.centre + 30 * side if self._floor == UNBOUNDED else edge
+        outside, is_confirmed = None, False
+        for _ in range(60):
+            if outside is None:
+                if side * (inside[0] - edge) >= 0:
+                    return side * math.inf
+                target = inside[0] + side * stride
+                if side * self.centre < -7 and (is_probability or (side > 0 and self._floor != UNBOUNDED)):
+                    # From the boundary, go first to where the quantity begins to matter.
+                    target = side * max(side * target, 0.0 if self._rough else -5.0)
+            elif (
+                not is_confirmed
+                and abs(outside[0] - inside[0]) < 0.05 * self._spread
+                and outside[1] - inside[1] > 0.2
+            ):
+                # So sudden a rise suggests that the point outside fell into a worse optimum. Reach it afresh.
+                self.points = [
+                    own for own in self.points if own[1] < wanted**2 or side * (own[0] - self.centre) < 0
+                ]
+                target, outside, is_confirmed = outside[0], None, True
+            else:
+                fraction = (wanted - inside[1]) / (outside[1] - inside[1])
+                target = inside[0] + min(max(fraction, 0.05), 0.95) * (outside[0] - inside[0])
+            link, rise = self.visit(target)
+            root = math.sqrt(max(rise, 0.0))
+            if self._rough and (self._effort < 0 or not np.abs(self.points[-1][2]).max() < _RUN_AWAY):
+                return math.nan
+            if abs(root - wanted) < (5e-3 if self._rough else 2e-4):
+                return link
+            if root < wanted:
+                inside, stride = (target, root), min(1.5 * stride, 2.0)
+                is_confirmed &= outside is not None
+            else:
+                outside = (target, root)
+        return math.nan
+
+    def _settle(
+        self, target: float, theta: np.ndarray, inverse: np.ndarray
+    ) -> tuple[float, float, np.ndarray]:
+        """The spring is stiffened in stages, since a stiff one makes a narrow valley that is slow to
+        follow.
+        """
+        rounding = self._problem.rounding
+        for stiffness in (1e2 / self._spread**2, 1e4 / self._spread**2)[: 1 if self._rough else 2]:
+            held, slope = partial(self._held, target, stiffness), self._link(theta)[1]
+            pull = inverse @ slope
+            inverse = inverse - np.outer(pull, pull) / (1 / stiffness + slope @ pull)
+            point = descend(held, theta, inverse, rounding, 1e-5 if self._rough else 1e-8)
+            point = leave_plateaus(held, point, rounding)
+            theta, inverse = point.theta, point.inverse_hessian
+        return self._link(theta)[0], 2 * (self._problem(theta)[0] - self._minimum) / self._c_hat, theta
+
+    def _off_plateaus(self, theta: np.ndarray) -> np.ndarray:
+        """Far out on its scale a parameter has no gradient, and could not respond to the spring."""
+        return np.where(self._flat, np.clip(theta, -FAR, FAR), theta)
+
+    def _held(self, target: float, stiffness: float, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        self._effort -= 1
+        if self._effort < 0:
+            return math.inf, theta
+        (value, gradient), (link, slope) = self._problem(theta), self._link(theta)
+        value += 0.5 * stiffness * (link - target) ** 2
+        return value if math.isfinite(value) else math.inf, gradient + stiffness * (link - target) * slope
+
+    def _link(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._quantity(theta)
+        slope = link_slope(value / self._ceiling, self._floor) * self._ceiling * self._unit
+        link = float(np.nan_to_num(self.link_of(value), nan=math.nan, posinf=40, neginf=-40))
+        return link, gradient / slope

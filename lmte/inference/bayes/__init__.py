@@ -1,0 +1,1 @@
+"""Posteriors are sampled by NUTS, with the penalty as the default prior."""

@@ -1,0 +1,152 @@
+"""Draw from a posterior with nutpie's No-U-Turn sampler, on lmte's own gradient."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmte.errors import LmteError, ModelError
+from lmte.fitting.objective.penalty import PAPER_SIGMA
+from lmte.fitting.optimisation.bfgs import descend
+from lmte.fitting.record.fit_record import FitRecord, details_of
+from lmte.fitting.uncertainty.identifiability import typical_point
+from lmte.inference.bayes.priors import Prior
+from lmte.inference.execution.processes import START_SECONDS, cores, require_whole, shared_out
+from lmte.inference.execution.replicates import generator_for
+from lmte.inference.refitting import fitted_problem
+from lmte.runtime.blas import numerical_work
+from lmte.runtime.progress import progress_bar
+
+# What is kept of each step, under ArviZ's names.
+_STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "n_steps": "n_steps"}
+_LEAST_CURVATURE = 0.05
+
+
+@dataclass(frozen=True)
+class Sampling:
+    draws: int
+    chains: int
+    seed: int
+    tune: int
+    target_accept: float
+    priors: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        require_whole("draws", self.draws, 10, 1_000_000)
+        require_whole("chains", self.chains, 1, 100)
+        require_whole("seed", self.seed, 0, 2**63)
+        require_whole("tune", self.tune, 50, 1_000_000)
+        if not isinstance(self.target_accept, Real) or not 0 < self.target_accept < 1:
+            raise ModelError(f"target_accept is {self.target_accept!r}. Give a probability such as 0.95.")
+
+
+class Draws(NamedTuple):
+    """By chain and draw."""
+
+    theta: np.ndarray
+    statistics: dict[str, np.ndarray]
+
+
+class Target:
+    """Minus the log posterior, and its gradient. A c-hat divides the log-likelihood."""
+
+    def __init__(self, fit: FitRecord, priors: Mapping[str, Any]) -> None:
+        if fit.settings.penalty is None:
+            # A flat prior on a logit makes no posterior, since the likelihood need not vanish at 0 or 1.
+            fit = replace(fit, settings=replace(fit.settings, penalty=PAPER_SIGMA))
+        self.problem, self._c_hat = fitted_problem(fit), fit.c_hat
+        self.prior = Prior(self.problem, priors)
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        (loglik, slope), (prior, pull) = self.problem.likelihood(theta), self.prior(theta)
+        value, gradient = -(loglik / self._c_hat + prior), -(slope / self._c_hat + pull)
+        return (value if math.isfinite(value + gradient @ gradient) else math.inf), gradient
+
+
+def bayes_module(name: str) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
+            return __import__(name, fromlist=["*"])
+    except ImportError:
+        raise LmteError(
+            'Posteriors need nutpie and ArviZ, the `bayes` extra. Run `pip install nutpie "arviz<1"`.'
+        ) from None
+
+
+def draw(fit: FitRecord, sampling: Sampling, workers: int | None, progress: bool | None) -> Draws:
+    with numerical_work():
+        target = Target(fit, sampling.priors)
+        bayes_module("nutpie")
+        if target.problem.n_free == 0:
+            raise ModelError("The model fixes every value, so there is nothing to sample. Free one.")
+        mode, root, seconds = _normal_approximation(target, details_of(fit).theta)
+    if workers is None:
+        gradients_per_draw = 3 * math.sqrt(len(mode))
+        seconds *= gradients_per_draw * (sampling.tune + sampling.draws) * sampling.chains
+        # A new process must import the sampler too.
+        workers = cores() if seconds > 4 * START_SECONDS else 1
+    with progress_bar(sampling.chains, progress, "chain") as bar:
+        task = partial(_chain, fit, sampling, mode, root)
+        chains = shared_out(task, range(sampling.chains), workers, bar.update)
+    statistics = {name: np.array([own.statistics[name] for own in chains]) for name in chains[0].statistics}
+    return Draws(np.array([own.theta for own in chains]), statistics)
+
+
+def _normal_approximation(target: Target, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The mode, a root of the covariance, and the seconds that a gradient takes."""
+    problem = target.problem
+    theta = typical_point(theta, problem.size_indices)
+    mode = descend(target, theta, problem.inverse_information(theta), problem.rounding).theta
+    start, steps = time.perf_counter(), 1e-4 * np.eye(len(mode))
+    hessian = np.array([target(mode + step)[1] - target(mode - step)[1] for step in steps]) / 2e-4
+    seconds = (time.perf_counter() - start) / (2 * len(mode))
+    if not np.isfinite(hessian).all():
+        raise ModelError(
+            "The posterior has no mode at which to start. Give firmer priors, or simplify the model."
+        )
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return mode, (axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))) @ axes.T, seconds
+
+
+def _chain(fit: FitRecord, sampling: Sampling, mode: np.ndarray, root: np.ndarray, number: int) -> Draws:
+    """It runs in coordinates in which the normal approximation is standard.
+
+    It builds its own problem, whose saddlepoints then owe nothing to other chains or to who runs it.
+    """
+    target, generator = Target(fit, sampling.priors), generator_for(sampling.seed, number)
+
+    def log_density(z: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            value, gradient = target(mode + root @ z)
+            return -value, -(gradient @ root)
+
+    model = bayes_module("nutpie.compiled_pyfunc").from_pyfunc(
+        len(mode),
+        lambda: log_density,
+        lambda *_: lambda z: {"theta": mode + root @ z},
+        [np.dtype(float)],
+        [mode.shape],
+        ["theta"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, len(mode)),
+    )
+    options = {name: getattr(sampling, name) for name in ("draws", "tune", "target_accept")}
+    options |= {"chains": 1, "cores": 1, "seed": int(generator.integers(2**63)), "progress_bar": False}
+    with numerical_work():
+        # Left to wait by itself, nutpie would answer Ctrl-C with part of a chain.
+        sampler = bayes_module("nutpie").sample(model, save_warmup=False, blocking=False, **options)
+        try:
+            trace = sampler.wait()
+        except KeyboardInterrupt:
+            sampler.cancel()
+            raise
+    statistics = {ours: trace.sample_stats[theirs].to_numpy()[0] for theirs, ours in _STATISTICS.items()}
+    return Draws(trace.posterior["theta"].to_numpy()[0], statistics)

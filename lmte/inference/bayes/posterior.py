@@ -1,0 +1,235 @@
+"""What the draws from a posterior say."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.objective.introduced import releases
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.record.fit_record import RELEASES, FitRecord, abundance_frame, details_of
+from lmte.fitting.record.pearson_test import LACK_OF_FIT
+from lmte.fitting.record.tables import Table, floors
+from lmte.fitting.record.warning_records import listed
+from lmte.fitting.uncertainty.horvitz_thompson import counted_draws
+from lmte.inference.bayes.label_switching import with_classes_numbered
+from lmte.inference.bayes.nuts import Draws, Sampling, Target, bayes_module
+from lmte.inference.derived.dynamics import DURATIONS, by_period, counted_with_n, rates_of_change
+from lmte.inference.derived.prediction import curves_on_grid, labelled
+from lmte.inference.derived.realised_abundance import Headcount
+from lmte.inference.execution.replicates import generator_for
+from lmte.inference.refitting import population_problem
+from lmte.model.parameters.free import SMALLEST_EXCESS, Quantity
+from lmte.runtime.blas import numerical_work
+
+# The limits that Vehtari and colleagues (2021, Bayesian Analysis 16) recommend.
+MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
+# The topics of a fit's notes that hold for its posterior too.
+_OF_THE_MODEL = (LACK_OF_FIT, "N", "accuracy", "intervals")
+
+
+class PosteriorRecord:
+    def __init__(self, fit: FitRecord, sampling: Sampling, draws: Draws) -> None:
+        self._fit, self._sampling, self._statistics = fit, sampling, draws.statistics
+        target = Target(fit, sampling.priors)
+        problem, self._stated = target.problem, target.prior.stated
+        with numerical_work():
+            self._theta = with_classes_numbered(target, draws.theta.reshape(-1, problem.n_free).copy())
+        self._counted = counted_draws(problem, self._theta, generator_for(sampling.seed, sampling.chains))
+        self._coefficients = self._values(problem, problem.coefficient_rows())
+        for i, size in target.prior.sizes.items():
+            floor = size.floor or 0.0
+            whole = np.maximum(np.round(floor + np.exp(self._theta[:, i])), math.ceil(floor - 1e-9))
+            self._theta[:, i] = np.log(np.maximum(whole - floor - SMALLEST_EXCESS, 1e-300))
+        periods = problem.abundance()
+        self._draws, self._abundance, self._releases = (
+            self._values(problem, rows) for rows in (problem.quantities, periods, releases(problem, periods))
+        )
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each row of `estimates`, and a row for each chain and draw."""
+        return self._draws.copy()
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The mean, the standard deviation and the central 95% interval of N and the probabilities."""
+        return _summarised(self._draws).frame()
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        return _summarised(self._coefficients).frame()
+
+    @property
+    def abundance(self) -> pd.DataFrame:
+        """As `Fit.abundance`."""
+        table = abundance_frame(_summarised(self._abundance), self._fit.data)
+        if self._releases.empty:
+            return table
+        return table.join(abundance_frame(_summarised(self._releases), self._fit.data, RELEASES))
+
+    @property
+    def dynamics(self) -> pd.DataFrame:
+        """As `Fit.dynamics`."""
+        return self._dynamics.copy()
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """The prior of each name that has its own. The penalty is that of the rest."""
+        return {name: str(distribution) for name, distribution in self._stated.items()}
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """`r_hat`, the effective draws `ess_bulk` and `ess_tail`, and the mean's error `mcse`."""
+        return self._diagnostics.copy()
+
+    @property
+    def divergences(self) -> int:
+        return int(self._statistics["diverging"].sum())
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat, the effective draws and the divergences all pass."""
+        return not sampling_faults(self)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Everything that makes a number here doubtful."""
+        return (*sampling_faults(self), *self._cautions())
+
+    def predict(self, family: str, /, **values: Any) -> pd.DataFrame:
+        """As `Fit.predict`."""
+        problem = population_problem(self._fit, "predictions")
+        (curve,), grid = curves_on_grid([problem], family, values)
+        return labelled(_summarised(self._values(problem, curve.quantities(grid))).frame(), grid, family)
+
+    def to_arviz(self) -> Any:
+        """The draws of the estimates and of the formulas' coefficients, as ArviZ's InferenceData."""
+        table = self._draws.join(self._coefficients.filter(like=": "))
+        posterior = {name: self._by_chain(column) for name, column in table.items()}
+        return bayes_module("arviz").from_dict(posterior=posterior, sample_stats=self._statistics)
+
+    def _by_chain(self, column: pd.Series) -> np.ndarray:
+        return column.to_numpy().reshape(self._sampling.chains, -1)
+
+    def _values(self, problem: Any, rows: Sequence[Quantity]) -> pd.DataFrame:
+        slots, program = problem.tape.slots(row.value for row in rows), problem.tape.compile()
+        values = np.array([program.values(theta)[slots] for theta in self._theta])
+        for i, row in enumerate(rows):
+            values[:, i] = self._counted.get(row.name, values[:, i])
+        # N is kept a trace above its floor, which is no part of the answer.
+        is_whole = (floors(rows) > 0) & (np.abs(values - values.round()) < 100 * SMALLEST_EXCESS).all(axis=0)
+        return pd.DataFrame(
+            np.where(is_whole, values.round(), values), self._index(), [row.name for row in rows]
+        )
+
+    def _index(self) -> pd.Index:
+        numbers = range(self._sampling.chains), range(self._sampling.draws)
+        return pd.MultiIndex.from_product(numbers, names=["chain", "draw"])
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        rows = [_checks(self._by_chain(column)) for _, column in self._draws.items()]
+        index = pd.Index(self._draws.columns, name="parameter")
+        return pd.DataFrame(rows, index, ["r_hat", "ess_bulk", "ess_tail", "mcse"])
+
+    @cached_property
+    def _dynamics(self) -> pd.DataFrame:
+        details, tables = details_of(self._fit), {}
+        with numerical_work():
+            problem = population_problem(self._fit, "dynamics")
+            uncertainty = Uncertainty(problem, details.theta, details.hessian)
+            named = {
+                name: [Quantity(str(i), value, 0.0) for i, value in enumerate(values)]
+                for name, values in rates_of_change(problem).items()
+            }
+            draws = {name: self._values(problem, rows) + (name in DURATIONS) for name, rows in named.items()}
+            if available := problem.abundance()[::2]:
+                named["present"], draws["present"] = available, self._present(problem)
+            for name, rows in named.items():
+                confounded = uncertainty.table(rows)[1].confounded
+                tables[name] = _summarised(draws[name]).frame().assign(confounded=confounded)
+        return by_period(tables, problem)
+
+    def _present(self, problem: Problem) -> pd.DataFrame:
+        """Given each draw, the animals missed are gamma, with the fit's ratio of variance to mean."""
+        available, is_n = self._abundance.iloc[:, ::2], counted_with_n(problem)
+        if is_n.all():
+            return available
+        headcount, fitted = Headcount(self._fit), details_of(self._fit).theta
+        ratio = np.maximum(headcount.spread(fitted)[0] / np.maximum(headcount.missed(fitted), 1e-6), 1e-9)
+        means = np.array([headcount.missed(theta) for theta in self._theta])
+        generator = generator_for(self._sampling.seed, self._sampling.chains)
+        missed = generator.gamma(means / ratio, ratio)
+        # Rounding at random keeps the mean.
+        present = headcount.fewest + np.floor(missed + generator.random(missed.shape))
+        return available.where(np.broadcast_to(is_n, available.shape), present)
+
+    def _cautions(self) -> Iterator[str]:
+        fit = self._fit
+        if fit.settings.penalty is None:
+            yield "The fit has no penalty, which would make no prior, so the paper's stands in for it."
+        if confounded := [name for group in fit.confounded for name in group]:
+            yield f"The design confounds {listed(confounded)}, so their posteriors depend on the priors."
+        yield from (note.text for note in details_of(fit).notes if note.topic in _OF_THE_MODEL)
+
+
+def sampling_faults(posterior: PosteriorRecord) -> list[str]:
+    table, faults = posterior.diagnostics, []
+    if len(poor := table["r_hat"][table["r_hat"] > MOST_R_HAT].sort_values(ascending=False)):
+        faults.append(
+            f"The chains disagree about {listed(list(poor.index), 6)}: R-hat reaches {poor.iloc[0]:.3f}, and "
+            f"should be at most {MOST_R_HAT}. Take more draws, or give firmer priors."
+        )
+    effective = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    if len(few := effective[effective < FEWEST_EFFECTIVE].sort_values()):
+        faults.append(
+            f"There are too few effective draws of {listed(list(few.index), 6)}: {few.iloc[0]:.0f} at worst, "
+            f"where {FEWEST_EFFECTIVE} are needed. Take more draws."
+        )
+    if posterior.divergences:
+        faults.append(
+            f"{posterior.divergences} of {len(posterior.draws):,} draws ended in a divergence, so part of "
+            "the posterior may have been missed. Raise target_accept, or give firmer priors."
+        )
+    return faults
+
+
+def _checks(draws: np.ndarray) -> list[float]:
+    """Of one parameter's draws, by chain."""
+    arviz = bayes_module("arviz")
+    # R-hat needs two chains, so a single one is compared with itself in halves.
+    chains = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        r_hat, error = arviz.rhat(chains), np.ravel(arviz.mcse(draws))[0]
+        effective = [arviz.ess(draws, method=method) for method in ("bulk", "tail")]
+    # Chains that are stuck in different places have no variance within, and ArviZ gives them no R-hat.
+    stuck = math.isnan(r_hat) and np.ptp(draws) > 0
+    return [float(value) for value in (math.inf if stuck else r_hat, *effective, error)]
+
+
+def origin_of(posterior: PosteriorRecord) -> tuple[FitRecord, Sampling]:
+    return posterior._fit, posterior._sampling
+
+
+def _summarised(draws: pd.DataFrame) -> Table:
+    values = draws.to_numpy()
+    lower, upper = np.quantile(values, [0.025, 0.975], axis=0, method="inverted_cdf").reshape(2, -1)
+    spread = np.where(lower == upper, np.ptp(values, axis=0) > 0, 1) * values.std(axis=0, ddof=1)
+    return Table(
+        tuple(draws.columns),
+        values.mean(axis=0),
+        spread,
+        lower,
+        upper,
+        np.zeros(len(lower)),
+        np.ones(len(lower)),
+    )

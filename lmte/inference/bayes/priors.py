@@ -1,0 +1,210 @@
+"""The priors of a posterior: the penalty, N's, and the user's own."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmte.autodiff.tape import Value, log, total
+from lmte.engines.likelihood import Likelihood
+from lmte.engines.terms import Parts
+from lmte.errors import ModelError
+from lmte.fitting.objective.base import Objective
+from lmte.model.parameters.free import UNBOUNDED, Quantity
+from lmte.model.specification.model import require_choice
+from lmte.model.specification.parameter_types import SHARES, family_of
+
+# For each kind of value, its distributions, and how many numbers each takes.
+_FORMS = {
+    "a probability": {"estimate": 2, "beta": 2, "uniform": 0, "logitnormal": 2},
+    "a family of shares": {"dirichlet": 1, "uniform": 0},
+    "a number of animals": {"estimate": 2, "lognormal": 2, "uniform": 0, "reciprocal": 0},
+    "a positive number": {"estimate": 2, "lognormal": 2},
+    "a coefficient": {"estimate": 2, "normal": 2},
+}
+_ARGUMENTS = {"estimate": "(mean, se)", "beta": "(a, b)", "dirichlet": "(a)", "uniform": "", "reciprocal": ""}
+_CALL = re.compile(r"\s*([a-z]+)\s*(?:\((.*)\))?\s*")
+
+
+@dataclass(frozen=True)
+class Distribution:
+    name: str
+    numbers: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        listed = ", ".join(f"{number:.4g}" for number in self.numbers)
+        return f"{self.name}({listed})" if listed else self.name.replace("reciprocal", "1/N")
+
+
+def parse(name: str, given: Any, what: str) -> Distribution:
+    """An estimate becomes the usual distribution for `what` that has its mean and standard error."""
+    forms = _FORMS[what]
+    choices = ", ".join(repr(form + _ARGUMENTS.get(form, "(mean, sd)")) for form in forms)
+    mistake = ModelError(
+        f"The prior of {name} is {given!r}, which does not suit {what}. Give one of {choices}."
+    )
+    if isinstance(given, str):
+        call = _CALL.fullmatch(given.lower().replace("1/n", "reciprocal"))
+        form, parts = (call[1], call[2].split(",") if call[2] else []) if call else ("", [])
+    else:
+        form, parts = "estimate", given
+    try:
+        numbers = tuple(map(float, parts))
+    except (TypeError, ValueError):
+        raise mistake from None
+    signed = "normal" in form or what == "a coefficient"
+    if forms.get(form) != len(numbers) or not all(map(math.isfinite, numbers)):
+        raise mistake
+    if any(number <= 0 for number in numbers[signed:]):
+        raise ModelError(
+            f"The prior of {name} is {given!r}. Its numbers must be positive, but for a normal mean."
+        )
+    if form == "uniform" and what != "a number of animals":
+        return (
+            Distribution("beta", (1.0, 1.0)) if what == "a probability" else Distribution("dirichlet", (1.0,))
+        )
+    return _from_estimate(name, what, *numbers) if form == "estimate" else Distribution(form, numbers)
+
+
+def _from_estimate(name: str, what: str, mean: float, se: float) -> Distribution:
+    if what == "a coefficient":
+        return Distribution("normal", (mean, se))
+    if what != "a probability":
+        variance = math.log1p((se / mean) ** 2)
+        return Distribution("lognormal", (math.log(mean) - variance / 2, math.sqrt(variance)))
+    if se**2 >= mean * (1 - mean):
+        raise ModelError(
+            f"The prior of {name} has mean {mean:g} and standard error {se:g}, which no probability can "
+            "have. Give a mean between 0 and 1, and a smaller standard error."
+        )
+    size = mean * (1 - mean) / se**2 - 1
+    return Distribution("beta", (mean * size, (1 - mean) * size))
+
+
+class Prior:
+    """The log density of the free parameters, and its gradient.
+
+    Attributes:
+        stated: The distribution of each name that has its own.
+        sizes: Each free N's row, by the position of its free parameter.
+    """
+
+    def __init__(self, problem: Objective, given: Mapping[str, Any]) -> None:
+        if not isinstance(given, Mapping):
+            raise ModelError(
+                f"priors={given!r} is not understood. Give a mapping such as {{'phi': (0.8, 0.05)}}."
+            )
+        self._problem, self._point = problem, np.sin(np.arange(1, problem.n_free + 1) ** 2)
+        rows = [row for row in problem.quantities if family_of(row.name) == "N"]
+        self.sizes = dict(zip(problem.size_indices, rows[len(rows) - len(problem.size_indices) :]))
+        self.stated = {"N": Distribution("reciprocal")} if self.sizes else {}
+        chosen = dict.fromkeys(self.sizes.values(), Distribution("reciprocal"))
+        # A single value's prior overrides its family's.
+        for name in sorted(given, key=lambda name: "[" in str(name)):
+            rows = self._named(name)
+            self.stated[name] = parse(name, given[name], self._what(name, rows[0]))
+            chosen |= dict.fromkeys(rows, self.stated[name])
+        self._of_sizes = [(i, row.floor or 0.0, chosen.pop(row)) for i, row in self.sizes.items()]
+        self._centre, self._precision = problem.penalty.centre, problem.penalty.matrix
+        self._own: Likelihood | None = None
+        if chosen:
+            self._replace_penalty(chosen)
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        offset = theta - self._centre
+        gradient = -(self._precision @ offset)
+        value = 0.5 * float(gradient @ offset)
+        for i, floor, distribution in self._of_sizes:
+            own, slope = _of_size(distribution, floor, theta[i])
+            value, gradient[i] = value + own, gradient[i] + slope
+        if self._own is not None:
+            own, slopes = self._own(theta)
+            value, gradient = value + own, gradient + slopes
+        return value, gradient
+
+    def _named(self, name: str) -> list[Quantity]:
+        rows = [row for row in self._problem.quantities if family_of(row.name) != "N"]
+        rows += [*self.sizes.values(), *(row for row in self._problem.coefficient_rows() if ": " in row.name)]
+        families = [family_of(row.name) for row in rows if ": " not in row.name]
+        require_choice(
+            "The name of a prior", name, tuple(dict.fromkeys(families + [row.name for row in rows]))
+        )
+        return [
+            row for row in rows if row.name == name or (family_of(row.name) == name and ": " not in row.name)
+        ]
+
+    def _what(self, name: str, row: Quantity) -> str:
+        if row in self.sizes.values():
+            return "a number of animals"
+        if row.floor is None:
+            return "a family of shares" if name in SHARES else "a probability"
+        return "a coefficient" if row.floor == UNBOUNDED else "a positive number"
+
+    def _replace_penalty(self, chosen: dict[Quantity, Distribution]) -> None:
+        """The penalty stays only on the directions in which none of the chosen values moves."""
+        shares = [row for row, own in chosen.items() if own.name == "dirichlet"]
+        single = [row for row in chosen if row not in shares]
+        links = [_link(row) for row in single]
+        (_, slopes), (_, elsewhere) = self._problem.linearise(links, self._point, -self._point)
+        for i in np.flatnonzero(np.abs(slopes - elsewhere).max(axis=1) > 1e-6):
+            raise ModelError(
+                f"{single[i].name} is made of several free parameters, so it cannot have a prior of its own. "
+                "Give one to its family, or to the families that it is made of."
+            )
+        # As in the penalty, values that share parameters count by their leverage, and so only once.
+        leverage = (slopes * np.linalg.pinv(slopes, 1e-9).T).sum(axis=1).tolist()
+        density = total(h * _density(chosen[row], row, x) for row, x, h in zip(single, links, leverage))
+        for family in dict.fromkeys(family_of(row.name) for row in shares):
+            own = [row for row in shares if family_of(row.name) == family]
+            distinct, moving = self._distinct_shares(family, own)
+            density += total(log(share) for share in distinct) * chosen[own[0]].numbers[0]
+            slopes = np.vstack([slopes, moving])
+        held = self._precision @ slopes.T
+        self._precision = self._precision - held @ np.linalg.pinv(slopes @ held, 1e-9) @ held.T
+        self._own = Likelihood(self._problem.tape, Parts(density))
+
+    def _distinct_shares(self, family: str, rows: list[Quantity]) -> tuple[list[Value], np.ndarray]:
+        """The product of shares is the Jacobian of their logits, if all but the last are free."""
+        ((values, slopes),) = self._problem.linearise([row.value for row in rows], self._point)
+        distinct = np.unique(values.round(12), return_index=True)[1]
+        by_formula = any(name.startswith(f"{family}: ") for name, _ in self._problem.coefficients)
+        if by_formula or len(distinct) > 2 * np.linalg.matrix_rank(slopes):
+            raise ModelError(
+                f"The shares of {family} are tied to one another, so they cannot be Dirichlet. Give a "
+                f"prior to {rows[0].name}, or to the coefficients of the formula."
+            )
+        return [rows[i].value for i in distinct], slopes
+
+
+def _link(row: Quantity) -> Value:
+    if row.floor is None:
+        return log(row.value) - log(1 - row.value)
+    return row.value if row.floor == UNBOUNDED else log(row.value)
+
+
+def _density(distribution: Distribution, row: Quantity, link: Value) -> Value:
+    """The log density of the link."""
+    first, second = distribution.numbers
+    if distribution.name == "beta":
+        return first * log(row.value) + second * log(1 - row.value)
+    return (link - first) * (link - first) * (-0.5 / second**2)
+
+
+def _of_size(distribution: Distribution, floor: float, theta: float) -> tuple[float, float]:
+    """The log density of log(N - floor), and its slope.
+
+    N is sampled as a real number and then rounded. Only half an animal's width rounds to the floor itself,
+    so a narrow peak there supplies the other half.
+    """
+    excess = math.exp(min(theta, 700.0))
+    size, peak = floor + excess, 4 * math.exp(-8 * excess)
+    value, by_log = (0.0, 0.0) if distribution.name == "uniform" else (-math.log(size), -1.0)
+    if distribution.name == "lognormal":
+        z = (math.log(size) - distribution.numbers[0]) / distribution.numbers[1]
+        value, by_log = value - z**2 / 2, by_log - z / distribution.numbers[1]
+    return value + theta + math.log1p(peak), 1 + excess * (by_log / size - 8 * peak / (1 + peak))

@@ -1,0 +1,91 @@
+"""How far the saddlepoint approximation has moved the estimates."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from lmte.engines.next_term import next_term
+from lmte.errors import EstimabilityWarning, ModelError, TooLargeError
+from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.objective.base import Objective
+from lmte.fitting.optimisation.bfgs import descend
+from lmte.fitting.record.fit_record import FitRecord, details_of
+from lmte.inference.refitting import fitted_problem, require_converged
+from lmte.model.specification.model import Model
+from lmte.runtime.blas import numerical_work
+
+_DIFFERENCE = 1e-4
+_MOST_OPERATIONS = 3e13
+# Where a count's variance is below this, the next term is no longer small, and is a poor guide.
+_NEARLY_CERTAIN = 0.2
+
+
+def approximation_error(fit: FitRecord) -> pd.DataFrame:
+    if fit.settings.method == "exact":
+        raise ModelError("This fit is already exact: it has no approximation error.")
+    details, exact = details_of(require_converged(fit)), None
+    with numerical_work():
+        if isinstance(fit.model, Model):
+            with suppress(ModelError, TooLargeError):
+                exact = fitted_problem(fit, "exact")
+        problem = exact or fitted_problem(fit, "saddlepoint")
+        covariance = Uncertainty(problem, details.theta, details.hessian).covariance
+        theta = (exact_optimum if exact else corrected_optimum)(problem, details.theta, covariance)
+        values = problem.evaluate([quantity.value for quantity in problem.quantities], theta)
+    estimate, se = fit.estimates["estimate"], fit.estimates["se"]
+    table = pd.DataFrame(
+        {"saddlepoint": estimate, "exact": values, "se": se, "shift": (estimate - values) / se}
+    )
+    table.attrs["method"] = "exact likelihood" if exact else "next term"
+    return table
+
+
+def exact_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    point = descend(problem, theta, covariance, problem.rounding, 1e-8)
+    if not math.isfinite(point.value) or point.gradient @ point.inverse_hessian @ point.gradient > 1e-6:
+        raise ModelError("The exact likelihood did not converge from these estimates. Try a simpler model.")
+    return point.theta
+
+
+def corrected_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """One Newton step on the log-likelihood with its next term."""
+    # The expansion fails within an animal of N's bound, where the gamma function does its work already.
+    inside, sizes = theta.copy(), problem.size_indices
+    inside[sizes] = np.maximum(theta[sizes], 0.0)
+    counts = np.array([len(tilts) for tilts, _ in problem.likelihood.curvatures(inside)], dtype=float)
+    operations = 4 * (len(theta) + 1) * float((counts**4).sum())
+    if operations > _MOST_OPERATIONS:
+        raise TooLargeError(
+            f"The next term of the approximation would take about {operations:.0e} operations, and the limit "
+            f"is {_MOST_OPERATIONS:.0e}. fit.bootstrap() shows the bias of the estimates."
+        )
+    error, least_variance = loglik_error(problem, inside)
+    nearby = [loglik_error(problem, inside + step)[0] for step in _DIFFERENCE * np.eye(len(theta))]
+    gradient = (np.array(nearby) - error) / _DIFFERENCE * np.exp(theta - inside)
+    if not np.isfinite(gradient).all():
+        raise ModelError(
+            "The next term of the approximation cannot be computed at these estimates, where a count is "
+            "certain. Fit with a penalty, or see fit.bootstrap()."
+        )
+    if least_variance < _NEARLY_CERTAIN:
+        warnings.warn(
+            f"A count is nearly certain under this fit (variance {least_variance:.2g}), so the "
+            "approximation is poor, and these shifts are only rough. fit.bootstrap() shows the bias of the "
+            "estimates.",
+            EstimabilityWarning,
+            stacklevel=4,
+        )
+    # A parameter on its boundary has no curvature to stop the step.
+    return theta + np.clip(covariance @ gradient, -2.0, 2.0)
+
+
+def loglik_error(problem: Objective, theta: np.ndarray) -> tuple[float, float]:
+    """What the terms lack of their exact values, less the correction at the edges; and the least variance."""
+    found = [next_term(*curvature) for curvature in problem.likelihood.curvatures(theta)]
+    corrected = problem.evaluate([problem.likelihood.correction], theta)[0]
+    return sum(term for term, _ in found) - corrected, min((least for _, least in found), default=math.inf)

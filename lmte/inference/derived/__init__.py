@@ -1,0 +1,1 @@
+"""Profiles, predictions and other derived quantities are computed from a fit."""

@@ -1,0 +1,119 @@
+"""Growth, recruitment, time here and away, and the number really present."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lmte.autodiff.tape import Value
+from lmte.data import Data, Groups
+from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.record.fit_record import FitRecord, details_of, widened
+from lmte.fitting.record.tables import COLUMNS
+from lmte.inference.derived.realised_abundance import Headcount, whole_interval
+from lmte.inference.refitting import population_problem
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.state_variables import Presence
+from lmte.model.hmm.turnover import entering, further_occasions, further_periods
+from lmte.model.parameters.free import Quantity
+from lmte.model.specification.parameter_types import BY_INTERVAL
+from lmte.runtime.blas import numerical_work
+
+# Each lasts at least the period or occasion on which it starts, so it is computed as the excess over 1.
+DURATIONS = ("mean_stay", "time_away", "mean_visit")
+
+
+def dynamics(fit: FitRecord) -> pd.DataFrame:
+    details, tables = details_of(fit), {}
+    with numerical_work():
+        problem = population_problem(fit, "dynamics")
+        uncertainty = Uncertainty(problem, details.theta, details.hessian)
+        for name, values in rates_of_change(problem).items():
+            table, verdicts, _ = uncertainty.table([Quantity(name, value, 0.0) for value in values])
+            rows = widened(table, fit.c_hat).frame().assign(confounded=verdicts.confounded)
+            rows[["estimate", "lower", "upper"]] += name in DURATIONS
+            tables[name] = rows.assign(se=rows["se"].where(rows["estimate"].notna()))
+        if problem.abundance():
+            tables["present"] = _present(fit, problem, uncertainty)
+    return by_period(tables, problem)
+
+
+def rates_of_change(problem: Problem) -> dict[str, list[Value]]:
+    """By group and then period. Like survival, each but `mean_visit` concerns the interval after it."""
+    periods, alive = problem.data.design.n_periods, [row.value for row in problem.abundance()[1::2]]
+    columns: dict[str, list[Value]] = {}
+    for g, chain in enumerate(problem.chains):
+        own = _durations(problem, chain)
+        if alive and (size := problem.sizes[g]) is not None:
+            living, recruits = alive[g * periods : (g + 1) * periods], entering(chain)[1:]
+            own["growth"] = list(map(_ratio, living[1:], living))
+            own["recruitment"] = [_ratio(size * share, now) for share, now in zip(recruits, living)]
+        for name, values in own.items():
+            columns.setdefault(name, []).extend([*values, math.nan][:periods])
+    return columns
+
+
+def _durations(problem: Problem, chain: Chain) -> dict[str, list[Value]]:
+    process, stay = chain.process, further_periods(chain, Presence.HERE)
+    if process.from_release and any(
+        factor.is_indicator for family in BY_INTERVAL for factor in process.traits.get(family, ())
+    ):
+        # Given their release, all the animals of the first interval have just been caught.
+        stay[0] = math.nan
+    durations = {"mean_stay": stay, "time_away": further_periods(chain, Presence.AWAY)}
+    if problem.parameters.products:
+        durations["time_away"][-1] = math.nan
+    return durations | ({"mean_visit": further_occasions(chain)} if process.model.open_periods else {})
+
+
+def _ratio(part: Value, whole: Value) -> Value:
+    unknown = any(isinstance(value, float) and math.isnan(value) for value in (part, whole))
+    return math.nan if unknown or whole == 0 else part / whole
+
+
+def counted_with_n(problem: Problem) -> np.ndarray:
+    """By group and period: whether the number present is N itself, or is estimated directly as N is."""
+    sizes = {size.value for size in problem.parameters.sizes}
+    return np.array([row.value in sizes or problem.plan.process.seen for row in problem.abundance()[::2]])
+
+
+def _present(fit: FitRecord, problem: Problem, uncertainty: Uncertainty) -> pd.DataFrame:
+    table, verdicts, _ = uncertainty.table(problem.abundance()[::2])
+    table = widened(table, fit.c_hat)
+    if not (is_n := counted_with_n(problem)).all():
+        headcount, theta = Headcount(fit), details_of(fit).theta
+        missed, (variance, jacobian) = headcount.missed(theta), headcount.spread(theta)
+        variance = fit.c_hat * (variance + (jacobian @ uncertainty.covariance * jacobian).sum(axis=1))
+        variance[np.isnan(table.se)] = np.nan
+        lower, upper = headcount.fewest + whole_interval(missed, variance)
+        found = {"estimate": headcount.fewest + missed, "se": variance**0.5, "lower": lower, "upper": upper}
+        table = replace(table, **{key: np.where(is_n, getattr(table, key), found[key]) for key in COLUMNS})
+    return table.frame().assign(confounded=verdicts.confounded)
+
+
+def by_period(tables: dict[str, pd.DataFrame], problem: Problem) -> pd.DataFrame:
+    """The tables side by side. A quantity that the model lacks has its columns, as NaN."""
+    index, columns = _period_index(problem.data), {}
+    for name in ("present", "growth", "recruitment", *DURATIONS[: 2 + ("mean_visit" in tables)]):
+        for column in (*COLUMNS, "confounded"):
+            absent = np.full(len(index), False if column == "confounded" else np.nan)
+            values = tables[name][column].to_numpy() if name in tables else absent
+            columns[name if column == "estimate" else f"{name}_{column}"] = values
+    table = pd.DataFrame(columns, index)
+    if problem.parameters.products:
+        # These need survival over the last interval, which is known only as part of a product.
+        last = index.get_level_values("period") == problem.data.design.n_periods - 1
+        table.loc[last, "time_away_confounded"] = True
+        table.loc[last, "growth_confounded"] = "growth" in tables
+    return table
+
+
+def _period_index(data: Data) -> pd.Index:
+    periods = range(1, data.design.n_periods + 1)
+    if isinstance(data, Groups):
+        return pd.MultiIndex.from_product([list(data), periods], names=["group", "period"])
+    return pd.Index(periods, name="period")

@@ -1,0 +1,87 @@
+"""The number of animals really present in each period, given the data.
+
+Weight every life in which an animal is here in period k by exp(t_k). The log-likelihood, as a function of t,
+is then the cumulant generating function of the numbers present given the data. So every kind of data and
+every engine already computes their mean, as a gradient at t = 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from operator import sub
+
+import numpy as np
+
+from lmte.autodiff.tape import Value, exp
+from lmte.data import BatchCounts, samples_of
+from lmte.engines.likelihood import Likelihood
+from lmte.engines.terms import Parts
+from lmte.fitting.record.fit_record import FitRecord
+from lmte.fitting.record.tables import Z
+from lmte.inference.refitting import population_problem
+from lmte.model.hmm.chain import build_chain
+from lmte.model.hmm.state_variables import Animal, Chances, Introduced, Presence
+from lmte.model.hmm.vectors import Vector
+from lmte.model.specification.model import Model
+
+_STEP = 1e-4
+
+
+class _Counted(Presence):
+    def __init__(self, model: Model, weights: Sequence[Value]) -> None:
+        super().__init__(model)
+        self._weights = weights
+
+    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector:
+        move = super().enter_period(animal, k, chances)
+        is_wild = not animal.get(Introduced.name)
+        return move | {self.HERE: move[self.HERE] * self._weights[k - 1]} if is_wild else move
+
+
+class Headcount:
+    """Of the wild animals, by group and then period."""
+
+    def __init__(self, fit: FitRecord) -> None:
+        # The weights become free parameters, so this needs a tape of its own. The exact likelihood of batch
+        # counts takes each move's chances to sum to 1, so there the saddlepoint serves.
+        is_batch = isinstance(samples_of(fit.data)[0], BatchCounts) and fit.settings.method == "exact"
+        problem = population_problem(fit, "dynamics", "saddlepoint" if is_batch else None)
+        plan, tape, parts, samples = problem.plan, problem.tape, Parts(), samples_of(problem.data)
+        for sample, chain, size in zip(samples, problem.chains, problem.parameters.sizes):
+            counted = _Counted(plan.model, [exp(tape.free()) for _ in sample.design.occasions])
+            factors = [counted if isinstance(own, Presence) else own for own in plan.process.factors]
+            if (
+                isinstance(sample, BatchCounts)
+                and sample.introduced.any()
+                and not plan.process.tells_introduced
+            ):
+                factors.append(Introduced(plan.model))
+            own = replace(plan, process=plan.process.with_factors(factors))
+            weighted = build_chain(own.process, sample.design, chain.rates)
+            parts += plan.kind.likelihood(sample, own, weighted, tape, partial(sub, size.value))
+        self._likelihood, self._n_free = Likelihood(tape, parts), problem.n_free
+        self.fewest = np.ceil(np.concatenate([plan.fewest_wild(sample) for sample in samples]))
+
+    def missed(self, theta: np.ndarray) -> np.ndarray:
+        """The mean number present beyond `fewest`."""
+        mean = self._gradient(theta, np.zeros(len(self.fewest)))[self._n_free :]
+        return np.maximum(mean - self.fewest, 0.0)
+
+    def spread(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variance if the parameters were known, and the mean's Jacobian by them."""
+        steps = _STEP * np.eye(len(self.fewest))
+        slopes = np.array([self._gradient(theta, step) - self._gradient(theta, -step) for step in steps])
+        slopes /= 2 * _STEP
+        return np.maximum(slopes[:, self._n_free :].diagonal(), 0.0), slopes[:, : self._n_free]
+
+    def _gradient(self, theta: np.ndarray, tilt: np.ndarray) -> np.ndarray:
+        value, gradient = self._likelihood(np.concatenate([theta, tilt]))
+        return gradient if np.isfinite(value) else np.full(len(gradient), np.nan)
+
+
+def whole_interval(missed: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Log-normal, as is usual for animals never seen, and widened to whole animals."""
+    factor = np.exp(Z * np.sqrt(np.log1p(variance / np.maximum(missed, 1e-6) ** 2)))
+    return np.floor((missed / factor).round(2)), np.ceil((missed * factor).round(2))

@@ -1,0 +1,1 @@
+"""Many fits are shared among processes here, with checkpoints."""

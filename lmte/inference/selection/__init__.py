@@ -1,0 +1,1 @@
+"""Models are ranked by an information criterion, and averaged."""

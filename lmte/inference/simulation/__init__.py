@@ -1,0 +1,1 @@
+"""The parametric bootstrap and simulation studies refit simulated data."""

@@ -1,0 +1,121 @@
+"""The parametric bootstrap."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.data import LinkedCounts
+from lmte.errors import LmteWarning, ModelError
+from lmte.fitting.custom import fit_linked
+from lmte.fitting.fit import fit_quietly
+from lmte.fitting.objective.penalty import PAPER_SIGMA
+from lmte.fitting.objective.problem import Problem
+from lmte.fitting.record.fit_record import FitRecord, Settings, details_of, encode_settings
+from lmte.inference.checks.goodness_of_fit import GoodnessOfFit, bootstrap_test, discrepancy
+from lmte.inference.execution.checkpoint import work_in
+from lmte.inference.execution.replicates import Record, attempt, generator_for, run_replicates
+from lmte.inference.refitting import fitted_problem, require_converged
+from lmte.observation.encoding import encode_data, encode_model
+
+
+class BootstrapRecord:
+    """Fits to data simulated from a fit."""
+
+    def __init__(self, fit: FitRecord, records: list[Record]) -> None:
+        self._fit = fit
+        self._fitted = {i: record for i, record in enumerate(records, start=1) if "failure" not in record}
+        self._failures = {
+            i: record["failure"] for i, record in enumerate(records, start=1) if "failure" in record
+        }
+        if len(self._fitted) < 2:
+            reason = next(iter(self._failures.values()), "give more replicates")
+            raise ModelError(
+                f"Only {len(self._fitted)} of {len(records)} simulations could be fitted: {reason}"
+            )
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The estimates, with a row for each simulation that was fitted."""
+        rows = {
+            i: {name: row[0] for name, row in record["estimates"].items()}
+            for i, record in self._fitted.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index", dtype=float)
+        return table.reindex(columns=self._fit.estimates.index).rename_axis("replicate")
+
+    @property
+    def failures(self) -> pd.Series:
+        """Why each of the other simulations was not fitted."""
+        return pd.Series(self._failures, name="reason", dtype=object).rename_axis("replicate")
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The fit's estimates with bootstrap standard errors, 95% percentile intervals and bias.
+
+        A confounded parameter has none: every refit puts it in the same place, which would pass for
+        precision.
+        """
+        fit = self._fit
+        draws, estimate = self.replicates, fit.estimates["estimate"]
+        draws.loc[:, fit.estimability["confounded"]] = np.nan
+        lower = draws.quantile(0.025).clip(
+            lower=np.nan_to_num(details_of(fit).estimates.floor, neginf=-np.inf)
+        )
+        columns = {"se": draws.std(), "lower": lower, "upper": draws.quantile(0.975)}
+        return pd.DataFrame({"estimate": estimate, **columns, "bias": draws.mean() - estimate})
+
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        simulated = np.array([record["discrepancy"] for record in self._fitted.values()], dtype=float)
+        return bootstrap_test(discrepancy(self._fit), simulated, len(self._failures))
+
+
+def fit_to_repeat(fit: FitRecord, checkpoint: Any) -> FitRecord:
+    """A checkpoint with no `penalty` of its own is from when the default was the paper's, and keeps that."""
+    work = work_in(checkpoint)
+    if fit.settings.penalty != "auto" or "penalty" in work or not fit.converged:
+        return fit
+    settings = replace(fit.settings, penalty=PAPER_SIGMA, centring=None)
+    if work.get("settings") != encode_settings(settings):
+        return fit
+    message = f"{checkpoint} was begun with penalty={PAPER_SIGMA}, and goes on with a fit under that penalty."
+    warnings.warn(message, LmteWarning, stacklevel=3)
+    return _refit(fit.data, fit.model, settings)
+
+
+def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any) -> list[Record]:
+    problem = fitted_problem(require_converged(fit))
+    # What the data settled, such as whether marks are ever linked, stays settled in every refit.
+    model = problem.plan.model if isinstance(problem, Problem) else fit.model
+    identity: Record = {
+        "bootstrap": encode_data(fit.data),
+        "model": encode_model(fit.model),
+        "settings": encode_settings(fit.settings),
+        "seed": seed,
+    }
+    if not (work := work_in(running.get("checkpoint"))) or "penalty" in work:
+        identity["penalty"] = fit.settings.penalty
+    task = partial(_replicate, problem.simulator(details_of(fit).theta), model, fit.settings, seed)
+    return run_replicates(task, replicates, seed, identity, **running)
+
+
+def _replicate(
+    simulator: Callable[[np.random.Generator], Any], model: Any, settings: Settings, seed: int, number: int
+) -> Record:
+    return attempt(
+        lambda: _refit(simulator(generator_for(seed, number)), model, settings),
+        lambda fit: {"discrepancy": discrepancy(fit)},
+    )
+
+
+def _refit(data: Any, model: Any, settings: Settings) -> FitRecord:
+    if isinstance(data, LinkedCounts):
+        return fit_linked(data, model, settings)
+    # penalty="auto" is settled afresh, since that is part of what is being repeated.
+    return fit_quietly(data, model, **encode_settings(replace(settings, centring=None)))

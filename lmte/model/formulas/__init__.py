@@ -1,0 +1,1 @@
+"""Formulas are checked against a small grammar, and turned into design matrices."""

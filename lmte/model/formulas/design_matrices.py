@@ -1,0 +1,143 @@
+"""Formulas, as design matrices."""
+
+from __future__ import annotations
+
+import ast
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.errors import ModelError, TooLargeError
+from lmte.model.formulas import grammar
+from lmte.model.formulas.grammar import formula_variables
+
+__all__ = ["Basis", "formula_basis", "formula_rows", "formula_terms", "formula_variables"]
+
+MAX_MATRIX_CELLS = 200_000_000
+MAX_MATRIX_COLUMNS = 20_000
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthogonal columns that span a design matrix: its coefficients are `to_coefficients` @ theta.
+
+    They are scaled so that |theta|^2 is the sum of squared logits weighted by leverage. A penalty on theta
+    then depends on the column space alone, not on units or reference levels, and is the paper's for a factor.
+    """
+
+    columns: np.ndarray
+    names: list[str]
+    to_coefficients: np.ndarray
+    first_rows: np.ndarray  # one of each set of equal rows
+    row_of: np.ndarray  # each row's position in `first_rows`
+
+
+def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
+    """`frame` has a row for each value of the parameter, and a column for each of the formula's variables."""
+    require_small(family, formula, frame)
+    table, matrix = evaluated(family, formula, frame)
+    return basis_of(family, formula, matrix, [grammar.with_own_names(str(name)) for name in table.columns])
+
+
+def basis_of(family: str, formula: str, matrix: np.ndarray, columns: list[str]) -> Basis:
+    kept = _independent_columns(matrix) if np.isfinite(matrix).all() else []
+    if not kept:
+        raise ModelError(
+            f"{family}={formula!r} gives no columns, or values that are not finite. Check its terms."
+        )
+    orthonormal, triangle = np.linalg.qr(matrix[:, kept])
+    leverage = (orthonormal**2).sum(axis=1)
+    rotation = np.linalg.inv(np.linalg.cholesky(orthonormal.T @ (leverage[:, None] * orthonormal))).T
+    names = [columns[j] for j in kept]
+    # poly() and the like give equal inputs outputs that differ by rounding.
+    rounded = np.round(matrix[:, kept] / np.abs(matrix[:, kept]).max(axis=0), 13) + 0.0
+    _, first_rows, row_of = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    return Basis(
+        orthonormal @ rotation, names, np.linalg.solve(triangle, rotation), first_rows, row_of.ravel()
+    )
+
+
+def formula_rows(
+    family: str, formula: str, fitted: pd.DataFrame, new: pd.DataFrame, names: list[str]
+) -> np.ndarray:
+    """The named columns at `new` values, with the centres, scales, knots and levels of the `fitted` ones.
+
+    A row is NaN if it depends on a column that the fit dropped as redundant.
+    """
+    table, old = evaluated(family, formula, fitted)
+    rows = evaluated(family, formula, new, table.model_spec)[1]
+    columns = [grammar.with_own_names(str(name)) for name in table.columns]
+    return estimable_rows(family, formula, old, rows, [columns.index(name) for name in names])
+
+
+def estimable_rows(
+    family: str, formula: str, old: np.ndarray, rows: np.ndarray, kept: list[int]
+) -> np.ndarray:
+    """The `kept` columns of new `rows`; NaN where the rest do not follow from them as in the `old` ones."""
+    if not np.isfinite(rows).all():
+        raise ModelError(f"{family}={formula!r} is not finite at those values. Give values like the data's.")
+    scale = np.maximum(np.abs(old).max(axis=0), 1e-300)
+    explained = (rows / scale)[:, kept] @ np.linalg.lstsq((old / scale)[:, kept], old / scale, rcond=None)[0]
+    estimable = np.isclose(explained, rows / scale, atol=1e-6).all(axis=1)
+    return np.where(estimable[:, None], rows[:, kept], np.nan)
+
+
+def formula_terms(formula: str) -> frozenset[str]:
+    """Spelt alike whatever their order. The intercept is "1"."""
+    terms = (":".join(sorted(map(ast.unparse, term))) for term in grammar.formula_factors(formula))
+    return frozenset(map(grammar.with_own_names, terms))
+
+
+def evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) -> tuple[Any, np.ndarray]:
+    """`spec` holds what an earlier evaluation learnt from its data, or is a part of the formula."""
+    from formulaic import model_matrix
+
+    frame, missing = (
+        frame.rename(columns=grammar.python_name),
+        "raise" if isinstance(spec, str | None) else "ignore",
+    )
+    try:
+        with np.errstate(all="ignore"):
+            source = spec or grammar.with_python_names(formula)
+            table = model_matrix(source, frame, context={"sqrt": np.sqrt}, na_action=missing)
+        return table, np.asarray(table, dtype=float)
+    except Exception as error:
+        raise ModelError(f"{family}={formula!r} cannot be evaluated: {grammar.first_line(error)}") from None
+
+
+def require_small(family: str, formula: str, frame: pd.DataFrame) -> None:
+    """Before the matrix is made, since a short formula can ask for millions of columns."""
+    frame = frame.rename(columns=grammar.python_name)
+    columns = sum(
+        math.prod(_width(factor, frame) for factor in term) for term in grammar.formula_factors(formula)
+    )
+    if columns > MAX_MATRIX_COLUMNS or columns * len(frame) > MAX_MATRIX_CELLS:
+        raise TooLargeError(
+            f"{family}={formula!r} has some {columns:,} columns for {len(frame):,} values, far past the "
+            "limit on free parameters. Use fewer interactions."
+        )
+
+
+def _width(factor: ast.expr, frame: pd.DataFrame) -> int:
+    names = sorted(grammar.variables_in(factor))
+    categorical = any(isinstance(frame[name].dtype, pd.CategoricalDtype) for name in names)
+    levels = (
+        len(frame[names].drop_duplicates()) if names and (categorical or "C(" in ast.unparse(factor)) else 1
+    )
+    return max(levels, *map(grammar.degree_of, ast.walk(factor)))
+
+
+def _independent_columns(matrix: np.ndarray) -> list[int]:
+    """As in R, a column that earlier ones explain is dropped."""
+    kept: list[int] = []
+    basis = np.zeros((len(matrix), 0))
+    for j, column in enumerate(matrix.T):
+        residual = column - basis @ (basis.T @ column)
+        residual -= basis @ (basis.T @ residual)
+        if np.linalg.norm(residual) > 1e-11 * np.linalg.norm(column):
+            kept.append(j)
+            basis = np.column_stack([basis, residual / np.linalg.norm(residual)])
+    return kept

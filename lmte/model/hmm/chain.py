@@ -1,0 +1,195 @@
+"""The latent process as a Markov chain. Engines, simulation and abundance all read it from here."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, product
+from typing import Any
+
+from lmte.autodiff.tape import Value
+from lmte.data import Design, calendar_of
+from lmte.data.design import Calendar
+from lmte.errors import ModelError
+from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_variables import DIES, Animal, Factor, Presence
+from lmte.model.hmm.vectors import Matrix, Vector, advance, compose, possible, targets
+from lmte.model.specification.parameter_types import Key, Rates, indices
+
+# The one state of the dead, numbered after all of the living.
+DEAD = 2**14
+
+
+@dataclass(frozen=True)
+class Step:
+    """An occasion: the move that leads up to it, and then the chance of capture."""
+
+    move: Matrix
+    capture: Vector  # by the state after the move
+    miss: Matrix  # the move, jointly with not being caught
+    catch: Matrix  # the move, jointly with being caught, into the state in which that leaves the animal
+
+
+@dataclass(frozen=True)
+class Chain:
+    """One animal's life, over the states that it can reach."""
+
+    process: Process
+    design: Design
+    rates: Rates
+    start: Vector
+    newcomer: Vector  # the state of an animal that is caught at once
+    introduced: Vector  # and of one that is brought in already marked
+    steps: list[Step]
+    openings: list[Matrix]  # the move into each period, skipped ones too
+
+    @property
+    def calendar(self) -> Calendar:
+        return calendar_of(self.design)
+
+    @cached_property
+    def captured(self) -> list[int]:
+        """The states in which a capture can leave an animal."""
+        return sorted({*self.newcomer, *self.introduced}.union(*(targets(step.catch) for step in self.steps)))
+
+    @property
+    def renewal(self) -> int | None:
+        """The state after capture, if there is only one. What follows a capture then ignores the past."""
+        return self.captured[0] if len(self.captured) == 1 else None
+
+    @cached_property
+    def marked(self) -> set[int]:
+        """The states of animals that have been caught."""
+        moves = (*self.openings, *(step.move for step in self.steps))
+        links = {(state, to) for move in moves for state, row in move.items() for to in row}
+        states = {*self.captured, DEAD}
+        while more := {to for state, to in links if state in states} - states:
+            states |= more
+        return states
+
+    @cached_property
+    def tables(self) -> dict[int, Any]:
+        """Where simulation keeps each occasion's matrices as an array, for the next draw."""
+        return {}
+
+    def presence(self, state: int) -> int:
+        return DIES if state == DEAD else self.process.animals[state][Presence.name]
+
+
+def build_chain(process: Process, design: Design, rates: Rates) -> Chain:
+    return _Builder(process, design, rates).chain(unmarked=True)
+
+
+def values_in_use(process: Process) -> dict[str, set[Key]]:
+    """By family: the values that some animal can meet. Nobody is recaptured on the first occasion, say."""
+    asked: Any = defaultdict(lambda: defaultdict(lambda: 0.5))
+    _Builder(process, Design(process.design.occasions), asked).chain(unmarked=not process.from_release)
+    for family, traits in process.traits.items():
+        for position, factor in enumerate(traits, start=-len(traits)):
+            if len({key[position] for key in asked[family]}) == 1:
+                given = " given their release" * process.from_release
+                raise ModelError(
+                    f"{family} cannot depend on {factor.name}: in {process.design!r}, all the animals to "
+                    f"which it applies{given} are alike in that. Leave it out of the formula."
+                )
+    return {family: set(asked[family]) for family in process.traits}
+
+
+class _Builder:
+    """Also the `Chances` that factors consult."""
+
+    def __init__(self, process: Process, design: Design, rates: Rates) -> None:
+        self.design, self._process, self._rates = design, process, rates
+        self._hazards: dict[tuple[str, Key], list[tuple[Value, Value]]] = {}
+        self._after_capture = [
+            process.state([factor.after_capture(animal[factor.name]) for factor in process.factors])
+            for animal in process.animals
+        ]
+
+    def of(self, animal: Animal, family: str, *at: int) -> Value:
+        return self._rates[family][at + self._levels(animal, family)]
+
+    def hazard(self, animal: Animal, family: str, *at: int) -> tuple[Value, Value]:
+        key = family, at[:-1] + self._levels(animal, family)
+        if key not in self._hazards:
+            own = [index for index in indices(family, self.design) if index[:-1] == at[:-1]]
+            shares = [self.of(animal, family, *index) for index in own]
+            remaining = [*reversed(list(accumulate(reversed(shares)))), 0.0]
+            self._hazards[key] = [
+                (1.0, 0.0) if later == 0 else (share / left, later / left)
+                for share, left, later in zip(shares, remaining, remaining[1:])
+            ]
+        return self._hazards[key][at[-1] - 1]
+
+    def _levels(self, animal: Animal, family: str) -> Key:
+        traits = self._process.traits.get(family)
+        return tuple(factor.levels[animal[factor.name]] for factor in traits) if traits else ()
+
+    def chain(self, unmarked: bool) -> Chain:
+        """Without `unmarked`, it follows animals only from their first capture."""
+        process, steps, openings = self._process, [], []
+        start: Any = {
+            process.state([value for value, _ in drawn]): math.prod(chance for _, chance in drawn)
+            for drawn in product(*(possible(factor.start(self)).items() for factor in process.factors))
+        }
+        newcomer = compose({0: start}, {state: {self._after_capture[state]: 1.0} for state in start})[0]
+        introduced = advance(start, {state: {self._when_introduced(state): 1.0} for state in start})
+        states = set(start) if unmarked else set()
+        pending: Matrix | None = None
+        for k, size in enumerate(self.design.occasions, start=1):
+            openings.append(self._move(states, lambda f, animal, k=k: f.enter_period(animal, k, self)))
+            states = targets(openings[-1])
+            pending = openings[-1] if pending is None else compose(pending, openings[-1])
+            for j in range(1, size + 1):
+                if pending is None:
+                    pending = self._move(states, lambda f, a, k=k, j=j: f.enter_occasion(a, k, j, self))
+                steps.append(self._step(pending, k, j))
+                states, pending = targets(pending) | targets(steps[-1].catch) | {*newcomer, *introduced}, None
+        return Chain(process, self.design, self._rates, start, newcomer, introduced, steps, openings)
+
+    def _when_introduced(self, state: int) -> int:
+        process, animal = self._process, self._process.animals[state]
+        return process.state([factor.when_introduced(animal[factor.name]) for factor in process.factors])
+
+    def _move(self, states: Iterable[int], outcomes: Callable[..., Vector | None]) -> Matrix:
+        move: Matrix = {state: {state: 1.0} for state in sorted(states)}
+        for factor in self._process.factors:
+            own = {state: self._outcomes(state, factor, outcomes) for state in targets(move)}
+            if any(own.values()):
+                move = compose(move, {state: row or {state: 1.0} for state, row in own.items()})
+        return move
+
+    def _outcomes(self, state: int, factor: Factor, outcomes: Callable[..., Vector | None]) -> Vector | None:
+        if state == DEAD:
+            return None
+        animal = self._process.animals[state]
+        values = outcomes(factor, animal)
+        return values and {
+            DEAD
+            if value == DIES
+            else self._process.state([*(animal | {factor.name: value}).values()]): chance
+            for value, chance in possible(values).items()
+        }
+
+    def _step(self, move: Matrix, k: int, j: int) -> Step:
+        capture: Vector = {}
+        for state in () if (k, j) in self.design.skipped else targets(move) - {DEAD}:
+            animal = self._process.animals[state]
+            if animal[Presence.name] == Presence.HERE:
+                capture[state] = self.of(animal, "p", k, j)
+                for factor in self._process.factors:
+                    capture[state] = factor.capture(animal, capture[state], self)
+        capture = possible(capture)
+        escape = {state: 1 - chance for state, chance in capture.items()}
+        miss: Matrix = {}
+        catch: Matrix = {}
+        for state, row in move.items():
+            miss[state] = possible({to: w * escape[to] if to in escape else w for to, w in row.items()})
+            caught = catch.setdefault(state, {})
+            for to in row.keys() & capture.keys():
+                after = self._after_capture[to]
+                caught[after] = row[to] * capture[to] + caught.get(after, 0.0)
+        return Step(move, capture, miss, catch)

@@ -1,0 +1,97 @@
+"""What becomes of a batch mark: it may be lost between periods, or be read as another."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lmte.autodiff.tape import Value
+from lmte.data import BatchCounts, columns_of
+from lmte.errors import ModelError
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.vectors import Vector
+from lmte.model.specification.model import Model, require_choice
+
+# In place of a batch's number: the animal carries no mark.
+NO_MARK = -1
+
+
+class Cohort(NamedTuple):
+    """Animals of known number that join a batch together."""
+
+    mark: int
+    animals: int
+    shares: dict[int, Vector]  # by the occasion after which they join, and by state
+
+
+def known_cohorts(batch: BatchCounts, chain: Chain, with_marked: bool) -> Iterator[Cohort]:
+    """The introduced animals; and the newly marked, where their numbers are taken as given."""
+    segments, spans = Segments(chain), columns_of(batch).spans
+    for k, column in np.argwhere(batch.given * with_marked).tolist():
+        shares = dict(zip(spans[column], segments.cohort(spans[column])))
+        yield Cohort(k, int(batch.given[k, column]), shares)
+    for k, column in np.argwhere(batch.introduced).tolist():
+        yield Cohort(k, int(batch.introduced[k, column]), {spans[column][-1]: chain.introduced})
+
+
+def with_trial(model: Model, has_trial: bool) -> Model:
+    """A retention trial is there to estimate retention."""
+    return replace(model, retention="constant") if has_trial and model.retention == 1 else model
+
+
+def require_introduced(process: Process, any_introduced: bool) -> None:
+    if process.tells_introduced and not any_introduced:
+        raise ModelError(
+            "A formula uses `introduced`, but no animal was. Leave it out, or give the animals that were "
+            "brought in already marked."
+        )
+
+
+def retained(chain: Chain, since: int, until: int) -> Value:
+    """The chance that a mark lasts from one occasion to a later one."""
+    chance: Value = 1.0
+    if "retention" in chain.process.families:
+        for k in range(chain.calendar.period_of[since], chain.calendar.period_of[until]):
+            chance = chance * chain.rates["retention"][k + 1,] ** chain.design.intervals[k]
+    return chance
+
+
+def mistakes(model: Model, names: Sequence[str]) -> np.ndarray:
+    """Entry [k, j] says whether mark k can be read as another mark j, when both are in use."""
+    if not model.misidentification:
+        return np.zeros((len(names), len(names)), dtype=bool)
+    if not model.confusable:
+        return ~np.eye(len(names), dtype=bool)
+    table = np.zeros((len(names), len(names)), dtype=bool)
+    for mark, others in model.confusable:
+        for name in (mark, *others):
+            require_choice("A mark in confusable", name, tuple(names))
+        table[names.index(mark), [names.index(other) for other in others]] = True
+    return table
+
+
+def readings(chain: Chain, possible: np.ndarray, in_use: np.ndarray, t: int) -> dict[int, dict[int, Value]]:
+    """For each mark in use on occasion t: the chance of each reading. `possible` is from `mistakes`."""
+    table: dict[int, dict[int, Value]] = {k: {k: 1.0} for k in np.flatnonzero(in_use).tolist()}
+    if chain.process.model.misidentification:
+        accuracy = chain.rates["accuracy"][chain.calendar.pairs[t]]
+        for k in table:
+            if others := np.flatnonzero(possible[k] & in_use).tolist():
+                table[k] = {k: accuracy} | dict.fromkeys(others, (1 - accuracy) * (1 / len(others)))
+    return table
+
+
+def trial_chance(chain: Chain, time: float) -> Value:
+    """The chance that a mark of a retention trial is kept."""
+    values = set(chain.rates.get("retention", {}).values()) or {1.0}
+    if len(values) > 1:
+        raise ModelError(
+            "A retention trial measures one retention, but the model lets it vary over time. Use "
+            "retention='constant', or leave the trial out."
+        )
+    return values.pop() ** time

@@ -1,0 +1,233 @@
+"""The factors of an animal's state. Each says alone how it moves, and what a capture does to it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from lmte.autodiff.tape import Value, expit, log
+from lmte.data import Design
+from lmte.model.hmm.vectors import Vector
+from lmte.model.specification.model import EMIGRATION, Model
+
+# An animal's value of each factor in use, by the factor's name.
+Animal = Mapping[str, int]
+# As the outcome of a move: the animal is gone for good, and its other factors no longer matter.
+DIES = -1
+
+
+class Chances(Protocol):
+    """The model's probabilities, as they apply to one animal."""
+
+    design: Design
+
+    def of(self, animal: Animal, family: str, *at: int) -> Value: ...
+
+    def hazard(self, animal: Animal, family: str, *at: int) -> tuple[Value, Value]:
+        """For shares that sum to 1: the chances of now and of later, given not earlier."""
+
+
+class Factor:
+    """Its values count from 0. Unless a method is overridden, it starts at 0 and stays there.
+
+    A move gives the chance of each new value. Factors move in turn, so each sees the new values of those
+    before it in FACTORS and the old values of the rest.
+    """
+
+    name: ClassVar[str]
+    size = 2
+    # A word for each value, if formulas may use the factor by its name. Values may share a word.
+    levels: tuple[str, ...] = ()
+    is_indicator = False  # formulas see its two words as 0 and 1, not as a factor
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def is_needed(self) -> bool:
+        """Whether the model needs it even if no formula names it."""
+        return False
+
+    def start(self, chances: Chances) -> Vector:
+        return {0: 1.0}
+
+    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector | None:
+        """The move into period k, counted from 1. None leaves the value as it is."""
+        return None
+
+    def enter_occasion(self, animal: Animal, k: int, j: int, chances: Chances) -> Vector | None:
+        """The move from occasion j - 1 of period k to occasion j."""
+        return None
+
+    def capture(self, animal: Animal, chance: Value, chances: Chances) -> Value:
+        """The chance of capture of an animal that is here, if it would be `chance` but for this factor."""
+        return chance
+
+    def after_capture(self, value: int) -> int:
+        return value
+
+    def when_introduced(self, value: int) -> int:
+        """The value of an animal that is brought in already marked, and would have started at `value`."""
+        return self.after_capture(value)
+
+
+class Presence(Factor):
+    """Entry, survival and temporary emigration."""
+
+    name, size = "presence", 3
+    HERE, AWAY, UNBORN = range(3)
+
+    def is_needed(self) -> bool:
+        return True
+
+    def start(self, chances: Chances) -> Vector:
+        return {self.UNBORN: 1.0}
+
+    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector:
+        model, away = self.model, animal[self.name] == self.AWAY
+        if animal[self.name] == self.UNBORN:
+            now, later = (1.0, 0.0) if model.closed else chances.hazard(animal, "gamma", k)
+            return {self.HERE: now, self.UNBORN: later}
+        survival: Value = 1.0
+        if not model.closed:
+            family = "phi_away" if away and model.phi_away is not None else "phi"
+            survival = chances.of(animal, family, k - 1) ** chances.design.intervals[k - 2]
+        status = "away" if away else "caught" if animal.get(CaughtInPeriod.name) else "missed"
+        mover = EMIGRATION[model.emigration].get(status)
+        rate = 0.0 if mover is None else chances.of(animal, mover, k - 1)
+        here, gone = (rate, 1 - rate) if mover == "beta" else (1 - rate, rate)
+        return {self.HERE: survival * here, self.AWAY: survival * gone, DIES: 1 - survival}
+
+    def after_capture(self, value: int) -> int:
+        return self.HERE
+
+
+class Visit(Factor):
+    """In an open period, an animal that is here waits, stays for a while, and leaves."""
+
+    name, size = "visit", 3
+    STAYING, WAITING, LEFT = range(3)
+
+    def is_needed(self) -> bool:
+        return self.model.open_periods
+
+    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector:
+        if animal[Presence.name] != Presence.HERE or chances.design.occasions[k - 1] == 0:
+            return {self.STAYING: 1.0}
+        return dict(zip((self.STAYING, self.WAITING), chances.hazard(animal, "arrival", k, 1)))
+
+    def enter_occasion(self, animal: Animal, k: int, j: int, chances: Chances) -> Vector | None:
+        if animal[Presence.name] != Presence.HERE or animal[self.name] == self.LEFT:
+            return None
+        if animal[self.name] == self.WAITING:
+            return dict(zip((self.STAYING, self.WAITING), chances.hazard(animal, "arrival", k, j)))
+        stay = chances.of(animal, "stay", k, j - 1)
+        return {self.STAYING: stay, self.LEFT: 1 - stay}
+
+    def capture(self, animal: Animal, chance: Value, chances: Chances) -> Value:
+        return chance if animal[self.name] == self.STAYING else 0.0
+
+    def after_capture(self, value: int) -> int:
+        return self.STAYING
+
+
+class CaughtInPeriod(Factor):
+    name, levels, is_indicator = "recapture_in_period", ("first_in_period", "recapture_in_period"), True
+
+    def is_needed(self) -> bool:
+        return self.model.emigration == "trap-dependent"
+
+    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector:
+        return {0: 1.0}
+
+    def after_capture(self, value: int) -> int:
+        return 1
+
+
+class CaughtEver(Factor):
+    name, levels, is_indicator = "recapture", ("first_capture", "recapture"), True
+
+    def after_capture(self, value: int) -> int:
+        return 1
+
+
+class NewlyMarked(Factor):
+    """From an animal's first capture until the next period has opened."""
+
+    name, size, is_indicator = "newly_marked", 3, True
+    levels = ("not_newly_marked", "newly_marked", "not_newly_marked")
+    NEVER_CAUGHT, NEW, OLD = range(3)
+
+    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector | None:
+        return {self.OLD: 1.0} if animal[self.name] == self.NEW else None
+
+    def after_capture(self, value: int) -> int:
+        return self.NEW if value == self.NEVER_CAUGHT else value
+
+
+class Introduced(Factor):
+    """Brought in already marked, and so no part of N."""
+
+    name, levels, is_indicator = "introduced", ("wild", "introduced"), True
+
+    def when_introduced(self, value: int) -> int:
+        return 1
+
+
+class Mixture(Factor):
+    """A lifelong class."""
+
+    name = "mixture"
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        if isinstance(model.mixtures, int) and model.mixtures > 1:
+            self.size, self.levels = model.mixtures, tuple(f"class{c + 1}" for c in range(model.mixtures))
+
+    def start(self, chances: Chances) -> Vector:
+        return {c: chances.of({self.name: c}, "share") for c in range(self.size)}
+
+
+class NormalEffect(Factor):
+    """A lifelong normal deviate on logit p, on an even grid."""
+
+    name = "normal_effect"
+    DEFAULT_NODES = 16
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.size = model.nodes or self.DEFAULT_NODES
+
+    def is_needed(self) -> bool:
+        return self.model.mixtures == "normal"
+
+    def start(self, chances: Chances) -> Vector:
+        return dict(enumerate(_quadrature(self.size)[1]))
+
+    def capture(self, animal: Animal, chance: Value, chances: Chances) -> Value:
+        if chance in (0, 1):
+            return chance
+        deviate = _quadrature(self.size)[0][animal[self.name]]
+        return expit(log(chance) - log(1 - chance) + chances.of(animal, "p_sd") * deviate)
+
+
+@cache
+def _quadrature(size: int) -> tuple[list[float], list[float]]:
+    """Long histories make narrow peaks, on which Gauss-Hermite wastes most of its nodes in the tails."""
+    nodes = np.linspace(-1, 1, size) * (4 + 0.4 * np.log2(size)) * (1 - 1 / size)
+    weights = np.exp(-0.5 * nodes**2)
+    return nodes.tolist(), (weights / weights.sum()).tolist()
+
+
+FACTORS: list[type[Factor]] = [
+    Presence,
+    Visit,
+    CaughtInPeriod,
+    CaughtEver,
+    NewlyMarked,
+    Mixture,
+    NormalEffect,
+    Introduced,
+]

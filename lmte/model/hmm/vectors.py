@@ -1,0 +1,52 @@
+"""Vectors and matrices that are sparse by state. An absent entry is an event that cannot happen."""
+
+from __future__ import annotations
+
+from lmte.autodiff.tape import Value, total
+
+Vector = dict[int, Value]
+Matrix = dict[int, Vector]
+
+
+def possible(vector: Vector) -> Vector:
+    return {state: weight for state, weight in vector.items() if weight != 0}
+
+
+def scaled(vector: Vector, factor: Value) -> Vector:
+    return {} if factor == 0 else {state: weight * factor for state, weight in vector.items()}
+
+
+def added(first: Vector, second: Vector) -> Vector:
+    return first | {state: first[state] + more if state in first else more for state, more in second.items()}
+
+
+def mass(vector: Vector) -> Value:
+    return total(vector.values())
+
+
+def normalised(vector: Vector) -> Vector:
+    whole = mass(vector)
+    return {state: weight / whole for state, weight in vector.items()}
+
+
+def advance(vector: Vector, matrix: Matrix, ignoring: int = -1) -> Vector:
+    """vector @ matrix, without the entry `ignoring`."""
+    result: Vector = {}
+    for state, weight in vector.items():
+        for target, chance in matrix[state].items():
+            if target != ignoring:
+                flow = weight * chance
+                result[target] = result[target] + flow if target in result else flow
+    return result
+
+
+def compose(first: Matrix, second: Matrix) -> Matrix:
+    return {state: advance(row, second) for state, row in first.items()}
+
+
+def targets(matrix: Matrix) -> set[int]:
+    return {state for row in matrix.values() for state in row}
+
+
+def inner(a: Vector, b: Vector) -> Value:
+    return total(weight * b[state] for state, weight in a.items() if state in b)

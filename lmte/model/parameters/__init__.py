@@ -1,0 +1,1 @@
+"""The real parameters are built here, from free parameters or from values that a user gives."""

@@ -1,0 +1,74 @@
+"""The numbering of hidden classes, which the likelihood leaves open."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import helmert
+
+from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_variables import Mixture
+from lmte.model.parameters.parameterisation import Parameters
+from lmte.model.specification.parameter_types import SHARES
+
+Numbers = dict[str, dict[Any, Any]]
+
+
+def in_order(process: Process, rates: Sequence[Numbers]) -> list[Numbers]:
+    """Each group's values, renumbered so that class 1 has the highest p.
+
+    Where the classes do not differ in p, they go by the first family in which they do.
+    """
+    if "share" not in process.families:
+        return list(rates)
+    renamed = _new_names(process, rates)
+    return [
+        {
+            family: {tuple(renamed.get(part, part) for part in key): value for key, value in values.items()}
+            for family, values in own.items()
+        }
+        for own in rates
+    ]
+
+
+def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarray) -> np.ndarray | None:
+    """The free parameters with the classes in order, or None if they are so. `rates` are their values."""
+    ordered = in_order(parameters.process, rates)
+    if ordered == rates:
+        return None
+    new = parameters.free.start([own | {"N": {(): 1.0}} for own in ordered])
+    new[parameters.size_indices] = theta[parameters.size_indices]
+    # The values are those of one animal, and so have lost the slopes on its covariates.
+    renamed = _new_names(parameters.process, rates)
+    for family, cells, basis, first in parameters.free.placed:
+        own, position = slice(first, first + len(basis.names)), {cell: i for i, cell in enumerate(cells)}
+        if family != "share":
+            moved = [
+                cell._replace(levels=tuple(renamed.get(level, level) for level in cell.levels))
+                for cell in cells
+            ]
+            logits = (basis.columns @ theta[own]).reshape(-1, len(cells))
+            logits[:, [position.get(cell, i) for i, cell in enumerate(moved)]] = logits.copy()
+            new[own] = np.linalg.lstsq(basis.columns, logits.ravel(), rcond=None)[0]
+        elif len(parameters.free_by_family[family]) == len(basis.names) * (len(renamed) - 1):
+            shares, contrasts = list(parameters.free_by_family[family]), helmert(len(renamed))
+            was = [list(renamed.values()).index(name) for name in renamed]
+            new[shares] = (
+                contrasts @ contrasts[:, was].T @ theta[shares].reshape(len(contrasts), -1)
+            ).ravel()
+    return new
+
+
+def _new_names(process: Process, rates: Sequence[Numbers]) -> dict[Any, str]:
+    classes = process.traits["share"][0].levels
+    varying = [family for family, own in process.traits.items() if any(isinstance(f, Mixture) for f in own)]
+    family = "p" if "p" in varying else varying[0]
+
+    def height(name: str) -> float:
+        # Shares sum to 1 in every class, so there the first one speaks for it.
+        values = [[value for key, value in own[family].items() if name in key] for own in rates]
+        return float(np.mean([own[0] if family in SHARES else np.mean(own) for own in values]))
+
+    return dict(zip(sorted(classes, key=height, reverse=True), classes))

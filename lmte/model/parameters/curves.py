@@ -1,0 +1,112 @@
+"""A fitted family as a function of its variables, at values that the data need not have."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.autodiff.tape import Value, exp, expit, total
+from lmte.data import Data
+from lmte.errors import ModelError
+from lmte.model.formulas.design_matrices import formula_rows
+from lmte.model.parameters.formula_frames import formula_frame
+from lmte.model.parameters.free import Quantity
+from lmte.model.parameters.parameterisation import Parameters
+from lmte.model.specification.model import POSITIVE, is_formula, spec_of
+from lmte.model.specification.parameter_types import SHARES, Cell
+
+# Factors that between them name one occasion, and so cannot be crossed with one another.
+CLOCKS = ("period", "occasion", "time")
+# What a model without the family implies: a number, or the family that stands in for it.
+_IMPLIED: dict[str, float | str] = {"phi": 1.0, "alpha": 0.0, "accuracy": 1.0, "stay": 1.0, "retention": 1.0}
+_IMPLIED |= {"alpha_caught": "alpha", "phi_away": "phi"}
+
+
+class Curve:
+    """
+    Attributes:
+        frame: The values of the variables to which it was fitted. Factors are categorical.
+        is_present: Whether the model has the family, or implies it.
+    """
+
+    def __init__(self, parameters: Parameters, data: Data, family: str) -> None:
+        if family in SHARES:
+            raise ModelError(
+                f"The values of {family} are shares that sum to 1, so none can be predicted alone. Read them "
+                "in fit.estimates, and the effects of covariates in fit.coefficients."
+            )
+        self._parameters, self._data, process = parameters, data, parameters.process
+        self._complement = family == "beta" and process.model.emigration == "random"
+        source: Any = "alpha" if self._complement else family
+        while isinstance(source, str) and source not in process.families:
+            source = _IMPLIED.get(source)
+        self._family, self.is_present = source, source is not None
+        self._spec: Any = spec_of(process.model, source) if isinstance(source, str) else source
+        self._cells: list[Cell] = parameters.free_cells(source) if isinstance(source, str) else []
+        self._effects = next((own for own in parameters.free.effects if own.family == source), None)
+        self.frame = self._fitted_frame() if self._cells else pd.DataFrame()
+
+    def clocks(self) -> pd.DataFrame:
+        """Each time at which the family has a value of its own, in all the ways of naming it."""
+        depth = 0 if not self._cells else min(len(self._cells[0].at), 2 - self._parameters.process.by_period)
+        names = [name for name in CLOCKS if name != "occasion" or depth == 2]
+        return self._frame_of("~" + "+".join(names)).drop_duplicates() if depth else pd.DataFrame()
+
+    def quantities(self, grid: pd.DataFrame) -> list[Quantity]:
+        """One for each row. It is NaN where the fit says nothing."""
+        if not self._cells:
+            values: list[Value] = [self._spec if isinstance(self._spec, float) else math.nan] * len(grid)
+        else:
+            values = list(self._by_formula(grid) if is_formula(self._spec) else self._by_keyword(grid))
+        floor = 0.0 if self._family in POSITIVE else None
+        return [Quantity(str(i), 1 - own if self._complement else own, floor) for i, own in enumerate(values)]
+
+    def _frame_of(self, formula: str) -> pd.DataFrame:
+        return formula_frame(self._family, formula, self._cells, self._data, self._parameters.process)
+
+    def _fitted_frame(self) -> pd.DataFrame:
+        if not is_formula(self._spec):
+            wanted = {"constant": (), "period": CLOCKS[:1]}.get(self._spec, CLOCKS[:2])
+            return self.clocks().filter(wanted)
+        frame, traits = self._frame_of(self._spec), self._parameters.process.traits.get(self._family, ())
+        stepped = {factor.name for factor in traits} | set(re.findall(r"\bC\(\s*(\w+)\s*[,)]", self._spec))
+        frame = frame.astype({name: "category" for name in frame if name in stepped})
+        if self._effects is None:
+            return frame
+        # Side by side, though their rows are unrelated: only each column's range and mean are used.
+        own = [name for name in self._effects.variables if name not in frame]
+        return pd.concat([frame, self._parameters.free.animals[own]], axis=1)
+
+    def _by_keyword(self, grid: pd.DataFrame) -> Iterator[Value]:
+        depth, rates = self.frame.shape[1], self._parameters.rates
+        known = {cell.at[:depth]: rates[cell.group][self._family][cell.key] for cell in self._cells}
+        return (known.get(tuple(at), math.nan) for at in grid[list(self.frame)].to_numpy().tolist())
+
+    def _by_formula(self, grid: pd.DataFrame) -> Iterator[Value]:
+        known = np.ones(len(grid), dtype=bool)
+        for name in self.frame.select_dtypes("category"):
+            known &= grid[name].isin(self.frame[name].unique()).to_numpy()
+        fitted, heading = self._frame_of(self._spec), f"{self._family}: "
+        coefficients = {
+            name.removeprefix(heading): value
+            for name, value in self._parameters.free.coefficients
+            if name.startswith(heading)
+        }
+        rows = np.full((len(grid), len(coefficients)), np.nan)
+        if known.any():
+            new = grid.loc[known, list(fitted)].astype(fitted.dtypes.to_dict())
+            if self._effects is None:
+                rows[known] = formula_rows(self._family, self._spec, fitted, new, list(coefficients))
+            else:
+                rows[known] = self._effects.rows_at(
+                    new, grid.loc[known, self._effects.variables].astype(float)
+                )
+        inverse_link = exp if self._family in POSITIVE else expit
+        for row in rows.tolist():
+            terms = (value * weight for value, weight in zip(coefficients.values(), row))
+            yield math.nan if math.isnan(row[0]) else inverse_link(total(terms))

@@ -1,0 +1,125 @@
+"""The variables that formulas can use."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from lmte.data import Data, Design, Groups, Records, calendar_of, samples_of
+from lmte.data.groups import group_levels
+from lmte.data.histories import labels_of
+from lmte.errors import ModelError
+from lmte.model.formulas.design_matrices import formula_variables
+from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_variables import FACTORS, Mixture
+from lmte.model.specification.labels import checked_conditional, grouping_labels
+from lmte.model.specification.model import Model
+from lmte.model.specification.parameter_types import OF_THE_CHAIN, Cell, Index, label
+
+BUILT_IN = ("time", "Time", "period", "occasion")
+
+
+def grouped_for(data: Data, models: Sequence[Model], conditional: object = False) -> Data:
+    """Split histories into groups by the labels that the models' formulas take as factors."""
+    samples_of(data)
+    if not isinstance(data, Records):
+        return data
+    names = grouping_labels(data, models, checked_conditional(conditional))
+    return data.by(*names) if names else data
+
+
+def own_names(data: Data) -> set[str]:
+    """The variables that the data bring with them."""
+    first = samples_of(data)[0]
+    return {*first.design.covariates, *labels_of(first), *(data.by if isinstance(data, Groups) else ())}
+
+
+def formula_frame(
+    family: str, formula: str, cells: Sequence[Cell], data: Data, process: Process
+) -> pd.DataFrame:
+    """A row for each cell, and a column for each variable of the formula but the animals' covariates."""
+    designs = [sample.design for sample in samples_of(data)]
+    factors = data.by if isinstance(data, Groups) else ()
+    covariates = set.intersection(*(set(design.covariates) for design in designs))
+    pooled, traits = process.by_period, {factor.name: factor for factor in process.traits.get(family, ())}
+    frame = pd.DataFrame(index=range(len(cells)))
+    for name in sorted(formula_variables(formula)):
+        if (name in (*factors, *process.covariates)) + (name in covariates) + (name in BUILT_IN) > 1:
+            raise ModelError(
+                f"{family}={formula!r}: {name!r} has two meanings. Rename the covariate or factor."
+            )
+        if isinstance(data, Groups) and name in factors:
+            frame[name] = pd.Categorical(
+                [group_levels(data)[cell.group][factors.index(name)] for cell in cells]
+            )
+        elif name in process.covariates:
+            continue
+        elif name in traits and family in OF_THE_CHAIN:
+            levels = [cell.levels[list(traits).index(name)] for cell in cells]
+            column = pd.Categorical(levels, list(dict.fromkeys(traits[name].levels)))
+            frame[name] = column.codes.astype(float) if traits[name].is_indicator else column
+        elif name not in covariates and name in (Mixture.name, *(own.name for own in FACTORS if own.levels)):
+            why = "needs mixtures=2 or more" if family in OF_THE_CHAIN else f"cannot act on {family}"
+            raise ModelError(
+                f"{family}={formula!r} uses {name!r}, which {why}. Change the model or the formula."
+            )
+        elif not cells[0].at and name in (*covariates, *BUILT_IN):
+            raise ModelError(
+                f"{family}={formula!r} varies over time, but {family} is for life. Use the groups."
+            )
+        elif name in covariates:
+            column = [_covariate(name, family, cell.at, designs[cell.group]) for cell in cells]
+            frame[name] = pd.Categorical(column) if isinstance(column[0], str) else column
+        elif name == "occasion" and (pooled or len(cells[0].at) == 1):
+            why = "the data are period totals" if pooled else f"{family} has one value per period"
+            raise ModelError(f"{family}={formula!r} varies within a period, but {why}. Use `period`.")
+        elif name in BUILT_IN:
+            position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
+            frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
+        else:
+            states = [own.name for own in FACTORS if own.levels and family in OF_THE_CHAIN]
+            known = dict.fromkeys(
+                [*factors, *labels_of(samples_of(data)[0]), *sorted(covariates), *BUILT_IN, *states]
+            )
+            # A file's headings are in lower case in formulas.
+            close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.85)
+            remedy = (
+                f"Did you mean {close[0]!r}?"
+                if close
+                else f"Use {', '.join(known)}, or add it as a covariate."
+            )
+            raise ModelError(
+                f"{family}={formula!r} uses {name!r}, which the data do not have. {remedy} `lmte check` "
+                "shows what became of each column of a file."
+            )
+    return frame
+
+
+def _position(name: str, at: Index, design: Design) -> int:
+    if len(at) == 1:
+        return at[0]
+    return {"period": at[0], "occasion": at[1]}.get(name, calendar_of(design).spans[at[0] - 1].start + at[1])
+
+
+def _covariate(name: str, family: str, at: Index, design: Design) -> Any:
+    values, span = design.covariates[name], calendar_of(design).spans[at[0] - 1]
+    if len(values) == design.n_periods:
+        found = {values[at[0] - 1]}
+    else:
+        found = {values[t] for t in (span if len(at) == 1 else [span[at[1] - 1]])}
+    found.discard(None)
+    if not found:
+        place = ", occasion ".join(map(str, at))
+        raise ModelError(
+            f"Covariate {name!r} is missing in period {place}, where {label(family, at)} needs it. Fill it "
+            "in."
+        )
+    if len(found) > 1:
+        raise ModelError(
+            f"Covariate {name!r} varies within period {at[0]}, but {family} has one value per period. "
+            "Give it a covariate with one value per period, such as the mean."
+        )
+    return found.pop()

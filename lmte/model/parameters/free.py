@@ -1,0 +1,131 @@
+"""The free parameters: their names, their starting values, and the linear predictors made of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from lmte.autodiff.tape import Node, Tape, Value, total
+from lmte.data import Data
+from lmte.model.formulas.design_matrices import Basis, formula_basis
+from lmte.model.hmm.state_space import Process
+from lmte.model.parameters.formula_frames import formula_frame
+from lmte.model.parameters.individual_covariates import Effects, animals_frame, own_factors
+from lmte.model.specification.model import is_formula, spec_of
+from lmte.model.specification.parameter_types import Cell
+
+# Rough values for each group, from which the free parameters start. "N" holds the excess over the bound.
+Guess = Sequence[dict[str, dict[Any, float]]]
+Target = Callable[[Guess, Cell], float]
+Item = TypeVar("Item")
+Label = TypeVar("Label")
+# N stays this far above its lower bound, where K'' would be singular.
+SMALLEST_EXCESS = 1e-5
+# The `floor` of a value with no link, whose interval is symmetric as it stands.
+UNBOUNDED = -math.inf
+
+
+class Quantity(NamedTuple):
+    """A row of results. Its interval is symmetric in the logit, or with a `floor` in log(value - floor)."""
+
+    name: str
+    value: Value
+    floor: float | None = None
+    ceiling: float = 1.0  # the most that a probability can be, given what the model fixes
+
+
+class Placed(NamedTuple):
+    """Where the free parameters of a formula with covariates of individuals stand."""
+
+    family: str
+    cells: list[Cell]
+    basis: Basis
+    first: int
+
+
+class FreeParameters:
+    def __init__(self, process: Process, data: Data, sources: Sequence[object] = ()) -> None:
+        self.tape, self.process, self._data = Tape(sources), process, data
+        self.coefficients: list[tuple[str, Value]] = []
+        self.effects: list[Effects] = []
+        self.placed: list[Placed] = []
+        self.slopes_reported: list[Quantity] = []
+        self._starters: list[Callable[[Guess], Iterable[float]]] = []
+
+    def start(self, guess: Guess) -> np.ndarray:
+        return np.array([value for starter in self._starters for value in starter(guess)], dtype=float)
+
+    def add(self, name: str, start: Callable[[Guess], float]) -> Node:
+        theta = self.tape.free()
+        self.coefficients.append((name, theta))
+        self._starters.append(lambda guess: [start(guess)])
+        return theta
+
+    def shared(self, name: str, cells: list[Cell], target: Target) -> dict[Cell, Value]:
+        """One free parameter for all the cells."""
+        theta = self.add(name, lambda guess: sum([target(guess, cell) for cell in cells]) / len(cells))
+        return dict.fromkeys(cells, theta)
+
+    def linear_predictors(
+        self, family: str, cells: list[Cell], target: Target, heading: str = ""
+    ) -> dict[Cell, Value]:
+        if not cells:
+            return {}
+        formula = str(spec_of(self.process.model, family))
+        effects = self.new_effects(family, cells) if self.has_effects(family) else None
+        basis = effects.basis if effects else formula_basis(family, formula, self._frame(family, cells))
+        if effects:
+            self.placed.append(Placed(family, cells, basis, self.tape.n_free))
+        thetas = [self.tape.free() for _ in basis.names]
+        projection = np.linalg.pinv(basis.columns)[:, : len(cells)]
+        self._starters.append(lambda guess: projection @ [target(guess, cell) for cell in cells])
+
+        def combination(weights: np.ndarray) -> Value:
+            rounding = 1e-14 * np.abs(weights).max()
+            return total(
+                theta * weight for theta, weight in zip(thetas, weights.tolist()) if abs(weight) > rounding
+            )
+
+        for name, row in zip(basis.names, basis.to_coefficients):
+            self.coefficients.append((f"{heading or family}: {name}", combination(row)))
+            if effects and name in effects.slopes:
+                self.slopes_reported.append(Quantity(*self.coefficients[-1], UNBOUNDED))
+        if effects:
+            return dict(zip(cells, effects.predictors(combination)))
+        distinct = [combination(row) for row in basis.columns[basis.first_rows]]
+        return {cell: distinct[row] for cell, row in zip(cells, basis.row_of)}
+
+    def has_effects(self, family: str) -> bool:
+        """Whether the family's formula uses covariates of individuals."""
+        spec = spec_of(self.process.model, family)
+        return is_formula(spec) and bool(own_factors(str(spec), self.process.covariates))
+
+    def new_effects(self, family: str, cells: list[Cell]) -> Effects:
+        formula = str(spec_of(self.process.model, family))
+        self.effects.append(Effects(self.tape, family, formula, self._frame(family, cells), self.animals))
+        return self.effects[-1]
+
+    @cached_property
+    def animals(self) -> pd.DataFrame:
+        return animals_frame(self._data, self.process.covariates)
+
+    def _frame(self, family: str, cells: list[Cell]) -> pd.DataFrame:
+        return formula_frame(
+            family, str(spec_of(self.process.model, family)), cells, self._data, self.process
+        )
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Label]) -> dict[Label, list[Item]]:
+    groups: dict[Label, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def logit(chance: float) -> float:
+    return math.log(chance / (1 - chance))

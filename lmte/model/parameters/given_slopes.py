@@ -1,0 +1,73 @@
+"""Parameter values that a user gives for a model with covariates of individuals.
+
+A probability is given for the animal whose covariates are at their means, just as a fit reports it, and each
+slope under the name of its coefficient, such as "p: weight".
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lmte.autodiff.tape import Value
+from lmte.data import Data, group_names
+from lmte.errors import ModelError
+from lmte.model.hmm.state_space import Process
+from lmte.model.parameters.free import FreeParameters, Target
+from lmte.model.parameters.given_values import Truth, numbers_in, read_truth
+from lmte.model.parameters.parameterisation import Parameters
+from lmte.model.specification.model import POSITIVE, require_choice
+from lmte.model.specification.parameter_types import Cell, Rates, is_slope
+
+
+class GivenValues(FreeParameters):
+    """
+    Attributes:
+        truths: Each group's values at the means.
+        rates: Each group's values as they depend on the inputs of `effects`.
+        slopes: By name.
+    """
+
+    def __init__(self, process: Process, data: Data, values: Mapping[str, Any]) -> None:
+        super().__init__(process, data)
+        self._given = {name: value for name, value in values.items() if is_slope(name)}
+        others = {
+            name: value for name, value in values.items() if name not in (*self._given, *process.covariates)
+        }
+        self.truths: list[Truth] = read_truth(others, process, group_names(data))
+        self.slopes: dict[str, float] = {}
+        varying = [family for family in process.families if self.has_effects(family)]
+        self.rates: list[Rates] = [
+            truth.rates | {family: own[family] for family in varying}
+            for truth, own in zip(self.truths, Parameters(process, data, self).rates)
+        ]
+        for name in self._given if self.slopes else ():
+            require_choice("A slope", name, tuple(self.slopes))
+
+    def linear_predictors(
+        self, family: str, cells: list[Cell], target: Target, heading: str = ""
+    ) -> dict[Cell, Value]:
+        if not cells or not self.has_effects(family):
+            return dict.fromkeys(cells, 0.0)
+        effects, guess = self.new_effects(family, cells), [_inside(truth.rates) for truth in self.truths]
+        shifts = effects.shifts([self._slope(f"{heading or family}: {name}") for name in effects.slopes])
+        return {cell: target(guess, cell) + shift for cell, shift in zip(cells, shifts)}
+
+    def _slope(self, name: str) -> float:
+        if name not in self._given:
+            raise ModelError(
+                f"The model needs a value for the slope {name!r}. Add it to the parameter values."
+            )
+        numbers: Sequence[float] = numbers_in(name, self._given[name])
+        if len(numbers) != 1 or not math.isfinite(numbers[0]):
+            raise ModelError(f"The slope {name!r} is {self._given[name]!r}. Give one finite number.")
+        return self.slopes.setdefault(name, numbers[0])
+
+
+def _inside(rates: Any) -> dict[str, dict[Any, float]]:
+    """0 and 1 have no logit."""
+    return {
+        family: {key: min(max(value, 1e-100), POSITIVE.get(family, 1 - 1e-16)) for key, value in own.items()}
+        for family, own in rates.items()
+    }

@@ -1,0 +1,202 @@
+"""Parameter values that a user gives by name, for likelihoods and simulations."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmte.errors import LmteWarning, ModelError
+from lmte.model.hmm.chain import values_in_use
+from lmte.model.hmm.state_space import Process
+from lmte.model.parameters.free import grouped
+from lmte.model.specification.model import FAMILIES, range_of, require_choice, spec_of, split_name
+from lmte.model.specification.parameter_types import SHARES, Cell, Key, Rates, label
+
+# What fieldworkers do with an animal in the hand. These are for simulation alone, and have defaults.
+HANDLING = {"marking": 1.0, "loss": 0.0}
+_DERIVED = ("first_only", "second_only")
+_PRODUCT = re.compile(r"(\w+\[[^\]]+\])\*(?:\(1-(\w+\[[^\]]+\])\)|(beta\[[^\]]+\]))")
+
+
+@dataclass(frozen=True)
+class Truth:
+    """One group's values."""
+
+    size: float | None
+    rates: Rates
+
+
+def fixed_cells(process: Process, family: str, groups: Sequence[str | None]) -> dict[Cell, float]:
+    """The values of a family that the model fixes. A longer name overrides a shorter."""
+    model, fixed = process.model, {}
+    if family != "N" and isinstance(spec := spec_of(model, family), float):
+        fixed = dict.fromkeys(_set_by_one_number(family, process.cells(family, len(groups)), process), spec)
+    for name, value in sorted(model.fixed, key=lambda entry: len(split_name(entry[0])[1])):
+        if split_name(name)[0] == family:
+            fixed |= dict.fromkeys(process.named_cells(name, groups), value)
+    return fixed
+
+
+def _set_by_one_number(family: str, cells: list[Cell], process: Process) -> list[Cell]:
+    """Of shares, one number gives only the first."""
+    if family == "arrival":
+        cells = [cell for cell in cells if process.design.occasions[cell.at[0] - 1] > 1]
+    return [cell for cell in cells if family not in SHARES or cell.key[len(cell.at) - 1] in (1, "class1")]
+
+
+def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Key) -> float:
+    """What the fixed values of a set of shares leave for the others."""
+    left = 1 - math.fsum(fixed)
+    if left < -1e-9 or (left > 1e-9 and n_free == 0):
+        raise ModelError(f"The values of {label(family, where)} sum to {1 - left:.6g}. They must sum to 1.")
+    return left if left > 1e-12 else 0.0
+
+
+def as_mapping(values: Any) -> dict[str, Any]:
+    if not hasattr(values, "items"):
+        raise ModelError(f"Parameter values are a mapping such as {{'N': 500, 'p': 0.4}}; got {values!r}.")
+    return dict(values.items())
+
+
+def read_truth(values: Any, process: Process, groups: Sequence[str | None]) -> list[Truth]:
+    """Each group's values. Those of parameters that the model lacks are ignored."""
+    given: dict[str, dict[Cell, float]] = {family: {} for family in ("N", *FAMILIES, *HANDLING)}
+    named = _without_products(levels_named(values, process))
+    for name in sorted(named, key=lambda name: len(split_name(name)[1])):
+        family = split_name(name)[0]
+        require_choice("A parameter", family, (*given, *_DERIVED))
+        if family in ("N", *process.families, *HANDLING):
+            given[family] |= _spread(name, named[name], process, groups)
+    if "retention" not in process.families and set(numbers_in("retention", named.get("retention", 1))) != {1}:
+        message = "The model keeps every mark, so the value given for retention is not used."
+        warnings.warn(f"{message} Give it retention='constant'.", LmteWarning, stacklevel=3)
+    for family in ("N", *process.families):
+        fixed = fixed_cells(process, family, groups)
+        # Values given for a whole family are meant for the cells that the model leaves free.
+        clash = [
+            cell for cell in fixed if not math.isclose(given[family].get(cell, fixed[cell]), fixed[cell])
+        ]
+        if clash and len(fixed) == len(process.cells(family, len(groups))):
+            message = (
+                f"The model fixes {family} at {fixed[clash[0]]:g}, so the value given for it is not used."
+            )
+            warnings.warn(message, LmteWarning, stacklevel=3)
+        given[family] |= fixed
+    return [
+        Truth(
+            given["N"].get(Cell(g, ())),
+            {
+                family: _complete(family, given[family], process, g, group)
+                for family in (*process.families, *HANDLING)
+            },
+        )
+        for g, group in enumerate(groups)
+    ]
+
+
+def levels_named(values: Any, process: Process) -> dict[str, Any]:
+    """Spell {"p": {"class1": 0.5}} as {"p[class1]": 0.5}, so that any mapping that is left is by group."""
+    named: dict[str, Any] = {}
+    for name, value in as_mapping(values).items():
+        levels = {level for factor in process.traits.get(name, ()) for level in factor.levels}
+        by_level = isinstance(value, Mapping) and set(value) <= levels
+        named |= {f"{name}[{level}]": own for level, own in value.items()} if by_level else {name: value}
+    return named
+
+
+def _without_products(named: dict[str, Any]) -> dict[str, Any]:
+    """Turn the last interval's products, as fits report them, into values with the same likelihood."""
+    result = {}
+    for name, value in named.items():
+        match = _PRODUCT.fullmatch(str(name))
+        if match is None:
+            result[name] = value
+        else:
+            result |= {match[1]: 1.0, match[2] or match[3]: 1 - value if match[2] else value}
+    return result
+
+
+def _spread(name: str, value: Any, process: Process, groups: Sequence[str | None]) -> dict[Cell, float]:
+    (family, parts), design = split_name(name), process.design
+    cells = process.named_cells(name, groups)
+    by_group = {str(key): entry for key, entry in value.items()} if isinstance(value, Mapping) else None
+    if by_group is not None and set(by_group) != set(groups):
+        known = "there are no groups" if groups[0] is None else f"the groups are {list(groups)}"
+        raise ModelError(f"{name} has values for {list(by_group)}, but {known}. Give one for each group.")
+    spread: dict[Cell, float] = {}
+    for g, own in grouped(cells, lambda cell: cell.group).items():
+        numbers = numbers_in(name, value if by_group is None else by_group[str(groups[g])])
+        if len(numbers) == 1 and all(part in own[0].levels for part in parts) and (own[0].at or not parts):
+            own = _set_by_one_number(family, own, process)
+        spread |= _matched(name, numbers, own, design.n_periods)
+    most, wanted = range_of(family)
+    for cell, number in spread.items():
+        if not 0 <= number <= most:
+            raise ModelError(f"{label(family, cell.key, groups[cell.group])} is {number:g}. Give {wanted}.")
+    return spread
+
+
+def _matched(name: str, numbers: list[float], cells: list[Cell], periods: int) -> dict[Cell, float]:
+    """One number for all, or one for each index, for each period, or for each level such as a class."""
+    times, levels = (list(dict.fromkeys(getattr(cell, part) for cell in cells)) for part in ("at", "levels"))
+    if len(numbers) == 1:
+        return dict.fromkeys(cells, numbers[0])
+    if (
+        len(numbers) == len(levels)
+        and times[0]
+        and len(levels) in (len(times), periods * (len(times[0]) == 2))
+    ):
+        example = label(split_name(name)[0], levels[0])
+        raise ModelError(f"The values of {name} could be by time or by level. Name each, as in {example}.")
+    if len(numbers) == len(times):
+        return {cell: numbers[i % len(times)] for i, cell in enumerate(cells)}
+    if len(numbers) == periods and len(times[0]) == 2:
+        return {cell: numbers[cell.at[0] - 1] for cell in cells}
+    if len(numbers) == len(levels):
+        return {cell: numbers[levels.index(cell.levels)] for cell in cells}
+    span = " to ".join(
+        label(split_name(name)[0], at or own) for at, own in ((times[0], levels[0]), (times[-1], levels[-1]))
+    )
+    raise ModelError(
+        f"{name} has {len(numbers)} values. Give one number, or {len(times if times[0] else levels)}: {span}."
+    )
+
+
+def numbers_in(name: str, value: Any) -> list[float]:
+    if isinstance(value, Mapping):
+        return [number for own in value.values() for number in numbers_in(name, own)]
+    try:
+        rows = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+        return [float(number) for row in rows for number in np.ravel(row)]
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} is {value!r}. Give a number, or a list with one for each index.") from None
+
+
+def _complete(
+    family: str, given: dict[Cell, float], process: Process, g: int, group: str | None
+) -> dict[Key, Any]:
+    cells = [cell._replace(group=g) for cell in process.cells(family)]
+    values = {cell.key: given.get(cell, HANDLING.get(family)) for cell in cells}
+    if family in SHARES:
+        for where, own in grouped(cells, lambda cell: cell.share_set).items():
+            free = [cell.key for cell in own if cell not in given]
+            left = remaining_share(
+                family, [given[cell] for cell in own if cell in given], len(free), where.key
+            )
+            values |= dict.fromkeys(free, left / max(len(free), 1))
+        return values
+    missing = [cell for cell in cells if values[cell.key] is None]
+    in_use = values_in_use(process).get(family) if missing and process.traits else None
+    for cell in missing:
+        unmet = process.is_unobserved(family, cell.at) or (in_use is not None and cell.key not in in_use)
+        if not unmet and (cell.at not in process.design.skipped or family == "stay"):
+            name = family if len(missing) == len(values) else label(family, cell.key, group)
+            raise ModelError(f"The model needs a value for {name}. Add it to the parameter values.")
+        values[cell.key] = 0.5 if unmet else 0.0
+    return values

@@ -1,0 +1,46 @@
+"""In the last period away and dead look alike, so only products of survival and movement can be estimated."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from lmte.data import Design
+from lmte.model.hmm.state_space import Process
+from lmte.model.parameters.free import grouped
+from lmte.model.specification.model import EMIGRATION, spec_of
+from lmte.model.specification.parameter_types import Cell, indices, label
+
+
+def confounded_pairs(process: Process, fixed: dict[str, dict[Cell, float]]) -> list[tuple[str, str]]:
+    """The (survival, movement) families of which the last interval shows only the products."""
+    last = (process.design.n_periods - 1,)
+    movers = dict.fromkeys(EMIGRATION[process.model.emigration].values())
+    separate = "phi_away" in process.families
+    if process.model.closed or (separate and "beta" not in movers):
+        return []
+
+    def has_own_last_value(family: str) -> bool:
+        spec = spec_of(process.model, family)
+        alone = len(indices(family, process.design)) == 1 and spec == "constant"
+        return (spec in ("time", "period") or alone) and all(cell.at != last for cell in fixed[family])
+
+    pairs = [
+        ("phi_away" if separate and mover == "beta" else "phi", mover)
+        for mover in movers
+        if last in indices(mover, process.design)
+    ]
+    related = grouped(pairs, lambda pair: pair[0]).values()
+    return [pair for group in related if all(map(has_own_last_value, sum(group, ()))) for pair in group]
+
+
+def product_name(survival: str, mover: str, design: Design, group: str | None = None) -> str:
+    first, second = (label(family, (design.n_periods - 1,), group) for family in (survival, mover))
+    return f"{first}*{second}" if mover == "beta" else f"{first}*(1-{second})"
+
+
+def last_product(rates: Any, survival: str, mover: str, design: Design) -> Any:
+    last = (design.n_periods - 1,)
+    if mover == "beta" and "phi_away" in rates:
+        survival = "phi_away"
+    present = rates[mover][last] if mover == "beta" else 1 - rates[mover][last]
+    return rates[survival][last] ** design.intervals[-1] * present

@@ -1,0 +1,153 @@
+"""The probabilities of a model on given data, as functions of its free parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from lmte.autodiff.tape import Value, exp, expit, number
+from lmte.data import Data, group_names, samples_of
+from lmte.errors import ModelError
+from lmte.model.hmm.chain import values_in_use
+from lmte.model.hmm.state_space import Process
+from lmte.model.parameters.free import SMALLEST_EXCESS, FreeParameters, Guess, Quantity, grouped, logit
+from lmte.model.parameters.given_values import fixed_cells
+from lmte.model.parameters.last_interval import confounded_pairs, last_product, product_name
+from lmte.model.parameters.simplex import share_values
+from lmte.model.parameters.size_limit import require_small_model
+from lmte.model.specification.model import POSITIVE, is_formula, spec_of
+from lmte.model.specification.parameter_types import SHARES, Cell, Rates, label
+from lmte.model.specification.refusals import P_WITHIN_PERIOD, TOTALS, refuse_among
+
+
+class Parameters:
+    def __init__(self, process: Process, data: Data, given: FreeParameters | None = None) -> None:
+        self.process, self.groups = process, group_names(data)
+        self.free = given or FreeParameters(process, data)
+        self.rates: list[Rates] = [{family: {} for family in process.families} for _ in self.groups]
+        self.sizes: list[Quantity] = []
+        self.probabilities: list[Quantity] = []
+        self.size_indices: list[int] = []
+        # For each free N: its place among the sizes and among the coefficients, and its bound.
+        self._bounds: list[tuple[int, int, Value]] = []
+        self.free_by_family: dict[str, range] = {}
+        self._skipped = [sample.design.skipped for sample in samples_of(data)]
+        self._in_use = values_in_use(process) if process.traits else {}
+        self._fixed = {
+            family: fixed_cells(process, family, self.groups) for family in ("N", *process.families)
+        }
+        self.products = confounded_pairs(process, self._fixed)
+        free = {family: self.free_cells(family) for family in process.families}
+        require_small_model(
+            process, data, free, 0 if process.conditional else len(self.groups) - len(self._fixed["N"])
+        )
+        for family in process.families:
+            cells, fixed = free[family], self._fixed[family]
+            first = self.free.tape.n_free
+            if family in SHARES:
+                values, rows = share_values(self.free, family, cells, fixed, self.groups)
+                self.probabilities += rows
+            else:
+                values = self._chances(family, cells)
+            self.free_by_family[family] = range(first, self.free.tape.n_free)
+            for cell in process.cells(family, len(self.groups)):
+                self.rates[cell.group][family][cell.key] = fixed.get(cell, values.get(cell, 0.5))
+        self._add_products()
+
+    def excess(self, g: int, lower_bound: Value) -> Value:
+        """Add group g's N, and return how far it lies above `lower_bound`."""
+        name = label("N", (), self.groups[g])
+        fixed = self._fixed["N"].get(Cell(g, ()))
+        if fixed is not None:
+            self.sizes.append(Quantity(name, fixed, number(lower_bound)))
+            return checked_excess(name, fixed, lower_bound)
+        self.size_indices.append(self.free.tape.n_free)
+        self._bounds.append((len(self.sizes), len(self.free.coefficients), lower_bound))
+        excess = exp(self.free.add(name, lambda guess: math.log(guess[g]["N"][()]))) + SMALLEST_EXCESS
+        self.sizes.append(Quantity(name, excess + lower_bound))
+        self.read_bounds()
+        return excess
+
+    def read_bounds(self) -> None:
+        """Give each free N the lower bound that the tape's present data set."""
+        for row, coefficient, bound in self._bounds:
+            size = self.sizes[row] = Quantity(self.sizes[row].name, self.sizes[row].value, number(bound))
+            theta = self.free.coefficients[coefficient][1]
+            self.free.coefficients[coefficient] = f"log({size.name} - {size.floor:.10g})", theta
+
+    def has_meaning(self, family: str, cell: Cell) -> bool:
+        """Whether the cell's value can matter to these data."""
+        return (
+            (cell.at not in self._skipped[cell.group] or family in ("arrival", "stay"))
+            and (family not in self._in_use or cell.key in self._in_use[family])
+            and (family in SHARES or not self.process.is_unobserved(family, cell.at))
+        )
+
+    def free_cells(self, family: str) -> list[Cell]:
+        last = (self.process.design.n_periods - 1,) if any(family in pair for pair in self.products) else None
+        return [
+            cell
+            for cell in self.process.cells(family, len(self.groups))
+            if cell.at != last and cell not in self._fixed[family] and self.has_meaning(family, cell)
+        ]
+
+    def rows(self, family: str, cells: list[Cell], depth: int, by_group: bool) -> dict[str, list[Cell]]:
+        """The cells that each row of results stands for."""
+        groups = self.groups if by_group else [None] * len(self.groups)
+        return grouped(cells, lambda cell: label(family, cell.at[:depth] + cell.levels, groups[cell.group]))
+
+    def _chances(self, family: str, cells: list[Cell]) -> dict[Cell, Value]:
+        def target(guess: Guess, cell: Cell) -> float:
+            return (math.log if family in POSITIVE else logit)(guess[cell.group][family][cell.key])
+
+        spec, by_period = spec_of(self.process.model, family), self.process.by_period
+        if is_formula(spec):
+            logits = self.free.linear_predictors(family, cells, target)
+            depth, by_group = resolution(logits)
+            if by_period and depth == 2:
+                refuse_among({TOTALS: "", P_WITHIN_PERIOD: f"{family}={spec!r}"})
+        else:
+            depth, by_group = {"constant": 0, "period": 1}.get(str(spec), 1 if by_period else 2), False
+            logits = {}
+            for at, alike in grouped(cells, lambda cell: cell.at[:depth]).items():
+                link = "log" if family in POSITIVE else "logit"
+                logits |= self.free.shared(f"{link} {label(family, at)}", alike, target)
+        values: dict[Cell, Value] = {}
+        for name, alike in self.rows(family, cells, depth, by_group).items():
+            linear = logits[alike[0]]
+            row = Quantity(name, exp(linear), 0.0) if family in POSITIVE else Quantity(name, expit(linear))
+            self.probabilities.append(row)
+            values |= dict.fromkeys(alike, row.value)
+        return values
+
+    def _add_products(self) -> None:
+        """Survival over the last interval is set to 1, and movement takes the product."""
+        design = self.process.design
+        last = (design.n_periods - 1,)
+        for survival, mover in self.products:
+
+            def target(guess: Guess, survival: str = survival, mover: str = mover) -> float:
+                return logit(last_product(guess[0], survival, mover, design))
+
+            name = product_name(survival, mover, design)
+            product = expit(self.free.add(f"logit {name}", target))
+            self.probabilities.append(Quantity(name, product))
+            for rates in self.rates:
+                rates[survival][last], rates[mover][last] = 1.0, product if mover == "beta" else 1 - product
+
+
+def checked_excess(name: str, size: float, lower_bound: Value) -> float:
+    if size < (bound := number(lower_bound)) - 1e-9:
+        raise ModelError(f"{name} is {size:g}, but the data need at least {bound:.10g} animals. Raise it.")
+    return max(size - bound, 0.0)
+
+
+def resolution(values: Mapping[Cell, object]) -> tuple[int, bool]:
+    """How many indices it takes to tell the values apart, and whether it takes the group."""
+    for depth, by_group in ((0, False), (0, True), (1, False), (1, True), (2, False)):
+        keyed = {
+            (cell.at[:depth] + cell.levels, by_group and cell.group, value) for cell, value in values.items()
+        }
+        if len(keyed) == len({key[:2] for key in keyed}):
+            return depth, by_group
+    return 2, True

@@ -1,0 +1,72 @@
+"""The limit on free parameters, which a model can be known to pass before any of it is built."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from lmte.data import Data
+from lmte.errors import TooLargeError
+from lmte.model.formulas.grammar import degree_of, formula_factors, variables_in, with_own_names
+from lmte.model.hmm.state_space import Process
+from lmte.model.parameters.formula_frames import formula_frame
+from lmte.model.parameters.free import grouped
+from lmte.model.specification.model import is_formula, spec_of
+from lmte.model.specification.parameter_types import SHARES, Cell
+
+MAX_PARAMETERS = 2000
+
+
+def require_few_parameters(count: int, least: bool = False) -> None:
+    if count > MAX_PARAMETERS:
+        raise TooLargeError(
+            f"The model has {'at least ' * least}{count:,} free parameters, and the limit is "
+            f"{MAX_PARAMETERS:,}. Make some constant, per period or functions of covariates."
+        )
+
+
+def require_small_model(
+    process: Process, data: Data, cells: Mapping[str, Sequence[Cell]], sizes: int
+) -> None:
+    """`cells` are the free ones of each family, and `sizes` is the number of N's to estimate."""
+    count, specs = sizes, {family: spec_of(process.model, family) for family in cells}
+    # Only formulas over many cells are costly to build. Any other model is counted once it is built.
+    if sum(len(cells[family]) for family, spec in specs.items() if is_formula(spec)) < MAX_PARAMETERS / 4:
+        return
+    for family, spec in specs.items():
+        own = _with_parameters(process, family, cells[family])
+        if own and is_formula(spec):
+            frame = formula_frame(family, str(spec), own, data, process)
+            count += _fewest_columns(str(spec), frame.assign(**dict.fromkeys(process.covariates, 1.0)))
+        elif spec in ("time", "period") and family not in SHARES:
+            count += len({cell.at[:1] for cell in own})
+    require_few_parameters(count, least=True)
+
+
+def _with_parameters(process: Process, family: str, cells: Sequence[Cell]) -> Sequence[Cell]:
+    """Shares sum to 1, so the first of each set has no parameter."""
+    if family not in SHARES:
+        return cells
+    sets = grouped(cells, lambda cell: cell.share_set).values()
+    return [cell for own in sets if not process.is_unobserved(family, own[0].at) for cell in own[1:]]
+
+
+def _fewest_columns(formula: str, frame: pd.DataFrame) -> int:
+    """A term spans a column for each combination of its levels, times the degree of any curve in it."""
+    fewest = 0
+    for term in formula_factors(formula):
+        levels, numbers, degree = set[str](), set[str](), 1
+        for factor in term:
+            names = set(map(with_own_names, variables_in(factor)))
+            if ast.unparse(factor).startswith("C(") or any(frame[name].dtype == "category" for name in names):
+                levels |= names
+            else:
+                numbers, degree = numbers | names, max(degree, degree_of(factor))
+        distinct = frame[sorted(levels | numbers)].drop_duplicates()
+        if levels:
+            # One value of a number gives no curve, and may be 0.
+            values = distinct.groupby(sorted(levels), observed=True).size() - bool(numbers)
+            fewest = max(fewest, int(values.clip(upper=degree).sum()))
+    return fewest

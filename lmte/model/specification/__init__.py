@@ -1,0 +1,1 @@
+"""A model as the user specifies it, the types of its parameters, and what is refused."""

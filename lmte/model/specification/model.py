@@ -1,0 +1,314 @@
+"""What a user says about a model."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
+from numbers import Real
+from typing import Any
+
+from lmte.data import Design
+from lmte.errors import ModelError
+from lmte.model.formulas.design_matrices import formula_variables
+from lmte.model.specification.confusable import checked_confusable
+
+Spec = str | float
+
+# For each kind of emigration: the parameter that moves an animal that was missed, caught or away.
+EMIGRATION: dict[str, dict[str, str]] = {
+    "none": {},
+    "random": {"missed": "alpha", "caught": "alpha", "away": "alpha"},
+    "markov": {"missed": "alpha", "caught": "alpha", "away": "beta"},
+    "trap-dependent": {"missed": "alpha", "caught": "alpha_caught", "away": "beta"},
+}
+TWO_MARK_FAMILIES = ("both_marks", "first_mark", "linked")
+FAMILIES = (
+    *("gamma", "phi", "phi_away", "alpha", "alpha_caught", "beta", "p", "arrival", "stay", "accuracy"),
+    *("share", "p_sd", "retention"),
+    *TWO_MARK_FAMILIES,
+)
+# Families that are not probabilities: they lie from 0 to this, and are fitted on the log scale.
+POSITIVE = {"p_sd": 20.0}
+MAX_CLASSES, MAX_NODES = 10, 128
+KEYWORDS = ("time", "period", "constant")
+_SWITCHES = ("closed", "open_periods", "misidentification")
+_NAME = re.compile(r"(\w+)(?:\[(.+)\])?")
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A population model, and how each of its probabilities varies.
+
+    Every probability takes "time", "period", "constant", a number that fixes it, or a formula such as
+    "~ rain + sex". The keywords share a parameter between groups; a formula can separate them. Formulas may
+    also use `mixture`, `recapture`, `recapture_in_period`, `newly_marked` and `introduced`, by which animals
+    differ.
+
+    Args:
+        emigration: "none", "random", "markov" or "trap-dependent".
+        p: Capture of an animal that is present.
+        phi: Survival, per unit of the design's intervals.
+        alpha: Being away in the next period: of an animal that is present, or of any if emigration is random.
+        beta: Return of an animal that is away.
+        gamma: Entry into the population. "constant" and a number concern the first period, and make the
+            later ones equal.
+        closed: No entry after the start, and no death.
+        alpha_caught: With trap-dependent emigration, `alpha` for an animal caught in the period. It varies
+            as `alpha` does unless given.
+        phi_away: Survival of an animal that is away, if it differs from `phi`.
+        open_periods: Animals arrive and leave between the occasions of a period.
+        arrival: With open periods, the share of a period's animals that arrive by each occasion.
+        stay: With open periods, remaining from one occasion to the next.
+        misidentification: A capture may be misread. That makes a ghost history, or takes one batch mark for
+            another in use.
+        accuracy: With misidentification, that a capture is identified correctly.
+        both_marks: With two marks, that a capture shows both.
+        first_mark: With two marks, that a capture of a single mark shows the first.
+        linked: With two marks, that a capture of both links them. "auto" is "constant" if the data have a
+            linked capture, and otherwise 0.
+        mixtures: A number of lifelong hidden classes, which formulas name as `mixture`; or "normal" for a
+            normal effect of each animal on logit p.
+        share: With classes, the share of the animals in each. A number is the first class's.
+        p_sd: With mixtures="normal", the effect's standard deviation.
+        nodes: With mixtures="normal", the points of the quadrature. By default, as many as a fit needs.
+        retention: That a batch mark lasts one unit of time. With a retention trial in the data, 1 means
+            "constant".
+        confusable: With misidentification of batch marks, the pairs that can be taken for each other, as
+            [("red", "pink")]; or what each mark can be read as, as {"pink": ["red"]}. By default, any.
+        fixed: Single values by name, such as {"p[2,3]": 0, "phi[1]": 1}.
+        name: What to call the model in tables.
+    """
+
+    emigration: str = "markov"
+    _: KW_ONLY
+    p: Spec = "time"
+    phi: Spec = "time"
+    alpha: Spec = "time"
+    beta: Spec = "time"
+    gamma: Spec = "time"
+    closed: bool = False
+    alpha_caught: Spec | None = None
+    phi_away: Spec | None = None
+    open_periods: bool = False
+    arrival: Spec = "time"
+    stay: Spec = "constant"
+    misidentification: bool = False
+    accuracy: Spec = "constant"
+    both_marks: Spec = "constant"
+    first_mark: Spec = 0.5
+    linked: Spec = "auto"
+    mixtures: int | str = 1
+    share: Spec = "constant"
+    p_sd: Spec = "constant"
+    nodes: int | None = None
+    retention: Spec = 1.0
+    confusable: Any = ()
+    fixed: Any = ()
+    name: str | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        require_choice("emigration", self.emigration, tuple(EMIGRATION))
+        for switch in _SWITCHES:
+            if getattr(self, switch) not in (True, False):
+                raise ModelError(f"{switch}={getattr(self, switch)!r} is not understood. Give True or False.")
+            object.__setattr__(self, switch, bool(getattr(self, switch)))
+        for family in FAMILIES:
+            spec = getattr(self, family)
+            if not (isinstance(spec, str | None) and spec == _DEFAULTS[family]):
+                object.__setattr__(self, family, _checked_spec(family, spec))
+        self._check_mixtures()
+        for family in set(FAMILIES) - set(families_of(self, TWO_MARK_FAMILIES)):
+            if getattr(self, family) not in (*KEYWORDS, _DEFAULTS[family]):
+                raise ModelError(f"{family}={getattr(self, family)!r}: {self._why_absent(family)}")
+        object.__setattr__(self, "fixed", self._checked_fixed())
+        object.__setattr__(self, "confusable", checked_confusable(self.confusable, self.misidentification))
+
+    def _check_mixtures(self) -> None:
+        if not (isinstance(self.mixtures, str) and self.mixtures == "normal"):
+            remedy = "a number of classes up to 10, or 'normal'"
+            object.__setattr__(self, "mixtures", _whole("mixtures", self.mixtures, 1, MAX_CLASSES, remedy))
+        if self.nodes is not None:
+            if self.mixtures != "normal":
+                raise ModelError(
+                    f"nodes={self.nodes!r} needs mixtures='normal'. Give that, or leave nodes out."
+                )
+            object.__setattr__(self, "nodes", _whole("nodes", self.nodes, 2, MAX_NODES, f"2 to {MAX_NODES}"))
+        if self.mixtures not in (1, "normal") and "mixture" not in variables_of(self):
+            raise ModelError(
+                f"mixtures={self.mixtures} makes classes, but no formula says how they differ. Add one, such "
+                "as p='~ mixture'."
+            )
+        for family in ("share", "p_sd"):
+            if getattr(self, family) in ("time", "period"):
+                raise ModelError(
+                    f"{family} is for life. Give 'constant', a number, or a formula of the groups."
+                )
+
+    def _why_absent(self, family: str) -> str:
+        needs = {
+            "alpha": "emigration other than 'none'",
+            "beta": "emigration='markov' or 'trap-dependent'",
+            "alpha_caught": "emigration='trap-dependent'",
+            "phi_away": "an open population with emigration, and phi_away given",
+            "accuracy": "misidentification=True",
+            "share": "mixtures=2 or more",
+            "p_sd": "mixtures='normal'",
+            "retention": "retention other than 1",
+            **dict.fromkeys(("phi", "gamma"), "closed=False"),
+            **dict.fromkeys(("arrival", "stay"), "open_periods=True"),
+            **dict.fromkeys(TWO_MARK_FAMILIES, "two-mark data"),
+        }
+        return f"this model has no {family}, which needs {needs[family]}. Change that, or leave {family} out."
+
+    def _checked_fixed(self) -> tuple[tuple[str, float], ...]:
+        if not isinstance(self.fixed, Mapping | tuple | None):
+            raise ModelError(
+                f"fixed={self.fixed!r} is not understood. Give a mapping such as {{'p[2,3]': 0}}."
+            )
+        checked = []
+        for name, value in dict(self.fixed or ()).items():
+            family, _ = split_name(name)
+            if family != "N":
+                require_choice(f"fixed: the parameter in {name!r}", family, FAMILIES)
+                if family not in families_of(self, TWO_MARK_FAMILIES):
+                    raise ModelError(f"fixed has {name!r}, but {self._why_absent(family)}")
+            most, wanted = range_of(family)
+            if not isinstance(value, Real) or not 0 <= float(value) <= most:
+                raise ModelError(f"fixed has {name} = {value!r}. Give {wanted}.")
+            checked.append((name.strip(), float(value)))
+        return tuple(sorted(checked))
+
+    def __str__(self) -> str:
+        if self.name is not None:
+            return str(self.name)
+        parts = ["no emigration" if self.emigration == "none" else self.emigration]
+        parts += [switch.replace("_", " ") for switch in _SWITCHES if getattr(self, switch)]
+        parts += {1: [], "normal": ["logit-normal"]}.get(self.mixtures, [f"{self.mixtures} classes"])
+        for family in families_of(self, TWO_MARK_FAMILIES):
+            spec = spec_of(self, family)
+            if family in ("alpha", "beta") or getattr(self, family) != _DEFAULTS[family]:
+                short = (
+                    f"{spec:g}" if isinstance(spec, float) else {"time": "t", "constant": "c"}.get(spec, spec)
+                )
+                parts.append(f"{family}({short})")
+        parts += [f"{mark}->{'/'.join(others)}" for mark, others in self.confusable]
+        return " ".join(parts + [f"{name}={value:g}" for name, value in self.fixed])
+
+    def __repr__(self) -> str:
+        return f"Model({', '.join(f'{name}={value!r}' for name, value in changes_of(self).items())})"
+
+
+_DEFAULTS = {entry.name: entry.default for entry in fields(Model)}
+
+
+def families_of(model: Model, of_data: tuple[str, ...] = ()) -> tuple[str, ...]:
+    """`of_data` are the families that the kind of data brings with it."""
+    present = {"p", *of_data, *EMIGRATION[model.emigration].values()}
+    if not model.closed:
+        present |= {"gamma", "phi"}
+        if model.phi_away is not None and model.emigration != "none":
+            present.add("phi_away")
+    if model.open_periods:
+        present |= {"arrival", "stay"}
+    if model.misidentification:
+        present.add("accuracy")
+    if model.retention != 1:
+        present.add("retention")
+    if model.mixtures != 1:
+        present.add("p_sd" if model.mixtures == "normal" else "share")
+    return tuple(family for family in FAMILIES if family in present)
+
+
+def spec_of(model: Model, family: str) -> Spec:
+    spec = getattr(model, family)
+    if spec is None:
+        return "constant" if isinstance(model.alpha, float) else model.alpha
+    return spec
+
+
+def variables_of(model: Model) -> set[str]:
+    """The names that the model's formulas use."""
+    specs = (getattr(model, family) for family in FAMILIES)
+    return {name for spec in specs if is_formula(spec) for name in formula_variables(spec)}
+
+
+def check_design(model: Model, design: Design) -> None:
+    """Refuse a design that is too short for the model to mean anything."""
+    if design.n_occasions == 1:
+        raise ModelError("The design has one occasion, so nothing can be recaptured. No model fits it.")
+    if design.n_periods == 1 and not model.closed and model.emigration != "none":
+        raise ModelError(
+            f"{design!r} has one period, too few for survival or emigration. Use Model(closed=True), or "
+            "--closed."
+        )
+    if design.n_periods == 2 and "beta" in families_of(model) and not isinstance(model.beta, float):
+        raise ModelError(
+            f"{design!r} has two periods, but {model.emigration} emigration needs three, so that an "
+            "animal can leave and return. Use Model(emigration='random') or Model(emigration='none')."
+        )
+
+
+def changes_of(model: Model) -> dict[str, Any]:
+    """The arguments that differ from their defaults."""
+    changed = {name: getattr(model, name) for name in _DEFAULTS if getattr(model, name) != _DEFAULTS[name]}
+    return changed | {name: dict(changed[name]) for name in ("fixed", "confusable") if name in changed}
+
+
+def as_model(model: Model | None) -> Model:
+    if model is not None and not isinstance(model, Model):
+        raise ModelError(f"Expected a model, but got {model!r}. Make one with lmte.Model(...).")
+    return _DEFAULT if model is None else model
+
+
+def is_formula(spec: object) -> bool:
+    return isinstance(spec, str) and spec.startswith("~")
+
+
+def split_name(name: str) -> tuple[str, tuple[str, ...]]:
+    """The family and the indices of a name such as "p[2,3]"."""
+    match = _NAME.fullmatch(name.strip()) if isinstance(name, str) else None
+    if match is None:
+        raise ModelError(
+            f"{name!r} is not a parameter's name. Write names as in 'phi', 'phi[1]' or 'p[2,3]'."
+        )
+    return match[1], tuple(part.strip() for part in match[2].split(",")) if match[2] else ()
+
+
+def require_choice(what: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        close = difflib.get_close_matches(str(value), choices, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        listed = ", ".join(map(repr, choices[:30])) + (", ..." if len(choices) > 30 else "")
+        raise ModelError(f"{what} cannot be {value!r}.{hint} Choose from {listed}.")
+
+
+def range_of(family: str) -> tuple[float, str]:
+    """The most that a value can be, and what it is in words."""
+    if family in POSITIVE:
+        return POSITIVE[family], f"a number from 0 to {POSITIVE[family]:g}"
+    return (1e15, "a number of animals") if family == "N" else (1.0, "a probability from 0 to 1")
+
+
+def _whole(name: str, value: Any, least: int, most: int, remedy: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or value not in range(least, most + 1):
+        raise ModelError(f"{name}={value!r} is not understood. Give {remedy}.")
+    return int(float(value))
+
+
+def _checked_spec(family: str, spec: object) -> Spec:
+    if isinstance(spec, str) and is_formula(spec.strip()):
+        formula_variables(spec.strip())
+        return spec.strip()
+    if isinstance(spec, str) and spec in KEYWORDS:
+        return spec
+    if isinstance(spec, Real) and not isinstance(spec, bool) and 0 <= float(spec) <= range_of(family)[0]:
+        return float(spec)
+    raise ModelError(
+        f"{family}={spec!r} is not understood. Give 'time', 'period', 'constant', {range_of(family)[1]}, "
+        "or a formula that starts with ~, such as '~ rain'."
+    )
+
+
+_DEFAULT = Model()

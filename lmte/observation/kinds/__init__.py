@@ -1,0 +1,1 @@
+"""Each kind of data has an observation model here, behind the interface in `base`."""

@@ -1,0 +1,156 @@
+"""What a kind of data must say of itself."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmte.autodiff.tape import Tape, Value
+from lmte.data import BatchCounts, Design, columns_of
+from lmte.data.protocol import Protocol, changes_of
+from lmte.engines.terms import Excess, Parts
+from lmte.errors import ModelError
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.marks import require_introduced
+from lmte.model.hmm.state_space import Process
+from lmte.model.specification.labels import Conditional
+from lmte.model.specification.model import Model
+from lmte.model.specification.parameter_types import Key, Rates
+from lmte.model.specification.refusals import UNMARKED_WITH_MEMORY
+from lmte.observation.moments.counts import Count
+
+Evaluate = Callable[[Sequence[Value]], np.ndarray]
+
+
+class Kind(ABC):
+    """Its methods take one group's data, as `sample`."""
+
+    name: str  # as in saved files and `lmte.simulate`
+    words: str
+    citation = ""  # what it adds to a methods paragraph
+    families: tuple[str, ...] = ()  # of parameters that only it has
+    derived_from: tuple[str, ...] = ()  # the families that `derived` uses
+    by_period = False  # whether it tells only periods apart
+    records_per_animal = 1.0  # roughly, for a start
+    # In order of preference; "auto" takes the first that is not refused.
+    methods: tuple[str, ...] = ("saddlepoint",)
+    engines: tuple[str, ...] = ("recursive", "sparse")
+    rough_method = "exact"  # a cheaper one, if there is any, whose optimum starts an exact fit
+
+    def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
+        """The model, with what it leaves open decided by the data and by any parameter values."""
+        return model
+
+    def following(self, protocol: Protocol, design: Design) -> Kind:
+        """This kind, drawing data by a protocol. Animals that are told apart need no batch marks."""
+        for name in sorted(changes_of(protocol).keys() - {"marks", "every"}):
+            raise ModelError(f"A protocol's {name} needs batch counts, not {self.words}. Leave it out.")
+        return self
+
+    def imitating(self, sample: Any) -> Kind:
+        """This kind, drawing data by the protocol that the sample shows."""
+        return self
+
+    @abstractmethod
+    def features(self, sample: Any, conditional: bool, method: str) -> dict[str, str]:
+        """What the table of refusals needs to know, each with its place."""
+
+    def features_under(self, sample: Any, plan: Plan) -> dict[str, str]:
+        """The features that depend on the model too."""
+        is_met = not plan.conditional and not plan.process.capture_forgets and sample.unmarked.any()
+        return {UNMARKED_WITH_MEMORY: ""} if is_met else {}
+
+    def check(self, samples: Sequence[Any], process: Process) -> None:
+        """Refuse a model that has no meaning on these data."""
+        require_introduced(process, False)
+
+    @abstractmethod
+    def likelihood(self, sample: Any, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts: ...
+
+    @abstractmethod
+    def expected(
+        self, sample: Any, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
+    ) -> Iterator[Count]:
+        """Counts that summarise the data. `size` is N, or None if the fit is conditional.
+
+        `horizon` bounds the periods for which a cohort is followed.
+        """
+
+    def layout(self, sample: Any, plan: Plan) -> Hashable | None:
+        """All that `likelihood` and `expected` take from the sample but its design and `Tape.given`.
+
+        Samples with the same layout share one recording. None means that they take more.
+        """
+        return None
+
+    def seen_in_covariances(self, chain: Chain) -> list[Value]:
+        """Values that the data determine, although no expected count does."""
+        return []
+
+    @abstractmethod
+    def draw(self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None) -> Any:
+        """`releases` fixes the number marked on each occasion, in place of a population of `size`."""
+
+    @abstractmethod
+    def tally(self, sample: Any) -> BatchCounts:
+        """The counts of batch marks, had every record been an animal. Starts are taken from them."""
+
+    def fewest_caught(self, sample: Any) -> np.ndarray:
+        """By period: the different animals that were certainly caught."""
+        return np.zeros(sample.design.n_periods)
+
+    def derived(self, rates: Rates) -> Rates:
+        """More families to report, each by occasion."""
+        return {}
+
+    def ceiling(self, family: str, rates: Rates, at: Key) -> float:
+        """The most that a derived value can be, given what the model fixes."""
+        return 1.0
+
+    def cautions(
+        self, sample: Any, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
+    ) -> Iterator[str]:
+        """Why a sound fit may mislead. `leeway` is N's upper limit over its estimate."""
+        return iter(())
+
+    @abstractmethod
+    def extent(self, samples: Sequence[Any]) -> tuple[str, int]:
+        """The size of the data in words, and the animals that were not released."""
+
+    @abstractmethod
+    def encode(self, sample: Any) -> dict[str, Any]:
+        """Plain values for JSON, less the design. Saved files depend on this form: add, never change."""
+
+    @abstractmethod
+    def decode(self, **saved: Any) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a model's likelihood is computed on some data, with every "auto" settled."""
+
+    kind: Kind
+    process: Process
+    method: str
+    engine: str
+
+    @property
+    def model(self) -> Model:
+        return self.process.model
+
+    @property
+    def conditional(self) -> Conditional:
+        return self.process.conditional
+
+    def fewest_wild(self, sample: Any) -> np.ndarray:
+        """By period: the different animals of N that were certainly caught."""
+        fewest = self.kind.fewest_caught(sample)
+        if isinstance(sample, BatchCounts) and {"retention", "accuracy"} & set(self.process.families):
+            # An introduced animal passes for a wild one when its mark is lost or misread.
+            arriving = np.bincount(columns_of(sample).period_of, sample.introduced.sum(axis=0), len(fewest))
+            return np.maximum(fewest - arriving.cumsum(), 0)
+        return fewest

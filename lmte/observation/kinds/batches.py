@@ -1,0 +1,227 @@
+"""Batch marks: counts per occasion, and period totals."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lmte.autodiff.tape import Node, Tape, Value
+from lmte.data import BatchCounts, Design, calendar_of, columns_of
+from lmte.data.batch import ledger_of, total_catch
+from lmte.data.handling import is_plain, scheme_like
+from lmte.data.protocol import Protocol, Scheme, scheme_of
+from lmte.engines.exact import batches as exact
+from lmte.engines.exact.period_counts import is_one_release
+from lmte.engines.recursive import batches as recursive
+from lmte.engines.recursive.mixed_marks import joint_batches
+from lmte.engines.sparse.batches import batch_histories
+from lmte.engines.terms import Excess, Parts, log_factorials, weighted_logs
+from lmte.errors import DataError, ModelError
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.marks import mistakes, require_introduced, trial_chance, with_trial
+from lmte.model.hmm.state_space import Process
+from lmte.model.specification import refusals
+from lmte.model.specification.model import Model
+from lmte.observation.kinds.base import Evaluate, Kind, Plan
+from lmte.observation.moments.counts import Count, batch_recaptures, first_captures
+from lmte.observation.moments.flows import MarkFlows
+from lmte.observation.simulators.pools import as_read, draw_batches
+
+
+class Batches(Kind):
+    """`scheme` is the protocol by which it draws data; by default the paper's."""
+
+    name, words = "batch", "batch counts per occasion"
+    rough_method = "saddlepoint"
+
+    def __init__(self, scheme: Scheme | None = None) -> None:
+        self._scheme = scheme
+
+    def following(self, protocol: Protocol, design: Design) -> Batches:
+        return type(self)(scheme_of(protocol, design))
+
+    def imitating(self, sample: BatchCounts) -> Batches:
+        return type(self)(scheme_like(sample))
+
+    def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
+        return with_trial(model, any(sample.retention_trial for sample in samples))
+
+    def check(self, samples: Sequence[BatchCounts], process: Process) -> None:
+        require_introduced(process, any(np.count_nonzero(sample.introduced) for sample in samples))
+        if process.conditional and not all(ledger_of(sample).joining.any() for sample in samples):
+            raise ModelError(
+                "conditional=True follows the marked animals released, and there were none. Leave it out."
+            )
+        if "retention" in process.families and process.design.n_periods == 1:
+            raise ModelError(
+                "Marks are lost between periods, and the design has one. Make each occasion a period, with "
+                "Model('none', closed=True) if the population is closed."
+            )
+        if not process.model.misidentification:
+            for excess in (excess for sample in samples for excess in ledger_of(sample).excesses()):
+                raise DataError(f"{excess} Correct the count, or use Model(misidentification=True).")
+        elif not any(_can_be_misread(sample, process.model) for sample in samples):
+            raise ModelError(
+                "misidentification=True takes one batch mark for another in use, and these data never have "
+                "two such marks at once. Leave it out."
+            )
+
+    def features(self, sample: BatchCounts, conditional: bool, method: str) -> dict[str, str]:
+        return {refusals.BATCH_EXACT: ""} if method == "exact" else {}
+
+    def features_under(self, sample: BatchCounts, plan: Plan) -> dict[str, str]:
+        return {refusals.MIXED_MARKS: ""} if _marks_mix(sample, plan.process) else {}
+
+    def likelihood(self, sample: BatchCounts, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+        is_exact, parts = plan.method == "exact", _trials(sample, chain)
+        if plan.engine == "sparse":
+            return parts + batch_histories(sample, chain, tape, None if plan.conditional else excess)
+        if _unmarked_mix(sample, plan.process):
+            return parts + joint_batches(sample, chain, tape, excess)
+        if not plan.conditional:
+            parts += recursive.first_captures(sample, chain, tape, excess, is_exact)
+        if _marks_mix(sample, plan.process):
+            return parts + joint_batches(sample, chain, tape, None)
+        return parts + (exact if is_exact else recursive).batch_recaptures(sample, chain, tape)
+
+    def expected(
+        self, sample: BatchCounts, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
+    ) -> Iterator[Count]:
+        if _marks_mix(sample, chain.process) or _unmarked_mix(sample, chain.process):
+            yield from MarkFlows(sample, chain, size).counts()
+        else:
+            yield from first_captures(sample, chain, tape, size)
+            yield from batch_recaptures(sample, chain, tape, horizon)
+        for number, (kept, followed, time) in enumerate(sample.retention_trial, start=1):
+            expected = trial_chance(chain, time) * followed
+            yield Count("kept in trial", number, range(1), kept, expected, among=followed)
+
+    def layout(self, sample: BatchCounts, plan: Plan) -> Hashable | None:
+        is_split = not (_marks_mix(sample, plan.process) or _unmarked_mix(sample, plan.process))
+        if plan.method == "saddlepoint" and plan.engine == "recursive" and is_split and is_plain(sample):
+            return (sample.marked > 0).tobytes(), sample.names
+        return None
+
+    def draw(
+        self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
+    ) -> BatchCounts:
+        scheme = self._scheme or scheme_of(Protocol(), chain.design)
+        counts = draw_batches(chain, scheme, size, generator, releases)
+        return as_read(counts.totals() if self.by_period else counts, chain, generator)
+
+    def tally(self, sample: BatchCounts) -> BatchCounts:
+        return sample
+
+    def fewest_caught(self, sample: BatchCounts) -> np.ndarray:
+        catch, taken = _wild_catch(sample).tolist(), (sample.marked + sample.lost).tolist()
+        spans = [slice(span.start, span.stop) for span in calendar_of(sample.design).spans]
+        return np.array([max([sum(taken[span]), *catch[span]]) for span in spans])
+
+    def cautions(
+        self, sample: BatchCounts, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
+    ) -> Iterator[str]:
+        ledger, columns = ledger_of(sample), columns_of(sample)
+        if size is None or not ledger.removes_recaptures:
+            return
+        within_periods = (
+            np.bincount(columns.period_of, columns.effort > 0).max() > 1 or ledger.joining_within.any()
+        )
+        moves = any(isinstance(value, Node) for value in chain.rates.get("alpha", {}).values())
+        if moves and not within_periods:
+            yield (
+                "With removal and one count for each period, an animal that was missed looks like one that "
+                "was away. N can then be far too low, whatever its interval says. Use emigration='none' "
+                "unless animals do leave and return; if they do, count several occasions in a period."
+            )
+
+    def extent(self, samples: Sequence[BatchCounts]) -> tuple[str, int]:
+        marked, introduced, again, lost, lost_again = (
+            sum(int(getattr(sample, field).sum()) for sample in samples)
+            for field in ("marked", "introduced", "recaptured", "lost", "lost_recaptured")
+        )
+        brought_in = f"{introduced:,} introduced, " * bool(introduced)
+        return f"{marked:,} animals marked, {brought_in}{again:,} recaptures", lost + lost_again
+
+    def encode(self, sample: BatchCounts) -> dict[str, Any]:
+        """Only another protocol than the paper's has the later keys."""
+        fields = ["marked", "recaptured", "unmarked", "lost", "lost_recaptured"]
+        fields += [] if ledger_of(sample).has_batch_by_period else ["given", "introduced", "remarked"]
+        trials = {"retention_trial": sample.retention_trial} if sample.retention_trial else {}
+        return {"names": sample.names} | {name: getattr(sample, name).tolist() for name in fields} | trials
+
+    def decode(self, **saved: Any) -> BatchCounts:
+        if "given" in saved:
+            saved["marked"] = saved.pop("given") or np.zeros((0, len(saved["marked"])))
+        return BatchCounts(pooled=self.by_period, misread=True, **saved)
+
+
+class Totals(Batches):
+    name, words, by_period = "pooled", "batch counts as period totals", True
+
+    def features(self, sample: BatchCounts, conditional: bool, method: str) -> dict[str, str]:
+        ledger = ledger_of(sample)
+        mixed = (sample.unmarked > 0) & (sample.marked + sample.lost > 0) & (not conditional)
+        some_lost = sample.lost_recaptured.any(axis=0) & ledger.released.any(axis=0)
+        features = {refusals.TOTALS: ""} | _where(refusals.HANDLING_WITHIN_PERIOD, mixed | some_lost, sample)
+        if method == "exact":
+            older = np.cumsum(ledger.joining, axis=1) > ledger.joining
+            changing = (sample.given > 0) & (older | (ledger.leaving > 0))
+            changing[[is_one_release(sample, k) for k in range(len(sample.names))]] = False
+            features |= _where(refusals.JOINING_WITHIN_PERIOD, changing.sum(axis=0) > 0, sample)
+            features[refusals.EXACT_TOTALS] = ""
+        return super().features(sample, conditional, method) | features
+
+    def features_under(self, sample: BatchCounts, plan: Plan) -> dict[str, str]:
+        several = np.count_nonzero(sample.given + sample.remarked, axis=0) > 1
+        unclear = several | (sample.remarked.any(axis=0) & plan.model.misidentification)
+        return super().features_under(sample, plan) | _where(refusals.MARKS_WITHIN_PERIOD, unclear, sample)
+
+    def fewest_caught(self, sample: BatchCounts) -> np.ndarray:
+        each_occasion = _wild_catch(sample) / np.maximum(sample.design.occasions, 1)
+        return np.maximum(sample.marked + sample.lost, each_occasion)
+
+
+def _where(feature: str, periods: np.ndarray, totals: BatchCounts) -> dict[str, str]:
+    """The feature, at the first of these periods that has several occasions."""
+    periods = periods & (np.array(totals.design.occasions) > 1)
+    return {feature: f"Period {periods.argmax() + 1}"} if periods.any() else {}
+
+
+def _marks_mix(sample: BatchCounts, process: Process) -> bool:
+    """Whether the batches fail to be independent, given the numbers that joined each."""
+    if "retention" in process.families or process.model.misidentification:
+        return True
+    has_past = process.tells_introduced or not process.capture_forgets
+    return any(has_past or columns_of(sample).effort[column] > 1 for column in sample.remarked.nonzero()[1])
+
+
+def _unmarked_mix(sample: BatchCounts, process: Process) -> bool:
+    """Whether the catches of unmarked animals fail to split off from the batches."""
+    has_past = not process.capture_forgets and bool(sample.unmarked.any())
+    return not process.conditional and ("retention" in process.families or has_past)
+
+
+def _can_be_misread(sample: BatchCounts, model: Model) -> bool:
+    in_use = ledger_of(sample).in_use[:, -1]
+    return bool(mistakes(model, sample.names)[np.ix_(in_use, in_use)].any())
+
+
+def _trials(sample: BatchCounts, chain: Chain) -> Parts:
+    parts = Parts()
+    for kept, followed, time in sample.retention_trial:
+        chance, outcomes = trial_chance(chain, time), [kept, followed - kept]
+        ways = log_factorials(followed, exact=True) - log_factorials(outcomes, exact=True)
+        parts += Parts(
+            weighted_logs(zip(outcomes, (chance, 1 - chance)), lambda _: "The retention trial") + ways
+        )
+    return parts
+
+
+def _wild_catch(sample: BatchCounts) -> np.ndarray:
+    """By column: the captures less those that may be of introduced animals."""
+    if ledger_of(sample).has_batch_by_period:
+        return total_catch(sample)
+    doubtful = (sample.introduced + sample.remarked * sample.introduced.any()).any(axis=1)
+    return total_catch(sample) - sample.recaptured[doubtful].sum(axis=0)

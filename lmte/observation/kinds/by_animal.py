@@ -1,0 +1,102 @@
+"""Histories whose likelihood goes animal by animal: with covariates of individuals, or given to be seen."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.autodiff.tape import Tape, Value, total
+from lmte.data import Data, Histories, samples_of
+from lmte.engines.recursive.by_animal import Animals
+from lmte.engines.recursive.histories import history_orderings
+from lmte.engines.terms import Parts
+from lmte.model.hmm.chain import Chain, build_chain
+from lmte.model.hmm.forward import Segments, windows
+from lmte.model.hmm.vectors import mass, scaled
+from lmte.model.parameters.free import FreeParameters
+from lmte.model.parameters.given_slopes import GivenValues
+from lmte.model.parameters.individual_covariates import Effects
+from lmte.model.specification.labels import covariate_frame
+from lmte.observation.kinds.base import Plan
+from lmte.observation.moments.counts import Count, followed
+
+
+def input_columns(effects: Sequence[Effects], frame: pd.DataFrame) -> dict[int, np.ndarray]:
+    """By the slot of each input: its value for the animals of `frame`."""
+    return {
+        node.slot: column for own in effects for node, column in zip(own.inputs, own.input_values(frame).T)
+    }
+
+
+def animals_of(sample: Histories, chain: Chain, free: FreeParameters) -> tuple[Animals, pd.DataFrame]:
+    """Also each row's covariates. Animals with the same history and covariates are one row."""
+    frame, seen = covariate_frame(sample, chain.process.covariates), sample.counts > 0
+    matrix, lost = sample.matrix[seen], sample.lost[seen]
+    numbers = np.ascontiguousarray(frame.to_numpy(dtype=float)).view(np.uint8)
+    rows = np.ascontiguousarray(np.column_stack([matrix, lost, numbers]), dtype=np.uint8)
+    _, first, row_of = np.unique(
+        rows.view(f"V{rows.shape[1]}").ravel(), return_index=True, return_inverse=True
+    )
+    counts, frame = np.bincount(row_of, sample.counts[seen]), frame.iloc[first]
+    inputs = input_columns(free.effects, frame)
+    return Animals(chain, free.tape, (matrix[first], counts, lost[first]), inputs), frame
+
+
+def animal_likelihood(sample: Histories, animals: Animals) -> Parts:
+    """Given release it keeps the constant of the likelihood without covariates, so that the two compare."""
+    constant = 0.0 if animals.chain.process.seen else history_orderings(sample, exact=True)
+    return Parts(constant, [animals.summed(animals.loglik)])
+
+
+def likelihood_by_animal(data: Data, plan: Plan, values: Mapping[str, Any]) -> tuple[Tape, Parts]:
+    """At given parameter values."""
+    given, parts = GivenValues(plan.process, data, values), Parts()
+    for sample, rates in zip(samples_of(data), given.rates):
+        chain = build_chain(plan.process, sample.design, rates)
+        parts += animal_likelihood(sample, animals_of(sample, chain, given)[0])
+    return given.tape, parts
+
+
+def first_shares(chain: Chain, segments: Segments) -> Iterator[tuple[range, int, Value]]:
+    """Given that an animal is first caught during a window: the chance of each of its occasions."""
+    for span in (own for own in windows(chain) if chain.process.seen and len(own) > 1):
+        seen = segments.seen(span)
+        yield from ((span, t, mass(segments.first_seen(span, t)) / seen) for t in span if seen != 0)
+
+
+def counts_by_animal(animals: Animals, horizon: int | None) -> Iterator[Count]:
+    """Each `expected` is one animal's part of the count, given its covariates and its own past."""
+    chain, segments, caught, counts = animals.chain, animals.segments, animals.caught, animals.counts
+    firsts = np.bincount(animals.first, counts, len(chain.steps))
+    for span, t, share in first_shares(chain, segments):
+        new = firsts[span.start : span.stop].sum()
+        # Each period's new animals are a cohort of known size.
+        cohort = 0 if chain.process.model.closed else span.start + 1
+        yield Count("unmarked", cohort, range(t, t + 1), firsts[t], animals.is_new(span) * share, among=new)
+    for what, is_new in (
+        {"next caught": (True, False)}
+        if chain.renewal is not None
+        else {"next caught, new": (True,), "next caught, again": (False,)}
+    ).items():
+        for t in range(len(chain.steps) - 1):
+            released = (
+                caught[:, t] & ~(animals.lost & (animals.last == t)) & np.isin(animals.first == t, is_new)
+            )
+            if not released.any():
+                continue
+            later = caught[released, t + 1 :]
+            following = np.bincount(
+                later.argmax(axis=1), counts[released] * later.any(axis=1), later.shape[1]
+            )
+            states = dict.fromkeys(chain.captured, animals.flag(released))
+            if chain.renewal is None:
+                whole = mass(animals.after[t]) + animals.flag(~released)
+                states = scaled(animals.after[t], animals.flag(released) / whole)
+            for u in followed(chain, t, horizon)[1:]:
+                share = total(n * mass(segments.next_capture((t, i), u)) for i, n in states.items())
+                yield Count(
+                    what, t + 1, range(u, u + 1), following[u - t - 1], share, among=counts[released].sum()
+                )

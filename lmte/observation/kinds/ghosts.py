@@ -1,0 +1,114 @@
+"""Individual histories in which a misread capture makes a ghost: a history of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lmte.autodiff.tape import Node, Tape, Value, total
+from lmte.data import Histories, calendar_of, distinct
+from lmte.engines.recursive import ghosts as recursive
+from lmte.engines.sparse import histories as sparse
+from lmte.engines.terms import Excess, Parts
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import START, Segments, by_occasion, recorded
+from lmte.model.hmm.vectors import mass, scaled
+from lmte.model.specification import refusals
+from lmte.model.specification.model import Model, split_name
+from lmte.observation.kinds.base import Evaluate, Plan
+from lmte.observation.kinds.histories import Individuals, Recorded
+from lmte.observation.moments.counts import Count, catches, recorded_counts
+from lmte.observation.moments.repeat_records import second_and_third_records
+from lmte.observation.simulators.individuals import Walk, seen
+
+# Fraysse and colleagues (arXiv 2304.00885) found misidentification models unreliable from here down.
+LOW_CAPTURE = 0.2
+_FEW_KNOWN = 20
+
+
+class Ghosts(Recorded):
+    name, words = Individuals.name, Individuals.words
+    citation = "misidentification (Link et al. 2010)"
+
+    def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
+        """With perfect accuracy these are plain histories."""
+        perfect = model.accuracy == 1 or (samples and np.all(np.asarray(values.get("accuracy", 0)) == 1))
+        if perfect and all(split_name(name)[0] != "accuracy" for name, _ in model.fixed):
+            return replace(model, misidentification=False, accuracy="constant")
+        return model
+
+    def features(self, sample: Histories, conditional: bool, method: str) -> dict[str, str]:
+        handled = sample.lost.any() or sample.unmarked.any()
+        return {refusals.LATENT: ""} | ({refusals.HANDLING: ""} if handled else {})
+
+    def likelihood(self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+        return (sparse if plan.engine == "sparse" else recursive).misidentified(sample, chain, tape, excess)
+
+    def expected(
+        self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
+    ) -> Iterator[Count]:
+        assert size is not None
+        accuracy, width = by_occasion(chain, "accuracy"), len(chain.steps)
+        correct = recorded(chain, accuracy)
+        segments, caught = (
+            Segments(correct),
+            catches(chain, scaled(chain.start, size), range(width), [1.0] * width, {}),
+        )
+        single = sample.matrix.sum(axis=1) == 1
+        singles = sample.counts[single] @ sample.matrix[single]
+        starts = np.bincount(sample.matrix[~single].argmax(axis=1), sample.counts[~single], width)
+        identified = list(recorded_counts("identified", sample.matrix, sample, correct, size, horizon))
+        for t, new in enumerate(count for count in identified if count.joins):
+            first, now = scaled(segments.next_capture(START, t), size), range(t, t + 1)
+            fates = [(animals, segments.no_capture((t, state))) for state, animals in first.items()]
+            once = total(animals * never for animals, never in fates)
+            yield Count("seen once", 0, now, singles[t], once + mass(caught[t]) * (1 - accuracy[t]))
+            if chain.calendar.sampled[t + 1 :].any():
+                several = total(animals * (1 - never) for animals, never in fates)
+                yield new._replace(what="first of several", observed=starts[t], expected=several)
+        yield from (count for count in identified if not count.joins)
+
+    def seen_in_covariances(self, chain: Chain) -> list[Value]:
+        if chain.renewal is not None:
+            return []
+        return second_and_third_records(recorded(chain, by_occasion(chain, "accuracy")))
+
+    def draw(
+        self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
+    ) -> Histories:
+        captures = Walk(chain, generator).unhandled(size)
+        misread = (captures > 0) & (
+            generator.random(captures.shape) >= np.array(by_occasion(chain, "accuracy"))
+        )
+        ghosts = np.eye(captures.shape[1], dtype=np.uint8)[np.nonzero(misread)[1]]
+        return Histories(seen(np.vstack([captures * ~misread, ghosts])), chain.design)
+
+    def fewest_caught(self, sample: Histories) -> np.ndarray:
+        """Each capture of one occasion is a different animal, and so is each history with several."""
+        matrix, counts, _ = distinct(sample)
+        real, captures = counts * (matrix.sum(axis=1) > 1), counts @ matrix
+        spans = calendar_of(sample.design).spans
+        return np.array([max(real @ matrix[:, span].any(axis=1), *captures[span], 0) for span in spans])
+
+    def cautions(
+        self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
+    ) -> Iterator[str]:
+        accuracy = by_occasion(chain, "accuracy")
+        if size is None or not any(isinstance(value, Node) for value in accuracy):
+            return
+        capture = evaluate([chance for step in chain.steps for chance in step.capture.values()]).mean()
+        known = sample.counts @ (sample.matrix.sum(axis=1) > 1)
+        effect = "and N can be badly biased. Fix accuracy from outside knowledge."
+        # The worst fits take too many captures for ghosts, and so put N too low and p too high. The catch is
+        # known, so p may be as much lower as N may be higher.
+        if capture / leeway <= LOW_CAPTURE:
+            yield (
+                f"Capture probabilities average {capture:.2f} and may be {capture / leeway:.2f}, too low to "
+                f"estimate accuracy reliably: at {LOW_CAPTURE} and below, ghosts look like animals caught "
+                f"once, {effect}"
+            )
+        elif known < _FEW_KNOWN:
+            yield f"Only {known} histories have several captures, too few to measure the ghosts, {effect}"

@@ -1,0 +1,120 @@
+"""Individual histories."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from lmte.autodiff.tape import Tape, Value, total
+from lmte.data import BatchCounts, Histories, Records, calendar_of, distinct
+from lmte.data.batch import total_catch
+from lmte.data.handling import is_plain, loss_fractions
+from lmte.data.histories import as_strings, labels_of, m_array_of, tally_of
+from lmte.data.summaries import has_capture, m_array
+from lmte.engines.recursive import batches as recursive
+from lmte.engines.recursive.histories import history_recaptures
+from lmte.engines.sparse import histories as sparse
+from lmte.engines.terms import Excess, Parts
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.vectors import mass, normalised, scaled
+from lmte.observation.kinds.base import Kind, Plan
+from lmte.observation.moments.counts import Count, catches, cohorts, first_captures, followed
+from lmte.observation.simulators.individuals import Walk
+
+
+class Recorded(Kind):
+    """What all data that are rows of codes share."""
+
+    holder: type[Records] = Histories
+
+    def tally(self, sample: Records) -> BatchCounts:
+        return tally_of(sample)
+
+    def extent(self, samples: Sequence[Records]) -> tuple[str, int]:
+        captures = sum(sample.counts @ (sample.matrix > 0).sum(axis=1) for sample in samples)
+        words = f"{sum(sample.n_marked for sample in samples):,} recorded, {captures:,} captures"
+        return words, sum(sample.counts[sample.lost].sum() for sample in samples)
+
+    def encode(self, sample: Records) -> dict[str, Any]:
+        arrays = {name: getattr(sample, name).tolist() for name in ("counts", "lost", "unmarked")}
+        labels = {name: column.tolist() for name, column in labels_of(sample).items()}
+        return {"histories": as_strings(sample), "labels": labels} | arrays
+
+    def decode(self, **saved: Any) -> Records:
+        return self.holder(**saved)
+
+
+class Individuals(Recorded):
+    name, words, methods = "histories", "individual histories", ("exact", "saddlepoint")
+
+    def features(self, sample: Histories, conditional: bool, method: str) -> dict[str, str]:
+        return {}
+
+    def likelihood(self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+        batch, exact = sample.to_batch(), plan.method == "exact"
+        if plan.engine == "sparse":
+            marking = sparse.history_marking(sample, chain)
+            return sparse.marked_animals(
+                batch, marking, chain, tape, None if plan.conditional else excess, exact
+            )
+        first = Parts() if plan.conditional else recursive.first_captures(batch, chain, tape, excess, exact)
+        return first + history_recaptures(sample, chain, tape, exact)
+
+    def expected(
+        self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
+    ) -> Iterator[Count]:
+        batch, segments, occasions = sample.to_batch(), Segments(chain), range(len(chain.steps))
+        yield from first_captures(batch, chain, tape, size)
+        table = m_array_of(sample)[1:]
+        if chain.renewal is not None:
+            later = np.triu(table.any(axis=1, keepdims=True) | (table > 0), 1)
+            rows, sums = tape.given(sample, _after_release, later), tape.given(sample, _released)
+            releases = [("next caught", rows, sums, dict.fromkeys(occasions, chain.newcomer))]
+        else:
+            # What follows a capture depends on the past, so first releases stand apart from later ones.
+            of_new, new = _first_stretches(*distinct(sample)), cohorts(batch, segments, occasions)
+            again = catches(chain, {}, occasions, (1 - loss_fractions(sample)).tolist(), new)
+            releases = [
+                (f"next caught, {which}", own.tolist(), own.sum(axis=1).tolist(), animals)
+                for which, own, animals in (("new", of_new, new), ("again", table - of_new, again))
+            ]
+        for what, rows, sums, animals in releases:
+            for t, (row, released) in enumerate(zip(rows, sums)):
+                states = scaled(normalised(animals[t]), released) if released != 0 else {}
+                for u in followed(chain, t, horizon)[1:] if states else ():
+                    expected = total(n * mass(segments.next_capture((t, i), u)) for i, n in states.items())
+                    yield Count(what, t + 1, range(u, u + 1), row[u], expected, among=released)
+
+    def layout(self, sample: Histories, plan: Plan) -> Hashable | None:
+        batch = sample.to_batch()
+        if plan.engine == "recursive" and plan.process.capture_forgets and is_plain(batch):
+            return (batch.marked > 0).tobytes(), (total_catch(batch) > 0).tobytes()
+        return None
+
+    def draw(
+        self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
+    ) -> Histories:
+        captures, lost, unmarked = Walk(chain, generator).animals(size, releases)
+        rows = has_capture(captures)
+        return Histories(captures.compress(rows, axis=0), chain.design, lost=lost[rows], unmarked=unmarked)
+
+    def fewest_caught(self, sample: Histories) -> np.ndarray:
+        matrix, counts, _ = distinct(sample)
+        return np.array([counts @ matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])
+
+
+def _after_release(sample: Histories) -> np.ndarray:
+    return m_array_of(sample)[1:]
+
+
+def _released(sample: Histories) -> np.ndarray:
+    return _after_release(sample).sum(axis=1)
+
+
+def _first_stretches(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """The part of the m-array that follows first captures."""
+    number = matrix.cumsum(axis=1, dtype=np.int16)
+    return m_array(matrix * (number <= 2), counts, lost | (number[:, -1] > 1))[1:]

@@ -1,0 +1,114 @@
+"""Two marks, such as the two flanks in photographs, that only some captures link."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from lmte.autodiff.tape import Node, Tape, Value, total
+from lmte.data import TwoMarkHistories, calendar_of, distinct
+from lmte.data.histories import BOTH, FIRST, LINKED, SECOND
+from lmte.engines.sparse.pairs import two_marks
+from lmte.engines.terms import Excess, Parts
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import by_occasion, recorded
+from lmte.model.parameters.given_values import numbers_in
+from lmte.model.specification import refusals
+from lmte.model.specification.model import TWO_MARK_FAMILIES, Model
+from lmte.model.specification.parameter_types import Key, Rates
+from lmte.observation.kinds.base import Plan
+from lmte.observation.kinds.histories import Recorded
+from lmte.observation.moments.counts import Count, recorded_counts
+from lmte.observation.moments.repeat_records import second_and_third_records
+from lmte.observation.simulators.individuals import Walk, seen
+
+_VIEWS = {"first mark": (FIRST, BOTH, LINKED), "second mark": (SECOND, BOTH, LINKED), "linked": (LINKED,)}
+
+
+class TwoMarks(Recorded):
+    name, words, holder = "two-mark", "two-mark histories", TwoMarkHistories
+    citation = "two marks that need not be linked (Bonner and Holmberg 2013; McClintock et al. 2013)"
+    families, engines, records_per_animal = TWO_MARK_FAMILIES, ("sparse",), 1.5
+    derived_from = ("both_marks", "first_mark")
+
+    def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
+        """linked="auto" is "constant" if the data or the values show that marks get linked, else 0."""
+        if model.linked != "auto":
+            return model
+        given = [own for name, own in values.items() if str(name).startswith("linked")]
+        ever = any(any(numbers_in("linked", own)) for own in given)
+        ever = ever or any((distinct(sample)[0] == LINKED).any() for sample in samples)
+        return replace(model, linked="constant" if ever else 0.0)
+
+    def features(self, sample: TwoMarkHistories, conditional: bool, method: str) -> dict[str, str]:
+        return dict.fromkeys((refusals.LATENT, refusals.TWO_MARKS), "")
+
+    def likelihood(
+        self, sample: TwoMarkHistories, plan: Plan, chain: Chain, tape: Tape, excess: Excess
+    ) -> Parts:
+        return two_marks(sample, chain, _events(chain), tape, excess)
+
+    def expected(
+        self, sample: TwoMarkHistories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
+    ) -> Iterator[Count]:
+        assert size is not None
+        events = _events(chain)
+        for what, codes in _VIEWS.items():
+            view = recorded(chain, [total(event[code - 1] for code in codes) for event in events])
+            yield from recorded_counts(what, np.isin(sample.matrix, codes), sample, view, size, horizon)
+
+    def seen_in_covariances(self, chain: Chain) -> list[Value]:
+        """Unlinked captures of both marks show in how the two sets of histories covary."""
+        values = list(chain.rates["both_marks"].values())
+        if chain.renewal is None:
+            first_mark = recorded(chain, [1 - second_only for _, second_only, *_ in _events(chain)])
+            values += second_and_third_records(first_mark)
+        return values
+
+    def draw(
+        self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
+    ) -> TwoMarkHistories:
+        walk = Walk(chain, generator)
+        codes = walk.unhandled(size)
+        animal, occasion = np.nonzero(codes)
+        codes[animal, occasion] = 1 + walk.choose(np.array(_events(chain), dtype=float), occasion)
+        linked = (codes == LINKED).any(axis=1)
+        apart = [np.isin(codes[~linked], (mark, BOTH)) * np.uint8(mark) for mark in (FIRST, SECOND)]
+        return TwoMarkHistories(seen(np.vstack([codes[linked], *apart])), chain.design)
+
+    def fewest_caught(self, sample: TwoMarkHistories) -> np.ndarray:
+        """The linked animals, and the unlinked histories of whichever mark has more."""
+        matrix, counts, _ = distinct(sample)
+        seen = np.column_stack([matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])
+        first, second, linked = (
+            (counts * (matrix.max(axis=1) == code)) @ seen for code in (FIRST, SECOND, LINKED)
+        )
+        return linked + np.maximum(first, second)
+
+    def derived(self, rates: Rates) -> Rates:
+        """The chance of each mark alone, which is how the literature gives these parameters."""
+        return {
+            family: {at: mul(*_single_mark(family, rates, at)) for at in rates["both_marks"]}
+            for family in ("first_only", "second_only")
+        }
+
+    def ceiling(self, family: str, rates: Rates, at: Key) -> float:
+        return math.prod(factor for factor in _single_mark(family, rates, at) if not isinstance(factor, Node))
+
+
+def _single_mark(family: str, rates: Rates, at: Key) -> tuple[Value, Value]:
+    first = rates["first_mark"][at]
+    return 1 - rates["both_marks"][at], first if family == "first_only" else 1 - first
+
+
+def _events(chain: Chain) -> list[tuple[Value, ...]]:
+    """For each occasion, the probability that a capture has the code 1, 2, 3 and 4."""
+    return [
+        ((1 - both) * first, (1 - both) * (1 - first), both * (1 - linked), both * linked)
+        for both, first, linked in zip(*(by_occasion(chain, family) for family in TWO_MARK_FAMILIES))
+    ]

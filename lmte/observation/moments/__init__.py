@@ -1,0 +1,1 @@
+"""Expected summary counts and their covariances serve the test of fit and the test of identifiability."""

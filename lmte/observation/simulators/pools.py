@@ -1,0 +1,97 @@
+"""Simulated batch counts. A batch's animals in one state are alike, so the time does not grow with N."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lmte.data import BatchCounts, columns_of
+from lmte.data.batch import changed, ledger_of
+from lmte.data.protocol import Scheme
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.marks import mistakes, readings, retained, trial_chance
+from lmte.observation.simulators.individuals import Walk
+
+
+def draw_batches(
+    chain: Chain, scheme: Scheme, size: int, generator: np.random.Generator, releases: Any
+) -> BatchCounts:
+    """The counts by the marks that the animals really carry. Row 0 of each table is the unmarked."""
+    design, walk = chain.design, Walk(chain, generator)
+    pools = np.zeros((len(scheme.names) + 1, walk.dead + 1), dtype=np.int64)
+    pools[0] = walk.spread(size, chain.start)
+    caught, lost, given, remarked = np.zeros((4, len(pools), design.n_occasions), dtype=np.int64)
+    loss = np.repeat(walk.loss, [1, len(scheme.names)], axis=0)
+    if scheme.removal:
+        loss[1:] = 1.0
+    elif scheme.losses is not None:
+        loss[1:] = scheme.losses
+    has_losses, captured = np.count_nonzero(loss, axis=0), np.array(chain.captured)
+    for t in range(design.n_occasions):
+        if t and (keep := retained(chain, t - 1, t)) != 1:
+            bare = generator.binomial(pools[1:], 1 - np.array(keep))
+            pools[1:] -= bare
+            pools[0] += bare.sum(axis=0) * (releases is None)
+        fates = generator.multinomial(pools, walk.outcomes(t)).sum(axis=1)
+        pools, going = fates[:, : walk.dead + 1], fates[:, walk.dead + 1 :]
+        caught[:, t] = going.sum(axis=1)
+        if has_losses[t]:
+            gone = generator.binomial(going, loss[:, [t]])
+            going, lost[:, t] = going - gone, gone.sum(axis=1)
+        marks = scheme.shares[:, t].nonzero()[0].tolist()
+        # One by one, since an array of a few takes several times as long.
+        marking = walk.marking[t] if marks else 0.0
+        newly = np.array([generator.binomial(animals, marking) for animals in going[0].tolist()])
+        going[0] -= newly
+        if scheme.removal is True:
+            lost[0, t] += going[0].sum()
+            going[0] = 0
+        if (new_mark := scheme.new_mark[t]) is not None:
+            again = going[1:].sum(axis=0)
+            going[1:] = 0
+            going[new_mark + 1], remarked[new_mark + 1, t] = again, again.sum()
+        if releases is not None:
+            shares = scheme.shares[marks, t]
+            cohorts = [walk.spread(round(releases[t] * share), chain.newcomer)[captured] for share in shares]
+        elif len(marks) > 1:
+            cohorts = list(generator.multinomial(newly, scheme.shares[marks, t]).T)
+        else:
+            cohorts = [newly]
+        for k, cohort in zip(marks, cohorts):
+            going[k + 1] += cohort
+            given[k + 1, t] = sum(cohort.tolist())
+        pools[:, captured] += going
+        for k in scheme.introduced[:, t].nonzero()[0].tolist():
+            pools[k + 1] += walk.spread(scheme.introduced[k, t], chain.introduced)
+    return BatchCounts(
+        given[1:],
+        caught[1:],
+        design,
+        unmarked=caught[0] - lost[0] - given.sum(axis=0) if releases is None else None,
+        lost=lost[0],
+        lost_recaptured=lost[1:],
+        names=scheme.names,
+        introduced=scheme.introduced,
+        remarked=remarked[1:],
+        retention_trial=[
+            (generator.binomial(followed, np.array(trial_chance(chain, time))), followed, time)
+            for _, followed, time in scheme.trials
+        ],
+    )
+
+
+def as_read(batch: BatchCounts, chain: Chain, generator: np.random.Generator) -> BatchCounts:
+    """The counts by the marks that were read. What is done with an animal does not depend on the reading."""
+    if not chain.process.model.misidentification:
+        return batch
+    ledger, possible = ledger_of(batch), mistakes(chain.process.model, batch.names)
+    released, lost = np.zeros((2, *batch.recaptured.shape), dtype=np.int64)
+    for column in np.flatnonzero(batch.recaptured.any(axis=0)).tolist():
+        first = columns_of(batch).first_sampled[column]
+        for k, chances in readings(chain, possible, ledger.in_use[:, column], first).items():
+            for read, true in ((released, ledger.released), (lost, batch.lost_recaptured)):
+                read[list(chances), column] += generator.multinomial(
+                    true[k, column], np.array([*chances.values()])
+                )
+    return changed(batch, recaptured=released + lost, lost_recaptured=lost)

@@ -1,0 +1,1 @@
+"""Fits are saved as JSON, and tables as CSV."""

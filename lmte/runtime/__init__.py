@@ -1,0 +1,1 @@
+"""Threads, progress and safe file writing, which any layer may use."""
