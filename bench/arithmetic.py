@@ -20,7 +20,7 @@ import lmte
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.optimisation.starts import starting_points
 from lmte.observation.plan import make_plan
-from lmte.runtime.blas import numerical_work
+from lmte.runtime.blas import single_threaded_blas
 from lmte_kernels.saddlepoint import kalman
 
 
@@ -56,7 +56,7 @@ def study() -> tuple[Problem, np.ndarray, Any, list[np.ndarray]]:
 def operations() -> dict[str, float]:
     """Run with NUMBA_DISABLE_JIT=1."""
     _, _, term, (_, values) = study()
-    term._rooms[0] = kalman.new_room(term._walks, lambda shape: np.full(shape, Counted(), dtype=object))
+    term._rooms[0] = kalman.new_workspace(term._walks, lambda shape: np.full(shape, Counted(), dtype=object))
     term(np.array(list(map(Counted, values)), dtype=object), np.full(len(values), Counted(), dtype=object))
     return {"operations": Counted.operations}
 
@@ -73,11 +73,11 @@ def fastest(work: Callable[[], Any], repeats: int) -> float:
 def times() -> dict[str, float]:
     """Run with an empty cache, since cached code cannot be inspected."""
     (problem, theta, term, both), square = study(), np.ones((500, 500))
-    with numerical_work():
+    with single_threaded_blas():
         gradient = fastest(lambda: [term(values, np.zeros(len(values))) for values in both], 200) / 2
         hessian = fastest(lambda: problem.hessian(theta), 20)
         limit = 2 * len(square) ** 3 / fastest(lambda: square @ square, 20)
-    (assembly,) = kalman.gradient_changes.__wrapped__.inspect_asm().values()
+    (assembly,) = kalman.hessian_rows.__wrapped__.inspect_asm().values()
     kinds = re.findall(r"\bv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])d\b", assembly)
     return {
         "gradient": gradient,

@@ -48,7 +48,7 @@ def expected_recaptures(cell: Cell, studies: int = 40) -> float:
     total = 0
     for seed in range(studies):
         data = lmte.simulate(*cell[1:5], seed, protocol=cell.options.get("protocol"))
-        total += sum(KINDS[kind_of(data)].tally(own).recaptured.sum() for own in samples_of(data))
+        total += sum(KINDS[kind_of(data)].batch_summary(own).recaptured.sum() for own in samples_of(data))
     return total / studies
 
 

@@ -12,8 +12,8 @@ from lmte.autodiff import jacobian, tape
 from lmte.autodiff.jacobian import Jacobian
 from lmte.engines.derivatives import by_differences
 from lmte.engines.likelihood import Likelihood
-from lmte.engines.terms import Parts
-from lmte.fitting.uncertainty.identifiability import null_directions
+from lmte.engines.terms import LikelihoodTerms
+from lmte.fitting.uncertainty.identifiability import null_space
 from lmte_kernels.autodiff import dual
 from lmte_kernels.autodiff.dual_arrays import lanes, new_duals
 from support import VALUES, problem_of, somewhere
@@ -66,7 +66,9 @@ def random_program(seed, free=35, size=300):
 @given(seed=st.integers(0, 10**6))
 def test_the_hessian_of_a_tape(seed):
     record, values, theta = random_program(seed)
-    likelihood = Likelihood(record, Parts(tape.total(tape.log(value) * 30.0 for value in values[::7])))
+    likelihood = Likelihood(
+        record, LikelihoodTerms(tape.total(tape.log(value) * 30.0 for value in values[::7]))
+    )
     np.testing.assert_allclose(likelihood.hessian(theta), by_differences(likelihood, theta), atol=1e-7)
 
 
@@ -76,7 +78,7 @@ def test_a_count_of_0_ignores_a_chance_that_has_underflowed():
     none, some = record.given(counts, np.array, where=True)
     theta = record.free()
     terms = tape.times_log(none, tape.exp(theta * 1000.0)) + tape.times_log(some, tape.expit(theta))
-    likelihood, chance = Likelihood(record, Parts(terms)), 1 / (1 + np.e)
+    likelihood, chance = Likelihood(record, LikelihoodTerms(terms)), 1 / (1 + np.e)
     value, (slope,) = likelihood(np.array([-1.0]))
     assert (value, slope) == pytest.approx((3 * np.log(chance), 3 * (1 - chance)))
     assert likelihood.hessian(np.array([-1.0]))[0, 0] == pytest.approx(-3 * chance * (1 - chance))
@@ -114,7 +116,7 @@ def test_null_directions_are_those_of_a_singular_value_decomposition(seed, rows)
     singular = rng.choice([1.0, 1.0, 0.03, 1e-4, 1e-7, 0.0], min(rows, 12))
     singular[0] = 1.0
     matrix = left[:, : len(singular)] * singular @ right[: len(singular)]
-    null = null_directions(np.ones(rows), Jacobian.of(matrix), 1e-10)
+    null = null_space(np.ones(rows), Jacobian.of(matrix), 1e-10)
     assert null.shape[1] == 12 - np.count_nonzero(singular)
     assert np.abs(matrix @ null).max(initial=0.0) < 1e-12
 

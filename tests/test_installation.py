@@ -23,7 +23,7 @@ def test_kernels_compile_without_a_cache_folder(tmp_path):
     homes = dict.fromkeys(
         ["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "LOCALAPPDATA"], str(copy / "__pycache__")
     )
-    code = "from lmte_kernels.saddlepoint import newton; print(newton.damping(0.5), newton.damping.stats.cache_path)"
+    code = "from lmte_kernels.saddlepoint.newton import damping as f; print(f(0.5), f.stats.cache_path)"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | homes, capture_output=True, text=True
     )

@@ -106,6 +106,6 @@ def inlined(function: Function) -> Function:
     return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS, **_LEAN)(function)
 
 
-def pasted(function: Function) -> Function:
+def inline_always(function: Function) -> Function:
     """Not compiled by itself. Each level of calls optimises all below it again, and this spares one."""
     return _njit(inline="always", **_OPTIONS, **_LEAN)(function)

@@ -17,7 +17,7 @@ from lmte_kernels import search
 from lmte_kernels.autodiff.dual_arrays import new_duals
 from lmte_kernels.jit import awaits_cache
 from lmte_kernels.saddlepoint import kalman
-from lmte_kernels.saddlepoint.blocks import EDGE, SPAN, STEP, Walks
+from lmte_kernels.saddlepoint.blocks import EDGE, SPAN, STEP, PackedBlocks
 
 # Far longer than it takes. After that it is presumed stuck.
 _PATIENCE_SECONDS = 60
@@ -28,7 +28,7 @@ _started: list[subprocess.Popen[bytes]] = []
 def begin() -> None:
     # Where Python is frozen or embedded, as in QGIS, the executable is the whole program.
     is_python = os.path.basename(sys.executable or "").lower().startswith("python")
-    if not (is_python and awaits_cache(kalman.gradient_changes)):
+    if not (is_python and awaits_cache(kalman.hessian_rows)):
         return
     same_modules = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     command, nowhere = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
@@ -55,9 +55,9 @@ def _compile() -> None:
     """In the order in which a fit needs them, by calls that have nothing to do."""
     numbers, square, duals = np.zeros(0), np.zeros((0, 0)), new_duals(0)
     search.advance(0.0, numbers, np.zeros(1, search.STATE), np.zeros((search.VECTORS, 0)), square, square)
-    walks = Walks(np.zeros(1, SPAN), np.zeros(0, STEP), np.zeros(0, EDGE))
-    room = kalman.new_room(walks, new_duals)
-    kalman.gradient_changes(walks, numbers, numbers, duals, np.zeros(0, dtype=bool), room, duals)
+    packed = PackedBlocks(np.zeros(1, SPAN), np.zeros(0, STEP), np.zeros(0, EDGE))
+    work = kalman.new_workspace(packed, new_duals)
+    kalman.hessian_rows(packed, numbers, numbers, duals, np.zeros(0, dtype=bool), work, duals)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from lmte_kernels.bfgs import learn, times
-from lmte_kernels.jit import lean_kernel, pasted
+from lmte_kernels.jit import inline_always, lean_kernel
 
 _MAX_REJECTIONS = 25
 _LONGEST_STEP = 2.0
@@ -77,7 +77,7 @@ def advance(
     return state.wanted
 
 
-@pasted
+@inline_always
 def _move(
     state: np.record, vectors: np.ndarray, reached: float, gradient: np.ndarray, known: np.ndarray
 ) -> int:
@@ -100,7 +100,7 @@ def _move(
     return RENEW if state.steps else EVALUATE
 
 
-@pasted
+@inline_always
 def _propose(state: np.record, vectors: np.ndarray) -> None:
     """The next trial point: along the direction, as far as the radius allows."""
     state.slope = state.longest = 0.0
@@ -113,7 +113,7 @@ def _propose(state: np.record, vectors: np.ndarray) -> None:
         vectors[TRIAL, i] = vectors[THETA, i] + vectors[STEP, i]
 
 
-@pasted
+@inline_always
 def _learn_from_trial(
     state: np.record,
     vectors: np.ndarray,
@@ -147,7 +147,7 @@ def _learn_from_trial(
         state.shrink = 1.0
 
 
-@pasted
+@inline_always
 def _is_stale(state: np.record, vectors: np.ndarray) -> bool:
     has_moved = False
     for i in range(vectors.shape[1]):
@@ -156,7 +156,7 @@ def _is_stale(state: np.record, vectors: np.ndarray) -> bool:
     return is_due and has_moved and state.renewed_value - state.value >= _RENEWAL_FALL
 
 
-@pasted
+@inline_always
 def _is_in_bowl(value: float, vectors: np.ndarray, minimum: np.ndarray) -> bool:
     """Close above the minimum, with the slope toward it that a quadratic would have."""
     height, is_close, slope = value - minimum[-1], True, 0.0
@@ -167,7 +167,7 @@ def _is_in_bowl(value: float, vectors: np.ndarray, minimum: np.ndarray) -> bool:
     return 0 < height < 0.5 and is_close and abs(slope - 2 * height) < 0.2 * height
 
 
-@pasted
+@inline_always
 def _forget_drifting(vectors: np.ndarray, inverse: np.ndarray) -> bool:
     """A logit on its way to infinity gains nothing more, but its long steps would hold the rest back."""
     found = False

@@ -18,7 +18,7 @@ from lmte_kernels.saddlepoint.newton import (
 )
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     shares: np.ndarray  # of each row's animals, by column
     inverse: np.ndarray  # of the Schur complement, with zeros in row and column 0
     log_masses: np.ndarray  # by row
@@ -30,9 +30,9 @@ class Room(NamedTuple):
 
 @subroutine
 def _exponent(
-    table: np.ndarray, rows: np.ndarray, columns: np.ndarray, tilts: np.ndarray, room: Room
+    table: np.ndarray, rows: np.ndarray, columns: np.ndarray, tilts: np.ndarray, work: Workspace
 ) -> float:
-    value, scale = 0.0, room.by_column
+    value, scale = 0.0, work.by_column
     for b in range(len(columns)):
         scale[b] = math.exp(tilts[b])
         value -= columns[b] * tilts[b]
@@ -41,16 +41,16 @@ def _exponent(
         for b in range(len(columns)):
             mass += table[a, b] * scale[b]
         for b in range(len(columns)):
-            room.shares[a, b] = table[a, b] * scale[b] / mass
-        room.log_masses[a] = math.log(mass)
-        value += rows[a] * room.log_masses[a]
+            work.shares[a, b] = table[a, b] * scale[b] / mass
+        work.log_masses[a] = math.log(mass)
+        value += rows[a] * work.log_masses[a]
     return value
 
 
 @subroutine
-def _newton_step(rows: np.ndarray, columns: np.ndarray, room: Room) -> tuple[float, float]:
+def _newton_step(rows: np.ndarray, columns: np.ndarray, work: Workspace) -> tuple[float, float]:
     """Fill in the inverse and the direction. Returns the longest step, and the log of the determinant."""
-    shares, inverse, gap, n = room.shares, room.inverse, room.by_column, len(columns)
+    shares, inverse, gap, n = work.shares, work.inverse, work.by_column, len(columns)
     for b in range(1, n):
         gap[b] = columns[b]
         for k in range(n):
@@ -74,22 +74,22 @@ def _newton_step(rows: np.ndarray, columns: np.ndarray, room: Room) -> tuple[flo
                 for k in range(1, n):
                     inverse[i, k] -= factor * inverse[b, k]
     for b in range(n):
-        room.direction[b] = 0.0
+        work.direction[b] = 0.0
         for k in range(1, n):
-            room.direction[b] += inverse[b, k] * gap[k]
-        if not abs(room.direction[b]) <= longest:
-            longest = abs(room.direction[b])
+            work.direction[b] += inverse[b, k] * gap[k]
+        if not abs(work.direction[b]) <= longest:
+            longest = abs(work.direction[b])
     return longest, log_determinant
 
 
 @subroutine
-def _derivatives(rows: np.ndarray, room: Room, result: np.ndarray) -> float:
+def _derivatives(rows: np.ndarray, work: Workspace, result: np.ndarray) -> float:
     shares, inverse, by_row, by_column, weights = (
-        room.shares,
-        room.inverse,
-        room.by_row,
-        room.by_column,
-        room.origin,
+        work.shares,
+        work.inverse,
+        work.by_row,
+        work.by_column,
+        work.origin,
     )
     n = len(by_column)
     for b in range(n):
@@ -128,7 +128,7 @@ def solve_table(
     rows: np.ndarray,
     columns: np.ndarray,
     tilts: np.ndarray,
-    room: Room,
+    work: Workspace,
     result: np.ndarray,
 ) -> tuple[float, float]:
     """Find the `tilts` in place, and fill `result` with the derivatives by log(pi).
@@ -138,18 +138,18 @@ def solve_table(
     previous = step = math.inf
     length, halvings = 0.0, MAX_HALVINGS
     for _ in range(MAX_ITERATIONS):
-        value = _exponent(table, rows, columns, tilts, room)
+        value = _exponent(table, rows, columns, tilts, work)
         if halvings < MAX_HALVINGS and not is_acceptable(value, previous, length * step):
             length, halvings = 0.5 * length, halvings + 1
         else:
-            previous_step, (step, log_determinant) = step, _newton_step(rows, columns, room)
+            previous_step, (step, log_determinant) = step, _newton_step(rows, columns, work)
             if not math.isfinite(step + value + log_determinant):
                 break
             if has_converged(step, previous_step):
-                return log_determinant, _derivatives(rows, room, result)
+                return log_determinant, _derivatives(rows, work, result)
             for b in range(len(columns)):
-                room.origin[b] = tilts[b]
+                work.origin[b] = tilts[b]
             length, previous, halvings = damping(step), value, 0
         for b in range(len(columns)):
-            tilts[b] = room.origin[b] + length * room.direction[b]
+            tilts[b] = work.origin[b] + length * work.direction[b]
     return math.nan, 0.0

@@ -36,7 +36,7 @@ class Program:
     def gradient(self, values: np.ndarray, adjoint: np.ndarray, n_free: int) -> np.ndarray:
         """The gradient of a function whose derivatives by the values are `adjoint`, which is overwritten."""
         gradient = np.zeros(n_free)
-        ops.pull_back(self._rows, values, adjoint, gradient)
+        ops.reverse_mode(self._rows, values, adjoint, gradient)
         return gradient
 
     def only(self, slots: np.ndarray) -> Outputs:
@@ -67,7 +67,7 @@ class Outputs:
             slopes = np.zeros((len(values), len(theta)))
             ops.gradients(self.program._rows, values, slopes)
             return values[slots], Jacobian.of(slopes.take(slots, axis=0))
-        sweep = Sweep(self.program, values, len(theta))
+        sweep = ForwardMode(self.program, values, len(theta))
         derivatives, firsts = sweep.lanes[:, 1:], range(0, len(theta), DIRECTIONS)
         starts = np.arange(0, len(slots), _TILE_ROWS)
         found: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
@@ -91,7 +91,7 @@ _SEEDS = new_duals(DIRECTIONS)
 lanes(_SEEDS)[:, 1:] = np.eye(DIRECTIONS)
 
 
-class Sweep:
+class ForwardMode:
     """One thread's arrays for differentiating a program by a few free parameters at a time."""
 
     def __init__(self, program: Program, values: np.ndarray, n_free: int) -> None:
@@ -109,10 +109,10 @@ class Sweep:
         """Give `duals` their derivatives by the free parameters from `first` on."""
         ops.vary(self._rows, _SEEDS, first, self.duals, self.varies)
 
-    def gradient_changes(self, adjoint: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    def hessian_rows(self, adjoint: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """Those rows of the Hessian. `adjoint` is as `Program.gradient` left it; terms read `inputs`."""
         gradient = new_duals(self._n_free)
-        ops.pull_back_changes(
+        ops.hessian_vector_products(
             self._rows, self.duals, self.varies, adjoint, self.changes, inputs.copy(), gradient
         )
         return lanes(gradient)[:, 1:].T

@@ -16,7 +16,7 @@ Inputs = Mapping[int, np.ndarray]
 _NO_DERIVATIVES = np.zeros((0, LANES))
 
 
-class Herd(NamedTuple):
+class AnimalChunks(NamedTuple):
     """Animals in chunks, as the kernel takes them. The last chunk is filled up with weights of 0."""
 
     numbers: np.ndarray
@@ -24,7 +24,7 @@ class Herd(NamedTuple):
     weights: np.ndarray
 
 
-class Replay:
+class VectorisedTape:
     """The operations that lead from the `inputs` of a tape to the `outputs`. One thread may use it."""
 
     def __init__(self, tape: Tape, inputs: Inputs, outputs: Sequence[Value]) -> None:
@@ -49,7 +49,7 @@ class Replay:
         self._program, self._varies = np.array(list(program), dtype=np.int64).reshape(-1, 3), np.array(varies)
         self._outputs = np.array([row_of[slot] for slot in wanted], dtype=np.int64)
 
-    def herd(self, inputs: Inputs, weights: np.ndarray) -> Herd:
+    def herd(self, inputs: Inputs, weights: np.ndarray) -> AnimalChunks:
         chunks = -(-len(weights) // LANES)
         animals = np.minimum(np.arange(chunks * LANES), len(weights) - 1).reshape(chunks, LANES)
 
@@ -60,9 +60,9 @@ class Replay:
             return table
 
         padded = np.pad(weights.astype(float), (0, animals.size - len(weights))).reshape(chunks, LANES)
-        return Herd(packed(self._numbers, float), packed(self._flags, np.uint8), padded)
+        return AnimalChunks(packed(self._numbers, float), packed(self._flags, np.uint8), padded)
 
-    def sums(self, values: np.ndarray, herd: Herd, adjoint: np.ndarray | None = None) -> np.ndarray:
+    def sums(self, values: np.ndarray, herd: AnimalChunks, adjoint: np.ndarray | None = None) -> np.ndarray:
         """Each output, summed over the animals. The derivatives of their total are added to `adjoint`."""
         bars = _NO_DERIVATIVES if adjoint is None else np.zeros((len(self._varies), LANES))
         results = self._run(values, herd, bars, 1)
@@ -76,7 +76,7 @@ class Replay:
         results = self._run(values, herd, _NO_DERIVATIVES, len(herd.weights))
         return results.transpose(1, 0, 2).reshape(len(self._outputs), -1)[:, :animals]
 
-    def _run(self, values: np.ndarray, herd: Herd, bars: np.ndarray, blocks: int) -> np.ndarray:
+    def _run(self, values: np.ndarray, herd: AnimalChunks, bars: np.ndarray, blocks: int) -> np.ndarray:
         work, results = np.empty((len(self._varies), LANES)), np.zeros((blocks, len(self._outputs), LANES))
         work[: len(self._shared)] = values[self._shared, None]
         replay(self._program, self._varies, *herd, self._outputs, work, bars, results)

@@ -89,11 +89,11 @@ def total(terms: Iterable[Value]) -> Value:
     return result
 
 
-def times_log(count: Value, chance: Value) -> Value:
+def times_log(count: Value, probability: Value) -> Value:
     """count * log(chance). A count of 0 gives 0, whatever the chance."""
-    if isinstance(count, Node) and isinstance(chance, Node):
-        return count.tape.record(ops.TIMES_LOG, count.slot, chance.slot)
-    return 0.0 if count == 0 else log(chance) * count
+    if isinstance(count, Node) and isinstance(probability, Node):
+        return count.tape.record(ops.TIMES_LOG, count.slot, probability.slot)
+    return 0.0 if count == 0 else log(probability) * count
 
 
 def number(count: Value) -> float:

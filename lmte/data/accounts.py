@@ -45,7 +45,7 @@ class CountError(DataError):
         self.cell = field, batch, column
 
 
-class Ledger:
+class BatchAccounts:
     """Its tables have batches down and columns across."""
 
     def __init__(self, counts: Counts, columns: Columns) -> None:

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from lmte.data.accounts import Ledger
+from lmte.data.accounts import BatchAccounts
 from lmte.data.checks import read_only, require_shape, shape_of, whole_numbers
 from lmte.data.columns import Columns, columns_for, recapture_cells
 from lmte.data.design import Design, as_design, calendar_of
@@ -98,8 +98,8 @@ class BatchCounts(Sample):
         if is_rule and remarked is not False:
             named = given > 0 if is_table else self._columns.by_period(np.ones_like(marked)) > 0
             named = named if remarked is True else self._counts("remarked", remarked, True)
-            self._set(remarked=Ledger(self, self._columns).remarked_with(named))
-        self._ledger.check(misread)
+            self._set(remarked=BatchAccounts(self, self._columns).remarked_with(named))
+        self._accounts.check(misread)
 
     @classmethod
     def from_vector(cls, y: Any, design: Design | Sequence[int], *, pooled: bool = False) -> BatchCounts:
@@ -130,7 +130,7 @@ class BatchCounts(Sample):
 
     def to_vector(self) -> np.ndarray:
         """The paper's vector y = (m, n)."""
-        if not self._ledger.has_batch_by_period:
+        if not self._accounts.has_batch_by_period:
             raise DataError("The paper's vector needs one batch for each period. Use to_frame().")
         return np.concatenate([self.marked, self.recaptured[recapture_cells(self.design, self.pooled)]])
 
@@ -159,10 +159,10 @@ class BatchCounts(Sample):
             return {f"{prefix}_{name}": row for name, row in zip(self.names, table)}
 
         optional = {"unmarked": self.unmarked, "lost": self.lost} | by_batch("lost", self.lost_recaptured)
-        if self._ledger.has_batch_by_period:
+        if self._accounts.has_batch_by_period:
             sheet["marked"], possible = self.marked, recapture_cells(self.design, self.pooled)
         else:
-            possible, is_reared = self._ledger.in_use, self.introduced.sum(axis=1)
+            possible, is_reared = self._accounts.in_use, self.introduced.sum(axis=1)
             own = by_batch("marked", self.given).items()
             sheet |= {name: row for (name, row), reared in zip(own, is_reared) if row.any() or not reared}
             optional = (
@@ -185,12 +185,12 @@ class BatchCounts(Sample):
         return columns_for(self.design, self.pooled)
 
     @cached_property
-    def _ledger(self) -> Ledger:
-        return Ledger(self, self._columns)
+    def _accounts(self) -> BatchAccounts:
+        return BatchAccounts(self, self._columns)
 
     def _merged(self, samples: Sequence[BatchCounts], table: pd.DataFrame) -> Self:
         """Batches are matched by their period where each has one, and otherwise by name."""
-        by_period = all(sample._ledger.has_batch_by_period for sample in samples)
+        by_period = all(sample._accounts.has_batch_by_period for sample in samples)
         names = [self.names if by_period else sample.names for sample in samples]
         union = list(dict.fromkeys(name for own in names for name in own))
         places = [np.equal.outer(np.array(union, dtype=object), np.array(own, dtype=object)) for own in names]
@@ -271,14 +271,14 @@ def columns_of(batch: BatchCounts) -> Columns:
     return batch._columns
 
 
-def ledger_of(batch: BatchCounts) -> Ledger:
-    return batch._ledger
+def accounts_of(batch: BatchCounts) -> BatchAccounts:
+    return batch._accounts
 
 
 def total_catch(batch: BatchCounts) -> np.ndarray:
     """Every capture, by column."""
-    return batch._ledger.catch
+    return batch._accounts.catch
 
 
 def batch_name(batch: BatchCounts, k: int) -> str:
-    return Ledger(batch, batch._columns).name(k)
+    return BatchAccounts(batch, batch._columns).name(k)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmte.data.batch import BatchCounts, columns_of, ledger_of, total_catch
+from lmte.data.batch import BatchCounts, accounts_of, columns_of, total_catch
 from lmte.data.design import calendar_of
 from lmte.data.histories import Histories
-from lmte.data.protocol import Scheme
+from lmte.data.protocol import MarkingScheme
 from lmte.data.sample import Sample
 
 
@@ -51,7 +51,7 @@ def recapture_loss_fractions(batch: BatchCounts, together: Any = None) -> np.nda
     lost, caught = batch.lost_recaptured, batch.recaptured
     if together is not None:
         lost, caught = lost[together].sum(axis=0), caught[together].sum(axis=0)
-    return np.maximum(_by_occasion(batch, lost, caught), ledger_of(batch).removes_recaptures)
+    return np.maximum(_by_occasion(batch, lost, caught), accounts_of(batch).removes_recaptures)
 
 
 def loss_fractions(sample: Sample) -> np.ndarray:
@@ -71,11 +71,11 @@ def removals_from(batch: BatchCounts, batches: np.ndarray) -> Removals:
     return Removals(lost.tolist(), recapture_loss_fractions(batch, batches).tolist(), marking.tolist())
 
 
-def wild_removals(sample: Sample, capture_forgets: bool) -> Removals:
+def wild_removals(sample: Sample, is_renewed_by_capture: bool) -> Removals:
     """One share serves for a whole catch if it is of one occasion, all wild, and all alike afterwards."""
     lost = loss_fractions(sample)
     mixed = isinstance(sample, BatchCounts) and (sample.pooled or sample.introduced.any())
-    if lost.any() and (mixed or not capture_forgets):
+    if lost.any() and (mixed or not is_renewed_by_capture):
         return removals_from(as_batch(sample), _wild_batches(as_batch(sample)))
     return Removals(lost.tolist(), lost.tolist(), [0.0] * len(lost))
 
@@ -86,19 +86,19 @@ def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
     if isinstance(sample, BatchCounts) or sample.unmarked.any() or sample.lost.any():
         batch = as_batch(sample)
         (first, marking), later = unmarked_fractions(batch), recapture_loss_fractions(batch, slice(None))
-    chances = {"marking": marking, "loss": later, "unmarked_loss": first}
+    probabilities = {"marking": marking, "loss": later, "unmarked_loss": first}
     return {
         family: dict(zip(calendar_of(sample.design).pairs, values.tolist()))
-        for family, values in chances.items()
+        for family, values in probabilities.items()
     }
 
 
-def scheme_like(batch: BatchCounts) -> Scheme:
+def scheme_like(batch: BatchCounts) -> MarkingScheme:
     """The use of marks with which a simulation imitates the sample. See also `handling_rates`."""
-    ledger, columns = ledger_of(batch), columns_of(batch)
+    accounts, columns = accounts_of(batch), columns_of(batch)
     shares = batch.given / np.maximum(batch.marked, 1)
-    new_mark = list(ledger.new_mark)
-    if ledger.has_batch_by_period:
+    new_mark = list(accounts.new_mark)
+    if accounts.has_batch_by_period:
         shares = columns.by_period(np.ones(len(columns.spans)))
     elif len(marking := np.flatnonzero(batch.marked)):
         # Where nobody was marked, take the last mark given, and preferably one of the same period.
@@ -106,11 +106,11 @@ def scheme_like(batch: BatchCounts) -> Scheme:
             remote = columns.period_of[marking] != columns.period_of[column]
             nearest = np.lexsort((np.abs(marking - column), marking > column, remote))[0]
             shares[:, column] = shares[:, marking[nearest]]
-    for column in np.flatnonzero(~ledger.released.any(axis=0)) if batch.remarked.any() else ():
-        if len(marks := np.flatnonzero(ledger.joining[:, column])) == 1:
+    for column in np.flatnonzero(~accounts.released.any(axis=0)) if batch.remarked.any() else ():
+        if len(marks := np.flatnonzero(accounts.joining[:, column])) == 1:
             new_mark[column] = int(marks[0])
     is_last = np.diff(columns.of_occasion, append=-1) != 0
-    return Scheme(
+    return MarkingScheme(
         batch.names,
         shares[:, columns.of_occasion],
         batch.introduced[:, columns.of_occasion] * is_last,
@@ -128,8 +128,8 @@ def _losses_by_origin(batch: BatchCounts) -> np.ndarray:
 
 def marks_exposed(batch: BatchCounts, staying: float) -> np.ndarray:
     """By column: roughly its recaptures over p, if `staying` of the marked are present a period later."""
-    ledger, columns = ledger_of(batch), columns_of(batch)
-    change, within = (ledger.joining - ledger.leaving).sum(axis=0), ledger.joining_within.sum(axis=0)
+    accounts, columns = accounts_of(batch), columns_of(batch)
+    change, within = (accounts.joining - accounts.leaving).sum(axis=0), accounts.joining_within.sum(axis=0)
     exposed, at_large = np.zeros(len(change)), 0.0
     for column, periods in enumerate(np.diff(columns.period_of, prepend=0).tolist()):
         at_large, effort = at_large * staying**periods, columns.effort[column]
@@ -138,10 +138,10 @@ def marks_exposed(batch: BatchCounts, staying: float) -> np.ndarray:
     return exposed
 
 
-def is_plain(batch: BatchCounts) -> bool:
+def is_standard_protocol(batch: BatchCounts) -> bool:
     """Whether every animal caught went back with the mark of the period in which it was first caught."""
     handled = map(np.count_nonzero, (batch.unmarked, batch.lost, batch.lost_recaptured))
-    return ledger_of(batch).has_batch_by_period and not any(handled) and not batch.retention_trial
+    return accounts_of(batch).has_batch_by_period and not any(handled) and not batch.retention_trial
 
 
 def has_wild_catch(sample: Sample) -> bool:
@@ -151,7 +151,7 @@ def has_wild_catch(sample: Sample) -> bool:
 def animals_handled(sample: Sample) -> int:
     """The unmarked catch, and the animals introduced."""
     if isinstance(sample, BatchCounts):
-        return ledger_of(sample).animals
+        return accounts_of(sample).animals
     return sample.n_marked + int(sample.unmarked.sum())
 
 

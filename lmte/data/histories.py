@@ -206,7 +206,7 @@ def distinct(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return records._distinct
 
 
-def tally_of(records: Records) -> BatchCounts:
+def batch_counts_of(records: Records) -> BatchCounts:
     """The records as batch counts, whatever their codes."""
     return records._batch
 

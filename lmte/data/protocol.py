@@ -26,7 +26,7 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scheme:
+class MarkingScheme:
     """A protocol on one design. Its tables have batches down and occasions across."""
 
     names: tuple[str, ...]
@@ -88,7 +88,7 @@ def changes_of(protocol: Protocol) -> dict[str, Any]:
     return {name: value for name, (value, default) in values.items() if value != default}
 
 
-def scheme_of(protocol: Protocol, design: Design) -> Scheme:
+def scheme_of(protocol: Protocol, design: Design) -> MarkingScheme:
     calendar, marks = calendar_of(design), protocol.marks
     by_occasion = marks == "occasion" or (marks != "period" and protocol.every == "occasion")
     turns = np.arange(design.n_occasions) if by_occasion else calendar.period_of
@@ -115,7 +115,7 @@ def scheme_of(protocol: Protocol, design: Design) -> Scheme:
         raise DataError("Re-marking needs one mark for the day. Give marks one at a time.")
     new_mark = tuple(int(own.argmax()) if protocol.remarking and own.any() else None for own in shares.T)
     trials = (Trial(0, protocol.retention_trial),) if protocol.retention_trial else ()
-    return Scheme(tuple(names), shares, introduced, new_mark, protocol.removal, trials)
+    return MarkingScheme(tuple(names), shares, introduced, new_mark, protocol.removal, trials)
 
 
 def checked_removal(removal: Any) -> bool | str:

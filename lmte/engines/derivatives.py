@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from lmte.autodiff.program import Program, Sweep
+from lmte.autodiff.program import ForwardMode, Program
 from lmte.engines.terms import Forkable, Term, forks_of, gain_from_threads
 from lmte.runtime import progress
 from lmte.runtime.threads import in_threads
@@ -25,7 +25,7 @@ Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Differentiator = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
-class Curved(Forkable):
+class TwiceDifferentiable(Forkable):
     """A `Term` that has second derivatives. Those of any other come from differences of its gradient."""
 
     @abstractmethod
@@ -42,7 +42,10 @@ class Curved(Forkable):
 
 def hessian_of(program: Program, slot: int, terms: Sequence[Term], theta: np.ndarray) -> np.ndarray:
     """Of the value in `slot` plus the terms. It holds NaN if a solve fails."""
-    inputs, curved = np.zeros(len(program), dtype=bool), [term for term in terms if isinstance(term, Curved)]
+    inputs, curved = (
+        np.zeros(len(program), dtype=bool),
+        [term for term in terms if isinstance(term, TwiceDifferentiable)],
+    )
     work = sum(term.mark_inputs(inputs) for term in curved)
     hessian = _by_duals(program, slot, curved, theta, inputs, work + len(program))
     if others := [term for term in terms if term not in curved]:
@@ -92,18 +95,23 @@ def _difference(function: Function, theta: np.ndarray, i: int) -> np.ndarray:
 
 
 def _by_duals(
-    program: Program, slot: int, terms: Sequence[Curved], theta: np.ndarray, inputs: np.ndarray, work: int
+    program: Program,
+    slot: int,
+    terms: Sequence[TwiceDifferentiable],
+    theta: np.ndarray,
+    inputs: np.ndarray,
+    work: int,
 ) -> np.ndarray:
     values, adjoint, hessian = program.values(theta), np.zeros(len(program)), np.empty((len(theta),) * 2)
     if not math.isfinite(_value(values, slot, terms, adjoint)):
         return np.full(hessian.shape, math.nan)
     program.gradient(values, adjoint, len(theta))
-    tools: dict[int, tuple[Sweep, list[Differentiator]]] = {}
+    tools: dict[int, tuple[ForwardMode, list[Differentiator]]] = {}
 
     def fill_rows(piece: int, thread: int) -> None:
         if thread not in tools:
             tools[thread] = (
-                Sweep(program, values, len(theta)),
+                ForwardMode(program, values, len(theta)),
                 [term.differentiator(thread) for term in terms],
             )
         (sweep, differentiators), first = tools[thread], piece * DIRECTIONS
@@ -111,7 +119,7 @@ def _by_duals(
         sweep.vary(first)
         for differentiate in differentiators:
             differentiate(sweep.duals, sweep.varies, sweep.changes)
-        hessian[first : first + DIRECTIONS] = sweep.gradient_changes(adjoint, inputs)[: len(theta) - first]
+        hessian[first : first + DIRECTIONS] = sweep.hessian_rows(adjoint, inputs)[: len(theta) - first]
 
     most = 1 if work < _WORK_FOR_THREADS else max(2, _MOST_WORK // work)
     in_threads(fill_rows, -(-len(theta) // DIRECTIONS), most)

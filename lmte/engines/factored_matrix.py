@@ -36,7 +36,7 @@ def _distinct_parts(matrix: Any, masks: Sequence[np.ndarray | bool]) -> list[tup
     return in_threads(find, len(masks))
 
 
-class Split:
+class FactoredMatrix:
     """The matrix as a product of two in CSR: one picks each row's parts, and one lists the distinct parts.
 
     `part` numbers the columns' parts from 0. The matrix stays whole unless that saves half the work.

@@ -9,30 +9,30 @@ from typing import Any
 import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
-from lmte.engines.factored_matrix import Split
+from lmte.engines.factored_matrix import FactoredMatrix
 from lmte.engines.terms import Forkable
 from lmte.model.hmm.vectors import Matrix, mass, targets
 from lmte_kernels.hmm.forward_backward import log_products
 
 
-class Products:
+class ScalarProducts:
     """Of numbers. `part` says to which stretch of the study each factor belongs."""
 
     def __init__(self, words: Any, slots: np.ndarray, part: np.ndarray | None = None) -> None:
-        self.words, self.slots, self._split = words, slots, Split(words, part)
+        self.words, self.slots, self._split = words, slots, FactoredMatrix(words, part)
 
     def logs(self, values: np.ndarray) -> np.ndarray:
         return self._split.by_row(np.log(values[self.slots]))
 
-    def pull_back(self, values: np.ndarray, by_log: np.ndarray, adjoint: np.ndarray) -> None:
+    def reverse_mode(self, values: np.ndarray, by_log: np.ndarray, adjoint: np.ndarray) -> None:
         np.add.at(adjoint, self.slots, self._split.by_column(by_log) / values[self.slots])
 
-    def fork(self) -> Products:
+    def fork(self) -> ScalarProducts:
         """The same, for another thread."""
         return self
 
 
-class MatrixProducts(Products):
+class MatrixProducts(ScalarProducts):
     """Of matrices, where a capture can leave an animal in several states. The first has one row, state 0."""
 
     def __init__(self, words: Any, factors: Sequence[Matrix], tape: Tape) -> None:
@@ -54,7 +54,7 @@ class MatrixProducts(Products):
     def logs(self, values: np.ndarray) -> np.ndarray:
         return self.weighted(values, np.zeros(0), np.zeros(0))
 
-    def pull_back(self, values: np.ndarray, by_log: np.ndarray, adjoint: np.ndarray) -> None:
+    def reverse_mode(self, values: np.ndarray, by_log: np.ndarray, adjoint: np.ndarray) -> None:
         self.weighted(values, by_log, adjoint)
 
     def fork(self) -> MatrixProducts:
@@ -63,7 +63,7 @@ class MatrixProducts(Products):
         return other
 
     def weighted(self, values: np.ndarray, by_log: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-        """`logs` and `pull_back` in one pass."""
+        """`logs` and `reverse_mode` in one pass."""
         logs = np.empty(self.words.shape[0])
         log_products(*self._arrays, values, self._rows, logs, by_log, adjoint)
         return logs

@@ -10,13 +10,13 @@ import numpy as np
 
 from lmte.autodiff.tape import Tape
 from lmte.engines.derivatives import hessian_of, value_and_gradient
-from lmte.engines.terms import Curvature, Parts, forks_of
+from lmte.engines.terms import CgfHessian, LikelihoodTerms, forks_of
 
 
 class Likelihood:
     """The log-likelihood and its derivatives, as a function of the tape's free parameters."""
 
-    def __init__(self, tape: Tape, parts: Parts) -> None:
+    def __init__(self, tape: Tape, parts: LikelihoodTerms) -> None:
         self._slot, self.correction = tape.slot(parts.closed_form), parts.correction
         self._program, self.terms, self._prepared = tape.compile(), parts.terms, False
 
@@ -32,18 +32,18 @@ class Likelihood:
             self._prepare(theta)
         return hessian_of(self._program, self._slot, self.terms, theta)
 
-    def curvatures(self, theta: np.ndarray) -> list[Curvature]:
+    def curvatures(self, theta: np.ndarray) -> list[CgfHessian]:
         """Of the terms that are saddlepoint approximations. They hold until the next call."""
         self(theta)
         values = self._program.values(theta)
         return [own for term in self.terms for own in term.curvatures(values)]
 
-    def sketch(self) -> Likelihood | None:
-        sketches = [term.sketch() for term in self.terms]
+    def surrogate(self) -> Likelihood | None:
+        sketches = [term.surrogate() for term in self.terms]
         if not any(sketches):
             return None
         other = copy(self)
-        other.terms = [sketch or term for sketch, term in zip(sketches, self.terms)]
+        other.terms = [surrogate or term for surrogate, term in zip(sketches, self.terms)]
         return other
 
     @contextmanager
@@ -51,12 +51,12 @@ class Likelihood:
         """Calls may be rough, since the last steps are short. Differences of the gradient would show it."""
         for term in self.terms:
             term.expect_hessian()
-            term.is_rough = True
+            term.is_inexact = True
         try:
             yield
         finally:
             for term in self.terms:
-                term.is_rough = False
+                term.is_inexact = False
 
     def restart(self) -> None:
         """The tape has read other data."""

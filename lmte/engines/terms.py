@@ -16,9 +16,9 @@ from lmte.data import BatchCounts, Histories, columns_of, distinct
 from lmte.errors import ModelError
 
 # Adds N to the model, given its lower bound, and returns N less that bound.
-Excess = Callable[[Value], Value]
+ExcessOverBound = Callable[[Value], Value]
 # A saddlepoint, and K'' as a function of the tilts.
-Curvature = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
+CgfHessian = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 
 class ImpossibleData(ModelError):
@@ -33,7 +33,7 @@ class Term(ABC):
     """
 
     # Set during a search. The error of a call may then be a small part of what changed since the last.
-    is_rough = False
+    is_inexact = False
 
     def prepare(self, values: np.ndarray) -> None:  # noqa: B027 (most terms need no face)
         """Reduce the problem to the face of the support on which the data lie. Called once for a data set."""
@@ -45,18 +45,18 @@ class Term(ABC):
     def expect_hessian(self) -> None:  # noqa: B027
         """A fit has begun, and will end with one."""
 
-    def curvatures(self, values: np.ndarray) -> Sequence[Curvature]:
+    def curvatures(self, values: np.ndarray) -> Sequence[CgfHessian]:
         """Of a saddlepoint approximation: one for each independent set of counts, as of the last call."""
         return ()
 
-    def sketch(self) -> Term | None:
+    def surrogate(self) -> Term | None:
         """A far cheaper term with much the same optima, if that would save a search much time."""
         return None
 
 
 class Forkable(Term):
     # Whether a call takes so long, outside the interpreter, that forks gain from threads.
-    is_dear = False
+    is_expensive = False
 
     @abstractmethod
     def fork(self) -> Forkable:
@@ -66,7 +66,7 @@ class Forkable(Term):
 def gain_from_threads(terms: Sequence[Term]) -> bool:
     """Whether the terms have forks, and those are worth running side by side."""
     forkable = [term for term in terms if isinstance(term, Forkable)]
-    return len(forkable) == len(terms) and any(term.is_dear for term in forkable)
+    return len(forkable) == len(terms) and any(term.is_expensive for term in forkable)
 
 
 def forks_of(terms: Sequence[Term]) -> list[Term]:
@@ -74,15 +74,15 @@ def forks_of(terms: Sequence[Term]) -> list[Term]:
 
 
 @dataclass
-class Parts:
+class LikelihoodTerms:
     """A log-likelihood: what the tape can compute by itself, plus terms."""
 
     closed_form: Value = 0.0
     terms: list[Term] = field(default_factory=list)
     correction: Value = 0.0  # the part of the closed form that mends the terms' saddlepoint at N's bound
 
-    def __add__(self, other: Parts) -> Parts:
-        return Parts(
+    def __add__(self, other: LikelihoodTerms) -> LikelihoodTerms:
+        return LikelihoodTerms(
             self.closed_form + other.closed_form, self.terms + other.terms, self.correction + other.correction
         )
 
@@ -90,11 +90,11 @@ class Parts:
 def weighted_logs(pairs: Iterable[tuple[Any, Value]], what: Callable[[int], str]) -> Value:
     """The sum of count * log(probability). `what` describes the observation at a position."""
     result: Value = 0.0
-    for position, (count, chance) in enumerate(pairs):
+    for position, (count, probability) in enumerate(pairs):
         if count != 0:
-            if chance == 0:
+            if probability == 0:
                 raise ImpossibleData(what(position))
-            result = result + times_log(count, chance)
+            result = result + times_log(count, probability)
     return result
 
 
@@ -118,7 +118,7 @@ def falling_factorial(size: Value, unseen: Value) -> Value:
 
 
 @dataclass(frozen=True)
-class Population:
+class Superpopulation:
     """N for marked animals whose number is known."""
 
     size: Value
@@ -126,7 +126,7 @@ class Population:
     edge_correction: Value
 
 
-def population(batch: BatchCounts, excess: Excess, tape: Tape) -> Population:
+def population(batch: BatchCounts, excess: ExcessOverBound, tape: Tape) -> Superpopulation:
     """N is at least the animals taken from the unmarked pool, and on each occasion those so far plus its
     unmarked catch.
     """
@@ -136,7 +136,7 @@ def population(batch: BatchCounts, excess: Excess, tape: Tape) -> Population:
     edges = columns_of(batch).effort[(needed == number(bound)) & (batch.unmarked > 0)]
     correction = 0.0 - total(stirling_error(above * times) for times in edges.tolist())
     returned = float(number(bound) - batch.n_marked - batch.lost.sum())
-    return Population(above + bound, above + returned, correction)
+    return Superpopulation(above + bound, above + returned, correction)
 
 
 def _needed(batch: BatchCounts) -> np.ndarray:
@@ -157,8 +157,8 @@ def handling_choices(batch: BatchCounts, exact: bool, conditional: bool, by_batc
         caught, lost = caught.sum(axis=0), lost.sum(axis=0)
     ways = log_factorials(caught, exact) - log_factorials([lost, caught - lost], exact)
     if not conditional:
-        fates = [*batch.given, batch.lost, batch.unmarked]
-        ways += log_factorials(sum(fates), exact) - log_factorials(fates, exact)
+        outcomes = [*batch.given, batch.lost, batch.unmarked]
+        ways += log_factorials(sum(outcomes), exact) - log_factorials(outcomes, exact)
     return ways
 
 
@@ -172,7 +172,7 @@ class GhostData:
     edge_correction: Value
 
 
-def ghost_data(sample: Histories, accuracy: Sequence[Value], excess: Excess) -> GhostData:
+def ghost_data(sample: Histories, accuracy: Sequence[Value], excess: ExcessOverBound) -> GhostData:
     """Every capture on one occasion is a different animal, and so is every history with several captures."""
     matrix, counts, _ = distinct(sample)
     several = matrix.sum(axis=1) > 1
@@ -186,7 +186,7 @@ def ghost_data(sample: Histories, accuracy: Sequence[Value], excess: Excess) -> 
     correction = stirling_error(above) * -float(np.sum((captures == bound) & (singles > 0)))
     # A single capture could be the ghost of any animal that has no capture on its occasion.
     merges = (singles * (sample.n_marked - captures)).tolist()
-    ghost_weight = total((1 - chance) * ways for chance, ways in zip(accuracy, merges) if ways)
+    ghost_weight = total((1 - probability) * ways for probability, ways in zip(accuracy, merges) if ways)
     if singles.any():
         correction += _skellam_correction(above + (bound - sample.n_marked), 4 * ghost_weight)
     return GhostData(

@@ -17,9 +17,9 @@ from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.introduced import releases
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.optimisation.bfgs import Optimum
-from lmte.fitting.record.fit_record import Details, Diagnosis, FitRecord, Note, Settings
-from lmte.fitting.record.pearson_test import TestOfFit, examine, worst_counts
-from lmte.fitting.record.tables import Table, floors, wald_table
+from lmte.fitting.record.fit_record import Estimability, FitDetails, FitRecord, Settings, WarningRecord
+from lmte.fitting.record.pearson_test import TestOfFit, pearson_test, worst_counts
+from lmte.fitting.record.tables import EstimateTable, floors, wald_table
 from lmte.fitting.record.warning_records import (
     in_order,
     on_estimability,
@@ -29,7 +29,7 @@ from lmte.fitting.record.warning_records import (
     on_shift,
     on_sizes,
 )
-from lmte.fitting.uncertainty.abundance_interval import Limits, SizeLimits, whole_lower
+from lmte.fitting.uncertainty.abundance_interval import AbundanceIntervals, Limits, whole_lower
 from lmte.fitting.uncertainty.horvitz_thompson import with_sampling_variance
 from lmte.fitting.uncertainty.identifiability import (
     Verdicts,
@@ -37,7 +37,7 @@ from lmte.fitting.uncertainty.identifiability import (
     covariance_of,
     estimable_products,
     judge,
-    null_directions,
+    null_space,
     typical_point,
 )
 from lmte.fitting.uncertainty.penalty_shift import penalty_shifts
@@ -47,7 +47,7 @@ from lmte.model.parameters.free import Quantity
 _SLOPES_AT_ONCE = 200_000
 
 
-class Uncertainty:
+class DeltaMethod:
     """Turns any quantities of a fitted problem into a table."""
 
     def __init__(self, problem: Objective, theta: np.ndarray, hessian: np.ndarray) -> None:
@@ -55,10 +55,10 @@ class Uncertainty:
         # A closed population's abundance is N again in every period, and one profile serves them all.
         self.limits: dict[Value, Limits] = {}
         self._typical = typical_point(theta, problem.size_indices)
-        self.null = null_directions(*problem.expected(self._typical), problem.rank_tolerance)
+        self.null = null_space(*problem.expected(self._typical), problem.rank_tolerance)
         self.covariance = covariance_of(hessian, self.null[:, :0] if problem.penalty else self.null)
 
-    def table(self, quantities: Sequence[Quantity]) -> tuple[Table, Verdicts, np.ndarray]:
+    def table(self, quantities: Sequence[Quantity]) -> tuple[EstimateTable, Verdicts, np.ndarray]:
         """Also the quantities' values at the point where confounding is judged."""
         values, floor = [quantity.value for quantity in quantities], floors(quantities)
         fitted, typical = self._problem.linearise(values, self._theta, self._typical)
@@ -91,7 +91,7 @@ class Uncertainty:
                 verdicts.boundary[i] |= table.upper[i] == np.inf
         return table, verdicts, typical[0]
 
-    def tables(self, *lists: Sequence[Quantity]) -> list[tuple[Table, Verdicts, np.ndarray]]:
+    def tables(self, *lists: Sequence[Quantity]) -> list[tuple[EstimateTable, Verdicts, np.ndarray]]:
         """A `table` of each. Short ones together take about the time of one."""
         if sum(map(len, lists)) * len(self._theta) > _SLOPES_AT_ONCE:
             return list(map(self.table, lists))
@@ -100,13 +100,13 @@ class Uncertainty:
         return [(table[span], verdicts[span], typical[span]) for span in spans]
 
     @cached_property
-    def _sizes(self) -> SizeLimits:
-        return SizeLimits(self._problem, self._theta, self.covariance)
+    def _sizes(self) -> AbundanceIntervals:
+        return AbundanceIntervals(self._problem, self._theta, self.covariance)
 
 
 def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimum) -> FitRecord:
     theta, periods = optimum.point.theta, problem.abundance()
-    uncertainty = Uncertainty(problem, theta, optimum.hessian)
+    uncertainty = DeltaMethod(problem, theta, optimum.hessian)
     lists = problem.quantities, periods, releases(problem, periods), problem.coefficient_rows()
     (estimates, verdicts, typical), *others, (coefficients, _, _) = uncertainty.tables(*lists)
     (abundance, of_abundance, _), (introduced, _, _) = others
@@ -144,7 +144,7 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         n_params=problem.n_free,
         n_estimable=problem.n_free - redundant,
         converged=failure is None,
-        _details=Details(
+        _details=FitDetails(
             estimates=estimates,
             coefficients=coefficients,
             abundance=abundance,
@@ -158,18 +158,20 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
     )
 
 
-def _test_of_fit(problem: Objective, theta: np.ndarray, notes: list[Note]) -> TestOfFit | None:
+def _test_of_fit(problem: Objective, theta: np.ndarray, notes: list[WarningRecord]) -> TestOfFit | None:
     """Adds to `notes` if the model fails it."""
     moments = problem.moments(theta)
-    test = examine(moments)
+    test = pearson_test(moments)
     if test and test.rejected:
         has_size = any(quantity.name == "N" for quantity in problem.quantities)
         notes.append(on_lack_of_fit(test, worst_counts(moments), has_size))
     return test
 
 
-def diagnose(estimates: Table, verdicts: Verdicts, typical: np.ndarray, shift: np.ndarray) -> Diagnosis:
-    return Diagnosis(
+def diagnose(
+    estimates: EstimateTable, verdicts: Verdicts, typical: np.ndarray, shift: np.ndarray
+) -> Estimability:
+    return Estimability(
         verdicts.boundary,
         verdicts.penalty_share,
         tuple(map(tuple, confounded_sets(estimates.names, verdicts))),

@@ -13,15 +13,15 @@ import pandas as pd
 from lmte.autodiff.jacobian import Jacobian
 from lmte.data import LinkedCounts
 from lmte.fitting.assemble import assemble
-from lmte.fitting.objective.base import Moments, Objective, rounding_for
-from lmte.fitting.objective.penalty import PAPER_SIGMA, Centring, Choice, Penalty, sigma_of
-from lmte.fitting.optimisation.bfgs import Optimum, polish
-from lmte.fitting.optimisation.multistart import best_of
+from lmte.fitting.objective.base import CountMoments, Objective, rounding_for
+from lmte.fitting.objective.penalty import PAPER_SIGMA, Centring, Penalty, PenaltyChoice, sigma_of
+from lmte.fitting.optimisation.bfgs import Optimum, check_convergence
+from lmte.fitting.optimisation.multistart import best_of_starts
 from lmte.fitting.record.fit_record import FitRecord, Settings, penalty_of
 from lmte.fitting.uncertainty.identifiability import covariance_of
 from lmte.observation.kinds.custom import CustomLink, CustomModel
-from lmte.observation.moments.covariance import Series
-from lmte.runtime.blas import numerical_work
+from lmte.observation.moments.covariance import CountCovariance
+from lmte.runtime.blas import single_threaded_blas
 
 # In standard errors of N. The pull falls as the square of sigma, so a larger shift ends well below this.
 _HARMLESS_SHIFT = 0.25
@@ -32,7 +32,7 @@ _MOST_TESTED = 1000  # counts; the largest are taken
 class CustomProblem(Objective):
     rank_tolerance = 1e-8  # the Jacobian comes from differences
 
-    def __init__(self, data: LinkedCounts, model: CustomModel, penalty: Choice) -> None:
+    def __init__(self, data: LinkedCounts, model: CustomModel, penalty: PenaltyChoice) -> None:
         self.data, self.link = data, CustomLink(data, model)
         self.quantities, self.coefficients = self.link.quantities, self.link.coefficients
         tape, size_indices = self.link.tape, self.link.size_indices
@@ -45,12 +45,12 @@ class CustomProblem(Objective):
         mean, jacobian = self.link.expected(theta)
         return mean, Jacobian.of(jacobian)
 
-    def moments(self, theta: np.ndarray) -> Moments:
+    def moments(self, theta: np.ndarray) -> CountMoments:
         mean, jacobian = self.link.expected(theta)
         rows = np.sort(np.argsort(-mean, kind="stable")[:_MOST_TESTED])
         covariance, footprint = self.link.covariance(theta, rows)
-        series = [Series(np.arange(len(rows)), covariance, footprint)]
-        return Moments(
+        series = [CountCovariance(np.arange(len(rows)), covariance, footprint)]
+        return CountMoments(
             self.data.y[rows], mean[rows], Jacobian.of(jacobian[rows]), series, lambda i: f"row {rows[i]}"
         )
 
@@ -62,18 +62,18 @@ class CustomProblem(Objective):
 
 
 def fit_linked(data: LinkedCounts, model: CustomModel, settings: Settings) -> FitRecord:
-    with numerical_work():
+    with single_threaded_blas():
         settings = replace(settings, centring=Centring() if settings.penalty == "auto" else None)
         problem = CustomProblem(data, model, penalty_of(settings))
         noise = np.random.default_rng(0).normal(size=(settings.starts - 1, problem.n_free))
         points = [problem.link.initial, *(problem.link.initial + noise)]
-        best = best_of(problem, points)
-        optimum = polish(problem, best, problem.rounding)
+        best = best_of_starts(problem, points)
+        optimum = check_convergence(problem, best, problem.rounding)
         if settings.centring and (sigma := _harmless_sigma(problem, optimum)) > PAPER_SIGMA:
             settings = replace(settings, centring=Centring(sigma))
             problem = problem.under(problem.penalty.scaled((PAPER_SIGMA / sigma) ** 2))
-            best = best_of(problem, [optimum.point.theta])
-            optimum = polish(problem, best, problem.rounding)
+            best = best_of_starts(problem, [optimum.point.theta])
+            optimum = check_convergence(problem, best, problem.rounding)
         return assemble(problem, model, settings, optimum)
 
 

@@ -20,11 +20,11 @@ from lmte.fitting.objective.by_animal import problem_for
 from lmte.fitting.objective.centring import centring_for
 from lmte.fitting.objective.penalty import PAPER_SIGMA
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.objective.problem_cache import borrowed
-from lmte.fitting.optimisation.bfgs import Point, descend, polish
-from lmte.fitting.optimisation.multistart import MANY_PARAMETERS, best_of, improved_start
+from lmte.fitting.objective.problem_cache import cached_problem
+from lmte.fitting.optimisation.bfgs import Point, check_convergence, minimise_bfgs
+from lmte.fitting.optimisation.multistart import MANY_PARAMETERS, best_of_starts, improved_start
 from lmte.fitting.optimisation.starts import DEFAULT_STARTS, starting_points
-from lmte.fitting.record.fit_record import FitRecord, Note, Settings, details_of, penalty_of
+from lmte.fitting.record.fit_record import FitRecord, Settings, WarningRecord, details_of, penalty_of
 from lmte.fitting.record.warning_records import in_order
 from lmte.model.parameters.formula_frames import grouped_for
 from lmte.model.parameters.size_limit import require_few_parameters
@@ -32,7 +32,7 @@ from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model, as_model, check_design
 from lmte.observation.kinds.base import Plan
 from lmte.observation.plan import make_plan
-from lmte.runtime.blas import numerical_work
+from lmte.runtime.blas import single_threaded_blas
 
 # For one value of the exact likelihood of batches: some milliseconds.
 _CHEAP_OPERATIONS = 1e8
@@ -64,9 +64,9 @@ def fit_quietly(
     )
     if settings.penalty == "auto":
         settings = replace(
-            settings, centring=centring_for([plan.kind.tally(own) for own in samples_of(data)])
+            settings, centring=centring_for([plan.kind.batch_summary(own) for own in samples_of(data)])
         )
-    with numerical_work():
+    with single_threaded_blas():
         result = _fit(data, model, plan, settings)
         if not result.converged and method == "auto" and plan.method != "exact":
             return _exact_instead(result, plan, engine) or result
@@ -74,7 +74,7 @@ def fit_quietly(
 
 
 def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
-    with borrowed(data, plan, penalty_of(settings)) as problem:
+    with cached_problem(data, plan, penalty_of(settings)) as problem:
         require_few_parameters(problem.n_free)
         with problem.likelihood.searching():
             best = _search(problem, settings)
@@ -85,15 +85,15 @@ def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
             model = replace(model, nodes=finer.nodes)
             plan = make_plan(data, model, plan.method, plan.engine, plan.conditional)
             problem = problem_for(data, plan, penalty_of(settings))
-            best = descend(problem, best.theta, best.inverse_hessian, problem.rounding)
-        return assemble(problem, model, settings, polish(problem, best, problem.rounding))
+            best = minimise_bfgs(problem, best.theta, best.inverse_hessian, problem.rounding)
+        return assemble(problem, model, settings, check_convergence(problem, best, problem.rounding))
 
 
 def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | None:
     """The saddlepoint likelihood can have no maximum where the exact one has. None if that does not help."""
-    tallies = [plan.kind.tally(sample) for sample in samples_of(failed.data)]
+    summaries = [plan.kind.batch_summary(sample) for sample in samples_of(failed.data)]
     sizes = [
-        np.bincount(columns_of(own).period_of, own.marked + own.introduced.sum(axis=0)) for own in tallies
+        np.bincount(columns_of(own).period_of, own.marked + own.introduced.sum(axis=0)) for own in summaries
     ]
     states = {"none": 1, "trap-dependent": 3}.get(plan.model.emigration, 2)
     endless = (details_of(failed).estimates.upper == math.inf).any()
@@ -105,24 +105,26 @@ def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | No
     except ModelError:
         return None
     text = "The saddlepoint likelihood had no maximum that could be found, so the exact likelihood was used."
-    notes = in_order([*details_of(result).notes, Note("method", text)])
+    notes = in_order([*details_of(result).notes, WarningRecord("method", text)])
     return replace(result, _details=replace(details_of(result), notes=notes)) if result.converged else None
 
 
 def _search(problem: Problem, settings: Settings) -> Point:
     plan = problem.plan
-    if plan.method == "exact" and plan.kind.rough_method != "exact":
+    if plan.method == "exact" and plan.kind.starting_method != "exact":
         # The saddlepoint is far cheaper, and its optimum and curvature are nearly the exact ones.
-        rough_plan = replace(plan, method=plan.kind.rough_method)
+        rough_plan = replace(plan, method=plan.kind.starting_method)
         near = _search(Problem(problem.data, rough_plan, penalty_of(settings)), settings)
         if near.runs_away:
             near = _search(Problem(problem.data, rough_plan, PAPER_SIGMA), settings)
-        return best_of(problem, [near.theta], near.inverse_hessian)
+        return best_of_starts(problem, [near.theta], near.inverse_hessian)
     if problem.n_free < MANY_PARAMETERS:
-        return best_of(problem, list(islice(starting_points(problem), settings.starts)))
+        return best_of_starts(problem, list(islice(starting_points(problem), settings.starts)))
     # Only the first is improved, or they would all become the same.
     starts = list(islice(starting_points(problem), max(settings.starts, DEFAULT_STARTS)))
-    return best_of(problem, [improved_start(problem, starts[:DEFAULT_STARTS]), *starts[1 : settings.starts]])
+    return best_of_starts(
+        problem, [improved_start(problem, starts[:DEFAULT_STARTS]), *starts[1 : settings.starts]]
+    )
 
 
 def checked_penalty(penalty: object) -> float | Literal["auto"] | None:

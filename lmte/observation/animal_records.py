@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from lmte.autodiff.replay import Replay
+from lmte.autodiff.replay import VectorisedTape
 from lmte.data import Records
 from lmte.data.summaries import last_capture
-from lmte.engines.recursive.by_animal import Animals
+from lmte.engines.recursive.by_animal import ForwardByAnimal
 from lmte.errors import TooLargeError
 from lmte.model.hmm.forward import windows
 from lmte.observation.history_probabilities import _handled
@@ -15,13 +15,13 @@ from lmte.observation.history_probabilities import _handled
 MAX_PAIRED_CELLS = 10**8
 
 
-def mean_chances(
-    sample: Records, animals: Animals, rows: Records, theta: np.ndarray
+def mean_history_probabilities(
+    sample: Records, animals: ForwardByAnimal, rows: Records, theta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row: its mean probability among the animals that began as it does, and their number."""
     chain, tape, width = animals.chain, animals.tape, len(animals.chain.steps)
     caught, first, last = rows.matrix > 0, rows.matrix.argmax(axis=1), last_capture(rows.matrix)
-    if chain.process.seen:
+    if chain.space.seen:
         window_of = np.array([k for k, span in enumerate(windows(chain)) for _ in span])
         begins, theirs = window_of[first], window_of[animals.first]
     else:
@@ -41,12 +41,14 @@ def mean_chances(
         return np.full(len(begins), np.nan), numbers
     history, kind = np.array(pairs).T
     covariates = dict(zip(animals.covariates, kinds[kind, 1:].T))
-    paired = Animals(chain, tape, (caught[history], np.ones(len(pairs)), rows.lost[history]), covariates)
-    logs = Replay(tape, paired.inputs, [paired.loglik]).each(
+    paired = ForwardByAnimal(
+        chain, tape, (caught[history], np.ones(len(pairs)), rows.lost[history]), covariates
+    )
+    logs = VectorisedTape(tape, paired.inputs, [paired.loglik]).each(
         tape.compile().values(theta), paired.inputs, len(pairs)
     )
     weights = np.bincount(kind_of.ravel(), animals.counts)[kind]
     expected = np.bincount(history, weights * np.nan_to_num(np.exp(logs[0])), len(begins))
-    handled = caught & (chain.process.seen | (np.arange(width) > first[:, None]))
+    handled = caught & (chain.space.seen | (np.arange(width) > first[:, None]))
     handling = np.where(handled, _handled(sample, caught, rows.lost)[1], 1.0).prod(axis=1)
     return expected * handling / np.where(numbers > 0, numbers, np.nan), numbers

@@ -15,7 +15,7 @@ from lmte.data.summaries import last_capture
 from lmte.model.hmm.chain import DEAD, Chain
 from lmte.model.hmm.forward import by_occasion
 from lmte.model.hmm.vectors import Matrix, mass, scaled
-from lmte.observation.kinds.base import Evaluate, Kind
+from lmte.observation.kinds.base import Evaluate, ObservationModel
 from lmte.observation.kinds.ghosts import Ghosts
 from lmte.observation.kinds.two_marks import TwoMarks, _events
 from lmte.observation.moments.counts import catches
@@ -24,8 +24,13 @@ from lmte.observation.moments.counts import catches
 Weights = tuple[np.ndarray, np.ndarray]
 
 
-def record_chances(
-    kind: Kind, sample: Sample, chain: Chain, codes: np.ndarray, lost: np.ndarray, evaluate: Evaluate
+def history_probabilities(
+    kind: ObservationModel,
+    sample: Sample,
+    chain: Chain,
+    codes: np.ndarray,
+    lost: np.ndarray,
+    evaluate: Evaluate,
 ) -> np.ndarray:
     """The records expected of one animal; for a conditional model, given its first release."""
     seen, width = codes > 0, codes.shape[1]
@@ -40,7 +45,7 @@ def record_chances(
         ghosts = (seen.sum(axis=1) == 1) * (seen @ misread)
     else:
         weights = _handled(sample, seen, lost)
-    begins = seen.argmax(axis=1) if chain.process.conditional else np.full(len(codes), -1)
+    begins = seen.argmax(axis=1) if chain.space.conditional else np.full(len(codes), -1)
     ends = np.where(lost, last_capture(codes), width - 1)
     return _forward(chain, weights, begins, ends, evaluate) + ghosts
 
@@ -55,13 +60,13 @@ def _handled(sample: Sample, seen: np.ndarray, lost: np.ndarray) -> Weights:
     return 1.0 - seen, np.where(removed, loss, (1 - loss) * np.where(seen, marking, 1 - marking))
 
 
-def _two_marks(codes: np.ndarray, chances: np.ndarray) -> Weights:
+def _two_marks(codes: np.ndarray, probabilities: np.ndarray) -> Weights:
     """An unlinked history of one mark says nothing of the other mark."""
-    chance = dict(zip((FIRST, SECOND, BOTH, LINKED), chances.reshape(-1, LINKED).T))
-    caught = sum((codes == code) * own for code, own in chance.items()) + np.zeros(codes.shape)
+    probability = dict(zip((FIRST, SECOND, BOTH, LINKED), probabilities.reshape(-1, LINKED).T))
+    caught = sum((codes == code) * own for code, own in probability.items()) + np.zeros(codes.shape)
     for mark, other in ((FIRST, SECOND), (SECOND, FIRST)):
         alone = codes.max(axis=1) == mark
-        caught[alone] = np.where(codes[alone] > 0, chance[mark] + chance[BOTH], chance[other])
+        caught[alone] = np.where(codes[alone] > 0, probability[mark] + probability[BOTH], probability[other])
     return 1.0 * (codes == 0), caught
 
 
@@ -69,7 +74,7 @@ def _forward(
     chain: Chain, weights: Weights, begins: np.ndarray, ends: np.ndarray, evaluate: Evaluate
 ) -> np.ndarray:
     """A record is followed from just after `begins`, or with -1 from the start, up to `ends`."""
-    dead = len(chain.process.animals)
+    dead = len(chain.space.animals)
     matrices: list[Matrix] = [{0: chain.start, 1: chain.newcomer}]
     matrices += [matrix for step in chain.steps for matrix in (step.miss, step.catch)]
     entries = [(m, i, j) for m, matrix in enumerate(matrices) for i, row in matrix.items() for j in row]

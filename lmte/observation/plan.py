@@ -14,32 +14,34 @@ from lmte.autodiff.tape import Tape
 from lmte.data import Data, Design, Sample, group_names, kind_of, samples_of
 from lmte.data.handling import animals_handled, has_wild_catch
 from lmte.engines.likelihood import Likelihood
-from lmte.engines.terms import ImpossibleData, Parts
+from lmte.engines.terms import ImpossibleData, LikelihoodTerms
 from lmte.errors import DataError, ModelError
 from lmte.model.hmm.chain import build_chain
-from lmte.model.hmm.state_space import Process
-from lmte.model.parameters.formula_frames import grouped_for, own_names
+from lmte.model.hmm.state_space import StateSpace
+from lmte.model.parameters.formula_frames import data_variables, grouped_for
 from lmte.model.parameters.given_values import as_mapping, fixed_cells, read_truth
 from lmte.model.parameters.parameterisation import checked_excess
 from lmte.model.specification import refusals
 from lmte.model.specification.labels import Conditional, checked_conditional, covariates_of
 from lmte.model.specification.model import Model, as_model, changes_of, require_choice, split_name
 from lmte.model.specification.parameter_types import label
-from lmte.observation.kinds.base import Kind, Plan
+from lmte.observation.kinds.base import ObservationModel, Plan
 from lmte.observation.kinds.batches import Batches, Totals
 from lmte.observation.kinds.by_animal import likelihood_by_animal
 from lmte.observation.kinds.ghosts import Ghosts
-from lmte.observation.kinds.histories import Individuals
+from lmte.observation.kinds.histories import IndividualHistories
 from lmte.observation.kinds.two_marks import TwoMarks
 
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (Batches(), Totals(), Individuals(), TwoMarks())}
+KINDS: dict[str, ObservationModel] = {
+    kind.name: kind for kind in (Batches(), Totals(), IndividualHistories(), TwoMarks())
+}
 # What the data are instead, where marks may be misread.
-MISREAD: dict[str, Kind] = {kind.name: kind for kind in (Ghosts(),)}
+MISREAD: dict[str, ObservationModel] = {kind.name: kind for kind in (Ghosts(),)}
 
 
-def kind_under(
+def observation_model_for(
     name: str, model: Model, samples: Sequence[Sample], values: Mapping[str, Any]
-) -> tuple[Kind, Model]:
+) -> tuple[ObservationModel, Model]:
     """The kind of data as the model sees it, and the model with what it leaves open settled."""
     kind = MISREAD.get(name, KINDS[name]) if model.misidentification else KINDS[name]
     features = {refusals.MISIDENTIFICATION: name} if model.misidentification else {}
@@ -64,7 +66,7 @@ def make_plan(
 ) -> Plan:
     require_choice("method", method, ("auto", "saddlepoint", "exact"))
     require_choice("engine", engine, ("auto", "recursive", "sparse"))
-    kind, model = kind_under(kind_of(data), model, samples_of(data), values or {})
+    kind, model = observation_model_for(kind_of(data), model, samples_of(data), values or {})
     for name, sample in zip(group_names(data), samples_of(data)):
         if animals_handled(sample) == sample.unmarked.sum():
             whose = f"Group {name!r} has" if name else "The data have"
@@ -72,13 +74,13 @@ def make_plan(
     # With introduced animals alone there is no N to estimate.
     conditional = checked_conditional(conditional) or not any(map(has_wild_catch, samples_of(data)))
     covariates = covariates_of(data, model, conditional)
-    names = frozenset(own_names(data))
-    process = _process(kind, model, str(model.name), data.design, names, conditional, covariates)
-    kind.check(samples_of(data), process)
+    names = frozenset(data_variables(data))
+    space = _space(kind, model, str(model.name), data.design, names, conditional, covariates)
+    kind.check(samples_of(data), space)
     choices = product(
         kind.methods if method == "auto" else [method], kind.engines if engine == "auto" else [engine]
     )
-    plans = [Plan(kind, process, *choice) for choice in choices]
+    plans = [Plan(kind, space, *choice) for choice in choices]
     for plan in plans:
         if not refusals.refusals_among(_features(data, plan)):
             return plan
@@ -86,15 +88,15 @@ def make_plan(
 
 
 @lru_cache(maxsize=32)
-def _process(
-    kind: Kind,
+def _space(
+    kind: ObservationModel,
     model: Model,
     title: str,
     design: Design,
     names: frozenset[str],
     conditional: Conditional,
     covariates: tuple[str, ...],
-) -> Process:
+) -> StateSpace:
     """`title` is the model's name, which its equality leaves out."""
     set_families = {*changes_of(model), *(split_name(name)[0] for name, _ in model.fixed)}
     for other in KINDS.values():
@@ -103,7 +105,7 @@ def _process(
                 f"The model sets {family}, which needs {other.name} data, but these are {kind.name}. "
                 "Leave it out."
             )
-    return Process(model, design, kind.families, names, kind.by_period, conditional, covariates)
+    return StateSpace(model, design, kind.families, names, kind.by_period, conditional, covariates)
 
 
 def _why_not(data: Data, plans: list[Plan]) -> str:
@@ -130,17 +132,17 @@ def _features(data: Data, plan: Plan) -> dict[str, str]:
     for sample in samples_of(data):
         features |= plan.kind.features(sample, plan.conditional is True, plan.method)
         features |= plan.kind.features_under(sample, plan)
-    return features | _animal_features(data, plan) if plan.process.by_animal else features
+    return features | _animal_features(data, plan) if plan.space.by_animal else features
 
 
 def _animal_features(data: Data, plan: Plan) -> dict[str, str]:
-    process, names = plan.process, plan.process.covariates
+    space, names = plan.space, plan.space.covariates
     holds = {
-        refusals.SEEN: process.seen,
+        refusals.SEEN: space.seen,
         refusals.FULL: not plan.conditional,
         refusals.SADDLEPOINT: plan.method == "saddlepoint",
         refusals.NOT_HISTORIES: kind_of(data) != "histories",
-        refusals.FIXED_ENTRY: any(fixed_cells(process, own, group_names(data)) for own in ("N", "gamma")),
+        refusals.FIXED_ENTRY: any(fixed_cells(space, own, group_names(data)) for own in ("N", "gamma")),
     }
     features = {feature: "" for feature, held in holds.items() if held}
     features[refusals.BY_ANIMAL] = f"The covariate {names[0]}" if names else "conditional='seen'"
@@ -163,12 +165,12 @@ def loglik(
     data, values = grouped_for(data, [as_model(model)], conditional), as_mapping(parameters)
     plan = make_plan(data, as_model(model), method, engine, conditional, values)
     try:
-        tape, parts = (likelihood_by_animal if plan.process.by_animal else _likelihood)(data, plan, values)
+        tape, parts = (likelihood_by_animal if plan.space.by_animal else _likelihood)(data, plan, values)
         with np.errstate(all="ignore"):
             value = Likelihood(tape, parts)(np.zeros(tape.n_free))[0]
     except ImpossibleData:
         return -math.inf
-    if math.isnan(value) and plan.process.by_animal:
+    if math.isnan(value) and plan.space.by_animal:
         # Nothing is solved here, so only a history with no chance gives that.
         return -math.inf
     if math.isnan(value):
@@ -179,13 +181,13 @@ def loglik(
     return value
 
 
-def _likelihood(data: Data, plan: Plan, values: Mapping[str, Any]) -> tuple[Tape, Parts]:
-    tape, parts, groups = Tape(), Parts(), group_names(data)
-    for sample, truth, group in zip(samples_of(data), read_truth(values, plan.process, groups), groups):
+def _likelihood(data: Data, plan: Plan, values: Mapping[str, Any]) -> tuple[Tape, LikelihoodTerms]:
+    tape, parts, groups = Tape(), LikelihoodTerms(), group_names(data)
+    for sample, truth, group in zip(samples_of(data), read_truth(values, plan.space, groups), groups):
         name = label("N", (), group)
         if truth.size is None and not plan.conditional:
             raise ModelError(f"The likelihood needs a value for {name}. Add it, or use conditional=True.")
-        chain = build_chain(plan.process, sample.design, truth.rates)
+        chain = build_chain(plan.space, sample.design, truth.rates)
         parts += plan.kind.likelihood(
             sample, plan, chain, tape, partial(checked_excess, name, truth.size or 0.0)
         )

@@ -16,23 +16,23 @@ from lmte.data.groups import grouped_like
 from lmte.data.protocol import Protocol
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain, build_chain
-from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.marks import require_introduced, with_trial
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.vectors import mass
 from lmte.model.parameters.given_values import as_mapping, levels_named, read_truth
 from lmte.model.specification.model import Model, as_model, require_choice
-from lmte.observation.kinds.base import Kind
-from lmte.observation.plan import KINDS, kind_under
+from lmte.observation.kinds.base import ObservationModel
+from lmte.observation.plan import KINDS, observation_model_for
 from lmte.observation.simulators.with_covariates import Simulator
 from lmte.observation.true_covariates import split_truth, true_lives
 
 
 @dataclass(frozen=True)
-class Population:
+class TruePopulation:
     """True values, ready to be sampled."""
 
-    kind: Kind
+    kind: ObservationModel
     chains: list[Chain]
     sizes: list[int]
     groups: list[str | None]
@@ -84,27 +84,29 @@ def simulate(
 
 def true_population(
     design: Design, model: Model, truth: Any, name: str, by: str, protocol: Protocol | None = None
-) -> Population:
+) -> TruePopulation:
     require_choice("kind", name, tuple(KINDS))
     if not isinstance(protocol := protocol or Protocol(), Protocol):
         raise ModelError(f"Expected a protocol, but got {protocol!r}. Make one with lmte.Protocol(...).")
-    kind, model = kind_under(name, with_trial(model, bool(protocol.retention_trial)), [], as_mapping(truth))
+    kind, model = observation_model_for(
+        name, with_trial(model, bool(protocol.retention_trial)), [], as_mapping(truth)
+    )
     kind = kind.following(protocol, design)
     covariates, rates = split_truth(as_mapping(truth), model, kind.name)
-    process = Process(
+    space = StateSpace(
         model, design, kind.families, [*design.covariates, by, *covariates], covariates=covariates
     )
-    require_introduced(process, protocol.introduced is not None)
-    groups = _groups_in(levels_named(rates, process))
-    truths = read_truth(rates, process, groups)
+    require_introduced(space, protocol.introduced is not None)
+    groups = _groups_in(levels_named(rates, space))
+    truths = read_truth(rates, space, groups)
     sizes = []
     for own in truths:
         if own.size is None or own.size != round(own.size) or own.size > MAX_COUNT:
             raise ModelError(f"N is {own.size}. A simulation needs a whole number of animals, up to 1e9.")
         sizes.append(round(own.size))
-    chains = [build_chain(process, design, own.rates) for own in truths]
-    differing = true_lives(process, truth, dict(zip(groups, sizes)), by) if covariates else ()
-    return Population(kind, chains, sizes, groups, by, *differing)
+    chains = [build_chain(space, design, own.rates) for own in truths]
+    differing = true_lives(space, truth, dict(zip(groups, sizes)), by) if covariates else ()
+    return TruePopulation(kind, chains, sizes, groups, by, *differing)
 
 
 def _groups_in(truth: Mapping[str, Any]) -> list[str | None]:
@@ -118,7 +120,7 @@ def _groups_in(truth: Mapping[str, Any]) -> list[str | None]:
 
 def draw_like(
     data: Data,
-    kind: Kind,
+    kind: ObservationModel,
     chains: Sequence[Chain],
     sizes: Sequence[int | None],
     generator: np.random.Generator,
@@ -128,9 +130,9 @@ def draw_like(
     for sample, chain, size in zip(samples_of(data), chains, sizes):
         releases = None
         if size is None:
-            batch, segments = kind.tally(sample), Segments(chain)
+            batch, forward = kind.batch_summary(sample), ForwardProbabilities(chain)
             spread = [
-                generator.multinomial(marked, np.array(list(map(mass, segments.cohort(span)))).clip(max=1))
+                generator.multinomial(marked, np.array(list(map(mass, forward.cohort(span)))).clip(max=1))
                 for marked, span in zip(batch.marked, columns_of(batch).spans)
                 if span
             ]

@@ -14,8 +14,8 @@ from scipy.special import ndtri
 from lmte.data import Data, Design, Groups, Histories, calendar_of
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import build_chain
-from lmte.model.hmm.state_space import Process
-from lmte.model.parameters.given_slopes import GivenValues
+from lmte.model.hmm.state_space import StateSpace
+from lmte.model.parameters.given_slopes import GivenCoefficients
 from lmte.model.parameters.given_values import numbers_in
 from lmte.model.specification.labels import covariate_frame
 from lmte.model.specification.model import FAMILIES, Model, variables_of
@@ -45,10 +45,10 @@ def split_truth(truth: dict[str, Any], model: Model, kind: str) -> tuple[tuple[s
 
 
 def true_lives(
-    process: Process, truth: Mapping[str, Any], sizes: Mapping[str | None, int], by: str
+    space: StateSpace, truth: Mapping[str, Any], sizes: Mapping[str | None, int], by: str
 ) -> tuple[Simulator, dict[str, float]]:
     """Also the slopes. The population is the same in every replicate, and only its lives differ."""
-    design, names = process.design, process.covariates
+    design, names = space.design, space.covariates
     require_few_cells(sum(sizes.values()), design.n_occasions)
     if min(sizes.values()) == 0:
         raise ModelError("N is 0, so there are no animals to have covariates. Give every group some.")
@@ -59,10 +59,10 @@ def true_lives(
         for group, size in sizes.items()
     }
     data: Data = samples[None] if None in samples else Groups(samples, by)
-    given = GivenValues(process, data, truth)
+    given = GivenCoefficients(space, data, truth)
     lives = []
     for sample, rates in zip(samples.values(), given.rates):
-        frame, chain = covariate_frame(sample, names), build_chain(process, design, rates)
+        frame, chain = covariate_frame(sample, names), build_chain(space, design, rates)
         lives.append(Lives(chain, given.tape, frame, input_columns(given.effects, frame), sample.counts))
     values = given.tape.compile().values(np.zeros(given.tape.n_free))
     return Simulator(data, lives, values), given.slopes

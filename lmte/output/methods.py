@@ -12,9 +12,9 @@ from lmte.fitting.record.fit_record import FitRecord, details_of, effective_mode
 from lmte.fitting.record.tables import wald_table
 from lmte.inference.bayes.posterior import PosteriorRecord
 from lmte.inference.selection.ranking import Ranking
-from lmte.model.parameters.formula_frames import own_names
+from lmte.model.parameters.formula_frames import data_variables
 from lmte.model.specification.model import variables_of
-from lmte.observation.plan import kind_under
+from lmte.observation.plan import observation_model_for
 from lmte.output import describe, further
 from lmte.version import __version__
 
@@ -98,12 +98,12 @@ def _population(fit: FitRecord) -> str:
         has_trial = any(own.retention_trial for own in samples_of(fit.data))
         words += ", loss of marks between periods" * (model.retention != 1 or has_trial)
         words += ", marks that may be read as others" * model.misidentification
-    citation = kind_under(kind_of(fit.data), model, [], {})[0].citation
+    citation = observation_model_for(kind_of(fit.data), model, [], {})[0].citation
     return f"{words}, and {citation}" if citation else words
 
 
 def _factors(fit: FitRecord) -> set[str]:
-    return variables_of(fit.model) - own_names(fit.data)
+    return variables_of(fit.model) - data_variables(fit.data)
 
 
 def _estimation(fit: FitRecord) -> str:

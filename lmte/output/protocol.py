@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lmte.data import BatchCounts, Data, columns_of, group_names, samples_of
-from lmte.data.batch import ledger_of
+from lmte.data.batch import accounts_of
 
 _WIDTH, _MOST_BATCHES = 90, 40
 _KEY = {
@@ -30,18 +30,18 @@ def protocol_words(samples: Sequence[object]) -> str:
 
 
 def _phrases(batch: BatchCounts) -> list[str]:
-    ledger, phrases = ledger_of(batch), []
-    if not ledger.has_batch_by_period and (marks := int(ledger.joining.any(axis=1).sum())):
-        periods = [len(set(columns_of(batch).period_of[row > 0])) for row in ledger.joining]
+    accounts, phrases = accounts_of(batch), []
+    if not accounts.has_batch_by_period and (marks := int(accounts.joining.any(axis=1).sum())):
+        periods = [len(set(columns_of(batch).period_of[row > 0])) for row in accounts.joining]
         reused = ", given in more than one period" if marks == 1 else ", some given in more than one period"
         phrases.append(f"{marks} mark{'s' * (marks != 1)}" + reused * (max(periods) > 1))
     if releases := int(np.count_nonzero(batch.introduced)):
         phrases.append(f"{releases} release{'s' * (releases > 1)} of introduced animals")
     if batch.remarked.any():
         phrases.append("recaptures re-marked")
-    if batch.lost.any() and not (batch.marked.any() or batch.unmarked.any() or ledger.released.any()):
+    if batch.lost.any() and not (batch.marked.any() or batch.unmarked.any() or accounts.released.any()):
         phrases.append("the whole catch removed")
-    elif ledger.removes_recaptures:
+    elif accounts.removes_recaptures:
         phrases.append("every recapture removed")
     for kept, followed, time in batch.retention_trial:
         phrases.append(
@@ -63,19 +63,19 @@ def protocol_chart(data: Data) -> str:
 
 
 def _rows(batch: BatchCounts) -> list[tuple[str, list[str]]]:
-    ledger, skipped = ledger_of(batch), columns_of(batch).effort == 0
+    accounts, skipped = accounts_of(batch), columns_of(batch).effort == 0
     remarking = batch.remarked.any(axis=0)
 
     def cells(events: dict[str, np.ndarray]) -> list[str]:
         return ["".join(symbol for symbol in events if events[symbol][c]) for c in range(len(skipped))]
 
     rows = []
-    for k in np.flatnonzero(ledger.joining.any(axis=1))[:_MOST_BATCHES]:
+    for k in np.flatnonzero(accounts.joining.any(axis=1))[:_MOST_BATCHES]:
         events = {
             "-": skipped,
-            ".": ledger.in_use[k] & ~skipped & (batch.recaptured[k] == 0),
-            "o": ledger.released[k] * ~remarking,
-            ">": ledger.released[k] * remarking,
+            ".": accounts.in_use[k] & ~skipped & (batch.recaptured[k] == 0),
+            "o": accounts.released[k] * ~remarking,
+            ">": accounts.released[k] * remarking,
             "x": batch.lost_recaptured[k],
             "R": batch.remarked[k],
             "M": batch.given[k],
@@ -102,5 +102,5 @@ def _lines(batch: BatchCounts, rows: list[tuple[str, list[str]]]) -> list[str]:
             f"  {name:<{margin}}{''.join(cell.ljust(width) for cell in cells[first : first + step])}".rstrip()
             for name, cells in table
         ]
-    hidden = int(ledger_of(batch).joining.any(axis=1).sum()) - _MOST_BATCHES
+    hidden = int(accounts_of(batch).joining.any(axis=1).sum()) - _MOST_BATCHES
     return lines + [f"  ... and {hidden} more marks"] * (hidden > 0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from lmte.data import LinkedCounts
-from lmte.fitting.record.fit_record import FitRecord, Note, details_of
+from lmte.fitting.record.fit_record import FitRecord, WarningRecord, details_of
 from lmte.fitting.record.pearson_test import LACK_OF_FIT
 from lmte.fitting.record.warning_records import listed, names_n
 from lmte.inference.selection.ranking import Ranking
@@ -46,7 +46,7 @@ def ranking_warnings(ranking: Ranking, only_urgent: bool = False) -> list[str]:
         if note.urgent or note.topic == LACK_OF_FIT or not only_urgent
     ]
     lines += [f"{name} could not be fitted. {reason}" for name, reason in ranking.failures.items()]
-    shared: dict[str, dict[str, Note]] = {}
+    shared: dict[str, dict[str, WarningRecord]] = {}
     unshown = []
     for name, fit in list(ranking.fits.items())[1:]:
         matters = weights[name] > _SOME_WEIGHT and not only_urgent

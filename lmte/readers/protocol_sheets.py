@@ -11,7 +11,7 @@ import numpy as np
 
 from lmte.data import BatchCounts, Design, columns_of
 from lmte.data.accounts import CountError
-from lmte.data.batch import changed, ledger_of
+from lmte.data.batch import changed, accounts_of
 from lmte.errors import DataError
 from lmte.readers import cells, roles
 from lmte.readers.batch_columns import has_batch_columns
@@ -184,7 +184,7 @@ def assembled(
     except CountError as error:
         field, k, column = error.cell
         raise found.get((field or "recaptured", names[k]), nothing).error(column, str(error)) from None
-    possible = ledger_of(counts).in_use & (columns_of(counts).effort > 0)
+    possible = accounts_of(counts).in_use & (columns_of(counts).effort > 0)
     for k, column in np.argwhere(table("recaptured", "blank") & possible).tolist():
         if ("recaptured", names[k]) not in found:
             raise DataError(
@@ -202,7 +202,7 @@ def assembled(
 def _doubt_empty_catches(counts: BatchCounts, options: Options) -> None:
     columns, wild = columns_of(counts), counts.marked + counts.lost + counts.unmarked
     empty = np.flatnonzero(
-        counts.introduced.any(axis=0) & (ledger_of(counts).catch == 0) & (columns.effort > 0)
+        counts.introduced.any(axis=0) & (accounts_of(counts).catch == 0) & (columns.effort > 0)
     )
     if len(empty) and wild.mean() > _SURE_CATCH:
         places = listed(map(columns.place, empty.tolist()), between="; ")

@@ -15,7 +15,7 @@ from lmte.errors import ConvergenceWarning
 from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import announce, checked_penalty, checked_starts, fit_quietly
 from lmte.fitting.record.fit_record import FitRecord, Settings
-from lmte.inference.bayes.nuts import Sampling
+from lmte.inference.bayes.nuts import SamplerSettings
 from lmte.inference.checks.approximation_error import approximation_error
 from lmte.inference.checks.goodness_of_fit import GoodnessOfFit, residuals
 from lmte.inference.derived.dynamics import dynamics
@@ -151,7 +151,7 @@ class Fit(FitRecord):
             target_accept: Raise it, up to 0.99, if there are divergences.
             workers, progress: As in `lmte.compare`.
         """
-        sampling = Sampling(draws, chains, seed, tune, target_accept, {} if priors is None else priors)
+        sampling = SamplerSettings(draws, chains, seed, tune, target_accept, {} if priors is None else priors)
         return sample(self, sampling, workers, progress)
 
     def plot(self, what: str | None = None, ax: Any = None, *, against: str | None = None) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 from lmte.errors import ConvergenceWarning
 from lmte.fitting.record.fit_record import FitRecord
-from lmte.inference.bayes.nuts import Sampling, draw
+from lmte.inference.bayes.nuts import SamplerSettings, draw
 from lmte.inference.bayes.posterior import PosteriorRecord, origin_of, sampling_faults
 from lmte.inference.refitting import require_converged
 from lmte.output.plots import diagnostics
@@ -34,7 +34,9 @@ class Posterior(PosteriorRecord):
         return self.summary()
 
 
-def sample(fit: FitRecord, sampling: Sampling, workers: int | None, progress: bool | None) -> Posterior:
+def sample(
+    fit: FitRecord, sampling: SamplerSettings, workers: int | None, progress: bool | None
+) -> Posterior:
     result = Posterior(fit, sampling, draw(require_converged(fit), sampling, workers, progress))
     for fault in sampling_faults(result):
         warnings.warn(f"{fit.model}: {fault}", ConvergenceWarning, stacklevel=3)

@@ -20,7 +20,7 @@ _active: list[list[int]] = []
 
 
 @contextmanager
-def numerical_work() -> Iterator[None]:
+def single_threaded_blas() -> Iterator[None]:
     """One BLAS thread, so that results do not depend on the cores; and no warnings from rejected steps.
 
     The limit is the whole process's, so the first thread in sets it and the last one out lifts it.

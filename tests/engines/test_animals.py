@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 import lives
 import lmte
-from lmte.autodiff.replay import Replay, SumOverAnimals, for_one_animal
+from lmte.autodiff.replay import SumOverAnimals, VectorisedTape, for_one_animal
 from lmte.autodiff.tape import Tape, exp, log
 from lmte.autodiff.tape import expit as tape_expit
 from lmte.fitting.objective.by_animal import problem_for
@@ -244,7 +244,7 @@ def test_a_replay_gives_what_the_tape_gives_for_each_animal():
     scalars = tape.slots(own for x_i in numbers for own in for_one_animal(tape, {x.slot: x_i}, outputs))
     program = tape.compile()
     values = program.values(theta)
-    each = Replay(tape, inputs, outputs).each(values, inputs, len(numbers))
+    each = VectorisedTape(tape, inputs, outputs).each(values, inputs, len(numbers))
     np.testing.assert_allclose(each.T.ravel(), values[scalars], rtol=1e-14, atol=1e-300)
     for position, output in enumerate(outputs):
         adjoints, weights = np.zeros((2, len(values))), np.arange(len(numbers)) * (np.abs(numbers) < 31)

@@ -13,7 +13,7 @@ from lmte.engines.recursive import independent_blocks
 from lmte.engines.recursive.blocks import BlockBuilder, Stage
 from lmte.engines.recursive.independent_blocks import IndependentBlocks
 from lmte.engines.recursive.shared_counts import SharedRows
-from lmte.engines.terms import ImpossibleData, Parts, Term
+from lmte.engines.terms import ImpossibleData, LikelihoodTerms, Term
 from lmte.runtime import threads as parallel
 
 FREE, STEPS = 17, 5
@@ -94,7 +94,7 @@ def likelihood_of(blocks, ys, shared=False, wrap=lambda term: [term]):
             stages.append(Stage(own, scales[k] * animals, t, y[t], stays))
         builder.add_block(stages)
     term = SharedRows(builder, sum(ys)) if shared else IndependentBlocks(builder, ["A block"] * len(blocks))
-    return Likelihood(tape, Parts(scales[0] * scales[16], wrap(term))), term
+    return Likelihood(tape, LikelihoodTerms(scales[0] * scales[16], wrap(term))), term
 
 
 def random_problem(seed, count=2):
@@ -161,7 +161,9 @@ def two_occasions(y):
     builder = BlockBuilder(tape, 0)
     first, second = (builder.add_edges([(0, 0, 0, 1 - p), (0, 1, 1, p)]) for p in (0.3, 0.4))
     builder.add_block([Stage(first, 3.0, observed=y[0]), Stage(second, observed=y[1], stays=True)])
-    return Likelihood(tape, Parts(terms=[IndependentBlocks(builder, ["The catches"])]))(np.zeros(0))[0]
+    return Likelihood(tape, LikelihoodTerms(terms=[IndependentBlocks(builder, ["The catches"])]))(
+        np.zeros(0)
+    )[0]
 
 
 def test_an_edge_of_the_support_in_a_block_whose_states_stay():

@@ -26,7 +26,7 @@ def test_shared_beginnings_and_endings_change_no_product(seed, in_order):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(factored_matrix, "_WORTH_SPLITTING", 0)
         patch.setattr(cumulants, "_KERNEL_ENTRIES", 0)
-        tilted = cumulants.Tilted(sparse.csr_array(link))
+        tilted = cumulants.TiltedHistories(sparse.csr_array(link))
         cumulant, covariance = tilted.cumulant(log_pi, s), tilted.covariance()
     assert len(tilted.split._factors) == 2
     weights = np.exp(log_pi + link @ s)
@@ -126,7 +126,7 @@ def test_a_search_on_the_sketch_ends_at_the_same_fit(model, monkeypatch):
     monkeypatch.setattr(pair_table, "_SKETCHED_FROM", 1)
     assert lmte.fit(data, model, penalty=2.5).objective == pytest.approx(plain.objective, abs=1e-7)
     monkeypatch.setattr(pair_table, "_SKETCH_TILTS", 1e-8)
-    assert_gradient_matches_differences(problem_of(data, model).sketch())
+    assert_gradient_matches_differences(problem_of(data, model).surrogate())
 
 
 @given(seed=st.integers(0, 10**6))

@@ -134,9 +134,9 @@ def test_several_starts_escape_a_local_optimum():
     problem = problem_of(data, model)
     start = np.array([logit(0.18) * name.startswith("logit p[") for name, _ in problem.coefficients])
     start[-1] = math.log(2700)
-    trapped = bfgs.descend(problem, start, 0.01 * np.eye(len(start)), problem.rounding)
+    trapped = bfgs.minimise_bfgs(problem, start, 0.01 * np.eye(len(start)), problem.rounding)
     ends = [trapped.value] + [
-        bfgs.descend(problem, theta, problem.inverse_information(theta), problem.rounding).value
+        bfgs.minimise_bfgs(problem, theta, problem.inverse_information(theta), problem.rounding).value
         for theta in islice(starting_points(problem), 5)
     ]
     assert any(abs(value - 200.486) < 0.01 for value in ends)
@@ -152,7 +152,7 @@ def test_a_failed_solve_is_a_rejected_step(engine):
         assert problem(np.full(problem.n_free, 800.0))[0] == math.inf
         assert problem(start)[0] == pytest.approx(before, abs=1e-8)
         wild = start + 6 * np.random.default_rng(1).normal(size=problem.n_free)
-        point = bfgs.descend(problem, wild, np.eye(problem.n_free), problem.rounding)
+        point = bfgs.minimise_bfgs(problem, wild, np.eye(problem.n_free), problem.rounding)
     assert point.value == pytest.approx(lmte.fit(problem.data).objective, abs=1e-4)
 
 
@@ -160,7 +160,7 @@ def test_the_optimiser_steps_back_from_a_failed_evaluation():
     def walled(x):
         return (math.inf, x * np.nan) if x[0] > 1.1 else ((x[0] - 1) ** 2, 2 * (x - 1))
 
-    assert bfgs.descend(walled, np.zeros(1), np.eye(1) * 50, 0.0).theta[0] == pytest.approx(1, abs=1e-4)
+    assert bfgs.minimise_bfgs(walled, np.zeros(1), np.eye(1) * 50, 0.0).theta[0] == pytest.approx(1, abs=1e-4)
 
 
 def test_a_fit_that_stops_early_says_so(monkeypatch):

@@ -89,14 +89,14 @@ def test_a_tape_that_has_turned_is_the_closed_one_of_those_data(kind, model):
     if kind != "histories":
         rich, poor = (own.to_batch().totals() if kind == "pooled" else own.to_batch() for own in (rich, poor))
     plans = [make_plan(data, model, "auto", "auto", False) for data in (rich, poor)]
-    if kind == "histories" and not plans[0].process.capture_forgets:
+    if kind == "histories" and not plans[0].space.is_renewed_by_capture:
         assert plans[0].kind.layout(rich, plans[0]) is None
         return
     penalty = Centring(2.5, 0.5, 0.3)
     turned, closed = Problem(rich, plans[0], None, is_open=True), Problem(poor, plans[1], penalty)
     turned.moments(theta := somewhere(closed))
     turned(theta), turned.abundance()
-    assert turned.turn_to(poor, plans[1], penalty)
+    assert turned.rebind(poor, plans[1], penalty)
     for ours, theirs in zip(*(described(own, theta) for own in (turned, closed)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
     assert (closed.moments(theta).observed == 0).any()
@@ -176,7 +176,7 @@ def test_threads_never_share_a_problem():
 
 @pytest.mark.parametrize("limit", ["_MOST_COUNTS", "_MOST_ROWS", "_MOST_CODES", "_MOST_IDLE"])
 def test_what_is_kept_is_limited(limit, monkeypatch):
-    monkeypatch.setattr(reuse, limit, 1)
+    monkeypatch.setattr(problem_cache, limit, 1)
     for periods in (3, 4):
         lmte.fit(lmte.simulate([2] * periods, None, VALUES | {"N": 300}, "histories"), starts=1)
     assert [own.data.design.n_periods for own in problem_cache._idle.values()] == [4] * (

@@ -12,7 +12,7 @@ import lmte
 from lmte.engines.recursive import independent_blocks
 from lmte.fitting.objective.penalty import Centring, Penalty
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.optimisation.bfgs import Point, descend
+from lmte.fitting.optimisation.bfgs import Point, minimise_bfgs
 from lmte.fitting.record import tables
 from lmte.fitting.uncertainty.identifiability import Verdicts, estimable_products, judge
 from lmte.observation.plan import make_plan
@@ -112,7 +112,9 @@ def pinnacle(x):
 )
 def test_the_search_visits_the_points_of_a_plain_one(objective, start, options, rule):
     ours, plain, met, known = [], [], set(), options.get("known", [])
-    found = descend(lambda x: ours.append(x) or objective(x), np.array(start), np.eye(2), 0.0, **options)
+    found = minimise_bfgs(
+        lambda x: ours.append(x) or objective(x), np.array(start), np.eye(2), 0.0, **options
+    )
     plain_descend(
         lambda x: plain.append(x) or objective(x),
         np.array(start),

@@ -8,7 +8,7 @@ import pytest
 import lmte
 from lmte import Model
 from lmte.fitting.record.fit_record import details_of
-from lmte.inference.derived.realised_abundance import Headcount
+from lmte.inference.derived.realised_abundance import RealisedAbundance
 from lmte.observation.kinds.ghosts import Ghosts
 from lmte.observation.kinds.two_marks import TwoMarks
 from support import VALUES, constant_model, example_fit
@@ -56,7 +56,7 @@ def test_the_number_present_is_that_of_bayes_rule():
         present = weights @ lives / weights.sum()
         mean, variance = mean + count * present, variance + count * present * (1 - present)
     np.testing.assert_allclose(fit.dynamics.present, mean, rtol=1e-6)
-    np.testing.assert_allclose(Headcount(fit).spread(details_of(fit).theta)[0], variance, rtol=1e-4)
+    np.testing.assert_allclose(RealisedAbundance(fit).spread(details_of(fit).theta)[0], variance, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -76,8 +76,8 @@ def test_every_engine_counts_the_animals(kind, changes, truth):
     data = lmte.simulate([2, 2, 2], model, TRUTH | truth, kind)
     for engine in ("sparse", "auto"):
         fit = lmte.fit(data, model, engine=engine, starts=1)
-        headcount = Headcount(fit)
-        present = headcount.fewest + headcount.missed(details_of(fit).theta)
+        realised = RealisedAbundance(fit)
+        present = realised.fewest + realised.missed(details_of(fit).theta)
         assert present[0] == pytest.approx(fit.estimates.estimate["N"], rel=1e-6)
         assert fit.dynamics.present_upper[1] == pytest.approx(fit.estimates.upper["N"])
 

@@ -12,7 +12,7 @@ import lmte
 from lmte import Model
 from lmte.fitting.record.fit_record import details_of
 from lmte.inference.bayes.label_switching import with_classes_numbered
-from lmte.inference.bayes.nuts import Target
+from lmte.inference.bayes.nuts import NegativeLogPosterior
 from support import VALUES, constant_model, example_fit
 
 pytest.importorskip("nutpie")
@@ -88,7 +88,7 @@ def posterior(fit):
 
 def test_the_gradient_under_every_kind_of_prior(fit):
     priors = {"gamma": "dirichlet(2)", "phi: rain": (0, 1), "p": "beta(2, 3)", "p[2]": "logitnormal(-1, 2)"}
-    target, theta = Target(fit, priors | {"N": (500, 100)}), details_of(fit).theta + 0.1
+    target, theta = NegativeLogPosterior(fit, priors | {"N": (500, 100)}), details_of(fit).theta + 0.1
     for size in (4.0, -2.0):
         theta[-1] = size
         differences = [
@@ -163,7 +163,7 @@ def test_swapped_classes_are_renumbered():
     model = Model(closed=True, mixtures=2, p="~ mixture")
     truth = {"N": 200, "p": {"class1": 0.6, "class2": 0.2}, "share": 0.3}
     fit = lmte.fit(lmte.simulate([6], model, truth, "histories"), model, penalty=2.5)
-    target, theta = Target(fit, {}), details_of(fit).theta
+    target, theta = NegativeLogPosterior(fit, {}), details_of(fit).theta
     parameters = target.problem.parameters
     rates = {
         family: dict(zip(own, target.problem.evaluate(list(own.values()), theta)[::-1]))
@@ -172,7 +172,7 @@ def test_swapped_classes_are_renumbered():
     swapped = parameters.free.start([rates | {"N": {(): math.exp(theta[-1])}}])
     assert not np.allclose(swapped, theta)
     np.testing.assert_allclose(with_classes_numbered(target, np.array([swapped, theta])), [theta, theta])
-    told_apart = Target(fit, {"p[class1]": (0.2, 0.05)})
+    told_apart = NegativeLogPosterior(fit, {"p[class1]": (0.2, 0.05)})
     np.testing.assert_array_equal(with_classes_numbered(told_apart, swapped[None]), [swapped])
 
 

@@ -19,9 +19,9 @@ TRUTH = {"phi": 0.8, "p[new]": 0.6, "p[settled]": 0.3, "accuracy": 0.9, "both_ma
 @pytest.fixture(autouse=True)
 def toy_factor():
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
-    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], dict(vars(factors)))
+    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], dict(vars(state_variables)))
     yield
-    state_variables.FACTORS.pop()
+    state_variables.STATE_VARIABLES.pop()
 
 
 def toy_model(**changes):

@@ -30,8 +30,8 @@ def _digamma(x: Number) -> Number:
 @inlined
 def _expit(x: Number, sign: float) -> Number:
     """Of sign * x."""
-    chance = 1.0 / (1.0 + math.exp(-sign * plain(x)))
-    return chained(x, chance, sign * chance / (1.0 + math.exp(sign * plain(x))))
+    probability = 1.0 / (1.0 + math.exp(-sign * plain(x)))
+    return chained(x, probability, sign * probability / (1.0 + math.exp(sign * plain(x))))
 
 
 @inlined
@@ -96,7 +96,7 @@ def evaluate(program: np.ndarray, theta: np.ndarray, given: np.ndarray, values: 
 
 
 @lean_kernel
-def pull_back(program: np.ndarray, values: np.ndarray, adjoint: np.ndarray, gradient: np.ndarray) -> None:
+def reverse_mode(program: np.ndarray, values: np.ndarray, adjoint: np.ndarray, gradient: np.ndarray) -> None:
     """Reverse mode: add to `gradient` what the derivatives in `adjoint` imply for the free parameters."""
     for i in range(len(program) - 1, -1, -1):
         operation, a, b = program[i, 0], program[i, 1], program[i, 2]
@@ -148,7 +148,7 @@ def gradients(program: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> No
 
 
 @uniform_kernel
-def pull_back_changes(
+def hessian_vector_products(
     program: np.ndarray,
     duals: np.ndarray,
     varies: np.ndarray,
@@ -157,9 +157,9 @@ def pull_back_changes(
     changed: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    """The derivatives of `pull_back` along those of `vary`, into the duals of `gradient`.
+    """The derivatives of `reverse_mode` along those of `vary`, into the duals of `gradient`.
 
-    `adjoint` is as `pull_back` left it. `changes` holds the derivatives of what it was given, in the places
+    `adjoint` is as `reverse_mode` left it. `changes` holds the derivatives of what it was given, in the places
     that `changed` marks; both are left empty.
     """
     for i in range(len(program) - 1, -1, -1):

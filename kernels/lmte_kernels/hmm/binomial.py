@@ -13,6 +13,6 @@ def binomial_table(keep: float, drop: float, table: np.ndarray) -> None:
         above, row = table[n - 1], table[n]
         row[0] = above[0] * drop if above[0] > 1e-280 else 0.0
         for k in range(1, n + 1):
-            chance = above[k] * drop + above[k - 1] * keep
+            probability = above[k] * drop + above[k - 1] * keep
             # Subnormal numbers would slow the products with this table a hundredfold.
-            row[k] = chance if chance > 1e-280 else 0.0
+            row[k] = probability if probability > 1e-280 else 0.0

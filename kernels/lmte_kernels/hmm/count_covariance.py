@@ -20,7 +20,7 @@ def shared_covariance(
     first: int,
     rows: np.ndarray,
     returned: np.ndarray,
-    room: np.ndarray,
+    work: np.ndarray,
     by_cohort: np.ndarray,
     at: int,
     pairs: np.ndarray,
@@ -30,12 +30,12 @@ def shared_covariance(
     removed by knowing the cohorts' sizes. The counts stand from row and column `at` on.
 
     From occasion `first` on, `rows` has the count of each catch and `returned` the share of it let go.
-    `room` and `by_cohort` are 0 at first. A row of that takes what a cohort adds to each count, and its size.
+    `work` and `by_cohort` are 0 at first. A row of that takes what a cohort adds to each count, and its size.
     """
-    m, r, counts = len(moves) - 1, len(releases) - 1, room.shape[2]
+    m, r, counts = len(moves) - 1, len(releases) - 1, work.shape[2]
     for t in range(len(rows) - 1, -1, -1):
         # What an animal in each state adds to each count: after this occasion, and from it on.
-        later, ahead = room[t % 2], room[1 - t % 2]
+        later, ahead = work[t % 2], work[1 - t % 2]
         while r >= 0 and releases[r, OCCASION] == first + t:
             state, row, cohort = releases[r, STATE], releases[r, ROW], releases[r, COHORT]
             animals = values[releases[r, ANIMALS]] * (returned[t] if releases[r, CAUGHT] else 1.0)
@@ -49,12 +49,12 @@ def shared_covariance(
             for k in range(counts):
                 ahead[i, k] = 0.0
         while m >= 0 and moves[m, OCCASION] == first + t:
-            i, j, chance = moves[m, SOURCE], moves[m, TARGET], values[moves[m, CHANCE]]
+            i, j, probability = moves[m, SOURCE], moves[m, TARGET], values[moves[m, CHANCE]]
             if moves[m, CATCHES] and rows[t] >= 0:
-                ahead[i, rows[t]] += chance
-            chance *= returned[t] if moves[m, CATCHES] else 1.0
+                ahead[i, rows[t]] += probability
+            probability *= returned[t] if moves[m, CATCHES] else 1.0
             for k in range(counts):
-                ahead[i, k] += chance * later[j, k]
+                ahead[i, k] += probability * later[j, k]
             m -= 1
     for cohort in range(len(by_cohort)):
         for i in range(counts if by_cohort[cohort, counts] > 1e-12 else 0):

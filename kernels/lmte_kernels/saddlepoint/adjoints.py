@@ -6,12 +6,12 @@ import numpy as np
 
 from lmte_kernels.autodiff.dual import plain
 from lmte_kernels.jit import subroutine
-from lmte_kernels.saddlepoint.blocks import Walk, clear, draw, draw_rows
-from lmte_kernels.saddlepoint.moments import Moments
+from lmte_kernels.saddlepoint.blocks import Block, clear, matvec, matvec_rows
+from lmte_kernels.saddlepoint.moments import TiltedMoments
 
 
 class Adjoints(NamedTuple):
-    """Derivatives by the fields of `Moments`, and by the mean flow along each edge."""
+    """Derivatives by the fields of `TiltedMoments`, and by the mean flow along each edge."""
 
     share: np.ndarray
     flow: np.ndarray
@@ -22,17 +22,19 @@ class Adjoints(NamedTuple):
 
 
 @subroutine
-def covariances_adjoint(walk: Walk, m: Moments, bar: Adjoints, filtering: bool, adjoint: np.ndarray) -> None:
+def covariances_adjoint(
+    block: Block, m: TiltedMoments, bar: Adjoints, filtering: bool, adjoint: np.ndarray
+) -> None:
     """Reverse `covariances`, from the seeds in `bar` to its share and flow.
 
     With `filtering` the result is -log det K'' / 2, which needs no seeds.
     """
-    edges, share, rows, factorial_bar = walk.edges, m.share, m.rows, m.matrix
+    edges, share, rows, factorial_bar = block.edges, m.share, m.rows, m.matrix
     pull_bar = bar.pull
-    for i in range(walk.states):
-        clear(factorial_bar[i], walk.states)
-    for t in range(walk.counted - 1, -1, -1):
-        step, pull, cross, cross_bar = walk.steps[t], m.pull[t], m.cross[t], bar.cross[0 if filtering else t]
+    for i in range(block.states):
+        clear(factorial_bar[i], block.states)
+    for t in range(block.counted - 1, -1, -1):
+        step, pull, cross, cross_bar = block.steps[t], m.pull[t], m.cross[t], bar.cross[0 if filtering else t]
         live = step.live
         for e in range(step.first, step.end):
             bar.flow[e] = 0.0
@@ -41,7 +43,7 @@ def covariances_adjoint(walk: Walk, m: Moments, bar: Adjoints, filtering: bool, 
         if step.row >= 0:
             if filtering:
                 gain, variance_bar = 1.0 / m.variance[t], -0.5
-                clear(cross_bar, walk.states)
+                clear(cross_bar, block.states)
                 for i in range(live):
                     entry = 0.0
                     for k in range(live):
@@ -52,10 +54,10 @@ def covariances_adjoint(walk: Walk, m: Moments, bar: Adjoints, filtering: bool, 
                 variance_bar *= gain
             else:
                 variance_bar = bar.variance[t]
-            for i in range(walk.states):
+            for i in range(block.states):
                 pull_bar[i] = cross_bar[i]
             if step.moves:
-                draw(step, edges, share, pull_bar, m.held)
+                matvec(step, edges, share, pull_bar, m.held)
             for e in range(step.first, step.end):
                 if edges[e].count:
                     pull_bar[edges[e].source] += variance_bar * share[e] * edges[e].count
@@ -71,7 +73,7 @@ def covariances_adjoint(walk: Walk, m: Moments, bar: Adjoints, filtering: bool, 
                     bar.flow[e] = (variance_bar * edge.count + cross_bar[edge.target]) * edge.count
         if step.moves:
             # P F_bar P', by columns and then by rows. Once spent, the rows of F give way to those of F_bar.
-            draw_rows(step, edges, share, factorial_bar, m.held)
+            matvec_rows(step, edges, share, factorial_bar, m.held)
             for e in range(step.first, step.end):
                 entry, row = 0.0, factorial_bar[edges[e].target]
                 for k in range(live):
@@ -96,9 +98,9 @@ def covariances_adjoint(walk: Walk, m: Moments, bar: Adjoints, filtering: bool, 
 
 @subroutine
 def tilt_adjoint(
-    walk: Walk,
+    block: Block,
     values: np.ndarray,
-    m: Moments,
+    m: TiltedMoments,
     bar: Adjoints,
     mean_bar: np.ndarray,
     s_bar: np.ndarray,
@@ -109,11 +111,11 @@ def tilt_adjoint(
 
     If `final`, add the derivatives by `values` to `adjoint`. If not, add those by the tilts to `s_bar`.
     """
-    edges, share, total_bar, held = walk.edges, m.share, bar.total, m.held
+    edges, share, total_bar, held = block.edges, m.share, bar.total, m.held
     occupancy_bar = future_bar = m.vector
-    clear(occupancy_bar, walk.states)
-    for t in range(walk.counted - 1, -1, -1):
-        step = walk.steps[t]
+    clear(occupancy_bar, block.states)
+    for t in range(block.counted - 1, -1, -1):
+        step = block.steps[t]
         for e in range(step.first, step.end):
             by_flow = bar.flow[e] + occupancy_bar[edges[e].target]
             if final and edges[e].count and step.row >= 0:
@@ -126,12 +128,12 @@ def tilt_adjoint(
             occupancy_bar[edges[e].source] += held[e]
         if final:
             adjoint[step.joining] += occupancy_bar[0]
-    clear(future_bar, walk.states)
-    for t in range(len(walk.steps) if final else walk.counted):
-        step = walk.steps[t]
+    clear(future_bar, block.states)
+    for t in range(len(block.steps) if final else block.counted):
+        step = block.steps[t]
         future_bar[0] += values[step.joining]
         for e in range(step.first, step.end):
-            if t < walk.counted:
+            if t < block.counted:
                 future_bar[edges[e].source] -= share[e] * total_bar[e]
             else:
                 total_bar[e] = 0.0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte_kernels.autodiff.dual import Number
-from lmte_kernels.jit import inlined, lean_kernel, pasted
+from lmte_kernels.jit import inline_always, inlined, lean_kernel
 
 # Columns of a builder's `edges`. WEIGHT and JOINING are indices into `values`.
 SOURCE, TARGET, COUNT, WEIGHT = range(4)
@@ -36,7 +36,7 @@ _SPAN_FIELDS = "first_step", "end_step", "first_edge", "end_edge", "states", "li
 SPAN = np.dtype((np.record, [(name, "i8") for name in _SPAN_FIELDS]))
 
 
-class Walks(NamedTuple):
+class PackedBlocks(NamedTuple):
     """Packed blocks."""
 
     spans: np.ndarray
@@ -44,7 +44,7 @@ class Walks(NamedTuple):
     edges: np.ndarray
 
 
-class Walk(NamedTuple):
+class Block(NamedTuple):
     """One packed block."""
 
     steps: np.ndarray
@@ -55,13 +55,13 @@ class Walk(NamedTuple):
 
 
 @inlined
-def walk_of(walks: Walks, b: int) -> Walk:
-    span = walks.spans[b]
-    steps = walks.steps[span.first_step : span.end_step]
+def block_at(packed: PackedBlocks, b: int) -> Block:
+    span = packed.spans[b]
+    steps = packed.steps[span.first_step : span.end_step]
     counted = len(steps)
     while counted > 0 and steps[counted - 1].row < 0:
         counted -= 1
-    return Walk(steps, walks.edges[span.first_edge : span.end_edge], span.states, span.live, counted)
+    return Block(steps, packed.edges[span.first_edge : span.end_edge], span.states, span.live, counted)
 
 
 @inlined
@@ -73,7 +73,7 @@ def clear(vector: np.ndarray, length: int) -> None:
 
 
 @inlined
-def push(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray, held: np.ndarray) -> None:
+def vecmat(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray, held: np.ndarray) -> None:
     """Replace a vector over the states by vector @ P, where P is the step's tilted transition matrix."""
     for e in range(step.first, step.end):
         held[e] = share[e] * vector[edges[e].source]
@@ -84,7 +84,7 @@ def push(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray,
 
 
 @inlined
-def draw(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray, held: np.ndarray) -> None:
+def matvec(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray, held: np.ndarray) -> None:
     """Replace a vector over the states by P @ vector."""
     for e in range(step.first, step.end):
         held[e] = share[e] * vector[edges[e].target]
@@ -94,11 +94,11 @@ def draw(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray,
         vector[edges[e].source] += held[e]
 
 
-@pasted
-def push_rows(
+@inline_always
+def vecmat_rows(
     step: Number, edges: np.ndarray, share: np.ndarray, matrix: np.ndarray, held: np.ndarray
 ) -> None:
-    """`push` each live row. A leak needs no copy, and so goes column by column."""
+    """`vecmat` each live row. A leak needs no copy, and so goes column by column."""
     if step.leaks:
         for e in range(step.first, step.end, 2):
             source, target, keep, lose = edges[e].source, edges[e + 1].target, share[e], share[e + 1]
@@ -107,14 +107,14 @@ def push_rows(
                 matrix[i, source] *= keep
     else:
         for i in range(step.live):
-            push(step, edges, share, matrix[i], held)
+            vecmat(step, edges, share, matrix[i], held)
 
 
-@pasted
-def draw_rows(
+@inline_always
+def matvec_rows(
     step: Number, edges: np.ndarray, share: np.ndarray, matrix: np.ndarray, held: np.ndarray
 ) -> None:
-    """`draw` each live row."""
+    """`matvec` each live row."""
     if step.leaks:
         for e in range(step.first, step.end, 2):
             source, target, keep, lose = edges[e].source, edges[e + 1].target, share[e], share[e + 1]
@@ -122,7 +122,7 @@ def draw_rows(
                 matrix[i, source] = keep * matrix[i, source] + lose * matrix[i, target]
     else:
         for i in range(step.live):
-            draw(step, edges, share, matrix[i], held)
+            matvec(step, edges, share, matrix[i], held)
 
 
 @lean_kernel
@@ -133,7 +133,7 @@ def pack(
     zero: int,
     one: int,
     tally: np.ndarray,
-    out: Walks,
+    out: PackedBlocks,
 ) -> int:
     """Fill `out` with the edges that matter, and return their number. It writes none beyond its room.
 
@@ -179,7 +179,7 @@ def pack(
     return found
 
 
-@pasted
+@inline_always
 def _leaks(step: np.ndarray, edges: np.ndarray, leaving: np.ndarray) -> bool:
     """Each source has two edges, one after the other: to itself, and to a state with none."""
     first, end = step[FIRST_EDGE], step[END_EDGE]
@@ -190,7 +190,7 @@ def _leaks(step: np.ndarray, edges: np.ndarray, leaving: np.ndarray) -> bool:
     return leaks
 
 
-@pasted
+@inline_always
 def _append(edges: np.ndarray, found: int, source: int, target: int, count: int, weight: int) -> int:
     if found < len(edges):
         edge = edges[found]

@@ -11,10 +11,10 @@ import numpy as np
 
 from lmte_kernels.autodiff.dual import Number, exp, log, plain
 from lmte_kernels.jit import subroutine
-from lmte_kernels.saddlepoint.blocks import Walk, clear, push, push_rows
+from lmte_kernels.saddlepoint.blocks import Block, clear, vecmat, vecmat_rows
 
 
-class Moments(NamedTuple):
+class TiltedMoments(NamedTuple):
     """Room for the largest block. F is the covariance of the occupancy, less its mean on the diagonal."""
 
     share: np.ndarray  # by edge: its tilted probability, given its source
@@ -31,14 +31,14 @@ class Moments(NamedTuple):
 
 
 @subroutine
-def tilt(walk: Walk, values: np.ndarray, s: np.ndarray, m: Moments) -> Number:
+def tilt(block: Block, values: np.ndarray, s: np.ndarray, m: TiltedMoments) -> Number:
     """The backward pass. Fills the shares and returns the cumulant generating function."""
-    edges, share, future = walk.edges, m.share, m.vector
-    for i in range(walk.states):
+    edges, share, future = block.edges, m.share, m.vector
+    for i in range(block.states):
         future[i] = 1.0
     log_scale = cumulant = 0.0
-    for t in range(len(walk.steps) - 1, -1, -1):
-        step = walk.steps[t]
+    for t in range(len(block.steps) - 1, -1, -1):
+        step = block.steps[t]
         z = exp(s[step.row]) if step.row >= 0 else 1.0
         for e in range(step.first, step.end):
             weight = values[edges[e].weight] * future[edges[e].target]
@@ -63,18 +63,18 @@ def tilt(walk: Walk, values: np.ndarray, s: np.ndarray, m: Moments) -> Number:
             m.log_future[t] = 0.0
         if largest > 1e50 or 0.0 < largest < 1e-50:
             log_scale += math.log(largest)
-            for i in range(walk.states):
+            for i in range(block.states):
                 future[i] /= largest
     return cumulant
 
 
 @subroutine
-def means(walk: Walk, values: np.ndarray, m: Moments) -> None:
+def means(block: Block, values: np.ndarray, m: TiltedMoments) -> None:
     """The forward pass, as far as the last tilt."""
-    edges, share, present, occupancy = walk.edges, m.share, m.present, m.vector
-    clear(occupancy, walk.states)
-    for t in range(walk.counted):
-        step = walk.steps[t]
+    edges, share, present, occupancy = block.edges, m.share, m.present, m.vector
+    clear(occupancy, block.states)
+    for t in range(block.counted):
+        step = block.steps[t]
         occupancy[0] += values[step.joining]
         mean = 0.0
         for e in range(step.first, step.end):
@@ -83,20 +83,20 @@ def means(walk: Walk, values: np.ndarray, m: Moments) -> None:
                 mean += present[e] * share[e] * edges[e].count
         m.mean[t] = mean
         if step.moves:
-            push(step, edges, share, occupancy, m.held)
+            vecmat(step, edges, share, occupancy, m.held)
 
 
 @subroutine
-def covariances(walk: Walk, values: np.ndarray, m: Moments, filtering: bool) -> None:
+def covariances(block: Block, values: np.ndarray, m: TiltedMoments, filtering: bool) -> None:
     """The forward pass after `means`. With `filtering`, each variance is conditional on the earlier totals.
 
     A variance that is zero to rounding, so that the total is then certain, is stored as exactly zero.
     """
-    edges, share, rows, factorial = walk.edges, m.share, m.rows, m.matrix
-    for i in range(walk.states):
-        clear(factorial[i], walk.states)
-    for t in range(walk.counted):
-        step, pull, cross = walk.steps[t], m.pull[t], m.cross[t]
+    edges, share, rows, factorial = block.edges, m.share, m.rows, m.matrix
+    for i in range(block.states):
+        clear(factorial[i], block.states)
+    for t in range(block.counted):
+        step, pull, cross = block.steps[t], m.pull[t], m.cross[t]
         live = step.live
         factorial[0, 0] -= values[step.joining]
         for e in range(step.first, step.end):
@@ -111,19 +111,19 @@ def covariances(walk: Walk, values: np.ndarray, m: Moments, filtering: bool) -> 
                 weight, row = share[e], factorial[edges[e].target]
                 for k in range(live):
                     row[k] += weight * rows[e, k]
-            push_rows(step, edges, share, factorial, m.held)
+            vecmat_rows(step, edges, share, factorial, m.held)
         if step.row < 0:
             continue
-        clear(pull, walk.states)
+        clear(pull, block.states)
         for e in range(step.first, step.end):
             if edges[e].count:
                 emitted = share[e] * edges[e].count
                 for k in range(live):
                     pull[k] += emitted * rows[e, k]
-        for i in range(walk.states):
+        for i in range(block.states):
             cross[i] = pull[i]
         if step.moves:
-            push(step, edges, share, cross, m.held)
+            vecmat(step, edges, share, cross, m.held)
         square = between = 0.0
         for e in range(step.first, step.end):
             if edges[e].count:

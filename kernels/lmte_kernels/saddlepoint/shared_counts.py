@@ -4,87 +4,87 @@ import numpy as np
 
 from lmte_kernels.jit import lean_kernel, subroutine
 from lmte_kernels.saddlepoint.adjoints import Adjoints, covariances_adjoint, tilt_adjoint
-from lmte_kernels.saddlepoint.blocks import Walk, Walks, clear, draw, push, walk_of
-from lmte_kernels.saddlepoint.moments import Moments, covariances, means, tilt
+from lmte_kernels.saddlepoint.blocks import Block, PackedBlocks, block_at, clear, matvec, vecmat
+from lmte_kernels.saddlepoint.moments import TiltedMoments, covariances, means, tilt
 
 
 @subroutine
-def _carry(walk: Walk, m: Moments, t: int, at_source: np.ndarray) -> None:
+def _carry(block: Block, m: TiltedMoments, t: int, at_source: np.ndarray) -> None:
     """For each later edge, the covariance of total t with the animals at its source."""
-    edges, carried = walk.edges, m.vector
-    for i in range(walk.states):
+    edges, carried = block.edges, m.vector
+    for i in range(block.states):
         carried[i] = m.cross[t, i]
-    for u in range(t + 1, walk.counted):
-        step = walk.steps[u]
+    for u in range(t + 1, block.counted):
+        step = block.steps[u]
         for e in range(step.first, step.end):
             at_source[e] = carried[edges[e].source]
         if step.moves:
-            push(step, edges, m.share, carried, m.held)
+            vecmat(step, edges, m.share, carried, m.held)
 
 
 @lean_kernel
 def cumulants(
-    walks: Walks,
+    packed: PackedBlocks,
     values: np.ndarray,
     s: np.ndarray,
-    m: Moments,
+    m: TiltedMoments,
     at_source: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
 ) -> float:
     """Return K(s), and add K' to `mean` and K'' to `covariance`. `at_source` is scratch, by edge."""
     cumulant = 0.0
-    for b in range(len(walks.spans)):
-        walk = walk_of(walks, b)
-        cumulant += tilt(walk, values, s, m)
-        means(walk, values, m)
-        covariances(walk, values, m, False)
-        for t in range(walk.counted):
-            row = walk.steps[t].row
+    for b in range(len(packed.spans)):
+        block = block_at(packed, b)
+        cumulant += tilt(block, values, s, m)
+        means(block, values, m)
+        covariances(block, values, m, False)
+        for t in range(block.counted):
+            row = block.steps[t].row
             if row < 0:
                 continue
             mean[row] += m.mean[t]
             covariance[row, row] += m.variance[t]
-            _carry(walk, m, t, at_source)
-            for u in range(t + 1, walk.counted):
-                later = walk.steps[u]
+            _carry(block, m, t, at_source)
+            for u in range(t + 1, block.counted):
+                later = block.steps[u]
                 if later.row >= 0:
                     entry = 0.0
                     for e in range(later.first, later.end):
-                        entry += at_source[e] * m.share[e] * walk.edges[e].count
+                        entry += at_source[e] * m.share[e] * block.edges[e].count
                     covariance[row, later.row] += entry
                     covariance[later.row, row] += entry
     return cumulant
 
 
 @subroutine
-def _seed(walk: Walk, m: Moments, covariance_bar: np.ndarray, bar: Adjoints) -> None:
-    edges, at_source = walk.edges, bar.total
+def _seed(block: Block, m: TiltedMoments, covariance_bar: np.ndarray, bar: Adjoints) -> None:
+    edges, at_source = block.edges, bar.total
     clear(bar.share, len(edges))
-    for t in range(walk.counted):
-        row, carried_bar = walk.steps[t].row, bar.cross[t]
+    for t in range(block.counted):
+        row, carried_bar = block.steps[t].row, bar.cross[t]
         if row < 0:
             continue
         bar.variance[t] = covariance_bar[row, row]
-        _carry(walk, m, t, at_source)
-        clear(carried_bar, walk.states)
-        for u in range(walk.counted - 1, t, -1):
-            step = walk.steps[u]
+        _carry(block, m, t, at_source)
+        clear(carried_bar, block.states)
+        for u in range(block.counted - 1, t, -1):
+            step = block.steps[u]
             weight = 2.0 * covariance_bar[row, step.row] if step.row >= 0 else 0.0
             for e in range(step.first, step.end):
                 bar.share[e] += at_source[e] * (weight * edges[e].count + carried_bar[edges[e].target])
             if step.moves:
-                draw(step, edges, m.share, carried_bar, m.held)
+                matvec(step, edges, m.share, carried_bar, m.held)
             for e in range(step.first, step.end):
                 carried_bar[edges[e].source] += weight * m.share[e] * edges[e].count
 
 
 @lean_kernel
 def cumulants_adjoint(
-    walks: Walks,
+    packed: PackedBlocks,
     values: np.ndarray,
     s: np.ndarray,
-    m: Moments,
+    m: TiltedMoments,
     bar: Adjoints,
     mean_bar: np.ndarray,
     covariance_bar: np.ndarray,
@@ -96,11 +96,11 @@ def cumulants_adjoint(
 
     Otherwise `adjoint` is scratch.
     """
-    for b in range(len(walks.spans)):
-        walk = walk_of(walks, b)
-        tilt(walk, values, s, m)
-        means(walk, values, m)
-        covariances(walk, values, m, False)
-        _seed(walk, m, covariance_bar, bar)
-        covariances_adjoint(walk, m, bar, False, adjoint)
-        tilt_adjoint(walk, values, m, bar, mean_bar, s_bar, adjoint, final)
+    for b in range(len(packed.spans)):
+        block = block_at(packed, b)
+        tilt(block, values, s, m)
+        means(block, values, m)
+        covariances(block, values, m, False)
+        _seed(block, m, covariance_bar, bar)
+        covariances_adjoint(block, m, bar, False, adjoint)
+        tilt_adjoint(block, values, m, bar, mean_bar, s_bar, adjoint, final)

@@ -10,20 +10,20 @@ import numpy as np
 
 from lmte.autodiff.tape import Node, Tape, Value, total
 from lmte.data import BatchCounts, columns_of
-from lmte.data.batch import ledger_of
-from lmte.engines.exact.count_grid import Coin, CountGrid
+from lmte.data.batch import accounts_of
+from lmte.engines.exact.count_grid import CountGrid, Thinning
 from lmte.engines.exact.period_counts import (
     INSTEAD,
-    Sampling,
+    PeriodCounts,
     first_period,
     is_one_release,
     later_period,
     one_release,
 )
-from lmte.engines.terms import ImpossibleData, Parts, Term
+from lmte.engines.terms import ImpossibleData, LikelihoodTerms, Term
 from lmte.errors import TooLargeError
 from lmte.model.hmm.chain import DEAD, Chain
-from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.state_variables import Presence
 from lmte.model.hmm.vectors import Matrix, targets
 from lmte.model.specification.refusals import BATCH_EXACT, RICH_CHAIN, refuse_among
@@ -36,7 +36,7 @@ MAX_TABLE_CELLS = 2e8
 PRESENT, AWAY, CAUGHT = range(3)
 
 
-class Chance(NamedTuple):
+class ProbabilitySlots(NamedTuple):
     """The slots of a probability and its complement."""
 
     keep: int
@@ -45,12 +45,14 @@ class Chance(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Passage:
+class Transition:
     """From one period to the next."""
 
-    survival: dict[int, Chance]  # by axis
-    exchange: list[tuple[Chance, Chance] | None]  # of present and away, as they stand and swapped
-    caught_staying: Chance | None
+    survival: dict[int, ProbabilitySlots]  # by axis
+    exchange: list[
+        tuple[ProbabilitySlots, ProbabilitySlots] | None
+    ]  # of present and away, as they stand and swapped
+    caught_staying: ProbabilitySlots | None
 
 
 class Followed(NamedTuple):
@@ -58,14 +60,14 @@ class Followed(NamedTuple):
 
     animals: int  # at the end of that period
     most: int  # that it can ever have
-    later: list[tuple[int, Sampling]]
+    later: list[tuple[int, PeriodCounts]]
 
 
-def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
-    design, joining, segments = batch.design, ledger_of(batch).joining, Segments(chain)
+def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> LikelihoodTerms:
+    design, joining, forward = batch.design, accounts_of(batch).joining, ForwardProbabilities(chain)
     used = np.flatnonzero(joining.any(axis=1)).tolist()
     simple = [k for k in used if is_one_release(batch, k)]
-    parts = Parts(total(one_release(batch, k, chain, segments) for k in simple))
+    parts = LikelihoodTerms(total(one_release(batch, k, chain, forward) for k in simple))
     if not (marks := [k for k in used if k not in simple]):
         return parts
     axes = _axes(chain, batch.pooled)
@@ -80,15 +82,15 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
     batches = []
     for k, first, most in zip(marks, firsts.tolist(), sizes.tolist()):
         within, animals = first_period(batch, k, first, chain)
-        parts += Parts(within)
+        parts += LikelihoodTerms(within)
         later = [
             (t, later_period(batch, k, t, most, chain, caught_axis != PRESENT, tape))
             for t in range(first + 1, design.n_periods)
         ]
         if later:
             batches.append(Followed(animals, most, later))
-    passages = {t: _passage(chain.openings[t], axes, tape) for t in range(1, design.n_periods)}
-    return parts + Parts(terms=[ExactBatches(batches, passages, caught_axis)] if batches else [])
+    transitions = {t: _transition(chain.openings[t], axes, tape) for t in range(1, design.n_periods)}
+    return parts + LikelihoodTerms(terms=[ExactBatches(batches, transitions, caught_axis)] if batches else [])
 
 
 def _axes(chain: Chain, pooled: bool) -> dict[int, int]:
@@ -129,9 +131,9 @@ def _require_small(sizes: np.ndarray, states: int) -> None:
         )
 
 
-def _passage(opening: Matrix, axes: dict[int, int], tape: Tape) -> Passage:
-    def chance(keep: Value, drop: Value) -> Chance:
-        return Chance(tape.slot(keep), tape.slot(drop), not isinstance(keep, Node))
+def _transition(opening: Matrix, axes: dict[int, int], tape: Tape) -> Transition:
+    def probability(keep: Value, drop: Value) -> ProbabilitySlots:
+        return ProbabilitySlots(tape.slot(keep), tape.slot(drop), not isinstance(keep, Node))
 
     survival, here, away = {}, {}, {}
     for source in opening.keys() & axes.keys():
@@ -139,14 +141,16 @@ def _passage(opening: Matrix, axes: dict[int, int], tape: Tape) -> Passage:
         alive = row.get(PRESENT, 0.0) + row.get(AWAY, 0.0)
         here[state], away[state] = (row.get(to, 0.0) / alive if alive != 0 else 0.5 for to in (PRESENT, AWAY))
         if DEAD in row:
-            survival[state] = chance(alive, row[DEAD])
+            survival[state] = probability(alive, row[DEAD])
 
-    def exchange(leaving: Value, returning: Value, staying_away: Value) -> tuple[Chance, Chance] | None:
+    def exchange(
+        leaving: Value, returning: Value, staying_away: Value
+    ) -> tuple[ProbabilitySlots, ProbabilitySlots] | None:
         """First some of the present leave, then some of all who are away return."""
         if staying_away == 0 and leaving != 0:
             return None
         first = 0.0 if leaving == 0 else leaving / staying_away
-        return chance(1 - first, first), chance(staying_away, returning)
+        return probability(1 - first, first), probability(staying_away, returning)
 
     leaving, staying = away.get(PRESENT, 0.0), here.get(PRESENT, 1.0)
     returning, absent = here.get(AWAY, 0.0), away.get(AWAY, 1.0)
@@ -155,87 +159,87 @@ def _passage(opening: Matrix, axes: dict[int, int], tape: Tape) -> Passage:
         if (leaving, returning) == (0, 0)
         else [exchange(leaving, returning, absent), exchange(absent, staying, leaving)]
     )
-    return Passage(survival, exchanges, chance(here[CAUGHT], away[CAUGHT]) if CAUGHT in here else None)
+    return Transition(
+        survival, exchanges, probability(here[CAUGHT], away[CAUGHT]) if CAUGHT in here else None
+    )
 
 
 class ExactBatches(Term):
-    def __init__(self, batches: list[Followed], passages: dict[int, Passage], axis: int) -> None:
-        self._batches, self._passages, self._caught_axis = batches, passages, axis
+    def __init__(self, batches: list[Followed], transitions: dict[int, Transition], axis: int) -> None:
+        self._batches, self._transitions, self._caught_axis = batches, transitions, axis
         self._largest = max(batch.most for batch in batches)
         self._negligible = [1e-30] * len(batches)
 
     def prepare(self, values: np.ndarray) -> None:
-        if any(sampling.log_ways.size == 0 for batch in self._batches for _, sampling in batch.later):
+        if any(counts.log_ways.size == 0 for batch in self._batches for _, counts in batch.later):
             raise ImpossibleData("A batch's recaptures")
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
-        coins: dict[Chance, Coin] = {}
+        thinnings: dict[ProbabilitySlots, Thinning] = {}
         loglik = 0.0
         for b in range(len(self._batches)):
-            grid = self._filter(b, values, adjoint, coins)
+            grid = self._filter(b, values, adjoint, thinnings)
             while self._negligible[b] and (
                 grid is None or grid.log_relative_error > math.log(RELATIVE_ERROR)
             ):
                 surplus = math.inf if grid is None else grid.log_relative_error - math.log(RELATIVE_ERROR)
                 self._negligible[b] *= 1e-5 * math.exp(-surplus)
-                grid = self._filter(b, values, adjoint, coins)
+                grid = self._filter(b, values, adjoint, thinnings)
             if grid is None:
                 return -math.inf
             grid.reverse()
             loglik += grid.loglik
-        for chance, coin in coins.items():
-            if not chance.constant:
-                adjoint[chance.keep] += coin.kept / coin.keep
-                adjoint[chance.drop] += coin.dropped / coin.drop
+        for probability, thinning in thinnings.items():
+            if not probability.constant:
+                adjoint[probability.keep] += thinning.kept / thinning.keep
+                adjoint[probability.drop] += thinning.dropped / thinning.drop
         return loglik
 
     def _filter(
-        self, b: int, values: np.ndarray, adjoint: np.ndarray, coins: dict[Chance, Coin]
+        self, b: int, values: np.ndarray, adjoint: np.ndarray, thinnings: dict[ProbabilitySlots, Thinning]
     ) -> CountGrid | None:
-        def coin(chance: Chance) -> Coin:
-            if chance not in coins:
-                coins[chance] = Coin.of(
-                    max(values[chance.keep], 0.0),
-                    values[chance.drop],
+        def thinning(probability: ProbabilitySlots) -> Thinning:
+            if probability not in thinnings:
+                thinnings[probability] = Thinning.of(
+                    max(values[probability.keep], 0.0),
+                    values[probability.drop],
                     self._largest,
-                    chance.constant,
-                    coins.values(),
+                    probability.constant,
+                    thinnings.values(),
                 )
-            return coins[chance]
+            return thinnings[probability]
 
         animals, most, later = self._batches[b]
         grid = CountGrid(self._caught_axis, animals, most, self._negligible[b])
-        for period, sampling in later:
-            passage = self._passages[period]
-            for axis, chance in passage.survival.items():
+        for period, counts in later:
+            transition = self._transitions[period]
+            for axis, probability in transition.survival.items():
                 if not grid.is_empty(axis):
-                    grid.thin(axis, coin(chance))
-            if passage.exchange:
-                exchange, swapped = passage.exchange
+                    grid.thin(axis, thinning(probability))
+            if transition.exchange:
+                exchange, swapped = transition.exchange
                 # The two moves cannot make an animal likelier to be present for having been away; a swap can.
                 if swapped is not None and (exchange is None or not values[exchange[0].keep] >= 0):
                     grid.swap(0, 1)
                     exchange = swapped
                 assert exchange is not None
-                grid.move(0, 1, coin(exchange[0]))
-                grid.move(1, 0, coin(exchange[1]))
-            if passage.caught_staying is not None:
-                grid.move(2, 1, coin(passage.caught_staying))
+                grid.move(0, 1, thinning(exchange[0]))
+                grid.move(1, 0, thinning(exchange[1]))
+            if transition.caught_staying is not None:
+                grid.move(2, 1, thinning(transition.caught_staying))
                 grid.merge(2, 0)
             present = grid.counts(0)
-            missed = (present - sampling.fewest)[:, None]
+            missed = (present - counts.fewest)[:, None]
             log_escape = (
-                np.where(missed > 0, -math.inf, 0.0)
-                if sampling.certain
-                else missed * values[sampling.log_escape]
+                np.where(missed > 0, -math.inf, 0.0) if counts.certain else missed * values[counts.log_escape]
             )
 
-            def report(mean_present: float, sampling: Sampling = sampling) -> None:
-                adjoint[sampling.log_escape] += mean_present - sampling.fewest
-                adjoint[sampling.log_base] += 1.0
+            def report(mean_present: float, counts: PeriodCounts = counts) -> None:
+                adjoint[counts.log_escape] += mean_present - counts.fewest
+                adjoint[counts.log_base] += 1.0
 
-            log_chance = sampling.log_ways[present] + (log_escape + values[sampling.log_base])
-            if not grid.observe(log_chance, sampling.first_caught, report):
+            log_emission = counts.log_ways[present] + (log_escape + values[counts.log_base])
+            if not grid.observe(log_emission, counts.first_caught, report):
                 return None
-            grid.remove(self._caught_axis, sampling.gone)
+            grid.remove(self._caught_axis, counts.gone)
         return grid

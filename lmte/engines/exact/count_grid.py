@@ -20,7 +20,7 @@ _LEAST = 1e-14
 
 
 @dataclass
-class Coin:
+class Thinning:
     """A chance of keeping each animal, with the posterior numbers kept and dropped."""
 
     keep: float
@@ -30,7 +30,7 @@ class Coin:
     dropped: float = 0.0
 
     @classmethod
-    def of(cls, keep: float, drop: float, most: int, exact: bool, others: Iterable[Coin]) -> Coin:
+    def of(cls, keep: float, drop: float, most: int, exact: bool, others: Iterable[Thinning]) -> Thinning:
         """One of `others` with the same chance lends its table, as with a parameter that is constant."""
         if not exact:
             keep, drop = max(keep, _LEAST), max(drop, _LEAST)
@@ -64,10 +64,10 @@ class CountGrid:
     def is_empty(self, axis: int) -> bool:
         return self.low[axis] == 0 and self.mass.shape[axis] == 1
 
-    def thin(self, axis: int, coin: Coin) -> None:
+    def thin(self, axis: int, thinning: Thinning) -> None:
         before, counts = self.mass.swapaxes(0, axis), self.counts(axis)
         flat, others = before.reshape(len(before), -1), before.shape[1:]
-        table = coin.table[counts[0] : counts[-1] + 1, : counts[-1] + 1]
+        table = thinning.table[counts[0] : counts[-1] + 1, : counts[-1] + 1]
         first, end = 0, table.shape[1]
         if flat.shape[1] > 1 or (self._negligible and len(flat) * end > 50 * _WORTH_TRIMMING):
             first, end = self._window(flat.sum(axis=1) @ table)
@@ -79,13 +79,13 @@ class CountGrid:
             after_bar = bar.swapaxes(0, axis).reshape(after.shape)
             flat_bar = table @ after_bar
             kept = float((np.arange(first, end) @ (after * after_bar)).sum())
-            coin.kept += kept
-            coin.dropped += float((counts @ (flat * flat_bar)).sum()) - kept
+            thinning.kept += kept
+            thinning.dropped += float((counts @ (flat * flat_bar)).sum()) - kept
             return flat_bar.reshape(before.shape).swapaxes(0, axis)
 
         self._undo.append(undo)
 
-    def move(self, source: int, target: int, staying: Coin) -> None:
+    def move(self, source: int, target: int, staying: Thinning) -> None:
         """Those that do not stay go to `target`. The sum of the two is fixed, so this is a thinning too."""
         if not self.is_empty(source):
             self._shear(source, target, 1)
@@ -102,16 +102,16 @@ class CountGrid:
         self.mass, self.low[a], self.low[b] = self.mass.swapaxes(a, b), self.low[b], self.low[a]
         self._undo.append(lambda bar: bar.swapaxes(a, b))
 
-    def observe(self, log_chance: np.ndarray, first_caught: int, report: Callable[[float], None]) -> bool:
+    def observe(self, log_emission: np.ndarray, first_caught: int, report: Callable[[float], None]) -> bool:
         """Weigh by log_chance[present, caught - first_caught]. False if that leaves nothing.
 
         Axis 0 must hold the present and axis 2 be empty. `report` later gets the posterior mean present.
         """
-        largest = log_chance.max()
+        largest = log_emission.max()
         if not math.isfinite(largest):
             return False
-        chance, before, present = np.exp(log_chance - largest)[:, None, :], self.mass, self.counts(0)
-        after = before * chance
+        probability, before, present = np.exp(log_emission - largest)[:, None, :], self.mass, self.counts(0)
+        after = before * probability
         scale = after.sum()
         if not scale > 1e-250:
             return False
@@ -119,7 +119,7 @@ class CountGrid:
         self.loglik += largest + math.log(scale)
 
         def undo(bar: np.ndarray) -> np.ndarray:
-            before_bar = (bar * chance).sum(axis=2, keepdims=True) / scale
+            before_bar = (bar * probability).sum(axis=2, keepdims=True) / scale
             report(float((present @ (before * before_bar)[:, :, 0]).sum()))
             return before_bar
 

@@ -11,11 +11,11 @@ from scipy.special import gammaln
 
 from lmte.autodiff.tape import Tape, Value, log, total
 from lmte.data import BatchCounts, columns_of
-from lmte.data.batch import ledger_of
+from lmte.data.batch import accounts_of
 from lmte.engines.terms import log_factorials, weighted_logs
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.vectors import mass
 
 INSTEAD = "Use method='saddlepoint'."
@@ -31,7 +31,7 @@ class Catch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sampling:
+class PeriodCounts:
     """A batch's counts in one period, as a function of its number present."""
 
     log_ways: np.ndarray  # by the numbers present and caught at all
@@ -45,22 +45,22 @@ class Sampling:
 
 def is_one_release(batch: BatchCounts, k: int) -> bool:
     """Whether the batch was released at one time, and no animal of it went back with its mark."""
-    ledger = ledger_of(batch)
-    releases = np.count_nonzero(batch.given[k]) + np.count_nonzero(ledger.joining[k] - batch.given[k])
-    return releases == 1 and np.array_equal(batch.recaptured[k], ledger.leaving[k])
+    accounts = accounts_of(batch)
+    releases = np.count_nonzero(batch.given[k]) + np.count_nonzero(accounts.joining[k] - batch.given[k])
+    return releases == 1 and np.array_equal(batch.recaptured[k], accounts.leaving[k])
 
 
-def one_release(batch: BatchCounts, k: int, chain: Chain, segments: Segments) -> Value:
+def one_release(batch: BatchCounts, k: int, chain: Chain, forward: ForwardProbabilities) -> Value:
     """Its counts are multinomial, for any chain."""
-    spans, joining = columns_of(batch).spans, ledger_of(batch).joining[k]
+    spans, joining = columns_of(batch).spans, accounts_of(batch).joining[k]
     column = int(joining.argmax())
     span, counts = spans[column], batch.recaptured[k].tolist()
-    spread = zip(span, segments.cohort(span)) if batch.given[k, column] else [(span[-1], chain.introduced)]
+    spread = zip(span, forward.cohort(span)) if batch.given[k, column] else [(span[-1], chain.introduced)]
     starts = [((t, state), share) for t, states in spread for state, share in states.items()]
 
     def caught_in(later: range) -> Value:
         return total(
-            share * mass(segments.next_capture(last, u))
+            share * mass(forward.next_capture(last, u))
             for last, share in starts
             for u in later
             if u > last[0]
@@ -68,9 +68,9 @@ def one_release(batch: BatchCounts, k: int, chain: Chain, segments: Segments) ->
 
     never = int(joining[column]) - sum(counts)
     cells = [(count, caught_in(later)) for count, later in zip(counts, spans) if count]
-    cells.append((never, total(share * segments.no_capture(last) for last, share in starts)))
+    cells.append((never, total(share * forward.never_seen_again(last) for last, share in starts)))
     ways = log_factorials(joining[column], True) - log_factorials([*counts, never], True)
-    return weighted_logs(cells, lambda _: f"The recaptures of {ledger_of(batch).name(k)}") + ways
+    return weighted_logs(cells, lambda _: f"The recaptures of {accounts_of(batch).name(k)}") + ways
 
 
 def _log_choose(n: np.ndarray | int, k: np.ndarray | int) -> np.ndarray:
@@ -88,7 +88,7 @@ def _binomial_logs(caught: int, trials: int, capture: Value) -> Value:
 
 def _catches(batch: BatchCounts, k: int, t: int, chain: Chain) -> tuple[list[Catch], int]:
     """Those of period t, and how many animals the batch lost in all."""
-    ledger, catches, gone = ledger_of(batch), [], 0
+    accounts, catches, gone = accounts_of(batch), [], 0
     for column in np.flatnonzero(columns_of(batch).period_of == t).tolist():
         steps = [chain.steps[u] for u in columns_of(batch).spans[column] if chain.calendar.sampled[u]]
         captures = [next((p for i, p in step.capture.items() if i in chain.marked), 0.0) for step in steps]
@@ -96,13 +96,13 @@ def _catches(batch: BatchCounts, k: int, t: int, chain: Chain) -> tuple[list[Cat
             raise ModelError(
                 f"The exact likelihood of totals needs one p for the whole of period {t + 1}. {INSTEAD}"
             )
-        caught, leaving = int(batch.recaptured[k, column]), int(ledger.leaving[k, column])
+        caught, leaving = int(batch.recaptured[k, column]), int(accounts.leaving[k, column])
         if leaving and len(captures) > 1:
             # Totals with losses have lost every recapture, so each animal counts once.
             captures = [1 - (1 - captures[0]) ** len(captures)]
         if captures:
             catches.append(Catch(captures[0], len(captures), caught, gone))
-        gone += leaving - int(ledger.joining[k, column])
+        gone += leaving - int(accounts.joining[k, column])
     return catches, gone
 
 
@@ -114,7 +114,7 @@ def first_period(batch: BatchCounts, k: int, t: int, chain: Chain) -> tuple[Valu
         ways = _ways_within(marked, occasions, caught)
         # Each pattern's chance is that of its recaptures, times that of marking on the first sampled
         # occasion.
-        first = mass(next(filter(None, Segments(chain).cohort(chain.calendar.spans[t]))))
+        first = mass(next(filter(None, ForwardProbabilities(chain).cohort(chain.calendar.spans[t]))))
         patterns = _binomial_logs(caught, marked * (occasions - 1), capture) + log(first) * marked
         return patterns + math.log(ways), -gone
     logs = (
@@ -139,7 +139,7 @@ def _ways_within(marked: int, occasions: int, recaptures: int) -> int:
 
 def later_period(
     batch: BatchCounts, k: int, t: int, animals: int, chain: Chain, caught_differ: bool, tape: Tape
-) -> Sampling:
+) -> PeriodCounts:
     """`animals` is the most that can be present. With `caught_differ`, the number caught matters too."""
     catches, gone = _catches(batch, k, t, chain)
     present = np.arange(animals + 1)
@@ -167,4 +167,6 @@ def later_period(
         log_onto = np.array([math.log(count) if count else -math.inf for count in onto])
         log_ways = _log_choose(present[:, None], np.arange(fewest, most + 1)) + log_onto
     first_caught = fewest if caught_differ else 0
-    return Sampling(log_ways, first_caught, fewest, tape.slot(log_base), tape.slot(log_escape), certain, gone)
+    return PeriodCounts(
+        log_ways, first_caught, fewest, tape.slot(log_base), tape.slot(log_escape), certain, gone
+    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import BatchCounts, columns_of
-from lmte.data.batch import ledger_of
+from lmte.data.batch import accounts_of
 from lmte.engines.recursive.blocks import (
     OUTSIDE,
     BlockBuilder,
@@ -26,35 +26,39 @@ from lmte.engines.recursive.blocks import (
 )
 from lmte.engines.recursive.independent_blocks import IndependentBlocks
 from lmte.engines.terms import (
-    Excess,
-    Parts,
+    ExcessOverBound,
+    LikelihoodTerms,
     falling_factorial,
     log_factorials,
     population,
     weighted_logs,
 )
 from lmte.model.hmm.chain import DEAD, Chain
-from lmte.model.hmm.forward import START, Segments, captures_during
+from lmte.model.hmm.forward import START, ForwardProbabilities, captures_during
 from lmte.model.hmm.vectors import Vector, mass, targets
 
 
-def first_captures(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess, exact: bool) -> Parts:
+def first_captures(
+    batch: BatchCounts, chain: Chain, tape: Tape, excess: ExcessOverBound, exact: bool
+) -> LikelihoodTerms:
     """The catches of unmarked animals."""
     animals = population(batch, excess, tape)
     factorials = tape.given(batch, partial(_catch_factorials, exact=exact), where=True)
-    parts = Parts(
+    parts = LikelihoodTerms(
         falling_factorial(animals.size, animals.never_marked) - factorials + animals.edge_correction,
         correction=animals.edge_correction,
     )
     if batch.unmarked.any():
-        return parts + Parts(terms=[_unmarked_block(batch, chain, tape, animals.never_marked)])
-    segments = Segments(chain)
-    chances = zip(tape.given(batch, _taken), map(segments.first_capture, columns_of(batch).spans))
-    parts += Parts(
-        weighted_logs(chances, lambda column: f"A first capture in {columns_of(batch).place(column)}")
+        return parts + LikelihoodTerms(terms=[_unmarked_block(batch, chain, tape, animals.never_marked)])
+    forward = ForwardProbabilities(chain)
+    probabilities = zip(tape.given(batch, _taken), map(forward.first_capture, columns_of(batch).spans))
+    parts += LikelihoodTerms(
+        weighted_logs(probabilities, lambda column: f"A first capture in {columns_of(batch).place(column)}")
     )
-    unseen = [(animals.never_marked, segments.no_capture(START))]
-    return parts + Parts(weighted_logs(unseen, lambda _: "An animal that is never caught, and so a free N,"))
+    unseen = [(animals.never_marked, forward.never_seen_again(START))]
+    return parts + LikelihoodTerms(
+        weighted_logs(unseen, lambda _: "An animal that is never caught, and so a free N,")
+    )
 
 
 def _taken(batch: BatchCounts) -> np.ndarray:
@@ -66,18 +70,18 @@ def _catch_factorials(batch: BatchCounts, exact: bool) -> float:
 
 
 def _returning(batch: BatchCounts) -> np.ndarray:
-    return batch.recaptured - ledger_of(batch).leaving
+    return batch.recaptured - accounts_of(batch).leaving
 
 
-def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
+def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> LikelihoodTerms:
     """One block for each mark, which animals join whenever it is given.
 
     They join in their one state after capture, or else from outside.
     """
     entry = OUTSIDE if batch.pooled or chain.renewal is None else chain.renewal
-    builder, segments, spans = BlockBuilder(tape, entry), Segments(chain), columns_of(batch).spans
-    ledger = ledger_of(batch)
-    marked, returning = tape.given(batch, attrgetter("given")), tape.given(batch, _returning, ledger.in_use)
+    builder, forward, spans = BlockBuilder(tape, entry), ForwardProbabilities(chain), columns_of(batch).spans
+    accounts = accounts_of(batch)
+    marked, returning = tape.given(batch, attrgetter("given")), tape.given(batch, _returning, accounts.in_use)
 
     def passing(column: int, any_caught: bool) -> list[Edge]:
         return [edge for edge in _column_edges(chain, spans[column], any_caught) if edge[0] in chain.marked]
@@ -95,17 +99,17 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
         return builder.add_edges([(i, i, 0, 1.0) for i in caught] + edges_into(caught, DEAD, 1))
 
     def with_cohort(column: int, any_caught: bool, removing: bool) -> range:
-        ends = captures_during(chain, spans[column], {}, segments.cohort(spans[column]))
+        ends = captures_during(chain, spans[column], {}, forward.cohort(spans[column]))
         edges = passing(column, any_caught)
         for count, end in enumerate(ends if any_caught else ends[:1]):
             edges += edges_from(OUTSIDE, end, count)
         return builder.add_edges(_removing(edges) if removing else edges)
 
     def stages_of(k: int) -> Iterator[Stage]:
-        given, back, left = marked[k], returning[k], ledger.leaving[k].tolist()
+        given, back, left = marked[k], returning[k], accounts.leaving[k].tolist()
         # The introduced and the re-marked.
-        others = (ledger.joining[k] - batch.given[k]).tolist()
-        first, waiting = int(ledger.joining[k].astype(bool).argmax()), 0
+        others = (accounts.joining[k] - batch.given[k]).tolist()
+        first, waiting = int(accounts.joining[k].astype(bool).argmax()), 0
         for column, span in enumerate(spans[first:], start=first):
             removing = left[column] > 0 and not back[column]
             observed = left[column] if removing else back[column]
@@ -119,7 +123,7 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
             waiting = given[column] + others[column] if entry != OUTSIDE else 0
             if entry == OUTSIDE and column + 1 < len(spans):
                 if given[column] and not batch.pooled:
-                    yield arriving(segments.cohort(span)[0], given[column])
+                    yield arriving(forward.cohort(span)[0], given[column])
                 # The re-marked are here only if captures forget, and are then like the introduced.
                 if others[column]:
                     yield arriving(chain.introduced, others[column])
@@ -128,14 +132,14 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Parts:
         return Stage(builder.add_edges(edges_from(OUTSIDE, states)), animals, stays=True)
 
     names = []
-    for k in np.flatnonzero(ledger.joining.any(axis=1)).tolist():
+    for k in np.flatnonzero(accounts.joining.any(axis=1)).tolist():
         if stages := list(stages_of(k)):
             builder.add_block(stages)
-            names.append(f"The recaptures of {ledger.name(k)}")
-    some = ledger.leaving > 0
-    fates = [ledger.leaving[some], _returning(batch)[some]]
-    choices = log_factorials(batch.recaptured[some], False) - log_factorials(fates, False)
-    return Parts(-choices, [IndependentBlocks(builder, names)] if names else [])
+            names.append(f"The recaptures of {accounts.name(k)}")
+    some = accounts.leaving > 0
+    outcomes = [accounts.leaving[some], _returning(batch)[some]]
+    choices = log_factorials(batch.recaptured[some], False) - log_factorials(outcomes, False)
+    return LikelihoodTerms(-choices, [IndependentBlocks(builder, names)] if names else [])
 
 
 def _removing(edges: list[Edge]) -> list[Edge]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
-from lmte.engines.recursive.packed import Blocks
+from lmte.engines.recursive.packed import BlockArrays
 from lmte.model.hmm.chain import DEAD
 from lmte.model.hmm.vectors import Matrix, Vector
 
@@ -57,7 +57,7 @@ class BlockBuilder:
     def add_block(self, stages: Sequence[Stage]) -> None:
         self._blocks.append(stages)
 
-    def arrays(self) -> Blocks:
+    def arrays(self) -> BlockArrays:
         edges = np.array(self._edges, dtype=np.int64).reshape(-1, 4)
         order = [self._entry, *sorted(set(edges[:, :2].ravel().tolist()) - {self._entry})]
         number = np.zeros(max(order) + 2, dtype=np.int64)
@@ -77,7 +77,7 @@ class BlockBuilder:
             blocks.append((len(stages), len(stages) + len(block), states, live))
             stages += block
         steps = [(s.edges.start, s.edges.stop, self._tape.slot(s.joining), s.row, s.stays) for s in stages]
-        return Blocks(
+        return BlockArrays(
             np.array(blocks, dtype=np.int64).reshape(-1, 4),
             np.array(steps, dtype=np.int64).reshape(-1, 5),
             edges,

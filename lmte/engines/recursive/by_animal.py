@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmte.autodiff.replay import Inputs, Replay
+from lmte.autodiff.replay import Inputs, VectorisedTape
 from lmte.autodiff.tape import Tape, Value, log, total
 from lmte.data.summaries import last_capture
 from lmte.engines.terms import ImpossibleData, Term
 from lmte.model.hmm.chain import DEAD, Chain
-from lmte.model.hmm.forward import Segments, caught_and_missed, windows
+from lmte.model.hmm.forward import ForwardProbabilities, caught_and_missed, windows
 from lmte.model.hmm.state_variables import Presence
 from lmte.model.hmm.vectors import Vector, added, advance, mass, scaled
 
@@ -35,14 +35,14 @@ class SumOverAnimals(Term):
     """A log-likelihood, or any other sum of one value over animals."""
 
     def __init__(self, tape: Tape, inputs: Inputs, value: Value, weights: np.ndarray) -> None:
-        self._replay = Replay(tape, inputs, [value])
+        self._replay = VectorisedTape(tape, inputs, [value])
         self._herd = self._replay.herd(inputs, weights)
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray | None) -> float:
         return float(self._replay.sums(values, self._herd, adjoint)[0])
 
 
-class Animals:
+class ForwardByAnimal:
     """The rows of one group, each with its history, its covariates and its frequency."""
 
     def __init__(
@@ -51,14 +51,18 @@ class Animals:
         matrix, self.counts, self.lost = rows
         self.chain, self.tape, self.caught, self.inputs = chain, tape, matrix > 0, dict(covariates)
         self.covariates = covariates
-        self.first, self.last, self.segments = matrix.argmax(axis=1), last_capture(matrix), Segments(chain)
+        self.first, self.last, self.forward = (
+            matrix.argmax(axis=1),
+            last_capture(matrix),
+            ForwardProbabilities(chain),
+        )
         self._flags: dict[bytes, Value] = {}
         # By occasion: the state jointly with the history so far, up to a factor of the animal's own.
         self._before: list[Vector] = []
         self.after: list[Vector] = []
         self.loglik = self._forward()
-        if chain.process.seen:
-            self.loglik -= log(total(self.is_new(span) * self.segments.seen(span) for span in windows(chain)))
+        if chain.space.seen:
+            self.loglik -= log(total(self.is_new(span) * self.forward.seen(span) for span in windows(chain)))
 
     def flag(self, holds: np.ndarray) -> Value:
         """1 for the animals of which something holds, and 0 for the rest."""
@@ -84,7 +88,7 @@ class Animals:
         return Inclusion(self.flag(counted) * (1 + missed / found), missed / (missed + found))
 
     def _forward(self) -> Value:
-        chain, seen = self.chain, self.chain.process.seen
+        chain, seen = self.chain, self.chain.space.seen
         state: Vector = {}
         gone: Value = 0.0  # dead, or lost on capture
         scales: list[Value] = []
@@ -97,7 +101,11 @@ class Animals:
                 advance(scaled(state, missed), step.miss), advance(scaled(state, caught), step.catch)
             )
             gone = gone * missed + state.pop(DEAD, 0.0)
-            state = {own: chance for own, chance in state.items() if chain.presence(own) != Presence.UNBORN}
+            state = {
+                own: probability
+                for own, probability in state.items()
+                if chain.presence(own) != Presence.UNBORN
+            }
             if not seen:
                 state = added(state, scaled(chain.newcomer, self.is_new(span)))
             self.after.append(state)
@@ -112,6 +120,6 @@ class Animals:
 
     def _entries(self) -> Iterator[range]:
         """By occasion: the span within which the likelihood takes an animal's first capture as given."""
-        if self.chain.process.seen:
+        if self.chain.space.seen:
             return (span for span in windows(self.chain) for _ in span)
         return (range(t, t + 1) for t in range(len(self.chain.steps)))

@@ -15,7 +15,7 @@ from lmte.data import Histories
 from lmte.data.summaries import m_array
 from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage, edges_from, edges_of
 from lmte.engines.recursive.shared_counts import SharedRows
-from lmte.engines.terms import Excess, Parts, falling_factorial, ghost_data, log_factorials
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, falling_factorial, ghost_data, log_factorials
 from lmte.errors import TooLargeError
 from lmte.model.hmm.chain import DEAD, Chain
 from lmte.model.hmm.forward import by_occasion
@@ -26,7 +26,7 @@ MAX_OCCASIONS = 100
 _IDENTIFIED = DEAD + 1
 
 
-def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOverBound) -> LikelihoodTerms:
     width = len(chain.steps)
     if width > MAX_OCCASIONS:
         raise TooLargeError(
@@ -40,8 +40,8 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -
     builder = BlockBuilder(tape, entry)
     birth = builder.add_edges(edges_from(entry, chain.start))
 
-    def captured(t: int, chance: Value, count: int) -> list[Edge]:
-        return edges_of({i: scaled(row, chance) for i, row in chain.steps[t].catch.items()}, count)
+    def captured(t: int, probability: Value, count: int) -> list[Edge]:
+        return edges_of({i: scaled(row, probability) for i, row in chain.steps[t].catch.items()}, count)
 
     def unidentified(t: int) -> list[Edge]:
         return edges_of(chain.steps[t].miss) + captured(t, 1 - accuracy[t] if rows[t] >= 0 else 0.0, 1)
@@ -74,4 +74,4 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -
     builder.add_block(stages)
     factorials = falling_factorial(data.size, data.others) - log_factorials(data.counts, exact=False)
     term = SharedRows(builder, data.singles[data.singles > 0])
-    return Parts(factorials + data.edge_correction, [term], data.edge_correction)
+    return LikelihoodTerms(factorials + data.edge_correction, [term], data.edge_correction)

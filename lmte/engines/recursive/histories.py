@@ -12,17 +12,23 @@ from lmte.autodiff.tape import Tape
 from lmte.data import Histories, distinct
 from lmte.data.histories import m_array_of
 from lmte.engines.history_products import HistoryTerm, MatrixProducts, only_entry
-from lmte.engines.terms import ImpossibleData, Parts, handling_choices, log_factorials, weighted_logs
+from lmte.engines.terms import (
+    ImpossibleData,
+    LikelihoodTerms,
+    handling_choices,
+    log_factorials,
+    weighted_logs,
+)
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.forward import ForwardProbabilities
 
 
-def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool) -> Parts:
+def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool) -> LikelihoodTerms:
     """Histories that share a stretch between captures share its forward pass.
 
     Where the chain renews, the stretches are independent, and their numbers are all that matters.
     """
-    table, segments = m_array_of(sample), Segments(chain)
+    table, forward = m_array_of(sample), ForwardProbabilities(chain)
     constant = tape.given(sample, partial(history_orderings, exact=exact), where=True)
     wanted = table > 0
     if tape.is_open:
@@ -30,7 +36,7 @@ def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool)
         wanted[1:] = np.triu(wanted.any(axis=1, keepdims=True) | wanted)[1:]
     cells = (np.argwhere(wanted) - [1, 0]).tolist()
     factors = [
-        segments.stretch(t, u) if t >= 0 else {0: segments.cohort(range(u, u + 1))[0]} for t, u in cells
+        forward.m_array_cell(t, u) if t >= 0 else {0: forward.cohort(range(u, u + 1))[0]} for t, u in cells
     ]
 
     def describe(position: int) -> str:
@@ -39,17 +45,17 @@ def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool)
         return f"A capture in {place(t)} with {then}" if t >= 0 else f"A first capture in {place(u)}"
 
     if chain.renewal is not None:
-        chances = list(map(only_entry, factors))
-        wanted[wanted] = [chance != 0 for chance in chances]
+        probabilities = list(map(only_entry, factors))
+        wanted[wanted] = [probability != 0 for probability in probabilities]
         stretches = tape.given(sample, m_array_of, wanted)
-        return Parts(
-            weighted_logs(zip((stretches[t + 1][u] for t, u in cells), chances), describe) + constant
+        return LikelihoodTerms(
+            weighted_logs(zip((stretches[t + 1][u] for t, u in cells), probabilities), describe) + constant
         )
     for position in (i for i, factor in enumerate(factors) if not any(factor.values())):
         raise ImpossibleData(describe(position))
     matrix, counts, lost = distinct(sample)
     products = MatrixProducts(_words(matrix, lost, table), factors, tape)
-    return Parts(constant, [HistoryTerm(products, counts)])
+    return LikelihoodTerms(constant, [HistoryTerm(products, counts)])
 
 
 def history_orderings(sample: Histories, exact: bool) -> float:

@@ -9,17 +9,17 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from lmte.engines.derivatives import Curved, Differentiator
+from lmte.engines.derivatives import Differentiator, TwiceDifferentiable
 from lmte.engines.recursive.blocks import BlockBuilder
 from lmte.engines.recursive.packed import Cumulants, dense_cumulants, packed
 from lmte.engines.support import largest_support
-from lmte.engines.terms import Curvature, ImpossibleData
+from lmte.engines.terms import CgfHessian, ImpossibleData
 from lmte.runtime.threads import MAX_THREADS, in_threads, thread_count
 from lmte_kernels import precompile
 from lmte_kernels.autodiff.dual_arrays import new_duals
 from lmte_kernels.saddlepoint import kalman
-from lmte_kernels.saddlepoint.blocks import END_STEP, FIRST_STEP, JOINING, ROW, WEIGHT, Walks
-from lmte_kernels.saddlepoint.kalman import new_room
+from lmte_kernels.saddlepoint.blocks import END_STEP, FIRST_STEP, JOINING, ROW, WEIGHT, PackedBlocks
+from lmte_kernels.saddlepoint.kalman import new_workspace
 
 # Whole-number data inside their support leave every conditional variance far above this.
 _SUSPECT_VARIANCE = 1e-6
@@ -33,7 +33,7 @@ _DEAR_FROM = 5000
 _NEAR, _ROUGH_ERROR = 0.01, 0.01
 
 
-class IndependentBlocks(Curved):
+class IndependentBlocks(TwiceDifferentiable):
     """A positive count gets a tilt.
 
     After a call, `saddlepoint` holds the tilt of each step, and `exponent` is K(s) - s'y there.
@@ -59,37 +59,41 @@ class IndependentBlocks(Curved):
         first, end = self._built.blocks[:, FIRST_STEP], self._built.blocks[:, END_STEP]
         position = np.arange(len(positive)) - np.repeat(first, end - first)
         self._built.steps[:, ROW] = np.where(positive, position, -1)
-        self._walks, self._packed_for = packed(self._built), positive
-        spans = self._walks.spans
+        self._packed, self._packed_for = packed(self._built), positive
+        spans = self._packed.spans
         work = np.cumsum((spans["end_edge"] - spans["first_edge"]) * spans["live"])
         count = min(int(work[-1]) // _WORK_OF_A_SHARE, MAX_THREADS, len(work))
         cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, count) / count).tolist(), len(work)]
         self._shares = [slice(first, end) for first, end in zip(cuts, cuts[1:]) if end > first]
-        self._work = len(self._walks.edges) * int(spans["live"].max())
-        self._rooms, self.is_dear = {0: new_room(self._walks)}, bool(work[-1] >= _DEAR_FROM)
+        self._work = len(self._packed.edges) * int(spans["live"].max())
+        self._workspaces, self.is_expensive = {0: new_workspace(self._packed)}, bool(work[-1] >= _DEAR_FROM)
         # A small problem keeps this, since making it would take as long as using it.
-        self._dual_room = None if self.is_dear else new_room(self._walks, new_duals)
+        self._dual_workspace = None if self.is_expensive else new_workspace(self._packed, new_duals)
 
     @property
     def exponent(self) -> float:
         return float(self._outcome[:, kalman.EXPONENT].sum())
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
-        y, s, near = self._y, self.saddlepoint, self._near if self.is_rough else 0.0
+        y, s, near = self._y, self.saddlepoint, self._near if self.is_inexact else 0.0
         if len(self._shares) == 1:
-            room = self._rooms[0]
-            return kalman.independent_blocks(self._walks, y, s, values, near, room, adjoint, self._outcome)
+            workspace = self._workspaces[0]
+            return kalman.independent_blocks(
+                self._packed, y, s, values, near, workspace, adjoint, self._outcome
+            )
         return self._in_shares(values, near, adjoint)
 
     def _in_shares(self, values: np.ndarray, near: float, adjoint: np.ndarray) -> float:
         y, s, adjoints = self._y, self.saddlepoint, np.zeros((len(self._shares), len(values)))
 
         def evaluate(piece: int, thread: int) -> float:
-            if thread not in self._rooms:
-                self._rooms[thread] = new_room(self._walks)
-            share, room = self._shares[piece], self._rooms[thread]
-            walks, outcome = self._some(share), self._outcome[share]
-            return kalman.independent_blocks(walks, y, s, values, near, room, adjoints[piece], outcome)
+            if thread not in self._workspaces:
+                self._workspaces[thread] = new_workspace(self._packed)
+            share, workspace = self._shares[piece], self._workspaces[thread]
+            packed_blocks, outcome = self._some(share), self._outcome[share]
+            return kalman.independent_blocks(
+                packed_blocks, y, s, values, near, workspace, adjoints[piece], outcome
+            )
 
         loglik = sum(in_threads(evaluate, len(self._shares)))
         adjoint += adjoints.sum(axis=0)
@@ -105,41 +109,45 @@ class IndependentBlocks(Curved):
 
     def differentiator(self, thread: int) -> Differentiator:
         precompile.wait()
-        room = self._dual_room if self._dual_room and not thread else new_room(self._walks, new_duals)
-        return lambda duals, varies, changes: kalman.gradient_changes(
-            self._walks, self._y, self.saddlepoint, duals, varies, room, changes
+        workspace = (
+            self._dual_workspace
+            if self._dual_workspace and not thread
+            else new_workspace(self._packed, new_duals)
+        )
+        return lambda duals, varies, changes: kalman.hessian_rows(
+            self._packed, self._y, self.saddlepoint, duals, varies, workspace, changes
         )
 
     def fork(self) -> IndependentBlocks:
         other = copy(self)
         other.saddlepoint, other._outcome = self.saddlepoint.copy(), self._outcome.copy()
-        other._rooms, other._dual_room = {0: new_room(self._walks)}, None
+        other._workspaces, other._dual_workspace = {0: new_workspace(self._packed)}, None
         return other
 
-    def curvatures(self, values: np.ndarray) -> list[Curvature]:
+    def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
         """For each block: the last saddlepoint of its free counts, and K'' as a function of their tilts."""
-        steps, found = self._walks.steps.copy(), list[Curvature]()
-        for b, span in enumerate(self._walks.spans):
+        steps, found = self._packed.steps.copy(), list[CgfHessian]()
+        for b, span in enumerate(self._packed.spans):
             own = slice(span["first_step"], span["end_step"])
             free = steps["row"][own] >= 0
             steps["row"][own] = np.where(free, np.cumsum(free) - 1, -1)
             cumulants = partial(
-                dense_cumulants, self._some(slice(b, b + 1))._replace(steps=steps), self._rooms[0]
+                dense_cumulants, self._some(slice(b, b + 1))._replace(steps=steps), self._workspaces[0]
             )
             found.append((self.saddlepoint[own][free], partial(_covariance, cumulants, values)))
         return found
 
-    def _some(self, blocks: slice) -> Walks:
-        return self._walks._replace(spans=self._walks.spans[blocks])
+    def _some(self, blocks: slice) -> PackedBlocks:
+        return self._packed._replace(spans=self._packed.spans[blocks])
 
     def _reduce_to_face(self, b: int, values: np.ndarray) -> None:
         """Keep the edges that some flow of animals with the observed totals uses, and the rows that still
         vary.
         """
-        span = self._walks.spans[b]
+        span = self._packed.spans[b]
         own = slice(span["first_step"], span["end_step"])
-        steps, edges = self._walks.steps[own], self._walks.edges[span["first_edge"] : span["end_edge"]]
-        chances = _feasible_chances(
+        steps, edges = self._packed.steps[own], self._packed.edges[span["first_edge"] : span["end_edge"]]
+        probabilities = _feasible_chances(
             steps,
             edges,
             edges["weight"] != self._built.zero,
@@ -147,14 +155,16 @@ class IndependentBlocks(Curved):
             self._y[own],
             span["states"],
         )
-        if chances is None:
+        if probabilities is None:
             raise ImpossibleData(self._names[b])
-        weights = np.where(chances > 0, edges["weight"], self._built.zero)
+        weights = np.where(probabilities > 0, edges["weight"], self._built.zero)
         # Dependence is judged under the flow's own probabilities, which use every edge that is left.
         edges["weight"] = len(values) + np.arange(len(edges))
-        kalman.untilted_variances(self._some(slice(b, b + 1)), np.append(values, chances), self._rooms[0])
+        kalman.untilted_variances(
+            self._some(slice(b, b + 1)), np.append(values, probabilities), self._workspaces[0]
+        )
         edges["weight"] = weights
-        steps["row"][self._rooms[0].moments.variance[: len(steps)] == 0] = -1
+        steps["row"][self._workspaces[0].moments.variance[: len(steps)] == 0] = -1
         self.saddlepoint[own] = 0.0
 
 

@@ -16,13 +16,19 @@ import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
 from lmte.data import BatchCounts, columns_of
-from lmte.engines.capture_outcomes import NOT_RELEASED, OWN_MARK, Fate, fates_of, whole_population
+from lmte.engines.capture_outcomes import (
+    NOT_RELEASED,
+    OWN_MARK,
+    CaptureOutcome,
+    capture_outcomes,
+    whole_population,
+)
 from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage
 from lmte.engines.recursive.independent_blocks import IndependentBlocks
-from lmte.engines.terms import Excess, Parts, Term, handling_choices
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, Term, handling_choices
 from lmte.errors import TooLargeError
 from lmte.model.hmm.chain import DEAD, Chain
-from lmte.model.hmm.forward import Segments, captures_during
+from lmte.model.hmm.forward import ForwardProbabilities, captures_during
 from lmte.model.hmm.marks import NO_MARK, retained
 from lmte.model.hmm.vectors import Vector
 
@@ -41,14 +47,16 @@ _GONE, _OUTSIDE = Animal(DEAD, NO_MARK), Animal(OUTSIDE, NO_MARK)
 Move = tuple[Animal, int, Value]
 
 
-def joint_batches(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess | None) -> Parts:
+def joint_batches(
+    batch: BatchCounts, chain: Chain, tape: Tape, excess: ExcessOverBound | None
+) -> LikelihoodTerms:
     """With `excess`, the block holds all N animals. Without, it is given the animals marked."""
-    block, segments, spans = _Block(chain, tape), Segments(chain), columns_of(batch).spans
+    block, forward, spans = _Block(chain, tape), ForwardProbabilities(chain), columns_of(batch).spans
     correction: Value = 0.0
     if excess is not None:
         size, correction = whole_population(batch, chain, excess, tape)
         block.join(size, [chain.start], NO_MARK)
-    for column, fates in enumerate(fates_of(batch, chain, excess is not None)):
+    for column, outcomes in enumerate(capture_outcomes(batch, chain, excess is not None)):
         if not (span := spans[column]):
             continue
         if span.start:
@@ -57,15 +65,15 @@ def joint_batches(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess |
         block.open(span)
         if len(span) > 1:
             for k, animals in given:
-                block.join(animals, captures_during(chain, span, {}, segments.cohort(span)), k, fates)
+                block.join(animals, captures_during(chain, span, {}, forward.cohort(span)), k, outcomes)
         # On one occasion no animal is read twice, and this order lets most counts do without the hand.
-        block.count(fates if len(span) > 1 else fates[::-1])
+        block.count(outcomes if len(span) > 1 else outcomes[::-1])
         for k, animals in given if len(span) == 1 else ():
-            block.join(animals, segments.cohort(span), k)
+            block.join(animals, forward.cohort(span), k)
         for k in np.flatnonzero(batch.introduced[:, column]).tolist():
             block.join(int(batch.introduced[k, column]), [chain.introduced], k)
     choices = handling_choices(batch, exact=False, conditional=excess is None)
-    return Parts(correction - choices, block.terms(), correction)
+    return LikelihoodTerms(correction - choices, block.terms(), correction)
 
 
 class _Block:
@@ -86,7 +94,9 @@ class _Block:
         self._waiting = {animal.mark for animal in self._occupied}
         self._passage = cache(lambda state: captures_during(self._chain, span, {state: 1.0}))
 
-    def join(self, animals: Value, ends: Sequence[Vector], mark: int, later: Sequence[Fate] = ()) -> None:
+    def join(
+        self, animals: Value, ends: Sequence[Vector], mark: int, later: Sequence[CaptureOutcome] = ()
+    ) -> None:
         """Entry c of `ends` has their states jointly with c captures that are still to be read."""
         readable = _marks_of(later)
         moves = self._moves({mark} & self._waiting, None, readable)
@@ -108,15 +118,17 @@ class _Block:
                 }
             )
 
-    def count(self, fates: Sequence[Fate]) -> None:
-        for position, fate in enumerate(fates):
-            marks = fate.chances.keys() | ({fate.released_as} & self._waiting)
-            self._add(self._moves(marks, fate, _marks_of(fates[position + 1 :])), observed=fate.observed)
+    def count(self, outcomes: Sequence[CaptureOutcome]) -> None:
+        for position, outcome in enumerate(outcomes):
+            marks = outcome.probabilities.keys() | ({outcome.released_as} & self._waiting)
+            self._add(
+                self._moves(marks, outcome, _marks_of(outcomes[position + 1 :])), observed=outcome.observed
+            )
         if self._waiting:
             self._add(self._moves(set(self._waiting), None, ()))
 
     def _moves(
-        self, marks: set[int], fate: Fate | None, readable: Collection[int]
+        self, marks: set[int], outcome: CaptureOutcome | None, readable: Collection[int]
     ) -> dict[Animal, list[Move]]:
         """`readable` are the marks that some later stage of the column can read."""
         moves: dict[Animal, list[Move]] = {}
@@ -132,9 +144,9 @@ class _Block:
             else:
                 continue
             moves[animal] = [
-                (then, count, weight * chance)
+                (then, count, weight * probability)
                 for held, weight in in_hand
-                for then, count, chance in _read(held, fate)
+                for then, count, probability in _read(held, outcome)
                 if not then.unread or then.mark in readable
             ]
         self._waiting -= marks
@@ -165,22 +177,22 @@ class _Block:
         return self._numbers.setdefault(animal, len(self._numbers))
 
 
-def _marks_of(fates: Sequence[Fate]) -> set[int]:
-    return set().union(*(fate.chances for fate in fates))
+def _marks_of(outcomes: Sequence[CaptureOutcome]) -> set[int]:
+    return set().union(*(outcome.probabilities for outcome in outcomes))
 
 
-def _read(animal: Animal, fate: Fate | None) -> Iterator[Move]:
+def _read(animal: Animal, outcome: CaptureOutcome | None) -> Iterator[Move]:
     """Some of the animal's unread captures may have this fate."""
     yield animal, 0, 1.0
-    if fate is None or not animal.unread or animal.mark not in fate.chances:
+    if outcome is None or not animal.unread or animal.mark not in outcome.probabilities:
         return
-    chance, (state, mark, unread) = fate.chances[animal.mark], animal
-    if fate.released_as == NOT_RELEASED:
-        yield _GONE, 1, chance
-    elif fate.released_as not in (OWN_MARK, mark):
-        yield Animal(state, fate.released_as, unread - 1), 1, chance
+    probability, (state, mark, unread) = outcome.probabilities[animal.mark], animal
+    if outcome.released_as == NOT_RELEASED:
+        yield _GONE, 1, probability
+    elif outcome.released_as not in (OWN_MARK, mark):
+        yield Animal(state, outcome.released_as, unread - 1), 1, probability
     else:
         power: Value = 1.0
         for count in range(1, unread + 1):
-            power = power * chance
+            power = power * probability
             yield Animal(state, mark, unread - count), count, power * math.comb(unread, count)

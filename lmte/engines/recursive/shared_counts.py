@@ -11,8 +11,8 @@ from lmte.engines.cholesky import solve
 from lmte.engines.recursive.blocks import BlockBuilder
 from lmte.engines.recursive.packed import dense_cumulants, packed
 from lmte.engines.saddlepoint import find_saddlepoint, log_normaliser
-from lmte.engines.terms import Curvature, Term
-from lmte_kernels.saddlepoint.kalman import new_room
+from lmte.engines.terms import CgfHessian, Term
+from lmte_kernels.saddlepoint.kalman import new_workspace
 from lmte_kernels.saddlepoint.shared_counts import cumulants_adjoint
 
 
@@ -24,13 +24,13 @@ class SharedRows(Term):
     """
 
     def __init__(self, builder: BlockBuilder, y: np.ndarray) -> None:
-        self._walks = packed(builder.arrays())
-        self._room, self._y = new_room(self._walks), y.astype(float)
+        self._packed = packed(builder.arrays())
+        self._workspace, self._y = new_workspace(self._packed), y.astype(float)
         self.saddlepoint, self.exponent = np.zeros(len(y)), math.nan
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         def exponent(s: np.ndarray) -> float:
-            self._last = dense_cumulants(self._walks, self._room, values, s)
+            self._last = dense_cumulants(self._packed, self._workspace, values, s)
             return self._last.value - float(s @ self._y)
 
         solution = find_saddlepoint(
@@ -40,13 +40,15 @@ class SharedRows(Term):
             return math.nan
         self.saddlepoint, self.exponent, factor = solution
         covariance_bar = -0.5 * np.ascontiguousarray(solve(factor, np.eye(len(self._y))))
-        moments, adjoints, s_bar = self._room.moments, self._room.adjoints, -self._y
-        reverse = partial(cumulants_adjoint, self._walks, values, self.saddlepoint, moments, adjoints)
+        moments, adjoints, s_bar = self._workspace.moments, self._workspace.adjoints, -self._y
+        reverse = partial(cumulants_adjoint, self._packed, values, self.saddlepoint, moments, adjoints)
         reverse(s_bar, covariance_bar, s_bar, np.zeros(len(values)), False)
         # The saddlepoint moves with the values: one adjoint solve accounts for that.
         reverse(2.0 * covariance_bar @ s_bar, covariance_bar, s_bar, adjoint, True)
         return self.exponent - log_normaliser(factor)
 
-    def curvatures(self, values: np.ndarray) -> list[Curvature]:
+    def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
         """The last saddlepoint, and K'' as a function of the tilts."""
-        return [(self.saddlepoint, lambda s: dense_cumulants(self._walks, self._room, values, s).covariance)]
+        return [
+            (self.saddlepoint, lambda s: dense_cumulants(self._packed, self._workspace, values, s).covariance)
+        ]

@@ -10,14 +10,14 @@ import numpy as np
 
 from lmte.autodiff.tape import Tape, Value, log
 from lmte.data import BatchCounts, columns_of
-from lmte.data.batch import ledger_of
-from lmte.engines.capture_outcomes import NOT_RELEASED, OWN_MARK, fates_of, whole_population
+from lmte.data.batch import accounts_of
+from lmte.engines.capture_outcomes import NOT_RELEASED, OWN_MARK, capture_outcomes, whole_population
 from lmte.engines.sparse.graph import MEMORY_LIMIT, PathGraph, require_memory
 from lmte.engines.sparse.histories import Way, _bytes_each, _labelled, _positive, _term
 from lmte.engines.sparse.latent_space import USE_RECURSION, latent_graph
-from lmte.engines.terms import Excess, Parts, Term, handling_choices
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, Term, handling_choices
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import START, Release, Segments
+from lmte.model.hmm.forward import START, ForwardProbabilities, Release
 from lmte.model.hmm.marks import NO_MARK, known_cohorts, retained
 from lmte.model.hmm.vectors import mass
 
@@ -25,21 +25,23 @@ from lmte.model.hmm.vectors import mass
 _DETACHED_FROM = 8
 
 
-def batch_histories(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess | None) -> Parts:
+def batch_histories(
+    batch: BatchCounts, chain: Chain, tape: Tape, excess: ExcessOverBound | None
+) -> LikelihoodTerms:
     """`excess` is None for a conditional likelihood, which is given the animals marked.
 
     The N animals and the releases of known size make one latent multinomial, with a count for each release.
     """
     _require_few_patterns(batch, chain)
-    segments, column_of = Segments(chain), columns_of(batch).of_occasion.tolist()
-    fates = fates_of(batch, chain, excess is not None)
+    forward, column_of = ForwardProbabilities(chain), columns_of(batch).of_occasion.tolist()
+    outcomes = capture_outcomes(batch, chain, excess is not None)
     releases = list(known_cohorts(batch, chain, excess is None))
     size, correction = (0.0, 0.0) if excess is None else whole_population(batch, chain, excess, tape)
     everyone = size + sum(release.animals for release in releases)
     counts: dict[Any, int] = {
-        (column, position): fate.observed
-        for column, own in enumerate(fates)
-        for position, fate in enumerate(own)
+        (column, position): outcome.observed
+        for column, own in enumerate(outcomes)
+        for position, outcome in enumerate(own)
     }
     rows, y = _positive({("release", i): own.animals for i, own in enumerate(releases)} | counts)
 
@@ -57,25 +59,25 @@ def batch_histories(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess
         mark, last = node
         end = detached[mark][1][0] + 1 if mark in detached and not to_the_end else len(column_of)
         if end == len(column_of):
-            yield segments.no_capture(last), None, None
+            yield forward.never_seen_again(last), None, None
         else:
             yield math.prod(mass(step.miss[last[1]]) for step in chain.steps[last[0] + 1 : end]), None, None
         for t in range(last[0] + 1, end):
             keep = 1.0 if mark == NO_MARK else retained(chain, last[0], t)
-            for state, chance in segments.next_capture(last, t).items():
-                yield from in_hand(chance * keep, mark, (t, state))
+            for state, probability in forward.next_capture(last, t).items():
+                yield from in_hand(probability * keep, mark, (t, state))
                 if keep != 1:
-                    yield from in_hand(chance * (1 - keep), NO_MARK, (t, state))
+                    yield from in_hand(probability * (1 - keep), NO_MARK, (t, state))
 
-    def in_hand(chance: Value, mark: int, release: Release) -> Iterator[Way]:
+    def in_hand(probability: Value, mark: int, release: Release) -> Iterator[Way]:
         if mark == NO_MARK and excess is None:
-            yield chance, None, None
+            yield probability, None, None
         column = column_of[release[0]]
-        for position, fate in enumerate(fates[column]):
-            if mark in fate.chances:
-                then = (mark if fate.released_as == OWN_MARK else fate.released_as), release
-                gone = fate.released_as == NOT_RELEASED
-                yield chance * fate.chances[mark], (column, position), None if gone else then
+        for position, outcome in enumerate(outcomes[column]):
+            if mark in outcome.probabilities:
+                then = (mark if outcome.released_as == OWN_MARK else outcome.released_as), release
+                gone = outcome.released_as == NOT_RELEASED
+                yield probability * outcome.probabilities[mark], (column, position), None if gone else then
 
     graph = PathGraph("root", lambda node: _labelled(ways(node), rows))
     # Take away the saddlepoint of the multinomial that split everyone into these parts, at its mean.
@@ -90,7 +92,7 @@ def batch_histories(batch: BatchCounts, chain: Chain, tape: Tape, excess: Excess
         own = np.isin(np.arange(len(y)), later.labels)
         terms.append(_term(later, y * own, tape, float(number)))
         y = y * ~own
-    return Parts(closed_form - choices, [_term(graph, y, tape, everyone), *terms], correction)
+    return LikelihoodTerms(closed_form - choices, [_term(graph, y, tape, everyone), *terms], correction)
 
 
 def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, Release]]:
@@ -99,15 +101,15 @@ def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, 
     A then falls into blocks, and the columns of those add up where they would multiply. Each such batch is
     given with its size, and the release from which it sets out.
     """
-    columns, ledger, state, process = columns_of(batch), ledger_of(batch), chain.renewal, chain.process
-    if state is None or batch.remarked.any() or {"retention", "accuracy"} & set(process.families):
+    columns, accounts, state, space = columns_of(batch), accounts_of(batch), chain.renewal, chain.space
+    if state is None or batch.remarked.any() or {"retention", "accuracy"} & set(space.families):
         return {}
     detached = {}
-    for k, joining in enumerate(ledger.joining):
+    for k, joining in enumerate(accounts.joining):
         if len(periods := np.unique(columns.period_of[joining > 0])) != 1:
             continue
         span, own = chain.calendar.spans[periods[0]], columns.period_of == periods[0]
-        animals = int(joining.sum() - ledger.leaving[k, own].sum())
+        animals = int(joining.sum() - accounts.leaving[k, own].sum())
         later = np.count_nonzero(batch.recaptured[k, columns.of_occasion[span.stop :]])
         stays = all(set(chain.steps[t].miss[state]) <= {state} for t in span[1:])
         if animals and later >= _DETACHED_FROM and stays:
@@ -117,10 +119,10 @@ def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, 
 
 def _require_few_patterns(batch: BatchCounts, chain: Chain) -> None:
     """Refuse from the count of capture patterns, before their graph is built."""
-    ledger, column_of = ledger_of(batch), columns_of(batch).of_occasion
-    returning, each = (batch.recaptured > ledger.leaving)[:, column_of], _bytes_each(len(column_of))
+    accounts, column_of = accounts_of(batch), columns_of(batch).of_occasion
+    returning, each = (batch.recaptured > accounts.leaving)[:, column_of], _bytes_each(len(column_of))
     patterns = sum(
-        2 ** int(returning[k, t + 1 :].sum()) for k, t in np.argwhere(ledger.joining[:, column_of])
+        2 ** int(returning[k, t + 1 :].sum()) for k, t in np.argwhere(accounts.joining[:, column_of])
     )
     if patterns > MEMORY_LIMIT / each:
         require_memory(max(latent_graph(chain).size, patterns), each, USE_RECURSION)

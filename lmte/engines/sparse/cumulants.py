@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from lmte.engines.cholesky import cholesky, inverse_from, solve
-from lmte.engines.factored_matrix import Split, distinct_rows
-from lmte.engines.history_products import Products
+from lmte.engines.factored_matrix import FactoredMatrix, distinct_rows
+from lmte.engines.history_products import ScalarProducts
 from lmte.engines.saddlepoint import find_saddlepoint, line_search, log_normaliser
-from lmte.engines.terms import Curvature, ImpossibleData, Term
+from lmte.engines.terms import CgfHessian, ImpossibleData, Term
 from lmte.errors import TooLargeError
 from lmte_kernels.sparse.link_products import quadratic_forms, shared_entries, weighted_gram
 
@@ -33,11 +33,11 @@ def require_few_rows(rows: int, remedy: str) -> None:
         )
 
 
-class Tilted:
+class TiltedHistories:
     """K and its derivatives for one animal."""
 
     def __init__(self, link: Any) -> None:
-        self.link, self.split = link, Split(link, np.arange(link.shape[1]) >= link.shape[1] // 2)
+        self.link, self.split = link, FactoredMatrix(link, np.arange(link.shape[1]) >= link.shape[1] // 2)
         self.weights = self.mean = np.zeros(0)
         shared = np.zeros(link.shape[0] + 1, dtype=np.int32)
         shared_entries(link.indptr, link.indices, link.data, shared)
@@ -109,7 +109,7 @@ class Face:
         self.histories, self.link = self.histories[keep], self.link[np.flatnonzero(keep)]
 
     def _drop_dependent_rows(self) -> None:
-        self.tilted = tilted = Tilted(self.link)
+        self.tilted = tilted = TiltedHistories(self.link)
         covariance = tilted.even_covariance()
         keep = _independent_rows(covariance, covariance.diagonal() + tilted.mean**2)
         if keep.all():
@@ -119,7 +119,7 @@ class Face:
         if np.abs(implied - gap).max() * self._size > 1e-4:
             raise ImpossibleData
         self.rows, self.link = self.rows[keep], self.link[:, np.flatnonzero(keep)]
-        self.tilted = Tilted(self.link)
+        self.tilted = TiltedHistories(self.link)
 
     def _fading(self) -> np.ndarray:
         """The histories off the face.
@@ -219,7 +219,7 @@ class SparseTerm(Term):
     Histories with the same column of A are merged.
     """
 
-    def __init__(self, link: Any, y: np.ndarray, products: Products, size_slot: int) -> None:
+    def __init__(self, link: Any, y: np.ndarray, products: ScalarProducts, size_slot: int) -> None:
         self._y, self._products, self._size_slot = y, products, size_slot
         first, column = distinct_rows(link)
         self._column = column if len(first) < len(column) else None
@@ -237,7 +237,7 @@ class SparseTerm(Term):
             merged = np.bincount(self._column, pi)
             loglik, by_merged, by_size = self._likelihood(np.log(merged), values[self._size_slot])
             by_log_pi = pi * (by_merged / merged)[self._column]
-        self._products.pull_back(values, by_log_pi, adjoint)
+        self._products.reverse_mode(values, by_log_pi, adjoint)
         adjoint[self._size_slot] += by_size
         return loglik
 
@@ -249,7 +249,7 @@ class SparseTerm(Term):
     def exponent(self) -> float:
         return self._likelihood.exponent
 
-    def curvatures(self, values: np.ndarray) -> list[Curvature]:
+    def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
         """The last saddlepoint, and K'' as a function of the tilts."""
         log_pi = self._products.logs(values)
         if self._column is not None:

@@ -12,14 +12,14 @@ import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
 from lmte.data import BatchCounts, Histories, columns_of, distinct
-from lmte.engines.history_products import Products
+from lmte.engines.history_products import ScalarProducts
 from lmte.engines.sparse.cumulants import SparseTerm, require_few_rows
 from lmte.engines.sparse.graph import Branch, PathGraph, require_memory
 from lmte.engines.sparse.latent_space import USE_RECURSION
 from lmte.engines.terms import (
-    Excess,
+    ExcessOverBound,
     ImpossibleData,
-    Parts,
+    LikelihoodTerms,
     Term,
     falling_factorial,
     ghost_data,
@@ -30,7 +30,7 @@ from lmte.engines.terms import (
     weighted_logs,
 )
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import START, Release, Segments, by_occasion
+from lmte.model.hmm.forward import START, ForwardProbabilities, Release, by_occasion
 
 Rows = dict[Hashable, int]
 # A way to go on: its chance, the key of the count to which it adds (or None), and the next node.
@@ -46,10 +46,15 @@ class Marking(NamedTuple):
 
 
 def marked_animals(
-    batch: BatchCounts, marking: Marking, chain: Chain, tape: Tape, excess: Excess | None, exact: bool
-) -> Parts:
+    batch: BatchCounts,
+    marking: Marking,
+    chain: Chain,
+    tape: Tape,
+    excess: ExcessOverBound | None,
+    exact: bool,
+) -> LikelihoodTerms:
     """`batch` has the first captures. `excess` is None for a conditional likelihood."""
-    segments, columns, counts = Segments(chain), columns_of(batch), marking.counts
+    forward, columns, counts = ForwardProbabilities(chain), columns_of(batch), marking.counts
     column_of = columns.of_occasion.tolist()
     if excess is None:
         counts = {key: count for key, count in counts.items() if key[0] != "lost"}
@@ -63,15 +68,17 @@ def marked_animals(
             yield from marking.afterwards(node)
         elif excess is None:
             for span, marked in zip(columns.spans, batch.marked.tolist()):
-                for t, cohort in zip(span, segments.cohort(span)):
+                for t, cohort in zip(span, forward.cohort(span)):
                     for state, share in cohort.items():
-                        chance = share * (marked / released)
-                        yield from ((chance, *way) for way in marking.at_first_capture((t, state)))
+                        probability = share * (marked / released)
+                        yield from ((probability, *way) for way in marking.at_first_capture((t, state)))
         else:
-            yield segments.no_capture(node[1]), None, None
-            for chance, release in _next_captures(segments, node[1], range(node[1][0] + 1, len(column_of))):
-                yield chance, ("unmarked", column_of[release[0]]), ("unmarked", release)
-                yield from ((chance, *way) for way in marking.at_first_capture(release))
+            yield forward.never_seen_again(node[1]), None, None
+            for probability, release in _next_captures(
+                forward, node[1], range(node[1][0] + 1, len(column_of))
+            ):
+                yield probability, ("unmarked", column_of[release[0]]), ("unmarked", release)
+                yield from ((probability, *way) for way in marking.at_first_capture(release))
 
     graph = PathGraph(("unmarked", START), lambda node: _labelled(ways(node), rows))
     choices = handling_choices(batch, exact, excess is None, by_batch=False)
@@ -92,25 +99,27 @@ def marked_animals(
         animals = population(batch, excess, tape)
         size, never_marked, correction = animals.size, animals.never_marked, animals.edge_correction
     if exact:
-        unseen = [(never_marked, segments.no_capture(START))]
+        unseen = [(never_marked, forward.never_seen_again(START))]
         closed_form = weighted_logs(unseen, lambda _: "An animal that is never caught, and so a free N,")
         closed_form += falling_factorial(size, never_marked) - log_factorials(y, exact=True)
-        return Parts(closed_form - choices, [_KnownHistories(graph, y, tape)])
+        return LikelihoodTerms(closed_form - choices, [_KnownHistories(graph, y, tape)])
     if excess is not None:
         correction += stirling_error(size) - stirling_error(never_marked)
-    return Parts(correction - choices, [_term(graph, y, tape, size)], correction)
+    return LikelihoodTerms(correction - choices, [_term(graph, y, tape, size)], correction)
 
 
 def _next_captures(
-    segments: Segments, last: Release, occasions: Iterable[int]
+    forward: ForwardProbabilities, last: Release, occasions: Iterable[int]
 ) -> list[tuple[Value, Release]]:
     return [
-        (chance, (t, state)) for t in occasions for state, chance in segments.next_capture(last, t).items()
+        (probability, (t, state))
+        for t in occasions
+        for state, probability in forward.next_capture(last, t).items()
     ]
 
 
 def history_marking(sample: Histories, chain: Chain) -> Marking:
-    segments, (matrix, frequencies, lost) = Segments(chain), distinct(sample)
+    forward, (matrix, frequencies, lost) = ForwardProbabilities(chain), distinct(sample)
     require_few_rows(len(matrix), USE_RECURSION)
     captures = [np.flatnonzero(row).tolist() for row in matrix]
     keys = [
@@ -125,16 +134,17 @@ def history_marking(sample: Histories, chain: Chain) -> Marking:
         _, h, last = node
         due = [t for t in captures[h] if t > last[0]][:1]
         yield from (
-            (chance, None, ("history", h, then)) for chance, then in _next_captures(segments, last, due)
+            (probability, None, ("history", h, then))
+            for probability, then in _next_captures(forward, last, due)
         )
         if not due:
-            yield 1.0 if lost[h] else segments.no_capture(last), None, None
+            yield 1.0 if lost[h] else forward.never_seen_again(last), None, None
 
     return Marking(dict(zip(keys, frequencies.tolist())), at_first_capture, afterwards)
 
 
-def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -> Parts:
-    accuracy, segments, width = by_occasion(chain, "accuracy"), Segments(chain), len(chain.steps)
+def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOverBound) -> LikelihoodTerms:
+    accuracy, forward, width = by_occasion(chain, "accuracy"), ForwardProbabilities(chain), len(chain.steps)
     data = ghost_data(sample, accuracy, excess)
     require_few_rows(len(data.real) + width, USE_RECURSION)
     captures = [np.flatnonzero(row).tolist() for row in data.real]
@@ -151,20 +161,20 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: Excess) -
             yield from ((1.0, ("real", h), (h, START)) for h in range(len(captures)))
             return
         due = width if isinstance(whose, str) else next((t for t in captures[whose] if t > last[0]), width)
-        for chance, (t, state) in _next_captures(segments, last, range(last[0] + 1, min(due + 1, width))):
+        for probability, (t, state) in _next_captures(forward, last, range(last[0] + 1, min(due + 1, width))):
             if t == due:
-                yield chance * accuracy[t], None, (whose, (t, state))
+                yield probability * accuracy[t], None, (whose, (t, state))
                 continue
-            yield chance * (1 - accuracy[t]), ("single", t), (whose, (t, state))
+            yield probability * (1 - accuracy[t]), ("single", t), (whose, (t, state))
             if whose == "none":
-                yield chance * accuracy[t], ("single", t), ("one", (t, state))
+                yield probability * accuracy[t], ("single", t), ("one", (t, state))
         if due == width:
-            yield segments.no_capture(last), None, None
+            yield forward.never_seen_again(last), None, None
 
     require_memory(2 ** int(np.count_nonzero(data.singles)), _bytes_each(width), USE_RECURSION)
     graph = PathGraph(("root", START), lambda node: _labelled(ways(node), rows))
     correction = stirling_error(data.size) - stirling_error(data.others) + data.edge_correction
-    return Parts(correction, [_term(graph, y, tape, data.size)], correction)
+    return LikelihoodTerms(correction, [_term(graph, y, tape, data.size)], correction)
 
 
 def _positive(counts: dict[Any, int]) -> tuple[Rows, np.ndarray]:
@@ -184,7 +194,7 @@ def _bytes_each(occasions: int) -> int:
     return 16 * occasions + 130
 
 
-def _enumerated(graph: PathGraph, labels: np.ndarray, rows: int, tape: Tape) -> tuple[Any, Products]:
+def _enumerated(graph: PathGraph, labels: np.ndarray, rows: int, tape: Tape) -> tuple[Any, ScalarProducts]:
     """A, transposed, and pi."""
     if graph.size == 0:
         raise ImpossibleData
@@ -192,7 +202,7 @@ def _enumerated(graph: PathGraph, labels: np.ndarray, rows: int, tape: Tape) -> 
     slots, factor = np.unique(tape.slots(branch.weight for branch in graph.branches), return_inverse=True)
     late = np.zeros(len(slots), dtype=bool)
     late[factor] = (labels < 0) | (labels >= rows // 2)
-    return graph.by_history(labels, rows), Products(graph.by_history(factor, len(slots)), slots, late)
+    return graph.by_history(labels, rows), ScalarProducts(graph.by_history(factor, len(slots)), slots, late)
 
 
 def _term(graph: PathGraph, y: np.ndarray, tape: Tape, size: Value) -> SparseTerm:
@@ -213,5 +223,5 @@ class _KnownHistories(Term):
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         link, log_pi, logs = self._link, self._products.logs(values), np.full(len(self._y), -np.inf)
         np.logaddexp.at(logs, link.indices, log_pi[np.diff(link.indptr) > 0])
-        self._products.pull_back(values, (link @ self._y) * np.exp(log_pi - link @ logs), adjoint)
+        self._products.reverse_mode(values, (link @ self._y) * np.exp(log_pi - link @ logs), adjoint)
         return float(self._y @ logs)

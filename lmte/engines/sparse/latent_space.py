@@ -14,7 +14,7 @@ from lmte.data.design import as_design
 from lmte.engines.sparse.graph import CHUNK_SIZE, Branch, PathGraph, require_memory
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain, build_chain
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.state_variables import DIES, Presence, Visit
 from lmte.model.parameters.given_values import fixed_cells, read_truth
 from lmte.model.specification.model import Model, as_model, require_choice
@@ -42,7 +42,7 @@ class LatentSpace:
         self._design, self._model = as_design(design), as_model(model)
         asked = {MISIDENTIFICATION: self._model.misidentification, MIXTURES: self._model.mixtures != 1}
         refuse_among({LATENT_SPACE: ""} | {feature: "" for feature, held in asked.items() if held})
-        self._process = Process(self._model, self._design, own_names=self._design.covariates)
+        self._space = StateSpace(self._model, self._design, data_variables=self._design.covariates)
         self._chain = self._chain_at(self._typical_values())
 
     @cached_property
@@ -101,15 +101,15 @@ class LatentSpace:
         return latent_graph(self._chain, observe).by_label(possible.shape[1] + int(possible.sum()))
 
     def _chain_at(self, values: Mapping[str, Any]) -> Chain:
-        return build_chain(self._process, self._design, read_truth(values, self._process, [None])[0].rates)
+        return build_chain(self._space, self._design, read_truth(values, self._space, [None])[0].rates)
 
     def _typical_values(self) -> dict[str, float]:
         """Values that make an event impossible only where the model does."""
-        process = self._process
+        space = self._space
         return {
             family: 0.5
-            for family in process.families
-            if family not in SHARES and len(fixed_cells(process, family, [None])) < len(process.cells(family))
+            for family in space.families
+            if family not in SHARES and len(fixed_cells(space, family, [None])) < len(space.cells(family))
         }
 
     def __repr__(self) -> str:
@@ -130,8 +130,8 @@ def latent_graph(
         step, weighed = chain.steps[t], (weights or chain).steps[t]
         outcomes = ((step.miss, weighed.miss, False), (step.catch, weighed.catch, True))
         events = [
-            (CAPTURED if caught else _code(chain, to), to, chances.get(state, {}).get(to, 0.0), caught)
-            for ways, chances, caught in outcomes
+            (CAPTURED if caught else _code(chain, to), to, probabilities.get(state, {}).get(to, 0.0), caught)
+            for ways, probabilities, caught in outcomes
             for to in ways[state]
         ]
         for code, target, weight, caught in sorted(events, key=lambda event: event[:2]):
@@ -146,5 +146,5 @@ def latent_graph(
 
 def _code(chain: Chain, state: int) -> int:
     if chain.presence(state) == Presence.HERE:
-        return ABSENT if chain.process.animals[state].get(Visit.name) else MISSED
+        return ABSENT if chain.space.animals[state].get(Visit.name) else MISSED
     return {Presence.UNBORN: NOT_ENTERED, Presence.AWAY: ABSENT, DIES: GONE}[chain.presence(state)]

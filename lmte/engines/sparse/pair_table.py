@@ -16,9 +16,9 @@ from scipy import sparse
 from scipy.special import softmax
 
 from lmte.engines.cholesky import inverse_from
-from lmte.engines.history_products import Products
+from lmte.engines.history_products import ScalarProducts
 from lmte.engines.saddlepoint import find_saddlepoint
-from lmte.engines.terms import Curvature, Forkable
+from lmte.engines.terms import CgfHessian, Forkable
 from lmte.runtime.threads import in_threads
 from lmte_kernels import small_table
 
@@ -43,14 +43,14 @@ class PairTable(Forkable):
     After a call, `saddlepoint` holds the tilt of each history, and `exponent` is K(s) - s'y there.
     """
 
-    def __init__(self, pairs: np.ndarray, y: np.ndarray, products: Products, size_slot: int) -> None:
+    def __init__(self, pairs: np.ndarray, y: np.ndarray, products: ScalarProducts, size_slot: int) -> None:
         self._shape = rows, columns = tuple((pairs.max(axis=0) + 1).tolist())
         self._cells = None if len(pairs) == rows * columns else pairs[:, 0] * columns + pairs[:, 1]
         self._products, self._size_slot = products, size_slot
         self._recorded = np.split(y, [rows - 1])
         self._solve = (_ByKernel if max(rows, columns) <= _LARGEST_FOR_KERNEL else _ByMatrices)(rows, columns)
         self._log_scales, self.exponent = (np.zeros(rows), np.zeros(columns)), math.nan
-        self.is_dear = min(rows, columns) >= _DEAR_FROM
+        self.is_expensive = min(rows, columns) >= _DEAR_FROM
 
     @property
     def saddlepoint(self) -> np.ndarray:
@@ -72,14 +72,14 @@ class PairTable(Forkable):
         log_u, log_v = self._log_scales = log_rows - found.log_masses - row_shift, found.tilts - column_shift
         self.exponent = size * log_size - float(row_sums @ log_u + column_sums @ log_v)
         by_log_pi = found.by_log_pi.ravel()
-        self._products.pull_back(
+        self._products.reverse_mode(
             values, by_log_pi if self._cells is None else by_log_pi[self._cells], adjoint
         )
         adjoint[self._size_slot] += log_size - log_u[0] - log_v[0] + 0.5 / size + found.by_empty_row
         log_determinant = found.log_determinant + log_rows.sum() - log_size
         return self.exponent - 0.5 * (log_determinant + (sum(self._shape) - 2) * math.log(2 * math.pi))
 
-    def sketch(self) -> PairTable | None:
+    def surrogate(self) -> PairTable | None:
         if min(self._shape) < _SKETCHED_FROM:
             return None
         other = copy(self)
@@ -91,7 +91,7 @@ class PairTable(Forkable):
         other._products, other._solve = self._products.fork(), self._solve.fork()
         return other
 
-    def curvatures(self, values: np.ndarray) -> list[Curvature]:
+    def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
         """The last saddlepoint, and K'' as a function of the tilts."""
         logs, size, first = self._logs(values), values[self._size_slot], self._shape[0] - 1
 
@@ -125,7 +125,7 @@ class _Solution(NamedTuple):
 class _ByKernel:
     def __init__(self, rows: int, columns: int) -> None:
         shapes: list[Any] = [(rows, columns), (columns, columns), rows, rows, columns, columns, columns]
-        self._room, self._tilts = small_table.Room(*map(np.zeros, shapes)), np.zeros(columns)
+        self._room, self._tilts = small_table.Workspace(*map(np.zeros, shapes)), np.zeros(columns)
 
     def fork(self) -> Self:
         return deepcopy(self)

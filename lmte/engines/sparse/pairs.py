@@ -17,15 +17,15 @@ from scipy import sparse
 from lmte.autodiff.tape import Tape, Value, log
 from lmte.data import TwoMarkHistories, distinct
 from lmte.data.histories import FIRST, LINKED, SECOND
-from lmte.engines.history_products import HistoryTerm, MatrixProducts, Products, only_entry
+from lmte.engines.history_products import HistoryTerm, MatrixProducts, ScalarProducts, only_entry
 from lmte.engines.sparse.cumulants import SparseTerm, dimensions_lost, require_few_rows
 from lmte.engines.sparse.graph import require_memory
 from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
 from lmte.engines.support import fewest_animals, largest_matching
 from lmte.engines.terms import (
-    Excess,
+    ExcessOverBound,
     ImpossibleData,
-    Parts,
+    LikelihoodTerms,
     Term,
     falling_factorial,
     log_factorials,
@@ -33,7 +33,7 @@ from lmte.engines.terms import (
     weighted_logs,
 )
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.vectors import Matrix, scaled
 from lmte_kernels.sparse.pairs import pair_factors
 
@@ -53,8 +53,12 @@ class Pairs:
 
 
 def two_marks(
-    sample: TwoMarkHistories, chain: Chain, events: Sequence[Sequence[Value]], tape: Tape, excess: Excess
-) -> Parts:
+    sample: TwoMarkHistories,
+    chain: Chain,
+    events: Sequence[Sequence[Value]],
+    tape: Tape,
+    excess: ExcessOverBound,
+) -> LikelihoodTerms:
     """Linked histories are known animals, so their multinomial splits off, and the rest are N less their
     number. `events` has each occasion's chances of the codes, given a capture.
     """
@@ -73,16 +77,16 @@ def two_marks(
     words = _linked_words(matrix[linked], segment, event)
     if not possible[words.indices].all():
         raise ImpossibleData("A linked history")
-    parts = Parts(falling_factorial(size, others) - log_factorials(counts[linked], exact=False))
+    parts = LikelihoodTerms(falling_factorial(size, others) - log_factorials(counts[linked], exact=False))
     if chain.renewal is None:
-        parts += Parts(terms=[HistoryTerm(MatrixProducts(words, factors, tape), counts[linked])])
-        products: Products = MatrixProducts(pairs.words, factors, tape)
+        parts += LikelihoodTerms(terms=[HistoryTerm(MatrixProducts(words, factors, tape), counts[linked])])
+        products: ScalarProducts = MatrixProducts(pairs.words, factors, tape)
     else:
         weights = [only_entry(factor) if can else 1.0 for factor, can in zip(factors, possible)]
-        parts += Parts(weighted_logs(zip((counts[linked] @ words).tolist(), weights), str))
-        products = Products(pairs.words, tape.slots(weights), _parts_of_study(segment, event))
+        parts += LikelihoodTerms(weighted_logs(zip((counts[linked] @ words).tolist(), weights), str))
+        products = ScalarProducts(pairs.words, tape.slots(weights), _parts_of_study(segment, event))
     if unlinked == 0:
-        return parts + Parts(log(only_entry(factors[segment[0, -1]])) * others)
+        return parts + LikelihoodTerms(log(only_entry(factors[segment[0, -1]])) * others)
     inside = above != 0 and possible[segment[0, -1]]
     if fewest is not None and inside and pairs.cells.max(axis=0).min() >= _TABLE_FROM:
         lost = dimensions_lost_in_table(pairs.cells, fewest)
@@ -91,22 +95,24 @@ def two_marks(
         lost = dimensions_lost(pairs.link, pairs.y, unlinked)
         term = SparseTerm(pairs.link, pairs.y, products, tape.slot(others))
     correction = stirling_error(others) - stirling_error(above) * lost
-    return parts + Parts(correction, [term], correction)
+    return parts + LikelihoodTerms(correction, [term], correction)
 
 
 def _factor_table(
     chain: Chain, events: Sequence[Sequence[Value]]
 ) -> tuple[list[Matrix], np.ndarray, np.ndarray]:
     """Every factor of a history's probability, and the tables that `pair_factors` finds them by."""
-    segments, width = Segments(chain), len(chain.steps)
+    forward, width = ForwardProbabilities(chain), len(chain.steps)
     factors: list[Matrix] = []
     segment = np.zeros((width + 1, width + 1), dtype=np.int32)
     for last in range(-1, width):
         segment[last + 1, last + 1 :] = len(factors) + np.arange(width - last)
-        factors += [segments.stretch(last, t) for t in range(last + 1, width + 1)]
+        factors += [forward.m_array_cell(last, t) for t in range(last + 1, width + 1)]
     event = np.zeros((width, LINKED + 1), dtype=np.int32)
     event[:, 1:] = len(factors) + np.arange(width * LINKED).reshape(width, LINKED)
-    factors += [{i: scaled({i: 1.0}, chance) for i in chain.captured} for own in events for chance in own]
+    factors += [
+        {i: scaled({i: 1.0}, probability) for i in chain.captured} for own in events for probability in own
+    ]
     return factors, segment, event
 
 

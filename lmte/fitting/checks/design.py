@@ -11,15 +11,15 @@ import numpy as np
 
 from lmte.autodiff.tape import Node
 from lmte.data import samples_of
-from lmte.data.batch import ledger_of
+from lmte.data.batch import accounts_of
 from lmte.data.design import mean_interval
 from lmte.fitting.checks.heterogeneity import heterogeneity_notes
 from lmte.fitting.checks.specification import slip_notes
 from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.objective.centring import recaptures_in
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.record.fit_record import Note
-from lmte.fitting.record.tables import Table
+from lmte.fitting.record.fit_record import WarningRecord
+from lmte.fitting.record.tables import EstimateTable
 from lmte.fitting.record.warning_records import listed
 from lmte.fitting.uncertainty.horvitz_thompson import dominance_notes
 
@@ -29,7 +29,9 @@ _ROUGHLY_WHOLE = 0.25
 _FEW_RECAPTURES, _WIDE = 10, 5.0
 
 
-def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: Table) -> Iterator[Note]:
+def cautions(
+    problem: Problem, theta: np.ndarray, estimates: EstimateTable, abundance: EstimateTable
+) -> Iterator[WarningRecord]:
     yield from heterogeneity_notes(problem, theta)
     leeway = 1.0
     if "N" in estimates.names:
@@ -44,7 +46,7 @@ def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: T
     for text in dict.fromkeys(
         text for group in groups for text in problem.plan.kind.cautions(*group, evaluate, leeway)
     ):
-        yield Note("accuracy", text, urgent=True)
+        yield WarningRecord("accuracy", text, urgent=True)
     yield from _on_skipped_periods(problem)
     interval = mean_interval(problem.data.design)
     usual = _USUAL_INTERVALS[0] <= interval <= _USUAL_INTERVALS[1]
@@ -54,18 +56,18 @@ def cautions(problem: Problem, theta: np.ndarray, estimates: Table, abundance: T
             f"{interval:.3g} units, so it biases survival between periods. Choose a unit of time near the "
             "length of an interval, or penalty='auto'."
         )
-        yield Note("intervals", text)
+        yield WarningRecord("intervals", text)
     yield from _on_abundance(problem, abundance)
-    if isinstance(problem, AnimalProblem) and problem.plan.process.seen:
+    if isinstance(problem, AnimalProblem) and problem.plan.space.seen:
         yield from dominance_notes(problem, theta)
     yield from slip_notes(problem)
 
 
-def _on_thin_data(problem: Problem, estimates: Table) -> Iterator[Note]:
-    tallies = [problem.plan.kind.tally(sample) for sample in samples_of(problem.data)]
-    recaptures = recaptures_in(tallies)
+def _on_thin_data(problem: Problem, estimates: EstimateTable) -> Iterator[WarningRecord]:
+    summaries = [problem.plan.kind.batch_summary(sample) for sample in samples_of(problem.data)]
+    recaptures = recaptures_in(summaries)
     # A study that releases nothing has no recaptures, and needs none.
-    released = (ledger_of(tally).joining[:, :-1].any() for tally in tallies)
+    released = (accounts_of(batch).joining[:, :-1].any() for batch in summaries)
     ratios = {i: estimates.upper[i] / estimates.lower[i] for i in (estimates.floor > 0).nonzero()[0].tolist()}
     wide = [i for i, ratio in ratios.items() if _WIDE < ratio < math.inf]
     if recaptures < _FEW_RECAPTURES and any(released):
@@ -76,10 +78,10 @@ def _on_thin_data(problem: Problem, estimates: Table) -> Iterator[Note]:
     else:
         return
     text = f"{cause}. Its estimate can be far from the truth, and its interval is only a rough guide."
-    yield Note("thin", text)
+    yield WarningRecord("thin", text)
 
 
-def _on_skipped_periods(problem: Problem) -> Iterator[Note]:
+def _on_skipped_periods(problem: Problem) -> Iterator[WarningRecord]:
     """Survival scales with an interval's length. Movement does not: it happens once in each."""
     design, model = problem.data.design, problem.plan.model
     if (
@@ -102,10 +104,10 @@ def _on_skipped_periods(problem: Problem) -> Iterator[Note]:
         "once in an interval, which biases alpha and beta. If periods were skipped, give them 0 "
         f"occasions{layout}, with equal intervals."
     )
-    yield Note("intervals", text)
+    yield WarningRecord("intervals", text)
 
 
-def _on_abundance(problem: Problem, abundance: Table) -> Iterator[Note]:
+def _on_abundance(problem: Problem, abundance: EstimateTable) -> Iterator[WarningRecord]:
     if not abundance.names:
         return
     caught = np.concatenate([problem.plan.fewest_wild(sample) for sample in samples_of(problem.data)])
@@ -114,7 +116,7 @@ def _on_abundance(problem: Problem, abundance: Table) -> Iterator[Note]:
             f"More animals were caught than {listed(short)}. Abundance is what the model expects, and the "
             "true number varies about that. See the number present, in fit.dynamics or --dynamics."
         )
-        yield Note("abundance", text)
+        yield WarningRecord("abundance", text)
 
 
 def _is_estimated(problem: Problem, family: str) -> bool:

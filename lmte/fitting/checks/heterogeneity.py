@@ -10,11 +10,11 @@ import numpy as np
 from lmte.autodiff.tape import Value, total
 from lmte.fitting.objective.by_animal import problem_for
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.optimisation.bfgs import Point, descend
-from lmte.fitting.record.fit_record import Note
+from lmte.fitting.optimisation.bfgs import Point, minimise_bfgs
+from lmte.fitting.record.fit_record import WarningRecord
 from lmte.model.formulas.design_matrices import formula_variables
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import Segments, caught_and_missed, windows
+from lmte.model.hmm.forward import ForwardProbabilities, caught_and_missed, windows
 from lmte.model.hmm.state_variables import CaughtEver, NormalEffect
 from lmte.model.parameters.class_order import renumbered
 from lmte.model.specification.model import MAX_NODES, Model, spec_of
@@ -29,7 +29,7 @@ _ELUSIVE, _MANY = 0.4, 0.25
 def with_classes_in_order(problem: Problem, point: Point) -> Point:
     """The same optimum with its classes renumbered, unless what the model fixes tells them apart."""
     parameters = problem.parameters
-    if "share" not in parameters.process.families:
+    if "share" not in parameters.space.families:
         return point
     rates = [
         {family: {key: _inside(value) for key, value in own.items()} for family, own in group.items()}
@@ -38,7 +38,7 @@ def with_classes_in_order(problem: Problem, point: Point) -> Point:
     theta = renumbered(parameters, rates, point.theta)
     if theta is None or not abs(problem(theta)[0] - point.value) < 1e-3:
         return point
-    return descend(problem, theta, problem.inverse_information(theta), problem.rounding)
+    return minimise_bfgs(problem, theta, problem.inverse_information(theta), problem.rounding)
 
 
 def _inside(value: float) -> float:
@@ -73,8 +73,8 @@ def _quadrature_error(problem: Problem, theta: np.ndarray) -> float:
     return max(abs(theirs - loglik), float(pull @ problem.inverse_information(theta) @ pull) ** 0.5)
 
 
-def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
-    process, model = problem.plan.process, problem.plan.model
+def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[WarningRecord]:
+    space, model = problem.plan.space, problem.plan.model
     # Without `nodes`, the fit has already passed this check.
     if model.nodes is not None and not (error := _quadrature_error(problem, theta)) <= _QUADRATURE_TOLERANCE:
         text = (
@@ -82,8 +82,8 @@ def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
             f"log-likelihood or an estimate of N or p, in standard errors, moves by {error:.2g}. Raise nodes "
             f"(up to {MAX_NODES}), or use classes."
         )
-        yield Note("N", text, urgent=True)
-    if not (problem.size_indices or process.seen):
+        yield WarningRecord("N", text, urgent=True)
+    if not (problem.size_indices or space.seen):
         return
     if model.mixtures != 1 and (elusive := _elusive_share(problem, theta)) > _MANY:
         text = (
@@ -91,14 +91,14 @@ def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
             "being caught. Other forms of heterogeneity can fit as well and give a very different N. Trust "
             "its lower limit more than its upper, and compare classes with mixtures='normal'."
         )
-        yield Note("N", text, urgent=True)
-    responses = [factor for factor in process.traits.get("p", ()) if factor.is_indicator]
-    if responses and process.by_period and model.emigration != "none":
+        yield WarningRecord("N", text, urgent=True)
+    responses = [factor for factor in space.state_covariates.get("p", ()) if factor.is_indicator]
+    if responses and space.by_period and model.emigration != "none":
         text = (
             "Period totals can hardly tell a response to capture from emigration, so N can be far from the "
             "truth with a narrow interval. Use counts per occasion, or fix the response."
         )
-        yield Note("N", text, urgent=True)
+        yield WarningRecord("N", text, urgent=True)
     if any(isinstance(factor, CaughtEver) for factor in responses) and "time" in formula_variables(
         str(spec_of(model, "p"))
     ):
@@ -107,7 +107,7 @@ def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Note]:
             "identifies N, and the data cannot check that. Use `period`, a covariate such as effort, or "
             "recapture_in_period."
         )
-        yield Note("N", text, urgent=True)
+        yield WarningRecord("N", text, urgent=True)
 
 
 def _elusive_share(problem: Problem, theta: np.ndarray) -> float:
@@ -123,8 +123,8 @@ def _elusive_share(problem: Problem, theta: np.ndarray) -> float:
 
 def _never_caught(chain: Chain) -> list[Value]:
     """By first state. Given seen, an open population is counted anew in each period: this is the mean."""
-    if not chain.process.seen:
-        return list(map(Segments(chain).never_caught, chain.start))
+    if not chain.space.seen:
+        return list(map(ForwardProbabilities(chain).never_caught, chain.start))
 
     def mean_missed(state: int) -> Value:
         fates = [caught_and_missed(chain, {state: 1.0}, window) for window in windows(chain)]

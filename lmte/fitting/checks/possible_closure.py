@@ -9,20 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.fitting.record.fit_record import Note
-from lmte.fitting.record.tables import Table
+from lmte.fitting.record.fit_record import WarningRecord
+from lmte.fitting.record.tables import EstimateTable
 from lmte.model.specification.parameter_types import family_of
 
 # In standard errors. Several values are judged at once, and the penalty holds each about one from its edge.
 _CLEAR = 2.5
-MAY_BE_CLOSED = Note(
+MAY_BE_CLOSED = WarningRecord(
     "closure",
     "The data show no clear entry or death. If there was none, an open model puts N too high, so its lower "
     "limit is that of the first period's abundance. Compare closed=True.",
 )
 
 
-def may_be_closed(estimates: Table) -> bool:
+def may_be_closed(estimates: EstimateTable) -> bool:
     first = [i for i, name in enumerate(estimates.names) if name.startswith(("gamma[1]", "gamma[1,"))]
     if "N" not in estimates.names or not first or not all(estimates.estimate[i] > 0.5 for i in first):
         return False
@@ -33,7 +33,7 @@ def may_be_closed(estimates: Table) -> bool:
     return later.any() and survival.any() and not (turnover > _CLEAR * estimates.se)[later | survival].any()
 
 
-def allowing_for_closure(estimates: Table, abundance: Table) -> Table:
+def allowing_for_closure(estimates: EstimateTable, abundance: EstimateTable) -> EstimateTable:
     """With no entry, N is the first period's abundance, so its interval must reach as low."""
     by_group = {
         "N" + name.removeprefix("available[1").replace(",", "[", 1).removeprefix("]"): lower

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.record.fit_record import Note
+from lmte.fitting.record.fit_record import WarningRecord
 from lmte.model.specification.labels import capture_totals, whole_number_factors
 from lmte.model.specification.model import families_of
 
@@ -15,24 +15,22 @@ _MANY_VALUES = 8
 _VERY_UNEVEN = 4.0
 
 
-def slip_notes(problem: Problem) -> Iterator[Note]:
+def slip_notes(problem: Problem) -> Iterator[WarningRecord]:
     for notes in (_on_totals, _on_whole_numbers, _on_closure, _on_entry):
         yield from notes(problem)
 
 
-def _on_totals(problem: Problem) -> Iterator[Note]:
+def _on_totals(problem: Problem) -> Iterator[WarningRecord]:
     for name in capture_totals(problem.data, problem.plan.model):
         text = (
             f"{name} only restates how often each animal was caught, so the model explains the captures by "
             f"themselves. Its AIC and its estimates mean nothing: take {name} out of the formulas."
         )
-        yield Note("labels misused", text, urgent=True)
+        yield WarningRecord("labels misused", text, urgent=True)
 
 
-def _on_whole_numbers(problem: Problem) -> Iterator[Note]:
-    for name, values in whole_number_factors(
-        problem.data, problem.plan.model, problem.plan.process.covariates
-    ):
+def _on_whole_numbers(problem: Problem) -> Iterator[WarningRecord]:
+    for name, values in whole_number_factors(problem.data, problem.plan.model, problem.plan.space.covariates):
         text = (
             f"{name} holds whole numbers, and was taken as a factor, with a group for each of its {values} "
             f"values. To make it a number, write center({name}) and use conditional='seen' "
@@ -40,10 +38,10 @@ def _on_whole_numbers(problem: Problem) -> Iterator[Note]:
             f"write C({name})."
         )
         is_measured = values >= _MANY_VALUES
-        yield Note("labels misused" if is_measured else "labels", text, urgent=is_measured)
+        yield WarningRecord("labels misused" if is_measured else "labels", text, urgent=is_measured)
 
 
-def _on_closure(problem: Problem) -> Iterator[Note]:
+def _on_closure(problem: Problem) -> Iterator[WarningRecord]:
     """A file of histories is read as one occasion in each period, which is seldom what closed=True means."""
     design, model = problem.data.design, problem.plan.model
     if model.closed and model.emigration != "none" and max(design.occasions) == 1 < design.n_periods:
@@ -52,10 +50,10 @@ def _on_closure(problem: Problem) -> Iterator[Note]:
             "rules out only entry and death. For the usual closed population, read the data as one period, "
             f"with design=[{design.n_occasions}] or --occasions {design.n_occasions}."
         )
-        yield Note("design", text)
+        yield WarningRecord("design", text)
 
 
-def _on_entry(problem: Problem) -> Iterator[Note]:
+def _on_entry(problem: Problem) -> Iterator[WarningRecord]:
     intervals, model = problem.data.design.intervals, problem.plan.model
     if problem.plan.conditional or "gamma" not in families_of(model) or model.gamma != "constant":
         return
@@ -64,4 +62,4 @@ def _on_entry(problem: Problem) -> Iterator[Note]:
             f"One interval is {ratio:.0f} times another, but a constant gamma lets as many animals enter in "
             "each, which can distort abundance and growth. Compare gamma='time'."
         )
-        yield Note("intervals", text)
+        yield WarningRecord("intervals", text)

@@ -18,23 +18,23 @@ from lmte.autodiff.tape import Tape, Value
 from lmte.engines.cholesky import cholesky, inverse_from
 from lmte.engines.derivatives import value_and_gradient
 from lmte.engines.likelihood import Likelihood
-from lmte.engines.terms import Parts
+from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.objective.penalty import Penalty
 from lmte.model.parameters.free import UNBOUNDED, Quantity
-from lmte.observation.moments.covariance import Series
+from lmte.observation.moments.covariance import CountCovariance
 from lmte_kernels.information import invert_information
 from lmte_kernels.penalty import penalise
 
 _FEW_PARAMETERS = 48
 
 
-class Moments(NamedTuple):
+class CountMoments(NamedTuple):
     """Counts that summarise the data, and what a model says of them."""
 
     observed: np.ndarray
     mean: np.ndarray
     jacobian: Jacobian
-    series: list[Series]
+    series: list[CountCovariance]
     name: Callable[[int], str]
 
 
@@ -54,7 +54,7 @@ class Objective(ABC):
     # With an exact Jacobian, a redundancy leaves a singular value of the order of rounding.
     rank_tolerance = 1e-10
 
-    def __init__(self, tape: Tape, parts: Parts, size_indices: list[int]) -> None:
+    def __init__(self, tape: Tape, parts: LikelihoodTerms, size_indices: list[int]) -> None:
         self.tape, self.size_indices, self.n_free = tape, size_indices, tape.n_free
         self.likelihood = Likelihood(tape, parts)
 
@@ -69,9 +69,9 @@ class Objective(ABC):
         other.penalty = penalty
         return other
 
-    def sketch(self) -> Self | None:
+    def surrogate(self) -> Self | None:
         """A far cheaper objective with much the same optima, if there is one."""
-        return None if (likelihood := self.likelihood.sketch()) is None else self._with(likelihood)
+        return None if (likelihood := self.likelihood.surrogate()) is None else self._with(likelihood)
 
     def fork(self) -> Self:
         """The same objective for another thread."""
@@ -104,7 +104,7 @@ class Objective(ABC):
         expected, jacobian = self.expected(theta)
         return jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram() + self.penalty.firm_matrix
 
-    def tracker(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    def value_and_gradient_of(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """The value and its gradient, as a function of the free parameters."""
         slot, program = self.tape.slot(value), self.tape.compile()
         return partial(value_and_gradient, program, slot, ())
@@ -136,7 +136,7 @@ class Objective(ABC):
         """Expected counts that between them carry every estimable parameter, and their Jacobian."""
 
     @abstractmethod
-    def moments(self, theta: np.ndarray) -> Moments: ...
+    def moments(self, theta: np.ndarray) -> CountMoments: ...
 
     @abstractmethod
     def counts(self, theta: np.ndarray) -> pd.DataFrame:

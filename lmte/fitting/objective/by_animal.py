@@ -13,21 +13,21 @@ import pandas as pd
 
 from lmte.autodiff.jacobian import Jacobian
 from lmte.autodiff.program import Outputs
-from lmte.autodiff.replay import Replay
+from lmte.autodiff.replay import VectorisedTape
 from lmte.autodiff.tape import Node, Value, total
 from lmte.data import Data, calendar_of, samples_of
 from lmte.data.handling import handling_rates
 from lmte.engines.derivatives import value_and_gradient
-from lmte.engines.recursive.by_animal import Animals, Inclusion
-from lmte.engines.terms import Parts
-from lmte.fitting.objective.penalty import Choice
+from lmte.engines.recursive.by_animal import ForwardByAnimal, Inclusion
+from lmte.engines.terms import LikelihoodTerms
+from lmte.fitting.objective.penalty import PenaltyChoice
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.objective.representative_animals import probe_counts
+from lmte.fitting.objective.representative_animals import representative_counts
 from lmte.model.hmm.forward import windows
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.parameter_types import label
 from lmte.observation.kinds.base import Plan
-from lmte.observation.kinds.by_animal import animal_likelihood, animals_of, counts_by_animal
+from lmte.observation.kinds.by_animal import animal_likelihood, counts_by_animal, forward_by_animal
 from lmte.observation.moments.counts import Count
 from lmte.observation.simulators.with_covariates import Lives, Simulator
 
@@ -51,8 +51,8 @@ class _WithSums(Outputs):
         return values, Jacobian.of(matrix)
 
 
-def problem_for(data: Data, plan: Plan, penalty: Choice) -> Problem:
-    return (AnimalProblem if plan.process.by_animal else Problem)(data, plan, penalty)
+def problem_for(data: Data, plan: Plan, penalty: PenaltyChoice) -> Problem:
+    return (AnimalProblem if plan.space.by_animal else Problem)(data, plan, penalty)
 
 
 class AnimalProblem(Problem):
@@ -61,20 +61,20 @@ class AnimalProblem(Problem):
     A sum over the animals, such as N, stands there as NaN. Only the methods here compute it.
     """
 
-    def __init__(self, data: Data, plan: Plan, penalty: Choice) -> None:
-        self.animals: list[Animals] = []
+    def __init__(self, data: Data, plan: Plan, penalty: PenaltyChoice) -> None:
+        self.animals: list[ForwardByAnimal] = []
         self.frames: list[pd.DataFrame] = []
         self.sums: dict[Value, Shares] = {}
         # For each Horvitz-Thompson sum: the sum that estimates its variance if the parameters are known.
         self.variances: dict[Value, Value] = {}
         super().__init__(data, plan, penalty)
-        if plan.process.seen and plan.model.closed:
+        if plan.space.seen and plan.model.closed:
             self.reported_sizes = self._sizes()
         self.quantities = self.reported_sizes + self.quantities + self.parameters.free.slopes_reported
 
-    def _likelihood(self, g: int) -> Parts:
+    def _likelihood(self, g: int) -> LikelihoodTerms:
         sample = samples_of(self.data)[g]
-        animals, frame = animals_of(sample, self.chains[g], self.parameters.free)
+        animals, frame = forward_by_animal(sample, self.chains[g], self.parameters.free)
         self.animals.append(animals)
         self.frames.append(frame)
         return animal_likelihood(sample, animals)
@@ -90,9 +90,9 @@ class AnimalProblem(Problem):
             result[rows] = self.summing([values[i] for i in rows])(theta)
         return result
 
-    def tracker(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    def value_and_gradient_of(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         if value not in self.sums:
-            return super().tracker(value)
+            return super().value_and_gradient_of(value)
         terms = [self.animals[g].summed(share) for g, share in self.sums[value].items()]
         return partial(value_and_gradient, self.tape.compile(), None, terms)
 
@@ -100,9 +100,12 @@ class AnimalProblem(Problem):
         """Exactly, since this Jacobian says whether N is confounded."""
         results = super().linearise(values, *points)
         for value in self.sums.keys() & values:
-            tracker, rows = self.tracker(value), [i for i, own in enumerate(values) if own is value]
+            value_and_gradient_of, rows = (
+                self.value_and_gradient_of(value),
+                [i for i, own in enumerate(values) if own is value],
+            )
             for theta, (found, matrix) in zip(points, results):
-                found[rows], matrix[rows] = tracker(theta)
+                found[rows], matrix[rows] = value_and_gradient_of(theta)
         return results
 
     def outputs(self, values: Sequence[Value]) -> Outputs:
@@ -119,14 +122,14 @@ class AnimalProblem(Problem):
         return self.evaluate([self.variances.get(value, math.nan) for value in values], theta)
 
     def abundance(self) -> list[Quantity]:
-        return self._abundance if self.plan.process.seen else []
+        return self._abundance if self.plan.space.seen else []
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
         """Given release the same animals live again. Given seen, each stands for 1 / p* like it."""
         lives = []
         for g, (sample, animals) in enumerate(zip(samples_of(self.data), self.animals)):
             sizes = animals.counts * ~(animals.lost & (animals.first == animals.last))
-            if self.plan.process.seen:
+            if self.plan.space.seen:
                 weight = total(animals.is_new(span) * own.weight for span, own in self.inclusions[g].items())
                 sizes = animals.counts * self.each([weight], g, theta)[0]
             chain = replace(animals.chain, rates=animals.chain.rates | handling_rates(sample))
@@ -136,7 +139,7 @@ class AnimalProblem(Problem):
     def each(self, values: Sequence[Value], g: int, theta: np.ndarray) -> np.ndarray:
         """The values for each row of a group's animals."""
         animals = self.animals[g]
-        replay = Replay(self.tape, animals.inputs, values)
+        replay = VectorisedTape(self.tape, animals.inputs, values)
         return replay.each(self.tape.compile().values(theta), animals.inputs, len(animals.counts))
 
     def _counts(self, horizon: int | None = None) -> Iterator[tuple[str | None, Count]]:
@@ -148,7 +151,7 @@ class AnimalProblem(Problem):
     def _identifying(self, horizon: int) -> list[Value]:
         """Counts summed over the animals would hide the slopes, so a few animals are followed apart."""
         groups = zip(samples_of(self.data), self.animals)
-        return [value for group in groups for value in probe_counts(self.plan.kind, *group, horizon)]
+        return [value for group in groups for value in representative_counts(self.plan.kind, *group, horizon)]
 
     def _sum(self, shares: Shares) -> Node:
         node = self.tape.input(math.nan)
@@ -159,7 +162,7 @@ class AnimalProblem(Problem):
         replays = []
         for g, animals in enumerate(self.animals):
             if rows := [i for i, own in enumerate(sums) if g in self.sums[own]]:
-                replay = Replay(self.tape, animals.inputs, [self.sums[sums[i]][g] for i in rows])
+                replay = VectorisedTape(self.tape, animals.inputs, [self.sums[sums[i]][g] for i in rows])
                 replays.append((rows, replay, replay.herd(animals.inputs, animals.counts)))
         program = self.tape.compile()
 

@@ -15,7 +15,7 @@ from scipy.linalg import orth
 from scipy.special import expit, logit
 
 from lmte.data import BatchCounts, calendar_of, columns_of
-from lmte.data.batch import ledger_of
+from lmte.data.batch import accounts_of
 from lmte.data.design import mean_interval
 from lmte.data.handling import marks_exposed
 from lmte.fitting.objective.penalty import PAPER_SIGMA, Centring, Penalty
@@ -39,24 +39,24 @@ ACCURACY, _ACCURACY_SPREAD = 0.95, 2.0
 _RAISED = float(expit(1.0))
 
 
-def centring_for(tallies: Sequence[BatchCounts]) -> Centring:
+def centring_for(batches: Sequence[BatchCounts]) -> Centring:
     """From each group's counts, and nothing of the model."""
-    design, capture = tallies[0].design, _capture_logit(tallies)
+    design, capture = batches[0].design, _capture_logit(batches)
     periods = np.arange(1, design.n_periods)
     pulls = (
-        abs(capture) * np.count_nonzero(columns_of(tallies[0]).effort),
+        abs(capture) * np.count_nonzero(columns_of(batches[0]).effort),
         np.log(periods).sum(),  # the logits of the conditional entry probabilities, if entry is even
         _TYPICAL_SURVIVAL_LOGIT * len(periods),
     )
-    recaptures = recaptures_in(tallies) + 1
+    recaptures = recaptures_in(batches) + 1
     harm = max(pulls) / PAPER_SIGMA**2 * math.sqrt((1 + _FEW_RECAPTURES / recaptures) / recaptures)
     interval = mean_interval(design)
     interval **= _ramp(abs(math.log2(interval)), *_DOUBLINGS)
     return Centring(PAPER_SIGMA, _ramp(harm, *_HARM), float(expit(capture)), interval)
 
 
-def recaptures_in(tallies: Sequence[BatchCounts]) -> int:
-    return sum(int(tally.recaptured.sum()) for tally in tallies)
+def recaptures_in(batches: Sequence[BatchCounts]) -> int:
+    return sum(int(batch.recaptured.sum()) for batch in batches)
 
 
 def _ramp(value: float, start: float, end: float) -> float:
@@ -65,25 +65,25 @@ def _ramp(value: float, start: float, end: float) -> float:
     return float(along * along * (3 - 2 * along))
 
 
-def _capture_logit(tallies: Sequence[BatchCounts]) -> float:
+def _capture_logit(batches: Sequence[BatchCounts]) -> float:
     """The constant p at which the batches would give as many early recaptures as they did."""
-    chance = expit(_CAPTURE_LOGITS)[:, None]
+    probability = expit(_CAPTURE_LOGITS)[:, None]
     # One imagined animal, half caught, keeps p off 0, and at 0.5 where nothing was released.
-    observed, expected = 0.5 * _NEXT_PERIOD_WEIGHT, chance[:, 0] * _NEXT_PERIOD_WEIGHT
-    for tally in tallies:
-        if not ledger_of(tally).has_batch_by_period:
-            observed += tally.recaptured.sum()
-            expected = expected + chance[:, 0] * marks_exposed(tally, _STILL_PRESENT).sum()
+    observed, expected = 0.5 * _NEXT_PERIOD_WEIGHT, probability[:, 0] * _NEXT_PERIOD_WEIGHT
+    for batch in batches:
+        if not accounts_of(batch).has_batch_by_period:
+            observed += batch.recaptured.sum()
+            expected = expected + probability[:, 0] * marks_exposed(batch, _STILL_PRESENT).sum()
             continue
-        calendar, period_of = calendar_of(tally.design), columns_of(tally).period_of
-        effort = np.bincount(calendar.period_of, calendar.sampled, tally.design.n_periods)
-        marked = np.bincount(period_of, tally.marked, len(effort))[effort > 0]
+        calendar, period_of = calendar_of(batch.design), columns_of(batch).period_of
+        effort = np.bincount(calendar.period_of, calendar.sampled, batch.design.n_periods)
+        marked = np.bincount(period_of, batch.marked, len(effort))[effort > 0]
         place = np.cumsum(effort > 0)
         lag: np.ndarray = place[period_of] - place[:, None]
         effort = effort[effort > 0]
-        observed += tally.recaptured[lag == 0].sum() + _NEXT_PERIOD_WEIGHT * tally.recaptured[lag == 1].sum()
-        within = (effort * chance / -np.expm1(effort * np.log1p(-chance)) - 1) @ marked
-        following = _STILL_PRESENT * chance[:, 0] * (marked[:-1] @ effort[1:])
+        observed += batch.recaptured[lag == 0].sum() + _NEXT_PERIOD_WEIGHT * batch.recaptured[lag == 1].sum()
+        within = (effort * probability / -np.expm1(effort * np.log1p(-probability)) - 1) @ marked
+        following = _STILL_PRESENT * probability[:, 0] * (marked[:-1] @ effort[1:])
         expected = expected + within + _NEXT_PERIOD_WEIGHT * following
     return float(np.interp(math.log(observed), np.log(expected), _CAPTURE_LOGITS))
 
@@ -91,9 +91,9 @@ def _capture_logit(tallies: Sequence[BatchCounts]) -> float:
 def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penalty:
     """The penalty on a model's free parameters."""
     owned = {family: span for family, span in parameters.free_by_family.items() if span}
-    process = parameters.process
+    space = parameters.space
     # Where animals differ, N rests on the lowest p's, which the counts as a whole do not show.
-    differ = "p" in process.traits or process.model.mixtures == "normal"
+    differ = "p" in space.state_covariates or space.model.mixtures == "normal"
     if (centring.weight, centring.interval) == (0, 1) and "accuracy" not in owned and not differ:
         return paper
     survival, survival_spread = _survival_centre(centring.interval)
@@ -106,7 +106,7 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
         "gamma": (0.0, 1.0, centring.weight),
         "accuracy": (logit(ACCURACY), _ACCURACY_SPREAD, 1.0),
     }
-    even, raised = (_all_equal(parameters, chance) for chance in (0.5, _RAISED))
+    even, raised = (_all_equal(parameters, probability) for probability in (0.5, _RAISED))
     centre, precision, levels = np.zeros(len(even)), paper.precision.copy(), []
     for family in [family for family in rules if family in owned]:
         (middle, spread, freedom), own = rules[family], owned[family]
@@ -115,7 +115,7 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
         level[own] = (raised - even)[own]
         if family == "gamma":
             centre[own] = centring.weight * even[own]
-            level[own] = not is_formula(spec_of(process.model, family))
+            level[own] = not is_formula(spec_of(space.model, family))
         centre += middle * level
         precision[own] /= spread**2
         by_level = _steps_by_level(parameters, even) if family == "p" else []
@@ -129,9 +129,11 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
 
 def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray]:
     """For each class or other level of the animals' state: the step that adds 1 to its logits of p."""
-    process, steps = parameters.process, []
-    for level in dict.fromkeys(level for factor in process.traits.get("p", ()) for level in factor.levels):
-        raised = {cell.key: _RAISED for cell in process.cells("p") if level in cell.levels}
+    space, steps = parameters.space, []
+    for level in dict.fromkeys(
+        level for factor in space.state_covariates.get("p", ()) for level in factor.levels
+    ):
+        raised = {cell.key: _RAISED for cell in space.cells("p") if level in cell.levels}
         steps.append(_all_equal(parameters, 0.5, raised) - even)
     return steps
 
@@ -146,8 +148,10 @@ def _survival_centre(interval: float) -> tuple[float, float]:
     return log_survival - math.log(death), max(0.5 / (interval * death), 1.0)
 
 
-def _all_equal(parameters: Parameters, chance: float, other_p: dict[Key, float] | None = None) -> np.ndarray:
-    """The free parameters at which every probability but `other_p` is `chance`, and shares are even."""
-    guess: dict[str, dict[object, float]] = defaultdict(lambda: defaultdict(lambda: chance))
+def _all_equal(
+    parameters: Parameters, probability: float, other_p: dict[Key, float] | None = None
+) -> np.ndarray:
+    """The free parameters at which every probability but `other_p` is `probability`, and shares are even."""
+    guess: dict[str, dict[object, float]] = defaultdict(lambda: defaultdict(lambda: probability))
     guess["p"].update((other_p or {}).items())
     return parameters.free.start([guess] * len(parameters.groups))

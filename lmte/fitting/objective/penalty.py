@@ -30,7 +30,7 @@ class Centring:
 
 
 # A number is the paper's penalty with that standard deviation.
-Choice = Centring | float | None
+PenaltyChoice = Centring | float | None
 
 
 @dataclass(frozen=True)
@@ -79,5 +79,5 @@ class Penalty:
         return Penalty(self.centre, self.precision * factor, self.levels * factor**0.5)
 
 
-def sigma_of(choice: Choice) -> float | None:
+def sigma_of(choice: PenaltyChoice) -> float | None:
     return choice.sigma if isinstance(choice, Centring) else choice

@@ -15,16 +15,16 @@ from lmte.autodiff.program import Outputs
 from lmte.autodiff.tape import Node, Value, number, total
 from lmte.data import Data, calendar_of, samples_of
 from lmte.data.handling import animals_handled, handling_rates, loss_fractions, wild_removals
-from lmte.engines.terms import Parts
-from lmte.fitting.objective.base import Moments, Objective, rounding_for
+from lmte.engines.terms import LikelihoodTerms
+from lmte.fitting.objective.base import CountMoments, Objective, rounding_for
 from lmte.fitting.objective.centring import centred
-from lmte.fitting.objective.penalty import Centring, Choice, Penalty, sigma_of
+from lmte.fitting.objective.penalty import Centring, Penalty, PenaltyChoice, sigma_of
 from lmte.model.hmm.abundance import period_abundance
 from lmte.model.hmm.chain import build_chain
 from lmte.model.parameters.free import FreeParameters, Quantity
 from lmte.model.parameters.parameterisation import Parameters, resolution
 from lmte.model.specification.parameter_types import Key, label
-from lmte.observation.kinds.base import Kind, Plan
+from lmte.observation.kinds.base import ObservationModel, Plan
 from lmte.observation.moments.counts import Count
 from lmte.observation.moments.covariance import Covariances
 from lmte.observation.simulation import draw_like
@@ -36,15 +36,15 @@ _HORIZON = 12
 class Problem(Objective):
     """With `is_open`, it can turn to other data of the same layout; see `lmte.fitting.reuse`."""
 
-    def __init__(self, data: Data, plan: Plan, penalty: Choice, is_open: bool = False) -> None:
+    def __init__(self, data: Data, plan: Plan, penalty: PenaltyChoice, is_open: bool = False) -> None:
         self.data, self.plan = data, plan
-        free = FreeParameters(plan.process, data, _sources(data, plan) if is_open else ())
-        self.parameters = parameters = Parameters(plan.process, data, free)
+        free = FreeParameters(plan.space, data, _sources(data, plan) if is_open else ())
+        self.parameters = parameters = Parameters(plan.space, data, free)
         self.chains = [
-            build_chain(plan.process, sample.design, rates)
+            build_chain(plan.space, sample.design, rates)
             for sample, rates in zip(samples_of(data), parameters.rates)
         ]
-        parts, rows = Parts(), parameters.probabilities + _derived_rows(plan.kind, parameters)
+        parts, rows = LikelihoodTerms(), parameters.probabilities + _derived_rows(plan.kind, parameters)
         for g in range(len(self.chains)):
             parts += self._likelihood(g)
         sizes = [size.value for size in parameters.sizes]
@@ -55,7 +55,7 @@ class Problem(Objective):
         self._paper: dict[float | None, Penalty] = {}  # the last of the paper's penalties, by its sigma
         self._settle(penalty)
 
-    def turn_to(self, data: Data, plan: Plan, penalty: Choice) -> bool:
+    def rebind(self, data: Data, plan: Plan, penalty: PenaltyChoice) -> bool:
         """Become what the constructor would make of these, if the tape can read them."""
         if not self.tape.reread(_sources(data, plan)):
             return False
@@ -65,7 +65,7 @@ class Problem(Objective):
         self._settle(penalty)
         return True
 
-    def _settle(self, penalty: Choice) -> None:
+    def _settle(self, penalty: PenaltyChoice) -> None:
         """All that depends on the data, but is not on the tape."""
         sizes, animals = self.parameters.sizes, sum(map(animals_handled, samples_of(self.data)))
         if sizes and sizes[0].name != "N":
@@ -80,8 +80,8 @@ class Problem(Objective):
         self.penalty = centred(paper, penalty, self.parameters) if isinstance(penalty, Centring) else paper
         self.rounding = rounding_for(animals) * math.sqrt(self.data.design.n_occasions)
 
-    def _likelihood(self, g: int) -> Parts:
-        assert not self.plan.process.by_animal, "build it with problem_for"
+    def _likelihood(self, g: int) -> LikelihoodTerms:
+        assert not self.plan.space.by_animal, "build it with problem_for"
         sample, tape = samples_of(self.data)[g], self.parameters.free.tape
         return self.plan.kind.likelihood(
             sample, self.plan, self.chains[g], tape, partial(self.parameters.excess, g)
@@ -90,7 +90,7 @@ class Problem(Objective):
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
         return self._expected.linearise(theta)
 
-    def moments(self, theta: np.ndarray) -> Moments:
+    def moments(self, theta: np.ndarray) -> CountMoments:
         expected, observed, covariances = self._tested
         mean, jacobian = expected.linearise(theta)
         values, pairs = self.tape.compile().values(theta), calendar_of(self.data.design).pairs
@@ -102,7 +102,7 @@ class Problem(Objective):
             words += f", occasion {occasion}" * (not self.plan.kind.by_period)
             return words + f", group {group}" * (group is not None)
 
-        return Moments(values[observed], mean, jacobian, covariances.series(values, mean), name)
+        return CountMoments(values[observed], mean, jacobian, covariances.series(values, mean), name)
 
     @cached_property
     def _tested(self) -> tuple[Outputs, np.ndarray, Covariances]:
@@ -139,7 +139,7 @@ class Problem(Objective):
 
     def _abundance_of(self, g: int, size: Quantity) -> Iterator[Quantity]:
         sample, model, parameters = samples_of(self.data)[g], self.plan.model, self.parameters
-        lost, removals = loss_fractions(sample), wild_removals(sample, self.plan.process.capture_forgets)
+        lost, removals = loss_fractions(sample), wild_removals(sample, self.plan.space.is_renewed_by_capture)
         periods = period_abundance(self.chains[g], size.value, removals)
         for k, (available, alive) in enumerate(periods, start=1):
             if parameters.products and k == len(periods):
@@ -164,7 +164,7 @@ class Problem(Objective):
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
         chains, sizes = [], []
         for sample, rates, size in zip(samples_of(self.data), self.rates_at(theta), self.sizes):
-            chains.append(build_chain(self.plan.process, sample.design, rates | handling_rates(sample)))
+            chains.append(build_chain(self.plan.space, sample.design, rates | handling_rates(sample)))
             sizes.append(None if size is None else round(self.evaluate([size], theta)[0]))
         return partial(draw_like, self.data, self.plan.kind, chains, sizes)
 
@@ -185,23 +185,23 @@ class Problem(Objective):
     @cached_property
     def _expected(self) -> Outputs:
         values = self._identifying(_HORIZON)
-        values += [value for chain in self.chains for value in self.plan.kind.seen_in_covariances(chain)]
+        values += [value for chain in self.chains for value in self.plan.kind.identifying_values(chain)]
         slots = np.unique(self.tape.slots(value for value in values if isinstance(value, Node)))
         return self.tape.outputs(slots)
 
 
 def _sources(data: Data, plan: Plan) -> list[object]:
-    return [own for sample in samples_of(data) for own in (sample, plan.kind.tally(sample))]
+    return [own for sample in samples_of(data) for own in (sample, plan.kind.batch_summary(sample))]
 
 
-def _derived_rows(kind: Kind, parameters: Parameters) -> list[Quantity]:
+def _derived_rows(kind: ObservationModel, parameters: Parameters) -> list[Quantity]:
     """They vary as their sources do."""
     rates, rows = parameters.rates, []
     derived = [kind.derived(own) for own in rates]
     for family in derived[0]:
         cells = [
             cell
-            for cell in parameters.process.cells(family, len(rates))
+            for cell in parameters.space.cells(family, len(rates))
             if parameters.has_meaning(family, cell)
         ]
         sources = {

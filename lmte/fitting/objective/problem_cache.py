@@ -13,9 +13,9 @@ from contextlib import contextmanager
 from lmte.data import Data, Groups, Records, samples_of
 from lmte.data.groups import group_levels
 from lmte.fitting.objective.by_animal import problem_for
-from lmte.fitting.objective.penalty import Choice
+from lmte.fitting.objective.penalty import PenaltyChoice
 from lmte.fitting.objective.problem import Problem
-from lmte.model.parameters.formula_frames import own_names
+from lmte.model.parameters.formula_frames import data_variables
 from lmte.model.specification.model import split_name
 from lmte.observation.kinds.base import Plan
 
@@ -31,14 +31,14 @@ _lock = threading.Lock()
 
 
 @contextmanager
-def borrowed(data: Data, plan: Plan, penalty: Choice) -> Iterator[Problem]:
+def cached_problem(data: Data, plan: Plan, penalty: PenaltyChoice) -> Iterator[Problem]:
     """A problem that must not be kept, since it will turn to other data."""
     if (key := _layout(data, plan)) is None:
         yield problem_for(data, plan, penalty)
         return
     with _lock:
         problem = _idle.pop(key, None)
-    if problem is None or not problem.turn_to(data, plan, penalty):
+    if problem is None or not problem.rebind(data, plan, penalty):
         problem = Problem(data, plan, penalty, is_open=True)
     # After an error or Ctrl-C it may be half built, and is dropped.
     yield problem
@@ -59,10 +59,10 @@ def _layout(data: Data, plan: Plan) -> Hashable | None:
     codes = sum(sample.matrix.size for sample in samples if isinstance(sample, Records))
     if len(samples) * data.design.n_occasions**2 > _MOST_COUNTS or codes > _MOST_CODES:
         return None
-    if plan.process.by_animal or any(split_name(name)[0] == "N" for name, _ in plan.model.fixed):
+    if plan.space.by_animal or any(split_name(name)[0] == "N" for name, _ in plan.model.fixed):
         return None
     # A tape tells the groups' counts apart by their identity.
-    if len({id(plan.kind.tally(sample)) for sample in samples}) < len(samples):
+    if len({id(plan.kind.batch_summary(sample)) for sample in samples}) < len(samples):
         return None
     layouts = [plan.kind.layout(sample, plan) for sample in samples]
     if None in layouts:
@@ -70,6 +70,6 @@ def _layout(data: Data, plan: Plan) -> Hashable | None:
     return (
         (plan.kind, plan.model, plan.conditional, plan.method),
         (data.by, group_levels(data)) if isinstance(data, Groups) else (),
-        frozenset(own_names(data)),
+        frozenset(data_variables(data)),
         *zip((sample.design for sample in samples), layouts),
     )

@@ -10,10 +10,10 @@ from scipy.linalg import qr
 from lmte.autodiff.replay import for_one_animal
 from lmte.autodiff.tape import Value
 from lmte.data import Histories
-from lmte.engines.recursive.by_animal import Animals
+from lmte.engines.recursive.by_animal import ForwardByAnimal
 from lmte.model.hmm.chain import build_chain
-from lmte.model.hmm.forward import Segments
-from lmte.observation.kinds.base import Kind
+from lmte.model.hmm.forward import ForwardProbabilities
+from lmte.observation.kinds.base import ObservationModel
 from lmte.observation.kinds.by_animal import first_shares
 
 # With few covariates the probes trace a cubic in each, since the curve of the logit can identify a value too.
@@ -21,11 +21,13 @@ _FEW, _DEGREE = 3, 3
 _TOLERANCE = 1e-9
 
 
-def probe_counts(kind: Kind, sample: Histories, animals: Animals, horizon: int) -> Iterator[Value]:
+def representative_counts(
+    kind: ObservationModel, sample: Histories, animals: ForwardByAnimal, horizon: int
+) -> Iterator[Value]:
     """Each probe stands for the animals that are nearest to it."""
     base, firsts = animals.chain, np.bincount(animals.first, animals.counts, len(animals.chain.steps))
     cells = [(family, key) for family, own in base.rates.items() for key in own]
-    for row, share in probes(
+    for row, share in representative_rows(
         np.array([*animals.covariates.values(), np.zeros(len(animals.counts))]).T, animals.counts
     ):
         inputs = {slot: float(column[row]) for slot, column in animals.covariates.items()}
@@ -33,14 +35,14 @@ def probe_counts(kind: Kind, sample: Histories, animals: Animals, horizon: int) 
             for_one_animal(animals.tape, inputs, [base.rates[family][key] for family, key in cells])
         )
         rates = {family: {key: next(values) for key in own} for family, own in base.rates.items()}
-        chain = build_chain(base.process, base.design, rates)
+        chain = build_chain(base.space, base.design, rates)
         counts = kind.expected(sample, chain, animals.tape, None, horizon)
         yield from (count.expected * share for count in counts)
-        for span, _, chance in first_shares(chain, Segments(chain)):
-            yield chance * float(share * firsts[span.start : span.stop].sum())
+        for span, _, probability in first_shares(chain, ForwardProbabilities(chain)):
+            yield probability * float(share * firsts[span.start : span.stop].sum())
 
 
-def probes(inputs: np.ndarray, counts: np.ndarray) -> list[tuple[int, float]]:
+def representative_rows(inputs: np.ndarray, counts: np.ndarray) -> list[tuple[int, float]]:
     """Rows that span all the `inputs`, with their shares of the animals. Ordinary rows are preferred."""
     left, singular, _ = np.linalg.svd(inputs - inputs.mean(axis=0), full_matrices=False)
     white = left[:, singular > _TOLERANCE * np.sqrt(len(inputs))] * np.sqrt(len(inputs))

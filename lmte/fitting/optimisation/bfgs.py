@@ -32,7 +32,7 @@ _RUNAWAY = (
 )
 
 
-class Smooth(Protocol):
+class WithHessian(Protocol):
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]: ...
 
     def hessian(self, theta: np.ndarray) -> np.ndarray: ...
@@ -59,7 +59,7 @@ class Optimum:
     failure: str | None
 
 
-def descend(
+def minimise_bfgs(
     objective: Function,
     theta: np.ndarray,
     inverse: np.ndarray,
@@ -97,10 +97,10 @@ def _symmetric(matrix: np.ndarray) -> np.ndarray:
     return 0.5 * np.add(matrix, matrix.T, order="C")
 
 
-def polish(objective: Smooth, point: Point, rounding: float) -> Optimum:
+def check_convergence(objective: WithHessian, point: Point, rounding: float) -> Optimum:
     """Check a point against the true Hessian, and search on from it while the check fails."""
     for attempts_left in range(5, -1, -1):
-        point = leave_plateaus(objective, point, rounding)
+        point = escape_plateaus(objective, point, rounding)
         hessian = objective.hessian(point.theta)
         if point.runs_away:
             return Optimum(point, hessian, _RUNAWAY)
@@ -122,12 +122,12 @@ def polish(objective: Smooth, point: Point, rounding: float) -> Optimum:
         else:
             return Optimum(point, hessian, None)
         if attempts_left:
-            further = descend(objective, theta, inverse, rounding, SEARCH_TOLERANCE * 1e-3)
+            further = minimise_bfgs(objective, theta, inverse, rounding, SEARCH_TOLERANCE * 1e-3)
             point = further if further.value <= point.value + rounding else point
     return Optimum(point, hessian, failure)
 
 
-def leave_plateaus(objective: Function, point: Point, rounding: float) -> Point:
+def escape_plateaus(objective: Function, point: Point, rounding: float) -> Point:
     """Far out on a logit or log scale the gradient vanishes even when the optimum lies further in."""
     for i in (np.abs(point.theta) > FAR).nonzero()[0]:
         inward = point.theta.copy()
@@ -135,5 +135,5 @@ def leave_plateaus(objective: Function, point: Point, rounding: float) -> Point:
         if objective(inward)[0] < point.value - 1e-6 - rounding:
             inverse = point.inverse_hessian.copy()
             inverse[i] = inverse[:, i] = np.arange(len(inward)) == i
-            point = descend(objective, inward, inverse, rounding)
+            point = minimise_bfgs(objective, inward, inverse, rounding)
     return point

@@ -10,7 +10,7 @@ import numpy as np
 from lmte.engines.terms import gain_from_threads
 from lmte.errors import ModelError
 from lmte.fitting.objective.base import Objective
-from lmte.fitting.optimisation.bfgs import SEARCH_TOLERANCE, Point, descend
+from lmte.fitting.optimisation.bfgs import SEARCH_TOLERANCE, Point, minimise_bfgs
 from lmte.runtime import progress
 from lmte.runtime.threads import in_threads
 
@@ -20,15 +20,17 @@ MANY_PARAMETERS = 100
 _SKETCH_TOLERANCE = 1e-4
 
 
-def best_of(objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndarray | None = None) -> Point:
+def best_of_starts(
+    objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndarray | None = None
+) -> Point:
     """`inverse` is an inverse Hessian that is known to be good."""
     starts = list({theta.tobytes(): theta for theta in starts}.values())
     if inverse is not None:
         found = _minima(objective, [(theta, inverse) for theta in starts])
-    elif (sketch := objective.sketch()) is None:
+    elif (surrogate := objective.surrogate()) is None:
         found = _minima(objective, [(theta, None) for theta in starts])
     else:
-        near = _minima(sketch, [(theta, None) for theta in starts], _SKETCH_TOLERANCE)
+        near = _minima(surrogate, [(theta, None) for theta in starts], _SKETCH_TOLERANCE)
         rough = {id(point): point for point in near}
         found = _minima(objective, [(point.theta, point.inverse_hessian) for point in rough.values()])
     best = min(found, key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value))
@@ -55,7 +57,7 @@ def _minima(
         with progress.stage(f"start {number + 1} of {len(starts)}, " if len(starts) > 1 else ""):
             guess = own.inverse_information if inverse is None else None
             inverse = own.inverse_information(theta) if inverse is None else inverse
-            return descend(own, theta, inverse, own.rounding, tolerance, known, guess)
+            return minimise_bfgs(own, theta, inverse, own.rounding, tolerance, known, guess)
 
     found = [search(objective, 0, ())]
     if len(starts) > 1 and gain_from_threads(objective.likelihood.terms):
@@ -85,4 +87,6 @@ def improved_start(objective: Objective, starts: Sequence[np.ndarray]) -> np.nda
         return value, gradient @ axes
 
     inverse = np.linalg.inv(axes.T @ objective.information(origin) @ axes)
-    return origin + axes @ descend(blended, np.zeros(len(inverse)), inverse, objective.rounding, 1.0).theta
+    return (
+        origin + axes @ minimise_bfgs(blended, np.zeros(len(inverse)), inverse, objective.rounding, 1.0).theta
+    )

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from lmte.data import BatchCounts, calendar_of, columns_of, samples_of
-from lmte.data.batch import ledger_of, total_catch
+from lmte.data.batch import accounts_of, total_catch
 from lmte.data.design import mean_interval
 from lmte.data.handling import marks_exposed
 from lmte.fitting.objective.problem import Problem
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.specification.parameter_types import SHARES, Key
 
 # (phi, alpha, beta). Local optima differ in whether absence is put down to death or to emigration, and in
@@ -34,12 +34,12 @@ _GRID = np.geomspace(0.003, 0.97, 120)
 
 def starting_points(problem: Problem) -> Iterator[np.ndarray]:
     """An endless, deterministic sequence: the scenarios, and then the same with noise."""
-    summaries = [_Summary(problem.plan.kind.tally(sample)) for sample in samples_of(problem.data)]
+    summaries = [_Summary(problem.plan.kind.batch_summary(sample)) for sample in samples_of(problem.data)]
     floors = [size.floor or 0.0 for size in problem.parameters.sizes] or [0.0] * len(summaries)
     for attempt in count():
         scenario = _SCENARIOS[attempt % len(_SCENARIOS)]
         guesses = [_guess(problem, *group, *scenario) for group in zip(summaries, floors)]
-        theta = problem.parameters.free.start([_apart(problem.plan.process, own, attempt) for own in guesses])
+        theta = problem.parameters.free.start([_apart(problem.plan.space, own, attempt) for own in guesses])
         noisy = attempt >= len(_SCENARIOS)
         yield theta + np.random.default_rng(attempt).normal(size=len(theta)) if noisy else theta
 
@@ -62,7 +62,9 @@ class _Summary:
         self._marked = np.bincount(self._period_of, batch.marked, batch.design.n_periods)
         effort = np.bincount(self._calendar.period_of, self._calendar.sampled)
         captures_each = np.array([_captures_each(occasions) for occasions in effort.tolist()])
-        self._is_by_period = ledger_of(batch).has_batch_by_period and not ledger_of(batch).removes_recaptures
+        self._is_by_period = (
+            accounts_of(batch).has_batch_by_period and not accounts_of(batch).removes_recaptures
+        )
         within = self._recaptures(0) if self._is_by_period else 0
         observed = 1 + (within + 0.5) / (self._marked + 1)
         # By period: the p that its repeat captures imply, and how much that says.
@@ -116,11 +118,9 @@ class _Summary:
 def _guess(
     problem: Problem, summary: _Summary, floor: float, phi: float, alpha: float, beta: float
 ) -> dict[str, dict[Key, float]]:
-    process, pairs = problem.plan.process, calendar_of(problem.data.design).pairs
-    interval = mean_interval(process.design)
-    staying = (1.0 if process.model.closed else phi) * (
-        1.0 if process.model.emigration == "none" else 1 - alpha
-    )
+    space, pairs = problem.plan.space, calendar_of(problem.data.design).pairs
+    interval = mean_interval(space.design)
+    staying = (1.0 if space.model.closed else phi) * (1.0 if space.model.emigration == "none" else 1 - alpha)
     capture, unmarked = summary.capture(staying)
     entering = summary.entering(unmarked, staying)
     survival = phi ** (1 / interval)
@@ -141,25 +141,29 @@ def _guess(
         family: {key: varying[family][at] for key, at in keys.items()}
         if family in varying
         else dict.fromkeys(keys, constants.get(family, 1.0))
-        for family, keys in process.keys.items()
+        for family, keys in space.keys.items()
     }
     size = sum(entering) / problem.plan.kind.records_per_animal
     return guess | {"N": {(): max(size - floor, 0.05 * floor, 1.0)}}
 
 
-def _apart(process: Process, guess: dict[str, dict[Key, float]], attempt: int) -> dict[str, dict[Key, float]]:
+def _apart(
+    space: StateSpace, guess: dict[str, dict[Key, float]], attempt: int
+) -> dict[str, dict[Key, float]]:
     """Classes that start alike stay alike, so spread them."""
     gap, first_share = _CLASSES[attempt % len(_CLASSES)]
     if "p_sd" in guess:
         return guess | {"p_sd": {(): gap / 2.5}}
     if "share" not in guess:
         return guess
-    classes = process.traits["share"][0]
+    classes = space.state_covariates["share"][0]
     shares = np.array([first_share, *[(1 - first_share) / (classes.size - 1)] * (classes.size - 1)])
     offsets = np.linspace(gap, 0, classes.size)
     shifts = dict(zip(classes.levels, (offsets - offsets @ shares).tolist()))
     apart = guess | {"share": dict(zip(guess["share"], shares.tolist()))}
-    varying = [family for family, own in process.traits.items() if classes in own and family != "share"]
+    varying = [
+        family for family, own in space.state_covariates.items() if classes in own and family != "share"
+    ]
     for position, family in enumerate(sorted(varying, key=lambda family: family != "p")):
         sign = -1 if position and attempt >> (position - 1) & 1 else 1
         apart[family] = {}

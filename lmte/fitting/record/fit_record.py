@@ -13,9 +13,9 @@ import pandas as pd
 from lmte.data import Data, Groups, LinkedCounts, samples_of
 from lmte.data.handling import animals_handled
 from lmte.errors import ModelError
-from lmte.fitting.objective.penalty import Centring, Choice
+from lmte.fitting.objective.penalty import Centring, PenaltyChoice
 from lmte.fitting.record.pearson_test import LACK_OF_FIT, TestOfFit
-from lmte.fitting.record.tables import COLUMNS, Table
+from lmte.fitting.record.tables import COLUMNS, EstimateTable
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model
 from lmte.model.specification.parameter_types import family_of
@@ -37,14 +37,14 @@ class Settings:
     centring: Centring | None = None
 
 
-class Note(NamedTuple):
+class WarningRecord(NamedTuple):
     topic: str
     text: str
     urgent: bool = False
 
 
 @dataclass(frozen=True)
-class Diagnosis:
+class Estimability:
     boundary: np.ndarray
     penalty_share: np.ndarray
     confounded: tuple[tuple[str, ...], ...]
@@ -53,17 +53,17 @@ class Diagnosis:
 
 
 @dataclass(frozen=True)
-class Details:
+class FitDetails:
     """The rest of a fit, which users see only through its tables. No c-hat has widened these."""
 
-    estimates: Table
-    coefficients: Table
-    abundance: Table
-    diagnosis: Diagnosis
-    notes: tuple[Note, ...]
+    estimates: EstimateTable
+    coefficients: EstimateTable
+    abundance: EstimateTable
+    diagnosis: Estimability
+    notes: tuple[WarningRecord, ...]
     theta: np.ndarray
     hessian: np.ndarray
-    releases: Table | None = None  # where there are introduced animals as well as wild ones
+    releases: EstimateTable | None = None  # where there are introduced animals as well as wild ones
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,7 +78,7 @@ class FitRecord:
     n_params: int
     n_estimable: int
     converged: bool
-    _details: Details
+    _details: FitDetails
     c_hat: float = 1.0
     test_of_fit: TestOfFit | None = None
 
@@ -187,7 +187,7 @@ class FitRecord:
         return f"<Fit of {self.model}: {state}{flagged}; see .summary()>"
 
 
-def penalty_of(settings: Settings) -> Choice:
+def penalty_of(settings: Settings) -> PenaltyChoice:
     return settings.centring if isinstance(settings.penalty, str) else settings.penalty
 
 
@@ -201,11 +201,11 @@ def small_sample_term(parameters: int, sample_size: float) -> float:
     return 2 * parameters * (parameters + 1) / spare if spare > 0 else math.inf
 
 
-def details_of(fit: FitRecord) -> Details:
+def details_of(fit: FitRecord) -> FitDetails:
     return fit._details
 
 
-def widened(table: Table, c_hat: float) -> Table:
+def widened(table: EstimateTable, c_hat: float) -> EstimateTable:
     return table if c_hat == 1 else table.widened(math.sqrt(c_hat))
 
 
@@ -218,7 +218,9 @@ def effective_model(fit: FitRecord) -> Any:
     return fit.model
 
 
-def abundance_frame(table: Table, data: Data, pair: tuple[str, str] = ("available", "alive")) -> pd.DataFrame:
+def abundance_frame(
+    table: EstimateTable, data: Data, pair: tuple[str, str] = ("available", "alive")
+) -> pd.DataFrame:
     """The table's rows alternate the `pair`, by group and then period."""
     periods = range(1, data.design.n_periods + 1) if table.names else range(0)
     index = (

@@ -10,8 +10,8 @@ from scipy.special import chdtrc
 
 from lmte.autodiff.jacobian import add_square
 from lmte.engines.cholesky import cholesky, inverse_from
-from lmte.fitting.objective.base import Moments
-from lmte.observation.moments.covariance import Series
+from lmte.fitting.objective.base import CountMoments
+from lmte.observation.moments.covariance import CountCovariance
 
 LACK_OF_FIT = "lack of fit"  # the topic of its note
 LEVEL = 0.005
@@ -52,11 +52,11 @@ class TestOfFit:
         return self.p_value < LEVEL and self.c_hat > _LEAST_C_HAT
 
     def __repr__(self) -> str:
-        chance = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.2g}"
-        return f"chi-squared {self.statistic:.1f} on {self.df:.1f} df, {chance}, c-hat {self.c_hat:.2f}"
+        probability = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.2g}"
+        return f"chi-squared {self.statistic:.1f} on {self.df:.1f} df, {probability}, c-hat {self.c_hat:.2f}"
 
 
-def examine(moments: Moments) -> TestOfFit | None:
+def pearson_test(moments: CountMoments) -> TestOfFit | None:
     """None if the model leaves nothing to test. Views share animals, so the worst gives the p-value."""
     views = dict.fromkeys(series.view for series in moments.series)
     found = [_statistic(moments, [own for own in moments.series if own.view == view]) for view in views]
@@ -67,7 +67,7 @@ def examine(moments: Moments) -> TestOfFit | None:
     return TestOfFit(sum(value for value, _ in tests), sum(df for _, df in tests), p_value)
 
 
-def worst_counts(moments: Moments, most: int = 3) -> list[str]:
+def worst_counts(moments: CountMoments, most: int = 3) -> list[str]:
     variance = np.full(len(moments.mean), 2 * _STRAYS)
     for series in moments.series:
         variance[series.rows] += series.covariance.diagonal()
@@ -79,7 +79,7 @@ def worst_counts(moments: Moments, most: int = 3) -> list[str]:
     ]
 
 
-def _statistic(moments: Moments, series: list[Series]) -> tuple[float, float]:
+def _statistic(moments: CountMoments, series: list[CountCovariance]) -> tuple[float, float]:
     """The whitened residuals' sum of squares, less what a change of the parameters could explain; and its
     mean.
     """

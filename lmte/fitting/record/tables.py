@@ -19,7 +19,7 @@ _SIDES = np.array([[-1.0], [1.0]])
 
 
 @dataclass(frozen=True)
-class Table:
+class EstimateTable:
     """`floor` says what the link is: NaN for the logit, a number for log(value - floor), or UNBOUNDED."""
 
     names: tuple[str, ...]
@@ -39,10 +39,10 @@ class Table:
             copy=False,
         )
 
-    def __getitem__(self, rows: slice) -> Table:
-        return Table(*[field[rows] for field in vars(self).values()])
+    def __getitem__(self, rows: slice) -> EstimateTable:
+        return EstimateTable(*[field[rows] for field in vars(self).values()])
 
-    def widened(self, factor: float) -> Table:
+    def widened(self, factor: float) -> EstimateTable:
         centre = to_link(self.estimate / self.ceiling, self.floor)
         with np.errstate(invalid="ignore", over="ignore"):
             ends = [
@@ -63,12 +63,12 @@ def _index(labels: tuple[str, ...], name: str | None = None) -> pd.Index:
 
 def wald_table(
     names: Sequence[str], estimate: np.ndarray, se: np.ndarray, floor: np.ndarray, ceiling: Any = 1.0
-) -> Table:
+) -> EstimateTable:
     with np.errstate(all="ignore"):
         share = estimate / ceiling
         half = Z * se / ceiling / link_slope(share, floor)
         ends = np.where(se == 0, estimate, ceiling * from_link(to_link(share, floor) + _SIDES * half, floor))
-    return Table(tuple(names), estimate, se, ends[0], ends[1], floor, np.full(len(floor), ceiling))
+    return EstimateTable(tuple(names), estimate, se, ends[0], ends[1], floor, np.full(len(floor), ceiling))
 
 
 def floors(quantities: Sequence[Quantity]) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.objective.penalty import PAPER_SIGMA, Penalty
-from lmte.fitting.optimisation.bfgs import FAR, descend
+from lmte.fitting.optimisation.bfgs import FAR, minimise_bfgs
 from lmte.fitting.record.tables import Z, floors, link_slope
 from lmte.fitting.uncertainty.horvitz_thompson import WithUnseen
 from lmte.fitting.uncertainty.profile import Profiler
@@ -50,7 +50,7 @@ def whole_lower(lower: Any, floor: Any) -> np.ndarray:
     return np.where((floor > 0) & (gap < 3), floor + np.maximum(1.5 * (gap - 1), 0.0), lower)
 
 
-class SizeLimits:
+class AbundanceIntervals:
     def __init__(self, problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> None:
         self._problem, self._theta, self._covariance = problem, theta, covariance
         precision = problem.penalty.precision
@@ -124,7 +124,7 @@ class SizeLimits:
             Penalty.of_paper(_WEAK_SIGMA, len(self._theta), self._problem.size_indices)
         )
         start = np.clip(self._theta, -FAR, FAR)
-        point = descend(problem, start, problem.inverse_information(start), problem.rounding, 1e-6)
+        point = minimise_bfgs(problem, start, problem.inverse_information(start), problem.rounding, 1e-6)
         profiler = self._profiler(problem, size, point.theta, point.inverse_hessian)
         return profiler.limit(side, 0.95) if profiler else math.nan
 

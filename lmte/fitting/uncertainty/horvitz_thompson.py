@@ -16,8 +16,8 @@ from scipy.linalg import block_diag
 from lmte.autodiff.tape import Value
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import AnimalProblem
-from lmte.fitting.record.fit_record import Note
-from lmte.fitting.record.tables import Table, Z
+from lmte.fitting.record.fit_record import WarningRecord
+from lmte.fitting.record.tables import EstimateTable, Z
 from lmte.fitting.record.warning_records import listed
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.parameter_types import label
@@ -26,7 +26,7 @@ from lmte.model.specification.parameter_types import label
 _MANY, _SHARE, _TYPICAL = 10.0, 0.1, 5.0
 
 
-def with_sampling_variance(table: Table, variance: np.ndarray) -> Table:
+def with_sampling_variance(table: EstimateTable, variance: np.ndarray) -> EstimateTable:
     """Rows with a `variance` get it too, and the log-normal interval of Chao (1987) for the number unseen."""
     rows, se = ~np.isnan(variance), np.sqrt(table.se**2 + variance)
     unseen = np.maximum(table.estimate - table.floor, 1e-12)
@@ -45,7 +45,9 @@ class WithUnseen:
 
     def __init__(self, problem: AnimalProblem, size: Quantity) -> None:
         self._problem, self._seen, self.rounding = problem, size.floor or 0.0, problem.rounding
-        self._sums = [problem.tracker(value) for value in (size.value, problem.variances[size.value])]
+        self._sums = [
+            problem.value_and_gradient_of(value) for value in (size.value, problem.variances[size.value])
+        ]
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._problem(theta[:-1])
@@ -54,7 +56,7 @@ class WithUnseen:
     def inverse_information(self, theta: np.ndarray) -> np.ndarray:
         return block_diag(self._problem.inverse_information(theta[:-1]), 1.0)
 
-    def tracker(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    def value_and_gradient_of(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         return self._size
 
     def _size(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -91,7 +93,7 @@ def counted_draws(
     return {row.name: drawn[row.value] for row in rows}
 
 
-def dominance_notes(problem: AnimalProblem, theta: np.ndarray) -> Iterator[Note]:
+def dominance_notes(problem: AnimalProblem, theta: np.ndarray) -> Iterator[WarningRecord]:
     found, most = [], 0.0
     for g, (group, animals) in enumerate(zip(problem.parameters.groups, problem.animals)):
         spans, period_of = problem.inclusions[g], animals.chain.calendar.period_of
@@ -111,4 +113,4 @@ def dominance_notes(problem: AnimalProblem, theta: np.ndarray) -> Iterator[Note]
             f"{listed(found)} rests on a few animals that were very unlikely to be caught: one stands for "
             f"{most:,.0f}. Check the covariates' extremes, and trust the lower limit more than the upper."
         )
-        yield Note("N", text, urgent=True)
+        yield WarningRecord("N", text, urgent=True)

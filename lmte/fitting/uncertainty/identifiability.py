@@ -35,7 +35,7 @@ def _scatter(size: int) -> np.ndarray:
     return read_only(0.05 * np.sin(np.arange(1, size + 1) ** 2))
 
 
-def null_directions(expected: np.ndarray, jacobian: Jacobian, tolerance: float) -> np.ndarray:
+def null_space(expected: np.ndarray, jacobian: Jacobian, tolerance: float) -> np.ndarray:
     """Orthonormal columns: the changes of the free parameters that leave every expected count as it is."""
     relative = jacobian.scaled(1 / np.where(expected > 1e-250, expected, np.inf))
     gram = relative.gram()
@@ -151,9 +151,9 @@ def estimable_products(
     """The products a*b and a*(1-b) of confounded probabilities that the design does determine."""
     if not len(rows := (verdicts.confounded & np.isnan(floor)).nonzero()[0][-_MOST_PRODUCTS:]):
         return []
-    movement, chance = verdicts.movement[rows], typical[rows, None]
+    movement, probability = verdicts.movement[rows], typical[rows, None]
     # How the log of each probability moves, and that of its complement.
-    both = np.array([movement * (1 - chance), movement * -chance])
+    both = np.array([movement * (1 - probability), movement * -probability])
     # Few sums vanish even along one mixed direction, and only those are examined in full.
     mixed, tolerance = both @ np.cos(np.arange(movement.shape[1])), 1e-12 * _dots(both[0], both[0])
     i, kind, j = (

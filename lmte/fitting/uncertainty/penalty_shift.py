@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte.fitting.objective.base import Objective
-from lmte.fitting.optimisation.bfgs import descend
+from lmte.fitting.optimisation.bfgs import minimise_bfgs
 from lmte.fitting.record.fit_record import NOTABLE_SHIFT
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.parameter_types import family_of
@@ -70,4 +70,4 @@ def _search(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np
         # A gradient of zero ends the search.
         return value, gradient * (calls < _MOST_EVALUATIONS)
 
-    return descend(briefly, theta, covariance, problem.rounding, _SEARCH_TOLERANCE).theta
+    return minimise_bfgs(briefly, theta, covariance, problem.rounding, _SEARCH_TOLERANCE).theta

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from lmte.fitting.objective.base import Objective
-from lmte.fitting.optimisation.bfgs import FAR, descend, leave_plateaus
+from lmte.fitting.optimisation.bfgs import FAR, escape_plateaus, minimise_bfgs
 from lmte.fitting.record.tables import floors, from_link, link_slope, to_link
 from lmte.fitting.uncertainty.horvitz_thompson import WithUnseen
 from lmte.model.parameters.free import UNBOUNDED, Quantity
@@ -38,7 +38,7 @@ class Profiler:
     ) -> None:
         self._effort, self._rough = effort, effort < math.inf
         self._problem, self._floor, self._c_hat = problem, floors([quantity])[0], c_hat
-        self._quantity = problem.tracker(quantity.value)
+        self._quantity = problem.value_and_gradient_of(quantity.value)
         self._minimum = problem(theta)[0]
         curvatures, axes = np.linalg.eigh(covariance)
         self._inverse = (axes * np.clip(curvatures, 1e-12, 10.0)) @ axes.T
@@ -140,8 +140,8 @@ class Profiler:
             held, slope = partial(self._held, target, stiffness), self._link(theta)[1]
             pull = inverse @ slope
             inverse = inverse - np.outer(pull, pull) / (1 / stiffness + slope @ pull)
-            point = descend(held, theta, inverse, rounding, 1e-5 if self._rough else 1e-8)
-            point = leave_plateaus(held, point, rounding)
+            point = minimise_bfgs(held, theta, inverse, rounding, 1e-5 if self._rough else 1e-8)
+            point = escape_plateaus(held, point, rounding)
             theta, inverse = point.theta, point.inverse_hessian
         return self._link(theta)[0], 2 * (self._problem(theta)[0] - self._minimum) / self._c_hat, theta
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from lmte.fitting.objective.problem import Problem
-from lmte.inference.bayes.nuts import Target
+from lmte.inference.bayes.nuts import NegativeLogPosterior
 from lmte.model.parameters.class_order import renumbered
 
 
-def with_classes_numbered(target: Target, draws: np.ndarray) -> np.ndarray:
+def with_classes_numbered(target: NegativeLogPosterior, draws: np.ndarray) -> np.ndarray:
     """Each draw numbered as a fit is, unless a prior or a fixed value tells its classes apart."""
     problem = target.problem
-    if not isinstance(problem, Problem) or "share" not in problem.plan.process.families:
+    if not isinstance(problem, Problem) or "share" not in problem.plan.space.families:
         return draws
     parameters, numbered = problem.parameters, draws.copy()
     slots = [

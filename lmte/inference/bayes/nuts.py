@@ -15,14 +15,14 @@ import numpy as np
 
 from lmte.errors import LmteError, ModelError
 from lmte.fitting.objective.penalty import PAPER_SIGMA
-from lmte.fitting.optimisation.bfgs import descend
+from lmte.fitting.optimisation.bfgs import minimise_bfgs
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.fitting.uncertainty.identifiability import typical_point
 from lmte.inference.bayes.priors import Prior
 from lmte.inference.execution.processes import START_SECONDS, cores, require_whole, shared_out
 from lmte.inference.execution.replicates import generator_for
 from lmte.inference.refitting import fitted_problem
-from lmte.runtime.blas import numerical_work
+from lmte.runtime.blas import single_threaded_blas
 from lmte.runtime.progress import progress_bar
 
 # What is kept of each step, under ArviZ's names.
@@ -31,7 +31,7 @@ _LEAST_CURVATURE = 0.05
 
 
 @dataclass(frozen=True)
-class Sampling:
+class SamplerSettings:
     draws: int
     chains: int
     seed: int
@@ -55,7 +55,7 @@ class Draws(NamedTuple):
     statistics: dict[str, np.ndarray]
 
 
-class Target:
+class NegativeLogPosterior:
     """Minus the log posterior, and its gradient. A c-hat divides the log-likelihood."""
 
     def __init__(self, fit: FitRecord, priors: Mapping[str, Any]) -> None:
@@ -82,9 +82,9 @@ def bayes_module(name: str) -> Any:
         ) from None
 
 
-def draw(fit: FitRecord, sampling: Sampling, workers: int | None, progress: bool | None) -> Draws:
-    with numerical_work():
-        target = Target(fit, sampling.priors)
+def draw(fit: FitRecord, sampling: SamplerSettings, workers: int | None, progress: bool | None) -> Draws:
+    with single_threaded_blas():
+        target = NegativeLogPosterior(fit, sampling.priors)
         bayes_module("nutpie")
         if target.problem.n_free == 0:
             raise ModelError("The model fixes every value, so there is nothing to sample. Free one.")
@@ -101,11 +101,13 @@ def draw(fit: FitRecord, sampling: Sampling, workers: int | None, progress: bool
     return Draws(np.array([own.theta for own in chains]), statistics)
 
 
-def _normal_approximation(target: Target, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _normal_approximation(
+    target: NegativeLogPosterior, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The mode, a root of the covariance, and the seconds that a gradient takes."""
     problem = target.problem
     theta = typical_point(theta, problem.size_indices)
-    mode = descend(target, theta, problem.inverse_information(theta), problem.rounding).theta
+    mode = minimise_bfgs(target, theta, problem.inverse_information(theta), problem.rounding).theta
     start, steps = time.perf_counter(), 1e-4 * np.eye(len(mode))
     hessian = np.array([target(mode + step)[1] - target(mode - step)[1] for step in steps]) / 2e-4
     seconds = (time.perf_counter() - start) / (2 * len(mode))
@@ -117,12 +119,14 @@ def _normal_approximation(target: Target, theta: np.ndarray) -> tuple[np.ndarray
     return mode, (axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))) @ axes.T, seconds
 
 
-def _chain(fit: FitRecord, sampling: Sampling, mode: np.ndarray, root: np.ndarray, number: int) -> Draws:
+def _chain(
+    fit: FitRecord, sampling: SamplerSettings, mode: np.ndarray, root: np.ndarray, number: int
+) -> Draws:
     """It runs in coordinates in which the normal approximation is standard.
 
     It builds its own problem, whose saddlepoints then owe nothing to other chains or to who runs it.
     """
-    target, generator = Target(fit, sampling.priors), generator_for(sampling.seed, number)
+    target, generator = NegativeLogPosterior(fit, sampling.priors), generator_for(sampling.seed, number)
 
     def log_density(z: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
@@ -140,7 +144,7 @@ def _chain(fit: FitRecord, sampling: Sampling, mode: np.ndarray, root: np.ndarra
     )
     options = {name: getattr(sampling, name) for name in ("draws", "tune", "target_accept")}
     options |= {"chains": 1, "cores": 1, "seed": int(generator.integers(2**63)), "progress_bar": False}
-    with numerical_work():
+    with single_threaded_blas():
         # Left to wait by itself, nutpie would answer Ctrl-C with part of a chain.
         sampler = bayes_module("nutpie").sample(model, save_warmup=False, blocking=False, **options)
         try:

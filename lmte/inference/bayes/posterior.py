@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.introduced import releases
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import RELEASES, FitRecord, abundance_frame, details_of
 from lmte.fitting.record.pearson_test import LACK_OF_FIT
-from lmte.fitting.record.tables import Table, floors
+from lmte.fitting.record.tables import EstimateTable, floors
 from lmte.fitting.record.warning_records import listed
 from lmte.fitting.uncertainty.horvitz_thompson import counted_draws
 from lmte.inference.bayes.label_switching import with_classes_numbered
-from lmte.inference.bayes.nuts import Draws, Sampling, Target, bayes_module
+from lmte.inference.bayes.nuts import Draws, NegativeLogPosterior, SamplerSettings, bayes_module
 from lmte.inference.derived.dynamics import DURATIONS, by_period, counted_with_n, rates_of_change
 from lmte.inference.derived.prediction import curves_on_grid, labelled
-from lmte.inference.derived.realised_abundance import Headcount
+from lmte.inference.derived.realised_abundance import RealisedAbundance
 from lmte.inference.execution.replicates import generator_for
 from lmte.inference.refitting import population_problem
 from lmte.model.parameters.free import SMALLEST_EXCESS, Quantity
-from lmte.runtime.blas import numerical_work
+from lmte.runtime.blas import single_threaded_blas
 
 # The limits that Vehtari and colleagues (2021, Bayesian Analysis 16) recommend.
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
@@ -36,11 +36,11 @@ _OF_THE_MODEL = (LACK_OF_FIT, "N", "accuracy", "intervals")
 
 
 class PosteriorRecord:
-    def __init__(self, fit: FitRecord, sampling: Sampling, draws: Draws) -> None:
+    def __init__(self, fit: FitRecord, sampling: SamplerSettings, draws: Draws) -> None:
         self._fit, self._sampling, self._statistics = fit, sampling, draws.statistics
-        target = Target(fit, sampling.priors)
+        target = NegativeLogPosterior(fit, sampling.priors)
         problem, self._stated = target.problem, target.prior.stated
-        with numerical_work():
+        with single_threaded_blas():
             self._theta = with_classes_numbered(target, draws.theta.reshape(-1, problem.n_free).copy())
         self._counted = counted_draws(problem, self._theta, generator_for(sampling.seed, sampling.chains))
         self._coefficients = self._values(problem, problem.coefficient_rows())
@@ -143,9 +143,9 @@ class PosteriorRecord:
     @cached_property
     def _dynamics(self) -> pd.DataFrame:
         details, tables = details_of(self._fit), {}
-        with numerical_work():
+        with single_threaded_blas():
             problem = population_problem(self._fit, "dynamics")
-            uncertainty = Uncertainty(problem, details.theta, details.hessian)
+            uncertainty = DeltaMethod(problem, details.theta, details.hessian)
             named = {
                 name: [Quantity(str(i), value, 0.0) for i, value in enumerate(values)]
                 for name, values in rates_of_change(problem).items()
@@ -163,13 +163,13 @@ class PosteriorRecord:
         available, is_n = self._abundance.iloc[:, ::2], counted_with_n(problem)
         if is_n.all():
             return available
-        headcount, fitted = Headcount(self._fit), details_of(self._fit).theta
-        ratio = np.maximum(headcount.spread(fitted)[0] / np.maximum(headcount.missed(fitted), 1e-6), 1e-9)
-        means = np.array([headcount.missed(theta) for theta in self._theta])
+        realised, fitted = RealisedAbundance(self._fit), details_of(self._fit).theta
+        ratio = np.maximum(realised.spread(fitted)[0] / np.maximum(realised.missed(fitted), 1e-6), 1e-9)
+        means = np.array([realised.missed(theta) for theta in self._theta])
         generator = generator_for(self._sampling.seed, self._sampling.chains)
         missed = generator.gamma(means / ratio, ratio)
         # Rounding at random keeps the mean.
-        present = headcount.fewest + np.floor(missed + generator.random(missed.shape))
+        present = realised.fewest + np.floor(missed + generator.random(missed.shape))
         return available.where(np.broadcast_to(is_n, available.shape), present)
 
     def _cautions(self) -> Iterator[str]:
@@ -216,15 +216,15 @@ def _checks(draws: np.ndarray) -> list[float]:
     return [float(value) for value in (math.inf if stuck else r_hat, *effective, error)]
 
 
-def origin_of(posterior: PosteriorRecord) -> tuple[FitRecord, Sampling]:
+def origin_of(posterior: PosteriorRecord) -> tuple[FitRecord, SamplerSettings]:
     return posterior._fit, posterior._sampling
 
 
-def _summarised(draws: pd.DataFrame) -> Table:
+def _summarised(draws: pd.DataFrame) -> EstimateTable:
     values = draws.to_numpy()
     lower, upper = np.quantile(values, [0.025, 0.975], axis=0, method="inverted_cdf").reshape(2, -1)
     spread = np.where(lower == upper, np.ptp(values, axis=0) > 0, 1) * values.std(axis=0, ddof=1)
-    return Table(
+    return EstimateTable(
         tuple(draws.columns),
         values.mean(axis=0),
         spread,

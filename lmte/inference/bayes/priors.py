@@ -12,7 +12,7 @@ import numpy as np
 
 from lmte.autodiff.tape import Value, log, total
 from lmte.engines.likelihood import Likelihood
-from lmte.engines.terms import Parts
+from lmte.engines.terms import LikelihoodTerms
 from lmte.errors import ModelError
 from lmte.fitting.objective.base import Objective
 from lmte.model.parameters.free import UNBOUNDED, Quantity
@@ -166,7 +166,7 @@ class Prior:
             slopes = np.vstack([slopes, moving])
         held = self._precision @ slopes.T
         self._precision = self._precision - held @ np.linalg.pinv(slopes @ held, 1e-9) @ held.T
-        self._own = Likelihood(self._problem.tape, Parts(density))
+        self._own = Likelihood(self._problem.tape, LikelihoodTerms(density))
 
     def _distinct_shares(self, family: str, rows: list[Quantity]) -> tuple[list[Value], np.ndarray]:
         """The product of shares is the Jacobian of their logits, if all but the last are free."""

@@ -11,13 +11,13 @@ import pandas as pd
 
 from lmte.engines.next_term import next_term
 from lmte.errors import EstimabilityWarning, ModelError, TooLargeError
-from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.base import Objective
-from lmte.fitting.optimisation.bfgs import descend
+from lmte.fitting.optimisation.bfgs import minimise_bfgs
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.inference.refitting import fitted_problem, require_converged
 from lmte.model.specification.model import Model
-from lmte.runtime.blas import numerical_work
+from lmte.runtime.blas import single_threaded_blas
 
 _DIFFERENCE = 1e-4
 _MOST_OPERATIONS = 3e13
@@ -29,12 +29,12 @@ def approximation_error(fit: FitRecord) -> pd.DataFrame:
     if fit.settings.method == "exact":
         raise ModelError("This fit is already exact: it has no approximation error.")
     details, exact = details_of(require_converged(fit)), None
-    with numerical_work():
+    with single_threaded_blas():
         if isinstance(fit.model, Model):
             with suppress(ModelError, TooLargeError):
                 exact = fitted_problem(fit, "exact")
         problem = exact or fitted_problem(fit, "saddlepoint")
-        covariance = Uncertainty(problem, details.theta, details.hessian).covariance
+        covariance = DeltaMethod(problem, details.theta, details.hessian).covariance
         theta = (exact_optimum if exact else corrected_optimum)(problem, details.theta, covariance)
         values = problem.evaluate([quantity.value for quantity in problem.quantities], theta)
     estimate, se = fit.estimates["estimate"], fit.estimates["se"]
@@ -46,7 +46,7 @@ def approximation_error(fit: FitRecord) -> pd.DataFrame:
 
 
 def exact_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    point = descend(problem, theta, covariance, problem.rounding, 1e-8)
+    point = minimise_bfgs(problem, theta, covariance, problem.rounding, 1e-8)
     if not math.isfinite(point.value) or point.gradient @ point.inverse_hessian @ point.gradient > 1e-6:
         raise ModelError("The exact likelihood did not converge from these estimates. Try a simpler model.")
     return point.theta

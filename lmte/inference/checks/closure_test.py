@@ -64,20 +64,20 @@ def _moments(log_odds: np.ndarray, captures: int) -> tuple[np.ndarray, np.ndarra
     for t in reversed(range(width)):
         ways[t, :-1] = np.logaddexp(ways[t + 1, :-1], log_odds[t] + ways[t + 1, 1:])
     so_far = np.arange(captures + 1)
-    chance, sums = np.eye(captures + 1)[0], np.zeros((captures + 1, width + 1))
+    probability, sums = np.eye(captures + 1)[0], np.zeros((captures + 1, width + 1))
     products = np.zeros((width + 1, width + 1))
     for t in range(width):
         catch = np.exp(log_odds[t] + ways[t + 1, 1:] - np.nan_to_num(ways[t, :-1], neginf=0.0))
-        changed, after, summed = [t, width], np.zeros_like(chance), np.zeros_like(sums)
+        changed, after, summed = [t, width], np.zeros_like(probability), np.zeros_like(sums)
         for caught, branch in enumerate((1 - catch, catch)):
             under_way = (so_far + caught > 0) & (so_far + caught < captures)
             gain = np.column_stack([np.full(captures + 1, caught), under_way])
-            reached, carried = chance * branch, sums * branch[:, None]
+            reached, carried = probability * branch, sums * branch[:, None]
             products[changed] += gain.T @ carried
             carried[:, changed] += reached[:, None] * gain
             products[:, changed] += carried.T @ gain
             after += np.roll(reached, caught)
             summed += np.roll(carried, caught, axis=0)
-        chance, sums = after, summed
+        probability, sums = after, summed
     mean = sums.sum(axis=0)
     return mean, products - np.outer(mean, mean)

@@ -10,18 +10,18 @@ import pandas as pd
 
 from lmte.autodiff.tape import Value
 from lmte.data import Data, Groups
-from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord, details_of, widened
 from lmte.fitting.record.tables import COLUMNS
-from lmte.inference.derived.realised_abundance import Headcount, whole_interval
+from lmte.inference.derived.realised_abundance import RealisedAbundance, whole_interval
 from lmte.inference.refitting import population_problem
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.state_variables import Presence
 from lmte.model.hmm.turnover import entering, further_occasions, further_periods
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.parameter_types import BY_INTERVAL
-from lmte.runtime.blas import numerical_work
+from lmte.runtime.blas import single_threaded_blas
 
 # Each lasts at least the period or occasion on which it starts, so it is computed as the excess over 1.
 DURATIONS = ("mean_stay", "time_away", "mean_visit")
@@ -29,9 +29,9 @@ DURATIONS = ("mean_stay", "time_away", "mean_visit")
 
 def dynamics(fit: FitRecord) -> pd.DataFrame:
     details, tables = details_of(fit), {}
-    with numerical_work():
+    with single_threaded_blas():
         problem = population_problem(fit, "dynamics")
-        uncertainty = Uncertainty(problem, details.theta, details.hessian)
+        uncertainty = DeltaMethod(problem, details.theta, details.hessian)
         for name, values in rates_of_change(problem).items():
             table, verdicts, _ = uncertainty.table([Quantity(name, value, 0.0) for value in values])
             rows = widened(table, fit.c_hat).frame().assign(confounded=verdicts.confounded)
@@ -58,16 +58,16 @@ def rates_of_change(problem: Problem) -> dict[str, list[Value]]:
 
 
 def _durations(problem: Problem, chain: Chain) -> dict[str, list[Value]]:
-    process, stay = chain.process, further_periods(chain, Presence.HERE)
-    if process.from_release and any(
-        factor.is_indicator for family in BY_INTERVAL for factor in process.traits.get(family, ())
+    space, stay = chain.space, further_periods(chain, Presence.HERE)
+    if space.from_release and any(
+        factor.is_indicator for family in BY_INTERVAL for factor in space.state_covariates.get(family, ())
     ):
         # Given their release, all the animals of the first interval have just been caught.
         stay[0] = math.nan
     durations = {"mean_stay": stay, "time_away": further_periods(chain, Presence.AWAY)}
     if problem.parameters.products:
         durations["time_away"][-1] = math.nan
-    return durations | ({"mean_visit": further_occasions(chain)} if process.model.open_periods else {})
+    return durations | ({"mean_visit": further_occasions(chain)} if space.model.open_periods else {})
 
 
 def _ratio(part: Value, whole: Value) -> Value:
@@ -78,19 +78,19 @@ def _ratio(part: Value, whole: Value) -> Value:
 def counted_with_n(problem: Problem) -> np.ndarray:
     """By group and period: whether the number present is N itself, or is estimated directly as N is."""
     sizes = {size.value for size in problem.parameters.sizes}
-    return np.array([row.value in sizes or problem.plan.process.seen for row in problem.abundance()[::2]])
+    return np.array([row.value in sizes or problem.plan.space.seen for row in problem.abundance()[::2]])
 
 
-def _present(fit: FitRecord, problem: Problem, uncertainty: Uncertainty) -> pd.DataFrame:
+def _present(fit: FitRecord, problem: Problem, uncertainty: DeltaMethod) -> pd.DataFrame:
     table, verdicts, _ = uncertainty.table(problem.abundance()[::2])
     table = widened(table, fit.c_hat)
     if not (is_n := counted_with_n(problem)).all():
-        headcount, theta = Headcount(fit), details_of(fit).theta
-        missed, (variance, jacobian) = headcount.missed(theta), headcount.spread(theta)
+        realised, theta = RealisedAbundance(fit), details_of(fit).theta
+        missed, (variance, jacobian) = realised.missed(theta), realised.spread(theta)
         variance = fit.c_hat * (variance + (jacobian @ uncertainty.covariance * jacobian).sum(axis=1))
         variance[np.isnan(table.se)] = np.nan
-        lower, upper = headcount.fewest + whole_interval(missed, variance)
-        found = {"estimate": headcount.fewest + missed, "se": variance**0.5, "lower": lower, "upper": upper}
+        lower, upper = realised.fewest + whole_interval(missed, variance)
+        found = {"estimate": realised.fewest + missed, "se": variance**0.5, "lower": lower, "upper": upper}
         table = replace(table, **{key: np.where(is_n, getattr(table, key), found[key]) for key in COLUMNS})
     return table.frame().assign(confounded=verdicts.confounded)
 

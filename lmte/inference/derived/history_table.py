@@ -16,8 +16,8 @@ from lmte.errors import ModelError
 from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.inference.refitting import population_problem
-from lmte.observation.animal_records import mean_chances
-from lmte.observation.history_probabilities import record_chances
+from lmte.observation.animal_records import mean_history_probabilities
+from lmte.observation.history_probabilities import history_probabilities
 
 
 def history_table(fit: FitRecord, histories: Any = None) -> pd.DataFrame:
@@ -26,9 +26,13 @@ def history_table(fit: FitRecord, histories: Any = None) -> pd.DataFrame:
     for g, (sample, chain, size) in enumerate(zip(samples_of(fit.data), problem.chains, problem.sizes)):
         rows = _rows(sample, histories, conditional=size is None)
         if isinstance(problem, AnimalProblem):
-            chances, animals = mean_chances(sample, problem.animals[g], rows, details_of(fit).theta)
+            probabilities, animals = mean_history_probabilities(
+                sample, problem.animals[g], rows, details_of(fit).theta
+            )
         else:
-            chances = record_chances(problem.plan.kind, sample, chain, rows.matrix, rows.lost, evaluate)
+            probabilities = history_probabilities(
+                problem.plan.kind, sample, chain, rows.matrix, rows.lost, evaluate
+            )
             animals = _released_with(rows, sample) if size is None else evaluate([size])[0]
         table = pd.DataFrame({"lost": rows.lost}, pd.Index(as_strings(rows), name="history"))
         if isinstance(sample, Records):
@@ -36,7 +40,7 @@ def history_table(fit: FitRecord, histories: Any = None) -> pd.DataFrame:
             for history, lost, count in zip(as_strings(sample), sample.lost, sample.counts):
                 seen[history, lost] += count
             table["observed"] = [seen[key] for key in zip(table.index, rows.lost)]
-        tables.append(table.assign(probability=chances, expected=animals * chances))
+        tables.append(table.assign(probability=probabilities, expected=animals * probabilities))
     table = (
         pd.concat(tables, keys=list(fit.data), names=["group"]) if isinstance(fit.data, Groups) else tables[0]
     )

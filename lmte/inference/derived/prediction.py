@@ -12,7 +12,7 @@ import pandas as pd
 
 from lmte.autodiff.tape import Node, total
 from lmte.errors import EstimabilityWarning, LmteWarning, ModelError, TooLargeError
-from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.fitting.record.tables import COLUMNS
@@ -20,11 +20,11 @@ from lmte.inference.refitting import population_problem
 from lmte.inference.selection.averaging import combined, rows_of
 from lmte.inference.selection.ranking import Ranking
 from lmte.model.parameters.curves import CLOCKS, Curve
-from lmte.model.parameters.formula_frames import own_names
+from lmte.model.parameters.formula_frames import data_variables
 from lmte.model.parameters.free import Quantity, grouped
 from lmte.model.specification.model import require_choice, variables_of
 from lmte.model.specification.parameter_types import SHARES
-from lmte.runtime.blas import numerical_work
+from lmte.runtime.blas import single_threaded_blas
 
 RANGE, RANGE_POINTS = "range", 50
 MAX_ROWS = 100_000
@@ -55,7 +55,7 @@ def numeric_variables(fit: FitRecord) -> list[tuple[str, str]]:
     problem = population_problem(fit, "predictions")
     return [
         (family, str(name))
-        for family in problem.plan.process.families
+        for family in problem.plan.space.families
         if family not in SHARES
         for name in Curve(problem.parameters, fit.data, family).frame.select_dtypes("float")
     ]
@@ -64,7 +64,7 @@ def numeric_variables(fit: FitRecord) -> list[tuple[str, str]]:
 def _predictions(
     fits: Sequence[FitRecord], family: str, given: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
-    with numerical_work():
+    with single_threaded_blas():
         problems = [population_problem(fit, "predictions") for fit in fits]
         curves, grid = curves_on_grid(problems, family, given)
         # A model that varies freely with time says nothing of a covariate, so its mean over time counts.
@@ -74,7 +74,7 @@ def _predictions(
         alike = grid.groupby(shown, sort=False).ngroup().to_numpy() if shown else np.zeros(len(grid), int)
         tables = []
         for fit, problem, curve in zip(fits, problems, curves):
-            uncertainty = Uncertainty(problem, details_of(fit).theta, details_of(fit).hessian)
+            uncertainty = DeltaMethod(problem, details_of(fit).theta, details_of(fit).hessian)
             rows = [
                 _mean(own)
                 for own in grouped(curve.quantities(grid), lambda row: alike[int(row.name)]).values()
@@ -100,7 +100,7 @@ def curves_on_grid(
     problems: Sequence[Problem], family: str, given: Mapping[str, Any]
 ) -> tuple[list[Curve], pd.DataFrame]:
     """The grid has every combination of the values given, and of the levels of the other factors."""
-    families = dict.fromkeys(name for problem in problems for name in problem.plan.process.families)
+    families = dict.fromkeys(name for problem in problems for name in problem.plan.space.families)
     require_choice("The family to predict", family, tuple(families))
     curves = [Curve(problem.parameters, problem.data, family) for problem in problems]
     clocks = pd.concat([curve.clocks() for curve in curves]).astype(int).drop_duplicates()
@@ -108,7 +108,7 @@ def curves_on_grid(
     for curve in curves:
         fitted |= {str(name): column for name, column in curve.frame.items() if name not in fitted}
     for name in given:
-        known = dict.fromkeys([*fitted, *sorted(own_names(problems[0].data)), *clocks])
+        known = dict.fromkeys([*fitted, *sorted(data_variables(problems[0].data)), *clocks])
         require_choice(f"A variable of {family}", name, tuple(known))
     times = [name for name in CLOCKS if name in clocks and (name in fitted or name in given)]
     fitted |= {name: clocks[name].astype("category") for name in times}

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from lmte.errors import ConvergenceWarning, ModelError
-from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.objective.problem import Problem
@@ -22,7 +22,7 @@ from lmte.fitting.uncertainty.horvitz_thompson import WithUnseen
 from lmte.fitting.uncertainty.profile import Profiler
 from lmte.inference.refitting import fitted_problem, require_converged
 from lmte.model.specification.model import require_choice
-from lmte.runtime.blas import numerical_work
+from lmte.runtime.blas import single_threaded_blas
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,9 +52,9 @@ def profile(fit: FitRecord, name: str, level: float) -> ProfileRecord:
     )
     if not 0 < level < 1:
         raise ModelError(f"level is {level!r}. Give a probability such as 0.95.")
-    with numerical_work():
+    with single_threaded_blas():
         problem = fitted_problem(fit)
-        covariance = Uncertainty(
+        covariance = DeltaMethod(
             problem, details_of(fit).theta, details_of(require_converged(fit)).hessian
         ).covariance
         quantity = next(own for own in problem.quantities + problem.coefficient_rows() if own.name == name)

@@ -17,12 +17,12 @@ import numpy as np
 from lmte.autodiff.tape import Value, exp
 from lmte.data import BatchCounts, samples_of
 from lmte.engines.likelihood import Likelihood
-from lmte.engines.terms import Parts
+from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.fitting.record.tables import Z
 from lmte.inference.refitting import population_problem
 from lmte.model.hmm.chain import build_chain
-from lmte.model.hmm.state_variables import Animal, Chances, Introduced, Presence
+from lmte.model.hmm.state_variables import Animal, Introduced, Presence, Probabilities
 from lmte.model.hmm.vectors import Vector
 from lmte.model.specification.model import Model
 
@@ -34,13 +34,13 @@ class _Counted(Presence):
         super().__init__(model)
         self._weights = weights
 
-    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector:
-        move = super().enter_period(animal, k, chances)
+    def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector:
+        move = super().enter_period(animal, k, probabilities)
         is_wild = not animal.get(Introduced.name)
         return move | {self.HERE: move[self.HERE] * self._weights[k - 1]} if is_wild else move
 
 
-class Headcount:
+class RealisedAbundance:
     """Of the wild animals, by group and then period."""
 
     def __init__(self, fit: FitRecord) -> None:
@@ -48,18 +48,18 @@ class Headcount:
         # counts takes each move's chances to sum to 1, so there the saddlepoint serves.
         is_batch = isinstance(samples_of(fit.data)[0], BatchCounts) and fit.settings.method == "exact"
         problem = population_problem(fit, "dynamics", "saddlepoint" if is_batch else None)
-        plan, tape, parts, samples = problem.plan, problem.tape, Parts(), samples_of(problem.data)
+        plan, tape, parts, samples = problem.plan, problem.tape, LikelihoodTerms(), samples_of(problem.data)
         for sample, chain, size in zip(samples, problem.chains, problem.parameters.sizes):
             counted = _Counted(plan.model, [exp(tape.free()) for _ in sample.design.occasions])
-            factors = [counted if isinstance(own, Presence) else own for own in plan.process.factors]
+            factors = [counted if isinstance(own, Presence) else own for own in plan.space.factors]
             if (
                 isinstance(sample, BatchCounts)
                 and sample.introduced.any()
-                and not plan.process.tells_introduced
+                and not plan.space.introduced_differ
             ):
                 factors.append(Introduced(plan.model))
-            own = replace(plan, process=plan.process.with_factors(factors))
-            weighted = build_chain(own.process, sample.design, chain.rates)
+            own = replace(plan, space=plan.space.with_variables(factors))
+            weighted = build_chain(own.space, sample.design, chain.rates)
             parts += plan.kind.likelihood(sample, own, weighted, tape, partial(sub, size.value))
         self._likelihood, self._n_free = Likelihood(tape, parts), problem.n_free
         self.fewest = np.ceil(np.concatenate([plan.fewest_wild(sample) for sample in samples]))

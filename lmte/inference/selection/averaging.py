@@ -9,11 +9,11 @@ import pandas as pd
 
 from lmte.data import Data
 from lmte.errors import ModelError
-from lmte.fitting.assemble import Uncertainty
+from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.introduced import releases
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import RELEASES, FitRecord, abundance_frame, details_of, widened
-from lmte.fitting.record.tables import COLUMNS, Table, wald_table
+from lmte.fitting.record.tables import COLUMNS, EstimateTable, wald_table
 from lmte.fitting.uncertainty.abundance_interval import whole_lower
 from lmte.inference.refitting import fitted_problem
 from lmte.inference.selection.ranking import Ranking
@@ -22,7 +22,7 @@ from lmte.model.parameters.implied import with_implied
 from lmte.model.parameters.last_interval import last_product, product_name
 from lmte.model.specification.model import FAMILIES, Model
 from lmte.model.specification.parameter_types import Key, Rates, label
-from lmte.runtime.blas import numerical_work
+from lmte.runtime.blas import single_threaded_blas
 
 # A model with a smaller share than this may lack a standard error without costing the average its own.
 _NEGLIGIBLE_SHARE = 0.01
@@ -50,12 +50,12 @@ def average_fits(ranking: Ranking) -> AverageRecord:
     fits, weights = ranking.fits, ranking.table["weight"]
     used = {name: fit for name, fit in fits.items() if fit.converged}
     estimates, abundances, introduced = [], [], []
-    with numerical_work():
+    with single_threaded_blas():
         problems = [problem for fit in used.values() if isinstance(problem := fitted_problem(fit), Problem)]
         families = {family for problem in problems for family in problem.parameters.rates[0]}
         products = list(dict.fromkeys(pair for problem in problems for pair in problem.parameters.products))
         for fit, problem in zip(used.values(), problems):
-            uncertainty = Uncertainty(problem, details_of(fit).theta, details_of(fit).hessian)
+            uncertainty = DeltaMethod(problem, details_of(fit).theta, details_of(fit).hessian)
             estimates.append(rows_of(fit, uncertainty, _common_quantities(problem, families, products)))
             periods = problem.abundance()
             abundances.append(rows_of(fit, uncertainty, periods))
@@ -81,7 +81,7 @@ def _by_period(
     return abundance_frame(table, data, pair).assign(**extra)
 
 
-def rows_of(fit: FitRecord, uncertainty: Uncertainty, quantities: list[Quantity]) -> pd.DataFrame:
+def rows_of(fit: FitRecord, uncertainty: DeltaMethod, quantities: list[Quantity]) -> pd.DataFrame:
     table, verdicts, _ = uncertainty.table(quantities)
     rows = widened(table, fit.c_hat).frame().assign(floor=table.floor, ceiling=table.ceiling, present=1)
     profiled = {value for value, limits in uncertainty.limits.items() if limits.profiled}
@@ -97,22 +97,22 @@ def _common_quantities(
 ) -> list[Quantity]:
     """Every value by its full index. Those that the model has only inside a product are NaN."""
     parameters, model, design = problem.parameters, problem.plan.model, problem.data.design
-    process, last, quantities = problem.plan.process, (design.n_periods - 1,), list(problem.reported_sizes)
+    space, last, quantities = problem.plan.space, (design.n_periods - 1,), list(problem.reported_sizes)
     for g, (group, own) in enumerate(zip(parameters.groups, parameters.rates)):
         hidden: Rates = {
             family: {
                 cell.key: own[family][cell.key]
-                for cell in process.cells(family)
-                if not process.is_unobserved(family, cell.at)
+                for cell in space.cells(family)
+                if not space.is_unobserved(family, cell.at)
                 and (not cell.levels or parameters.has_meaning(family, cell._replace(group=g)))
             }
             for family in own
         }
         for family in {family for pair in parameters.products for family in pair}:
             hidden[family][last] = np.nan
-        shown = with_implied(model, design, hidden | ({"gamma": {}} if process.conditional else {}), families)
+        shown = with_implied(model, design, hidden | ({"gamma": {}} if space.conditional else {}), families)
         named = {
-            label(family, _without_occasion(key) if process.by_period else key, group): value
+            label(family, _without_occasion(key) if space.by_period else key, group): value
             for family in FAMILIES
             for key, value in shown.get(family, {}).items()
             if key not in design.skipped
@@ -137,7 +137,7 @@ def _without_occasion(key: Key) -> Key:
     return key[:1] + tuple(part for part in key[1:] if isinstance(part, str))
 
 
-def combined(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[Table, dict[str, np.ndarray]]:
+def combined(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[EstimateTable, dict[str, np.ndarray]]:
     """The variance adds the spread between models to that within them."""
     names = list(
         dict.fromkeys(name for table in sorted(tables, key=len, reverse=True) for name in table.index)

@@ -33,7 +33,7 @@ from lmte.model.specification.model import FAMILIES, Model, as_model, check_desi
 from lmte.model.specification.parameter_types import family_of, is_slope
 from lmte.observation.encoding import encode_design, encode_model
 from lmte.observation.plan import KINDS, make_plan
-from lmte.observation.simulation import Population, true_population
+from lmte.observation.simulation import TruePopulation, true_population
 
 _LEVELS = ["design", "protocol", "kind", "model"]
 _OPTIONS = ("penalty", "method", "engine", "starts", "conditional")
@@ -45,7 +45,7 @@ class Scenario:
 
     design_name: str
     protocol_name: str
-    population: Population
+    population: TruePopulation
 
     def settled(self, model: Model) -> Model:
         """What a model leaves to the data follows the truth, so that every replicate fits the same one."""
@@ -58,9 +58,9 @@ class Scenario:
     def true_value(self, name: str) -> float:
         """What a row of estimates aims at; NaN if it covers several different true values, or none."""
         chains, groups = self.population.chains, self.population.groups
-        process, design = chains[0].process, chains[0].design
-        numbered = in_order(process, [chain.rates for chain in chains])
-        rates: list[Any] = [with_implied(process.model, design, own, FAMILIES) for own in numbered]
+        space, design = chains[0].space, chains[0].design
+        numbered = in_order(space, [chain.rates for chain in chains])
+        rates: list[Any] = [with_implied(space.model, design, own, FAMILIES) for own in numbered]
         slopes = self.population.slopes
         if is_slope(name):
             # These functions take their units from the sample, and so differ between replicates.
@@ -75,9 +75,9 @@ class Scenario:
             return _common([last_product(own, survival, mover, design) for own in known])
         family, indices = split_name(name)
         if family == "N":
-            return float(sum(self.population.sizes[cell.group] for cell in process.named_cells(name, groups)))
+            return float(sum(self.population.sizes[cell.group] for cell in space.named_cells(name, groups)))
         rates = [own | self.population.kind.derived(own) for own in rates]
-        cells = process.named_cells(name, groups, strict=False)
+        cells = space.named_cells(name, groups, strict=False)
         if family == "gamma" and indices[:1] != ("1",):
             cells = [cell for cell in cells if cell.at != (1,)]
         cells = [cell for cell in cells if cell.at not in design.skipped and family in rates[cell.group]]

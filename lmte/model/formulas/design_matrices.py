@@ -39,7 +39,7 @@ def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
     """`frame` has a row for each value of the parameter, and a column for each of the formula's variables."""
     require_small(family, formula, frame)
     table, matrix = evaluated(family, formula, frame)
-    return basis_of(family, formula, matrix, [grammar.with_own_names(str(name)) for name in table.columns])
+    return basis_of(family, formula, matrix, [grammar.with_user_names(str(name)) for name in table.columns])
 
 
 def basis_of(family: str, formula: str, matrix: np.ndarray, columns: list[str]) -> Basis:
@@ -69,7 +69,7 @@ def formula_rows(
     """
     table, old = evaluated(family, formula, fitted)
     rows = evaluated(family, formula, new, table.model_spec)[1]
-    columns = [grammar.with_own_names(str(name)) for name in table.columns]
+    columns = [grammar.with_user_names(str(name)) for name in table.columns]
     return estimable_rows(family, formula, old, rows, [columns.index(name) for name in names])
 
 
@@ -88,7 +88,7 @@ def estimable_rows(
 def formula_terms(formula: str) -> frozenset[str]:
     """Spelt alike whatever their order. The intercept is "1"."""
     terms = (":".join(sorted(map(ast.unparse, term))) for term in grammar.formula_factors(formula))
-    return frozenset(map(grammar.with_own_names, terms))
+    return frozenset(map(grammar.with_user_names, terms))
 
 
 def evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) -> tuple[Any, np.ndarray]:

@@ -42,7 +42,7 @@ def with_python_names(formula: str) -> str:
     )
 
 
-def with_own_names(text: str) -> str:
+def with_user_names(text: str) -> str:
     return _STAND_IN.sub(lambda found: bytes.fromhex(found[1]).decode(), text)
 
 
@@ -78,7 +78,7 @@ def formula_factors(formula: str) -> tuple[tuple[ast.expr, ...], ...]:
 def formula_variables(formula: str) -> frozenset[str]:
     """The variables of a formula, which is refused unless it is harmless."""
     factors = {factor for term in formula_factors(formula) for factor in term}
-    return frozenset(with_own_names(name) for factor in factors for name in variables_in(factor))
+    return frozenset(with_user_names(name) for factor in factors for name in variables_in(factor))
 
 
 def variables_in(node: ast.AST) -> set[str]:
@@ -140,7 +140,7 @@ def _check(node: ast.AST, formula: str) -> None:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
         raise ModelError(
             f"The formula {formula!r} is not allowed: inside a function a power is written **, not ^ as in "
-            f"R. Write {with_own_names(ast.unparse(node)).replace(' ^ ', '**')}, as in I(Time**2)."
+            f"R. Write {with_user_names(ast.unparse(node)).replace(' ^ ', '**')}, as in I(Time**2)."
         )
     if not allowed:
         raise _refusal(formula)
@@ -161,4 +161,4 @@ def _refusal(formula: str) -> ModelError:
 
 
 def first_line(error: Exception) -> str:
-    return with_own_names((str(error).splitlines() or [type(error).__name__])[0])
+    return with_user_names((str(error).splitlines() or [type(error).__name__])[0])

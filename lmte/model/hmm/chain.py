@@ -14,8 +14,8 @@ from lmte.autodiff.tape import Value
 from lmte.data import Design, calendar_of
 from lmte.data.design import Calendar
 from lmte.errors import ModelError
-from lmte.model.hmm.state_space import Process
-from lmte.model.hmm.state_variables import DIES, Animal, Factor, Presence
+from lmte.model.hmm.state_space import StateSpace
+from lmte.model.hmm.state_variables import DIES, Animal, Presence, StateVariable
 from lmte.model.hmm.vectors import Matrix, Vector, advance, compose, possible, targets
 from lmte.model.specification.parameter_types import Key, Rates, indices
 
@@ -37,7 +37,7 @@ class Step:
 class Chain:
     """One animal's life, over the states that it can reach."""
 
-    process: Process
+    space: StateSpace
     design: Design
     rates: Rates
     start: Vector
@@ -76,37 +76,37 @@ class Chain:
         return {}
 
     def presence(self, state: int) -> int:
-        return DIES if state == DEAD else self.process.animals[state][Presence.name]
+        return DIES if state == DEAD else self.space.animals[state][Presence.name]
 
 
-def build_chain(process: Process, design: Design, rates: Rates) -> Chain:
-    return _Builder(process, design, rates).chain(unmarked=True)
+def build_chain(space: StateSpace, design: Design, rates: Rates) -> Chain:
+    return _Builder(space, design, rates).chain(unmarked=True)
 
 
-def values_in_use(process: Process) -> dict[str, set[Key]]:
+def values_in_use(space: StateSpace) -> dict[str, set[Key]]:
     """By family: the values that some animal can meet. Nobody is recaptured on the first occasion, say."""
     asked: Any = defaultdict(lambda: defaultdict(lambda: 0.5))
-    _Builder(process, Design(process.design.occasions), asked).chain(unmarked=not process.from_release)
-    for family, traits in process.traits.items():
-        for position, factor in enumerate(traits, start=-len(traits)):
+    _Builder(space, Design(space.design.occasions), asked).chain(unmarked=not space.from_release)
+    for family, state_covariates in space.state_covariates.items():
+        for position, factor in enumerate(state_covariates, start=-len(state_covariates)):
             if len({key[position] for key in asked[family]}) == 1:
-                given = " given their release" * process.from_release
+                given = " given their release" * space.from_release
                 raise ModelError(
-                    f"{family} cannot depend on {factor.name}: in {process.design!r}, all the animals to "
+                    f"{family} cannot depend on {factor.name}: in {space.design!r}, all the animals to "
                     f"which it applies{given} are alike in that. Leave it out of the formula."
                 )
-    return {family: set(asked[family]) for family in process.traits}
+    return {family: set(asked[family]) for family in space.state_covariates}
 
 
 class _Builder:
-    """Also the `Chances` that factors consult."""
+    """Also the `Probabilities` that factors consult."""
 
-    def __init__(self, process: Process, design: Design, rates: Rates) -> None:
-        self.design, self._process, self._rates = design, process, rates
+    def __init__(self, space: StateSpace, design: Design, rates: Rates) -> None:
+        self.design, self._space, self._rates = design, space, rates
         self._hazards: dict[tuple[str, Key], list[tuple[Value, Value]]] = {}
         self._after_capture = [
-            process.state([factor.after_capture(animal[factor.name]) for factor in process.factors])
-            for animal in process.animals
+            space.state([factor.after_capture(animal[factor.name]) for factor in space.factors])
+            for animal in space.animals
         ]
 
     def of(self, animal: Animal, family: str, *at: int) -> Value:
@@ -125,15 +125,19 @@ class _Builder:
         return self._hazards[key][at[-1] - 1]
 
     def _levels(self, animal: Animal, family: str) -> Key:
-        traits = self._process.traits.get(family)
-        return tuple(factor.levels[animal[factor.name]] for factor in traits) if traits else ()
+        state_covariates = self._space.state_covariates.get(family)
+        return (
+            tuple(factor.levels[animal[factor.name]] for factor in state_covariates)
+            if state_covariates
+            else ()
+        )
 
     def chain(self, unmarked: bool) -> Chain:
         """Without `unmarked`, it follows animals only from their first capture."""
-        process, steps, openings = self._process, [], []
+        space, steps, openings = self._space, [], []
         start: Any = {
-            process.state([value for value, _ in drawn]): math.prod(chance for _, chance in drawn)
-            for drawn in product(*(possible(factor.start(self)).items() for factor in process.factors))
+            space.state([value for value, _ in drawn]): math.prod(probability for _, probability in drawn)
+            for drawn in product(*(possible(factor.start(self)).items() for factor in space.factors))
         }
         newcomer = compose({0: start}, {state: {self._after_capture[state]: 1.0} for state in start})[0]
         introduced = advance(start, {state: {self._when_introduced(state): 1.0} for state in start})
@@ -148,42 +152,44 @@ class _Builder:
                     pending = self._move(states, lambda f, a, k=k, j=j: f.enter_occasion(a, k, j, self))
                 steps.append(self._step(pending, k, j))
                 states, pending = targets(pending) | targets(steps[-1].catch) | {*newcomer, *introduced}, None
-        return Chain(process, self.design, self._rates, start, newcomer, introduced, steps, openings)
+        return Chain(space, self.design, self._rates, start, newcomer, introduced, steps, openings)
 
     def _when_introduced(self, state: int) -> int:
-        process, animal = self._process, self._process.animals[state]
-        return process.state([factor.when_introduced(animal[factor.name]) for factor in process.factors])
+        space, animal = self._space, self._space.animals[state]
+        return space.state([factor.when_introduced(animal[factor.name]) for factor in space.factors])
 
     def _move(self, states: Iterable[int], outcomes: Callable[..., Vector | None]) -> Matrix:
         move: Matrix = {state: {state: 1.0} for state in sorted(states)}
-        for factor in self._process.factors:
+        for factor in self._space.factors:
             own = {state: self._outcomes(state, factor, outcomes) for state in targets(move)}
             if any(own.values()):
                 move = compose(move, {state: row or {state: 1.0} for state, row in own.items()})
         return move
 
-    def _outcomes(self, state: int, factor: Factor, outcomes: Callable[..., Vector | None]) -> Vector | None:
+    def _outcomes(
+        self, state: int, factor: StateVariable, outcomes: Callable[..., Vector | None]
+    ) -> Vector | None:
         if state == DEAD:
             return None
-        animal = self._process.animals[state]
+        animal = self._space.animals[state]
         values = outcomes(factor, animal)
         return values and {
             DEAD
             if value == DIES
-            else self._process.state([*(animal | {factor.name: value}).values()]): chance
-            for value, chance in possible(values).items()
+            else self._space.state([*(animal | {factor.name: value}).values()]): probability
+            for value, probability in possible(values).items()
         }
 
     def _step(self, move: Matrix, k: int, j: int) -> Step:
         capture: Vector = {}
         for state in () if (k, j) in self.design.skipped else targets(move) - {DEAD}:
-            animal = self._process.animals[state]
+            animal = self._space.animals[state]
             if animal[Presence.name] == Presence.HERE:
                 capture[state] = self.of(animal, "p", k, j)
-                for factor in self._process.factors:
+                for factor in self._space.factors:
                     capture[state] = factor.capture(animal, capture[state], self)
         capture = possible(capture)
-        escape = {state: 1 - chance for state, chance in capture.items()}
+        escape = {state: 1 - probability for state, probability in capture.items()}
         miss: Matrix = {}
         catch: Matrix = {}
         for state, row in move.items():

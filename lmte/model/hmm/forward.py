@@ -18,7 +18,7 @@ START: Release = (-1, 0)
 _UNMARKED = -1
 
 
-class Segments:
+class ForwardProbabilities:
     """The stretches between captures, from which every history is made.
 
     One forward pass from each release serves all the histories.
@@ -37,19 +37,23 @@ class Segments:
         self._passes[last] = found, unseen
         return found[occasion - last[0] - 1]
 
-    def no_capture(self, last: Release) -> Value:
+    def never_seen_again(self, last: Release) -> Value:
         """That an animal is never caught afterwards."""
         return inner(self._after(last), self._never[last[0] + 1])
 
     def never_caught(self, first_state: int) -> Value:
         return self._never[0][first_state]
 
-    def stretch(self, t: int, u: int) -> Matrix:
+    def m_array_cell(self, t: int, u: int) -> Matrix:
         """From a capture on t, or with -1 from the start, to the next on u; or to none, if u is the end."""
         lasts = [START] if t < 0 else [(t, state) for state in self._chain.captured if self._is_met(t, state)]
         if u < len(self._chain.steps):
             return {last[1]: self.next_capture(last, u) for last in lasts}
-        return {last[1]: {last[1]: chance} for last in lasts if (chance := self.no_capture(last)) != 0}
+        return {
+            last[1]: {last[1]: probability}
+            for last in lasts
+            if (probability := self.never_seen_again(last)) != 0
+        }
 
     def first_capture(self, span: range) -> Value:
         return total(mass(self.next_capture(START, t)) for t in span)
@@ -60,16 +64,16 @@ class Segments:
         A conditional model knows nothing of an animal's past, and takes it for a newcomer.
         """
         chain = self._chain
-        if chain.process.seen:
+        if chain.space.seen:
             window = next(own for own in windows(chain) if span.start in own)
             return [normalised(self.first_seen(window, span.start))]
-        as_newcomers = chain.process.conditional or chain.renewal is not None
+        as_newcomers = chain.space.conditional or chain.renewal is not None
         if len(span) == 1:
             return [chain.newcomer if as_newcomers else normalised(self.next_capture(START, span.start))]
         firsts, within = [self.next_capture(START, t) for t in span], self.first_capture(span)
         if as_newcomers:
             firsts = [scaled(chain.newcomer, mass(first)) for first in firsts]
-        return [{state: chance / within for state, chance in first.items()} for first in firsts]
+        return [{state: probability / within for state, probability in first.items()} for first in firsts]
 
     def first_seen(self, window: range, occasion: int) -> Vector:
         """That an unmarked animal is there during `window`, and is first caught on `occasion`."""
@@ -96,7 +100,7 @@ class Segments:
 def windows(chain: Chain) -> list[range]:
     """The spans within which Huggins' likelihood takes it as given that a new animal was seen."""
     spans = [span for span in chain.calendar.spans if span]
-    return [range(len(chain.steps))] if chain.process.model.closed else spans
+    return [range(len(chain.steps))] if chain.space.model.closed else spans
 
 
 def caught_and_missed(chain: Chain, state: Vector, window: range) -> tuple[Value, Value]:
@@ -105,8 +109,10 @@ def caught_and_missed(chain: Chain, state: Vector, window: range) -> tuple[Value
     for step in chain.steps[window.start : window.stop]:
         caught.append(mass(advance(state, step.catch)))
         state = advance(state, step.miss, ignoring=DEAD)
-    absent = () if chain.process.model.closed else (Presence.AWAY, Presence.UNBORN)
-    return total(caught), total(chance for own, chance in state.items() if chain.presence(own) not in absent)
+    absent = () if chain.space.model.closed else (Presence.AWAY, Presence.UNBORN)
+    return total(caught), total(
+        probability for own, probability in state.items() if chain.presence(own) not in absent
+    )
 
 
 def captures_during(chain: Chain, span: range, start: Vector, cohort: Sequence[Vector] = ()) -> list[Vector]:
@@ -126,11 +132,11 @@ def captures_during(chain: Chain, span: range, start: Vector, cohort: Sequence[V
 def recorded(chain: Chain, detection: Sequence[Value]) -> Chain:
     """The chain as it looks when a capture on occasion t is recorded only with probability detection[t]."""
     steps = []
-    for step, chance in zip(chain.steps, detection):
-        unrecorded = 1 - chance
+    for step, probability in zip(chain.steps, detection):
+        unrecorded = 1 - probability
         miss = {i: added(row, scaled(step.catch[i], unrecorded)) for i, row in step.miss.items()}
-        catch = {i: scaled(row, chance) for i, row in step.catch.items()}
-        steps.append(Step(step.move, scaled(step.capture, chance), miss, catch))
+        catch = {i: scaled(row, probability) for i, row in step.catch.items()}
+        steps.append(Step(step.move, scaled(step.capture, probability), miss, catch))
     return replace(chain, steps=steps)
 
 

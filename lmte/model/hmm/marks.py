@@ -12,8 +12,8 @@ from lmte.autodiff.tape import Value
 from lmte.data import BatchCounts, columns_of
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import Segments
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.forward import ForwardProbabilities
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.vectors import Vector
 from lmte.model.specification.model import Model, require_choice
 
@@ -31,9 +31,9 @@ class Cohort(NamedTuple):
 
 def known_cohorts(batch: BatchCounts, chain: Chain, with_marked: bool) -> Iterator[Cohort]:
     """The introduced animals; and the newly marked, where their numbers are taken as given."""
-    segments, spans = Segments(chain), columns_of(batch).spans
+    forward, spans = ForwardProbabilities(chain), columns_of(batch).spans
     for k, column in np.argwhere(batch.given * with_marked).tolist():
-        shares = dict(zip(spans[column], segments.cohort(spans[column])))
+        shares = dict(zip(spans[column], forward.cohort(spans[column])))
         yield Cohort(k, int(batch.given[k, column]), shares)
     for k, column in np.argwhere(batch.introduced).tolist():
         yield Cohort(k, int(batch.introduced[k, column]), {spans[column][-1]: chain.introduced})
@@ -44,8 +44,8 @@ def with_trial(model: Model, has_trial: bool) -> Model:
     return replace(model, retention="constant") if has_trial and model.retention == 1 else model
 
 
-def require_introduced(process: Process, any_introduced: bool) -> None:
-    if process.tells_introduced and not any_introduced:
+def require_introduced(space: StateSpace, any_introduced: bool) -> None:
+    if space.introduced_differ and not any_introduced:
         raise ModelError(
             "A formula uses `introduced`, but no animal was. Leave it out, or give the animals that were "
             "brought in already marked."
@@ -54,11 +54,11 @@ def require_introduced(process: Process, any_introduced: bool) -> None:
 
 def retained(chain: Chain, since: int, until: int) -> Value:
     """The chance that a mark lasts from one occasion to a later one."""
-    chance: Value = 1.0
-    if "retention" in chain.process.families:
+    probability: Value = 1.0
+    if "retention" in chain.space.families:
         for k in range(chain.calendar.period_of[since], chain.calendar.period_of[until]):
-            chance = chance * chain.rates["retention"][k + 1,] ** chain.design.intervals[k]
-    return chance
+            probability = probability * chain.rates["retention"][k + 1,] ** chain.design.intervals[k]
+    return probability
 
 
 def mistakes(model: Model, names: Sequence[str]) -> np.ndarray:
@@ -78,7 +78,7 @@ def mistakes(model: Model, names: Sequence[str]) -> np.ndarray:
 def readings(chain: Chain, possible: np.ndarray, in_use: np.ndarray, t: int) -> dict[int, dict[int, Value]]:
     """For each mark in use on occasion t: the chance of each reading. `possible` is from `mistakes`."""
     table: dict[int, dict[int, Value]] = {k: {k: 1.0} for k in np.flatnonzero(in_use).tolist()}
-    if chain.process.model.misidentification:
+    if chain.space.model.misidentification:
         accuracy = chain.rates["accuracy"][chain.calendar.pairs[t]]
         for k in table:
             if others := np.flatnonzero(possible[k] & in_use).tolist():
@@ -86,7 +86,7 @@ def readings(chain: Chain, possible: np.ndarray, in_use: np.ndarray, t: int) -> 
     return table
 
 
-def trial_chance(chain: Chain, time: float) -> Value:
+def trial_retention(chain: Chain, time: float) -> Value:
     """The chance that a mark of a retention trial is kept."""
     values = set(chain.rates.get("retention", {}).values()) or {1.0}
     if len(values) > 1:

@@ -10,13 +10,20 @@ from itertools import product
 from lmte.data import Design
 from lmte.errors import ModelError
 from lmte.model.formulas.design_matrices import formula_variables
-from lmte.model.hmm.state_variables import FACTORS, Factor, Introduced, Mixture, Presence, Visit
+from lmte.model.hmm.state_variables import (
+    STATE_VARIABLES,
+    Introduced,
+    Mixture,
+    Presence,
+    StateVariable,
+    Visit,
+)
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model, families_of, is_formula, spec_of, split_name
 from lmte.model.specification.parameter_types import OF_THE_CHAIN, Cell, Index, Key, indices, label, spelt
 
 
-class Process:
+class StateSpace:
     """A model switches on only the factors that it needs.
 
     Args:
@@ -31,7 +38,7 @@ class Process:
         model: Model,
         design: Design,
         of_data: tuple[str, ...] = (),
-        own_names: Collection[str] = (),
+        data_variables: Collection[str] = (),
         by_period: bool = False,
         conditional: Conditional = False,
         covariates: tuple[str, ...] = (),
@@ -44,10 +51,10 @@ class Process:
         self.from_release = bool(conditional) and not self.seen and not by_period
         # Whether the likelihood must go animal by animal.
         self.by_animal = self.seen or bool(covariates)
-        factors = [factor(model) for factor in FACTORS]
-        nameable = [factor for factor in factors if factor.levels and factor.name not in own_names]
+        factors = [factor(model) for factor in STATE_VARIABLES]
+        nameable = [factor for factor in factors if factor.levels and factor.name not in data_variables]
         # By family: the factors that its formula names.
-        self.traits: dict[str, list[Factor]] = {
+        self.state_covariates: dict[str, list[StateVariable]] = {
             family: named
             for family in self.families
             if family in OF_THE_CHAIN
@@ -56,21 +63,23 @@ class Process:
         }
         if "share" in self.families:
             classes = next(factor for factor in factors if isinstance(factor, Mixture))
-            if not any(classes in own for own in self.traits.values()):
+            if not any(classes in own for own in self.state_covariates.values()):
                 raise ModelError(
                     f"mixtures={model.mixtures} needs `mixture` in the formula of a probability of living "
                     "or of capture, such as p='~ mixture', and no column of the data under that name."
                 )
-            self.traits["share"] = [classes]
-        self._use([f for f in factors if f.is_needed() or any(f in own for own in self.traits.values())])
+            self.state_covariates["share"] = [classes]
+        self._use(
+            [f for f in factors if f.is_needed() or any(f in own for own in self.state_covariates.values())]
+        )
 
-    def with_factors(self, factors: list[Factor]) -> Process:
+    def with_variables(self, factors: list[StateVariable]) -> StateSpace:
         """The same families, on the states that other factors make."""
         other = copy(self)
         other._use(factors)
         return other
 
-    def _use(self, factors: list[Factor]) -> None:
+    def _use(self, factors: list[StateVariable]) -> None:
         self.factors = factors
         names = [factor.name for factor in self.factors]
         animals = (dict(zip(names, values)) for values in product(*(range(f.size) for f in self.factors)))
@@ -81,15 +90,17 @@ class Process:
         self._states = {tuple(animal.values()): state for state, animal in enumerate(self.animals)}
         wild = [factor for factor in factors if not isinstance(factor, Introduced)]
         # Whether every capture leaves a wild animal in the same state.
-        self.capture_forgets = all(len(set(map(f.after_capture, range(f.size)))) == 1 for f in wild)
+        self.is_renewed_by_capture = all(len(set(map(f.after_capture, range(f.size)))) == 1 for f in wild)
         # Whether introduced animals differ from wild ones.
-        self.tells_introduced = len(wild) < len(factors)
+        self.introduced_differ = len(wild) < len(factors)
 
     def state(self, values: Sequence[int]) -> int:
         return self._states[tuple(values)]
 
     def cells(self, family: str, groups: int = 1) -> list[Cell]:
-        levels = list(product(*(dict.fromkeys(factor.levels) for factor in self.traits.get(family, ()))))
+        levels = list(
+            product(*(dict.fromkeys(factor.levels) for factor in self.state_covariates.get(family, ())))
+        )
         known = indices(family, self.design)
         return [Cell(g, at, own) for g in range(groups) for own in levels for at in known]
 

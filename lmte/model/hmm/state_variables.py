@@ -19,7 +19,7 @@ Animal = Mapping[str, int]
 DIES = -1
 
 
-class Chances(Protocol):
+class Probabilities(Protocol):
     """The model's probabilities, as they apply to one animal."""
 
     design: Design
@@ -30,7 +30,7 @@ class Chances(Protocol):
         """For shares that sum to 1: the chances of now and of later, given not earlier."""
 
 
-class Factor:
+class StateVariable:
     """Its values count from 0. Unless a method is overridden, it starts at 0 and stays there.
 
     A move gives the chance of each new value. Factors move in turn, so each sees the new values of those
@@ -50,20 +50,20 @@ class Factor:
         """Whether the model needs it even if no formula names it."""
         return False
 
-    def start(self, chances: Chances) -> Vector:
+    def start(self, probabilities: Probabilities) -> Vector:
         return {0: 1.0}
 
-    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector | None:
+    def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector | None:
         """The move into period k, counted from 1. None leaves the value as it is."""
         return None
 
-    def enter_occasion(self, animal: Animal, k: int, j: int, chances: Chances) -> Vector | None:
+    def enter_occasion(self, animal: Animal, k: int, j: int, probabilities: Probabilities) -> Vector | None:
         """The move from occasion j - 1 of period k to occasion j."""
         return None
 
-    def capture(self, animal: Animal, chance: Value, chances: Chances) -> Value:
-        """The chance of capture of an animal that is here, if it would be `chance` but for this factor."""
-        return chance
+    def capture(self, animal: Animal, probability: Value, probabilities: Probabilities) -> Value:
+        """The chance of capture of an animal that is here, if it would be `probability` but for this factor."""
+        return probability
 
     def after_capture(self, value: int) -> int:
         return value
@@ -73,7 +73,7 @@ class Factor:
         return self.after_capture(value)
 
 
-class Presence(Factor):
+class Presence(StateVariable):
     """Entry, survival and temporary emigration."""
 
     name, size = "presence", 3
@@ -82,21 +82,21 @@ class Presence(Factor):
     def is_needed(self) -> bool:
         return True
 
-    def start(self, chances: Chances) -> Vector:
+    def start(self, probabilities: Probabilities) -> Vector:
         return {self.UNBORN: 1.0}
 
-    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector:
+    def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector:
         model, away = self.model, animal[self.name] == self.AWAY
         if animal[self.name] == self.UNBORN:
-            now, later = (1.0, 0.0) if model.closed else chances.hazard(animal, "gamma", k)
+            now, later = (1.0, 0.0) if model.closed else probabilities.hazard(animal, "gamma", k)
             return {self.HERE: now, self.UNBORN: later}
         survival: Value = 1.0
         if not model.closed:
             family = "phi_away" if away and model.phi_away is not None else "phi"
-            survival = chances.of(animal, family, k - 1) ** chances.design.intervals[k - 2]
+            survival = probabilities.of(animal, family, k - 1) ** probabilities.design.intervals[k - 2]
         status = "away" if away else "caught" if animal.get(CaughtInPeriod.name) else "missed"
         mover = EMIGRATION[model.emigration].get(status)
-        rate = 0.0 if mover is None else chances.of(animal, mover, k - 1)
+        rate = 0.0 if mover is None else probabilities.of(animal, mover, k - 1)
         here, gone = (rate, 1 - rate) if mover == "beta" else (1 - rate, rate)
         return {self.HERE: survival * here, self.AWAY: survival * gone, DIES: 1 - survival}
 
@@ -104,7 +104,7 @@ class Presence(Factor):
         return self.HERE
 
 
-class Visit(Factor):
+class Visit(StateVariable):
     """In an open period, an animal that is here waits, stays for a while, and leaves."""
 
     name, size = "visit", 3
@@ -113,61 +113,61 @@ class Visit(Factor):
     def is_needed(self) -> bool:
         return self.model.open_periods
 
-    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector:
-        if animal[Presence.name] != Presence.HERE or chances.design.occasions[k - 1] == 0:
+    def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector:
+        if animal[Presence.name] != Presence.HERE or probabilities.design.occasions[k - 1] == 0:
             return {self.STAYING: 1.0}
-        return dict(zip((self.STAYING, self.WAITING), chances.hazard(animal, "arrival", k, 1)))
+        return dict(zip((self.STAYING, self.WAITING), probabilities.hazard(animal, "arrival", k, 1)))
 
-    def enter_occasion(self, animal: Animal, k: int, j: int, chances: Chances) -> Vector | None:
+    def enter_occasion(self, animal: Animal, k: int, j: int, probabilities: Probabilities) -> Vector | None:
         if animal[Presence.name] != Presence.HERE or animal[self.name] == self.LEFT:
             return None
         if animal[self.name] == self.WAITING:
-            return dict(zip((self.STAYING, self.WAITING), chances.hazard(animal, "arrival", k, j)))
-        stay = chances.of(animal, "stay", k, j - 1)
+            return dict(zip((self.STAYING, self.WAITING), probabilities.hazard(animal, "arrival", k, j)))
+        stay = probabilities.of(animal, "stay", k, j - 1)
         return {self.STAYING: stay, self.LEFT: 1 - stay}
 
-    def capture(self, animal: Animal, chance: Value, chances: Chances) -> Value:
-        return chance if animal[self.name] == self.STAYING else 0.0
+    def capture(self, animal: Animal, probability: Value, probabilities: Probabilities) -> Value:
+        return probability if animal[self.name] == self.STAYING else 0.0
 
     def after_capture(self, value: int) -> int:
         return self.STAYING
 
 
-class CaughtInPeriod(Factor):
+class CaughtInPeriod(StateVariable):
     name, levels, is_indicator = "recapture_in_period", ("first_in_period", "recapture_in_period"), True
 
     def is_needed(self) -> bool:
         return self.model.emigration == "trap-dependent"
 
-    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector:
+    def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector:
         return {0: 1.0}
 
     def after_capture(self, value: int) -> int:
         return 1
 
 
-class CaughtEver(Factor):
+class CaughtEver(StateVariable):
     name, levels, is_indicator = "recapture", ("first_capture", "recapture"), True
 
     def after_capture(self, value: int) -> int:
         return 1
 
 
-class NewlyMarked(Factor):
+class NewlyMarked(StateVariable):
     """From an animal's first capture until the next period has opened."""
 
     name, size, is_indicator = "newly_marked", 3, True
     levels = ("not_newly_marked", "newly_marked", "not_newly_marked")
     NEVER_CAUGHT, NEW, OLD = range(3)
 
-    def enter_period(self, animal: Animal, k: int, chances: Chances) -> Vector | None:
+    def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector | None:
         return {self.OLD: 1.0} if animal[self.name] == self.NEW else None
 
     def after_capture(self, value: int) -> int:
         return self.NEW if value == self.NEVER_CAUGHT else value
 
 
-class Introduced(Factor):
+class Introduced(StateVariable):
     """Brought in already marked, and so no part of N."""
 
     name, levels, is_indicator = "introduced", ("wild", "introduced"), True
@@ -176,7 +176,7 @@ class Introduced(Factor):
         return 1
 
 
-class Mixture(Factor):
+class Mixture(StateVariable):
     """A lifelong class."""
 
     name = "mixture"
@@ -186,11 +186,11 @@ class Mixture(Factor):
         if isinstance(model.mixtures, int) and model.mixtures > 1:
             self.size, self.levels = model.mixtures, tuple(f"class{c + 1}" for c in range(model.mixtures))
 
-    def start(self, chances: Chances) -> Vector:
-        return {c: chances.of({self.name: c}, "share") for c in range(self.size)}
+    def start(self, probabilities: Probabilities) -> Vector:
+        return {c: probabilities.of({self.name: c}, "share") for c in range(self.size)}
 
 
-class NormalEffect(Factor):
+class NormalEffect(StateVariable):
     """A lifelong normal deviate on logit p, on an even grid."""
 
     name = "normal_effect"
@@ -203,14 +203,14 @@ class NormalEffect(Factor):
     def is_needed(self) -> bool:
         return self.model.mixtures == "normal"
 
-    def start(self, chances: Chances) -> Vector:
+    def start(self, probabilities: Probabilities) -> Vector:
         return dict(enumerate(_quadrature(self.size)[1]))
 
-    def capture(self, animal: Animal, chance: Value, chances: Chances) -> Value:
-        if chance in (0, 1):
-            return chance
+    def capture(self, animal: Animal, probability: Value, probabilities: Probabilities) -> Value:
+        if probability in (0, 1):
+            return probability
         deviate = _quadrature(self.size)[0][animal[self.name]]
-        return expit(log(chance) - log(1 - chance) + chances.of(animal, "p_sd") * deviate)
+        return expit(log(probability) - log(1 - probability) + probabilities.of(animal, "p_sd") * deviate)
 
 
 @cache
@@ -221,7 +221,7 @@ def _quadrature(size: int) -> tuple[list[float], list[float]]:
     return nodes.tolist(), (weights / weights.sum()).tolist()
 
 
-FACTORS: list[type[Factor]] = [
+STATE_VARIABLES: list[type[StateVariable]] = [
     Presence,
     Visit,
     CaughtInPeriod,

@@ -41,7 +41,9 @@ def further_periods(chain: Chain, where: int) -> list[Value]:
     for before, move in list(_undisturbed(chain))[1:]:
         animals, spells = _among(chain, before, where), []
         for state, share in animals.items():
-            ending = total(chance for to, chance in move[state].items() if chain.presence(to) != where)
+            ending = total(
+                probability for to, probability in move[state].items() if chain.presence(to) != where
+            )
             spells.append(None if ending == 0 else share * mass(_among(chain, move[state], where)) / ending)
         known = [spell for spell in spells if spell is not None]
         result.append(total(known) / mass(animals) if known and known == spells else math.nan)
@@ -56,6 +58,6 @@ def further_occasions(chain: Chain) -> list[Value]:
         visitors, visits = mass(animals), []
         for t in span:
             animals = animals if t == span.start else advance(animals, chain.steps[t].move)
-            visits += [n for i, n in animals.items() if chain.process.animals[i][Visit.name] == Visit.STAYING]
+            visits += [n for i, n in animals.items() if chain.space.animals[i][Visit.name] == Visit.STAYING]
         result.append(total(visits) / visitors - 1 if len(span) > 1 and visitors != 0 else math.nan)
     return result

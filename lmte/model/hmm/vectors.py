@@ -33,9 +33,9 @@ def advance(vector: Vector, matrix: Matrix, ignoring: int = -1) -> Vector:
     """vector @ matrix, without the entry `ignoring`."""
     result: Vector = {}
     for state, weight in vector.items():
-        for target, chance in matrix[state].items():
+        for target, probability in matrix[state].items():
             if target != ignoring:
-                flow = weight * chance
+                flow = weight * probability
                 result[target] = result[target] + flow if target in result else flow
     return result
 

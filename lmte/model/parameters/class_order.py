@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import helmert
 
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.state_variables import Mixture
 from lmte.model.parameters.parameterisation import Parameters
 from lmte.model.specification.parameter_types import SHARES
@@ -16,14 +16,14 @@ from lmte.model.specification.parameter_types import SHARES
 Numbers = dict[str, dict[Any, Any]]
 
 
-def in_order(process: Process, rates: Sequence[Numbers]) -> list[Numbers]:
+def in_order(space: StateSpace, rates: Sequence[Numbers]) -> list[Numbers]:
     """Each group's values, renumbered so that class 1 has the highest p.
 
     Where the classes do not differ in p, they go by the first family in which they do.
     """
-    if "share" not in process.families:
+    if "share" not in space.families:
         return list(rates)
-    renamed = _new_names(process, rates)
+    renamed = _new_names(space, rates)
     return [
         {
             family: {tuple(renamed.get(part, part) for part in key): value for key, value in values.items()}
@@ -35,13 +35,13 @@ def in_order(process: Process, rates: Sequence[Numbers]) -> list[Numbers]:
 
 def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarray) -> np.ndarray | None:
     """The free parameters with the classes in order, or None if they are so. `rates` are their values."""
-    ordered = in_order(parameters.process, rates)
+    ordered = in_order(parameters.space, rates)
     if ordered == rates:
         return None
     new = parameters.free.start([own | {"N": {(): 1.0}} for own in ordered])
     new[parameters.size_indices] = theta[parameters.size_indices]
     # The values are those of one animal, and so have lost the slopes on its covariates.
-    renamed = _new_names(parameters.process, rates)
+    renamed = _new_names(parameters.space, rates)
     for family, cells, basis, first in parameters.free.placed:
         own, position = slice(first, first + len(basis.names)), {cell: i for i, cell in enumerate(cells)}
         if family != "share":
@@ -61,9 +61,11 @@ def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarr
     return new
 
 
-def _new_names(process: Process, rates: Sequence[Numbers]) -> dict[Any, str]:
-    classes = process.traits["share"][0].levels
-    varying = [family for family, own in process.traits.items() if any(isinstance(f, Mixture) for f in own)]
+def _new_names(space: StateSpace, rates: Sequence[Numbers]) -> dict[Any, str]:
+    classes = space.state_covariates["share"][0].levels
+    varying = [
+        family for family, own in space.state_covariates.items() if any(isinstance(f, Mixture) for f in own)
+    ]
     family = "p" if "p" in varying else varying[0]
 
     def height(name: str) -> float:

@@ -40,20 +40,20 @@ class Curve:
                 f"The values of {family} are shares that sum to 1, so none can be predicted alone. Read them "
                 "in fit.estimates, and the effects of covariates in fit.coefficients."
             )
-        self._parameters, self._data, process = parameters, data, parameters.process
-        self._complement = family == "beta" and process.model.emigration == "random"
+        self._parameters, self._data, space = parameters, data, parameters.space
+        self._complement = family == "beta" and space.model.emigration == "random"
         source: Any = "alpha" if self._complement else family
-        while isinstance(source, str) and source not in process.families:
+        while isinstance(source, str) and source not in space.families:
             source = _IMPLIED.get(source)
         self._family, self.is_present = source, source is not None
-        self._spec: Any = spec_of(process.model, source) if isinstance(source, str) else source
+        self._spec: Any = spec_of(space.model, source) if isinstance(source, str) else source
         self._cells: list[Cell] = parameters.free_cells(source) if isinstance(source, str) else []
         self._effects = next((own for own in parameters.free.effects if own.family == source), None)
         self.frame = self._fitted_frame() if self._cells else pd.DataFrame()
 
     def clocks(self) -> pd.DataFrame:
         """Each time at which the family has a value of its own, in all the ways of naming it."""
-        depth = 0 if not self._cells else min(len(self._cells[0].at), 2 - self._parameters.process.by_period)
+        depth = 0 if not self._cells else min(len(self._cells[0].at), 2 - self._parameters.space.by_period)
         names = [name for name in CLOCKS if name != "occasion" or depth == 2]
         return self._frame_of("~" + "+".join(names)).drop_duplicates() if depth else pd.DataFrame()
 
@@ -67,14 +67,19 @@ class Curve:
         return [Quantity(str(i), 1 - own if self._complement else own, floor) for i, own in enumerate(values)]
 
     def _frame_of(self, formula: str) -> pd.DataFrame:
-        return formula_frame(self._family, formula, self._cells, self._data, self._parameters.process)
+        return formula_frame(self._family, formula, self._cells, self._data, self._parameters.space)
 
     def _fitted_frame(self) -> pd.DataFrame:
         if not is_formula(self._spec):
             wanted = {"constant": (), "period": CLOCKS[:1]}.get(self._spec, CLOCKS[:2])
             return self.clocks().filter(wanted)
-        frame, traits = self._frame_of(self._spec), self._parameters.process.traits.get(self._family, ())
-        stepped = {factor.name for factor in traits} | set(re.findall(r"\bC\(\s*(\w+)\s*[,)]", self._spec))
+        frame, state_covariates = (
+            self._frame_of(self._spec),
+            self._parameters.space.state_covariates.get(self._family, ()),
+        )
+        stepped = {factor.name for factor in state_covariates} | set(
+            re.findall(r"\bC\(\s*(\w+)\s*[,)]", self._spec)
+        )
         frame = frame.astype({name: "category" for name in frame if name in stepped})
         if self._effects is None:
             return frame

@@ -13,8 +13,8 @@ from lmte.data.groups import group_levels
 from lmte.data.histories import labels_of
 from lmte.errors import ModelError
 from lmte.model.formulas.design_matrices import formula_variables
-from lmte.model.hmm.state_space import Process
-from lmte.model.hmm.state_variables import FACTORS, Mixture
+from lmte.model.hmm.state_space import StateSpace
+from lmte.model.hmm.state_variables import STATE_VARIABLES, Mixture
 from lmte.model.specification.labels import checked_conditional, grouping_labels
 from lmte.model.specification.model import Model
 from lmte.model.specification.parameter_types import OF_THE_CHAIN, Cell, Index, label
@@ -31,23 +31,26 @@ def grouped_for(data: Data, models: Sequence[Model], conditional: object = False
     return data.by(*names) if names else data
 
 
-def own_names(data: Data) -> set[str]:
+def data_variables(data: Data) -> set[str]:
     """The variables that the data bring with them."""
     first = samples_of(data)[0]
     return {*first.design.covariates, *labels_of(first), *(data.by if isinstance(data, Groups) else ())}
 
 
 def formula_frame(
-    family: str, formula: str, cells: Sequence[Cell], data: Data, process: Process
+    family: str, formula: str, cells: Sequence[Cell], data: Data, space: StateSpace
 ) -> pd.DataFrame:
     """A row for each cell, and a column for each variable of the formula but the animals' covariates."""
     designs = [sample.design for sample in samples_of(data)]
     factors = data.by if isinstance(data, Groups) else ()
     covariates = set.intersection(*(set(design.covariates) for design in designs))
-    pooled, traits = process.by_period, {factor.name: factor for factor in process.traits.get(family, ())}
+    pooled, state_covariates = (
+        space.by_period,
+        {factor.name: factor for factor in space.state_covariates.get(family, ())},
+    )
     frame = pd.DataFrame(index=range(len(cells)))
     for name in sorted(formula_variables(formula)):
-        if (name in (*factors, *process.covariates)) + (name in covariates) + (name in BUILT_IN) > 1:
+        if (name in (*factors, *space.covariates)) + (name in covariates) + (name in BUILT_IN) > 1:
             raise ModelError(
                 f"{family}={formula!r}: {name!r} has two meanings. Rename the covariate or factor."
             )
@@ -55,13 +58,16 @@ def formula_frame(
             frame[name] = pd.Categorical(
                 [group_levels(data)[cell.group][factors.index(name)] for cell in cells]
             )
-        elif name in process.covariates:
+        elif name in space.covariates:
             continue
-        elif name in traits and family in OF_THE_CHAIN:
-            levels = [cell.levels[list(traits).index(name)] for cell in cells]
-            column = pd.Categorical(levels, list(dict.fromkeys(traits[name].levels)))
-            frame[name] = column.codes.astype(float) if traits[name].is_indicator else column
-        elif name not in covariates and name in (Mixture.name, *(own.name for own in FACTORS if own.levels)):
+        elif name in state_covariates and family in OF_THE_CHAIN:
+            levels = [cell.levels[list(state_covariates).index(name)] for cell in cells]
+            column = pd.Categorical(levels, list(dict.fromkeys(state_covariates[name].levels)))
+            frame[name] = column.codes.astype(float) if state_covariates[name].is_indicator else column
+        elif name not in covariates and name in (
+            Mixture.name,
+            *(own.name for own in STATE_VARIABLES if own.levels),
+        ):
             why = "needs mixtures=2 or more" if family in OF_THE_CHAIN else f"cannot act on {family}"
             raise ModelError(
                 f"{family}={formula!r} uses {name!r}, which {why}. Change the model or the formula."
@@ -80,7 +86,7 @@ def formula_frame(
             position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
             frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
         else:
-            states = [own.name for own in FACTORS if own.levels and family in OF_THE_CHAIN]
+            states = [own.name for own in STATE_VARIABLES if own.levels and family in OF_THE_CHAIN]
             known = dict.fromkeys(
                 [*factors, *labels_of(samples_of(data)[0]), *sorted(covariates), *BUILT_IN, *states]
             )

@@ -13,9 +13,9 @@ import pandas as pd
 from lmte.autodiff.tape import Node, Tape, Value, total
 from lmte.data import Data
 from lmte.model.formulas.design_matrices import Basis, formula_basis
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.formula_frames import formula_frame
-from lmte.model.parameters.individual_covariates import Effects, animals_frame, own_factors
+from lmte.model.parameters.individual_covariates import IndividualEffects, animals_frame, individual_factors
 from lmte.model.specification.model import is_formula, spec_of
 from lmte.model.specification.parameter_types import Cell
 
@@ -49,10 +49,10 @@ class Placed(NamedTuple):
 
 
 class FreeParameters:
-    def __init__(self, process: Process, data: Data, sources: Sequence[object] = ()) -> None:
-        self.tape, self.process, self._data = Tape(sources), process, data
+    def __init__(self, space: StateSpace, data: Data, sources: Sequence[object] = ()) -> None:
+        self.tape, self.space, self._data = Tape(sources), space, data
         self.coefficients: list[tuple[str, Value]] = []
-        self.effects: list[Effects] = []
+        self.effects: list[IndividualEffects] = []
         self.placed: list[Placed] = []
         self.slopes_reported: list[Quantity] = []
         self._starters: list[Callable[[Guess], Iterable[float]]] = []
@@ -76,7 +76,7 @@ class FreeParameters:
     ) -> dict[Cell, Value]:
         if not cells:
             return {}
-        formula = str(spec_of(self.process.model, family))
+        formula = str(spec_of(self.space.model, family))
         effects = self.new_effects(family, cells) if self.has_effects(family) else None
         basis = effects.basis if effects else formula_basis(family, formula, self._frame(family, cells))
         if effects:
@@ -102,22 +102,22 @@ class FreeParameters:
 
     def has_effects(self, family: str) -> bool:
         """Whether the family's formula uses covariates of individuals."""
-        spec = spec_of(self.process.model, family)
-        return is_formula(spec) and bool(own_factors(str(spec), self.process.covariates))
+        spec = spec_of(self.space.model, family)
+        return is_formula(spec) and bool(individual_factors(str(spec), self.space.covariates))
 
-    def new_effects(self, family: str, cells: list[Cell]) -> Effects:
-        formula = str(spec_of(self.process.model, family))
-        self.effects.append(Effects(self.tape, family, formula, self._frame(family, cells), self.animals))
+    def new_effects(self, family: str, cells: list[Cell]) -> IndividualEffects:
+        formula = str(spec_of(self.space.model, family))
+        self.effects.append(
+            IndividualEffects(self.tape, family, formula, self._frame(family, cells), self.animals)
+        )
         return self.effects[-1]
 
     @cached_property
     def animals(self) -> pd.DataFrame:
-        return animals_frame(self._data, self.process.covariates)
+        return animals_frame(self._data, self.space.covariates)
 
     def _frame(self, family: str, cells: list[Cell]) -> pd.DataFrame:
-        return formula_frame(
-            family, str(spec_of(self.process.model, family)), cells, self._data, self.process
-        )
+        return formula_frame(family, str(spec_of(self.space.model, family)), cells, self._data, self.space)
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Label]) -> dict[Label, list[Item]]:
@@ -127,5 +127,5 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Label]) -> dict[Label, 
     return groups
 
 
-def logit(chance: float) -> float:
-    return math.log(chance / (1 - chance))
+def logit(probability: float) -> float:
+    return math.log(probability / (1 - probability))

@@ -13,7 +13,7 @@ from typing import Any
 from lmte.autodiff.tape import Value
 from lmte.data import Data, group_names
 from lmte.errors import ModelError
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import FreeParameters, Target
 from lmte.model.parameters.given_values import Truth, numbers_in, read_truth
 from lmte.model.parameters.parameterisation import Parameters
@@ -21,7 +21,7 @@ from lmte.model.specification.model import POSITIVE, require_choice
 from lmte.model.specification.parameter_types import Cell, Rates, is_slope
 
 
-class GivenValues(FreeParameters):
+class GivenCoefficients(FreeParameters):
     """
     Attributes:
         truths: Each group's values at the means.
@@ -29,18 +29,18 @@ class GivenValues(FreeParameters):
         slopes: By name.
     """
 
-    def __init__(self, process: Process, data: Data, values: Mapping[str, Any]) -> None:
-        super().__init__(process, data)
+    def __init__(self, space: StateSpace, data: Data, values: Mapping[str, Any]) -> None:
+        super().__init__(space, data)
         self._given = {name: value for name, value in values.items() if is_slope(name)}
         others = {
-            name: value for name, value in values.items() if name not in (*self._given, *process.covariates)
+            name: value for name, value in values.items() if name not in (*self._given, *space.covariates)
         }
-        self.truths: list[Truth] = read_truth(others, process, group_names(data))
+        self.truths: list[Truth] = read_truth(others, space, group_names(data))
         self.slopes: dict[str, float] = {}
-        varying = [family for family in process.families if self.has_effects(family)]
+        varying = [family for family in space.families if self.has_effects(family)]
         self.rates: list[Rates] = [
             truth.rates | {family: own[family] for family in varying}
-            for truth, own in zip(self.truths, Parameters(process, data, self).rates)
+            for truth, own in zip(self.truths, Parameters(space, data, self).rates)
         ]
         for name in self._given if self.slopes else ():
             require_choice("A slope", name, tuple(self.slopes))

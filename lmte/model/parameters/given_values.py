@@ -13,7 +13,7 @@ import numpy as np
 
 from lmte.errors import LmteWarning, ModelError
 from lmte.model.hmm.chain import values_in_use
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import grouped
 from lmte.model.specification.model import FAMILIES, range_of, require_choice, spec_of, split_name
 from lmte.model.specification.parameter_types import SHARES, Cell, Key, Rates, label
@@ -32,21 +32,21 @@ class Truth:
     rates: Rates
 
 
-def fixed_cells(process: Process, family: str, groups: Sequence[str | None]) -> dict[Cell, float]:
+def fixed_cells(space: StateSpace, family: str, groups: Sequence[str | None]) -> dict[Cell, float]:
     """The values of a family that the model fixes. A longer name overrides a shorter."""
-    model, fixed = process.model, {}
+    model, fixed = space.model, {}
     if family != "N" and isinstance(spec := spec_of(model, family), float):
-        fixed = dict.fromkeys(_set_by_one_number(family, process.cells(family, len(groups)), process), spec)
+        fixed = dict.fromkeys(_set_by_one_number(family, space.cells(family, len(groups)), space), spec)
     for name, value in sorted(model.fixed, key=lambda entry: len(split_name(entry[0])[1])):
         if split_name(name)[0] == family:
-            fixed |= dict.fromkeys(process.named_cells(name, groups), value)
+            fixed |= dict.fromkeys(space.named_cells(name, groups), value)
     return fixed
 
 
-def _set_by_one_number(family: str, cells: list[Cell], process: Process) -> list[Cell]:
+def _set_by_one_number(family: str, cells: list[Cell], space: StateSpace) -> list[Cell]:
     """Of shares, one number gives only the first."""
     if family == "arrival":
-        cells = [cell for cell in cells if process.design.occasions[cell.at[0] - 1] > 1]
+        cells = [cell for cell in cells if space.design.occasions[cell.at[0] - 1] > 1]
     return [cell for cell in cells if family not in SHARES or cell.key[len(cell.at) - 1] in (1, "class1")]
 
 
@@ -64,25 +64,25 @@ def as_mapping(values: Any) -> dict[str, Any]:
     return dict(values.items())
 
 
-def read_truth(values: Any, process: Process, groups: Sequence[str | None]) -> list[Truth]:
+def read_truth(values: Any, space: StateSpace, groups: Sequence[str | None]) -> list[Truth]:
     """Each group's values. Those of parameters that the model lacks are ignored."""
     given: dict[str, dict[Cell, float]] = {family: {} for family in ("N", *FAMILIES, *HANDLING)}
-    named = _without_products(levels_named(values, process))
+    named = _without_products(levels_named(values, space))
     for name in sorted(named, key=lambda name: len(split_name(name)[1])):
         family = split_name(name)[0]
         require_choice("A parameter", family, (*given, *_DERIVED))
-        if family in ("N", *process.families, *HANDLING):
-            given[family] |= _spread(name, named[name], process, groups)
-    if "retention" not in process.families and set(numbers_in("retention", named.get("retention", 1))) != {1}:
+        if family in ("N", *space.families, *HANDLING):
+            given[family] |= _spread(name, named[name], space, groups)
+    if "retention" not in space.families and set(numbers_in("retention", named.get("retention", 1))) != {1}:
         message = "The model keeps every mark, so the value given for retention is not used."
         warnings.warn(f"{message} Give it retention='constant'.", LmteWarning, stacklevel=3)
-    for family in ("N", *process.families):
-        fixed = fixed_cells(process, family, groups)
+    for family in ("N", *space.families):
+        fixed = fixed_cells(space, family, groups)
         # Values given for a whole family are meant for the cells that the model leaves free.
         clash = [
             cell for cell in fixed if not math.isclose(given[family].get(cell, fixed[cell]), fixed[cell])
         ]
-        if clash and len(fixed) == len(process.cells(family, len(groups))):
+        if clash and len(fixed) == len(space.cells(family, len(groups))):
             message = (
                 f"The model fixes {family} at {fixed[clash[0]]:g}, so the value given for it is not used."
             )
@@ -92,19 +92,19 @@ def read_truth(values: Any, process: Process, groups: Sequence[str | None]) -> l
         Truth(
             given["N"].get(Cell(g, ())),
             {
-                family: _complete(family, given[family], process, g, group)
-                for family in (*process.families, *HANDLING)
+                family: _complete(family, given[family], space, g, group)
+                for family in (*space.families, *HANDLING)
             },
         )
         for g, group in enumerate(groups)
     ]
 
 
-def levels_named(values: Any, process: Process) -> dict[str, Any]:
+def levels_named(values: Any, space: StateSpace) -> dict[str, Any]:
     """Spell {"p": {"class1": 0.5}} as {"p[class1]": 0.5}, so that any mapping that is left is by group."""
     named: dict[str, Any] = {}
     for name, value in as_mapping(values).items():
-        levels = {level for factor in process.traits.get(name, ()) for level in factor.levels}
+        levels = {level for factor in space.state_covariates.get(name, ()) for level in factor.levels}
         by_level = isinstance(value, Mapping) and set(value) <= levels
         named |= {f"{name}[{level}]": own for level, own in value.items()} if by_level else {name: value}
     return named
@@ -122,9 +122,9 @@ def _without_products(named: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
-def _spread(name: str, value: Any, process: Process, groups: Sequence[str | None]) -> dict[Cell, float]:
-    (family, parts), design = split_name(name), process.design
-    cells = process.named_cells(name, groups)
+def _spread(name: str, value: Any, space: StateSpace, groups: Sequence[str | None]) -> dict[Cell, float]:
+    (family, parts), design = split_name(name), space.design
+    cells = space.named_cells(name, groups)
     by_group = {str(key): entry for key, entry in value.items()} if isinstance(value, Mapping) else None
     if by_group is not None and set(by_group) != set(groups):
         known = "there are no groups" if groups[0] is None else f"the groups are {list(groups)}"
@@ -133,7 +133,7 @@ def _spread(name: str, value: Any, process: Process, groups: Sequence[str | None
     for g, own in grouped(cells, lambda cell: cell.group).items():
         numbers = numbers_in(name, value if by_group is None else by_group[str(groups[g])])
         if len(numbers) == 1 and all(part in own[0].levels for part in parts) and (own[0].at or not parts):
-            own = _set_by_one_number(family, own, process)
+            own = _set_by_one_number(family, own, space)
         spread |= _matched(name, numbers, own, design.n_periods)
     most, wanted = range_of(family)
     for cell, number in spread.items():
@@ -179,9 +179,9 @@ def numbers_in(name: str, value: Any) -> list[float]:
 
 
 def _complete(
-    family: str, given: dict[Cell, float], process: Process, g: int, group: str | None
+    family: str, given: dict[Cell, float], space: StateSpace, g: int, group: str | None
 ) -> dict[Key, Any]:
-    cells = [cell._replace(group=g) for cell in process.cells(family)]
+    cells = [cell._replace(group=g) for cell in space.cells(family)]
     values = {cell.key: given.get(cell, HANDLING.get(family)) for cell in cells}
     if family in SHARES:
         for where, own in grouped(cells, lambda cell: cell.share_set).items():
@@ -192,10 +192,10 @@ def _complete(
             values |= dict.fromkeys(free, left / max(len(free), 1))
         return values
     missing = [cell for cell in cells if values[cell.key] is None]
-    in_use = values_in_use(process).get(family) if missing and process.traits else None
+    in_use = values_in_use(space).get(family) if missing and space.state_covariates else None
     for cell in missing:
-        unmet = process.is_unobserved(family, cell.at) or (in_use is not None and cell.key not in in_use)
-        if not unmet and (cell.at not in process.design.skipped or family == "stay"):
+        unmet = space.is_unobserved(family, cell.at) or (in_use is not None and cell.key not in in_use)
+        if not unmet and (cell.at not in space.design.skipped or family == "stay"):
             name = family if len(missing) == len(values) else label(family, cell.key, group)
             raise ModelError(f"The model needs a value for {name}. Add it to the parameter values.")
         values[cell.key] = 0.5 if unmet else 0.0

@@ -22,7 +22,7 @@ from lmte.model.formulas.grammar import (
     formula_variables,
     python_name,
     variables_in,
-    with_own_names,
+    with_user_names,
 )
 from lmte.model.specification.labels import FACTOR, covariate_frame, use_of
 from lmte.model.specification.refusals import COVARIATES, MIXED_FUNCTION, refuse_among
@@ -44,18 +44,18 @@ def animals_frame(data: Data, names: Sequence[str]) -> pd.DataFrame:
     return frame.loc[frame.index.repeat(thinned)].reset_index(drop=True)
 
 
-def own_factors(formula: str, covariates: Sequence[str]) -> list[str]:
+def individual_factors(formula: str, covariates: Sequence[str]) -> list[str]:
     """The factors of a formula that are functions of an animal's covariates."""
     names, found = set(map(python_name, covariates)), {}
     for factor in (factor for term in formula_factors(formula) for factor in term):
         if use_of(factor) != FACTOR and variables_in(factor) & names:
             found[ast.unparse(factor)] = variables_in(factor) - names
     for source in (source for source, others in found.items() if others):
-        refuse_among({COVARIATES: "", MIXED_FUNCTION: with_own_names(source)})
+        refuse_among({COVARIATES: "", MIXED_FUNCTION: with_user_names(source)})
     return list(found)
 
 
-class Effects:
+class IndividualEffects:
     """One formula. Its features enter the tape standardised and uncorrelated, as `inputs`.
 
     On the tape itself the inputs are those of an animal whose covariates are at their means.
@@ -71,7 +71,7 @@ class Effects:
     ) -> None:
         self.family, self._formula = family, formula
         self.variables = [name for name in animals if name in formula_variables(formula)]
-        sources = own_factors(formula, list(animals))
+        sources = individual_factors(formula, list(animals))
         require_small(family, formula, cells.assign(**dict.fromkeys(animals, 1.0)))
         tables, matrices = zip(*(evaluated(family, formula, animals, f"~ 0 + {own}") for own in sources))
         self._specs = [table.model_spec for table in tables]
@@ -139,7 +139,7 @@ class Effects:
             used = [i for i, stand_in in enumerate(stand_ins.values()) if stand_in in column.split(":")]
             for chosen in product(*(enumerate(self._specs[i].column_names) for i in used)):
                 words = {stand_ins[sources[i]]: word for i, (_, word) in zip(used, chosen)}
-                names.append(with_own_names(":".join(words.get(part, part) for part in column.split(":"))))
+                names.append(with_user_names(":".join(words.get(part, part) for part in column.split(":"))))
                 self._positions.append(position)
                 features.append(tuple((i, j) for i, (j, _) in zip(used, chosen)))
         return names, matrix[:, self._positions], features

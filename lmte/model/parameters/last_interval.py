@@ -5,29 +5,29 @@ from __future__ import annotations
 from typing import Any
 
 from lmte.data import Design
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import grouped
 from lmte.model.specification.model import EMIGRATION, spec_of
 from lmte.model.specification.parameter_types import Cell, indices, label
 
 
-def confounded_pairs(process: Process, fixed: dict[str, dict[Cell, float]]) -> list[tuple[str, str]]:
+def confounded_pairs(space: StateSpace, fixed: dict[str, dict[Cell, float]]) -> list[tuple[str, str]]:
     """The (survival, movement) families of which the last interval shows only the products."""
-    last = (process.design.n_periods - 1,)
-    movers = dict.fromkeys(EMIGRATION[process.model.emigration].values())
-    separate = "phi_away" in process.families
-    if process.model.closed or (separate and "beta" not in movers):
+    last = (space.design.n_periods - 1,)
+    movers = dict.fromkeys(EMIGRATION[space.model.emigration].values())
+    separate = "phi_away" in space.families
+    if space.model.closed or (separate and "beta" not in movers):
         return []
 
     def has_own_last_value(family: str) -> bool:
-        spec = spec_of(process.model, family)
-        alone = len(indices(family, process.design)) == 1 and spec == "constant"
+        spec = spec_of(space.model, family)
+        alone = len(indices(family, space.design)) == 1 and spec == "constant"
         return (spec in ("time", "period") or alone) and all(cell.at != last for cell in fixed[family])
 
     pairs = [
         ("phi_away" if separate and mover == "beta" else "phi", mover)
         for mover in movers
-        if last in indices(mover, process.design)
+        if last in indices(mover, space.design)
     ]
     related = grouped(pairs, lambda pair: pair[0]).values()
     return [pair for group in related if all(map(has_own_last_value, sum(group, ()))) for pair in group]

@@ -9,7 +9,7 @@ from lmte.autodiff.tape import Value, exp, expit, number
 from lmte.data import Data, group_names, samples_of
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import values_in_use
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import SMALLEST_EXCESS, FreeParameters, Guess, Quantity, grouped, logit
 from lmte.model.parameters.given_values import fixed_cells
 from lmte.model.parameters.last_interval import confounded_pairs, last_product, product_name
@@ -21,10 +21,10 @@ from lmte.model.specification.refusals import P_WITHIN_PERIOD, TOTALS, refuse_am
 
 
 class Parameters:
-    def __init__(self, process: Process, data: Data, given: FreeParameters | None = None) -> None:
-        self.process, self.groups = process, group_names(data)
-        self.free = given or FreeParameters(process, data)
-        self.rates: list[Rates] = [{family: {} for family in process.families} for _ in self.groups]
+    def __init__(self, space: StateSpace, data: Data, given: FreeParameters | None = None) -> None:
+        self.space, self.groups = space, group_names(data)
+        self.free = given or FreeParameters(space, data)
+        self.rates: list[Rates] = [{family: {} for family in space.families} for _ in self.groups]
         self.sizes: list[Quantity] = []
         self.probabilities: list[Quantity] = []
         self.size_indices: list[int] = []
@@ -32,16 +32,14 @@ class Parameters:
         self._bounds: list[tuple[int, int, Value]] = []
         self.free_by_family: dict[str, range] = {}
         self._skipped = [sample.design.skipped for sample in samples_of(data)]
-        self._in_use = values_in_use(process) if process.traits else {}
-        self._fixed = {
-            family: fixed_cells(process, family, self.groups) for family in ("N", *process.families)
-        }
-        self.products = confounded_pairs(process, self._fixed)
-        free = {family: self.free_cells(family) for family in process.families}
+        self._in_use = values_in_use(space) if space.state_covariates else {}
+        self._fixed = {family: fixed_cells(space, family, self.groups) for family in ("N", *space.families)}
+        self.products = confounded_pairs(space, self._fixed)
+        free = {family: self.free_cells(family) for family in space.families}
         require_small_model(
-            process, data, free, 0 if process.conditional else len(self.groups) - len(self._fixed["N"])
+            space, data, free, 0 if space.conditional else len(self.groups) - len(self._fixed["N"])
         )
-        for family in process.families:
+        for family in space.families:
             cells, fixed = free[family], self._fixed[family]
             first = self.free.tape.n_free
             if family in SHARES:
@@ -50,7 +48,7 @@ class Parameters:
             else:
                 values = self._chances(family, cells)
             self.free_by_family[family] = range(first, self.free.tape.n_free)
-            for cell in process.cells(family, len(self.groups)):
+            for cell in space.cells(family, len(self.groups)):
                 self.rates[cell.group][family][cell.key] = fixed.get(cell, values.get(cell, 0.5))
         self._add_products()
 
@@ -80,14 +78,14 @@ class Parameters:
         return (
             (cell.at not in self._skipped[cell.group] or family in ("arrival", "stay"))
             and (family not in self._in_use or cell.key in self._in_use[family])
-            and (family in SHARES or not self.process.is_unobserved(family, cell.at))
+            and (family in SHARES or not self.space.is_unobserved(family, cell.at))
         )
 
     def free_cells(self, family: str) -> list[Cell]:
-        last = (self.process.design.n_periods - 1,) if any(family in pair for pair in self.products) else None
+        last = (self.space.design.n_periods - 1,) if any(family in pair for pair in self.products) else None
         return [
             cell
-            for cell in self.process.cells(family, len(self.groups))
+            for cell in self.space.cells(family, len(self.groups))
             if cell.at != last and cell not in self._fixed[family] and self.has_meaning(family, cell)
         ]
 
@@ -100,7 +98,7 @@ class Parameters:
         def target(guess: Guess, cell: Cell) -> float:
             return (math.log if family in POSITIVE else logit)(guess[cell.group][family][cell.key])
 
-        spec, by_period = spec_of(self.process.model, family), self.process.by_period
+        spec, by_period = spec_of(self.space.model, family), self.space.by_period
         if is_formula(spec):
             logits = self.free.linear_predictors(family, cells, target)
             depth, by_group = resolution(logits)
@@ -122,7 +120,7 @@ class Parameters:
 
     def _add_products(self) -> None:
         """Survival over the last interval is set to 1, and movement takes the product."""
-        design = self.process.design
+        design = self.space.design
         last = (design.n_periods - 1,)
         for survival, mover in self.products:
 

@@ -23,14 +23,14 @@ def share_values(
     groups: Sequence[str | None],
 ) -> tuple[dict[Cell, Value], list[Quantity]]:
     """The value of each of the free `cells`, and the rows that report them."""
-    spec, values = spec_of(free.process.model, family), dict[Cell, Value]()
+    spec, values = spec_of(free.space.model, family), dict[Cell, Value]()
     open_sets, taken = (grouped(own, lambda cell: cell.share_set) for own in (cells, fixed))
     estimated = []
     for key in open_sets | taken:
         own = open_sets.get(key, [])
         left = remaining_share(family, [fixed[cell] for cell in taken.get(key, [])], len(own), key.key)
         values |= {cell: left / len(own) for cell in own}
-        if left > 0 and len(own) > 1 and not free.process.is_unobserved(family, own[0].at):
+        if left > 0 and len(own) > 1 and not free.space.is_unobserved(family, own[0].at):
             estimated.append((own, left))
     sets = [own for own, _ in estimated]
     if family == "share":
@@ -70,7 +70,7 @@ def _class_contrasts(free: FreeParameters, family: str, sets: list[list[Cell]]) 
                 return 2 * sum(weight * own for weight, own in zip(weights, logs))
 
             name = f"{family} contrast {c}" if size > 2 else f"logit {family}"
-            if is_formula(spec_of(free.process.model, family)):
+            if is_formula(spec_of(free.space.model, family)):
                 contrast = free.linear_predictors(family, list(firsts), target, name)
             else:
                 contrast = free.shared(name, list(firsts), target)
@@ -92,7 +92,7 @@ def _log_ratios(free: FreeParameters, family: str, sets: list[list[Cell]]) -> di
 
 def _stick_logits(free: FreeParameters, family: str, sets: list[list[Cell]]) -> dict[Cell, Value]:
     """The paper's gamma*: the logit of each share, given that it is not an earlier one."""
-    spec = spec_of(free.process.model, family)
+    spec = spec_of(free.space.model, family)
     later = {cell: cells[i + 1 :] for cells in sets for i, cell in enumerate(cells[:-1])}
     if spec != "time" and (family, spec) != ("gamma", "period"):
         later = {cell: rest for cell, rest in later.items() if cell.at[-1] == 1}
@@ -112,9 +112,9 @@ def _stick_breaking(logits: list[Value | None]) -> list[Value]:
     shares: list[Value] = []
     left: Value = 1.0
     for position, logit in enumerate(logits):
-        chance = 1 / (len(logits) - position) if logit is None else expit(logit)
-        shares.append(left * chance)
-        left = left * (1 - chance)
+        probability = 1 / (len(logits) - position) if logit is None else expit(logit)
+        shares.append(left * probability)
+        left = left * (1 - probability)
     return shares
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from lmte.data import Data
 from lmte.errors import TooLargeError
-from lmte.model.formulas.grammar import degree_of, formula_factors, variables_in, with_own_names
-from lmte.model.hmm.state_space import Process
+from lmte.model.formulas.grammar import degree_of, formula_factors, variables_in, with_user_names
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.formula_frames import formula_frame
 from lmte.model.parameters.free import grouped
 from lmte.model.specification.model import is_formula, spec_of
@@ -28,29 +28,29 @@ def require_few_parameters(count: int, least: bool = False) -> None:
 
 
 def require_small_model(
-    process: Process, data: Data, cells: Mapping[str, Sequence[Cell]], sizes: int
+    space: StateSpace, data: Data, cells: Mapping[str, Sequence[Cell]], sizes: int
 ) -> None:
     """`cells` are the free ones of each family, and `sizes` is the number of N's to estimate."""
-    count, specs = sizes, {family: spec_of(process.model, family) for family in cells}
+    count, specs = sizes, {family: spec_of(space.model, family) for family in cells}
     # Only formulas over many cells are costly to build. Any other model is counted once it is built.
     if sum(len(cells[family]) for family, spec in specs.items() if is_formula(spec)) < MAX_PARAMETERS / 4:
         return
     for family, spec in specs.items():
-        own = _with_parameters(process, family, cells[family])
+        own = _with_parameters(space, family, cells[family])
         if own and is_formula(spec):
-            frame = formula_frame(family, str(spec), own, data, process)
-            count += _fewest_columns(str(spec), frame.assign(**dict.fromkeys(process.covariates, 1.0)))
+            frame = formula_frame(family, str(spec), own, data, space)
+            count += _fewest_columns(str(spec), frame.assign(**dict.fromkeys(space.covariates, 1.0)))
         elif spec in ("time", "period") and family not in SHARES:
             count += len({cell.at[:1] for cell in own})
     require_few_parameters(count, least=True)
 
 
-def _with_parameters(process: Process, family: str, cells: Sequence[Cell]) -> Sequence[Cell]:
+def _with_parameters(space: StateSpace, family: str, cells: Sequence[Cell]) -> Sequence[Cell]:
     """Shares sum to 1, so the first of each set has no parameter."""
     if family not in SHARES:
         return cells
     sets = grouped(cells, lambda cell: cell.share_set).values()
-    return [cell for own in sets if not process.is_unobserved(family, own[0].at) for cell in own[1:]]
+    return [cell for own in sets if not space.is_unobserved(family, own[0].at) for cell in own[1:]]
 
 
 def _fewest_columns(formula: str, frame: pd.DataFrame) -> int:
@@ -59,7 +59,7 @@ def _fewest_columns(formula: str, frame: pd.DataFrame) -> int:
     for term in formula_factors(formula):
         levels, numbers, degree = set[str](), set[str](), 1
         for factor in term:
-            names = set(map(with_own_names, variables_in(factor)))
+            names = set(map(with_user_names, variables_in(factor)))
             if ast.unparse(factor).startswith("C(") or any(frame[name].dtype == "category" for name in names):
                 levels |= names
             else:

@@ -12,7 +12,7 @@ import pandas as pd
 from lmte.data import Data, Groups, Records, group_names, samples_of
 from lmte.data.histories import as_strings, labels_of, tag_of
 from lmte.errors import DataError, ModelError
-from lmte.model.formulas.grammar import formula_factors, variables_in, with_own_names
+from lmte.model.formulas.grammar import formula_factors, variables_in, with_user_names
 from lmte.model.specification.model import FAMILIES, Model, is_formula, variables_of
 
 # False for the full likelihood, True given each animal's release, "seen" given that it was caught at all.
@@ -111,7 +111,7 @@ def _uses(model: Model, name: str) -> set[str]:
     factors = (
         factor for spec in specs if is_formula(spec) for term in formula_factors(spec) for factor in term
     )
-    return {use_of(factor) for factor in factors if name in map(with_own_names, variables_in(factor))}
+    return {use_of(factor) for factor in factors if name in map(with_user_names, variables_in(factor))}
 
 
 def _parsed(sample: Records, name: str) -> tuple[np.ndarray, np.ndarray]:

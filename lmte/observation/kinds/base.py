@@ -12,11 +12,11 @@ import numpy as np
 from lmte.autodiff.tape import Tape, Value
 from lmte.data import BatchCounts, Design, columns_of
 from lmte.data.protocol import Protocol, changes_of
-from lmte.engines.terms import Excess, Parts
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.marks import require_introduced
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model
 from lmte.model.specification.parameter_types import Key, Rates
@@ -26,7 +26,7 @@ from lmte.observation.moments.counts import Count
 Evaluate = Callable[[Sequence[Value]], np.ndarray]
 
 
-class Kind(ABC):
+class ObservationModel(ABC):
     """Its methods take one group's data, as `sample`."""
 
     name: str  # as in saved files and `lmte.simulate`
@@ -39,19 +39,19 @@ class Kind(ABC):
     # In order of preference; "auto" takes the first that is not refused.
     methods: tuple[str, ...] = ("saddlepoint",)
     engines: tuple[str, ...] = ("recursive", "sparse")
-    rough_method = "exact"  # a cheaper one, if there is any, whose optimum starts an exact fit
+    starting_method = "exact"  # a cheaper one, if there is any, whose optimum starts an exact fit
 
     def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
         """The model, with what it leaves open decided by the data and by any parameter values."""
         return model
 
-    def following(self, protocol: Protocol, design: Design) -> Kind:
+    def following(self, protocol: Protocol, design: Design) -> ObservationModel:
         """This kind, drawing data by a protocol. Animals that are told apart need no batch marks."""
         for name in sorted(changes_of(protocol).keys() - {"marks", "every"}):
             raise ModelError(f"A protocol's {name} needs batch counts, not {self.words}. Leave it out.")
         return self
 
-    def imitating(self, sample: Any) -> Kind:
+    def imitating(self, sample: Any) -> ObservationModel:
         """This kind, drawing data by the protocol that the sample shows."""
         return self
 
@@ -61,15 +61,17 @@ class Kind(ABC):
 
     def features_under(self, sample: Any, plan: Plan) -> dict[str, str]:
         """The features that depend on the model too."""
-        is_met = not plan.conditional and not plan.process.capture_forgets and sample.unmarked.any()
+        is_met = not plan.conditional and not plan.space.is_renewed_by_capture and sample.unmarked.any()
         return {UNMARKED_WITH_MEMORY: ""} if is_met else {}
 
-    def check(self, samples: Sequence[Any], process: Process) -> None:
+    def check(self, samples: Sequence[Any], space: StateSpace) -> None:
         """Refuse a model that has no meaning on these data."""
-        require_introduced(process, False)
+        require_introduced(space, False)
 
     @abstractmethod
-    def likelihood(self, sample: Any, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts: ...
+    def likelihood(
+        self, sample: Any, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
+    ) -> LikelihoodTerms: ...
 
     @abstractmethod
     def expected(
@@ -87,7 +89,7 @@ class Kind(ABC):
         """
         return None
 
-    def seen_in_covariances(self, chain: Chain) -> list[Value]:
+    def identifying_values(self, chain: Chain) -> list[Value]:
         """Values that the data determine, although no expected count does."""
         return []
 
@@ -96,7 +98,7 @@ class Kind(ABC):
         """`releases` fixes the number marked on each occasion, in place of a population of `size`."""
 
     @abstractmethod
-    def tally(self, sample: Any) -> BatchCounts:
+    def batch_summary(self, sample: Any) -> BatchCounts:
         """The counts of batch marks, had every record been an animal. Starts are taken from them."""
 
     def fewest_caught(self, sample: Any) -> np.ndarray:
@@ -133,23 +135,23 @@ class Kind(ABC):
 class Plan:
     """How a model's likelihood is computed on some data, with every "auto" settled."""
 
-    kind: Kind
-    process: Process
+    kind: ObservationModel
+    space: StateSpace
     method: str
     engine: str
 
     @property
     def model(self) -> Model:
-        return self.process.model
+        return self.space.model
 
     @property
     def conditional(self) -> Conditional:
-        return self.process.conditional
+        return self.space.conditional
 
     def fewest_wild(self, sample: Any) -> np.ndarray:
         """By period: the different animals of N that were certainly caught."""
         fewest = self.kind.fewest_caught(sample)
-        if isinstance(sample, BatchCounts) and {"retention", "accuracy"} & set(self.process.families):
+        if isinstance(sample, BatchCounts) and {"retention", "accuracy"} & set(self.space.families):
             # An introduced animal passes for a wild one when its mark is lost or misread.
             arriving = np.bincount(columns_of(sample).period_of, sample.introduced.sum(axis=0), len(fewest))
             return np.maximum(fewest - arriving.cumsum(), 0)

@@ -9,34 +9,34 @@ import numpy as np
 
 from lmte.autodiff.tape import Node, Tape, Value
 from lmte.data import BatchCounts, Design, calendar_of, columns_of
-from lmte.data.batch import ledger_of, total_catch
-from lmte.data.handling import is_plain, scheme_like
-from lmte.data.protocol import Protocol, Scheme, scheme_of
+from lmte.data.batch import accounts_of, total_catch
+from lmte.data.handling import is_standard_protocol, scheme_like
+from lmte.data.protocol import MarkingScheme, Protocol, scheme_of
 from lmte.engines.exact import batches as exact
 from lmte.engines.exact.period_counts import is_one_release
 from lmte.engines.recursive import batches as recursive
 from lmte.engines.recursive.mixed_marks import joint_batches
 from lmte.engines.sparse.batches import batch_histories
-from lmte.engines.terms import Excess, Parts, log_factorials, weighted_logs
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, log_factorials, weighted_logs
 from lmte.errors import DataError, ModelError
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.marks import mistakes, require_introduced, trial_chance, with_trial
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.marks import mistakes, require_introduced, trial_retention, with_trial
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.specification import refusals
 from lmte.model.specification.model import Model
-from lmte.observation.kinds.base import Evaluate, Kind, Plan
+from lmte.observation.kinds.base import Evaluate, ObservationModel, Plan
 from lmte.observation.moments.counts import Count, batch_recaptures, first_captures
 from lmte.observation.moments.flows import MarkFlows
 from lmte.observation.simulators.pools import as_read, draw_batches
 
 
-class Batches(Kind):
+class Batches(ObservationModel):
     """`scheme` is the protocol by which it draws data; by default the paper's."""
 
     name, words = "batch", "batch counts per occasion"
-    rough_method = "saddlepoint"
+    starting_method = "saddlepoint"
 
-    def __init__(self, scheme: Scheme | None = None) -> None:
+    def __init__(self, scheme: MarkingScheme | None = None) -> None:
         self._scheme = scheme
 
     def following(self, protocol: Protocol, design: Design) -> Batches:
@@ -48,21 +48,21 @@ class Batches(Kind):
     def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
         return with_trial(model, any(sample.retention_trial for sample in samples))
 
-    def check(self, samples: Sequence[BatchCounts], process: Process) -> None:
-        require_introduced(process, any(np.count_nonzero(sample.introduced) for sample in samples))
-        if process.conditional and not all(ledger_of(sample).joining.any() for sample in samples):
+    def check(self, samples: Sequence[BatchCounts], space: StateSpace) -> None:
+        require_introduced(space, any(np.count_nonzero(sample.introduced) for sample in samples))
+        if space.conditional and not all(accounts_of(sample).joining.any() for sample in samples):
             raise ModelError(
                 "conditional=True follows the marked animals released, and there were none. Leave it out."
             )
-        if "retention" in process.families and process.design.n_periods == 1:
+        if "retention" in space.families and space.design.n_periods == 1:
             raise ModelError(
                 "Marks are lost between periods, and the design has one. Make each occasion a period, with "
                 "Model('none', closed=True) if the population is closed."
             )
-        if not process.model.misidentification:
-            for excess in (excess for sample in samples for excess in ledger_of(sample).excesses()):
+        if not space.model.misidentification:
+            for excess in (excess for sample in samples for excess in accounts_of(sample).excesses()):
                 raise DataError(f"{excess} Correct the count, or use Model(misidentification=True).")
-        elif not any(_can_be_misread(sample, process.model) for sample in samples):
+        elif not any(_can_be_misread(sample, space.model) for sample in samples):
             raise ModelError(
                 "misidentification=True takes one batch mark for another in use, and these data never have "
                 "two such marks at once. Leave it out."
@@ -72,35 +72,42 @@ class Batches(Kind):
         return {refusals.BATCH_EXACT: ""} if method == "exact" else {}
 
     def features_under(self, sample: BatchCounts, plan: Plan) -> dict[str, str]:
-        return {refusals.MIXED_MARKS: ""} if _marks_mix(sample, plan.process) else {}
+        return {refusals.MIXED_MARKS: ""} if _marks_mix(sample, plan.space) else {}
 
-    def likelihood(self, sample: BatchCounts, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+    def likelihood(
+        self, sample: BatchCounts, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
+    ) -> LikelihoodTerms:
         is_exact, parts = plan.method == "exact", _trials(sample, chain)
         if plan.engine == "sparse":
             return parts + batch_histories(sample, chain, tape, None if plan.conditional else excess)
-        if _unmarked_mix(sample, plan.process):
+        if _unmarked_mix(sample, plan.space):
             return parts + joint_batches(sample, chain, tape, excess)
         if not plan.conditional:
             parts += recursive.first_captures(sample, chain, tape, excess, is_exact)
-        if _marks_mix(sample, plan.process):
+        if _marks_mix(sample, plan.space):
             return parts + joint_batches(sample, chain, tape, None)
         return parts + (exact if is_exact else recursive).batch_recaptures(sample, chain, tape)
 
     def expected(
         self, sample: BatchCounts, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
-        if _marks_mix(sample, chain.process) or _unmarked_mix(sample, chain.process):
+        if _marks_mix(sample, chain.space) or _unmarked_mix(sample, chain.space):
             yield from MarkFlows(sample, chain, size).counts()
         else:
             yield from first_captures(sample, chain, tape, size)
             yield from batch_recaptures(sample, chain, tape, horizon)
         for number, (kept, followed, time) in enumerate(sample.retention_trial, start=1):
-            expected = trial_chance(chain, time) * followed
+            expected = trial_retention(chain, time) * followed
             yield Count("kept in trial", number, range(1), kept, expected, among=followed)
 
     def layout(self, sample: BatchCounts, plan: Plan) -> Hashable | None:
-        is_split = not (_marks_mix(sample, plan.process) or _unmarked_mix(sample, plan.process))
-        if plan.method == "saddlepoint" and plan.engine == "recursive" and is_split and is_plain(sample):
+        is_split = not (_marks_mix(sample, plan.space) or _unmarked_mix(sample, plan.space))
+        if (
+            plan.method == "saddlepoint"
+            and plan.engine == "recursive"
+            and is_split
+            and is_standard_protocol(sample)
+        ):
             return (sample.marked > 0).tobytes(), sample.names
         return None
 
@@ -111,7 +118,7 @@ class Batches(Kind):
         counts = draw_batches(chain, scheme, size, generator, releases)
         return as_read(counts.totals() if self.by_period else counts, chain, generator)
 
-    def tally(self, sample: BatchCounts) -> BatchCounts:
+    def batch_summary(self, sample: BatchCounts) -> BatchCounts:
         return sample
 
     def fewest_caught(self, sample: BatchCounts) -> np.ndarray:
@@ -122,11 +129,11 @@ class Batches(Kind):
     def cautions(
         self, sample: BatchCounts, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
     ) -> Iterator[str]:
-        ledger, columns = ledger_of(sample), columns_of(sample)
-        if size is None or not ledger.removes_recaptures:
+        accounts, columns = accounts_of(sample), columns_of(sample)
+        if size is None or not accounts.removes_recaptures:
             return
         within_periods = (
-            np.bincount(columns.period_of, columns.effort > 0).max() > 1 or ledger.joining_within.any()
+            np.bincount(columns.period_of, columns.effort > 0).max() > 1 or accounts.joining_within.any()
         )
         moves = any(isinstance(value, Node) for value in chain.rates.get("alpha", {}).values())
         if moves and not within_periods:
@@ -147,7 +154,7 @@ class Batches(Kind):
     def encode(self, sample: BatchCounts) -> dict[str, Any]:
         """Only another protocol than the paper's has the later keys."""
         fields = ["marked", "recaptured", "unmarked", "lost", "lost_recaptured"]
-        fields += [] if ledger_of(sample).has_batch_by_period else ["given", "introduced", "remarked"]
+        fields += [] if accounts_of(sample).has_batch_by_period else ["given", "introduced", "remarked"]
         trials = {"retention_trial": sample.retention_trial} if sample.retention_trial else {}
         return {"names": sample.names} | {name: getattr(sample, name).tolist() for name in fields} | trials
 
@@ -161,13 +168,13 @@ class Totals(Batches):
     name, words, by_period = "pooled", "batch counts as period totals", True
 
     def features(self, sample: BatchCounts, conditional: bool, method: str) -> dict[str, str]:
-        ledger = ledger_of(sample)
+        accounts = accounts_of(sample)
         mixed = (sample.unmarked > 0) & (sample.marked + sample.lost > 0) & (not conditional)
-        some_lost = sample.lost_recaptured.any(axis=0) & ledger.released.any(axis=0)
+        some_lost = sample.lost_recaptured.any(axis=0) & accounts.released.any(axis=0)
         features = {refusals.TOTALS: ""} | _where(refusals.HANDLING_WITHIN_PERIOD, mixed | some_lost, sample)
         if method == "exact":
-            older = np.cumsum(ledger.joining, axis=1) > ledger.joining
-            changing = (sample.given > 0) & (older | (ledger.leaving > 0))
+            older = np.cumsum(accounts.joining, axis=1) > accounts.joining
+            changing = (sample.given > 0) & (older | (accounts.leaving > 0))
             changing[[is_one_release(sample, k) for k in range(len(sample.names))]] = False
             features |= _where(refusals.JOINING_WITHIN_PERIOD, changing.sum(axis=0) > 0, sample)
             features[refusals.EXACT_TOTALS] = ""
@@ -189,39 +196,40 @@ def _where(feature: str, periods: np.ndarray, totals: BatchCounts) -> dict[str, 
     return {feature: f"Period {periods.argmax() + 1}"} if periods.any() else {}
 
 
-def _marks_mix(sample: BatchCounts, process: Process) -> bool:
+def _marks_mix(sample: BatchCounts, space: StateSpace) -> bool:
     """Whether the batches fail to be independent, given the numbers that joined each."""
-    if "retention" in process.families or process.model.misidentification:
+    if "retention" in space.families or space.model.misidentification:
         return True
-    has_past = process.tells_introduced or not process.capture_forgets
+    has_past = space.introduced_differ or not space.is_renewed_by_capture
     return any(has_past or columns_of(sample).effort[column] > 1 for column in sample.remarked.nonzero()[1])
 
 
-def _unmarked_mix(sample: BatchCounts, process: Process) -> bool:
+def _unmarked_mix(sample: BatchCounts, space: StateSpace) -> bool:
     """Whether the catches of unmarked animals fail to split off from the batches."""
-    has_past = not process.capture_forgets and bool(sample.unmarked.any())
-    return not process.conditional and ("retention" in process.families or has_past)
+    has_past = not space.is_renewed_by_capture and bool(sample.unmarked.any())
+    return not space.conditional and ("retention" in space.families or has_past)
 
 
 def _can_be_misread(sample: BatchCounts, model: Model) -> bool:
-    in_use = ledger_of(sample).in_use[:, -1]
+    in_use = accounts_of(sample).in_use[:, -1]
     return bool(mistakes(model, sample.names)[np.ix_(in_use, in_use)].any())
 
 
-def _trials(sample: BatchCounts, chain: Chain) -> Parts:
-    parts = Parts()
+def _trials(sample: BatchCounts, chain: Chain) -> LikelihoodTerms:
+    parts = LikelihoodTerms()
     for kept, followed, time in sample.retention_trial:
-        chance, outcomes = trial_chance(chain, time), [kept, followed - kept]
+        probability, outcomes = trial_retention(chain, time), [kept, followed - kept]
         ways = log_factorials(followed, exact=True) - log_factorials(outcomes, exact=True)
-        parts += Parts(
-            weighted_logs(zip(outcomes, (chance, 1 - chance)), lambda _: "The retention trial") + ways
+        parts += LikelihoodTerms(
+            weighted_logs(zip(outcomes, (probability, 1 - probability)), lambda _: "The retention trial")
+            + ways
         )
     return parts
 
 
 def _wild_catch(sample: BatchCounts) -> np.ndarray:
     """By column: the captures less those that may be of introduced animals."""
-    if ledger_of(sample).has_batch_by_period:
+    if accounts_of(sample).has_batch_by_period:
         return total_catch(sample)
     doubtful = (sample.introduced + sample.remarked * sample.introduced.any()).any(axis=1)
     return total_catch(sample) - sample.recaptured[doubtful].sum(axis=0)

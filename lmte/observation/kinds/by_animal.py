@@ -10,30 +10,32 @@ import pandas as pd
 
 from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import Data, Histories, samples_of
-from lmte.engines.recursive.by_animal import Animals
+from lmte.engines.recursive.by_animal import ForwardByAnimal
 from lmte.engines.recursive.histories import history_orderings
-from lmte.engines.terms import Parts
+from lmte.engines.terms import LikelihoodTerms
 from lmte.model.hmm.chain import Chain, build_chain
-from lmte.model.hmm.forward import Segments, windows
+from lmte.model.hmm.forward import ForwardProbabilities, windows
 from lmte.model.hmm.vectors import mass, scaled
 from lmte.model.parameters.free import FreeParameters
-from lmte.model.parameters.given_slopes import GivenValues
-from lmte.model.parameters.individual_covariates import Effects
+from lmte.model.parameters.given_slopes import GivenCoefficients
+from lmte.model.parameters.individual_covariates import IndividualEffects
 from lmte.model.specification.labels import covariate_frame
 from lmte.observation.kinds.base import Plan
 from lmte.observation.moments.counts import Count, followed
 
 
-def input_columns(effects: Sequence[Effects], frame: pd.DataFrame) -> dict[int, np.ndarray]:
+def input_columns(effects: Sequence[IndividualEffects], frame: pd.DataFrame) -> dict[int, np.ndarray]:
     """By the slot of each input: its value for the animals of `frame`."""
     return {
         node.slot: column for own in effects for node, column in zip(own.inputs, own.input_values(frame).T)
     }
 
 
-def animals_of(sample: Histories, chain: Chain, free: FreeParameters) -> tuple[Animals, pd.DataFrame]:
+def forward_by_animal(
+    sample: Histories, chain: Chain, free: FreeParameters
+) -> tuple[ForwardByAnimal, pd.DataFrame]:
     """Also each row's covariates. Animals with the same history and covariates are one row."""
-    frame, seen = covariate_frame(sample, chain.process.covariates), sample.counts > 0
+    frame, seen = covariate_frame(sample, chain.space.covariates), sample.counts > 0
     matrix, lost = sample.matrix[seen], sample.lost[seen]
     numbers = np.ascontiguousarray(frame.to_numpy(dtype=float)).view(np.uint8)
     rows = np.ascontiguousarray(np.column_stack([matrix, lost, numbers]), dtype=np.uint8)
@@ -42,39 +44,39 @@ def animals_of(sample: Histories, chain: Chain, free: FreeParameters) -> tuple[A
     )
     counts, frame = np.bincount(row_of, sample.counts[seen]), frame.iloc[first]
     inputs = input_columns(free.effects, frame)
-    return Animals(chain, free.tape, (matrix[first], counts, lost[first]), inputs), frame
+    return ForwardByAnimal(chain, free.tape, (matrix[first], counts, lost[first]), inputs), frame
 
 
-def animal_likelihood(sample: Histories, animals: Animals) -> Parts:
+def animal_likelihood(sample: Histories, animals: ForwardByAnimal) -> LikelihoodTerms:
     """Given release it keeps the constant of the likelihood without covariates, so that the two compare."""
-    constant = 0.0 if animals.chain.process.seen else history_orderings(sample, exact=True)
-    return Parts(constant, [animals.summed(animals.loglik)])
+    constant = 0.0 if animals.chain.space.seen else history_orderings(sample, exact=True)
+    return LikelihoodTerms(constant, [animals.summed(animals.loglik)])
 
 
-def likelihood_by_animal(data: Data, plan: Plan, values: Mapping[str, Any]) -> tuple[Tape, Parts]:
+def likelihood_by_animal(data: Data, plan: Plan, values: Mapping[str, Any]) -> tuple[Tape, LikelihoodTerms]:
     """At given parameter values."""
-    given, parts = GivenValues(plan.process, data, values), Parts()
+    given, parts = GivenCoefficients(plan.space, data, values), LikelihoodTerms()
     for sample, rates in zip(samples_of(data), given.rates):
-        chain = build_chain(plan.process, sample.design, rates)
-        parts += animal_likelihood(sample, animals_of(sample, chain, given)[0])
+        chain = build_chain(plan.space, sample.design, rates)
+        parts += animal_likelihood(sample, forward_by_animal(sample, chain, given)[0])
     return given.tape, parts
 
 
-def first_shares(chain: Chain, segments: Segments) -> Iterator[tuple[range, int, Value]]:
+def first_shares(chain: Chain, forward: ForwardProbabilities) -> Iterator[tuple[range, int, Value]]:
     """Given that an animal is first caught during a window: the chance of each of its occasions."""
-    for span in (own for own in windows(chain) if chain.process.seen and len(own) > 1):
-        seen = segments.seen(span)
-        yield from ((span, t, mass(segments.first_seen(span, t)) / seen) for t in span if seen != 0)
+    for span in (own for own in windows(chain) if chain.space.seen and len(own) > 1):
+        seen = forward.seen(span)
+        yield from ((span, t, mass(forward.first_seen(span, t)) / seen) for t in span if seen != 0)
 
 
-def counts_by_animal(animals: Animals, horizon: int | None) -> Iterator[Count]:
+def counts_by_animal(animals: ForwardByAnimal, horizon: int | None) -> Iterator[Count]:
     """Each `expected` is one animal's part of the count, given its covariates and its own past."""
-    chain, segments, caught, counts = animals.chain, animals.segments, animals.caught, animals.counts
+    chain, forward, caught, counts = animals.chain, animals.forward, animals.caught, animals.counts
     firsts = np.bincount(animals.first, counts, len(chain.steps))
-    for span, t, share in first_shares(chain, segments):
+    for span, t, share in first_shares(chain, forward):
         new = firsts[span.start : span.stop].sum()
         # Each period's new animals are a cohort of known size.
-        cohort = 0 if chain.process.model.closed else span.start + 1
+        cohort = 0 if chain.space.model.closed else span.start + 1
         yield Count("unmarked", cohort, range(t, t + 1), firsts[t], animals.is_new(span) * share, among=new)
     for what, is_new in (
         {"next caught": (True, False)}
@@ -96,7 +98,7 @@ def counts_by_animal(animals: Animals, horizon: int | None) -> Iterator[Count]:
                 whole = mass(animals.after[t]) + animals.flag(~released)
                 states = scaled(animals.after[t], animals.flag(released) / whole)
             for u in followed(chain, t, horizon)[1:]:
-                share = total(n * mass(segments.next_capture((t, i), u)) for i, n in states.items())
+                share = total(n * mass(forward.next_capture((t, i), u)) for i, n in states.items())
                 yield Count(
                     what, t + 1, range(u, u + 1), following[u - t - 1], share, among=counts[released].sum()
                 )

@@ -18,7 +18,7 @@ from lmte.autodiff.tape import Node, Tape, Value, exp, expit
 from lmte.data import LinkedCounts
 from lmte.engines.sparse.cumulants import SparseLikelihood, dimensions_lost, require_few_rows
 from lmte.engines.support import fewest_animals
-from lmte.engines.terms import Curvature, ImpossibleData, Parts, Term, stirling_error
+from lmte.engines.terms import CgfHessian, ImpossibleData, LikelihoodTerms, Term, stirling_error
 from lmte.errors import ModelError
 from lmte.model.parameters.free import SMALLEST_EXCESS, UNBOUNDED, Quantity
 
@@ -76,7 +76,7 @@ class CustomLink:
         self._size_slot = tape.slot(self.size)
         estimated = isinstance(self.size, Node)
         self.parts, self.size_indices = (
-            Parts(correction, [_Term(self)], correction),
+            LikelihoodTerms(correction, [_Term(self)], correction),
             [len(initial)] * estimated,
         )
         self.quantities = [Quantity("N", self.size, bound)] * estimated
@@ -195,7 +195,7 @@ class _Term(Term):
         adjoint[problem._size_slot] += by_size
         return loglik
 
-    def curvatures(self, values: np.ndarray) -> list[Curvature]:
+    def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
         problem, likelihood = self._problem, self._likelihood
         log_pi, size = np.log(problem._pi(values[self._slots])[problem._possible]), values[problem._size_slot]
         return [(likelihood.saddlepoint, partial(likelihood.covariance_at, log_pi, size))]

@@ -12,14 +12,14 @@ from lmte.autodiff.tape import Node, Tape, Value, total
 from lmte.data import Histories, calendar_of, distinct
 from lmte.engines.recursive import ghosts as recursive
 from lmte.engines.sparse import histories as sparse
-from lmte.engines.terms import Excess, Parts
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import START, Segments, by_occasion, recorded
+from lmte.model.hmm.forward import START, ForwardProbabilities, by_occasion, recorded
 from lmte.model.hmm.vectors import mass, scaled
 from lmte.model.specification import refusals
 from lmte.model.specification.model import Model, split_name
 from lmte.observation.kinds.base import Evaluate, Plan
-from lmte.observation.kinds.histories import Individuals, Recorded
+from lmte.observation.kinds.histories import HistoryModel, IndividualHistories
 from lmte.observation.moments.counts import Count, catches, recorded_counts
 from lmte.observation.moments.repeat_records import second_and_third_records
 from lmte.observation.simulators.individuals import Walk, seen
@@ -29,8 +29,8 @@ LOW_CAPTURE = 0.2
 _FEW_KNOWN = 20
 
 
-class Ghosts(Recorded):
-    name, words = Individuals.name, Individuals.words
+class Ghosts(HistoryModel):
+    name, words = IndividualHistories.name, IndividualHistories.words
     citation = "misidentification (Link et al. 2010)"
 
     def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
@@ -44,7 +44,9 @@ class Ghosts(Recorded):
         handled = sample.lost.any() or sample.unmarked.any()
         return {refusals.LATENT: ""} | ({refusals.HANDLING: ""} if handled else {})
 
-    def likelihood(self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+    def likelihood(
+        self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
+    ) -> LikelihoodTerms:
         return (sparse if plan.engine == "sparse" else recursive).misidentified(sample, chain, tape, excess)
 
     def expected(
@@ -53,8 +55,8 @@ class Ghosts(Recorded):
         assert size is not None
         accuracy, width = by_occasion(chain, "accuracy"), len(chain.steps)
         correct = recorded(chain, accuracy)
-        segments, caught = (
-            Segments(correct),
+        forward, caught = (
+            ForwardProbabilities(correct),
             catches(chain, scaled(chain.start, size), range(width), [1.0] * width, {}),
         )
         single = sample.matrix.sum(axis=1) == 1
@@ -62,8 +64,8 @@ class Ghosts(Recorded):
         starts = np.bincount(sample.matrix[~single].argmax(axis=1), sample.counts[~single], width)
         identified = list(recorded_counts("identified", sample.matrix, sample, correct, size, horizon))
         for t, new in enumerate(count for count in identified if count.joins):
-            first, now = scaled(segments.next_capture(START, t), size), range(t, t + 1)
-            fates = [(animals, segments.no_capture((t, state))) for state, animals in first.items()]
+            first, now = scaled(forward.next_capture(START, t), size), range(t, t + 1)
+            fates = [(animals, forward.never_seen_again((t, state))) for state, animals in first.items()]
             once = total(animals * never for animals, never in fates)
             yield Count("seen once", 0, now, singles[t], once + mass(caught[t]) * (1 - accuracy[t]))
             if chain.calendar.sampled[t + 1 :].any():
@@ -71,7 +73,7 @@ class Ghosts(Recorded):
                 yield new._replace(what="first of several", observed=starts[t], expected=several)
         yield from (count for count in identified if not count.joins)
 
-    def seen_in_covariances(self, chain: Chain) -> list[Value]:
+    def identifying_values(self, chain: Chain) -> list[Value]:
         if chain.renewal is not None:
             return []
         return second_and_third_records(recorded(chain, by_occasion(chain, "accuracy")))
@@ -99,7 +101,9 @@ class Ghosts(Recorded):
         accuracy = by_occasion(chain, "accuracy")
         if size is None or not any(isinstance(value, Node) for value in accuracy):
             return
-        capture = evaluate([chance for step in chain.steps for chance in step.capture.values()]).mean()
+        capture = evaluate(
+            [probability for step in chain.steps for probability in step.capture.values()]
+        ).mean()
         known = sample.counts @ (sample.matrix.sum(axis=1) > 1)
         effect = "and N can be badly biased. Fix accuracy from outside knowledge."
         # The worst fits take too many captures for ghosts, and so put N too low and p too high. The catch is

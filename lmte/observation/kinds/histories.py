@@ -10,28 +10,28 @@ import numpy as np
 from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import BatchCounts, Histories, Records, calendar_of, distinct
 from lmte.data.batch import total_catch
-from lmte.data.handling import is_plain, loss_fractions
-from lmte.data.histories import as_strings, labels_of, m_array_of, tally_of
+from lmte.data.handling import is_standard_protocol, loss_fractions
+from lmte.data.histories import as_strings, batch_counts_of, labels_of, m_array_of
 from lmte.data.summaries import has_capture, m_array
 from lmte.engines.recursive import batches as recursive
 from lmte.engines.recursive.histories import history_recaptures
 from lmte.engines.sparse import histories as sparse
-from lmte.engines.terms import Excess, Parts
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import Segments
+from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.vectors import mass, normalised, scaled
-from lmte.observation.kinds.base import Kind, Plan
+from lmte.observation.kinds.base import ObservationModel, Plan
 from lmte.observation.moments.counts import Count, catches, cohorts, first_captures, followed
 from lmte.observation.simulators.individuals import Walk
 
 
-class Recorded(Kind):
+class HistoryModel(ObservationModel):
     """What all data that are rows of codes share."""
 
     holder: type[Records] = Histories
 
-    def tally(self, sample: Records) -> BatchCounts:
-        return tally_of(sample)
+    def batch_summary(self, sample: Records) -> BatchCounts:
+        return batch_counts_of(sample)
 
     def extent(self, samples: Sequence[Records]) -> tuple[str, int]:
         captures = sum(sample.counts @ (sample.matrix > 0).sum(axis=1) for sample in samples)
@@ -47,26 +47,32 @@ class Recorded(Kind):
         return self.holder(**saved)
 
 
-class Individuals(Recorded):
+class IndividualHistories(HistoryModel):
     name, words, methods = "histories", "individual histories", ("exact", "saddlepoint")
 
     def features(self, sample: Histories, conditional: bool, method: str) -> dict[str, str]:
         return {}
 
-    def likelihood(self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: Excess) -> Parts:
+    def likelihood(
+        self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
+    ) -> LikelihoodTerms:
         batch, exact = sample.to_batch(), plan.method == "exact"
         if plan.engine == "sparse":
             marking = sparse.history_marking(sample, chain)
             return sparse.marked_animals(
                 batch, marking, chain, tape, None if plan.conditional else excess, exact
             )
-        first = Parts() if plan.conditional else recursive.first_captures(batch, chain, tape, excess, exact)
+        first = (
+            LikelihoodTerms()
+            if plan.conditional
+            else recursive.first_captures(batch, chain, tape, excess, exact)
+        )
         return first + history_recaptures(sample, chain, tape, exact)
 
     def expected(
         self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
-        batch, segments, occasions = sample.to_batch(), Segments(chain), range(len(chain.steps))
+        batch, forward, occasions = sample.to_batch(), ForwardProbabilities(chain), range(len(chain.steps))
         yield from first_captures(batch, chain, tape, size)
         table = m_array_of(sample)[1:]
         if chain.renewal is not None:
@@ -75,7 +81,7 @@ class Individuals(Recorded):
             releases = [("next caught", rows, sums, dict.fromkeys(occasions, chain.newcomer))]
         else:
             # What follows a capture depends on the past, so first releases stand apart from later ones.
-            of_new, new = _first_stretches(*distinct(sample)), cohorts(batch, segments, occasions)
+            of_new, new = _first_stretches(*distinct(sample)), cohorts(batch, forward, occasions)
             again = catches(chain, {}, occasions, (1 - loss_fractions(sample)).tolist(), new)
             releases = [
                 (f"next caught, {which}", own.tolist(), own.sum(axis=1).tolist(), animals)
@@ -85,12 +91,12 @@ class Individuals(Recorded):
             for t, (row, released) in enumerate(zip(rows, sums)):
                 states = scaled(normalised(animals[t]), released) if released != 0 else {}
                 for u in followed(chain, t, horizon)[1:] if states else ():
-                    expected = total(n * mass(segments.next_capture((t, i), u)) for i, n in states.items())
+                    expected = total(n * mass(forward.next_capture((t, i), u)) for i, n in states.items())
                     yield Count(what, t + 1, range(u, u + 1), row[u], expected, among=released)
 
     def layout(self, sample: Histories, plan: Plan) -> Hashable | None:
         batch = sample.to_batch()
-        if plan.engine == "recursive" and plan.process.capture_forgets and is_plain(batch):
+        if plan.engine == "recursive" and plan.space.is_renewed_by_capture and is_standard_protocol(batch):
             return (batch.marked > 0).tobytes(), (total_catch(batch) > 0).tobytes()
         return None
 

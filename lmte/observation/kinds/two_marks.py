@@ -14,7 +14,7 @@ from lmte.autodiff.tape import Node, Tape, Value, total
 from lmte.data import TwoMarkHistories, calendar_of, distinct
 from lmte.data.histories import BOTH, FIRST, LINKED, SECOND
 from lmte.engines.sparse.pairs import two_marks
-from lmte.engines.terms import Excess, Parts
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import by_occasion, recorded
 from lmte.model.parameters.given_values import numbers_in
@@ -22,7 +22,7 @@ from lmte.model.specification import refusals
 from lmte.model.specification.model import TWO_MARK_FAMILIES, Model
 from lmte.model.specification.parameter_types import Key, Rates
 from lmte.observation.kinds.base import Plan
-from lmte.observation.kinds.histories import Recorded
+from lmte.observation.kinds.histories import HistoryModel
 from lmte.observation.moments.counts import Count, recorded_counts
 from lmte.observation.moments.repeat_records import second_and_third_records
 from lmte.observation.simulators.individuals import Walk, seen
@@ -30,7 +30,7 @@ from lmte.observation.simulators.individuals import Walk, seen
 _VIEWS = {"first mark": (FIRST, BOTH, LINKED), "second mark": (SECOND, BOTH, LINKED), "linked": (LINKED,)}
 
 
-class TwoMarks(Recorded):
+class TwoMarks(HistoryModel):
     name, words, holder = "two-mark", "two-mark histories", TwoMarkHistories
     citation = "two marks that need not be linked (Bonner and Holmberg 2013; McClintock et al. 2013)"
     families, engines, records_per_animal = TWO_MARK_FAMILIES, ("sparse",), 1.5
@@ -49,8 +49,8 @@ class TwoMarks(Recorded):
         return dict.fromkeys((refusals.LATENT, refusals.TWO_MARKS), "")
 
     def likelihood(
-        self, sample: TwoMarkHistories, plan: Plan, chain: Chain, tape: Tape, excess: Excess
-    ) -> Parts:
+        self, sample: TwoMarkHistories, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
+    ) -> LikelihoodTerms:
         return two_marks(sample, chain, _events(chain), tape, excess)
 
     def expected(
@@ -62,7 +62,7 @@ class TwoMarks(Recorded):
             view = recorded(chain, [total(event[code - 1] for code in codes) for event in events])
             yield from recorded_counts(what, np.isin(sample.matrix, codes), sample, view, size, horizon)
 
-    def seen_in_covariances(self, chain: Chain) -> list[Value]:
+    def identifying_values(self, chain: Chain) -> list[Value]:
         """Unlinked captures of both marks show in how the two sets of histories covary."""
         values = list(chain.rates["both_marks"].values())
         if chain.renewal is None:

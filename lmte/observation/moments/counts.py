@@ -16,11 +16,11 @@ import numpy as np
 
 from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import BatchCounts, Records, columns_of
-from lmte.data.batch import ledger_of
+from lmte.data.batch import accounts_of
 from lmte.data.handling import marking_fractions, recapture_loss_fractions, scheme_like
 from lmte.data.summaries import batch_counts
 from lmte.model.hmm.chain import DEAD, Chain
-from lmte.model.hmm.forward import START, Segments
+from lmte.model.hmm.forward import START, ForwardProbabilities
 from lmte.model.hmm.vectors import Vector, added, advance, mass, scaled
 
 
@@ -81,14 +81,14 @@ def followed(chain: Chain, first: int, horizon: int | None) -> range:
     return range(first, sampled[:horizon][-1].stop)
 
 
-def cohorts(batch: BatchCounts, segments: Segments, columns: Iterable[int]) -> dict[int, Vector]:
+def cohorts(batch: BatchCounts, forward: ForwardProbabilities, columns: Iterable[int]) -> dict[int, Vector]:
     """The animals marked in the columns, by occasion and state."""
     spans, marked = columns_of(batch).spans, batch.marked.tolist()
     return {
         t: scaled(share, marked[column])
         for column in columns
         if marked[column]
-        for t, share in zip(spans[column], segments.cohort(spans[column]))
+        for t, share in zip(spans[column], forward.cohort(spans[column]))
     }
 
 
@@ -107,24 +107,24 @@ def _unmarked_catch(batch: BatchCounts) -> np.ndarray:
 
 def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape, horizon: int | None) -> Iterator[Count]:
     """Of batches that are independent, given the animals that joined each."""
-    segments, columns, ledger = Segments(chain), columns_of(batch), ledger_of(batch)
+    forward, columns, accounts = ForwardProbabilities(chain), columns_of(batch), accounts_of(batch)
     returned = 1 - recapture_loss_fractions(batch)
     if batch.remarked.any():
         returned *= [mark is None for mark in scheme_like(batch).new_mark]
     given = tape.given(batch, attrgetter("given"))
-    recaptured = tape.given(batch, attrgetter("recaptured"), ledger.in_use)
-    releases = np.flatnonzero(ledger.joining.any(axis=0))
-    for k in np.flatnonzero(ledger.joining.any(axis=1)).tolist():
-        own, joining = np.flatnonzero(ledger.joining[k]).tolist(), dict[int, Vector]()
+    recaptured = tape.given(batch, attrgetter("recaptured"), accounts.in_use)
+    releases = np.flatnonzero(accounts.joining.any(axis=0))
+    for k in np.flatnonzero(accounts.joining.any(axis=1)).tolist():
+        own, joining = np.flatnonzero(accounts.joining[k]).tolist(), dict[int, Vector]()
         for column in own:
             span, marked = columns.spans[column], given[k][column]
             joining |= (
-                {t: scaled(share, marked) for t, share in zip(span, segments.cohort(span))} if marked else {}
+                {t: scaled(share, marked) for t, share in zip(span, forward.cohort(span))} if marked else {}
             )
-            others = scaled(chain.introduced, int(ledger.joining[k, column] - batch.given[k, column]))
+            others = scaled(chain.introduced, int(accounts.joining[k, column] - batch.given[k, column]))
             joining[span[-1]] = added(joining.get(span[-1], {}), others)
         first, end = columns.spans[own[0]].start, len(chain.steps)
-        if ledger.has_batch_by_period and len(later := releases[releases > own[-1]]):
+        if accounts.has_batch_by_period and len(later := releases[releases > own[-1]]):
             # The next batch takes over, from its own period on.
             end = max(
                 followed(chain, first, horizon).stop, followed(chain, columns.spans[later[0]].start, 2).stop
@@ -143,9 +143,9 @@ def recorded_counts(
     """First and later captures among the records in `matrix`, by the period of the first."""
     seen = matrix.any(axis=1)
     batch = batch_counts(matrix[seen], sample.counts[seen], sample.lost[seen], sample.design)
-    segments, everyone = Segments(chain), [1.0] * len(chain.steps)
+    forward, everyone = ForwardProbabilities(chain), [1.0] * len(chain.steps)
     for k, period in enumerate(chain.calendar.spans):
-        first = {t: scaled(segments.next_capture(START, t), size) for t in period}
+        first = {t: scaled(forward.next_capture(START, t), size) for t in period}
         later = catches(chain, {}, followed(chain, period.start, horizon), everyone, first) if period else {}
         pool = Pool(chain, everyone, first, later)
         for t in period:

@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 64
 _SharedAnimals = Callable[[np.ndarray, int, np.ndarray, np.ndarray], None]
 
 
-class Series(NamedTuple):
+class CountCovariance(NamedTuple):
     """Counts that may covary. Other series of the same `view` are uncorrelated with them."""
 
     rows: np.ndarray
@@ -64,7 +64,7 @@ class Covariances:
             for own in _bundled([part for _, part in alike])
         ]
 
-    def series(self, values: np.ndarray, mean: np.ndarray) -> list[Series]:
+    def series(self, values: np.ndarray, mean: np.ndarray) -> list[CountCovariance]:
         """`values` are those of the tape, and `mean` the expected counts."""
         return [bundle.series(values, mean) for bundle in self._bundles]
 
@@ -98,7 +98,7 @@ class _Bundle:
         firsts = accumulate(sizes, initial=0)
         self._sharing = [(part.shared, first) for part, first in zip(parts, firsts) if part.shared]
 
-    def series(self, values: np.ndarray, mean: np.ndarray) -> Series:
+    def series(self, values: np.ndarray, mean: np.ndarray) -> CountCovariance:
         own = mean[self._rows]
         pairs, given = (
             np.zeros((len(own), len(own))),
@@ -110,7 +110,7 @@ class _Bundle:
         covariance, footprint = pairs - given, pairs / root / root[:, None]
         covariance.flat[:: len(own) + 1] += own
         footprint.flat[:: len(own) + 1] += 1.0
-        return Series(self._rows, covariance, footprint, self._view)
+        return CountCovariance(self._rows, covariance, footprint, self._view)
 
 
 class _Moves:
@@ -120,11 +120,11 @@ class _Moves:
         self._numbers = {state: i for i, state in enumerate(chain.captured)}
         self.table = np.array(
             [
-                (t, self.place(i), self.place(j), catches, tape.slot(chance))
+                (t, self.place(i), self.place(j), catches, tape.slot(probability))
                 for t, step in enumerate(chain.steps)
                 for catches, matrix in enumerate((step.miss, step.catch))
                 for i, row in matrix.items()
-                for j, chance in row.items()
+                for j, probability in row.items()
             ],
             dtype=np.int64,
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from lmte.autodiff.tape import Value, total
 from lmte.data import BatchCounts, columns_of
-from lmte.data.batch import ledger_of
+from lmte.data.batch import accounts_of
 from lmte.data.handling import recapture_loss_fractions, scheme_like, unmarked_fractions
 from lmte.model.hmm.chain import DEAD, Chain
 from lmte.model.hmm.marks import NO_MARK, known_cohorts, mistakes, readings, retained
@@ -46,8 +46,8 @@ class MarkFlows:
         for column, occasion in zip(columns_of(batch).of_occasion.tolist(), self._occasions):
             for mark, caught in occasion.caught.items():
                 animals = mass(caught)
-                for read, chance in occasion.read[mark].items():
-                    expected[read, column].append(animals * chance)
+                for read, probability in occasion.read[mark].items():
+                    expected[read, column].append(animals * probability)
         observed = np.vstack([batch.recaptured, batch.marked + batch.lost + batch.unmarked]).tolist()
         for (read, column), parts in sorted(expected.items()):
             what = "unmarked" if read == NO_MARK else "recaptured"
@@ -61,8 +61,8 @@ class MarkFlows:
         return {mark if new_mark is None else new_mark: float(self._returned[read, t])}
 
     def _follow(self) -> Iterator[_Occasion]:
-        chain, columns, in_use = self.chain, columns_of(self._batch), ledger_of(self._batch).in_use
-        possible = mistakes(chain.process.model, self._batch.names)
+        chain, columns, in_use = self.chain, columns_of(self._batch), accounts_of(self._batch).in_use
+        possible = mistakes(chain.space.model, self._batch.names)
         pools = {} if self._size is None else {NO_MARK: scaled(chain.start, self._size)}
         for t, step in enumerate(chain.steps):
             keep, column = retained(chain, max(t - 1, 0), t), columns.of_occasion[t]
@@ -77,8 +77,8 @@ class MarkFlows:
             pools = {mark: advance(pool, step.miss, ignoring=DEAD) for mark, pool in pools.items()}
             for mark, animals in caught.items():
                 shares: dict[int, Value] = {}
-                for reading, chance in read[mark].items():
-                    shares = added(shares, scaled({**self._released_as(t, mark, reading)}, chance))
+                for reading, probability in read[mark].items():
+                    shares = added(shares, scaled({**self._released_as(t, mark, reading)}, probability))
                 for then, share in shares.items():
                     pools[then] = added(pools.get(then, {}), scaled(animals, share))
             for mark, number, states in self._releases:
@@ -111,11 +111,11 @@ class MarkFlows:
                 following = dense(caught) @ ahead
                 for read, value in occasion.read[mark].items():
                     if (row := rows.get((read, t))) is not None:
-                        chance = number(value)
-                        in_hand[mark, :, row] += chance
+                        probability = number(value)
+                        in_hand[mark, :, row] += probability
                         for then, share in self._released_as(t, mark, read).items():
-                            in_hand[mark] += chance * share * ahead[then]
-                            pairs[row] += chance * share * following[then]
+                            in_hand[mark] += probability * share * ahead[then]
+                            pairs[row] += probability * share * following[then]
             ahead, keep = miss[t] @ ahead + catch[t] @ in_hand, number(occasion.keep)
             ahead[:NO_MARK] = keep * ahead[:NO_MARK] + (1 - keep) * ahead[NO_MARK]
         return pairs + pairs.T, by_release.T @ by_release

@@ -20,7 +20,7 @@ class Walk:
     """A chain as dense tables. Its states are numbered straight through, with the dead last."""
 
     def __init__(self, chain: Chain, generator: np.random.Generator) -> None:
-        self.chain, self.generator, self.dead = chain, generator, len(chain.process.animals)
+        self.chain, self.generator, self.dead = chain, generator, len(chain.space.animals)
         self.marking = np.array(by_occasion(chain, "marking"), dtype=float)
         # The chances of loss for unmarked animals, and for marked ones.
         families = ("unmarked_loss" if "unmarked_loss" in chain.rates else "loss", "loss")

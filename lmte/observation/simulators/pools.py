@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from lmte.data import BatchCounts, columns_of
-from lmte.data.batch import changed, ledger_of
-from lmte.data.protocol import Scheme
+from lmte.data.batch import accounts_of, changed
+from lmte.data.protocol import MarkingScheme
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.marks import mistakes, readings, retained, trial_chance
+from lmte.model.hmm.marks import mistakes, readings, retained, trial_retention
 from lmte.observation.simulators.individuals import Walk
 
 
 def draw_batches(
-    chain: Chain, scheme: Scheme, size: int, generator: np.random.Generator, releases: Any
+    chain: Chain, scheme: MarkingScheme, size: int, generator: np.random.Generator, releases: Any
 ) -> BatchCounts:
     """The counts by the marks that the animals really carry. Row 0 of each table is the unmarked."""
     design, walk = chain.design, Walk(chain, generator)
@@ -75,7 +75,7 @@ def draw_batches(
         introduced=scheme.introduced,
         remarked=remarked[1:],
         retention_trial=[
-            (generator.binomial(followed, np.array(trial_chance(chain, time))), followed, time)
+            (generator.binomial(followed, np.array(trial_retention(chain, time))), followed, time)
             for _, followed, time in scheme.trials
         ],
     )
@@ -83,15 +83,15 @@ def draw_batches(
 
 def as_read(batch: BatchCounts, chain: Chain, generator: np.random.Generator) -> BatchCounts:
     """The counts by the marks that were read. What is done with an animal does not depend on the reading."""
-    if not chain.process.model.misidentification:
+    if not chain.space.model.misidentification:
         return batch
-    ledger, possible = ledger_of(batch), mistakes(chain.process.model, batch.names)
+    accounts, possible = accounts_of(batch), mistakes(chain.space.model, batch.names)
     released, lost = np.zeros((2, *batch.recaptured.shape), dtype=np.int64)
     for column in np.flatnonzero(batch.recaptured.any(axis=0)).tolist():
         first = columns_of(batch).first_sampled[column]
-        for k, chances in readings(chain, possible, ledger.in_use[:, column], first).items():
-            for read, true in ((released, ledger.released), (lost, batch.lost_recaptured)):
-                read[list(chances), column] += generator.multinomial(
-                    true[k, column], np.array([*chances.values()])
+        for k, probabilities in readings(chain, possible, accounts.in_use[:, column], first).items():
+            for read, true in ((released, accounts.released), (lost, batch.lost_recaptured)):
+                read[list(probabilities), column] += generator.multinomial(
+                    true[k, column], np.array([*probabilities.values()])
                 )
     return changed(batch, recaptured=released + lost, lost_recaptured=lost)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lmte.autodiff.replay import Inputs, Replay
+from lmte.autodiff.replay import Inputs, VectorisedTape
 from lmte.autodiff.tape import Tape, Value
 from lmte.data import Data, Histories
 from lmte.data.groups import grouped_like
@@ -43,7 +43,7 @@ class Lives:
     ) -> None:
         require_few_cells(round(sizes.sum()), len(chain.steps))
         self.design, self._frame, self._inputs, self._sizes = chain.design, frame, inputs, sizes
-        self._released = first is not None and not chain.process.seen
+        self._released = first is not None and not chain.space.seen
         # Each kind joins as an occasion opens, and counts only if it is first caught before another.
         self._joins, self._due = np.zeros(len(sizes), dtype=int), np.full(len(sizes), len(chain.steps))
         if first is not None:
@@ -53,9 +53,11 @@ class Lives:
         self._marking, self._loss = walk.marking, walk.loss
         tables = [list(_ways(chain, t, may_wait=first is None)) for t in range(len(chain.steps))]
         joining = chain.newcomer if self._released else chain.start
-        tables.insert(0, [(_OUTSIDE, state, self._released, chance) for state, chance in joining.items()])
+        tables.insert(
+            0, [(_OUTSIDE, state, self._released, probability) for state, probability in joining.items()]
+        )
         self._ways = [np.array([way[:3] for way in table], dtype=int).reshape(-1, 3) for table in tables]
-        self._replay = Replay(tape, inputs, [way[3] for table in tables for way in table])
+        self._replay = VectorisedTape(tape, inputs, [way[3] for table in tables for way in table])
 
     def draw(self, values: np.ndarray, generator: np.random.Generator) -> Histories:
         """`values` are the tape's, at the true parameters."""
@@ -81,10 +83,10 @@ class Lives:
         self, kinds: np.ndarray, values: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each animal's recorded captures and whether it was lost, and the unmarked releases."""
-        chances = self._replay.each(
+        probabilities = self._replay.each(
             values, {slot: own[kinds] for slot, own in self._inputs.items()}, len(kinds)
         )
-        joining, *moves = zip(self._ways, np.split(chances, np.cumsum(list(map(len, self._ways)))))
+        joining, *moves = zip(self._ways, np.split(probabilities, np.cumsum(list(map(len, self._ways)))))
         (captures, lost, unmarked), states = self._blank(len(kinds)), np.full(len(kinds), DEAD)
         first_states = _chosen(*joining, np.full(len(kinds), _OUTSIDE), generator)[0]
         known = np.zeros(len(kinds), dtype=bool)
@@ -104,16 +106,16 @@ def _ways(chain: Chain, t: int, may_wait: bool) -> Iterator[tuple[int, int, bool
     """From, to, whether caught, and the chance. Unless it `may_wait`, an animal enters when it joins."""
     for caught, matrix in enumerate((chain.steps[t].miss, chain.steps[t].catch)):
         for state, row in matrix.items():
-            for to, chance in row.items():
+            for to, probability in row.items():
                 if may_wait or chain.presence(to) != Presence.UNBORN:
-                    yield state, to, bool(caught), chance
+                    yield state, to, bool(caught), probability
 
 
 def _chosen(
-    ways: np.ndarray, chances: np.ndarray, states: np.ndarray, generator: np.random.Generator
+    ways: np.ndarray, probabilities: np.ndarray, states: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each animal's next state, and whether it was caught. One that has no way on is dead."""
-    cumulative = (chances * (ways[:, :1] == states)).cumsum(axis=0)
+    cumulative = (probabilities * (ways[:, :1] == states)).cumsum(axis=0)
     way = (generator.random(len(states)) * cumulative[-1] >= cumulative).sum(axis=0)
     return np.append(ways[:, 1], DEAD)[way], np.append(ways[:, 2], 0)[way] > 0
 

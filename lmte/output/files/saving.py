@@ -15,17 +15,17 @@ from lmte.data import kind_of
 from lmte.errors import DataError, LmteError
 from lmte.fitting.objective.penalty import Centring
 from lmte.fitting.record.fit_record import (
-    Details,
-    Diagnosis,
+    Estimability,
+    FitDetails,
     FitRecord,
-    Note,
     Settings,
+    WarningRecord,
     abundance_frame,
     details_of,
     encode_settings,
 )
 from lmte.fitting.record.pearson_test import TestOfFit
-from lmte.fitting.record.tables import Table
+from lmte.fitting.record.tables import EstimateTable
 from lmte.inference.refitting import fitted_problem
 from lmte.model.specification.model import Model
 from lmte.observation.encoding import decode_data, encode_data, encode_model
@@ -137,15 +137,15 @@ def _decode(document: dict[str, Any]) -> FitRecord:
         if custom is None
         else CustomModel(custom["name"], custom["start"], tuple(custom["unbounded"])),
         settings=_settings(**document["settings"]),
-        _details=Details(
-            diagnosis=Diagnosis(
+        _details=FitDetails(
+            diagnosis=Estimability(
                 _array(diagnosis["boundary"], rows).astype(bool),
                 _array(diagnosis["penalty_share"], rows),
                 tuple(map(tuple, diagnosis["confounded"])),
                 tuple(diagnosis["products"]),
                 _array(diagnosis.get("penalty_shift", [None] * rows), rows),
             ),
-            notes=tuple(Note(**note) for note in results["warnings"]),
+            notes=tuple(WarningRecord(**note) for note in results["warnings"]),
             theta=_array(results["free"], size),
             hessian=_array(results["hessian"], size, size),
             **tables,
@@ -170,10 +170,12 @@ def _settings(centring: dict[str, Any] | None = None, **saved: Any) -> Settings:
     return Settings(**saved, centring=numbers)
 
 
-def _table(saved: dict[str, Any]) -> Table:
+def _table(saved: dict[str, Any]) -> EstimateTable:
     names = tuple(map(str, saved["names"]))
     saved = {"ceiling": [1.0] * len(names)} | saved
-    return Table(names, *(_array(saved[entry.name], len(names)) for entry in fields(Table)[1:]))
+    return EstimateTable(
+        names, *(_array(saved[entry.name], len(names)) for entry in fields(EstimateTable)[1:])
+    )
 
 
 def _array(values: Any, *shape: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from lmte.errors import ModelError
 from lmte.fitting.record.fit_record import FitRecord, effective_model
 from lmte.inference.selection.averaging import AverageRecord
 from lmte.inference.selection.ranking import Ranking, distinct_names
-from lmte.model.hmm.state_space import Process
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.specification.model import Model, require_choice
 from lmte.model.specification.parameter_types import BY_INTERVAL, family_of
 from lmte.observation.plan import make_plan
@@ -141,7 +141,7 @@ def _rows(fit: FitRecord, family: str) -> pd.DataFrame:
     return table[[family_of(name) == family for name in table.index]]
 
 
-def _process(fit: FitRecord) -> Process:
+def _process(fit: FitRecord) -> StateSpace:
     return make_plan(fit.data, fit.model, "auto", "auto", fit.settings.conditional).process
 
 
