@@ -1,13 +1,16 @@
 """Saved fits, and tables for spreadsheets."""
 
 import csv
+import html
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import lmte
 from lmte.fitting.record import details_of
@@ -57,6 +60,190 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
         [2] * 3, constant_model(), VALUES | {"N": 200}, replicates=3, workers=1, checkpoint=path
     )
     assert study.estimates.estimate[0] == stored and study.table.fitted["N"] == 3
+
+
+SAVED_BY_89FB298 = [
+    *("introduced", "removal", "lost-and-misread", "classes", "normal-effect", "ghosts", "two-mark"),
+    *("covariate-conditional", "covariate-seen", "open-periods", "centred-penalty", "adjusted"),
+    *("warnings", "fragile", "not-converged"),
+]
+COLUMNS = ("estimate", "se", "lower", "upper")
+
+
+def open_89fb298(name):
+    """Return a fit that 89fb298 saved, and the JSON of its file. Never write these files again."""
+    path = SAVED / f"89fb298-{name}.json"
+    return lmte.load(path), json.loads(path.read_text())
+
+
+def assert_same_numbers(found, stored):
+    np.testing.assert_array_equal(np.asarray(found, dtype=float), np.array(stored, dtype=float))
+
+
+def assert_same_data(data, stored):
+    if stored["kind"] == "groups":
+        assert list(data.by) == stored["by"]
+        assert [[name] for name in data] == [group["levels"] for group in stored["groups"]]
+        for sample, group in zip(data.values(), stored["groups"]):
+            assert_same_data(sample, group["data"])
+        return
+    assert data.design == lmte.Design(**stored["design"])
+    classes = {"histories": lmte.Histories, "two-mark": lmte.TwoMarkHistories}
+    assert type(data) is classes.get(stored["kind"], lmte.BatchCounts)
+    assert getattr(data, "pooled", False) == (stored["kind"] == "pooled")
+    for key in stored.keys() - {"kind", "design"}:
+        if key == "histories":
+            assert list(data.to_frame()["ch"]) == stored[key]
+        elif key == "labels":
+            assert data.labels.to_dict("list") == stored[key]
+        else:
+            assert np.asarray(getattr(data, key)).tolist() == stored[key], key
+
+
+def assert_keeps(written, stored, place=""):
+    """Check that a new file holds every key and value of an old one. It may hold more keys."""
+    if isinstance(stored, dict):
+        for key in stored.keys() - {"written_by"}:
+            assert key in written, f"{place}.{key}"
+            assert_keeps(written[key], stored[key], f"{place}.{key}")
+    elif isinstance(stored, list):
+        for new, old in zip(written, stored, strict=True):
+            assert_keeps(new, old, place)
+    else:
+        assert written == stored, place
+
+
+@pytest.mark.parametrize("name", SAVED_BY_89FB298)
+def test_a_fit_of_89fb298_keeps_its_data_model_and_settings(name):
+    fit, stored = open_89fb298(name)
+    assert_same_data(fit.data, stored["data"])
+    assert fit.model == lmte.Model(**stored["model"])
+    centring = stored["settings"].pop("centring", {})
+    assert {key: getattr(fit.settings, key) for key in stored["settings"]} == stored["settings"]
+    assert {key: getattr(fit.settings.centring, key) for key in centring} == centring
+    assert (fit.settings.centring is None) == (not centring)
+
+
+@pytest.mark.parametrize("name", SAVED_BY_89FB298)
+def test_a_fit_of_89fb298_keeps_its_tables(name):
+    fit, stored = open_89fb298(name)
+    results = stored["results"]
+    # The file holds the tables as they were before c-hat widened them.
+    assert_allclose(fit.estimates.se, np.array(results["estimates"]["se"], float) * results["c_hat"] ** 0.5)
+    unadjusted = fit.adjusted(1)
+    for table in ("estimates", "coefficients"):
+        assert list(getattr(fit, table).index) == results[table]["names"]
+        for column in COLUMNS:
+            assert_same_numbers(getattr(unadjusted, table)[column], results[table][column])
+    for table, pair in (("abundance", ("available", "alive")), ("releases", ("introduced", "ratio"))):
+        if table in results:
+            for column, suffix in zip(COLUMNS, ("", "_se", "_lower", "_upper")):
+                found = unadjusted.abundance[[quantity + suffix for quantity in pair]]
+                assert_same_numbers(found.to_numpy().ravel(), results[table][column])
+
+
+@pytest.mark.parametrize("name", SAVED_BY_89FB298)
+def test_a_fit_of_89fb298_keeps_its_criteria_and_diagnostics(name):
+    fit, stored = open_89fb298(name)
+    results, diagnosis = stored["results"], stored["results"]["diagnosis"]
+    for key in ("loglik", "objective", "n_params", "n_estimable", "converged", "c_hat"):
+        assert getattr(fit, key) == results[key], key
+    for key in ("boundary", "penalty_share", "penalty_shift"):
+        assert_same_numbers(fit.estimability[key], diagnosis[key])
+    assert list(map(list, fit.confounded)) == diagnosis["confounded"]
+    assert list(fit.estimable_products) == diagnosis["products"]
+    assert (fit.test_of_fit is None) == (not results["test_of_fit"])
+    assert {key: getattr(fit.test_of_fit, key) for key in results["test_of_fit"]} == results["test_of_fit"]
+    assert fit.adjusted(1).warnings == tuple(warning["text"] for warning in results["warnings"])
+    assert any("c-hat of 2.50" in warning for warning in fit.warnings) == (name == "adjusted")
+
+
+@pytest.mark.parametrize("name", SAVED_BY_89FB298)
+def test_a_fit_of_89fb298_loses_nothing_when_saved_again(name, tmp_path):
+    fit, stored = open_89fb298(name)
+    fit.save(tmp_path / "fit.json")
+    assert_keeps(json.loads((tmp_path / "fit.json").read_text()), stored)
+    assert lmte.load(tmp_path / "fit.json").summary() == fit.summary()
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+@pytest.mark.parametrize("name", [name for name in SAVED_BY_89FB298 if name != "not-converged"])
+def test_the_free_parameters_of_89fb298_mean_what_they_meant(name):
+    """The methods that rebuild the likelihood must agree with the file, and with a fresh fit of its data."""
+    fit, stored = open_89fb298(name)
+    options = {key: value for key, value in stored["settings"].items() if key != "centring"}
+    fresh = lmte.fit(fit.data, fit.model, **options).adjusted(fit.c_hat)
+    assert fresh.objective == pytest.approx(fit.objective, abs=1e-6)
+    for table in (lambda fit: fit.dynamics, lambda fit: fit.predict("p"), lambda fit: fit.residuals()):
+        pd.testing.assert_frame_equal(table(fit), table(fresh), rtol=1e-3, atol=1e-4)
+    if "p" in fit.estimates.index:
+        assert_allclose(fit.predict("p").estimate, fit.estimates.estimate["p"], rtol=1e-9)
+    first = fit.estimates.index[0]
+    profile, expected = fit.profile(first), fresh.profile(first)
+    assert profile.estimate == pytest.approx(fit.estimates.estimate[first], rel=1e-6)
+    assert_allclose([profile.lower, profile.upper], [expected.lower, expected.upper], rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", SAVED_BY_89FB298)
+def test_the_report_of_a_fit_of_89fb298_has_its_rows_and_warnings(name, tmp_path):
+    fit, _ = open_89fb298(name)
+    fit.report(tmp_path / "fit.html")
+    page = html.unescape((tmp_path / "fit.html").read_text(encoding="utf-8"))
+    for text in (*fit.estimates.index, *fit.warnings):
+        assert text in page
+
+
+def copy_checkpoint(name, folder):
+    """Copy a checkpoint with its first estimate of N set to 12345, which no refit would give."""
+    text = (SAVED / f"89fb298-{name}.jsonl").read_text()
+    path = folder / "checkpoint.jsonl"
+    path.write_text(re.sub(r'"N": \[[\d.]+', '"N": [12345.0', text, count=1))
+    return path, [json.loads(line)["result"] for line in path.read_text().splitlines()[1:]]
+
+
+def test_a_bootstrap_of_89fb298_resumes_without_refitting(tmp_path):
+    path, stored = copy_checkpoint("bootstrap", tmp_path)
+    before = path.read_text()
+    fit, _ = open_89fb298("lost-and-misread")
+    replicates = fit.bootstrap(3, seed=3, workers=1, checkpoint=path).replicates
+    for position, record in enumerate(stored):
+        assert dict(replicates.iloc[position]) == {name: row[0] for name, row in record["estimates"].items()}
+    assert replicates["N"].iloc[0] == 12345 and len(replicates) == 3
+    assert path.read_text().startswith(before) and path.read_text().count("\n") == 4
+
+
+def test_a_study_of_89fb298_resumes_without_refitting(tmp_path):
+    path, stored = copy_checkpoint("study", tmp_path)
+    before = path.read_text()
+    stocked = lmte.Protocol(
+        2, every="occasion", introduced={1: {"pink": 30}}, removal="recaptures", retention_trial=20
+    )
+    plans = {"stocked": stocked, "re-marked": lmte.Protocol(remarking=True)}
+    model = lmte.Model("none", p="constant", phi="constant", retention=0.9)
+    truth = {"N": 60, "p": 0.15, "phi": 0.8, "retention": 0.9}
+    running = {"replicates": 3, "seed": 3, "workers": 1, "checkpoint": path}
+    study = lmte.study([2] * 3, model, truth, protocol=plans, starts=2, **running)
+    for number, record in enumerate(stored, start=1):
+        for plan, fit in zip(plans, record["fits"], strict=True):
+            rows = f"replicate == {number} and protocol == '{plan}'"
+            estimates = study.estimates.query(rows)
+            assert list(estimates.parameter) == list(fit["estimates"])
+            assert_same_numbers(estimates[list(COLUMNS)], list(fit["estimates"].values()))
+            assert study.warnings.query(rows)[["topic", "warning"]].to_numpy().tolist() == fit["warnings"]
+    assert study.estimates.estimate[0] == 12345 and study.estimates.replicate.max() == 3
+    assert path.read_text().startswith(before) and path.read_text().count("\n") == 4
+
+
+def test_a_study_of_89fb298_keeps_its_failures(tmp_path):
+    path, stored = copy_checkpoint("study-failures", tmp_path)
+    before = path.read_text()
+    truth, options = {"N": 12, "p": 0.7, "phi": 0.85}, {"penalty": None, "method": "saddlepoint"}
+    running = {"replicates": 3, "seed": 1, "workers": 1, "checkpoint": path}
+    with pytest.warns(lmte.ConvergenceWarning):
+        study = lmte.study([2] * 3, lmte.Model("none"), truth, **options, **running)
+    fits = [record["fits"][0] for record in stored]
+    assert list(study.failures.reason) == [fit["failure"] for fit in fits if "failure" in fit]
+    assert study.estimates.estimate[0] == 12345 and path.read_text() == before
 
 
 def test_a_failed_save_leaves_the_old_file(mantella_fit, tmp_path, monkeypatch):
