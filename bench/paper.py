@@ -12,7 +12,7 @@ from processes import markdown
 
 import lmte
 from lmte import Model
-from lmte.model.specification.parameter_types import family_of
+from lmte.model.specification.names import family_of
 
 DESIGN = [2] * 6
 PUBLISHED_REPLICATES = 100

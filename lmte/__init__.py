@@ -4,33 +4,30 @@ The names here, and those of `lmte.datasets` and `lmte.plots`, are the public in
 internal.
 """
 
-from lmte.runtime.collector import paused as _paused
-
-with _paused(lasting=True):
-    from lmte import datasets, plots
-    from lmte.data import BatchCounts, Design, Groups, Histories, TwoMarkHistories
-    from lmte.data.protocol import Protocol
-    from lmte.engines.sparse.latent_space import LatentSpace
-    from lmte.errors import (
-        ConvergenceWarning,
-        DataError,
-        EstimabilityWarning,
-        LmteError,
-        LmteWarning,
-        ModelError,
-        TooLargeError,
-    )
-    from lmte.inference.checks.assumptions import assumptions
-    from lmte.model.specification.model import Model
-    from lmte.model.specification.model_sets import models
-    from lmte.observation.plan import loglik
-    from lmte.observation.simulation import simulate
-    from lmte.output.files.spreadsheet import write_csv
-    from lmte.readers import read
-    from lmte.results.comparison import Comparison, compare
-    from lmte.results.fit import Fit, fit, fit_custom, load
-    from lmte.results.study import Study, study
-    from lmte.version import __version__
+from lmte import datasets, plots
+from lmte.data import BatchCounts, Design, Groups, Histories, TwoMarkHistories
+from lmte.data.protocol import Protocol
+from lmte.engines.sparse.latent_space import LatentSpace
+from lmte.errors import (
+    ConvergenceWarning,
+    DataError,
+    EstimabilityWarning,
+    LmteError,
+    LmteWarning,
+    ModelError,
+    TooLargeError,
+)
+from lmte.inference.checks.assumptions import assumptions
+from lmte.model.specification.model import Model
+from lmte.model.specification.model_sets import models
+from lmte.observation.plan import loglik
+from lmte.observation.simulation import simulate
+from lmte.output.files.spreadsheet import write_csv
+from lmte.readers import read
+from lmte.results.comparison import Comparison, compare
+from lmte.results.fit import Fit, fit, fit_custom, load
+from lmte.results.study import Study, study
+from lmte.version import __version__
 
 __all__ = [
     "BatchCounts",

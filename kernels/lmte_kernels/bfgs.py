@@ -1,57 +1,52 @@
-"""The arithmetic of a BFGS step."""
+"""The BFGS update of an inverse Hessian is made in place, without the temporary matrices of numpy."""
 
 import numpy as np
 
-from lmte_kernels.jit import subroutine
+from lmte_kernels.jit import lean_kernel
 
 
-@subroutine
-def times(symmetric: np.ndarray, vector: np.ndarray, factor: float, product: np.ndarray) -> None:
-    """Fill `product` with factor * symmetric @ vector."""
-    for i in range(len(vector)):
-        product[i] = 0.0
-    for i in range(len(vector)):
-        row, weight = symmetric[i], factor * vector[i]
-        for j in range(len(vector)):
-            product[j] += weight * row[j]
-
-
-@subroutine
-def learn(
+@lean_kernel
+def bfgs_update(
     inverse: np.ndarray,
     step: np.ndarray,
     change: np.ndarray,
     slope: float,
     length: float,
     shrink: float,
-    partner: np.ndarray,
     gradient: np.ndarray,
     direction: np.ndarray,
 ) -> None:
-    """Update the inverse Hessian from the `change` of the gradient over `step`, `length` times the direction.
+    """Update the `inverse` Hessian from the `change` of the gradient over `step`, and fill `direction` with
+    the next search direction, -inverse @ gradient.
 
-    If it was too large along the step, all of it is first divided by up to `shrink`. `partner` is scratch.
-    While each row is at hand, it also gives the new `direction` from the `gradient`.
+    `step` was `length` times the last direction, and `slope` is its product with the gradient at its start.
+    If the inverse was too large along the step, all of it is first divided by up to `shrink`. The update is
+    step u' + u step', and u overwrites `change`.
     """
-    curvature, scale, excess = 0.0, 1.0, 0.0
-    for i in range(len(step)):
+    n, curvature, scale, excess, u = len(step), 0.0, 1.0, 0.0, change
+    for i in range(n):
         curvature += step[i] * change[i]
         direction[i] = 0.0
     if curvature > -1e-8 * slope:
-        times(inverse, change, 1 / curvature, partner)
-        for i in range(len(step)):
-            excess += partner[i] * change[i]
+        # For the moment `direction` holds inverse @ change / curvature.
+        for i in range(n):
+            row, weight = inverse[i], 1 / curvature * change[i]
+            for j in range(n):
+                direction[j] += weight * row[j]
+        for i in range(n):
+            excess += direction[i] * change[i]
         if excess > 1.0:
-            scale = 1 / (excess if excess < shrink else shrink)
-        for i in range(len(step)):
-            partner[i] = 0.5 * (1 + scale * excess) / curvature * step[i] - scale * partner[i]
+            scale = 1 / min(excess, shrink)
+        for i in range(n):
+            u[i] = 0.5 * (1 + scale * excess) / curvature * step[i] - scale * direction[i]
+            direction[i] = 0.0
     else:
         # The objective curves downward along the step, so the next one this way should be longer.
-        for i in range(len(step)):
-            partner[i] = step[i] / (-2 * length * slope)
-    for i in range(len(step)):
-        row, own_step, own_partner, weight = inverse[i], step[i], partner[i], gradient[i]
-        for j in range(len(step)):
-            row[j] = scale * row[j] + (own_step * partner[j] + own_partner * step[j])
-        for j in range(len(step)):
+        for i in range(n):
+            u[i] = step[i] / (-2 * length * slope)
+    for i in range(n):
+        row, step_i, u_i, weight = inverse[i], step[i], u[i], gradient[i]
+        for j in range(n):
+            row[j] = scale * row[j] + (step_i * u[j] + u_i * step[j])
+        for j in range(n):
             direction[j] -= weight * row[j]

@@ -13,8 +13,8 @@ from functools import cache
 
 import numpy as np
 
-from lmte_kernels import search
 from lmte_kernels.autodiff.dual_arrays import new_duals
+from lmte_kernels.bfgs import bfgs_update
 from lmte_kernels.jit import awaits_cache
 from lmte_kernels.saddlepoint import kalman
 from lmte_kernels.saddlepoint.blocks import EDGE, SPAN, STEP, PackedBlocks
@@ -54,7 +54,7 @@ def _stop(process: subprocess.Popen[bytes]) -> None:
 def _compile() -> None:
     """In the order in which a fit needs them, by calls that have nothing to do."""
     numbers, square, duals = np.zeros(0), np.zeros((0, 0)), new_duals(0)
-    search.advance(0.0, numbers, np.zeros(1, search.STATE), np.zeros((search.VECTORS, 0)), square, square)
+    bfgs_update(square, numbers, numbers, 1.0, 1.0, 1.0, numbers, numbers)
     packed = PackedBlocks(np.zeros(1, SPAN), np.zeros(0, STEP), np.zeros(0, EDGE))
     work = kalman.new_workspace(packed, new_duals)
     kalman.hessian_rows(packed, numbers, numbers, duals, np.zeros(0, dtype=bool), work, duals)

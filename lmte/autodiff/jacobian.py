@@ -7,20 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmte_kernels.scatter import add_at_square
-
-# Too few to be worth compiling a kernel for.
-_FEW_PLACES = 64
+# With fewer columns, leaving out those that are zero saves nothing.
+_FEW_COLUMNS = 64
 
 
 def add_square(matrix: np.ndarray, places: np.ndarray, block: np.ndarray) -> None:
     """Add `block` at those rows and columns, which are in order."""
     if len(places) == len(matrix):
         matrix += block
-    elif len(places) < _FEW_PLACES:
-        matrix[places[:, None], places] += block
     else:
-        add_at_square(matrix, places, block)
+        matrix[places[:, None], places] += block
 
 
 class Tile(NamedTuple):
@@ -68,7 +64,7 @@ class Jacobian:
 
     def rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Columns outside which these rows are zero, and their entries in them."""
-        if self._is_whole and self.shape[1] < _FEW_PLACES:
+        if self._is_whole and self.shape[1] < _FEW_COLUMNS:
             return self.tiles[0].columns, self.dense()[rows]
         first, last = rows.min(), rows.max()
         tiles = [tile for tile in self.tiles if tile.rows.start <= last and first < tile.rows.stop]

@@ -14,8 +14,8 @@ from lmte.cli.reading import data_options
 from lmte.cli.values import assignments, value_of
 from lmte.data import Design
 from lmte.errors import DataError
-from lmte.model.specification.model import EMIGRATION, FAMILIES, Model, require_choice
-from lmte.model.specification.parameter_types import MEANINGS
+from lmte.model.specification.model import FAMILIES, Model, require_choice, type_of
+from lmte.model.specification.parameter_types import EMIGRATION
 from lmte.observation.plan import KINDS as SIMULATED_KINDS
 from lmte.version import __version__
 
@@ -153,7 +153,10 @@ def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
 
     for family in FAMILIES:
         group.add_argument(
-            f"--{family.replace('_', '-')}", type=value_of, metavar="SPEC", help=MEANINGS[family]
+            f"--{family.replace('_', '-')}",
+            type=value_of,
+            metavar="SPEC",
+            help=type_of(Model(), family).meaning,
         )
     for name, meaning in STRUCTURE.items():
         group.add_argument(f"--{name}", type=value_of, metavar="N", help=meaning)

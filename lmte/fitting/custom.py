@@ -14,11 +14,12 @@ from lmte.autodiff.jacobian import Jacobian
 from lmte.data import LinkedCounts
 from lmte.fitting.assemble import assemble
 from lmte.fitting.objective.base import CountMoments, Objective, rounding_for
-from lmte.fitting.objective.penalty import PAPER_SIGMA, Centring, Penalty, PenaltyChoice, sigma_of
+from lmte.fitting.objective.penalty import Penalty, PenaltyChoice, sigma_of
 from lmte.fitting.optimisation.bfgs import Optimum, check_convergence
 from lmte.fitting.optimisation.multistart import best_of_starts
 from lmte.fitting.record.fit_record import FitRecord, Settings, penalty_of
 from lmte.fitting.uncertainty.identifiability import covariance_of
+from lmte.model.specification.parameter_types import PAPER_SIGMA, Centring
 from lmte.observation.kinds.custom import CustomLink, CustomModel
 from lmte.observation.moments.covariance import CountCovariance
 from lmte.runtime.blas import single_threaded_blas

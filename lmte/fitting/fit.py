@@ -18,18 +18,18 @@ from lmte.fitting.assemble import assemble
 from lmte.fitting.checks.heterogeneity import finer_model, with_classes_in_order
 from lmte.fitting.objective.by_animal import problem_for
 from lmte.fitting.objective.centring import centring_for
-from lmte.fitting.objective.penalty import PAPER_SIGMA
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.objective.problem_cache import cached_problem
 from lmte.fitting.optimisation.bfgs import Point, check_convergence, minimise_bfgs
 from lmte.fitting.optimisation.multistart import MANY_PARAMETERS, best_of_starts, improved_start
 from lmte.fitting.optimisation.starts import DEFAULT_STARTS, starting_points
-from lmte.fitting.record.fit_record import FitRecord, Settings, WarningRecord, details_of, penalty_of
-from lmte.fitting.record.warning_records import in_order
+from lmte.fitting.record.fit_record import FitRecord, Settings, details_of, penalty_of
+from lmte.fitting.record.warning_records import by_importance, warning
 from lmte.model.parameters.formula_frames import grouped_for
 from lmte.model.parameters.size_limit import require_few_parameters
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model, as_model, check_design
+from lmte.model.specification.parameter_types import PAPER_SIGMA
 from lmte.observation.kinds.base import Plan
 from lmte.observation.plan import make_plan
 from lmte.runtime.blas import single_threaded_blas
@@ -40,10 +40,10 @@ _CHEAP_OPERATIONS = 1e8
 
 def announce(result: FitRecord) -> None:
     """Raise, as Python warnings too, the notes that must not be overlooked."""
-    for note in details_of(result).notes:
-        if note.urgent:
-            category = ConvergenceWarning if note.topic == "convergence" else EstimabilityWarning
-            warnings.warn(f"{result.model}: {note.text}", category, stacklevel=3)
+    for record in details_of(result).warnings:
+        if record.urgent:
+            category = ConvergenceWarning if record.topic == "convergence" else EstimabilityWarning
+            warnings.warn(f"{result.model}: {record.text}", category, stacklevel=3)
 
 
 def fit_quietly(
@@ -105,8 +105,10 @@ def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | No
     except ModelError:
         return None
     text = "The saddlepoint likelihood had no maximum that could be found, so the exact likelihood was used."
-    notes = in_order([*details_of(result).notes, WarningRecord("method", text)])
-    return replace(result, _details=replace(details_of(result), notes=notes)) if result.converged else None
+    records = by_importance([*details_of(result).warnings, warning("exact instead", text)])
+    return (
+        replace(result, _details=replace(details_of(result), warnings=records)) if result.converged else None
+    )
 
 
 def _search(problem: Problem, settings: Settings) -> Point:

@@ -23,8 +23,8 @@ from lmte.model.parameters.given_values import as_mapping, fixed_cells, read_tru
 from lmte.model.parameters.parameterisation import checked_excess
 from lmte.model.specification import refusals
 from lmte.model.specification.labels import Conditional, checked_conditional, covariates_of
-from lmte.model.specification.model import Model, as_model, changes_of, require_choice, split_name
-from lmte.model.specification.parameter_types import label
+from lmte.model.specification.model import Model, as_model, changes_of, require_choice
+from lmte.model.specification.names import label, split_name
 from lmte.observation.kinds.base import ObservationModel, Plan
 from lmte.observation.kinds.batches import Batches, Totals
 from lmte.observation.kinds.by_animal import likelihood_by_animal

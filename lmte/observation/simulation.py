@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +21,9 @@ from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.vectors import mass
 from lmte.model.parameters.given_values import as_mapping, levels_named, read_truth
 from lmte.model.specification.model import Model, as_model, require_choice
+from lmte.model.specification.names import (
+    group_of_size,
+)
 from lmte.observation.kinds.base import ObservationModel
 from lmte.observation.plan import KINDS, observation_model_for
 from lmte.observation.simulators.with_covariates import Simulator
@@ -114,7 +116,7 @@ def _groups_in(truth: Mapping[str, Any]) -> list[str | None]:
     for value in truth.values():
         if isinstance(value, Mapping):
             return [str(group) for group in value]
-    named = [match[1] for name in truth if (match := re.fullmatch(r"N\[(.+)\]", str(name)))]
+    named = [group for group in map(group_of_size, truth) if group]
     return [*named] if len(named) > 1 else [None]
 
 

@@ -18,8 +18,10 @@ from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.given_slopes import GivenCoefficients
 from lmte.model.parameters.given_values import numbers_in
 from lmte.model.specification.labels import covariate_frame
-from lmte.model.specification.model import FAMILIES, Model, variables_of
-from lmte.model.specification.parameter_types import is_slope
+from lmte.model.specification.model import Model, argument_types, variables_of
+from lmte.model.specification.names import (
+    is_coefficient,
+)
 from lmte.observation.kinds.by_animal import input_columns
 from lmte.observation.simulators.individuals import require_few_cells
 from lmte.observation.simulators.with_covariates import Lives, Simulator
@@ -30,18 +32,20 @@ _NORMAL = re.compile(rf"\s*normal\({_NUMBER},{_NUMBER}\)\s*")
 
 def split_truth(truth: dict[str, Any], model: Model, kind: str) -> tuple[tuple[str, ...], dict[str, Any]]:
     """The names of the covariates of individuals, and the values that are neither those nor slopes."""
-    names = tuple(sorted(variables_of(model) & truth.keys() - {"N", *FAMILIES}))
+    names = tuple(sorted(variables_of(model) & truth.keys() - {"N", *argument_types(model)}))
     if names and kind != "histories":
         raise ModelError(
             f"The covariate {names[0]} needs kind='histories', with no misidentification. Simulate those; "
             ".to_batch() then gives the counts that batch marks would have."
         )
-    for name in filter(is_slope, () if names else truth):
+    for name in filter(is_coefficient, () if names else truth):
         raise ModelError(
             f"{name!r} is a slope, but the truth gives no covariate that a formula uses. Add its values, as "
             "in {'weight': 'normal(20, 3)'}, and name it in the model's formula."
         )
-    return names, {name: value for name, value in truth.items() if name not in names and not is_slope(name)}
+    return names, {
+        name: value for name, value in truth.items() if name not in names and not is_coefficient(name)
+    }
 
 
 def true_lives(

@@ -9,12 +9,15 @@ from typing import Any
 import pandas as pd
 
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model
-from lmte.fitting.record.pearson_test import LACK_OF_FIT
-from lmte.fitting.record.warning_records import names_n
+from lmte.fitting.record.warning_records import LACK_OF_FIT
 from lmte.inference.selection.averaging import AverageRecord
 from lmte.inference.selection.ranking import Ranking
-from lmte.model.specification.model import Model, split_name
-from lmte.model.specification.parameter_types import BY_INTERVAL, family_of
+from lmte.model.specification.model import Model, type_of
+from lmte.model.specification.names import (
+    family_of,
+    group_of_size,
+    split_name,
+)
 from lmte.output.further import with_interval
 
 _MOST_LISTED = 4
@@ -77,7 +80,7 @@ def _sizes(estimates: pd.DataFrame, sentence: str) -> Iterator[str]:
         interval = f"at least {row['lower']:,.0f}, with no upper limit"
     known = "the data give it no interval" if math.isnan(row["lower"] + row["upper"]) else interval
     yield sentence.format(f"{row['estimate']:,.0f}").replace(" animals", f" animals ({known})", 1)
-    groups = estimates[[name.startswith("N[") for name in estimates.index]]
+    groups = estimates[[group_of_size(name) is not None for name in estimates.index]]
     if 0 < len(groups) <= _MOST_LISTED:
         listed = (f"{_figure(own, 0)} {_place(str(name))}" for name, own in groups.iterrows())
         yield f"That is {_joined(list(listed))}."
@@ -129,11 +132,10 @@ def _rate(subject: str, rows: pd.DataFrame, doubtful: pd.Series) -> str:
 def _place(name: str) -> str:
     """phi[2,Female] is "after period 2 for Female"."""
     family, parts = split_name(name)
-    times = (
-        [] if family == "N" else [part for part in parts[: 1 + (family not in BY_INTERVAL)] if part.isdigit()]
-    )
+    by_interval = type_of(Model(), family).by_interval
+    times = [] if family == "N" else [part for part in parts[: 1 + (not by_interval)] if part.isdigit()]
     whose = ", ".join(part.strip("'") for part in parts[len(times) :])
-    when = ["after period {}" if family in BY_INTERVAL else "in period {}", "on occasion {}"]
+    when = ["after period {}" if by_interval else "in period {}", "on occasion {}"]
     return " ".join([*map(str.format, when, times), *[f"for {whose}"] * bool(whose)])
 
 
@@ -160,7 +162,9 @@ def verdict(fit: FitRecord, assumptions: pd.DataFrame | None) -> tuple[bool, str
             f"The histories fail {_joined(names)} among the tests of assumptions, which matters unless this "
             "model has the remedy listed there."
         )
-    others = [note for note in details_of(fit).notes if note.topic != LACK_OF_FIT and not note.urgent]
-    if any(map(names_n, others)):
+    others = [
+        record for record in details_of(fit).warnings if record.topic != LACK_OF_FIT and not record.urgent
+    ]
+    if any(record.concerns_size for record in others):
         sentences.append("A warning below concerns the number of animals: read it before using that figure.")
     return not (test and test.rejected), " ".join(sentences)

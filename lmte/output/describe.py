@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Design, Groups, LinkedCounts, kind_of, samples_of
-from lmte.fitting.objective.centring import ACCURACY
 from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import RELEASES, FitRecord, effective_model, penalty_of
 from lmte.model.specification.labels import covariate_means, covariates_of
-from lmte.model.specification.model import Model
-from lmte.model.specification.parameter_types import MEANINGS, family_of
+from lmte.model.specification.model import Model, type_of
+from lmte.model.specification.names import (
+    family_of,
+)
+from lmte.model.specification.parameter_types import ACCURACY
 from lmte.observation.plan import KINDS
 from lmte.output.protocol import protocol_words
 
@@ -129,7 +131,7 @@ def meaning(fit: FitRecord, family: str) -> str:
     if family == "alpha" and fit.model.emigration in ("random", "trap-dependent"):
         who = "any living animal" if fit.model.emigration == "random" else "an animal present but not caught"
         return f"temporary emigration: {who} is away in the next period"
-    return "population size" if family == "N" and fit.model.closed else MEANINGS[family]
+    return "population size" if family == "N" and fit.model.closed else type_of(fit.model, family).meaning
 
 
 def sections(fit: FitRecord) -> list[tuple[str, pd.DataFrame]]:

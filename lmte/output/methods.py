@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import re
 
-import numpy as np
-
 from lmte.data import BatchCounts, LinkedCounts, kind_of, samples_of
 from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, penalty_of
-from lmte.fitting.record.tables import wald_table
+from lmte.fitting.record.tables import LOG_NORMAL, PROFILE, RULE_OF_THREE
 from lmte.inference.bayes.posterior import PosteriorRecord
 from lmte.inference.selection.ranking import Ranking
 from lmte.model.parameters.formula_frames import data_variables
@@ -28,6 +26,11 @@ _EMIGRATION = {
     "random": "completely random temporary emigration (Kendall et al. 1997)",
     "markov": "Markovian temporary emigration (Kendall et al. 1997)",
     "trap-dependent": "trap-dependent temporary emigration (Kendall et al. 1997)",
+}
+_SIZE_INTERVALS = {
+    LOG_NORMAL: "log-normal in the number never seen (Chao 1987)",
+    PROFILE: "from the profile likelihood",
+    RULE_OF_THREE: "from the fewest animals that the data allow to three more",
 }
 _EFFECTS = {
     "recapture": "a lasting response to capture",
@@ -57,7 +60,9 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
         which = "The best model" if n_models > 1 else "The model"
         sentences.append(f"{which}, {effective_model(fit)}, describes {_population(fit)}.")
     widened = f", widened for an overdispersion of {fit.c_hat:.2f}" * (fit.c_hat > 1)
-    profiled = _has_profiled_size(fit) * ", and for N from the profile likelihood"
+    methods = details_of(fit).estimates.method
+    for_sizes = " or ".join(words for method, words in _SIZE_INTERVALS.items() if method in methods)
+    profiled = f", and for N {for_sizes}" if for_sizes else ""
     intervals = f"Intervals are 95% Wald intervals on the logit or log scale{profiled}{widened}."
     sentences += [_estimation(fit), intervals]
     if posterior is not None:
@@ -68,13 +73,6 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
         )
     paragraph = " ".join(sentences)
     return paragraph, [_PAPER] + [_THEREIN] * bool(re.search(r"(?:al\.|Arnason|Stobo) \d{4}", paragraph))
-
-
-def _has_profiled_size(fit: FitRecord) -> bool:
-    """Whether the upper limit of an N is other than Wald's."""
-    table = details_of(fit).estimates
-    wald = wald_table(table.names, table.estimate, table.se, table.floor)
-    return not np.allclose(table.upper[table.floor > 0], wald.upper[table.floor > 0], equal_nan=True)
 
 
 def _population(fit: FitRecord) -> str:

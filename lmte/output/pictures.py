@@ -19,7 +19,7 @@ from lmte.errors import LmteWarning, ModelError
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.derived.prediction import RANGE, numeric_variables, predict
 from lmte.model.specification.model import Model
-from lmte.model.specification.parameter_types import family_of
+from lmte.model.specification.names import family_of
 from lmte.output.html import tag
 from lmte.output.plots import diagnostics, figures, style
 from lmte.output.plots.predictions import prediction

@@ -35,8 +35,10 @@ def _phrases(batch: BatchCounts) -> list[str]:
         periods = [len(set(columns_of(batch).period_of[row > 0])) for row in accounts.joining]
         reused = ", given in more than one period" if marks == 1 else ", some given in more than one period"
         phrases.append(f"{marks} mark{'s' * (marks != 1)}" + reused * (max(periods) > 1))
-    if releases := int(np.count_nonzero(batch.introduced)):
-        phrases.append(f"{releases} release{'s' * (releases > 1)} of introduced animals")
+    if introduced_abundance := int(np.count_nonzero(batch.introduced)):
+        phrases.append(
+            f"{introduced_abundance} release{'s' * (introduced_abundance > 1)} of introduced animals"
+        )
     if batch.remarked.any():
         phrases.append("recaptures re-marked")
     if batch.lost.any() and not (batch.marked.any() or batch.unmarked.any() or accounts.released.any()):

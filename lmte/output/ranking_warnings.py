@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from lmte.data import LinkedCounts
-from lmte.fitting.record.fit_record import FitRecord, WarningRecord, details_of
-from lmte.fitting.record.pearson_test import LACK_OF_FIT
-from lmte.fitting.record.warning_records import listed, names_n
+from lmte.fitting.record.fit_record import FitRecord, details_of
+from lmte.fitting.record.warning_records import LACK_OF_FIT, WarningRecord, listed
 from lmte.inference.selection.ranking import Ranking
 
 _SOME_WEIGHT = 0.01
@@ -42,26 +41,29 @@ def ranking_warnings(ranking: Ranking, only_urgent: bool = False) -> list[str]:
     weights, (first, best) = ranking.table["weight"], next(iter(ranking.fits.items()))
     lines = [
         f"{first}: {text}"
-        for note, text in zip(details_of(best).notes, best.warnings)
-        if note.urgent or note.topic == LACK_OF_FIT or not only_urgent
+        for record, text in zip(details_of(best).warnings, best.warnings)
+        if record.urgent or record.topic == LACK_OF_FIT or not only_urgent
     ]
     lines += [f"{name} could not be fitted. {reason}" for name, reason in ranking.failures.items()]
     shared: dict[str, dict[str, WarningRecord]] = {}
     unshown = []
     for name, fit in list(ranking.fits.items())[1:]:
         matters = weights[name] > _SOME_WEIGHT and not only_urgent
-        for note in details_of(fit).notes:
-            repeats = note.topic == LACK_OF_FIT and best.test_of_fit and best.test_of_fit.rejected
+        for record in details_of(fit).warnings:
+            repeats = record.topic == LACK_OF_FIT and best.test_of_fit and best.test_of_fit.rejected
             # Its note that N is not identified says enough.
-            repeats = repeats or (note.topic in ("confounded", "penalty") and _lacks_size(fit))
-            if note.urgent or note.topic == "method" or (matters and names_n(note) and not repeats):
-                # Different notes can have one topic, but they open differently.
-                shared.setdefault(f"{note.topic} {note.text[:12]}", {}).setdefault(name, note)
+            repeats = repeats or (record.topic in ("confounded", "penalty") and _lacks_size(fit))
+            if (
+                record.urgent
+                or record.topic == "method"
+                or (matters and record.concerns_size and not repeats)
+            ):
+                shared.setdefault(record.code, {}).setdefault(name, record)
             elif matters and name not in unshown:
                 unshown.append(name)
-    for (name, note), *others in (list(own.items()) for own in shared.values()):
+    for (name, record), *others in (list(own.items()) for own in shared.values()):
         lines.append(
-            f"{name}: {note.text}" + f" Likewise: {listed([own for own, _ in others])}." * bool(others)
+            f"{name}: {record.text}" + f" Likewise: {listed([own for own, _ in others])}." * bool(others)
         )
     if unshown:
         lines.append(

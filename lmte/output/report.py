@@ -137,7 +137,7 @@ class _Page:
         if best.converged:
             fits, judgement = verdict(best, self._assumptions)
             yield tag("p", judgement, f' class="verdict{"" if fits else " poor"}"')
-        urgent = [note.text for note in details_of(best).notes if note.urgent]
+        urgent = [record.text for record in details_of(best).warnings if record.urgent]
         yield html.list_html(urgent + (sampling_faults(posterior) if posterior else []))
 
     def warnings(self, assumed: Sequence[str]) -> Iterator[str]:
@@ -200,7 +200,7 @@ class _Page:
     def data(self, reading: Sequence[str]) -> Iterator[str]:
         data = self._best.data
         yield html.facts_html(describe.data_facts(data))
-        yield from (tag("p", note) for note in reading)
+        yield from (tag("p", record) for record in reading)
         if not isinstance(data, LinkedCounts):
             table = data.to_frame()
             rows = len(table)

@@ -13,6 +13,9 @@ from lmte.inference.selection.averaging import AverageRecord
 from lmte.inference.selection.ranking import Ranking
 from lmte.inference.simulation.bootstrap import BootstrapRecord
 from lmte.inference.simulation.study import StudyRecord
+from lmte.model.specification.names import (
+    is_coefficient,
+)
 from lmte.output import describe, further
 from lmte.output.ranking_warnings import headline, ranking_warnings
 
@@ -91,7 +94,7 @@ def fit_summary(fit: FitRecord) -> str:
 
 def formula_coefficients(fit: FitRecord) -> pd.DataFrame:
     coefficients = fit.coefficients
-    return coefficients[[": " in name for name in coefficients.index]] if len(coefficients) else coefficients
+    return coefficients[list(map(is_coefficient, coefficients.index))] if len(coefficients) else coefficients
 
 
 def abundance_text(abundance: pd.DataFrame) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lmte.data import BatchCounts, Design, columns_of
 from lmte.data.accounts import CountError
-from lmte.data.batch import changed, accounts_of
+from lmte.data.batch import accounts_of, changed
 from lmte.errors import DataError
 from lmte.readers import cells, roles
 from lmte.readers.batch_columns import has_batch_columns
@@ -47,12 +47,12 @@ def keys_of(titles: list[str]) -> dict[int, Key]:
     given = {match[2] for match in found.values() if match[1] != "lost"}
     if given.isdisjoint(names):
         return {}
-    spelt = {name: name for name in given} | dict(zip(names, titles))
+    group_label = {name: name for name in given} | dict(zip(names, titles))
     keys = {i: ("recaptured", titles[i]) for i, name in enumerate(names) if name in given}
     for i, match in found.items():
         if match[2] in given:
             field = {"lost": "lost_recaptured", "re_marked": "remarked"}.get(match[1], match[1])
-            keys[i] = field, spelt[match[2]]
+            keys[i] = field, group_label[match[2]]
     return keys
 
 

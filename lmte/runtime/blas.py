@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from lmte.runtime import collector
 from lmte.runtime.progress import showing_progress
 
 _lock = threading.Lock()
@@ -28,7 +27,7 @@ def single_threaded_blas() -> Iterator[None]:
     with _lock:
         _active.append(_active[0] if _active else _set_threads([1] * len(_libraries())))
     try:
-        with np.errstate(all="ignore"), collector.paused(), showing_progress():
+        with np.errstate(all="ignore"), showing_progress():
             yield
     finally:
         with _lock:

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any
 
-from lmte.runtime.threads import is_in_shared_piece, is_worker, stop_if_abandoned
+from lmte.runtime.threads import is_worker, stop_if_abandoned
 
 QUIET_SECONDS = 2.0
 
@@ -88,11 +88,6 @@ def stage(words: str) -> Iterator[None]:
         yield
     finally:
         _stage.reset(token)
-
-
-def is_followed() -> bool:
-    """Whether `report` can have any effect here."""
-    return _line.get() is not None or is_in_shared_piece()
 
 
 def report(template: str, *values: Any) -> None:

@@ -12,8 +12,8 @@ import lmte
 from lmte import BatchCounts, Design, Model
 from lmte.cli import main
 from lmte.fitting.objective.centring import centring_for
-from lmte.fitting.objective.penalty import Centring
 from lmte.fitting.objective.problem import Problem
+from lmte.model.specification.parameter_types import Centring
 from lmte.observation.plan import make_plan
 from support import TRUTH, VALUES, assert_gradient_matches_differences, constant_model, somewhere
 

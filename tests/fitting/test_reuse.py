@@ -13,9 +13,9 @@ from lmte import BatchCounts, Design, Histories, Model
 from lmte.autodiff.tape import Tape
 from lmte.engines.terms import ImpossibleData
 from lmte.fitting.objective import problem_cache
-from lmte.fitting.objective.penalty import Centring
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record import tables
+from lmte.model.specification.parameter_types import Centring
 from lmte.observation.plan import make_plan
 from support import VALUES, somewhere
 

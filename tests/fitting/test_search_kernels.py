@@ -6,18 +6,19 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lmte_kernels.information import invert_information
+from lmte_kernels.penalty import penalise
 from scipy.special import expit, logit
 
 import lmte
 from lmte.engines.recursive import independent_blocks
-from lmte.fitting.objective.penalty import Centring, Penalty
+from lmte.fitting.objective.penalty import Penalty
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.optimisation.bfgs import Point, minimise_bfgs
 from lmte.fitting.record import tables
 from lmte.fitting.uncertainty.identifiability import Verdicts, estimable_products, judge
+from lmte.model.specification.parameter_types import Centring
 from lmte.observation.plan import make_plan
-from lmte_kernels.information import invert_information
-from lmte_kernels.penalty import penalise
 from support import VALUES, problem_of, somewhere
 
 

@@ -18,7 +18,6 @@ from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.state_variables import DIES, Presence, Visit
 from lmte.model.parameters.given_values import fixed_cells, read_truth
 from lmte.model.specification.model import Model, as_model, require_choice
-from lmte.model.specification.parameter_types import SHARES
 from lmte.model.specification.refusals import LATENT_SPACE, MISIDENTIFICATION, MIXTURES, refuse_among
 from lmte_kernels.sparse import paths
 
@@ -109,7 +108,8 @@ class LatentSpace:
         return {
             family: 0.5
             for family in space.families
-            if family not in SHARES and len(fixed_cells(space, family, [None])) < len(space.cells(family))
+            if not space.type_of(family).is_simplex
+            and len(fixed_cells(space, family, [None])) < len(space.cells(family))
         }
 
     def __repr__(self) -> str:

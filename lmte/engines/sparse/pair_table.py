@@ -8,8 +8,8 @@ and the rows' tilts have a closed form. That leaves the columns' tilts, whose K'
 from __future__ import annotations
 
 import math
-from copy import copy, deepcopy
-from typing import Any, NamedTuple, Self
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +20,7 @@ from lmte.engines.history_products import ScalarProducts
 from lmte.engines.saddlepoint import find_saddlepoint
 from lmte.engines.terms import CgfHessian, Forkable
 from lmte.runtime.threads import in_threads
-from lmte_kernels import small_table
 
-_LARGEST_FOR_KERNEL = 60
 # With so many histories the determinant is most of the work, and moves the optimum little.
 _SKETCHED_FROM = 200
 # The sketch only leads a search near an optimum, and its tilts need be no closer than this.
@@ -48,7 +46,7 @@ class PairTable(Forkable):
         self._cells = None if len(pairs) == rows * columns else pairs[:, 0] * columns + pairs[:, 1]
         self._products, self._size_slot = products, size_slot
         self._recorded = np.split(y, [rows - 1])
-        self._solve = (_ByKernel if max(rows, columns) <= _LARGEST_FOR_KERNEL else _ByMatrices)(rows, columns)
+        self._solve = _ByMatrices(rows, columns)
         self._log_scales, self.exponent = (np.zeros(rows), np.zeros(columns)), math.nan
         self.is_expensive = min(rows, columns) >= _DEAR_FROM
 
@@ -88,7 +86,8 @@ class PairTable(Forkable):
 
     def fork(self) -> PairTable:
         other = copy(self)
-        other._products, other._solve = self._products.fork(), self._solve.fork()
+        # A solve replaces its tilts and its factor, and changes neither, so a shallow copy is enough.
+        other._products, other._solve = self._products.fork(), copy(self._solve)
         return other
 
     def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
@@ -122,33 +121,11 @@ class _Solution(NamedTuple):
     by_empty_row: float
 
 
-class _ByKernel:
-    def __init__(self, rows: int, columns: int) -> None:
-        shapes: list[Any] = [(rows, columns), (columns, columns), rows, rows, columns, columns, columns]
-        self._room, self._tilts = small_table.Workspace(*map(np.zeros, shapes)), np.zeros(columns)
-
-    def fork(self) -> Self:
-        return deepcopy(self)
-
-    def __call__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> _Solution | None:
-        by_log_pi = np.empty(table.shape)
-        for _ in range(2):
-            found = small_table.solve_table(table, row_sums, column_sums, self._tilts, self._room, by_log_pi)
-            if math.isfinite(found[0]):
-                return _Solution(self._tilts, self._room.log_masses, found[0], by_log_pi, found[1])
-            self._tilts[:] = 0.0
-        return None
-
-
 class _ByMatrices:
     def __init__(self, rows: int, columns: int) -> None:
         self._pieces = [slice(rows * i // _PIECES, rows * (i + 1) // _PIECES) for i in range(_PIECES)]
         self._tilts = np.zeros(columns - 1)
         self._factor: np.ndarray | None = None
-
-    def fork(self) -> Self:
-        """A call replaces the tilts and the factor, and changes neither."""
-        return copy(self)
 
     def __call__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> _Solution | None:
         margins = self._fitted(table, row_sums, column_sums)

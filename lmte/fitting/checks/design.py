@@ -13,15 +13,14 @@ from lmte.autodiff.tape import Node
 from lmte.data import samples_of
 from lmte.data.batch import accounts_of
 from lmte.data.design import mean_interval
-from lmte.fitting.checks.heterogeneity import heterogeneity_notes
-from lmte.fitting.checks.specification import slip_notes
+from lmte.fitting.checks.heterogeneity import heterogeneity_warnings
+from lmte.fitting.checks.specification import specification_warnings
 from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.objective.centring import recaptures_in
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.record.fit_record import WarningRecord
 from lmte.fitting.record.tables import EstimateTable
-from lmte.fitting.record.warning_records import listed
-from lmte.fitting.uncertainty.horvitz_thompson import dominance_notes
+from lmte.fitting.record.warning_records import WarningRecord, listed, warning
+from lmte.fitting.uncertainty.horvitz_thompson import dominance_warnings
 
 _USUAL_INTERVALS = (0.25, 4.0)
 _ROUGHLY_WHOLE = 0.25
@@ -29,10 +28,10 @@ _ROUGHLY_WHOLE = 0.25
 _FEW_RECAPTURES, _WIDE = 10, 5.0
 
 
-def cautions(
+def design_warnings(
     problem: Problem, theta: np.ndarray, estimates: EstimateTable, abundance: EstimateTable
 ) -> Iterator[WarningRecord]:
-    yield from heterogeneity_notes(problem, theta)
+    yield from heterogeneity_warnings(problem, theta)
     leeway = 1.0
     if "N" in estimates.names:
         row = estimates.names.index("N")
@@ -43,11 +42,9 @@ def cautions(
         partial(problem.evaluate, theta=theta),
         zip(samples_of(problem.data), problem.chains, problem.sizes),
     )
-    for text in dict.fromkeys(
-        text for group in groups for text in problem.plan.kind.cautions(*group, evaluate, leeway)
-    ):
-        yield WarningRecord("accuracy", text, urgent=True)
-    yield from _on_skipped_periods(problem)
+    found = (caution for group in groups for caution in problem.plan.kind.cautions(*group, evaluate, leeway))
+    yield from (warning(code, text, ["N"]) for code, text in dict.fromkeys(found))
+    yield from _on_skipped_periods(problem, estimates)
     interval = mean_interval(problem.data.design)
     usual = _USUAL_INTERVALS[0] <= interval <= _USUAL_INTERVALS[1]
     if not usual and problem.penalty and not problem.penalty.centre.any() and _is_estimated(problem, "phi"):
@@ -56,11 +53,11 @@ def cautions(
             f"{interval:.3g} units, so it biases survival between periods. Choose a unit of time near the "
             "length of an interval, or penalty='auto'."
         )
-        yield WarningRecord("intervals", text)
+        yield warning("unit of time", text, estimates.names_in("phi"))
     yield from _on_abundance(problem, abundance)
     if isinstance(problem, AnimalProblem) and problem.plan.space.seen:
-        yield from dominance_notes(problem, theta)
-    yield from slip_notes(problem)
+        yield from dominance_warnings(problem, theta)
+    yield from specification_warnings(problem, estimates, abundance)
 
 
 def _on_thin_data(problem: Problem, estimates: EstimateTable) -> Iterator[WarningRecord]:
@@ -71,17 +68,18 @@ def _on_thin_data(problem: Problem, estimates: EstimateTable) -> Iterator[Warnin
     ratios = {i: estimates.upper[i] / estimates.lower[i] for i in (estimates.floor > 0).nonzero()[0].tolist()}
     wide = [i for i, ratio in ratios.items() if _WIDE < ratio < math.inf]
     if recaptures < _FEW_RECAPTURES and any(released):
-        cause = f"N rests on {recaptures or 'no'} recapture{'s' * (recaptures != 1)}"
+        code, name = "few recaptures", "N"
+        cause = f"N rests on {recaptures or 'no'} {'recapture' if recaptures == 1 else 'recaptures'}"
     elif wide:
-        name = estimates.names[widest := max(wide, key=ratios.__getitem__)]
+        code, name = "wide interval", estimates.names[widest := max(wide, key=ratios.__getitem__)]
         cause = f"{name} is barely determined, since its upper limit is {ratios[widest]:,.0f} times its lower"
     else:
         return
     text = f"{cause}. Its estimate can be far from the truth, and its interval is only a rough guide."
-    yield WarningRecord("thin", text)
+    yield warning(code, text, [name])
 
 
-def _on_skipped_periods(problem: Problem) -> Iterator[WarningRecord]:
+def _on_skipped_periods(problem: Problem, estimates: EstimateTable) -> Iterator[WarningRecord]:
     """Survival scales with an interval's length. Movement does not: it happens once in each."""
     design, model = problem.data.design, problem.plan.model
     if (
@@ -104,7 +102,7 @@ def _on_skipped_periods(problem: Problem) -> Iterator[WarningRecord]:
         "once in an interval, which biases alpha and beta. If periods were skipped, give them 0 "
         f"occasions{layout}, with equal intervals."
     )
-    yield WarningRecord("intervals", text)
+    yield warning("skipped periods", text, estimates.names_in("alpha", "beta"))
 
 
 def _on_abundance(problem: Problem, abundance: EstimateTable) -> Iterator[WarningRecord]:
@@ -116,7 +114,7 @@ def _on_abundance(problem: Problem, abundance: EstimateTable) -> Iterator[Warnin
             f"More animals were caught than {listed(short)}. Abundance is what the model expects, and the "
             "true number varies about that. See the number present, in fit.dynamics or --dynamics."
         )
-        yield WarningRecord("abundance", text)
+        yield warning("below the catch", text, short)
 
 
 def _is_estimated(problem: Problem, family: str) -> bool:

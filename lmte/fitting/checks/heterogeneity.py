@@ -11,7 +11,7 @@ from lmte.autodiff.tape import Value, total
 from lmte.fitting.objective.by_animal import problem_for
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.optimisation.bfgs import Point, minimise_bfgs
-from lmte.fitting.record.fit_record import WarningRecord
+from lmte.fitting.record.warning_records import WarningRecord, warning
 from lmte.model.formulas.design_matrices import formula_variables
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import ForwardProbabilities, caught_and_missed, windows
@@ -73,7 +73,7 @@ def _quadrature_error(problem: Problem, theta: np.ndarray) -> float:
     return max(abs(theirs - loglik), float(pull @ problem.inverse_information(theta) @ pull) ** 0.5)
 
 
-def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[WarningRecord]:
+def heterogeneity_warnings(problem: Problem, theta: np.ndarray) -> Iterator[WarningRecord]:
     space, model = problem.plan.space, problem.plan.model
     # Without `nodes`, the fit has already passed this check.
     if model.nodes is not None and not (error := _quadrature_error(problem, theta)) <= _QUADRATURE_TOLERANCE:
@@ -82,7 +82,7 @@ def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Warning
             f"log-likelihood or an estimate of N or p, in standard errors, moves by {error:.2g}. Raise nodes "
             f"(up to {MAX_NODES}), or use classes."
         )
-        yield WarningRecord("N", text, urgent=True)
+        yield warning("quadrature", text, ["N"])
     if not (problem.size_indices or space.seen):
         return
     if model.mixtures != 1 and (elusive := _elusive_share(problem, theta)) > _MANY:
@@ -91,14 +91,14 @@ def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Warning
             "being caught. Other forms of heterogeneity can fit as well and give a very different N. Trust "
             "its lower limit more than its upper, and compare classes with mixtures='normal'."
         )
-        yield WarningRecord("N", text, urgent=True)
+        yield warning("elusive animals", text, ["N"])
     responses = [factor for factor in space.state_covariates.get("p", ()) if factor.is_indicator]
     if responses and space.by_period and model.emigration != "none":
         text = (
             "Period totals can hardly tell a response to capture from emigration, so N can be far from the "
             "truth with a narrow interval. Use counts per occasion, or fix the response."
         )
-        yield WarningRecord("N", text, urgent=True)
+        yield warning("response in totals", text, ["N"])
     if any(isinstance(factor, CaughtEver) for factor in responses) and "time" in formula_variables(
         str(spec_of(model, "p"))
     ):
@@ -107,7 +107,7 @@ def heterogeneity_notes(problem: Problem, theta: np.ndarray) -> Iterator[Warning
             "identifies N, and the data cannot check that. Use `period`, a covariate such as effort, or "
             "recapture_in_period."
         )
-        yield WarningRecord("N", text, urgent=True)
+        yield warning("response and time", text, ["N"])
 
 
 def _elusive_share(problem: Problem, theta: np.ndarray) -> float:

@@ -1,6 +1,6 @@
-"""An open model of a population that may be closed.
+"""An open model puts N too high if the population is closed, and the interval of N must allow for that.
 
-Entry cannot be below 0, nor survival above 1, so if the population is closed, every error adds to N.
+Entry cannot be below 0, nor survival above 1, so in a closed population every error adds to N.
 """
 
 from __future__ import annotations
@@ -9,21 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.fitting.record.fit_record import WarningRecord
 from lmte.fitting.record.tables import EstimateTable
-from lmte.model.specification.parameter_types import family_of
+from lmte.fitting.record.warning_records import warning
+from lmte.model.specification.names import family_of, is_first_period, split_name
 
 # In standard errors. Several values are judged at once, and the penalty holds each about one from its edge.
 _CLEAR = 2.5
-MAY_BE_CLOSED = WarningRecord(
-    "closure",
+MAY_BE_CLOSED = warning(
+    "may be closed",
     "The data show no clear entry or death. If there was none, an open model puts N too high, so its lower "
     "limit is that of the first period's abundance. Compare closed=True.",
+    ["N"],
 )
 
 
 def may_be_closed(estimates: EstimateTable) -> bool:
-    first = [i for i, name in enumerate(estimates.names) if name.startswith(("gamma[1]", "gamma[1,"))]
+    """Say whether most animals were there from the start, and no later entry or death is clearly above 0."""
+    first = [i for i, name in enumerate(estimates.names) if is_first_period(name, "gamma")]
     if "N" not in estimates.names or not first or not all(estimates.estimate[i] > 0.5 for i in first):
         return False
     families = np.array([family_of(name) for name in estimates.names])
@@ -34,12 +36,16 @@ def may_be_closed(estimates: EstimateTable) -> bool:
 
 
 def allowing_for_closure(estimates: EstimateTable, abundance: EstimateTable) -> EstimateTable:
-    """With no entry, N is the first period's abundance, so its interval must reach as low."""
+    """Lower the interval of each N to that of the first period's abundance, which is N if nobody enters."""
     by_group = {
-        "N" + name.removeprefix("available[1").replace(",", "[", 1).removeprefix("]"): lower
+        split_name(name)[1][1:]: lower
         for name, lower in zip(abundance.names, np.nan_to_num(abundance.lower))
-        if name.startswith(("available[1]", "available[1,"))
+        if is_first_period(name, "available")
     }
-    by_group.setdefault("N", sum(by_group.values()))
-    reach = np.array([by_group.get(name, np.inf) for name in estimates.names])
-    return replace(estimates, lower=np.minimum(estimates.lower, np.fmax(reach, estimates.floor)))
+    by_group.setdefault((), sum(by_group.values()))
+    lower = estimates.lower.copy()
+    for i, name in enumerate(estimates.names):
+        if family_of(name) == "N":
+            reach = by_group.get(split_name(name)[1], np.inf)
+            lower[i] = np.minimum(lower[i], max(reach, estimates.floor[i]))
+    return replace(estimates, lower=lower)

@@ -20,12 +20,9 @@ from lmte.engines.derivatives import value_and_gradient
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.objective.penalty import Penalty
-from lmte.model.parameters.free import UNBOUNDED, Quantity
+from lmte.model.parameters.free import Quantity
+from lmte.model.specification.links import IDENTITY
 from lmte.observation.moments.covariance import CountCovariance
-from lmte_kernels.information import invert_information
-from lmte_kernels.penalty import penalise
-
-_FEW_PARAMETERS = 48
 
 
 class CountMoments(NamedTuple):
@@ -60,8 +57,9 @@ class Objective(ABC):
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalised objective and its gradient. A failed solve gives infinity, which no step accepts."""
-        (loglik, gradient), own = self.likelihood(theta), self.penalty
-        return penalise(theta, own.centre, own.precision, own.levels, loglik, gradient), gradient
+        (loglik, score), (penalty, penalty_gradient) = self.likelihood(theta), self.penalty(theta)
+        value, gradient = penalty - loglik, penalty_gradient - score
+        return value if math.isfinite(value + gradient.dot(gradient)) else math.inf, gradient
 
     def under(self, penalty: Penalty) -> Self:
         """The same likelihood with another penalty."""
@@ -117,15 +115,11 @@ class Objective(ABC):
         return None
 
     def inverse_information(self, theta: np.ndarray) -> np.ndarray:
-        if self.n_free <= _FEW_PARAMETERS:
-            (expected, jacobian), inverse = self.expected(theta), self.penalty.firm_matrix.copy()
-            is_definite = invert_information(expected, np.ascontiguousarray(jacobian.dense()), inverse)
-            return inverse if is_definite else np.eye(self.n_free)
         factor = cholesky(self.information(theta))
         return np.eye(self.n_free) if factor is None else inverse_from(factor)
 
     def coefficient_rows(self) -> list[Quantity]:
-        return [Quantity(name, value, UNBOUNDED) for name, value in self.coefficients]
+        return [Quantity(name, value, IDENTITY) for name, value in self.coefficients]
 
     def abundance(self) -> list[Quantity]:
         """Available and alive in turn, by group and then period."""

@@ -25,7 +25,8 @@ from lmte.fitting.objective.problem import Problem
 from lmte.fitting.objective.representative_animals import representative_counts
 from lmte.model.hmm.forward import windows
 from lmte.model.parameters.free import Quantity
-from lmte.model.specification.parameter_types import label
+from lmte.model.specification.links import LOG
+from lmte.model.specification.names import label
 from lmte.observation.kinds.base import Plan
 from lmte.observation.kinds.by_animal import animal_likelihood, counts_by_animal, forward_by_animal
 from lmte.observation.moments.counts import Count
@@ -178,13 +179,13 @@ class AnimalProblem(Problem):
         estimate = self._sum(shares)
         squares = {g: share * share * self.inclusions[g][span].missed for g, share in shares.items()}
         self.variances[estimate] = self._sum(squares)
-        return Quantity(name, estimate, floor)
+        return Quantity(name, estimate, LOG, floor)
 
     def _number_present(self, name: str, groups: Sequence[int], span: range) -> Quantity:
         """Its interval stays above the number caught."""
         caught = sum(self.animals[g].counts @ self.animals[g].caught[:, span].any(axis=1) for g in groups)
         if not caught:
-            return Quantity(name, math.nan, 0.0)
+            return Quantity(name, math.nan, LOG)
         return self._horvitz_thompson(
             name, {g: self.inclusions[g][span].weight for g in groups}, span, caught
         )
@@ -215,4 +216,4 @@ class AnimalProblem(Problem):
             yield present
             all_here = k == 1 or self.plan.model.emigration == "none"
             name = label("alive", (k,), group)
-            yield present._replace(name=name) if all_here else Quantity(name, math.nan, 0.0)
+            yield present._replace(name=name) if all_here else Quantity(name, math.nan, LOG)

@@ -12,16 +12,17 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from lmte.data import BatchCounts, calendar_of, columns_of
 from lmte.data.batch import accounts_of
 from lmte.data.design import mean_interval
 from lmte.data.handling import marks_exposed
-from lmte.fitting.objective.penalty import PAPER_SIGMA, Centring, Penalty
+from lmte.fitting.objective.penalty import Penalty
 from lmte.model.parameters.parameterisation import Parameters
 from lmte.model.specification.model import is_formula, spec_of
-from lmte.model.specification.parameter_types import Key
+from lmte.model.specification.names import Key
+from lmte.model.specification.parameter_types import PAPER_SIGMA, Centring, PenaltyCentre
 
 # The bias of N, in standard errors, up to which the paper's penalty stays, and from which none of it does.
 _HARM = (0.25, 0.5)
@@ -33,8 +34,7 @@ _TYPICAL_SURVIVAL_LOGIT = 1.5
 _CAPTURE_LOGITS = np.linspace(-10.0, 3.0, 53)
 # Recaptures in the next period depend on survival too, so they decide p only where periods are one occasion.
 _NEXT_PERIOD_WEIGHT, _STILL_PRESENT = 0.1, 0.7
-# Data say little about ghosts, so even a slight pull on accuracy moves N.
-ACCURACY, _ACCURACY_SPREAD = 0.95, 2.0
+
 # One logit above a half.
 _RAISED = float(expit(1.0))
 
@@ -90,30 +90,25 @@ def _capture_logit(batches: Sequence[BatchCounts]) -> float:
 
 def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penalty:
     """The penalty on a model's free parameters."""
-    owned = {family: span for family, span in parameters.free_by_family.items() if span}
     space = parameters.space
-    # Where animals differ, N rests on the lowest p's, which the counts as a whole do not show.
-    differ = "p" in space.state_covariates or space.model.mixtures == "normal"
-    if (centring.weight, centring.interval) == (0, 1) and "accuracy" not in owned and not differ:
-        return paper
-    survival, survival_spread = _survival_centre(centring.interval)
-    # For each family: the logit of its centre, its sigma over the paper's, and how far its mean is set free.
     rules = {
-        "p": (centring.weight * logit(centring.capture), 1.0, 1.0 if differ else centring.weight),
-        "phi": (survival, survival_spread, centring.weight),
-        "phi_away": (survival, survival_spread, 0.0),
-        "retention": (survival, survival_spread, 0.0),
-        "gamma": (0.0, 1.0, centring.weight),
-        "accuracy": (logit(ACCURACY), _ACCURACY_SPREAD, 1.0),
+        family: rule(centring)
+        for family, span in parameters.free_by_family.items()
+        if span and (rule := space.type_of(family).centre)
     }
+    # Where animals differ, N rests on the lowest p's, which the counts as a whole do not show.
+    if "p" in rules and ("p" in space.state_covariates or space.model.mixtures == "normal"):
+        rules["p"] = rules["p"]._replace(freedom=1.0)
+    if set(rules.values()) <= {PenaltyCentre()}:
+        return paper
     even, raised = (_all_equal(parameters, probability) for probability in (0.5, _RAISED))
     centre, precision, levels = np.zeros(len(even)), paper.precision.copy(), []
-    for family in [family for family in rules if family in owned]:
-        (middle, spread, freedom), own = rules[family], owned[family]
+    for family, (middle, spread, freedom) in rules.items():
+        own = parameters.free_by_family[family]
         # The step that adds 1 to every logit of the family.
         level = np.zeros(len(even))
         level[own] = (raised - even)[own]
-        if family == "gamma":
+        if space.type_of(family).is_simplex:
             centre[own] = centring.weight * even[own]
             level[own] = not is_formula(spec_of(space.model, family))
         centre += middle * level
@@ -136,16 +131,6 @@ def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray
         raised = {cell.key: _RAISED for cell in space.cells("p") if level in cell.levels}
         steps.append(_all_equal(parameters, 0.5, raised) - even)
     return steps
-
-
-def _survival_centre(interval: float) -> tuple[float, float]:
-    """The logit per unit of time that halves the animals in `interval`, and how far such logits spread.
-
-    Over a short interval a small change of survival is a large one per unit of time.
-    """
-    log_survival = -math.log(2) / interval
-    death = -math.expm1(log_survival)
-    return log_survival - math.log(death), max(0.5 / (interval * death), 1.0)
 
 
 def _all_equal(

@@ -12,10 +12,11 @@ from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.problem import Problem
 from lmte.model.hmm.abundance import period_abundance
 from lmte.model.parameters.free import Quantity
-from lmte.model.specification.parameter_types import label
+from lmte.model.specification.links import LOG
+from lmte.model.specification.names import label
 
 
-def releases(problem: Objective, abundance: list[Quantity]) -> list[Quantity]:
+def introduced_abundance(problem: Objective, abundance: list[Quantity]) -> list[Quantity]:
     """Introduced and ratio in turn, by group and then period; none unless there are both kinds of animal."""
     if not abundance or not isinstance(problem, Problem):
         return []
@@ -32,7 +33,7 @@ def releases(problem: Objective, abundance: list[Quantity]) -> list[Quantity]:
             introduced, others = opening + int(arriving[span][:-1].sum()), next(wild).value
             ratio = math.nan if others == 0 else introduced / others
             rows += [
-                Quantity(label(what, (k,), group), value, 0.0)
+                Quantity(label(what, (k,), group), value, LOG)
                 for what, value in (("introduced", introduced), ("ratio", ratio))
             ]
     return rows

@@ -9,25 +9,7 @@ from typing import Self
 
 import numpy as np
 
-PAPER_SIGMA = 2.5
-
-
-@dataclass(frozen=True)
-class Centring:
-    """What penalty="auto" came to. With the defaults it is the paper's penalty.
-
-    Attributes:
-        sigma: The standard deviation of each logit about its centre.
-        weight: How far the centres have moved from the paper's, from 0 to 1.
-        capture: The rough capture probability on which the mean of the p's is centred.
-        interval: The length of time over which survival is centred on one half.
-    """
-
-    sigma: float = PAPER_SIGMA
-    weight: float = 0.0
-    capture: float = 0.5
-    interval: float = 1.0
-
+from lmte.model.specification.parameter_types import Centring
 
 # A number is the paper's penalty with that standard deviation.
 PenaltyChoice = Centring | float | None
@@ -53,8 +35,8 @@ class Penalty:
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient."""
         offset = theta - self.centre
-        pull = self.times(offset)
-        return 0.5 * float(pull @ offset), pull
+        gradient = self.times(offset)
+        return 0.5 * float(gradient.dot(offset)), gradient
 
     def __bool__(self) -> bool:
         return bool(np.count_nonzero(self.precision))

@@ -18,12 +18,14 @@ from lmte.data.handling import animals_handled, handling_rates, loss_fractions, 
 from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.objective.base import CountMoments, Objective, rounding_for
 from lmte.fitting.objective.centring import centred
-from lmte.fitting.objective.penalty import Centring, Penalty, PenaltyChoice, sigma_of
+from lmte.fitting.objective.penalty import Penalty, PenaltyChoice, sigma_of
 from lmte.model.hmm.abundance import period_abundance
 from lmte.model.hmm.chain import build_chain
 from lmte.model.parameters.free import FreeParameters, Quantity
 from lmte.model.parameters.parameterisation import Parameters, resolution
-from lmte.model.specification.parameter_types import Key, label
+from lmte.model.specification.links import LOG
+from lmte.model.specification.names import Key, label
+from lmte.model.specification.parameter_types import Centring
 from lmte.observation.kinds.base import ObservationModel, Plan
 from lmte.observation.moments.counts import Count
 from lmte.observation.moments.covariance import Covariances
@@ -69,7 +71,7 @@ class Problem(Objective):
         """All that depends on the data, but is not on the tape."""
         sizes, animals = self.parameters.sizes, sum(map(animals_handled, samples_of(self.data)))
         if sizes and sizes[0].name != "N":
-            sizes = [Quantity("N", self._whole, sum(size.floor or 0.0 for size in sizes)), *sizes]
+            sizes = [Quantity("N", self._whole, LOG, sum(size.floor for size in sizes)), *sizes]
         self.reported_sizes = list(sizes)
         self.quantities = [size for size in sizes if isinstance(size.value, Node)] + self._rows
         if sigma_of(penalty) not in self._paper:
@@ -150,7 +152,7 @@ class Problem(Objective):
             for what, value, whole in (("available", available, all_here), ("alive", alive, all_alive)):
                 # Where it is N itself, it has N's lower bound and so N's interval.
                 name = label(what, (k,), parameters.groups[g])
-                yield size._replace(name=name) if whole else Quantity(name, value, 0.0)
+                yield size._replace(name=name) if whole else Quantity(name, value, LOG)
 
     def rates_at(self, theta: np.ndarray) -> list[dict[str, dict[Key, Any]]]:
         """Each group's probabilities, as numbers."""

@@ -16,7 +16,7 @@ from lmte.fitting.objective.by_animal import problem_for
 from lmte.fitting.objective.penalty import PenaltyChoice
 from lmte.fitting.objective.problem import Problem
 from lmte.model.parameters.formula_frames import data_variables
-from lmte.model.specification.model import split_name
+from lmte.model.specification.names import split_name
 from lmte.observation.kinds.base import Plan
 
 # An open tape has a row for each count, even for one that is 0: about the occasions squared, in each group.

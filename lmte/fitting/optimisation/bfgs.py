@@ -12,10 +12,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from lmte.engines.cholesky import cholesky, solve
 from lmte.runtime import progress
-from lmte_kernels import search
+from lmte_kernels.bfgs import bfgs_update
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -25,7 +26,13 @@ SEARCH_TOLERANCE = 1e-9
 VERDICT_TOLERANCE = 1e-6
 # Curvature below this is a flat direction: a standard error of 100 logits.
 FLAT = 1e-4
-FAR = 7.0
+# Beyond FAR a logit's gradient all but vanishes, and beyond _EDGE it is on its way to infinity.
+FAR, _EDGE = 7.0, 20.0
+_MAX_REJECTIONS = 25
+_LONGEST_STEP = 2.0
+# The first guess of the curvature is made afresh after this many steps, if they have moved a parameter and
+# lowered the objective by this much. Far from the optimum that learns more than the updates do.
+_RENEWAL_STEPS, _RENEWAL_MOVE, _RENEWAL_FALL = 8, 0.5, 2.0
 _RUNAWAY = (
     "a probability runs off to 0 or 1, where the saddlepoint likelihood has no bound (the penalty prevents "
     "this, and method='exact' is free of it)"
@@ -48,7 +55,7 @@ class Point:
     @property
     def runs_away(self) -> bool:
         """Still falling far out: the saddlepoint density has no bound where a count becomes certain."""
-        far = (np.abs(self.theta) > search.EDGE).nonzero()[0]
+        far = (np.abs(self.theta) > _EDGE).nonzero()[0]
         return any(self.gradient[i] * np.sign(self.theta[i]) < -0.05 for i in far)
 
 
@@ -68,29 +75,73 @@ def minimise_bfgs(
     known: Sequence[Point] = (),
     guess: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Point:
-    """BFGS from `theta`, with `inverse` as the first guess of the inverse Hessian, and `guess` to renew it.
+    """Minimise the objective by BFGS from `theta`, with `inverse` as the first guess of the inverse Hessian.
 
-    The search is cut short once it is plainly on its way into one of the `known` minima.
+    `guess` renews that while the search is still far off. Its guesses tend to be too large, so the next
+    update may shrink them. The search is cut short once it is plainly on its way into one of the `known`
+    minima. A rise of the objective within `rounding` does not count.
     """
-    states, vectors = np.zeros(1, search.STATE), np.zeros((search.VECTORS, len(theta)))
-    state, trial, inverse = states[0], vectors[search.TRIAL], _symmetric(inverse)
-    state["rounding"], state["tolerance"] = rounding, tolerance
-    state["renews"], state["most_steps"] = guess is not None, MAX_ITERATIONS
-    minima = np.empty((len(known), len(theta) + 1))
-    for row, minimum in zip(minima, known):
-        row[:-1], row[-1] = minimum.theta, minimum.value
-    trial[:], wanted, is_followed = theta, search.EVALUATE, progress.is_followed()
-    while wanted in (search.EVALUATE, search.RENEW):
-        if wanted == search.EVALUATE:
-            value, gradient = objective(trial.copy())
-        elif guess is not None:
-            inverse = _symmetric(guess(vectors[search.THETA].copy()))
-        wanted = search.advance(value, gradient, states, vectors, inverse, minima)
-        if is_followed:
-            progress.report("step {}, objective {:.3f}", state["steps"], state["value"])
-    if wanted != search.ENDED:
-        return known[wanted]
-    return Point(vectors[search.THETA], float(state["value"]), vectors[search.GRADIENT], inverse)
+    (value, gradient), inverse = objective(theta), _symmetric(inverse)
+    direction, radius, shrink = -(inverse @ gradient), _LONGEST_STEP, 2.0 if guess else 1.0
+    renewed_step, renewed_theta, renewed_value = 0, theta, value
+    for n_steps in range(MAX_ITERATIONS if math.isfinite(value) else 0):
+        for minimum in known:
+            if 0 < value - minimum.value < 0.5 and _is_in_bowl(theta, value, gradient, minimum):
+                return minimum
+        is_due = n_steps - renewed_step >= _RENEWAL_STEPS and renewed_value - value >= _RENEWAL_FALL
+        if guess and is_due and np.abs(theta - renewed_theta).max() > _RENEWAL_MOVE:
+            inverse, shrink = _symmetric(guess(theta)), 2.0
+            direction, renewed_step, renewed_theta, renewed_value = (
+                -(inverse @ gradient),
+                n_steps,
+                theta,
+                value,
+            )
+        if theta.dot(theta) > _EDGE**2 and _forget_drifting(theta, gradient, direction, inverse):
+            direction, shrink = -(inverse @ gradient), 1.0
+        if not -direction.dot(gradient) > tolerance:
+            break
+        for _ in range(_MAX_REJECTIONS):
+            progress.report("step {}, objective {:.3f}", n_steps, value)
+            longest = abs(direction.item(idamax(direction)))
+            length = min(radius / longest, 1.0)
+            step = length * direction
+            trial, slope = theta + step, float(step.dot(gradient))
+            reached, new_gradient = objective(trial)
+            change = new_gradient - gradient
+            if reached <= value + 1e-4 * slope + rounding:
+                break
+            # The next trial goes about as far as the minimum of the parabola through this one.
+            radius = length * longest * min(0.5, max(0.1, -0.5 * slope / (reached - value - slope)))
+            # A step that overshot still shows the curvature, unless it went far beyond the quadratic.
+            if reached - value < -10 * slope and step.dot(change) > 0:
+                bfgs_update(inverse, step, change, slope, length, shrink, gradient, direction)
+                shrink = 1.0
+        else:
+            break
+        bfgs_update(inverse, step, change, slope, length, shrink, new_gradient, direction)
+        theta, value, gradient, shrink = trial, reached, new_gradient, 1.0
+        radius = min(max(radius, 2 * length * longest), _LONGEST_STEP)
+    return Point(theta, float(value), gradient, inverse)
+
+
+def _is_in_bowl(theta: np.ndarray, value: float, gradient: np.ndarray, minimum: Point) -> bool:
+    """Say whether a point is close to the minimum, with the slope toward it that a quadratic would have."""
+    offset, height = theta - minimum.theta, value - minimum.value
+    return abs(offset.dot(gradient) - 2 * height) < 0.2 * height and np.abs(offset).max() < 0.5
+
+
+def _forget_drifting(
+    theta: np.ndarray, gradient: np.ndarray, direction: np.ndarray, inverse: np.ndarray
+) -> bool:
+    """Reset the curvature of the logits that are on their way to infinity, and say whether there are any.
+
+    They gain nothing more, but their long steps would hold the rest back.
+    """
+    drifting = (np.abs(theta) > _EDGE) & (direction * np.sign(theta) > 0.01) & (np.abs(gradient) < 1e-5)
+    for i in drifting.nonzero()[0]:
+        inverse[i] = inverse[:, i] = np.arange(len(theta)) == i
+    return bool(drifting.any())
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:

@@ -16,26 +16,27 @@ from lmte.data.design import mean_interval
 from lmte.data.handling import marks_exposed
 from lmte.fitting.objective.problem import Problem
 from lmte.model.hmm.state_space import StateSpace
-from lmte.model.specification.parameter_types import SHARES, Key
+from lmte.model.specification.names import Index, Key
+from lmte.model.specification.parameter_types import RoughValues
 
 # (phi, alpha, beta). Local optima differ in whether absence is put down to death or to emigration, and in
 # whether emigrants return soon, so the starts cover those cases.
 _SCENARIOS = ((0.8, 0.3, 0.5), (0.9, 0.75, 0.2), (0.55, 0.1, 0.15), (0.75, 0.65, 0.85), (0.93, 0.35, 0.07))
 DEFAULT_STARTS = len(_SCENARIOS)
-_OTHERS = {"stay": 0.8, "accuracy": 0.9, "both_marks": 0.3, "first_mark": 0.5, "linked": 0.5}
+
 # How far apart the classes start, in logits, and the first one's share. Their local optima differ in whether
 # the odd class is the rare one, and in which way each further family goes.
 _CLASSES = ((1.5, 0.5), (2.0, 0.15), (2.5, 0.8), (1.0, 0.35), (3.5, 0.08))
 # Periods with few repeat captures borrow a p from the rest, which counts as this many animals.
 _BORROWED = 10
-_RETENTION = 0.9
+
 _GRID = np.geomspace(0.003, 0.97, 120)
 
 
 def starting_points(problem: Problem) -> Iterator[np.ndarray]:
     """An endless, deterministic sequence: the scenarios, and then the same with noise."""
     summaries = [_Summary(problem.plan.kind.batch_summary(sample)) for sample in samples_of(problem.data)]
-    floors = [size.floor or 0.0 for size in problem.parameters.sizes] or [0.0] * len(summaries)
+    floors = [size.floor for size in problem.parameters.sizes] or [0.0] * len(summaries)
     for attempt in count():
         scenario = _SCENARIOS[attempt % len(_SCENARIOS)]
         guesses = [_guess(problem, *group, *scenario) for group in zip(summaries, floors)]
@@ -119,30 +120,22 @@ def _guess(
     problem: Problem, summary: _Summary, floor: float, phi: float, alpha: float, beta: float
 ) -> dict[str, dict[Key, float]]:
     space, pairs = problem.plan.space, calendar_of(problem.data.design).pairs
-    interval = mean_interval(space.design)
+
     staying = (1.0 if space.model.closed else phi) * (1.0 if space.model.emigration == "none" else 1 - alpha)
     capture, unmarked = summary.capture(staying)
     entering = summary.entering(unmarked, staying)
-    survival = phi ** (1 / interval)
-    constants = _OTHERS | {
-        "phi": survival,
-        "phi_away": survival,
-        "retention": _RETENTION ** (1 / interval),
-        "alpha": alpha,
-        "alpha_caught": alpha,
-        "beta": beta,
-    }
-    varying: dict[str, dict[Key, float]] = {
-        "p": dict(zip(pairs, capture.tolist())),
-        "gamma": {(k,): animals for k, animals in enumerate(entering, start=1)},
-        "arrival": {(k, j): 3.0 if j == 1 else 1.0 for k, j in pairs},
-    }
-    guess = {
-        family: {key: varying[family][at] for key, at in keys.items()}
-        if family in varying
-        else dict.fromkeys(keys, constants.get(family, 1.0))
-        for family, keys in space.keys.items()
-    }
+    by_period: dict[Index, float] = {(k,): animals for k, animals in enumerate(entering, start=1)}
+    rough = RoughValues(
+        phi, alpha, beta, mean_interval(space.design), dict(zip(pairs, capture.tolist())), by_period
+    )
+    guess = {}
+    for family, keys in space.keys.items():
+        start = space.type_of(family).start(rough)
+        guess[family] = (
+            {key: start[at] for key, at in keys.items()}
+            if isinstance(start, dict)
+            else dict.fromkeys(keys, start)
+        )
     size = sum(entering) / problem.plan.kind.records_per_animal
     return guess | {"N": {(): max(size - floor, 0.05 * floor, 1.0)}}
 
@@ -171,6 +164,8 @@ def _apart(
             shift = sign * next(shifts[part] for part in key if part in shifts)
             is_first = key[family == "arrival"] == 1
             apart[family][key] = (
-                value * math.exp(shift * is_first) if family in SHARES else expit(logit(value) + shift)
+                value * math.exp(shift * is_first)
+                if space.type_of(family).is_simplex
+                else expit(logit(value) + shift)
             )
     return apart

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import asdict, dataclass, replace
 from numbers import Real
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ import pandas as pd
 from lmte.data import Data, Groups, LinkedCounts, samples_of
 from lmte.data.handling import animals_handled
 from lmte.errors import ModelError
-from lmte.fitting.objective.penalty import Centring, PenaltyChoice
-from lmte.fitting.record.pearson_test import LACK_OF_FIT, TestOfFit
+from lmte.fitting.objective.penalty import PenaltyChoice
+from lmte.fitting.record.pearson_test import TestOfFit
 from lmte.fitting.record.tables import COLUMNS, EstimateTable
+from lmte.fitting.record.warning_records import LACK_OF_FIT, WarningRecord
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model
-from lmte.model.specification.parameter_types import family_of
+from lmte.model.specification.names import family_of
+from lmte.model.specification.parameter_types import Centring
 
 RELEASES = ("introduced", "ratio")
 MOSTLY_PENALTY = 0.5
@@ -37,12 +39,6 @@ class Settings:
     centring: Centring | None = None
 
 
-class WarningRecord(NamedTuple):
-    topic: str
-    text: str
-    urgent: bool = False
-
-
 @dataclass(frozen=True)
 class Estimability:
     boundary: np.ndarray
@@ -59,11 +55,11 @@ class FitDetails:
     estimates: EstimateTable
     coefficients: EstimateTable
     abundance: EstimateTable
-    diagnosis: Estimability
-    notes: tuple[WarningRecord, ...]
+    introduced: EstimateTable | None  # where there are introduced animals as well as wild ones
+    estimability: Estimability
+    warnings: tuple[WarningRecord, ...]
     theta: np.ndarray
     hessian: np.ndarray
-    releases: EstimateTable | None = None  # where there are introduced animals as well as wild ones
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,12 +81,12 @@ class FitRecord:
     @property
     def estimates(self) -> pd.DataFrame:
         """N and the probabilities, with standard errors and 95% intervals."""
-        return widened(self._details.estimates, self.c_hat).frame()
+        return self._details.estimates.widened(self.c_hat).frame()
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """The free parameters on their own scale, such as the coefficients of formulas."""
-        return widened(self._details.coefficients, self.c_hat).frame()
+        return self._details.coefficients.widened(self.c_hat).frame()
 
     @property
     def abundance(self) -> pd.DataFrame:
@@ -98,42 +94,45 @@ class FitRecord:
 
         Those are wild. Any `introduced` animals that are available stand beside them, with their `ratio`.
         """
-        table = abundance_frame(widened(self._details.abundance, self.c_hat), self.data)
-        if self._details.releases is None:
+        table = abundance_frame(self._details.abundance.widened(self.c_hat), self.data)
+        if self._details.introduced is None:
             return table
-        return table.join(abundance_frame(widened(self._details.releases, self.c_hat), self.data, RELEASES))
+        return table.join(abundance_frame(self._details.introduced.widened(self.c_hat), self.data, RELEASES))
 
     @property
     def estimability(self) -> pd.DataFrame:
         """By parameter: whether it is confounded or on the boundary, and what the penalty did to it."""
-        diagnosis, names = self._details.diagnosis, self._details.estimates.names
-        confounded = {name for group in diagnosis.confounded for name in group}
+        estimability, names = self._details.estimability, self._details.estimates.names
+        confounded = {name for group in estimability.confounded for name in group}
         flags = {
             "confounded": [name in confounded for name in names],
-            "boundary": diagnosis.boundary,
-            "mostly_penalty": diagnosis.penalty_share > MOSTLY_PENALTY,
-            "penalty_share": diagnosis.penalty_share,
-            "shifted": (np.abs(diagnosis.penalty_shift) > NOTABLE_SHIFT)
+            "boundary": estimability.boundary,
+            "mostly_penalty": estimability.penalty_share > MOSTLY_PENALTY,
+            "penalty_share": estimability.penalty_share,
+            "shifted": (np.abs(estimability.penalty_shift) > NOTABLE_SHIFT)
             & (self._details.estimates.floor > 0),
-            "penalty_shift": diagnosis.penalty_shift,
+            "penalty_shift": estimability.penalty_shift,
         }
         return pd.DataFrame(flags, pd.Index(names, name="parameter"))
 
     @property
     def confounded(self) -> tuple[tuple[str, ...], ...]:
         """Sets of parameters that can change together without changing the likelihood."""
-        return self._details.diagnosis.confounded
+        return self._details.estimability.confounded
 
     @property
     def estimable_products(self) -> tuple[str, ...]:
         """Products of confounded parameters that the design does identify."""
-        return self._details.diagnosis.products
+        return self._details.estimability.products
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Everything that makes a number here doubtful, with what matters most to N first."""
-        widened = f" The intervals shown are widened for a c-hat of {self.c_hat:.2f}." * (self.c_hat > 1)
-        return tuple(note.text + widened * (note.topic == LACK_OF_FIT) for note in self._details.notes)
+        widened = f" The intervals shown are widened for a c-hat of {self.c_hat:.2f}."
+        return tuple(
+            record.text + widened if record.code == LACK_OF_FIT and self.c_hat > 1 else record.text
+            for record in self._details.warnings
+        )
 
     @property
     def aic(self) -> float:
@@ -183,7 +182,7 @@ class FitRecord:
 
     def __repr__(self) -> str:
         state = f"AIC {self.aic:.2f}" if self.converged else "NOT CONVERGED"
-        flagged = f", {len(self._details.notes)} warning(s)" if self._details.notes else ""
+        flagged = f", {len(self._details.warnings)} warning(s)" if self._details.warnings else ""
         return f"<Fit of {self.model}: {state}{flagged}; see .summary()>"
 
 
@@ -203,10 +202,6 @@ def small_sample_term(parameters: int, sample_size: float) -> float:
 
 def details_of(fit: FitRecord) -> FitDetails:
     return fit._details
-
-
-def widened(table: EstimateTable, c_hat: float) -> EstimateTable:
-    return table if c_hat == 1 else table.widened(math.sqrt(c_hat))
 
 
 def effective_model(fit: FitRecord) -> Any:

@@ -13,7 +13,6 @@ from lmte.engines.cholesky import cholesky, inverse_from
 from lmte.fitting.objective.base import CountMoments
 from lmte.observation.moments.covariance import CountCovariance
 
-LACK_OF_FIT = "lack of fit"  # the topic of its note
 LEVEL = 0.005
 # With thousands of counts, an excess too small to matter is significant.
 _LEAST_C_HAT = 1.2

@@ -1,4 +1,4 @@
-"""Tables of estimates, with intervals that are symmetric on a link scale."""
+"""A table of estimates holds their standard errors and intervals, and records how each interval was made."""
 
 from __future__ import annotations
 
@@ -10,87 +10,77 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.model.parameters.free import Quantity
-from lmte_kernels import links
+from lmte.model.specification.links import LOG, from_link, link_derivative, to_link
+from lmte.model.specification.names import family_of
 
 Z = 1.959963984540054  # the normal quantile of a 95% interval
 COLUMNS = ("estimate", "se", "lower", "upper")
+# The ways to make an interval. LOG_NORMAL is Chao's (1987), and RULE_OF_THREE stands in for a lost profile.
+WALD, PROFILE, LOG_NORMAL, RULE_OF_THREE, QUANTILES = INTERVAL_METHODS = (
+    "wald",
+    "profile",
+    "log-normal",
+    "rule of three",
+    "quantiles",
+)
 _SIDES = np.array([[-1.0], [1.0]])
 
 
 @dataclass(frozen=True)
 class EstimateTable:
-    """`floor` says what the link is: NaN for the logit, a number for log(value - floor), or UNBOUNDED."""
+    """Each array has an entry for each named quantity. Its `link` applies to (value - floor) / ceiling."""
 
     names: tuple[str, ...]
     estimate: np.ndarray
     se: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    floor: np.ndarray
+    link: np.ndarray
+    floor: np.ndarray  # the fewest animals that the data allow; 0 for anything but a number of animals
     ceiling: np.ndarray  # the most that a probability can be; 1 for other values
+    method: np.ndarray  # how the interval was made: one of INTERVAL_METHODS
 
     def frame(self) -> pd.DataFrame:
+        """Return the estimates, standard errors and limits as users see them."""
         numbers = np.array([self.estimate, self.se, self.lower, self.upper]).T
-        return pd.DataFrame(
-            numbers,
-            _index(self.names, "parameter").copy(deep=True),
-            _index(COLUMNS).copy(deep=True),
-            copy=False,
-        )
+        rows, columns = _index(self.names, "parameter"), _index(COLUMNS)
+        return pd.DataFrame(numbers, rows.copy(deep=True), columns.copy(deep=True), copy=False)
 
     def __getitem__(self, rows: slice) -> EstimateTable:
         return EstimateTable(*[field[rows] for field in vars(self).values()])
 
-    def widened(self, factor: float) -> EstimateTable:
-        centre = to_link(self.estimate / self.ceiling, self.floor)
-        with np.errstate(invalid="ignore", over="ignore"):
-            ends = [
-                self.ceiling * from_link(centre + factor * (to_link(end, self.floor) - centre), self.floor)
-                for end in (self.lower / self.ceiling, self.upper / self.ceiling)
-            ]
+    def names_in(self, *families: str) -> list[str]:
+        """Return the names of the rows that belong to any of the families."""
+        return [name for name in self.names if family_of(name) in families]
+
+    def widened(self, c_hat: float) -> EstimateTable:
+        """Return the table for overdispersed data, with intervals sqrt(c_hat) times as wide on the link."""
+        if c_hat == 1:
+            return self
+        factor, values = np.sqrt(c_hat), np.array([self.estimate, self.lower, self.upper])
+        with np.errstate(all="ignore"):
+            centre, *ends = to_link((values - self.floor) / self.ceiling, self.link)
+            lower, upper = self.floor + self.ceiling * from_link(centre + factor * (ends - centre), self.link)
         # An N on its bound has no log scale to widen on.
-        on_bound = self.estimate - self.floor < 1
-        upper = np.where(on_bound, self.estimate + factor * (self.upper - self.estimate), ends[1])
-        return replace(self, se=self.se * factor, lower=np.where(on_bound, self.lower, ends[0]), upper=upper)
+        on_bound = (self.link == LOG) & (self.estimate - self.floor < 1)
+        upper = np.where(on_bound, self.estimate + factor * (self.upper - self.estimate), upper)
+        return replace(self, se=self.se * factor, lower=np.where(on_bound, self.lower, lower), upper=upper)
 
 
 @lru_cache(maxsize=32)
 def _index(labels: tuple[str, ...], name: str | None = None) -> pd.Index:
-    """pandas takes longer over a new index than a small fit over its Hessian."""
+    """Return a cached index, since pandas takes longer over a new one than a small fit over its Hessian."""
     return pd.Index(labels, name=name)
 
 
 def wald_table(
-    names: Sequence[str], estimate: np.ndarray, se: np.ndarray, floor: np.ndarray, ceiling: Any = 1.0
+    names: Sequence[str], estimate: np.ndarray, se: np.ndarray, link: Any, floor: Any, ceiling: Any
 ) -> EstimateTable:
+    """Return the table with 95% Wald intervals, which are symmetric on the scale of each link."""
     with np.errstate(all="ignore"):
-        share = estimate / ceiling
-        half = Z * se / ceiling / link_slope(share, floor)
-        ends = np.where(se == 0, estimate, ceiling * from_link(to_link(share, floor) + _SIDES * half, floor))
-    return EstimateTable(tuple(names), estimate, se, ends[0], ends[1], floor, np.full(len(floor), ceiling))
-
-
-def floors(quantities: Sequence[Quantity]) -> np.ndarray:
-    """None becomes NaN."""
-    return np.array([quantity.floor for quantity in quantities], dtype=float)
-
-
-def to_link(value: Any, floor: Any) -> np.ndarray:
-    return _converted(links.TO_LINK, value, floor)
-
-
-def from_link(link: Any, floor: Any) -> np.ndarray:
-    return _converted(links.FROM_LINK, link, floor)
-
-
-def link_slope(value: Any, floor: Any) -> np.ndarray:
-    """The derivative of a value by its link."""
-    return _converted(links.SLOPE, value, floor)
-
-
-def _converted(how: int, numbers: Any, floor: Any) -> np.ndarray:
-    """There is one floor, or one for each column."""
-    result = np.array(numbers, dtype=float, order="C")
-    links.convert(how, result.ravel(), np.array(floor, dtype=float, ndmin=1))
-    return result
+        scaled = (estimate - floor) / ceiling
+        half = Z * se / ceiling / link_derivative(scaled, link)
+        ends = floor + ceiling * from_link(to_link(scaled, link) + _SIDES * half, link)
+    lower, upper = np.where(se == 0, estimate, ends)
+    method = np.array([WALD] * len(names), dtype=object)
+    return EstimateTable(tuple(names), estimate, se, lower, upper, link, floor, ceiling, method)

@@ -10,13 +10,15 @@ from scipy.linalg import block_diag
 
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import AnimalProblem
-from lmte.fitting.objective.penalty import PAPER_SIGMA, Penalty
+from lmte.fitting.objective.penalty import Penalty
 from lmte.fitting.optimisation.bfgs import FAR, minimise_bfgs
-from lmte.fitting.record.tables import Z, floors, link_slope
+from lmte.fitting.record.tables import PROFILE, RULE_OF_THREE, WALD, Z
 from lmte.fitting.uncertainty.horvitz_thompson import WithUnseen
 from lmte.fitting.uncertainty.profile import Profiler
-from lmte.model.parameters.free import Quantity
-from lmte.model.specification.parameter_types import family_of
+from lmte.model.parameters.free import Quantity, scales_of
+from lmte.model.specification.links import link_derivative
+from lmte.model.specification.names import family_of
+from lmte.model.specification.parameter_types import PAPER_SIGMA
 
 # N leans on these families. While their logits, or logs, are uncertain, its likelihood is skewed.
 _SKEWING, _UNCERTAIN_LINK = ("accuracy", "share", "p_sd"), 0.2
@@ -32,13 +34,13 @@ _LEVEL = 0.05
 _RULE_OF_THREE = 3.0
 
 
-class Limits(NamedTuple):
+class Interval(NamedTuple):
     lower: float
     upper: float
     se: float
-    profiled: bool = False
+    method: str = WALD
     runs_off: bool = False  # the likelihood is highest at an infinite N
-    is_guess: bool = False  # the profile could not be followed
+    profile_failed: bool = False  # a profile was needed, but could not be followed
 
 
 def whole_lower(lower: Any, floor: Any) -> np.ndarray:
@@ -57,33 +59,30 @@ class AbundanceIntervals:
         self._unrestrained = precision.max(initial=0.0) < _WEAK_SIGMA**-2
         self._skewed = self._leans_on_uncertain_values()
 
-    def of(self, size: Quantity, estimate: float, wald: Limits, on_bound: bool) -> Limits:
+    def for_parameter(self, size: Quantity, estimate: float, wald: Interval, on_bound: bool) -> Interval:
         """`size` is an N, and `wald` what the Hessian says of it."""
-        floor = size.floor or 0.0
+        floor = size.floor
         if on_bound:
             return _on_bound(floor, self._limit(size, 1), estimate)
         if self._unrestrained and not wald.se < max(_UNCERTAIN_EXCESS * (estimate - floor), 0.1 * estimate):
             rise = self._rise_to_infinity(size, estimate)
             if rise < math.inf:
                 runs_off = rise < _LEVEL
-                return Limits(
-                    np.fmax(self._limit(size, -1), floor),
-                    math.inf,
-                    math.nan if runs_off else wald.se,
-                    True,
-                    runs_off,
-                )
+                se = math.nan if runs_off else wald.se
+                return Interval(np.fmax(self._limit(size, -1), floor), math.inf, se, PROFILE, runs_off)
         if self._skewed:
             ends = [self._limit(size, side) for side in (-1, 1)]
             if not np.isnan(ends).any():
-                return Limits(max(ends[0] - 0.5, floor), _widened(ends[1], floor, estimate), wald.se, True)
-            return wald._replace(is_guess=True)
+                return Interval(
+                    max(ends[0] - 0.5, floor), _widened(ends[1], floor, estimate), wald.se, PROFILE
+                )
+            return wald._replace(profile_failed=True)
         return wald
 
-    def of_sum(self, size: Quantity, estimate: float) -> Limits:
+    def for_horvitz_thompson(self, size: Quantity, estimate: float) -> Interval:
         """For a Horvitz-Thompson sum with no standard error, since a p is at 1 or at 0."""
         assert isinstance(self._problem, AnimalProblem)
-        floor, objective = size.floor or 0.0, WithUnseen(self._problem, size)
+        floor, objective = size.floor, WithUnseen(self._problem, size)
         profiler = self._profiler(
             objective, size, np.append(self._theta, 0.0), block_diag(self._covariance, 1.0)
         )
@@ -91,11 +90,12 @@ class AbundanceIntervals:
         end = profiler.limit(1 if on_bound else -1, 0.95) if profiler else math.nan
         if on_bound:
             return _on_bound(floor, end, estimate)
-        return Limits(np.fmax(end, floor), math.inf, math.nan, True, _is_beyond_recaptures(estimate, floor))
+        lower = float(whole_lower(np.fmax(end, floor), floor))
+        return Interval(lower, math.inf, math.nan, PROFILE, _is_beyond_recaptures(estimate, floor))
 
     def _rise_to_infinity(self, size: Quantity, estimate: float) -> float:
         """The most that the profile rises above the estimate; infinite if that sets an upper limit."""
-        if _is_beyond_recaptures(estimate, size.floor or 0.0):
+        if _is_beyond_recaptures(estimate, size.floor):
             return 0.0
         profiler = self._profiler(self._problem, size, self._theta, self._covariance)
         if profiler is None or profiler.limit(1, 0.95) != math.inf:
@@ -109,7 +109,7 @@ class AbundanceIntervals:
             return False
         ((values, jacobian),) = problem.linearise([own.value for own in rows], self._theta)
         variance = (jacobian @ self._covariance * jacobian).sum(axis=1)
-        return bool((variance >= (_UNCERTAIN_LINK * link_slope(values, floors(rows))) ** 2).any())
+        return bool((variance >= (_UNCERTAIN_LINK * link_derivative(values, scales_of(rows)[0])) ** 2).any())
 
     def _limit(self, size: Quantity, side: int) -> float:
         """An end of the profile interval.
@@ -137,11 +137,11 @@ class AbundanceIntervals:
         return Profiler(problem, size, theta, covariance, effort=_EFFORT[0] + _EFFORT[1] * len(theta))
 
 
-def _on_bound(floor: float, upper: float, estimate: float) -> Limits:
+def _on_bound(floor: float, upper: float, estimate: float) -> Interval:
     if math.isnan(upper):
-        return Limits(floor, floor + _RULE_OF_THREE, _RULE_OF_THREE / Z, True, is_guess=True)
+        return Interval(floor, floor + _RULE_OF_THREE, _RULE_OF_THREE / Z, RULE_OF_THREE, profile_failed=True)
     upper = _widened(upper, floor, estimate)
-    return Limits(floor, upper, (upper - floor) / Z if upper < math.inf else math.nan, True)
+    return Interval(floor, upper, (upper - floor) / Z if upper < math.inf else math.nan, PROFILE)
 
 
 def _is_beyond_recaptures(estimate: float, floor: float) -> bool:

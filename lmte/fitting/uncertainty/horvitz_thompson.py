@@ -16,11 +16,10 @@ from scipy.linalg import block_diag
 from lmte.autodiff.tape import Value
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import AnimalProblem
-from lmte.fitting.record.fit_record import WarningRecord
-from lmte.fitting.record.tables import EstimateTable, Z
-from lmte.fitting.record.warning_records import listed
+from lmte.fitting.record.tables import LOG_NORMAL, EstimateTable, Z
+from lmte.fitting.record.warning_records import WarningRecord, listed, warning
 from lmte.model.parameters.free import Quantity
-from lmte.model.specification.parameter_types import label
+from lmte.model.specification.names import label
 
 # An estimate rests on one animal if that stands for this many, this share of it, and this many typical ones.
 _MANY, _SHARE, _TYPICAL = 10.0, 0.1, 5.0
@@ -34,7 +33,8 @@ def with_sampling_variance(table: EstimateTable, variance: np.ndarray) -> Estima
         factor = np.exp(Z * np.sqrt(np.log1p((se / unseen) ** 2)))
         ends = table.floor + unseen / factor, table.floor + unseen * factor
     lower, upper = np.where(rows, ends, (table.lower, table.upper))
-    return replace(table, se=np.where(rows, se, table.se), lower=lower, upper=upper)
+    method = np.where(rows, LOG_NORMAL, table.method)
+    return replace(table, se=np.where(rows, se, table.se), lower=lower, upper=upper, method=method)
 
 
 class WithUnseen:
@@ -44,7 +44,7 @@ class WithUnseen:
     """
 
     def __init__(self, problem: AnimalProblem, size: Quantity) -> None:
-        self._problem, self._seen, self.rounding = problem, size.floor or 0.0, problem.rounding
+        self._problem, self._seen, self.rounding = problem, size.floor, problem.rounding
         self._sums = [
             problem.value_and_gradient_of(value) for value in (size.value, problem.variances[size.value])
         ]
@@ -81,7 +81,7 @@ def counted_draws(
     if not isinstance(problem, AnimalProblem):
         return {}
     rows = [row for row in (*problem.reported_sizes, *problem.abundance()) if row.value in problem.sums]
-    floors = {row.value: row.floor or 0.0 for row in rows}
+    floors = {row.value: row.floor for row in rows}
     sums = problem.summing([*floors, *(problem.variances[value] for value in floors)])
     size, variance = np.maximum(np.hsplit(np.array([sums(theta) for theta in thetas]), 2), 1e-12)
     unseen = np.maximum(size - list(floors.values()), 1e-12)
@@ -93,7 +93,7 @@ def counted_draws(
     return {row.name: drawn[row.value] for row in rows}
 
 
-def dominance_notes(problem: AnimalProblem, theta: np.ndarray) -> Iterator[WarningRecord]:
+def dominance_warnings(problem: AnimalProblem, theta: np.ndarray) -> Iterator[WarningRecord]:
     found, most = [], 0.0
     for g, (group, animals) in enumerate(zip(problem.parameters.groups, problem.animals)):
         spans, period_of = problem.inclusions[g], animals.chain.calendar.period_of
@@ -113,4 +113,4 @@ def dominance_notes(problem: AnimalProblem, theta: np.ndarray) -> Iterator[Warni
             f"{listed(found)} rests on a few animals that were very unlikely to be caught: one stands for "
             f"{most:,.0f}. Check the covariates' extremes, and trust the lower limit more than the upper."
         )
-        yield WarningRecord("N", text, urgent=True)
+        yield warning("dominant animals", text, found)

@@ -15,8 +15,16 @@ from lmte.data.checks import read_only
 from lmte.engines.cholesky import cholesky, inverse_from
 from lmte.fitting.objective.penalty import Penalty
 from lmte.fitting.optimisation.bfgs import FLAT
-from lmte_kernels.verdicts import judge as judge_each
+from lmte.model.specification.links import IDENTITY, LOGIT, link_derivative, to_link
 
+# A quantity is confounded if it moves by more than this per unit along a null direction.
+_MOVEMENT = 1e-3
+# N is held to less. Where the first p has run to 1 it barely moves, yet further in it moves freely.
+_MOVEMENT_OF_SIZE = 1e-6
+# A variance on the link scale: 30 logits either way is no estimate at all.
+UNDETERMINED = 1e3
+# Only a logit beyond this can be on the boundary.
+_NEAR_EDGE = 3.5
 _MOST_PRODUCTS = 200
 # The share of a parameter's effect, squared, that the others cannot mimic, below which it is examined.
 _WEAK = 1e-3
@@ -87,38 +95,56 @@ def covariance_of(hessian: np.ndarray, null: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Verdicts:
-    """By quantity."""
+class IdentifiabilityFlags:
+    """How well the design and the data determine each of some quantities."""
 
-    se: np.ndarray
     confounded: np.ndarray
     boundary: np.ndarray
-    penalty_share: np.ndarray
-    movement: np.ndarray  # of the link, along each null direction
+    penalty_share: np.ndarray  # the part of its precision that comes from the penalty
+    typical: np.ndarray  # its value at the typical point, where confounding is judged
+    movement: np.ndarray  # there, the derivative of its link along each null direction
 
-    def __getitem__(self, rows: slice) -> Verdicts:
-        return Verdicts(*[field[rows] for field in vars(self).values()])
+    def __getitem__(self, rows: slice) -> IdentifiabilityFlags:
+        return IdentifiabilityFlags(*[field[rows] for field in vars(self).values()])
 
 
-def judge(
+def identifiability_flags(
     at_estimates: tuple[np.ndarray, np.ndarray],
     at_typical: tuple[np.ndarray, np.ndarray],
+    link: np.ndarray,
     floor: np.ndarray,
     covariance: np.ndarray,
     null: np.ndarray,
     penalty: Penalty,
     theta: np.ndarray,
-) -> Verdicts:
-    """Each pair holds the quantities' values and Jacobian."""
+) -> tuple[np.ndarray, IdentifiabilityFlags]:
+    """Return the delta-method standard errors of some quantities, NaN where there is none, and their flags.
+
+    The first two arguments each hold the quantities' values and their Jacobian.
+    """
     (estimate, jacobian), (typical, typical_jacobian) = at_estimates, at_typical
-    spread = jacobian @ covariance
-    tables = jacobian, typical_jacobian, spread, penalty.times(jacobian), penalty.times(spread)
-    # The kernel can index a tuple only if its arrays have one layout.
-    slopes = tuple(map(np.ascontiguousarray, tables))
-    (se, share), (confounded, boundary) = np.empty((2, len(floor))), np.empty((2, len(floor)), dtype=bool)
-    results = se, confounded, boundary, share, typical_jacobian @ null
-    judge_each(estimate, typical, floor, slopes, penalty(theta)[1], bool(penalty), *results)
-    return Verdicts(*results)
+    movement, least = typical_jacobian @ null, np.where(floor > 0, _MOVEMENT_OF_SIZE, _MOVEMENT)
+    confounded = _dots(movement, movement) > least**2 * _dots(typical_jacobian, typical_jacobian)
+    movement /= link_derivative(typical - floor, link)[:, None]
+
+    cross = jacobian @ covariance
+    variance, squared_norm = np.maximum(_dots(cross, jacobian), 0.0), _dots(jacobian, jacobian)
+    linked, derivative = to_link(estimate - floor, link), link_derivative(estimate - floor, link)
+    link_variance = variance / derivative**2
+    # A value with no link has units of its own, so it is judged in those of the free parameters.
+    undetermined = link_variance > UNDETERMINED * np.where(link == IDENTITY, squared_norm, 1.0)
+    se = np.where(undetermined if penalty else undetermined | confounded, np.nan, np.sqrt(variance))
+    penalty_share = np.minimum(np.fmax(_dots(penalty.times(cross), cross) / variance, 0.0), 1.0)
+
+    # The penalty's inward slope and its curvature, along the link.
+    along = derivative / squared_norm
+    inward = np.sign(linked) * along * (jacobian @ penalty(theta)[1])
+    curvature = along**2 * _dots(penalty.times(jacobian), jacobian)
+    # Were the objective quadratic in the probability, its unpenalised minimum would be at 0 or 1.
+    held_back = (inward > 0) & (2 * inward >= 1 / link_variance - curvature)
+    at_edge = (np.abs(linked) > _NEAR_EDGE) & (held_back | undetermined)
+    boundary = np.where(link == LOGIT, at_edge, (floor > 0) & (estimate - floor < 1))
+    return se, IdentifiabilityFlags(confounded, boundary, penalty_share, typical, movement)
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -126,11 +152,11 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("...j,...j->...", first, second)
 
 
-def confounded_sets(names: Sequence[str], verdicts: Verdicts) -> list[list[str]]:
+def confounded_sets(names: Sequence[str], flags: IdentifiabilityFlags) -> list[list[str]]:
     """The parameters that can change together without changing the likelihood; the most affected first."""
-    if not len(rows := verdicts.confounded.nonzero()[0]):
+    if not len(rows := flags.confounded.nonzero()[0]):
         return []
-    movement = verdicts.movement[rows]
+    movement = flags.movement[rows]
     reach = np.sqrt(_dots(movement, movement))
     directions = movement / reach[:, None]
     linked, labels = np.abs(directions @ directions.T) > 0.01, np.arange(len(rows))
@@ -145,13 +171,11 @@ def confounded_sets(names: Sequence[str], verdicts: Verdicts) -> list[list[str]]
     return list(sets.values())
 
 
-def estimable_products(
-    names: Sequence[str], typical: np.ndarray, floor: np.ndarray, verdicts: Verdicts
-) -> list[str]:
+def estimable_products(names: Sequence[str], link: np.ndarray, flags: IdentifiabilityFlags) -> list[str]:
     """The products a*b and a*(1-b) of confounded probabilities that the design does determine."""
-    if not len(rows := (verdicts.confounded & np.isnan(floor)).nonzero()[0][-_MOST_PRODUCTS:]):
+    if not len(rows := (flags.confounded & (link == LOGIT)).nonzero()[0][-_MOST_PRODUCTS:]):
         return []
-    movement, probability = verdicts.movement[rows], typical[rows, None]
+    movement, probability = flags.movement[rows], flags.typical[rows, None]
     # How the log of each probability moves, and that of its complement.
     both = np.array([movement * (1 - probability), movement * -probability])
     # Few sums vanish even along one mixed direction, and only those are examined in full.

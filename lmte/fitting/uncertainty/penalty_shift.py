@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.optimisation.bfgs import minimise_bfgs
 from lmte.fitting.record.fit_record import NOTABLE_SHIFT
 from lmte.model.parameters.free import Quantity
-from lmte.model.specification.parameter_types import family_of
+from lmte.model.specification.names import family_of
 
 # Newton's step can fall short by half, so from here a search checks it.
 _WORTH_CHECKING = NOTABLE_SHIFT / 2
@@ -23,12 +21,6 @@ _SEARCH_TOLERANCE = 1e-3
 _MOST_EVALUATIONS = 60
 
 
-class Shifts(NamedTuple):
-    shift: np.ndarray  # by row: the estimate less the unpenalised one, in standard errors
-    # Of the numbers of animals that moved notably: names, unpenalised values and shifts.
-    notable: tuple[list[str], np.ndarray, np.ndarray]
-
-
 def penalty_shifts(
     problem: Objective,
     theta: np.ndarray,
@@ -36,10 +28,12 @@ def penalty_shifts(
     rows: list[Quantity],
     estimate: np.ndarray,
     se: np.ndarray,
-    confounded: np.ndarray,
-) -> Shifts:
-    """A confounded value has no unpenalised estimate, and so no shift."""
-    values, se = [row.value for row in rows], np.where(confounded | ~(se > 0), np.nan, se)
+) -> tuple[np.ndarray, tuple[list[str], np.ndarray, np.ndarray]]:
+    """Return each row's estimate less its unpenalised estimate, in standard errors.
+
+    With that come the names, unpenalised values and shifts of the numbers of animals that moved notably.
+    """
+    values, se = [row.value for row in rows], np.where(se > 0, se, np.nan)
     # A closed population's abundance is N again, and is named once.
     first = {row.value: i for i, row in reversed(list(enumerate(rows))) if family_of(row.name) in _ANIMALS}
     watched = np.array(sorted(first.values()), dtype=int)
@@ -49,7 +43,7 @@ def penalty_shifts(
         then = problem.evaluate(values, _search(problem, theta, covariance))
     shift = (estimate - then) / se
     moved = watched[np.abs(shift[watched]) > NOTABLE_SHIFT]
-    return Shifts(shift, ([rows[i].name for i in moved], then[moved], shift[moved]))
+    return shift, ([rows[i].name for i in moved], then[moved], shift[moved])
 
 
 def _step(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -11,13 +11,13 @@ from scipy.special import ndtri
 
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.optimisation.bfgs import FAR, escape_plateaus, minimise_bfgs
-from lmte.fitting.record.tables import floors, from_link, link_slope, to_link
 from lmte.fitting.uncertainty.horvitz_thompson import WithUnseen
-from lmte.model.parameters.free import UNBOUNDED, Quantity
-from lmte_kernels.verdicts import UNDETERMINED
+from lmte.fitting.uncertainty.identifiability import UNDETERMINED
+from lmte.model.parameters.free import Quantity
+from lmte.model.specification.links import IDENTITY, LOG, LOGIT, from_link, link_derivative, to_link
 
 _RUN_AWAY = 40.0  # a logit that only a false optimum reaches
-_LINK_LIMITS = {True: (-14.0, 14.0), False: (-9.0, 23.0)}  # for a probability, and for N
+_LINK_LIMITS = {LOGIT: (-14.0, 14.0), LOG: (-9.0, 23.0)}  # the profile is followed no further
 
 
 class Profiler:
@@ -37,13 +37,13 @@ class Profiler:
         effort: float = math.inf,
     ) -> None:
         self._effort, self._rough = effort, effort < math.inf
-        self._problem, self._floor, self._c_hat = problem, floors([quantity])[0], c_hat
+        self._problem, self._scale, self._floor, self._c_hat = problem, quantity.link, quantity.floor, c_hat
         self._quantity = problem.value_and_gradient_of(quantity.value)
         self._minimum = problem(theta)[0]
         curvatures, axes = np.linalg.eigh(covariance)
         self._inverse = (axes * np.clip(curvatures, 1e-12, 10.0)) @ axes.T
         self._ceiling, self._unit = quantity.ceiling, 1.0
-        if self._floor == UNBOUNDED:
+        if self._scale == IDENTITY:
             # Such a value has units of its own, and the strides here are in those of the free parameters.
             self._unit = float(np.linalg.norm(self._link(theta)[1]))
         self._flat = covariance.diagonal() > UNDETERMINED
@@ -53,10 +53,10 @@ class Profiler:
         self.points: list[tuple[float, float, np.ndarray]] = [(self.centre, 0.0, theta)]
 
     def value(self, link: float) -> float:
-        return float(from_link(link * self._unit, self._floor)) * self._ceiling
+        return self._floor + float(from_link(link * self._unit, self._scale)) * self._ceiling
 
     def link_of(self, value: float) -> float:
-        return float(to_link(value / self._ceiling, self._floor)) / self._unit
+        return float(to_link((value - self._floor) / self._ceiling, self._scale)) / self._unit
 
     def visit(self, target: float) -> tuple[float, float]:
         """Add the point at about `target`, and return its link and its rise."""
@@ -91,16 +91,15 @@ class Profiler:
 
         `inside` is a link, and its root, short of that.
         """
-        is_probability = math.isnan(self._floor)
-        edge, stride = _LINK_LIMITS[is_probability][side > 0], wanted * self._spread
-        edge = self.centre + 30 * side if self._floor == UNBOUNDED else edge
+        edge = _LINK_LIMITS.get(self._scale, (self.centre - 30, self.centre + 30))[side > 0]
+        stride = wanted * self._spread
         outside, is_confirmed = None, False
         for _ in range(60):
             if outside is None:
                 if side * (inside[0] - edge) >= 0:
                     return side * math.inf
                 target = inside[0] + side * stride
-                if side * self.centre < -7 and (is_probability or (side > 0 and self._floor != UNBOUNDED)):
+                if side * self.centre < -7 and (self._scale == LOGIT or (side > 0 and self._scale == LOG)):
                     # From the boundary, go first to where the quantity begins to matter.
                     target = side * max(side * target, 0.0 if self._rough else -5.0)
             elif (
@@ -159,6 +158,8 @@ class Profiler:
 
     def _link(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._quantity(theta)
-        slope = link_slope(value / self._ceiling, self._floor) * self._ceiling * self._unit
+        slope = (
+            link_derivative((value - self._floor) / self._ceiling, self._scale) * self._ceiling * self._unit
+        )
         link = float(np.nan_to_num(self.link_of(value), nan=math.nan, posinf=40, neginf=-40))
         return link, gradient / slope

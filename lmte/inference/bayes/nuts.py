@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmte.errors import LmteError, ModelError
-from lmte.fitting.objective.penalty import PAPER_SIGMA
 from lmte.fitting.optimisation.bfgs import minimise_bfgs
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.fitting.uncertainty.identifiability import typical_point
@@ -22,6 +21,7 @@ from lmte.inference.bayes.priors import Prior
 from lmte.inference.execution.processes import START_SECONDS, cores, require_whole, shared_out
 from lmte.inference.execution.replicates import generator_for
 from lmte.inference.refitting import fitted_problem
+from lmte.model.specification.parameter_types import PAPER_SIGMA
 from lmte.runtime.blas import single_threaded_blas
 from lmte.runtime.progress import progress_bar
 

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.fitting.assemble import DeltaMethod
-from lmte.fitting.objective.introduced import releases
+from lmte.fitting.objective.introduced import introduced_abundance
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import RELEASES, FitRecord, abundance_frame, details_of
-from lmte.fitting.record.pearson_test import LACK_OF_FIT
-from lmte.fitting.record.tables import EstimateTable, floors
-from lmte.fitting.record.warning_records import listed
+from lmte.fitting.record.tables import QUANTILES, EstimateTable
+from lmte.fitting.record.warning_records import LACK_OF_FIT, listed
+from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.fitting.uncertainty.horvitz_thompson import counted_draws
 from lmte.inference.bayes.label_switching import with_classes_numbered
 from lmte.inference.bayes.nuts import Draws, NegativeLogPosterior, SamplerSettings, bayes_module
@@ -26,7 +25,11 @@ from lmte.inference.derived.prediction import curves_on_grid, labelled
 from lmte.inference.derived.realised_abundance import RealisedAbundance
 from lmte.inference.execution.replicates import generator_for
 from lmte.inference.refitting import population_problem
-from lmte.model.parameters.free import SMALLEST_EXCESS, Quantity
+from lmte.model.parameters.free import SMALLEST_EXCESS, Quantity, scales_of
+from lmte.model.specification.links import IDENTITY, LOG
+from lmte.model.specification.names import (
+    is_coefficient,
+)
 from lmte.runtime.blas import single_threaded_blas
 
 # The limits that Vehtari and colleagues (2021, Bayesian Analysis 16) recommend.
@@ -45,12 +48,13 @@ class PosteriorRecord:
         self._counted = counted_draws(problem, self._theta, generator_for(sampling.seed, sampling.chains))
         self._coefficients = self._values(problem, problem.coefficient_rows())
         for i, size in target.prior.sizes.items():
-            floor = size.floor or 0.0
+            floor = size.floor
             whole = np.maximum(np.round(floor + np.exp(self._theta[:, i])), math.ceil(floor - 1e-9))
             self._theta[:, i] = np.log(np.maximum(whole - floor - SMALLEST_EXCESS, 1e-300))
         periods = problem.abundance()
         self._draws, self._abundance, self._releases = (
-            self._values(problem, rows) for rows in (problem.quantities, periods, releases(problem, periods))
+            self._values(problem, rows)
+            for rows in (problem.quantities, periods, introduced_abundance(problem, periods))
         )
 
     @property
@@ -112,7 +116,7 @@ class PosteriorRecord:
 
     def to_arviz(self) -> Any:
         """The draws of the estimates and of the formulas' coefficients, as ArviZ's InferenceData."""
-        table = self._draws.join(self._coefficients.filter(like=": "))
+        table = self._draws.join(self._coefficients[list(filter(is_coefficient, self._coefficients))])
         posterior = {name: self._by_chain(column) for name, column in table.items()}
         return bayes_module("arviz").from_dict(posterior=posterior, sample_stats=self._statistics)
 
@@ -125,7 +129,9 @@ class PosteriorRecord:
         for i, row in enumerate(rows):
             values[:, i] = self._counted.get(row.name, values[:, i])
         # N is kept a trace above its floor, which is no part of the answer.
-        is_whole = (floors(rows) > 0) & (np.abs(values - values.round()) < 100 * SMALLEST_EXCESS).all(axis=0)
+        is_whole = (scales_of(rows)[1] > 0) & (np.abs(values - values.round()) < 100 * SMALLEST_EXCESS).all(
+            axis=0
+        )
         return pd.DataFrame(
             np.where(is_whole, values.round(), values), self._index(), [row.name for row in rows]
         )
@@ -147,7 +153,7 @@ class PosteriorRecord:
             problem = population_problem(self._fit, "dynamics")
             uncertainty = DeltaMethod(problem, details.theta, details.hessian)
             named = {
-                name: [Quantity(str(i), value, 0.0) for i, value in enumerate(values)]
+                name: [Quantity(str(i), value, LOG) for i, value in enumerate(values)]
                 for name, values in rates_of_change(problem).items()
             }
             draws = {name: self._values(problem, rows) + (name in DURATIONS) for name, rows in named.items()}
@@ -178,7 +184,7 @@ class PosteriorRecord:
             yield "The fit has no penalty, which would make no prior, so the paper's stands in for it."
         if confounded := [name for group in fit.confounded for name in group]:
             yield f"The design confounds {listed(confounded)}, so their posteriors depend on the priors."
-        yield from (note.text for note in details_of(fit).notes if note.topic in _OF_THE_MODEL)
+        yield from (record.text for record in details_of(fit).warnings if record.topic in _OF_THE_MODEL)
 
 
 def sampling_faults(posterior: PosteriorRecord) -> list[str]:
@@ -224,12 +230,6 @@ def _summarised(draws: pd.DataFrame) -> EstimateTable:
     values = draws.to_numpy()
     lower, upper = np.quantile(values, [0.025, 0.975], axis=0, method="inverted_cdf").reshape(2, -1)
     spread = np.where(lower == upper, np.ptp(values, axis=0) > 0, 1) * values.std(axis=0, ddof=1)
-    return EstimateTable(
-        tuple(draws.columns),
-        values.mean(axis=0),
-        spread,
-        lower,
-        upper,
-        np.zeros(len(lower)),
-        np.ones(len(lower)),
-    )
+    link, floor, ceiling, method = (np.full(len(lower), value) for value in (IDENTITY, 0.0, 1.0, QUANTILES))
+    mean = values.mean(axis=0)
+    return EstimateTable(tuple(draws.columns), mean, spread, lower, upper, link, floor, ceiling, method)

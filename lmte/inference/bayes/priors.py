@@ -15,9 +15,15 @@ from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import LikelihoodTerms
 from lmte.errors import ModelError
 from lmte.fitting.objective.base import Objective
-from lmte.model.parameters.free import UNBOUNDED, Quantity
+from lmte.model.parameters.free import Quantity
+from lmte.model.specification.links import IDENTITY, LOGIT
 from lmte.model.specification.model import require_choice
-from lmte.model.specification.parameter_types import SHARES, family_of
+from lmte.model.specification.names import (
+    family_of,
+    is_coefficient,
+    split_coefficient,
+)
+from lmte.model.specification.parameter_types import PARAMETER_TYPES
 
 # For each kind of value, its distributions, and how many numbers each takes.
 _FORMS = {
@@ -105,11 +111,11 @@ class Prior:
         self.stated = {"N": Distribution("reciprocal")} if self.sizes else {}
         chosen = dict.fromkeys(self.sizes.values(), Distribution("reciprocal"))
         # A single value's prior overrides its family's.
-        for name in sorted(given, key=lambda name: "[" in str(name)):
+        for name in sorted(given, key=lambda name: family_of(str(name)) != name):
             rows = self._named(name)
             self.stated[name] = parse(name, given[name], self._what(name, rows[0]))
             chosen |= dict.fromkeys(rows, self.stated[name])
-        self._of_sizes = [(i, row.floor or 0.0, chosen.pop(row)) for i, row in self.sizes.items()]
+        self._of_sizes = [(i, row.floor, chosen.pop(row)) for i, row in self.sizes.items()]
         self._centre, self._precision = problem.penalty.centre, problem.penalty.matrix
         self._own: Likelihood | None = None
         if chosen:
@@ -129,21 +135,27 @@ class Prior:
 
     def _named(self, name: str) -> list[Quantity]:
         rows = [row for row in self._problem.quantities if family_of(row.name) != "N"]
-        rows += [*self.sizes.values(), *(row for row in self._problem.coefficient_rows() if ": " in row.name)]
-        families = [family_of(row.name) for row in rows if ": " not in row.name]
+        rows += [
+            *self.sizes.values(),
+            *(row for row in self._problem.coefficient_rows() if is_coefficient(row.name)),
+        ]
+        families = [family_of(row.name) for row in rows if not is_coefficient(row.name)]
         require_choice(
             "The name of a prior", name, tuple(dict.fromkeys(families + [row.name for row in rows]))
         )
         return [
-            row for row in rows if row.name == name or (family_of(row.name) == name and ": " not in row.name)
+            row
+            for row in rows
+            if row.name == name or (family_of(row.name) == name and not is_coefficient(row.name))
         ]
 
     def _what(self, name: str, row: Quantity) -> str:
         if row in self.sizes.values():
             return "a number of animals"
-        if row.floor is None:
-            return "a family of shares" if name in SHARES else "a probability"
-        return "a coefficient" if row.floor == UNBOUNDED else "a positive number"
+        if row.link == LOGIT:
+            is_simplex = any(entry.name == name and entry.is_simplex for entry in PARAMETER_TYPES)
+            return "a family of shares" if is_simplex else "a probability"
+        return "a coefficient" if row.link == IDENTITY else "a positive number"
 
     def _replace_penalty(self, chosen: dict[Quantity, Distribution]) -> None:
         """The penalty stays only on the directions in which none of the chosen values moves."""
@@ -172,7 +184,7 @@ class Prior:
         """The product of shares is the Jacobian of their logits, if all but the last are free."""
         ((values, slopes),) = self._problem.linearise([row.value for row in rows], self._point)
         distinct = np.unique(values.round(12), return_index=True)[1]
-        by_formula = any(name.startswith(f"{family}: ") for name, _ in self._problem.coefficients)
+        by_formula = any(split_coefficient(name)[0] == family for name, _ in self._problem.coefficients)
         if by_formula or len(distinct) > 2 * np.linalg.matrix_rank(slopes):
             raise ModelError(
                 f"The shares of {family} are tied to one another, so they cannot be Dirichlet. Give a "
@@ -182,9 +194,9 @@ class Prior:
 
 
 def _link(row: Quantity) -> Value:
-    if row.floor is None:
+    if row.link == LOGIT:
         return log(row.value) - log(1 - row.value)
-    return row.value if row.floor == UNBOUNDED else log(row.value)
+    return row.value if row.link == IDENTITY else log(row.value)
 
 
 def _density(distribution: Distribution, row: Quantity, link: Value) -> Value:

@@ -11,10 +11,10 @@ import pandas as pd
 
 from lmte.engines.next_term import next_term
 from lmte.errors import EstimabilityWarning, ModelError, TooLargeError
-from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.optimisation.bfgs import minimise_bfgs
 from lmte.fitting.record.fit_record import FitRecord, details_of
+from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.inference.refitting import fitted_problem, require_converged
 from lmte.model.specification.model import Model
 from lmte.runtime.blas import single_threaded_blas

@@ -10,17 +10,17 @@ import pandas as pd
 
 from lmte.autodiff.tape import Value
 from lmte.data import Data, Groups
-from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.record.fit_record import FitRecord, details_of, widened
+from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.fitting.record.tables import COLUMNS
+from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.inference.derived.realised_abundance import RealisedAbundance, whole_interval
 from lmte.inference.refitting import population_problem
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.state_variables import Presence
 from lmte.model.hmm.turnover import entering, further_occasions, further_periods
 from lmte.model.parameters.free import Quantity
-from lmte.model.specification.parameter_types import BY_INTERVAL
+from lmte.model.specification.links import LOG
 from lmte.runtime.blas import single_threaded_blas
 
 # Each lasts at least the period or occasion on which it starts, so it is computed as the excess over 1.
@@ -33,8 +33,8 @@ def dynamics(fit: FitRecord) -> pd.DataFrame:
         problem = population_problem(fit, "dynamics")
         uncertainty = DeltaMethod(problem, details.theta, details.hessian)
         for name, values in rates_of_change(problem).items():
-            table, verdicts, _ = uncertainty.table([Quantity(name, value, 0.0) for value in values])
-            rows = widened(table, fit.c_hat).frame().assign(confounded=verdicts.confounded)
+            table, flags = uncertainty.table([Quantity(name, value, LOG) for value in values])
+            rows = table.widened(fit.c_hat).frame().assign(confounded=flags.confounded)
             rows[["estimate", "lower", "upper"]] += name in DURATIONS
             tables[name] = rows.assign(se=rows["se"].where(rows["estimate"].notna()))
         if problem.abundance():
@@ -60,7 +60,9 @@ def rates_of_change(problem: Problem) -> dict[str, list[Value]]:
 def _durations(problem: Problem, chain: Chain) -> dict[str, list[Value]]:
     space, stay = chain.space, further_periods(chain, Presence.HERE)
     if space.from_release and any(
-        factor.is_indicator for family in BY_INTERVAL for factor in space.state_covariates.get(family, ())
+        space.type_of(family).by_interval and factor.is_indicator
+        for family, named in space.state_covariates.items()
+        for factor in named
     ):
         # Given their release, all the animals of the first interval have just been caught.
         stay[0] = math.nan
@@ -82,8 +84,8 @@ def counted_with_n(problem: Problem) -> np.ndarray:
 
 
 def _present(fit: FitRecord, problem: Problem, uncertainty: DeltaMethod) -> pd.DataFrame:
-    table, verdicts, _ = uncertainty.table(problem.abundance()[::2])
-    table = widened(table, fit.c_hat)
+    table, flags = uncertainty.table(problem.abundance()[::2])
+    table = table.widened(fit.c_hat)
     if not (is_n := counted_with_n(problem)).all():
         realised, theta = RealisedAbundance(fit), details_of(fit).theta
         missed, (variance, jacobian) = realised.missed(theta), realised.spread(theta)
@@ -92,7 +94,7 @@ def _present(fit: FitRecord, problem: Problem, uncertainty: DeltaMethod) -> pd.D
         lower, upper = realised.fewest + whole_interval(missed, variance)
         found = {"estimate": realised.fewest + missed, "se": variance**0.5, "lower": lower, "upper": upper}
         table = replace(table, **{key: np.where(is_n, getattr(table, key), found[key]) for key in COLUMNS})
-    return table.frame().assign(confounded=verdicts.confounded)
+    return table.frame().assign(confounded=flags.confounded)
 
 
 def by_period(tables: dict[str, pd.DataFrame], problem: Problem) -> pd.DataFrame:

@@ -12,10 +12,10 @@ import pandas as pd
 
 from lmte.autodiff.tape import Node, total
 from lmte.errors import EstimabilityWarning, LmteWarning, ModelError, TooLargeError
-from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.fitting.record.tables import COLUMNS
+from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.inference.refitting import population_problem
 from lmte.inference.selection.averaging import combined, rows_of
 from lmte.inference.selection.ranking import Ranking
@@ -23,7 +23,6 @@ from lmte.model.parameters.curves import CLOCKS, Curve
 from lmte.model.parameters.formula_frames import data_variables
 from lmte.model.parameters.free import Quantity, grouped
 from lmte.model.specification.model import require_choice, variables_of
-from lmte.model.specification.parameter_types import SHARES
 from lmte.runtime.blas import single_threaded_blas
 
 RANGE, RANGE_POINTS = "range", 50
@@ -56,7 +55,7 @@ def numeric_variables(fit: FitRecord) -> list[tuple[str, str]]:
     return [
         (family, str(name))
         for family in problem.plan.space.families
-        if family not in SHARES
+        if not problem.plan.space.type_of(family).is_simplex
         for name in Curve(problem.parameters, fit.data, family).frame.select_dtypes("float")
     ]
 

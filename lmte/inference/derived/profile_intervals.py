@@ -12,12 +12,12 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from lmte.errors import ConvergenceWarning, ModelError
-from lmte.fitting.assemble import DeltaMethod
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.optimisation.starts import starting_points
 from lmte.fitting.record.fit_record import FitRecord, details_of
+from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.fitting.uncertainty.horvitz_thompson import WithUnseen
 from lmte.fitting.uncertainty.profile import Profiler
 from lmte.inference.refitting import fitted_problem, require_converged

@@ -9,19 +9,23 @@ import pandas as pd
 
 from lmte.data import Data
 from lmte.errors import ModelError
-from lmte.fitting.assemble import DeltaMethod
-from lmte.fitting.objective.introduced import releases
+from lmte.fitting.objective.introduced import introduced_abundance
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.record.fit_record import RELEASES, FitRecord, abundance_frame, details_of, widened
-from lmte.fitting.record.tables import COLUMNS, EstimateTable, wald_table
+from lmte.fitting.record.fit_record import RELEASES, FitRecord, abundance_frame, details_of
+from lmte.fitting.record.tables import COLUMNS, PROFILE, RULE_OF_THREE, EstimateTable, wald_table
 from lmte.fitting.uncertainty.abundance_interval import whole_lower
+from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.inference.refitting import fitted_problem
 from lmte.inference.selection.ranking import Ranking
 from lmte.model.parameters.free import Quantity
 from lmte.model.parameters.implied import with_implied
-from lmte.model.parameters.last_interval import last_product, product_name
-from lmte.model.specification.model import FAMILIES, Model
-from lmte.model.specification.parameter_types import Key, Rates, label
+from lmte.model.parameters.last_interval import last_product, last_product_name
+from lmte.model.specification.model import Model, argument_types
+from lmte.model.specification.names import (
+    Key,
+    Rates,
+    label,
+)
 from lmte.runtime.blas import single_threaded_blas
 
 # A model with a smaller share than this may lack a standard error without costing the average its own.
@@ -59,7 +63,7 @@ def average_fits(ranking: Ranking) -> AverageRecord:
             estimates.append(rows_of(fit, uncertainty, _common_quantities(problem, families, products)))
             periods = problem.abundance()
             abundances.append(rows_of(fit, uncertainty, periods))
-            introduced.append(rows_of(fit, uncertainty, releases(problem, periods)))
+            introduced.append(rows_of(fit, uncertainty, introduced_abundance(problem, periods)))
     weight = weights[list(used)].to_numpy()
     table, support = combined(estimates, weight)
     fixed_alike = table.se < 1e-12
@@ -82,13 +86,14 @@ def _by_period(
 
 
 def rows_of(fit: FitRecord, uncertainty: DeltaMethod, quantities: list[Quantity]) -> pd.DataFrame:
-    table, verdicts, _ = uncertainty.table(quantities)
-    rows = widened(table, fit.c_hat).frame().assign(floor=table.floor, ceiling=table.ceiling, present=1)
-    profiled = {value for value, limits in uncertainty.limits.items() if limits.profiled}
-    rows = rows.assign(confounded=verdicts.confounded, profiled=[own.value in profiled for own in quantities])
+    table, flags = uncertainty.table(quantities)
+    scales = {"link": table.link, "floor": table.floor, "ceiling": table.ceiling}
+    profiled = (table.method == PROFILE) | (table.method == RULE_OF_THREE)
+    rows = table.widened(fit.c_hat).frame()
+    rows = rows.assign(**scales, present=1, confounded=flags.confounded, profiled=profiled)
     if fit.settings.penalty is None:
         # Nothing settles a confounded value then: it is wherever the search stopped.
-        rows.loc[verdicts.confounded, "estimate"] = np.nan
+        rows.loc[flags.confounded, "estimate"] = np.nan
     return rows
 
 
@@ -110,16 +115,17 @@ def _common_quantities(
         }
         for family in {family for pair in parameters.products for family in pair}:
             hidden[family][last] = np.nan
-        shown = with_implied(model, design, hidden | ({"gamma": {}} if space.conditional else {}), families)
+        shown = with_implied(model, design, hidden | ({"gamma": {}} if space.conditional else {}))
+        shown = {family: values for family, values in shown.items() if family in families}
         named = {
             label(family, _without_occasion(key) if space.by_period else key, group): value
-            for family in FAMILIES
+            for family in argument_types(model)
             for key, value in shown.get(family, {}).items()
             if key not in design.skipped
         }
-        rates = with_implied(model, design, own, FAMILIES)
+        rates = with_implied(model, design, own)
         named |= {
-            product_name(*pair, design, group): last_product(rates, *pair, design)
+            last_product_name(*pair, design, group): last_product(rates, *pair, design)
             for pair in products
             if all(last in rates.get(family, ()) for family in pair)
         }
@@ -142,9 +148,9 @@ def combined(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[EstimateTa
     names = list(
         dict.fromkeys(name for table in sorted(tables, key=len, reverse=True) for name in table.index)
     )
-    estimate, se, lower, upper, floor, ceiling, confounded, present, profiled = (
+    estimate, se, lower, upper, link, floor, ceiling, confounded, present, profiled = (
         np.array([table[column].reindex(names) for table in tables], dtype=float)
-        for column in (*COLUMNS, "floor", "ceiling", "confounded", "present", "profiled")
+        for column in (*COLUMNS, "link", "floor", "ceiling", "confounded", "present", "profiled")
     )
     usable = np.isfinite(estimate)
     support = weight @ usable
@@ -158,14 +164,15 @@ def combined(tables: list[pd.DataFrame], weight: np.ndarray) -> tuple[EstimateTa
     centre = mean(estimate)
     spread = np.sqrt(mean(se**2) + mean((estimate - centre) ** 2))
     spread[mean(np.isnan(se)) > _NEGLIGIBLE_SHARE] = np.nan
-    floor = np.fmin.reduce(floor, axis=0)
-    table = wald_table(names, centre, spread, floor, np.fmax.reduce(ceiling, axis=0))
+    link, floor = np.fmin.reduce(link, axis=0).astype(int), np.fmin.reduce(floor, axis=0)
+    table = wald_table(names, centre, spread, link, floor, np.fmax.reduce(ceiling, axis=0))
     table.lower[:] = whole_lower(table.lower, floor)
     # An N on its bound has no log scale, so the ends of its profile intervals are averaged.
     on_bound = (centre - floor < 1) & (floor > 0)
     table.lower[on_bound], table.upper[on_bound] = floor[on_bound], mean(upper)[on_bound]
     # Where a model's own interval is from its profile, the average reaches as far as their ends do.
     skewed = (mean(profiled) > _NEGLIGIBLE_SHARE) & np.isfinite(spread)
+    table.method[on_bound | skewed] = PROFILE
     table.lower[skewed] = np.minimum(table.lower, mean(lower))[skewed]
     table.upper[skewed] = np.maximum(table.upper, mean(upper))[skewed]
     table.upper[mean(upper == np.inf) > _NEGLIGIBLE_SHARE] = np.inf

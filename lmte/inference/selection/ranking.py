@@ -16,7 +16,7 @@ import pandas as pd
 from lmte.data import Data
 from lmte.errors import LmteError, ModelError
 from lmte.fitting.fit import announce, fit_quietly
-from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, small_sample_term, widened
+from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, small_sample_term
 from lmte.inference.execution.processes import shared_out
 from lmte.model.parameters.formula_frames import grouped_for
 from lmte.model.specification.model import Model, as_model, require_choice
@@ -128,7 +128,7 @@ class Ranking(Generic[AnyFit]):
 
 def _size_of(fit: FitRecord) -> np.ndarray:
     """N and the ends of its interval."""
-    table = widened(details_of(fit).estimates, fit.c_hat)
+    table = details_of(fit).estimates.widened(fit.c_hat)
     if "N" not in table.names:
         return np.full(3, np.nan)
     return np.array([table.estimate, table.lower, table.upper])[:, table.names.index("N")]

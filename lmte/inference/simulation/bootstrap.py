@@ -15,13 +15,14 @@ from lmte.data import LinkedCounts
 from lmte.errors import LmteWarning, ModelError
 from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import fit_quietly
-from lmte.fitting.objective.penalty import PAPER_SIGMA
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord, Settings, details_of, encode_settings
 from lmte.inference.checks.goodness_of_fit import GoodnessOfFit, bootstrap_test, discrepancy
 from lmte.inference.execution.checkpoint import work_in
 from lmte.inference.execution.replicates import Record, attempt, generator_for, run_replicates
 from lmte.inference.refitting import fitted_problem, require_converged
+from lmte.model.specification.links import IDENTITY
+from lmte.model.specification.parameter_types import PAPER_SIGMA
 from lmte.observation.encoding import encode_data, encode_model
 
 
@@ -65,9 +66,8 @@ class BootstrapRecord:
         fit = self._fit
         draws, estimate = self.replicates, fit.estimates["estimate"]
         draws.loc[:, fit.estimability["confounded"]] = np.nan
-        lower = draws.quantile(0.025).clip(
-            lower=np.nan_to_num(details_of(fit).estimates.floor, neginf=-np.inf)
-        )
+        table = details_of(fit).estimates
+        lower = draws.quantile(0.025).clip(lower=np.where(table.link == IDENTITY, -np.inf, table.floor))
         columns = {"se": draws.std(), "lower": lower, "upper": draws.quantile(0.975)}
         return pd.DataFrame({"estimate": estimate, **columns, "bias": draws.mean() - estimate})
 

@@ -18,10 +18,8 @@ from lmte.data.design import as_design
 from lmte.data.protocol import Protocol, changes_of
 from lmte.errors import DataError, LmteWarning, ModelError
 from lmte.fitting.fit import checked_penalty, checked_starts, fit_quietly
-from lmte.fitting.objective.penalty import PAPER_SIGMA
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.fitting.record.tables import COLUMNS
-from lmte.fitting.record.warning_records import names_n
 from lmte.inference.execution.checkpoint import work_in
 from lmte.inference.execution.replicates import Record, attempt, generator_for, run_replicates
 from lmte.inference.selection.ranking import distinct_names, named_models
@@ -29,8 +27,20 @@ from lmte.model.parameters.class_order import in_order
 from lmte.model.parameters.given_values import as_mapping
 from lmte.model.parameters.implied import with_implied
 from lmte.model.parameters.last_interval import last_product
-from lmte.model.specification.model import FAMILIES, Model, as_model, check_design, require_choice, split_name
-from lmte.model.specification.parameter_types import family_of, is_slope
+from lmte.model.specification.model import (
+    Model,
+    as_model,
+    check_design,
+    require_choice,
+)
+from lmte.model.specification.names import (
+    family_of,
+    is_coefficient,
+    split_coefficient,
+    split_name,
+    split_product,
+)
+from lmte.model.specification.parameter_types import PAPER_SIGMA
 from lmte.observation.encoding import encode_design, encode_model
 from lmte.observation.plan import KINDS, make_plan
 from lmte.observation.simulation import TruePopulation, true_population
@@ -60,16 +70,16 @@ class Scenario:
         chains, groups = self.population.chains, self.population.groups
         space, design = chains[0].space, chains[0].design
         numbered = in_order(space, [chain.rates for chain in chains])
-        rates: list[Any] = [with_implied(space.model, design, own, FAMILIES) for own in numbered]
+        rates: list[Any] = [with_implied(space.model, design, own) for own in numbered]
         slopes = self.population.slopes
-        if is_slope(name):
+        if is_coefficient(name):
             # These functions take their units from the sample, and so differ between replicates.
             return math.nan if re.search(r"\b(scale|poly|bs)\(", name) else slopes.get(name, math.nan)
-        if any(slope and family_of(name) in own.split(":")[0].split() for own, slope in slopes.items()):
+        if any(slope and family_of(name) == split_coefficient(own)[0] for own, slope in slopes.items()):
             # A fit reports it at the mean of the animals seen, which differs between replicates.
             return math.nan
-        if family_of(name) == "product":
-            survival, mover = re.findall(r"(\w+)\[", name)
+        if product := split_product(name):
+            survival, mover = map(family_of, product[:2])
             last = (design.n_periods - 1,)
             known = [own for own in rates if last in own.get(mover, ()) and last in own["phi"]]
             return _common([last_product(own, survival, mover, design) for own in known])
@@ -285,4 +295,8 @@ def _replicate(
 
 
 def _doubts(fit: FitRecord) -> Record:
-    return {"warnings": [[note.topic, note.text] for note in details_of(fit).notes if names_n(note)]}
+    return {
+        "warnings": [
+            [record.topic, record.text] for record in details_of(fit).warnings if record.concerns_size
+        ]
+    }

@@ -17,7 +17,7 @@ from lmte.errors import ModelError
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.state_variables import DIES, Animal, Presence, StateVariable
 from lmte.model.hmm.vectors import Matrix, Vector, advance, compose, possible, targets
-from lmte.model.specification.parameter_types import Key, Rates, indices
+from lmte.model.specification.names import Key, Rates
 
 # The one state of the dead, numbered after all of the living.
 DEAD = 2**14
@@ -115,7 +115,7 @@ class _Builder:
     def hazard(self, animal: Animal, family: str, *at: int) -> tuple[Value, Value]:
         key = family, at[:-1] + self._levels(animal, family)
         if key not in self._hazards:
-            own = [index for index in indices(family, self.design) if index[:-1] == at[:-1]]
+            own = [index for index in self._space.indices(family) if index[:-1] == at[:-1]]
             shares = [self.of(animal, family, *index) for index in own]
             remaining = [*reversed(list(accumulate(reversed(shares)))), 0.0]
             self._hazards[key] = [

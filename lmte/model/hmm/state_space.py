@@ -11,16 +11,24 @@ from lmte.data import Design
 from lmte.errors import ModelError
 from lmte.model.formulas.design_matrices import formula_variables
 from lmte.model.hmm.state_variables import (
-    STATE_VARIABLES,
     Introduced,
     Mixture,
     Presence,
     StateVariable,
     Visit,
+    state_variables_of,
 )
 from lmte.model.specification.labels import Conditional
-from lmte.model.specification.model import Model, families_of, is_formula, spec_of, split_name
-from lmte.model.specification.parameter_types import OF_THE_CHAIN, Cell, Index, Key, indices, label, spelt
+from lmte.model.specification.model import Model, families_of, is_formula, spec_of, type_of
+from lmte.model.specification.names import (
+    Cell,
+    Index,
+    Key,
+    group_label,
+    label,
+    split_name,
+)
+from lmte.model.specification.parameter_types import ParameterType
 
 
 class StateSpace:
@@ -51,13 +59,13 @@ class StateSpace:
         self.from_release = bool(conditional) and not self.seen and not by_period
         # Whether the likelihood must go animal by animal.
         self.by_animal = self.seen or bool(covariates)
-        factors = [factor(model) for factor in STATE_VARIABLES]
+        factors = [factor(model) for factor in state_variables_of(model)]
         nameable = [factor for factor in factors if factor.levels and factor.name not in data_variables]
         # By family: the factors that its formula names.
         self.state_covariates: dict[str, list[StateVariable]] = {
             family: named
             for family in self.families
-            if family in OF_THE_CHAIN
+            if type_of(model, family).by_state
             and is_formula(spec := spec_of(model, family))
             and (named := [factor for factor in nameable if factor.name in formula_variables(spec)])
         }
@@ -97,11 +105,19 @@ class StateSpace:
     def state(self, values: Sequence[int]) -> int:
         return self._states[tuple(values)]
 
+    def type_of(self, family: str) -> ParameterType:
+        """Return the record of a type of parameter."""
+        return type_of(self.model, family)
+
+    def indices(self, family: str) -> list[Index]:
+        """Return the times at which a family has a value."""
+        return self.type_of(family).indices(self.design)
+
     def cells(self, family: str, groups: int = 1) -> list[Cell]:
         levels = list(
             product(*(dict.fromkeys(factor.levels) for factor in self.state_covariates.get(family, ())))
         )
-        known = indices(family, self.design)
+        known = self.indices(family)
         return [Cell(g, at, own) for g in range(groups) for own in levels for at in known]
 
     @cached_property
@@ -130,7 +146,8 @@ class StateSpace:
         named = [
             g
             for g, group in enumerate(groups)
-            if not words or (group and words in (split_name(f"N[{own}]")[1] for own in (group, spelt(group))))
+            if not words
+            or (group and words in (split_name(f"N[{own}]")[1] for own in (group, group_label(group))))
         ]
         cells = [cell for cell in cells if cell.group in named and cell.at[:n_indices] == at]
         if strict and not cells:

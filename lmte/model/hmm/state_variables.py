@@ -11,7 +11,8 @@ import numpy as np
 from lmte.autodiff.tape import Value, expit, log
 from lmte.data import Design
 from lmte.model.hmm.vectors import Vector
-from lmte.model.specification.model import EMIGRATION, Model
+from lmte.model.specification.model import Model
+from lmte.model.specification.parameter_types import EMIGRATION
 
 # An animal's value of each factor in use, by the factor's name.
 Animal = Mapping[str, int]
@@ -221,7 +222,7 @@ def _quadrature(size: int) -> tuple[list[float], list[float]]:
     return nodes.tolist(), (weights / weights.sum()).tolist()
 
 
-STATE_VARIABLES: list[type[StateVariable]] = [
+_STATE_VARIABLES = (
     Presence,
     Visit,
     CaughtInPeriod,
@@ -230,4 +231,9 @@ STATE_VARIABLES: list[type[StateVariable]] = [
     Mixture,
     NormalEffect,
     Introduced,
-]
+)
+
+
+def state_variables_of(model: Model) -> tuple[type[StateVariable], ...]:
+    """Return the state variables that a model can switch on, in the order in which they move."""
+    return *_STATE_VARIABLES, *model._more_state_variables

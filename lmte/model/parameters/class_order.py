@@ -11,7 +11,6 @@ from scipy.linalg import helmert
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.state_variables import Mixture
 from lmte.model.parameters.parameterisation import Parameters
-from lmte.model.specification.parameter_types import SHARES
 
 Numbers = dict[str, dict[Any, Any]]
 
@@ -71,6 +70,8 @@ def _new_names(space: StateSpace, rates: Sequence[Numbers]) -> dict[Any, str]:
     def height(name: str) -> float:
         # Shares sum to 1 in every class, so there the first one speaks for it.
         values = [[value for key, value in own[family].items() if name in key] for own in rates]
-        return float(np.mean([own[0] if family in SHARES else np.mean(own) for own in values]))
+        return float(
+            np.mean([own[0] if space.type_of(family).is_simplex else np.mean(own) for own in values])
+        )
 
     return dict(zip(sorted(classes, key=height, reverse=True), classes))

@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.autodiff.tape import Value, exp, expit, total
+from lmte.autodiff.tape import Value, total
 from lmte.data import Data
 from lmte.errors import ModelError
 from lmte.model.formulas.design_matrices import formula_rows
 from lmte.model.parameters.formula_frames import formula_frame
-from lmte.model.parameters.free import Quantity
+from lmte.model.parameters.free import Quantity, inverse_link
 from lmte.model.parameters.parameterisation import Parameters
-from lmte.model.specification.model import POSITIVE, is_formula, spec_of
-from lmte.model.specification.parameter_types import SHARES, Cell
+from lmte.model.specification.model import is_formula, spec_of
+from lmte.model.specification.names import (
+    Cell,
+    split_coefficient,
+)
 
 # Factors that between them name one occasion, and so cannot be crossed with one another.
 CLOCKS = ("period", "occasion", "time")
-# What a model without the family implies: a number, or the family that stands in for it.
-_IMPLIED: dict[str, float | str] = {"phi": 1.0, "alpha": 0.0, "accuracy": 1.0, "stay": 1.0, "retention": 1.0}
-_IMPLIED |= {"alpha_caught": "alpha", "phi_away": "phi"}
 
 
 class Curve:
@@ -35,7 +35,7 @@ class Curve:
     """
 
     def __init__(self, parameters: Parameters, data: Data, family: str) -> None:
-        if family in SHARES:
+        if parameters.space.type_of(family).is_simplex:
             raise ModelError(
                 f"The values of {family} are shares that sum to 1, so none can be predicted alone. Read them "
                 "in fit.estimates, and the effects of covariates in fit.coefficients."
@@ -44,7 +44,8 @@ class Curve:
         self._complement = family == "beta" and space.model.emigration == "random"
         source: Any = "alpha" if self._complement else family
         while isinstance(source, str) and source not in space.families:
-            source = _IMPLIED.get(source)
+            source = space.type_of(source).implied
+        self._link = space.type_of(family).link
         self._family, self.is_present = source, source is not None
         self._spec: Any = spec_of(space.model, source) if isinstance(source, str) else source
         self._cells: list[Cell] = parameters.free_cells(source) if isinstance(source, str) else []
@@ -63,8 +64,9 @@ class Curve:
             values: list[Value] = [self._spec if isinstance(self._spec, float) else math.nan] * len(grid)
         else:
             values = list(self._by_formula(grid) if is_formula(self._spec) else self._by_keyword(grid))
-        floor = 0.0 if self._family in POSITIVE else None
-        return [Quantity(str(i), 1 - own if self._complement else own, floor) for i, own in enumerate(values)]
+        return [
+            Quantity(str(i), 1 - own if self._complement else own, self._link) for i, own in enumerate(values)
+        ]
 
     def _frame_of(self, formula: str) -> pd.DataFrame:
         return formula_frame(self._family, formula, self._cells, self._data, self._parameters.space)
@@ -96,12 +98,9 @@ class Curve:
         known = np.ones(len(grid), dtype=bool)
         for name in self.frame.select_dtypes("category"):
             known &= grid[name].isin(self.frame[name].unique()).to_numpy()
-        fitted, heading = self._frame_of(self._spec), f"{self._family}: "
-        coefficients = {
-            name.removeprefix(heading): value
-            for name, value in self._parameters.free.coefficients
-            if name.startswith(heading)
-        }
+        fitted = self._frame_of(self._spec)
+        named = {split_coefficient(name): value for name, value in self._parameters.free.coefficients}
+        coefficients = {column: value for (family, column), value in named.items() if family == self._family}
         rows = np.full((len(grid), len(coefficients)), np.nan)
         if known.any():
             new = grid.loc[known, list(fitted)].astype(fitted.dtypes.to_dict())
@@ -111,7 +110,6 @@ class Curve:
                 rows[known] = self._effects.rows_at(
                     new, grid.loc[known, self._effects.variables].astype(float)
                 )
-        inverse_link = exp if self._family in POSITIVE else expit
         for row in rows.tolist():
             terms = (value * weight for value, weight in zip(coefficients.values(), row))
-            yield math.nan if math.isnan(row[0]) else inverse_link(total(terms))
+            yield math.nan if math.isnan(row[0]) else inverse_link(total(terms), self._link)

@@ -14,10 +14,10 @@ from lmte.data.histories import labels_of
 from lmte.errors import ModelError
 from lmte.model.formulas.design_matrices import formula_variables
 from lmte.model.hmm.state_space import StateSpace
-from lmte.model.hmm.state_variables import STATE_VARIABLES, Mixture
+from lmte.model.hmm.state_variables import Mixture, state_variables_of
 from lmte.model.specification.labels import checked_conditional, grouping_labels
 from lmte.model.specification.model import Model
-from lmte.model.specification.parameter_types import OF_THE_CHAIN, Cell, Index, label
+from lmte.model.specification.names import Cell, Index, label
 
 BUILT_IN = ("time", "Time", "period", "occasion")
 
@@ -60,15 +60,15 @@ def formula_frame(
             )
         elif name in space.covariates:
             continue
-        elif name in state_covariates and family in OF_THE_CHAIN:
+        elif name in state_covariates and space.type_of(family).by_state:
             levels = [cell.levels[list(state_covariates).index(name)] for cell in cells]
             column = pd.Categorical(levels, list(dict.fromkeys(state_covariates[name].levels)))
             frame[name] = column.codes.astype(float) if state_covariates[name].is_indicator else column
         elif name not in covariates and name in (
             Mixture.name,
-            *(own.name for own in STATE_VARIABLES if own.levels),
+            *(own.name for own in state_variables_of(space.model) if own.levels),
         ):
-            why = "needs mixtures=2 or more" if family in OF_THE_CHAIN else f"cannot act on {family}"
+            why = "needs mixtures=2 or more" if space.type_of(family).by_state else f"cannot act on {family}"
             raise ModelError(
                 f"{family}={formula!r} uses {name!r}, which {why}. Change the model or the formula."
             )
@@ -86,7 +86,11 @@ def formula_frame(
             position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
             frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
         else:
-            states = [own.name for own in STATE_VARIABLES if own.levels and family in OF_THE_CHAIN]
+            states = [
+                own.name
+                for own in state_variables_of(space.model)
+                if own.levels and space.type_of(family).by_state
+            ]
             known = dict.fromkeys(
                 [*factors, *labels_of(samples_of(data)[0]), *sorted(covariates), *BUILT_IN, *states]
             )

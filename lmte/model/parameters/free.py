@@ -10,14 +10,18 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from lmte.autodiff.tape import Node, Tape, Value, total
+from lmte.autodiff.tape import Node, Tape, Value, exp, expit, total
 from lmte.data import Data
 from lmte.model.formulas.design_matrices import Basis, formula_basis
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.formula_frames import formula_frame
 from lmte.model.parameters.individual_covariates import IndividualEffects, animals_frame, individual_factors
+from lmte.model.specification.links import IDENTITY, LOG, LOGIT
 from lmte.model.specification.model import is_formula, spec_of
-from lmte.model.specification.parameter_types import Cell
+from lmte.model.specification.names import (
+    Cell,
+    coefficient_name,
+)
 
 # Rough values for each group, from which the free parameters start. "N" holds the excess over the bound.
 Guess = Sequence[dict[str, dict[Any, float]]]
@@ -26,17 +30,23 @@ Item = TypeVar("Item")
 Label = TypeVar("Label")
 # N stays this far above its lower bound, where K'' would be singular.
 SMALLEST_EXCESS = 1e-5
-# The `floor` of a value with no link, whose interval is symmetric as it stands.
-UNBOUNDED = -math.inf
 
 
 class Quantity(NamedTuple):
-    """A row of results. Its interval is symmetric in the logit, or with a `floor` in log(value - floor)."""
+    """A named function of the free parameters, to be reported. `link` applies to (value - floor) / ceiling."""
 
     name: str
     value: Value
-    floor: float | None = None
+    link: int = LOGIT
+    floor: float = 0.0  # the fewest animals that the data allow, if it is a number of animals like N
     ceiling: float = 1.0  # the most that a probability can be, given what the model fixes
+
+
+def scales_of(quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the quantities' links, floors and ceilings as arrays."""
+    link = np.array([quantity.link for quantity in quantities], dtype=np.int64)
+    floor = np.array([quantity.floor for quantity in quantities], dtype=float)
+    return link, floor, np.array([quantity.ceiling for quantity in quantities], dtype=float)
 
 
 class Placed(NamedTuple):
@@ -92,9 +102,9 @@ class FreeParameters:
             )
 
         for name, row in zip(basis.names, basis.to_coefficients):
-            self.coefficients.append((f"{heading or family}: {name}", combination(row)))
+            self.coefficients.append((coefficient_name(heading or family, name), combination(row)))
             if effects and name in effects.slopes:
-                self.slopes_reported.append(Quantity(*self.coefficients[-1], UNBOUNDED))
+                self.slopes_reported.append(Quantity(*self.coefficients[-1], IDENTITY))
         if effects:
             return dict(zip(cells, effects.predictors(combination)))
         distinct = [combination(row) for row in basis.columns[basis.first_rows]]
@@ -125,6 +135,11 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Label]) -> dict[Label, 
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return groups
+
+
+def inverse_link(linear: Value, link: int) -> Value:
+    """Record the real parameter whose logit or log is `linear`."""
+    return exp(linear) if link == LOG else expit(linear)
 
 
 def logit(probability: float) -> float:

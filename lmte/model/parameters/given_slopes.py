@@ -17,8 +17,13 @@ from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import FreeParameters, Target
 from lmte.model.parameters.given_values import Truth, numbers_in, read_truth
 from lmte.model.parameters.parameterisation import Parameters
-from lmte.model.specification.model import POSITIVE, require_choice
-from lmte.model.specification.parameter_types import Cell, Rates, is_slope
+from lmte.model.specification.model import require_choice
+from lmte.model.specification.names import (
+    Cell,
+    Rates,
+    coefficient_name,
+    is_coefficient,
+)
 
 
 class GivenCoefficients(FreeParameters):
@@ -31,7 +36,7 @@ class GivenCoefficients(FreeParameters):
 
     def __init__(self, space: StateSpace, data: Data, values: Mapping[str, Any]) -> None:
         super().__init__(space, data)
-        self._given = {name: value for name, value in values.items() if is_slope(name)}
+        self._given = {name: value for name, value in values.items() if is_coefficient(name)}
         others = {
             name: value for name, value in values.items() if name not in (*self._given, *space.covariates)
         }
@@ -50,8 +55,13 @@ class GivenCoefficients(FreeParameters):
     ) -> dict[Cell, Value]:
         if not cells or not self.has_effects(family):
             return dict.fromkeys(cells, 0.0)
-        effects, guess = self.new_effects(family, cells), [_inside(truth.rates) for truth in self.truths]
-        shifts = effects.shifts([self._slope(f"{heading or family}: {name}") for name in effects.slopes])
+        effects, guess = (
+            self.new_effects(family, cells),
+            [_inside(self.space, truth.rates) for truth in self.truths],
+        )
+        shifts = effects.shifts(
+            [self._slope(coefficient_name(heading or family, name)) for name in effects.slopes]
+        )
         return {cell: target(guess, cell) + shift for cell, shift in zip(cells, shifts)}
 
     def _slope(self, name: str) -> float:
@@ -65,9 +75,11 @@ class GivenCoefficients(FreeParameters):
         return self.slopes.setdefault(name, numbers[0])
 
 
-def _inside(rates: Any) -> dict[str, dict[Any, float]]:
+def _inside(space: StateSpace, rates: Any) -> dict[str, dict[Any, float]]:
     """0 and 1 have no logit."""
     return {
-        family: {key: min(max(value, 1e-100), POSITIVE.get(family, 1 - 1e-16)) for key, value in own.items()}
+        family: {
+            key: min(max(value, 1e-100), space.type_of(family).most - 1e-16) for key, value in own.items()
+        }
         for family, own in rates.items()
     }

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,13 +14,23 @@ from lmte.errors import LmteWarning, ModelError
 from lmte.model.hmm.chain import values_in_use
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import grouped
-from lmte.model.specification.model import FAMILIES, range_of, require_choice, spec_of, split_name
-from lmte.model.specification.parameter_types import SHARES, Cell, Key, Rates, label
+from lmte.model.specification.model import (
+    argument_types,
+    require_choice,
+    spec_of,
+)
+from lmte.model.specification.names import (
+    Cell,
+    Key,
+    Rates,
+    label,
+    split_name,
+    split_product,
+)
 
 # What fieldworkers do with an animal in the hand. These are for simulation alone, and have defaults.
-HANDLING = {"marking": 1.0, "loss": 0.0}
+_HANDLING = ("marking", "loss")
 _DERIVED = ("first_only", "second_only")
-_PRODUCT = re.compile(r"(\w+\[[^\]]+\])\*(?:\(1-(\w+\[[^\]]+\])\)|(beta\[[^\]]+\]))")
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,11 @@ def _set_by_one_number(family: str, cells: list[Cell], space: StateSpace) -> lis
     """Of shares, one number gives only the first."""
     if family == "arrival":
         cells = [cell for cell in cells if space.design.occasions[cell.at[0] - 1] > 1]
-    return [cell for cell in cells if family not in SHARES or cell.key[len(cell.at) - 1] in (1, "class1")]
+    return [
+        cell
+        for cell in cells
+        if not space.type_of(family).is_simplex or cell.key[len(cell.at) - 1] in (1, "class1")
+    ]
 
 
 def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Key) -> float:
@@ -66,12 +79,14 @@ def as_mapping(values: Any) -> dict[str, Any]:
 
 def read_truth(values: Any, space: StateSpace, groups: Sequence[str | None]) -> list[Truth]:
     """Each group's values. Those of parameters that the model lacks are ignored."""
-    given: dict[str, dict[Cell, float]] = {family: {} for family in ("N", *FAMILIES, *HANDLING)}
+    given: dict[str, dict[Cell, float]] = {
+        family: {} for family in ("N", *argument_types(space.model), *_HANDLING)
+    }
     named = _without_products(levels_named(values, space))
     for name in sorted(named, key=lambda name: len(split_name(name)[1])):
         family = split_name(name)[0]
         require_choice("A parameter", family, (*given, *_DERIVED))
-        if family in ("N", *space.families, *HANDLING):
+        if family in ("N", *space.families, *_HANDLING):
             given[family] |= _spread(name, named[name], space, groups)
     if "retention" not in space.families and set(numbers_in("retention", named.get("retention", 1))) != {1}:
         message = "The model keeps every mark, so the value given for retention is not used."
@@ -93,7 +108,7 @@ def read_truth(values: Any, space: StateSpace, groups: Sequence[str | None]) -> 
             given["N"].get(Cell(g, ())),
             {
                 family: _complete(family, given[family], space, g, group)
-                for family in (*space.families, *HANDLING)
+                for family in (*space.families, *_HANDLING)
             },
         )
         for g, group in enumerate(groups)
@@ -112,13 +127,13 @@ def levels_named(values: Any, space: StateSpace) -> dict[str, Any]:
 
 def _without_products(named: dict[str, Any]) -> dict[str, Any]:
     """Turn the last interval's products, as fits report them, into values with the same likelihood."""
-    result = {}
+    result: dict[str, Any] = {}
     for name, value in named.items():
-        match = _PRODUCT.fullmatch(str(name))
-        if match is None:
-            result[name] = value
+        if product := split_product(name):
+            survival, movement, is_complement = product
+            result |= {survival: 1.0, movement: 1 - value if is_complement else value}
         else:
-            result |= {match[1]: 1.0, match[2] or match[3]: 1 - value if match[2] else value}
+            result[name] = value
     return result
 
 
@@ -135,7 +150,7 @@ def _spread(name: str, value: Any, space: StateSpace, groups: Sequence[str | Non
         if len(numbers) == 1 and all(part in own[0].levels for part in parts) and (own[0].at or not parts):
             own = _set_by_one_number(family, own, space)
         spread |= _matched(name, numbers, own, design.n_periods)
-    most, wanted = range_of(family)
+    most, wanted = space.type_of(family).most, space.type_of(family).range_in_words
     for cell, number in spread.items():
         if not 0 <= number <= most:
             raise ModelError(f"{label(family, cell.key, groups[cell.group])} is {number:g}. Give {wanted}.")
@@ -182,9 +197,10 @@ def _complete(
     family: str, given: dict[Cell, float], space: StateSpace, g: int, group: str | None
 ) -> dict[Key, Any]:
     cells = [cell._replace(group=g) for cell in space.cells(family)]
-    values = {cell.key: given.get(cell, HANDLING.get(family)) for cell in cells}
-    if family in SHARES:
-        for where, own in grouped(cells, lambda cell: cell.share_set).items():
+    default = space.type_of(family).default if family in _HANDLING else None
+    values = {cell.key: given.get(cell, default) for cell in cells}
+    if space.type_of(family).is_simplex:
+        for where, own in grouped(cells, lambda cell: cell.simplex).items():
             free = [cell.key for cell in own if cell not in given]
             left = remaining_share(
                 family, [given[cell] for cell in own if cell in given], len(free), where.key

@@ -1,28 +1,26 @@
-"""Parameters under names that mean the same in every model, for averaging models and for scoring them."""
+"""A model implies values for the parameters that it lacks, which lets models be averaged and scored alike."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-
 from lmte.data import Design
-from lmte.model.specification.model import Model
-from lmte.model.specification.parameter_types import Rates, indices
+from lmte.model.specification.model import Model, argument_types
+from lmte.model.specification.names import Rates
 
 
-def with_implied(model: Model, design: Design, rates: Rates, wanted: Collection[str]) -> Rates:
-    """Add the `wanted` families whose values the model implies without having them.
+def with_implied(model: Model, design: Design, rates: Rates) -> Rates:
+    """Add the families whose values the model implies without having them.
 
-    With no emigration alpha is 0, but beta has no meaning, and so stays absent.
+    With no emigration alpha is 0, but beta and phi_away have no meaning, and so stay absent.
     """
     full = dict(rates)
-    constants = {"alpha": 0.0, "phi": 1.0, "accuracy": 1.0, "retention": 1.0, "stay": 1.0}
-    for family, value in constants.items():
-        full.setdefault(family, dict.fromkeys(indices(family, design), value))
-    for family in ("gamma", "arrival"):
-        full.setdefault(family, {at: float(at[-1] == 1) for at in indices(family, design)})
-    full.setdefault("alpha_caught", full["alpha"])
+    for family, entry in argument_types(model).items():
+        indices, implied = entry.indices(design), entry.implied
+        if family in full or implied is None or (family, model.emigration) == ("phi_away", "none"):
+            continue
+        if isinstance(implied, str):
+            full[family] = {key: value for key, value in full[implied].items() if key[:1] in indices}
+        else:
+            full[family] = {at: 0.0 if entry.is_simplex and at[-1] > 1 else implied for at in indices}
     if model.emigration == "random":
         full["beta"] = {key: 1 - alpha for key, alpha in full["alpha"].items() if key[0] != 1}
-    if model.emigration != "none":
-        full.setdefault("phi_away", {key: phi for key, phi in full["phi"].items() if key[0] != 1})
-    return {family: values for family, values in full.items() if family in wanted}
+    return full

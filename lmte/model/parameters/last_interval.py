@@ -7,8 +7,13 @@ from typing import Any
 from lmte.data import Design
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import grouped
-from lmte.model.specification.model import EMIGRATION, spec_of
-from lmte.model.specification.parameter_types import Cell, indices, label
+from lmte.model.specification.model import spec_of
+from lmte.model.specification.names import (
+    Cell,
+    label,
+    product_name,
+)
+from lmte.model.specification.parameter_types import EMIGRATION
 
 
 def confounded_pairs(space: StateSpace, fixed: dict[str, dict[Cell, float]]) -> list[tuple[str, str]]:
@@ -21,21 +26,21 @@ def confounded_pairs(space: StateSpace, fixed: dict[str, dict[Cell, float]]) -> 
 
     def has_own_last_value(family: str) -> bool:
         spec = spec_of(space.model, family)
-        alone = len(indices(family, space.design)) == 1 and spec == "constant"
+        alone = len(space.indices(family)) == 1 and spec == "constant"
         return (spec in ("time", "period") or alone) and all(cell.at != last for cell in fixed[family])
 
     pairs = [
         ("phi_away" if separate and mover == "beta" else "phi", mover)
         for mover in movers
-        if last in indices(mover, space.design)
+        if last in space.indices(mover)
     ]
     related = grouped(pairs, lambda pair: pair[0]).values()
     return [pair for group in related if all(map(has_own_last_value, sum(group, ()))) for pair in group]
 
 
-def product_name(survival: str, mover: str, design: Design, group: str | None = None) -> str:
+def last_product_name(survival: str, mover: str, design: Design, group: str | None = None) -> str:
     first, second = (label(family, (design.n_periods - 1,), group) for family in (survival, mover))
-    return f"{first}*{second}" if mover == "beta" else f"{first}*(1-{second})"
+    return product_name(first, second, mover != "beta")
 
 
 def last_product(rates: Any, survival: str, mover: str, design: Design) -> Any:

@@ -10,13 +10,26 @@ from lmte.data import Data, group_names, samples_of
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import values_in_use
 from lmte.model.hmm.state_space import StateSpace
-from lmte.model.parameters.free import SMALLEST_EXCESS, FreeParameters, Guess, Quantity, grouped, logit
+from lmte.model.parameters.free import (
+    SMALLEST_EXCESS,
+    FreeParameters,
+    Guess,
+    Quantity,
+    grouped,
+    inverse_link,
+    logit,
+)
 from lmte.model.parameters.given_values import fixed_cells
-from lmte.model.parameters.last_interval import confounded_pairs, last_product, product_name
+from lmte.model.parameters.last_interval import confounded_pairs, last_product, last_product_name
 from lmte.model.parameters.simplex import share_values
 from lmte.model.parameters.size_limit import require_small_model
-from lmte.model.specification.model import POSITIVE, is_formula, spec_of
-from lmte.model.specification.parameter_types import SHARES, Cell, Rates, label
+from lmte.model.specification.links import LINK_NAMES, LOG
+from lmte.model.specification.model import is_formula, spec_of
+from lmte.model.specification.names import (
+    Cell,
+    Rates,
+    label,
+)
 from lmte.model.specification.refusals import P_WITHIN_PERIOD, TOTALS, refuse_among
 
 
@@ -42,7 +55,7 @@ class Parameters:
         for family in space.families:
             cells, fixed = free[family], self._fixed[family]
             first = self.free.tape.n_free
-            if family in SHARES:
+            if space.type_of(family).is_simplex:
                 values, rows = share_values(self.free, family, cells, fixed, self.groups)
                 self.probabilities += rows
             else:
@@ -57,19 +70,19 @@ class Parameters:
         name = label("N", (), self.groups[g])
         fixed = self._fixed["N"].get(Cell(g, ()))
         if fixed is not None:
-            self.sizes.append(Quantity(name, fixed, number(lower_bound)))
+            self.sizes.append(Quantity(name, fixed, LOG, number(lower_bound)))
             return checked_excess(name, fixed, lower_bound)
         self.size_indices.append(self.free.tape.n_free)
         self._bounds.append((len(self.sizes), len(self.free.coefficients), lower_bound))
         excess = exp(self.free.add(name, lambda guess: math.log(guess[g]["N"][()]))) + SMALLEST_EXCESS
-        self.sizes.append(Quantity(name, excess + lower_bound))
+        self.sizes.append(Quantity(name, excess + lower_bound, LOG))
         self.read_bounds()
         return excess
 
     def read_bounds(self) -> None:
         """Give each free N the lower bound that the tape's present data set."""
         for row, coefficient, bound in self._bounds:
-            size = self.sizes[row] = Quantity(self.sizes[row].name, self.sizes[row].value, number(bound))
+            size = self.sizes[row] = self.sizes[row]._replace(floor=number(bound))
             theta = self.free.coefficients[coefficient][1]
             self.free.coefficients[coefficient] = f"log({size.name} - {size.floor:.10g})", theta
 
@@ -78,7 +91,7 @@ class Parameters:
         return (
             (cell.at not in self._skipped[cell.group] or family in ("arrival", "stay"))
             and (family not in self._in_use or cell.key in self._in_use[family])
-            and (family in SHARES or not self.space.is_unobserved(family, cell.at))
+            and (self.space.type_of(family).is_simplex or not self.space.is_unobserved(family, cell.at))
         )
 
     def free_cells(self, family: str) -> list[Cell]:
@@ -95,8 +108,10 @@ class Parameters:
         return grouped(cells, lambda cell: label(family, cell.at[:depth] + cell.levels, groups[cell.group]))
 
     def _chances(self, family: str, cells: list[Cell]) -> dict[Cell, Value]:
+        link = self.space.type_of(family).link
+
         def target(guess: Guess, cell: Cell) -> float:
-            return (math.log if family in POSITIVE else logit)(guess[cell.group][family][cell.key])
+            return (math.log if link == LOG else logit)(guess[cell.group][family][cell.key])
 
         spec, by_period = spec_of(self.space.model, family), self.space.by_period
         if is_formula(spec):
@@ -108,12 +123,10 @@ class Parameters:
             depth, by_group = {"constant": 0, "period": 1}.get(str(spec), 1 if by_period else 2), False
             logits = {}
             for at, alike in grouped(cells, lambda cell: cell.at[:depth]).items():
-                link = "log" if family in POSITIVE else "logit"
-                logits |= self.free.shared(f"{link} {label(family, at)}", alike, target)
+                logits |= self.free.shared(f"{LINK_NAMES[link]} {label(family, at)}", alike, target)
         values: dict[Cell, Value] = {}
         for name, alike in self.rows(family, cells, depth, by_group).items():
-            linear = logits[alike[0]]
-            row = Quantity(name, exp(linear), 0.0) if family in POSITIVE else Quantity(name, expit(linear))
+            row = Quantity(name, inverse_link(logits[alike[0]], link), link)
             self.probabilities.append(row)
             values |= dict.fromkeys(alike, row.value)
         return values
@@ -127,7 +140,7 @@ class Parameters:
             def target(guess: Guess, survival: str = survival, mover: str = mover) -> float:
                 return logit(last_product(guess[0], survival, mover, design))
 
-            name = product_name(survival, mover, design)
+            name = last_product_name(survival, mover, design)
             product = expit(self.free.add(f"logit {name}", target))
             self.probabilities.append(Quantity(name, product))
             for rates in self.rates:

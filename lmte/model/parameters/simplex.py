@@ -12,7 +12,7 @@ from lmte.autodiff.tape import Node, Value, exp, expit, total
 from lmte.model.parameters.free import FreeParameters, Guess, Quantity, grouped
 from lmte.model.parameters.given_values import remaining_share
 from lmte.model.specification.model import is_formula, spec_of
-from lmte.model.specification.parameter_types import Cell, label
+from lmte.model.specification.names import Cell, label
 
 
 def share_values(
@@ -24,7 +24,7 @@ def share_values(
 ) -> tuple[dict[Cell, Value], list[Quantity]]:
     """The value of each of the free `cells`, and the rows that report them."""
     spec, values = spec_of(free.space.model, family), dict[Cell, Value]()
-    open_sets, taken = (grouped(own, lambda cell: cell.share_set) for own in (cells, fixed))
+    open_sets, taken = (grouped(own, lambda cell: cell.simplex) for own in (cells, fixed))
     estimated = []
     for key in open_sets | taken:
         own = open_sets.get(key, [])
@@ -62,7 +62,7 @@ def _class_contrasts(free: FreeParameters, family: str, sets: list[list[Cell]]) 
     """
     logits: dict[Cell, Value] = {cell: 0.0 for cells in sets for cell in cells}
     for size, alike in grouped(sets, len).items():
-        firsts = {cells[0].share_set: cells for cells in alike}
+        firsts = {cells[0].simplex: cells for cells in alike}
         for c, weights in enumerate((helmert(size) / math.sqrt(2)).tolist(), start=1):
 
             def target(guess: Guess, first: Cell, weights: list[float] = weights, of: Any = firsts) -> float:

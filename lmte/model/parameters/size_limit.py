@@ -14,7 +14,7 @@ from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.formula_frames import formula_frame
 from lmte.model.parameters.free import grouped
 from lmte.model.specification.model import is_formula, spec_of
-from lmte.model.specification.parameter_types import SHARES, Cell
+from lmte.model.specification.names import Cell
 
 MAX_PARAMETERS = 2000
 
@@ -40,16 +40,16 @@ def require_small_model(
         if own and is_formula(spec):
             frame = formula_frame(family, str(spec), own, data, space)
             count += _fewest_columns(str(spec), frame.assign(**dict.fromkeys(space.covariates, 1.0)))
-        elif spec in ("time", "period") and family not in SHARES:
+        elif spec in ("time", "period") and not space.type_of(family).is_simplex:
             count += len({cell.at[:1] for cell in own})
     require_few_parameters(count, least=True)
 
 
 def _with_parameters(space: StateSpace, family: str, cells: Sequence[Cell]) -> Sequence[Cell]:
     """Shares sum to 1, so the first of each set has no parameter."""
-    if family not in SHARES:
+    if not space.type_of(family).is_simplex:
         return cells
-    sets = grouped(cells, lambda cell: cell.share_set).values()
+    sets = grouped(cells, lambda cell: cell.simplex).values()
     return [cell for own in sets if not space.is_unobserved(family, own[0].at) for cell in own[1:]]
 
 

@@ -13,7 +13,7 @@ from lmte.data import Data, Groups, Records, group_names, samples_of
 from lmte.data.histories import as_strings, labels_of, tag_of
 from lmte.errors import DataError, ModelError
 from lmte.model.formulas.grammar import formula_factors, variables_in, with_user_names
-from lmte.model.specification.model import FAMILIES, Model, is_formula, variables_of
+from lmte.model.specification.model import Model, argument_types, is_formula, variables_of
 
 # False for the full likelihood, True given each animal's release, "seen" given that it was caught at all.
 Conditional = bool | Literal["seen"]
@@ -107,7 +107,7 @@ def covariate_means(data: Data, names: Sequence[str]) -> dict[str, float]:
 
 
 def _uses(model: Model, name: str) -> set[str]:
-    specs = (getattr(model, family) for family in FAMILIES)
+    specs = (getattr(model, family) for family in argument_types(model))
     factors = (
         factor for spec in specs if is_formula(spec) for term in formula_factors(spec) for factor in term
     )

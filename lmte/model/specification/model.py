@@ -3,38 +3,26 @@
 from __future__ import annotations
 
 import difflib
-import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cache
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 from lmte.data import Design
 from lmte.errors import ModelError
 from lmte.model.formulas.design_matrices import formula_variables
+from lmte.model.specification import parameter_types as types
 from lmte.model.specification.confusable import checked_confusable
+from lmte.model.specification.names import split_name
+from lmte.model.specification.parameter_types import EMIGRATION, TWO_MARK_FAMILIES, ParameterType
 
 Spec = str | float
 
-# For each kind of emigration: the parameter that moves an animal that was missed, caught or away.
-EMIGRATION: dict[str, dict[str, str]] = {
-    "none": {},
-    "random": {"missed": "alpha", "caught": "alpha", "away": "alpha"},
-    "markov": {"missed": "alpha", "caught": "alpha", "away": "beta"},
-    "trap-dependent": {"missed": "alpha", "caught": "alpha_caught", "away": "beta"},
-}
-TWO_MARK_FAMILIES = ("both_marks", "first_mark", "linked")
-FAMILIES = (
-    *("gamma", "phi", "phi_away", "alpha", "alpha_caught", "beta", "p", "arrival", "stay", "accuracy"),
-    *("share", "p_sd", "retention"),
-    *TWO_MARK_FAMILIES,
-)
-# Families that are not probabilities: they lie from 0 to this, and are fitted on the log scale.
-POSITIVE = {"p_sd": 20.0}
+FAMILIES = tuple(entry.name for entry in types.PARAMETER_TYPES)
 MAX_CLASSES, MAX_NODES = 10, 128
 KEYWORDS = ("time", "period", "constant")
 _SWITCHES = ("closed", "open_periods", "misidentification")
-_NAME = re.compile(r"(\w+)(?:\[(.+)\])?")
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,30 +71,34 @@ class Model:
 
     emigration: str = "markov"
     _: KW_ONLY
-    p: Spec = "time"
-    phi: Spec = "time"
-    alpha: Spec = "time"
-    beta: Spec = "time"
-    gamma: Spec = "time"
+    p: Spec = types.P.default
+    phi: Spec = types.PHI.default
+    alpha: Spec = types.ALPHA.default
+    beta: Spec = types.BETA.default
+    gamma: Spec = types.GAMMA.default
     closed: bool = False
-    alpha_caught: Spec | None = None
-    phi_away: Spec | None = None
+    alpha_caught: Spec | None = types.ALPHA_CAUGHT.default
+    phi_away: Spec | None = types.PHI_AWAY.default
     open_periods: bool = False
-    arrival: Spec = "time"
-    stay: Spec = "constant"
+    arrival: Spec = types.ARRIVAL.default
+    stay: Spec = types.STAY.default
     misidentification: bool = False
-    accuracy: Spec = "constant"
-    both_marks: Spec = "constant"
-    first_mark: Spec = 0.5
-    linked: Spec = "auto"
+    accuracy: Spec = types.IDENTIFICATION.default
+    both_marks: Spec = types.BOTH_MARKS.default
+    first_mark: Spec = types.FIRST_MARK.default
+    linked: Spec = types.LINKING.default
     mixtures: int | str = 1
-    share: Spec = "constant"
-    p_sd: Spec = "constant"
+    share: Spec = types.SHARE.default
+    p_sd: Spec = types.P_SD.default
     nodes: int | None = None
-    retention: Spec = 1.0
+    retention: Spec = types.RETENTION.default
     confusable: Any = ()
     fixed: Any = ()
     name: str | None = field(default=None, compare=False)
+
+    # A subclass can add to these; docs/architecture.md shows how.
+    _parameter_types: ClassVar[tuple[ParameterType, ...]] = types.PARAMETER_TYPES
+    _more_state_variables: ClassVar[tuple[Any, ...]] = ()
 
     def __post_init__(self) -> None:
         require_choice("emigration", self.emigration, tuple(EMIGRATION))
@@ -114,13 +106,13 @@ class Model:
             if getattr(self, switch) not in (True, False):
                 raise ModelError(f"{switch}={getattr(self, switch)!r} is not understood. Give True or False.")
             object.__setattr__(self, switch, bool(getattr(self, switch)))
-        for family in FAMILIES:
+        for family, entry in argument_types(self).items():
             spec = getattr(self, family)
-            if not (isinstance(spec, str | None) and spec == _DEFAULTS[family]):
-                object.__setattr__(self, family, _checked_spec(family, spec))
+            if not (isinstance(spec, str | None) and spec == entry.default):
+                object.__setattr__(self, family, _checked_spec(entry, spec))
         self._check_mixtures()
-        for family in set(FAMILIES) - set(families_of(self, TWO_MARK_FAMILIES)):
-            if getattr(self, family) not in (*KEYWORDS, _DEFAULTS[family]):
+        for family in argument_types(self).keys() - set(families_of(self, TWO_MARK_FAMILIES)):
+            if getattr(self, family) not in (*KEYWORDS, type_of(self, family).default):
                 raise ModelError(f"{family}={getattr(self, family)!r}: {self._why_absent(family)}")
         object.__setattr__(self, "fixed", self._checked_fixed())
         object.__setattr__(self, "confusable", checked_confusable(self.confusable, self.misidentification))
@@ -147,20 +139,8 @@ class Model:
                 )
 
     def _why_absent(self, family: str) -> str:
-        needs = {
-            "alpha": "emigration other than 'none'",
-            "beta": "emigration='markov' or 'trap-dependent'",
-            "alpha_caught": "emigration='trap-dependent'",
-            "phi_away": "an open population with emigration, and phi_away given",
-            "accuracy": "misidentification=True",
-            "share": "mixtures=2 or more",
-            "p_sd": "mixtures='normal'",
-            "retention": "retention other than 1",
-            **dict.fromkeys(("phi", "gamma"), "closed=False"),
-            **dict.fromkeys(("arrival", "stay"), "open_periods=True"),
-            **dict.fromkeys(TWO_MARK_FAMILIES, "two-mark data"),
-        }
-        return f"this model has no {family}, which needs {needs[family]}. Change that, or leave {family} out."
+        needs = type_of(self, family).needs
+        return f"this model has no {family}, which needs {needs}. Change that, or leave {family} out."
 
     def _checked_fixed(self) -> tuple[tuple[str, float], ...]:
         if not isinstance(self.fixed, Mapping | tuple | None):
@@ -171,12 +151,13 @@ class Model:
         for name, value in dict(self.fixed or ()).items():
             family, _ = split_name(name)
             if family != "N":
-                require_choice(f"fixed: the parameter in {name!r}", family, FAMILIES)
+                require_choice(f"fixed: the parameter in {name!r}", family, tuple(argument_types(self)))
                 if family not in families_of(self, TWO_MARK_FAMILIES):
                     raise ModelError(f"fixed has {name!r}, but {self._why_absent(family)}")
-            most, wanted = range_of(family)
-            if not isinstance(value, Real) or not 0 <= float(value) <= most:
-                raise ModelError(f"fixed has {name} = {value!r}. Give {wanted}.")
+            if not isinstance(value, Real) or not 0 <= float(value) <= type_of(self, family).most:
+                raise ModelError(
+                    f"fixed has {name} = {value!r}. Give {type_of(self, family).range_in_words}."
+                )
             checked.append((name.strip(), float(value)))
         return tuple(sorted(checked))
 
@@ -188,7 +169,7 @@ class Model:
         parts += {1: [], "normal": ["logit-normal"]}.get(self.mixtures, [f"{self.mixtures} classes"])
         for family in families_of(self, TWO_MARK_FAMILIES):
             spec = spec_of(self, family)
-            if family in ("alpha", "beta") or getattr(self, family) != _DEFAULTS[family]:
+            if family in ("alpha", "beta") or getattr(self, family) != type_of(self, family).default:
                 short = (
                     f"{spec:g}" if isinstance(spec, float) else {"time": "t", "constant": "c"}.get(spec, spec)
                 )
@@ -200,25 +181,27 @@ class Model:
         return f"Model({', '.join(f'{name}={value!r}' for name, value in changes_of(self).items())})"
 
 
-_DEFAULTS = {entry.name: entry.default for entry in fields(Model)}
+@cache
+def _types_by_name(model_class: Any, with_others: bool) -> dict[str, ParameterType]:
+    others = types.OTHER_TYPES if with_others else ()
+    return {entry.name: entry for entry in (*model_class._parameter_types, *others)}
+
+
+def argument_types(model: Any) -> dict[str, ParameterType]:
+    """Return every type of parameter that the model takes as an argument, whether it has it or not."""
+    return _types_by_name(model.__class__, False)
+
+
+def type_of(model: Any, family: str) -> ParameterType:
+    """Return the record of a type of parameter."""
+    return _types_by_name(model.__class__, True)[family]
 
 
 def families_of(model: Model, of_data: tuple[str, ...] = ()) -> tuple[str, ...]:
-    """`of_data` are the families that the kind of data brings with it."""
-    present = {"p", *of_data, *EMIGRATION[model.emigration].values()}
-    if not model.closed:
-        present |= {"gamma", "phi"}
-        if model.phi_away is not None and model.emigration != "none":
-            present.add("phi_away")
-    if model.open_periods:
-        present |= {"arrival", "stay"}
-    if model.misidentification:
-        present.add("accuracy")
-    if model.retention != 1:
-        present.add("retention")
-    if model.mixtures != 1:
-        present.add("p_sd" if model.mixtures == "normal" else "share")
-    return tuple(family for family in FAMILIES if family in present)
+    """Return the families that the model has. `of_data` are those that the kind of data brings with it."""
+    return tuple(
+        name for name, entry in argument_types(model).items() if name in of_data or entry.is_in(model)
+    )
 
 
 def spec_of(model: Model, family: str) -> Spec:
@@ -230,7 +213,7 @@ def spec_of(model: Model, family: str) -> Spec:
 
 def variables_of(model: Model) -> set[str]:
     """The names that the model's formulas use."""
-    specs = (getattr(model, family) for family in FAMILIES)
+    specs = (getattr(model, family) for family in argument_types(model))
     return {name for spec in specs if is_formula(spec) for name in formula_variables(spec)}
 
 
@@ -252,7 +235,8 @@ def check_design(model: Model, design: Design) -> None:
 
 def changes_of(model: Model) -> dict[str, Any]:
     """The arguments that differ from their defaults."""
-    changed = {name: getattr(model, name) for name in _DEFAULTS if getattr(model, name) != _DEFAULTS[name]}
+    values = {entry.name: (getattr(model, entry.name), entry.default) for entry in fields(model)}
+    changed = {name: value for name, (value, default) in values.items() if value != default}
     return changed | {name: dict(changed[name]) for name in ("fixed", "confusable") if name in changed}
 
 
@@ -266,16 +250,6 @@ def is_formula(spec: object) -> bool:
     return isinstance(spec, str) and spec.startswith("~")
 
 
-def split_name(name: str) -> tuple[str, tuple[str, ...]]:
-    """The family and the indices of a name such as "p[2,3]"."""
-    match = _NAME.fullmatch(name.strip()) if isinstance(name, str) else None
-    if match is None:
-        raise ModelError(
-            f"{name!r} is not a parameter's name. Write names as in 'phi', 'phi[1]' or 'p[2,3]'."
-        )
-    return match[1], tuple(part.strip() for part in match[2].split(",")) if match[2] else ()
-
-
 def require_choice(what: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         close = difflib.get_close_matches(str(value), choices, n=1)
@@ -284,29 +258,22 @@ def require_choice(what: str, value: object, choices: tuple[str, ...]) -> None:
         raise ModelError(f"{what} cannot be {value!r}.{hint} Choose from {listed}.")
 
 
-def range_of(family: str) -> tuple[float, str]:
-    """The most that a value can be, and what it is in words."""
-    if family in POSITIVE:
-        return POSITIVE[family], f"a number from 0 to {POSITIVE[family]:g}"
-    return (1e15, "a number of animals") if family == "N" else (1.0, "a probability from 0 to 1")
-
-
 def _whole(name: str, value: Any, least: int, most: int, remedy: str) -> int:
     if isinstance(value, bool) or not isinstance(value, Real) or value not in range(least, most + 1):
         raise ModelError(f"{name}={value!r} is not understood. Give {remedy}.")
     return int(float(value))
 
 
-def _checked_spec(family: str, spec: object) -> Spec:
+def _checked_spec(entry: ParameterType, spec: object) -> Spec:
     if isinstance(spec, str) and is_formula(spec.strip()):
         formula_variables(spec.strip())
         return spec.strip()
     if isinstance(spec, str) and spec in KEYWORDS:
         return spec
-    if isinstance(spec, Real) and not isinstance(spec, bool) and 0 <= float(spec) <= range_of(family)[0]:
+    if isinstance(spec, Real) and not isinstance(spec, bool) and 0 <= float(spec) <= entry.most:
         return float(spec)
     raise ModelError(
-        f"{family}={spec!r} is not understood. Give 'time', 'period', 'constant', {range_of(family)[1]}, "
+        f"{entry.name}={spec!r} is not understood. Give 'time', 'period', 'constant', {entry.range_in_words}, "
         "or a formula that starts with ~, such as '~ rain'."
     )
 

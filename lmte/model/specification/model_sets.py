@@ -12,17 +12,19 @@ from lmte.errors import ModelError, TooLargeError
 from lmte.model.formulas.design_matrices import formula_terms
 from lmte.model.specification.model import (
     FAMILIES,
-    TWO_MARK_FAMILIES,
     Model,
     changes_of,
     families_of,
     is_formula,
     require_choice,
     spec_of,
-    split_name,
+    type_of,
     variables_of,
 )
-from lmte.model.specification.parameter_types import BY_INTERVAL, SHARES
+from lmte.model.specification.names import (
+    split_name,
+)
+from lmte.model.specification.parameter_types import TWO_MARK_FAMILIES
 
 MAX_MODELS = 10_000
 _OPTIONS = tuple(entry.name for entry in fields(Model) if entry.name != "name")
@@ -113,7 +115,7 @@ def terms_of(model: Model, family: str) -> frozenset[str]:
         return frozenset({f"fixed at {spec:g}"})
     terms = formula_terms(spec) ^ {"1"} if is_formula(spec) else frozenset({spec}) - {"constant", "auto"}
     terms = frozenset("no intercept" if term == "1" else term for term in terms)
-    once_a_period = family in (*BY_INTERVAL, "gamma")
+    once_a_period = type_of(model, family).by_interval or family == "gamma"
     return frozenset("time" if term == "period" and once_a_period else term for term in terms)
 
 
@@ -121,7 +123,11 @@ def _identity(model: Model) -> object:
     families = families_of(model, TWO_MARK_FAMILIES)
     switches = [getattr(model, name) for name in _OPTIONS if name not in FAMILIES]
     # A formula gives shares another link than a keyword does.
-    formulas = [family for family in families if family in SHARES and is_formula(spec_of(model, family))]
+    formulas = [
+        family
+        for family in families
+        if type_of(model, family).is_simplex and is_formula(spec_of(model, family))
+    ]
     return *switches, *formulas, *((own, terms_of(model, own)) for own in families)
 
 

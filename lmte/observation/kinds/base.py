@@ -19,7 +19,7 @@ from lmte.model.hmm.marks import require_introduced
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model
-from lmte.model.specification.parameter_types import Key, Rates
+from lmte.model.specification.names import Key, Rates
 from lmte.model.specification.refusals import UNMARKED_WITH_MEMORY
 from lmte.observation.moments.counts import Count
 
@@ -115,8 +115,8 @@ class ObservationModel(ABC):
 
     def cautions(
         self, sample: Any, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
-    ) -> Iterator[str]:
-        """Why a sound fit may mislead. `leeway` is N's upper limit over its estimate."""
+    ) -> Iterator[tuple[str, str]]:
+        """Yield the code and the text of each warning about N. `leeway` is N's upper limit over its estimate."""
         return iter(())
 
     @abstractmethod

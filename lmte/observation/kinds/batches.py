@@ -128,7 +128,7 @@ class Batches(ObservationModel):
 
     def cautions(
         self, sample: BatchCounts, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
-    ) -> Iterator[str]:
+    ) -> Iterator[tuple[str, str]]:
         accounts, columns = accounts_of(sample), columns_of(sample)
         if size is None or not accounts.removes_recaptures:
             return
@@ -138,9 +138,10 @@ class Batches(ObservationModel):
         moves = any(isinstance(value, Node) for value in chain.rates.get("alpha", {}).values())
         if moves and not within_periods:
             yield (
+                "removal hides emigration",
                 "With removal and one count for each period, an animal that was missed looks like one that "
                 "was away. N can then be far too low, whatever its interval says. Use emigration='none' "
-                "unless animals do leave and return; if they do, count several occasions in a period."
+                "unless animals do leave and return; if they do, count several occasions in a period.",
             )
 
     def extent(self, samples: Sequence[BatchCounts]) -> tuple[str, int]:

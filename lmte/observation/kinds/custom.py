@@ -20,7 +20,8 @@ from lmte.engines.sparse.cumulants import SparseLikelihood, dimensions_lost, req
 from lmte.engines.support import fewest_animals
 from lmte.engines.terms import CgfHessian, ImpossibleData, LikelihoodTerms, Term, stirling_error
 from lmte.errors import ModelError
-from lmte.model.parameters.free import SMALLEST_EXCESS, UNBOUNDED, Quantity
+from lmte.model.parameters.free import SMALLEST_EXCESS, Quantity
+from lmte.model.specification.links import IDENTITY, LOG
 
 _DIFFERENCE = 1e-3
 
@@ -79,7 +80,7 @@ class CustomLink:
             LikelihoodTerms(correction, [_Term(self)], correction),
             [len(initial)] * estimated,
         )
-        self.quantities = [Quantity("N", self.size, bound)] * estimated
+        self.quantities = [Quantity("N", self.size, LOG, bound)] * estimated
         self.coefficients: list[tuple[str, Value]] = []
         for i, (name, theta) in enumerate(zip(model.start, self._free)):
             if self.bounded[i]:
@@ -87,7 +88,7 @@ class CustomLink:
                 self.coefficients.append((f"logit {name}", theta))
             else:
                 self.quantities.append(
-                    Quantity(name, theta * float(self._unit[i]) + float(start[i]), UNBOUNDED)
+                    Quantity(name, theta * float(self._unit[i]) + float(start[i]), IDENTITY)
                 )
                 self.coefficients.append((name, self.quantities[-1].value))
         excess = max(self._y.sum() / (data.link @ pi).sum() - bound, 0.05 * bound, 1.0)

@@ -17,7 +17,8 @@ from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import START, ForwardProbabilities, by_occasion, recorded
 from lmte.model.hmm.vectors import mass, scaled
 from lmte.model.specification import refusals
-from lmte.model.specification.model import Model, split_name
+from lmte.model.specification.model import Model
+from lmte.model.specification.names import split_name
 from lmte.observation.kinds.base import Evaluate, Plan
 from lmte.observation.kinds.histories import HistoryModel, IndividualHistories
 from lmte.observation.moments.counts import Count, catches, recorded_counts
@@ -97,7 +98,7 @@ class Ghosts(HistoryModel):
 
     def cautions(
         self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
-    ) -> Iterator[str]:
+    ) -> Iterator[tuple[str, str]]:
         accuracy = by_occasion(chain, "accuracy")
         if size is None or not any(isinstance(value, Node) for value in accuracy):
             return
@@ -110,9 +111,11 @@ class Ghosts(HistoryModel):
         # known, so p may be as much lower as N may be higher.
         if capture / leeway <= LOW_CAPTURE:
             yield (
+                "low capture for ghosts",
                 f"Capture probabilities average {capture:.2f} and may be {capture / leeway:.2f}, too low to "
                 f"estimate accuracy reliably: at {LOW_CAPTURE} and below, ghosts look like animals caught "
-                f"once, {effect}"
+                f"once, {effect}",
             )
         elif known < _FEW_KNOWN:
-            yield f"Only {known} histories have several captures, too few to measure the ghosts, {effect}"
+            cause = f"Only {known} histories have several captures, too few to measure the ghosts"
+            yield "few known histories", f"{cause}, {effect}"

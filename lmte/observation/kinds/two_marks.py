@@ -19,8 +19,13 @@ from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import by_occasion, recorded
 from lmte.model.parameters.given_values import numbers_in
 from lmte.model.specification import refusals
-from lmte.model.specification.model import TWO_MARK_FAMILIES, Model
-from lmte.model.specification.parameter_types import Key, Rates
+from lmte.model.specification.model import Model
+from lmte.model.specification.names import (
+    Key,
+    Rates,
+    family_of,
+)
+from lmte.model.specification.parameter_types import TWO_MARK_FAMILIES
 from lmte.observation.kinds.base import Plan
 from lmte.observation.kinds.histories import HistoryModel
 from lmte.observation.moments.counts import Count, recorded_counts
@@ -40,7 +45,7 @@ class TwoMarks(HistoryModel):
         """linked="auto" is "constant" if the data or the values show that marks get linked, else 0."""
         if model.linked != "auto":
             return model
-        given = [own for name, own in values.items() if str(name).startswith("linked")]
+        given = [own for name, own in values.items() if family_of(str(name)) == "linked"]
         ever = any(any(numbers_in("linked", own)) for own in given)
         ever = ever or any((distinct(sample)[0] == LINKED).any() for sample in samples)
         return replace(model, linked="constant" if ever else 0.0)

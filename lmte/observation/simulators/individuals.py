@@ -9,7 +9,6 @@ from lmte.errors import ModelError, TooLargeError
 from lmte.model.hmm.chain import DEAD, Chain
 from lmte.model.hmm.forward import by_occasion
 from lmte.model.hmm.vectors import Vector
-from lmte_kernels.choices import choose
 
 MAX_HISTORY_CELLS = 10**9
 MAX_BYTES = 4 * 10**9
@@ -49,9 +48,10 @@ class Walk:
 
     def choose(self, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """A column for each of `rows`, with the chances in that row of the table."""
-        cumulative, chosen = np.ascontiguousarray(table).cumsum(axis=1), np.empty(len(rows), dtype=np.int64)
-        drawn, rows = self.generator.random(len(rows)), np.ascontiguousarray(rows, dtype=np.int64)
-        choose(cumulative[:, :-1] / cumulative[:, -1:], rows, drawn, chosen)
+        cumulative, drawn = table.cumsum(axis=1), self.generator.random(len(rows))
+        chosen = np.zeros(len(rows), dtype=np.int16)
+        for bounds in (cumulative[:, :-1] / cumulative[:, -1:]).T:
+            chosen += drawn >= bounds.take(rows)
         return chosen
 
     def animals(self, size: int, releases: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

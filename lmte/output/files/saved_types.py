@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from lmte.errors import DataError
+from lmte.fitting.record.tables import INTERVAL_METHODS
 
 
 class _Leaf(NamedTuple):
@@ -42,6 +43,7 @@ _COVARIATE = _Leaf(
 _TABLE = {
     "names": [_TEXT],
     **dict.fromkeys(("estimate", "se", "lower", "upper", "floor", "ceiling"), [_RESULT]),
+    "method": [_one_of(*INTERVAL_METHODS)],
 }
 
 # A list stands for any number of its one item. A key that is not here is left to the code that reads it.
@@ -101,6 +103,7 @@ _FIT = {
             "products": [_TEXT],
         },
         "warnings": [{"topic": _TEXT, "text": _TEXT, "urgent": _TRUTH}],
+        "warning_codes": [{"code": _TEXT, "quantities": [_TEXT]}],
         "test_of_fit": _Values(_Leaf("a number, 0 or more", lambda value: _is_number(value) and value >= 0)),
         "free": [_RESULT],
         "hessian": [[_RESULT]],

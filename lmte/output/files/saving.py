@@ -5,29 +5,31 @@ from __future__ import annotations
 import json
 import math
 import os
-from dataclasses import asdict, fields
+import re
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lmte.data import kind_of
-from lmte.errors import DataError, LmteError
-from lmte.fitting.objective.penalty import Centring
+from lmte.errors import DataError, LmteError, ModelError
 from lmte.fitting.record.fit_record import (
     Estimability,
     FitDetails,
     FitRecord,
     Settings,
-    WarningRecord,
     abundance_frame,
     details_of,
     encode_settings,
 )
 from lmte.fitting.record.pearson_test import TestOfFit
-from lmte.fitting.record.tables import EstimateTable
+from lmte.fitting.record.tables import COLUMNS, LOG_NORMAL, PROFILE, EstimateTable, wald_table
+from lmte.fitting.record.warning_records import WARNING_CODES, WarningRecord
 from lmte.inference.refitting import fitted_problem
+from lmte.model.specification.links import IDENTITY, LOG, LOGIT
 from lmte.model.specification.model import Model
+from lmte.model.specification.parameter_types import Centring
 from lmte.observation.encoding import decode_data, encode_data, encode_model
 from lmte.observation.kinds.custom import CustomModel
 from lmte.output.files.saved_types import require_types
@@ -43,7 +45,29 @@ _SCALARS = {
     "converged": bool,
     "c_hat": float,
 }
-_TABLES = ("estimates", "coefficients", "abundance")
+# By key in the file: the field of `FitDetails`.
+_TABLES = {
+    "estimates": "estimates",
+    "coefficients": "coefficients",
+    "abundance": "abundance",
+    "releases": "introduced",
+}
+# A file with no codes has only each warning's topic. Where codes share a topic, these words tell them apart.
+_PHRASES = {
+    "no upper limit": "no upper limit",
+    "profile lost": "could not be followed",
+    "probability on boundary": "at 0 or 1",
+    "wide interval": "barely determined",
+    "elusive animals": "is fragile",
+    "response in totals": "Period totals",
+    "response and time": "permanent response",
+    "dominant animals": "rests on a few",
+    "few known histories": "several captures",
+    "removal hides emigration": "With removal",
+    "skipped periods": "times the shortest",
+    "uneven entry": "constant gamma",
+    "measurement as factor": "holds whole numbers",
+}
 
 
 def plain(value: Any) -> Any:
@@ -60,18 +84,25 @@ def plain(value: Any) -> Any:
 
 
 def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
-    results = {name: getattr(fit, name) for name in _SCALARS} | {
-        name: asdict(getattr(details_of(fit), name)) for name in _TABLES
+    if isinstance(fit.model, Model) and len(fields(fit.model)) > len(fields(Model)):
+        raise ModelError(
+            f"{type(fit.model).__name__} has arguments that lmte.Model lacks, so lmte.load could not open its "
+            "fit. Write the tables with lmte.write_csv instead."
+        )
+    details = details_of(fit)
+    results = {name: getattr(fit, name) for name in _SCALARS}
+    results |= {
+        key: _encode_table(table) for key, name in _TABLES.items() if (table := getattr(details, name))
     }
     results |= {
-        "diagnosis": asdict(details_of(fit).diagnosis),
-        "warnings": [note._asdict() for note in details_of(fit).notes],
+        "diagnosis": asdict(details.estimability),
+        "warnings": [{"topic": w.topic, "text": w.text, "urgent": w.urgent} for w in details.warnings],
+        # Apart from the warnings, so that earlier releases can open the file too.
+        "warning_codes": [{"code": w.code, "quantities": w.quantities} for w in details.warnings],
         "test_of_fit": asdict(fit.test_of_fit) if fit.test_of_fit else {},
-        "free": details_of(fit).theta,
-        "hessian": details_of(fit).hessian,
+        "free": details.theta,
+        "hessian": details.hessian,
     }
-    if (releases := details_of(fit).releases) is not None:
-        results["releases"] = asdict(releases)
     document = {
         "lmte": "fit",
         "format": FORMAT,
@@ -103,7 +134,7 @@ def read_saved(path: str | os.PathLike[str]) -> FitRecord:
     try:
         fit = _decode(document)
         # The tables whose shape follows from the data, so that a mismatch shows now.
-        for table in (details_of(fit).abundance, details_of(fit).releases):
+        for table in (details_of(fit).abundance, details_of(fit).introduced):
             if table and table.names:
                 abundance_frame(table, fit.data)
         return fit if "ceiling" in document["results"]["estimates"] else _with_ceilings(fit)
@@ -125,27 +156,34 @@ def read_saved(path: str | os.PathLike[str]) -> FitRecord:
 
 def _decode(document: dict[str, Any]) -> FitRecord:
     require_types(document)
-    results, model, diagnosis = document["results"], document["model"], document["results"]["diagnosis"]
+    results, model, estimability = document["results"], document["model"], document["results"]["diagnosis"]
     size, rows = len(results["free"]), len(results["estimates"]["names"])
     scalars: dict[str, Any] = {name: kind(results[name]) for name, kind in _SCALARS.items()}
-    tables: dict[str, Any] = {name: _table(results[name]) for name in _TABLES}
-    tables["releases"] = _table(results["releases"]) if "releases" in results else None
+    settings = _settings(**document["settings"])
+    tables: dict[str, Any] = {
+        name: _table(results[key], settings) if key in results or key != "releases" else None
+        for key, name in _TABLES.items()
+    }
+    codes = results.get("warning_codes") or [_inferred_code(**saved) for saved in results["warnings"]]
     custom = model.get("custom")
     return FitRecord(
         data=decode_data(document["data"]),
         model=Model(**model)
         if custom is None
         else CustomModel(custom["name"], custom["start"], tuple(custom["unbounded"])),
-        settings=_settings(**document["settings"]),
+        settings=settings,
         _details=FitDetails(
-            diagnosis=Estimability(
-                _array(diagnosis["boundary"], rows).astype(bool),
-                _array(diagnosis["penalty_share"], rows),
-                tuple(map(tuple, diagnosis["confounded"])),
-                tuple(diagnosis["products"]),
-                _array(diagnosis.get("penalty_shift", [None] * rows), rows),
+            estimability=Estimability(
+                _array(estimability["boundary"], rows).astype(bool),
+                _array(estimability["penalty_share"], rows),
+                tuple(map(tuple, estimability["confounded"])),
+                tuple(estimability["products"]),
+                _array(estimability.get("penalty_shift", [None] * rows), rows),
             ),
-            notes=tuple(WarningRecord(**note) for note in results["warnings"]),
+            warnings=tuple(
+                WarningRecord(code["code"], quantities=tuple(code["quantities"]), **saved)
+                for code, saved in zip(codes, results["warnings"], strict=True)
+            ),
             theta=_array(results["free"], size),
             hessian=_array(results["hessian"], size, size),
             **tables,
@@ -170,12 +208,38 @@ def _settings(centring: dict[str, Any] | None = None, **saved: Any) -> Settings:
     return Settings(**saved, centring=numbers)
 
 
-def _table(saved: dict[str, Any]) -> EstimateTable:
+def _inferred_code(topic: str, text: str, urgent: bool = False) -> dict[str, Any]:
+    """Return the code of a warning that was saved without one, and N as its quantity if its text names N."""
+    codes = [code for code, (its_topic, _) in WARNING_CODES.items() if its_topic == topic] or [topic]
+    code = next((code for code in codes[1:] if _PHRASES[code] in text), codes[0])
+    return {"code": code, "quantities": ["N"] if re.search(r"\bN\b", text) else []}
+
+
+def _encode_table(table: EstimateTable) -> dict[str, Any]:
+    """Return the table as it is saved, where `floor` stands for the link too: null for the logit, minus
+    infinity for the identity, and a number for log(value - floor).
+    """
+    floor = np.select([table.link == LOGIT, table.link == IDENTITY], [np.nan, -np.inf], table.floor)
+    return {name: column for name, column in asdict(table).items() if name != "link"} | {"floor": floor}
+
+
+def _table(saved: dict[str, Any], settings: Settings) -> EstimateTable:
     names = tuple(map(str, saved["names"]))
-    saved = {"ceiling": [1.0] * len(names)} | saved
-    return EstimateTable(
-        names, *(_array(saved[entry.name], len(names)) for entry in fields(EstimateTable)[1:])
+    estimate, se, lower, upper, floor = (_array(saved[key], len(names)) for key in (*COLUMNS, "floor"))
+    link = np.select([np.isnan(floor), floor == -np.inf], [LOGIT, IDENTITY], LOG)
+    floor, ceiling = (
+        np.where(link == LOG, floor, 0.0),
+        _array(saved.get("ceiling", [1] * len(names)), len(names)),
     )
+    table = wald_table(names, estimate, se, link, floor, ceiling)
+    if "method" in saved:
+        table.method[:] = np.reshape(saved["method"], len(names))
+    else:
+        # Then only the limits show that an interval of a number of animals is not Wald's.
+        is_other = (floor > 0) & ~np.isclose(upper, table.upper, equal_nan=True)
+        is_sum = np.isfinite(upper) & (lower > floor) & (settings.conditional == "seen")
+        table.method[is_other] = np.where(is_sum, LOG_NORMAL, PROFILE)[is_other].tolist()
+    return replace(table, lower=lower, upper=upper)
 
 
 def _array(values: Any, *shape: int) -> np.ndarray:

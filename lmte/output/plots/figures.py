@@ -17,7 +17,8 @@ from lmte.inference.selection.averaging import AverageRecord
 from lmte.inference.selection.ranking import Ranking, distinct_names
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.specification.model import Model, require_choice
-from lmte.model.specification.parameter_types import BY_INTERVAL, family_of
+from lmte.model.specification.names import family_of
+from lmte.model.specification.parameter_types import PARAMETER_TYPES
 from lmte.observation.plan import make_plan
 from lmte.output.plots.diagnostics import residuals
 from lmte.output.plots.style import (
@@ -33,7 +34,7 @@ from lmte.output.plots.style import (
 )
 
 _TIMELESS = ("N", "slope", "share", "p_sd")
-_OVER_INTERVALS = (*BY_INTERVAL, "retention")
+_OVER_INTERVALS = tuple(entry.name for entry in PARAMETER_TYPES if entry.by_interval)
 
 
 def estimates(
@@ -142,7 +143,7 @@ def _rows(fit: FitRecord, family: str) -> pd.DataFrame:
 
 
 def _process(fit: FitRecord) -> StateSpace:
-    return make_plan(fit.data, fit.model, "auto", "auto", fit.settings.conditional).process
+    return make_plan(fit.data, fit.model, "auto", "auto", fit.settings.conditional).space
 
 
 def _series(model: str, fit: FitRecord, family: str) -> dict[str, pd.DataFrame]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from lmte.inference.simulation.study import StudyRecord
 from lmte.model.specification.model import require_choice
-from lmte.model.specification.parameter_types import family_of
+from lmte.model.specification.names import family_of
 from lmte.output.plots.style import (
     TITLES,
     axes_for,

@@ -1,0 +1,136 @@
+"""These warnings say which estimates are not to be trusted: unidentifiable, on a boundary, or ill-fitting."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import compress
+
+import numpy as np
+
+from lmte.fitting.record.fit_record import MOSTLY_PENALTY, Estimability
+from lmte.fitting.record.pearson_test import TestOfFit
+from lmte.fitting.record.tables import RULE_OF_THREE, EstimateTable
+from lmte.fitting.record.warning_records import LACK_OF_FIT, WarningRecord, listed, warning
+from lmte.model.specification.names import family_of, leading_family
+
+# Past this, widening the intervals is no remedy: the model's structure is wrong.
+_HOPELESS_C_HAT = 4.0
+
+
+def failure_warning(failure: str, names: Sequence[str]) -> WarningRecord:
+    """Warn that a fit did not converge."""
+    remedy = "Try more starts, a simpler model, or a stronger penalty."
+    return warning(
+        "not converged", f"The fit did not converge: {failure}. Do not use its numbers. {remedy}", names
+    )
+
+
+def lost_profile_warning(method: str) -> WarningRecord:
+    """Warn that N's interval needed a profile, but had to be made by another `method`."""
+    instead = ", so its interval is from the curvature alone. Its upper limit is then unsure"
+    if method == RULE_OF_THREE:
+        instead = " from its bound, so its upper limit is only the bound plus 3"
+    remedy = "Try fit.profile('N'), or a simpler model."
+    text = f"The profile of N could not be followed{instead}, and may be too low. {remedy}"
+    return warning("profile lost", text, ["N"])
+
+
+def lack_of_fit_warning(test: TestOfFit, worst: Sequence[str], names: Sequence[str]) -> WarningRecord:
+    """Warn that the test of fit rejects the model, and list its `worst` counts."""
+    remedy = (
+        f"If none fits, widen the intervals with fit.adjusted({test.c_hat:.1f}) or --c-hat."
+        if test.c_hat < _HOPELESS_C_HAT
+        else f"Widening the intervals, with fit.adjusted({test.c_hat:.1f}) or --c-hat, cannot remove a bias."
+    )
+    text = (
+        f"The model shows lack of fit ({test}), so its intervals are too narrow, and "
+        f"{'N' if 'N' in names else 'its estimates'} may be biased. The worst counts: {'; '.join(worst)}. "
+        f"See fit.residuals(), and try models with emigration, more variation, or animals that differ. {remedy}"
+    )
+    return warning(LACK_OF_FIT, text, names)
+
+
+def shift_warning(
+    names: Sequence[str], unpenalised: np.ndarray, shift: np.ndarray, auto: bool
+) -> WarningRecord:
+    """Warn that the penalty moved some numbers of animals. Any N comes first in `names`."""
+    first = 0 if family_of(names[0]) == "N" else int(np.abs(shift).argmax())
+    text = (
+        f"The penalty moves {names[first]} by {abs(shift[first]):.1f} standard errors: without it, the "
+        f"estimate would be about {unpenalised[first]:,.0f}."
+    )
+    if others := [name for i, name in enumerate(names) if i != first]:
+        text += f" It also moves {listed(others, 4)} by over half of one."
+    remedy = "Compare penalty=None, or fit a simpler model." if auto else "Try penalty='auto'."
+    return warning("penalty shift", f"{text} {remedy}", names)
+
+
+def size_warnings(estimates: EstimateTable, flags: Estimability, penalised: bool) -> Iterator[WarningRecord]:
+    """Warn of each N that is not identifiable, has no upper limit, or lies on its lower bound."""
+    sizes = {estimates.names[i]: i for i in estimates.floor.nonzero()[0].tolist()}
+    if found := [name for name in sizes if any(name in group for group in flags.confounded)]:
+        effect = "Its estimate rests on the penalty" if penalised else "Its estimate is arbitrary"
+        text = (
+            f"The design cannot identify {listed(found)}, however many animals are caught. {effect}. "
+            "Holding a parameter such as p constant, or fixing a value, can resolve it."
+        )
+        yield warning("N not identifiable", text, found)
+    if found := [name for name, i in sizes.items() if estimates.upper[i] == np.inf]:
+        remedy = "Use only its lower limit, which is from the profile likelihood, or fit a simpler model."
+        yield warning("no upper limit", f"The data set no upper limit on {listed(found)}. {remedy}", found)
+    near = estimates.estimate - estimates.floor < 1
+    if found := [name for name, i in sizes.items() if flags.boundary[i] and near[i]]:
+        text = (
+            f"On the boundary: {listed(found)} is within one animal of the fewest that the data allow. Its "
+            "interval is from the profile likelihood, and its standard error is that interval's width over 1.96."
+        )
+        yield warning("N on its bound", text, found)
+
+
+def identifiability_warnings(
+    estimates: EstimateTable, flags: Estimability, redundant: int, penalised: bool, abundance: Sequence[str]
+) -> Iterator[WarningRecord]:
+    """Warn of the parameters that are confounded, on a boundary, or otherwise not determined by the data.
+
+    `redundant` is the number of null directions, and `abundance` names the rows of abundance that they move.
+    """
+
+    def named(mask: np.ndarray) -> list[str]:
+        return list(compress(estimates.names, mask.tolist()))
+
+    if confounded := [name for group in flags.confounded for name in group]:
+        effect = "The penalty, not the data, settles that." if penalised else "They have no standard errors."
+        number = f"{redundant} combinations" if redundant > 1 else f"{redundant} combination"
+        text = (
+            f"Confounded: the design cannot identify {number} of {listed(confounded)} (most affected first). "
+        )
+        text += effect
+        if abundance:
+            text += f" This extends to the abundance {listed(abundance)}."
+        if flags.products:
+            text += f" These products are estimable: {listed(flags.products)}."
+        text += " Holding a parameter constant or fixing a value can resolve it."
+        yield warning("confounded", text, [*confounded, *abundance])
+    by_penalty = named(flags.penalty_share > MOSTLY_PENALTY)
+    vague = dict.fromkeys([*confounded, *by_penalty, *named(~(estimates.upper - estimates.lower < 0.8))])
+    if found := [name for name in vague if leading_family(name) == "phi_away"]:
+        text = (
+            "The data cannot separate survival away from survival in the study area and emigration. Fix "
+            "phi_away from outside knowledge, or leave it out."
+        )
+        yield warning("survival away", text, found)
+    if found := named(flags.boundary & (estimates.floor == 0)):
+        effect = (
+            "only the penalty holds the estimate back"
+            if penalised
+            else "there is no standard error. The other intervals take that as known, and may be too narrow; "
+            "fit.profile(name) allows for it"
+        )
+        text = f"On the boundary: the data put {listed(found)} at 0 or 1, and {effect}."
+        yield warning("probability on boundary", text, found)
+    if by_penalty:
+        text = f"Determined mostly by the penalty, not the data: {listed(by_penalty)}."
+        yield warning("mostly penalty", text, by_penalty)
+    if found := [name for name in named(np.isnan(estimates.se) & ~flags.boundary) if name not in confounded]:
+        text = f"The likelihood is flat in {listed(found)}: these data do not determine them."
+        yield warning("flat likelihood", text, found)
