@@ -49,7 +49,7 @@ class VectorisedTape:
         self._program, self._varies = np.array(list(program), dtype=np.int64).reshape(-1, 3), np.array(varies)
         self._outputs = np.array([row_of[slot] for slot in wanted], dtype=np.int64)
 
-    def herd(self, inputs: Inputs, weights: np.ndarray) -> AnimalChunks:
+    def chunks(self, inputs: Inputs, weights: np.ndarray) -> AnimalChunks:
         chunks = -(-len(weights) // LANES)
         animals = np.minimum(np.arange(chunks * LANES), len(weights) - 1).reshape(chunks, LANES)
 
@@ -62,24 +62,24 @@ class VectorisedTape:
         padded = np.pad(weights.astype(float), (0, animals.size - len(weights))).reshape(chunks, LANES)
         return AnimalChunks(packed(self._numbers, float), packed(self._flags, np.uint8), padded)
 
-    def sums(self, values: np.ndarray, herd: AnimalChunks, adjoint: np.ndarray | None = None) -> np.ndarray:
+    def sums(self, values: np.ndarray, chunks: AnimalChunks, adjoint: np.ndarray | None = None) -> np.ndarray:
         """Each output, summed over the animals. The derivatives of their total are added to `adjoint`."""
         bars = _NO_DERIVATIVES if adjoint is None else np.zeros((len(self._varies), LANES))
-        results = self._run(values, herd, bars, 1)
+        results = self._run(values, chunks, bars, 1)
         if adjoint is not None:
             adjoint[self._shared] += bars[: len(self._shared)].sum(axis=1)
         return results[0].sum(axis=1)
 
     def each(self, values: np.ndarray, inputs: Inputs, animals: int) -> np.ndarray:
         """A row for each output, and a column for each animal."""
-        herd = self.herd(inputs, np.ones(animals))
-        results = self._run(values, herd, _NO_DERIVATIVES, len(herd.weights))
+        chunks = self.chunks(inputs, np.ones(animals))
+        results = self._run(values, chunks, _NO_DERIVATIVES, len(chunks.weights))
         return results.transpose(1, 0, 2).reshape(len(self._outputs), -1)[:, :animals]
 
-    def _run(self, values: np.ndarray, herd: AnimalChunks, bars: np.ndarray, blocks: int) -> np.ndarray:
+    def _run(self, values: np.ndarray, chunks: AnimalChunks, bars: np.ndarray, blocks: int) -> np.ndarray:
         work, results = np.empty((len(self._varies), LANES)), np.zeros((blocks, len(self._outputs), LANES))
         work[: len(self._shared)] = values[self._shared, None]
-        replay(self._program, self._varies, *herd, self._outputs, work, bars, results)
+        replay(self._program, self._varies, *chunks, self._outputs, work, bars, results)
         return results
 
 

@@ -125,7 +125,7 @@ class Tape:
         return self._size
 
     @property
-    def is_open(self) -> bool:
+    def is_rebindable(self) -> bool:
         return bool(self._sources)
 
     def given(self, source: object, read: Callable[[Any], Any], where: Any = None) -> Any:
@@ -135,7 +135,7 @@ class Tape:
         others must be 0.
         """
         found = np.asarray(read(source))
-        if not self.is_open:
+        if not self.is_rebindable:
             return found.tolist()
         mask = found != 0 if where is None else np.broadcast_to(where, found.shape)
         position = next(i for i, own in enumerate(self._sources) if own is source)
@@ -181,6 +181,11 @@ class Tape:
     def slots(self, values: Iterable[Value]) -> np.ndarray:
         return np.array([own.slot if type(own) is Node else self.slot(own) for own in values], dtype=np.int64)
 
+    def evaluate(self, values: Iterable[Value], theta: np.ndarray) -> np.ndarray:
+        """Return the numbers that some values come to at the free parameters `theta`."""
+        slots = self.slots(values)
+        return self.compile().values(theta)[slots]
+
     def compile(self) -> Program:
         """What has been recorded so far."""
         if self._compiled is not None and len(self._compiled) == self._size:
@@ -190,12 +195,12 @@ class Tape:
         constants[list(self._inputs)] = list(self._inputs.values())
         program = Program(np.array(self.program, dtype=np.int64).reshape(-1, 3), constants, self._given)
         # Any other tape may be too long to hold twice.
-        self._compiled = program if self.is_open else None
+        self._compiled = program if self.is_rebindable else None
         return program
 
     def outputs(self, slots: np.ndarray) -> Outputs:
         """The part that computes the values in `slots`. An open tape keeps it for the next data."""
-        if not self.is_open:
+        if not self.is_rebindable:
             return self.compile().only(slots)
         if (key := slots.tobytes()) not in self._outputs:
             self._outputs[key] = self.compile().only(slots)

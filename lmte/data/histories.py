@@ -177,6 +177,17 @@ class Histories(Records):
         return self._batch
 
 
+class EventHistories(Histories):
+    """Individual histories in which the code of a capture, from 1 to 9, says what its event was."""
+
+    _highest_code = 9
+
+
+def histories_class(n_events: int) -> type[Histories]:
+    """Return the class that holds individual histories with so many events, not being seen among them."""
+    return Histories if n_events == 2 else EventHistories
+
+
 class TwoMarkHistories(Records):
     """Histories of two marks, coded as in multimark. The arguments are those of `Histories`.
 

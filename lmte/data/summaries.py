@@ -43,6 +43,11 @@ def has_capture(matrix: np.ndarray) -> np.ndarray:
     return np.einsum("ij->i", matrix > 0)
 
 
+def first_capture(matrix: np.ndarray) -> np.ndarray:
+    """Return the occasion of each history's first capture."""
+    return np.argmax(matrix > 0, axis=1)
+
+
 def last_capture(matrix: np.ndarray) -> np.ndarray:
     return matrix.shape[1] - 1 - np.argmax(matrix[:, ::-1] > 0, axis=1)
 

@@ -21,7 +21,7 @@ from lmte.fitting.record.fit_record import FitRecord, Settings, penalty_of
 from lmte.fitting.uncertainty.identifiability import covariance_of
 from lmte.model.specification.parameter_types import PAPER_SIGMA, Centring
 from lmte.observation.kinds.custom import CustomLink, CustomModel
-from lmte.observation.moments.covariance import CountCovariance
+from lmte.observation.moments.covariance import CovarianceBlock
 from lmte.runtime.blas import single_threaded_blas
 
 # In standard errors of N. The pull falls as the square of sigma, so a larger shift ends well below this.
@@ -49,10 +49,10 @@ class CustomProblem(Objective):
     def moments(self, theta: np.ndarray) -> CountMoments:
         mean, jacobian = self.link.expected(theta)
         rows = np.sort(np.argsort(-mean, kind="stable")[:_MOST_TESTED])
-        covariance, footprint = self.link.covariance(theta, rows)
-        series = [CountCovariance(np.arange(len(rows)), covariance, footprint)]
+        covariance, per_animal = self.link.covariance(theta, rows)
+        blocks = [CovarianceBlock(np.arange(len(rows)), covariance, per_animal)]
         return CountMoments(
-            self.data.y[rows], mean[rows], Jacobian.of(jacobian[rows]), series, lambda i: f"row {rows[i]}"
+            self.data.y[rows], mean[rows], Jacobian.of(jacobian[rows]), blocks, lambda i: f"row {rows[i]}"
         )
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:

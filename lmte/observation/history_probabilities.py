@@ -1,91 +1,140 @@
-"""The probability of each record in a file of histories.
+"""The forward algorithm gives the probability of any record in a file of histories, under a fit.
 
-On each occasion a record weighs the animal's being missed, and its being caught. One forward pass through the
-chain then serves every kind of record.
+On each occasion a record gives a weight to each event, so one pass serves every kind of record.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
-from lmte.data import Sample
+from lmte.autodiff.replay import Inputs
+from lmte.autodiff.tape import Tape
+from lmte.data import Records, Sample
 from lmte.data.handling import handling_rates
 from lmte.data.histories import BOTH, FIRST, LINKED, SECOND
-from lmte.data.summaries import last_capture
-from lmte.model.hmm.chain import DEAD, Chain
-from lmte.model.hmm.forward import by_occasion
-from lmte.model.hmm.vectors import Matrix, mass, scaled
-from lmte.observation.kinds.base import Evaluate, ObservationModel
+from lmte.data.summaries import first_capture, last_capture
+from lmte.engines.recursive.by_animal import ForwardByAnimal
+from lmte.engines.terms import ImpossibleData
+from lmte.errors import TooLargeError
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import huggins_windows
+from lmte.model.hmm.state_variables import SEEN
+from lmte.model.hmm.vectors import mass
+from lmte.observation.kinds.base import ObservationModel
 from lmte.observation.kinds.ghosts import Ghosts
-from lmte.observation.kinds.two_marks import TwoMarks, _events
-from lmte.observation.moments.counts import catches
+from lmte.observation.kinds.two_marks import TwoMarks, code_probabilities
+from lmte.observation.moments.flows import single_pool
 
-# By record and occasion: the weights of a miss and of a catch.
-Weights = tuple[np.ndarray, np.ndarray]
+MAX_PAIRED_CELLS = 10**8
 
 
 def history_probabilities(
-    kind: ObservationModel,
-    sample: Sample,
-    chain: Chain,
-    codes: np.ndarray,
-    lost: np.ndarray,
-    evaluate: Evaluate,
+    kind: ObservationModel, sample: Sample, chain: Chain, tape: Tape, rows: Records, theta: np.ndarray
 ) -> np.ndarray:
-    """The records expected of one animal; for a conditional model, given its first release."""
-    seen, width = codes > 0, codes.shape[1]
+    """Return the expected number of each record from one animal; for a conditional model, given its release."""
+    evaluate = partial(tape.evaluate, theta=theta)
+    codes, seen = rows.matrix, rows.matrix > 0
     ghosts = np.zeros(len(codes))
     if isinstance(kind, TwoMarks):
-        weights = _two_marks(codes, evaluate([own for row in _events(chain) for own in row]))
+        weights = [
+            ~seen,
+            _two_mark_weights(codes, evaluate([p for row in code_probabilities(chain) for p in row])),
+        ]
     elif isinstance(kind, Ghosts):
-        accuracy = evaluate(by_occasion(chain, "accuracy"))
-        weights = 1.0 - seen, np.where(seen, accuracy, 1 - accuracy)
-        caught = catches(chain, scaled(chain.start, 1.0), range(width), [1.0] * width, {})
-        misread = evaluate([mass(caught[t]) for t in range(width)]) * (1 - accuracy)
+        accuracy = evaluate(chain.by_occasion("accuracy"))
+        weights = [~seen, np.where(seen, accuracy, 1 - accuracy)]
+        caught = single_pool(chain, range(len(chain.steps)), chain.start).caught.values()
+        misread = evaluate([mass(by_mark[0]) for by_mark in caught]) * (1 - accuracy)
         ghosts = (seen.sum(axis=1) == 1) * (seen @ misread)
     else:
-        weights = _handled(sample, seen, lost)
-    begins = seen.argmax(axis=1) if chain.space.conditional else np.full(len(codes), -1)
-    ends = np.where(lost, last_capture(codes), width - 1)
-    return _forward(chain, weights, begins, ends, evaluate) + ghosts
+        # An animal that went back unmarked may have had any event.
+        handled = _handling_weights(sample, rows)
+        weights = [
+            ~seen,
+            *(handled * ((codes == event) | ~seen) for event in range(SEEN, chain.space.n_events)),
+        ]
+    return _probabilities(chain, tape, codes, rows.lost, {}, weights, theta) + ghosts
 
 
-def _handled(sample: Sample, seen: np.ndarray, lost: np.ndarray) -> Weights:
-    """Animals are marked and removed at the rates that the data show."""
-    rates = {name: np.array(list(own.values())) for name, own in handling_rates(sample).items()}
-    known = seen.cumsum(axis=1) > seen
-    removed = lost[:, None] & (np.arange(seen.shape[1]) == last_capture(seen)[:, None])
-    loss = np.where(known, rates["loss"], rates["unmarked_loss"])
-    marking = np.where(known, 1.0, rates["marking"])
-    return 1.0 - seen, np.where(removed, loss, (1 - loss) * np.where(seen, marking, 1 - marking))
+def mean_history_probabilities(
+    sample: Records, animals: ForwardByAnimal, rows: Records, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's mean probability among the animals that began as it does, and their number."""
+    chain, width, first = animals.chain, len(animals.chain.steps), first_capture(rows.matrix)
+    if chain.space.given_seen:
+        window_of = np.array([k for k, span in enumerate(huggins_windows(chain)) for _ in span])
+        begins, theirs = window_of[first], window_of[animals.first]
+    else:
+        begins, theirs = beginnings(rows.matrix, rows.lost), beginnings(animals.codes, animals.lost)
+    types, type_of = np.unique(
+        np.column_stack([theirs, *animals.covariates.values()]), axis=0, return_inverse=True
+    )
+    size = max(begins.max(initial=0), theirs.max()) + 1
+    numbers = np.bincount(theirs, animals.counts, size)[begins]
+    if width * np.bincount(types[:, 0].astype(int), minlength=size)[begins].sum() > MAX_PAIRED_CELLS:
+        raise TooLargeError(
+            "Every history must be computed for every animal's covariates, and there are too many of both. "
+            "Ask for a few histories, such as ['0110']."
+        )
+    pairs = [(h, i) for h, beginning in enumerate(begins) for i in np.flatnonzero(types[:, 0] == beginning)]
+    if not pairs:
+        return np.full(len(begins), np.nan), numbers
+    history, animal = np.array(pairs).T
+    covariates = dict(zip(animals.covariates, types[animal, 1:].T))
+    paired = _probabilities(
+        chain, animals.tape, rows.matrix[history], rows.lost[history], covariates, (), theta
+    )
+    expected = np.bincount(
+        history, np.bincount(type_of.ravel(), animals.counts)[animal] * paired, len(begins)
+    )
+    handled = (rows.matrix > 0) & (chain.space.given_seen | (np.arange(width) > first[:, None]))
+    handling = np.where(handled, _handling_weights(sample, rows), 1.0).prod(axis=1)
+    return expected * handling / np.where(numbers > 0, numbers, np.nan), numbers
 
 
-def _two_marks(codes: np.ndarray, probabilities: np.ndarray) -> Weights:
-    """An unlinked history of one mark says nothing of the other mark."""
-    probability = dict(zip((FIRST, SECOND, BOTH, LINKED), probabilities.reshape(-1, LINKED).T))
-    caught = sum((codes == code) * own for code, own in probability.items()) + np.zeros(codes.shape)
+def beginnings(codes: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """Number the histories by what a conditional model takes as given: the occasion and the event of the first
+    capture, and whether the animal was then released.
+    """
+    first = first_capture(codes)
+    return 2 * (10 * first + codes[np.arange(len(codes)), first]) + (lost & (first == last_capture(codes)))
+
+
+def _probabilities(
+    chain: Chain,
+    tape: Tape,
+    codes: np.ndarray,
+    lost: np.ndarray,
+    covariates: Inputs,
+    weights: Sequence[np.ndarray],
+    theta: np.ndarray,
+) -> np.ndarray:
+    try:
+        paths = ForwardByAnimal(chain, tape, (codes, np.ones(len(codes)), lost), covariates, weights)
+    except ImpossibleData:
+        return np.zeros(len(codes))
+    return np.nan_to_num(np.exp(paths.each([paths.loglik], theta)[0]))
+
+
+def _handling_weights(sample: Sample, rows: Records) -> np.ndarray:
+    """Return the probability that a capture gives what each row records, at the data's rates of marking and loss."""
+    rates = {name: np.array(list(values.values())) for name, values in handling_rates(sample).items()}
+    seen = rows.matrix > 0
+    was_marked = seen.cumsum(axis=1) > seen
+    removed = rows.lost[:, None] & (np.arange(seen.shape[1]) == last_capture(seen)[:, None])
+    loss = np.where(was_marked, rates["loss"], rates["unmarked_loss"])
+    marking = np.where(was_marked, 1.0, rates["marking"])
+    return np.where(removed, loss, (1 - loss) * np.where(seen, marking, 1 - marking))
+
+
+def _two_mark_weights(codes: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Return the same for two marks, where an unlinked history of one mark says nothing of the other."""
+    by_code = dict(zip((FIRST, SECOND, BOTH, LINKED), probabilities.reshape(-1, LINKED).T))
+    weights = sum((codes == code) * values for code, values in by_code.items()) + np.zeros(codes.shape)
     for mark, other in ((FIRST, SECOND), (SECOND, FIRST)):
         alone = codes.max(axis=1) == mark
-        caught[alone] = np.where(codes[alone] > 0, probability[mark] + probability[BOTH], probability[other])
-    return 1.0 * (codes == 0), caught
-
-
-def _forward(
-    chain: Chain, weights: Weights, begins: np.ndarray, ends: np.ndarray, evaluate: Evaluate
-) -> np.ndarray:
-    """A record is followed from just after `begins`, or with -1 from the start, up to `ends`."""
-    dead = len(chain.space.animals)
-    matrices: list[Matrix] = [{0: chain.start, 1: chain.newcomer}]
-    matrices += [matrix for step in chain.steps for matrix in (step.miss, step.catch)]
-    entries = [(m, i, j) for m, matrix in enumerate(matrices) for i, row in matrix.items() for j in row]
-    dense, (which, source, target) = np.zeros((len(matrices), dead + 1, dead + 1)), np.array(entries).T
-    place = which, np.where(source == DEAD, dead, source), np.where(target == DEAD, dead, target)
-    dense[place] = evaluate([matrices[m][i][j] for m, i, j in entries])
-    states = dense[0, (begins >= 0).astype(int)]
-    for t in range(len(chain.steps)):
-        rows = (begins < t) & (t <= ends)
-        miss, catch = (
-            own[rows, t, None] * (states[rows] @ dense[2 * t + i]) for i, own in enumerate(weights, 1)
-        )
-        states[rows] = miss + catch
-    return states.sum(axis=1)
+        weights[alone] = np.where(codes[alone] > 0, by_code[mark] + by_code[BOTH], by_code[other])
+    return weights

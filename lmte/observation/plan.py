@@ -138,7 +138,7 @@ def _features(data: Data, plan: Plan) -> dict[str, str]:
 def _animal_features(data: Data, plan: Plan) -> dict[str, str]:
     space, names = plan.space, plan.space.covariates
     holds = {
-        refusals.SEEN: space.seen,
+        refusals.SEEN: space.given_seen,
         refusals.FULL: not plan.conditional,
         refusals.SADDLEPOINT: plan.method == "saddlepoint",
         refusals.NOT_HISTORIES: kind_of(data) != "histories",

@@ -26,7 +26,7 @@ from lmte.model.specification.names import (
 )
 from lmte.observation.kinds.base import ObservationModel
 from lmte.observation.plan import KINDS, observation_model_for
-from lmte.observation.simulators.with_covariates import Simulator
+from lmte.observation.simulators.with_covariates import CovariateSimulator
 from lmte.observation.true_covariates import split_truth, true_lives
 
 
@@ -40,7 +40,7 @@ class TruePopulation:
     groups: list[str | None]
     by: str
     # With covariates of individuals, the chains are those of an animal at their means.
-    differing: Simulator | None = None
+    differing: CovariateSimulator | None = None
     slopes: Mapping[str, float] = field(default_factory=dict)
 
     def draw(self, generator: np.random.Generator) -> Data:

@@ -24,7 +24,7 @@ from lmte.model.specification.names import (
 )
 from lmte.observation.kinds.by_animal import input_columns
 from lmte.observation.simulators.individuals import require_few_cells
-from lmte.observation.simulators.with_covariates import Lives, Simulator
+from lmte.observation.simulators.with_covariates import CovariateSampler, CovariateSimulator
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _NORMAL = re.compile(rf"\s*normal\({_NUMBER},{_NUMBER}\)\s*")
@@ -50,7 +50,7 @@ def split_truth(truth: dict[str, Any], model: Model, kind: str) -> tuple[tuple[s
 
 def true_lives(
     space: StateSpace, truth: Mapping[str, Any], sizes: Mapping[str | None, int], by: str
-) -> tuple[Simulator, dict[str, float]]:
+) -> tuple[CovariateSimulator, dict[str, float]]:
     """Also the slopes. The population is the same in every replicate, and only its lives differ."""
     design, names = space.design, space.covariates
     require_few_cells(sum(sizes.values()), design.n_occasions)
@@ -67,9 +67,11 @@ def true_lives(
     lives = []
     for sample, rates in zip(samples.values(), given.rates):
         frame, chain = covariate_frame(sample, names), build_chain(space, design, rates)
-        lives.append(Lives(chain, given.tape, frame, input_columns(given.effects, frame), sample.counts))
+        lives.append(
+            CovariateSampler(chain, given.tape, frame, input_columns(given.effects, frame), sample.counts)
+        )
     values = given.tape.compile().values(np.zeros(given.tape.n_free))
-    return Simulator(data, lives, values), given.slopes
+    return CovariateSimulator(data, lives, values), given.slopes
 
 
 def _census(design: Design, columns: dict[str, np.ndarray]) -> Histories:

@@ -52,7 +52,7 @@ def recorded(monkeypatch):
     """Whether each problem that is built is open."""
     built, build = [], Problem.__init__
     monkeypatch.setattr(
-        Problem, "__init__", lambda own, *a, **k: build(own, *a, **k) or built.append(own.tape.is_open)
+        Problem, "__init__", lambda own, *a, **k: build(own, *a, **k) or built.append(own.tape.is_rebindable)
     )
     return built
 
@@ -93,7 +93,7 @@ def test_a_tape_that_has_turned_is_the_closed_one_of_those_data(kind, model):
         assert plans[0].kind.layout(rich, plans[0]) is None
         return
     penalty = Centring(2.5, 0.5, 0.3)
-    turned, closed = Problem(rich, plans[0], None, is_open=True), Problem(poor, plans[1], penalty)
+    turned, closed = Problem(rich, plans[0], None, is_rebindable=True), Problem(poor, plans[1], penalty)
     turned.moments(theta := somewhere(closed))
     turned(theta), turned.abundance()
     assert turned.rebind(poor, plans[1], penalty)

@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lmte_kernels.information import invert_information
-from lmte_kernels.penalty import penalise
 from scipy.special import expit, logit
 
 import lmte
@@ -19,6 +18,7 @@ from lmte.fitting.record import tables
 from lmte.fitting.uncertainty.identifiability import Verdicts, estimable_products, judge
 from lmte.model.specification.parameter_types import Centring
 from lmte.observation.plan import make_plan
+from lmte_kernels.penalty import penalise
 from support import VALUES, problem_of, somewhere
 
 

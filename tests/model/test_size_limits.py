@@ -60,6 +60,6 @@ def test_the_limit_on_groups():
     ],
 )
 def test_the_limits_on_simulated_histories(monkeypatch, occasions, animals, kind, message):
-    monkeypatch.setattr(individuals.Walk, "spread", lambda *_: pytest.fail("the animals were drawn"))
+    monkeypatch.setattr(individuals.ChainSampler, "spread", lambda *_: pytest.fail("the animals were drawn"))
     with pytest.raises(lmte.TooLargeError, match=message):
         lmte.simulate(occasions, None, VALUES | {"N": animals, "both_marks": 0.3}, kind)

@@ -7,7 +7,7 @@ from scipy.special import expit
 import lmte
 from lmte import Design, Model
 from lmte.observation.simulation import true_population
-from lmte.observation.simulators.individuals import Walk
+from lmte.observation.simulators.individuals import ChainSampler
 from support import VALUES, assert_recovers, constant_model
 
 OCCASIONS = [3, 2, 3, 2, 3]
@@ -190,4 +190,4 @@ def test_outcomes_are_drawn_by_inverting_their_distribution():
     table, rows = np.array([[2.0, 0.0, 1.0, 5.0], [0.0, 3.0, 1.0, 0.0]]), np.arange(400) % 2
     drawn, bounds = np.random.default_rng(4).random(400), table.cumsum(axis=1) / table.sum(axis=1)[:, None]
     plain = [np.searchsorted(bounds[row], own, side="right") for row, own in zip(rows, drawn)]
-    assert Walk(chain, np.random.default_rng(4)).choose(table, rows).tolist() == plain
+    assert ChainSampler(chain, np.random.default_rng(4)).choose(table, rows).tolist() == plain

@@ -1,63 +1,86 @@
-"""The covariance of counts that the same animals add to."""
+"""One backward pass gives the covariance of counts that the same animals can add to.
+
+It carries, for an animal with each mark in each state, the expected number that it adds to each count from
+then on. The tables are in the order of the occasions, and their SLOT columns are indices into `values`.
+"""
 
 import numpy as np
 
-from lmte_kernels.jit import lean_kernel
+from lmte_kernels.jit import inlined, lean_kernel
 
-# Columns of `moves`, which is in the order of the occasions. CHANCE is an index into `values`.
-OCCASION, SOURCE, TARGET, CATCHES, CHANCE = range(5)
-# Columns of `releases`, in the same order: animals let go in a STATE, and the index of how many. They are
-# among the count in ROW, and belong to a COHORT of known size; either may be -1. Those that were CAUGHT
-# among the pool go back only in part.
-STATE, ANIMALS, ROW, COHORT, CAUGHT = range(1, 6)
+# Columns of `emissions`, the entries of a chain's emission matrices.
+OCCASION, SLOT, SOURCE, TARGET, IS_CAPTURE = range(5)
+# Columns of `outcomes`. With the probability in SLOT, a captured animal with a MARK is counted in ROW and
+# released with a NEW_MARK. Either of those may be -1, for none.
+MARK, ROW, NEW_MARK = range(2, 5)
+# Further columns of `joining`. The animals in SLOT join in a STATE, and belong to a COHORT of known size, or
+# to none with -1.
+STATE, COHORT = range(4, 6)
+
+
+@inlined
+def _add(into: np.ndarray, weight: float, vector: np.ndarray) -> None:
+    for k in range(len(vector)):
+        into[k] += weight * vector[k]
 
 
 @lean_kernel
-def shared_covariance(
-    moves: np.ndarray,
-    releases: np.ndarray,
+def shared_animal_moments(
+    emissions: np.ndarray,
+    outcomes: np.ndarray,
+    joining: np.ndarray,
+    caught: np.ndarray,
+    retention: np.ndarray,
     values: np.ndarray,
-    first: int,
-    rows: np.ndarray,
-    returned: np.ndarray,
     work: np.ndarray,
-    by_cohort: np.ndarray,
-    at: int,
     pairs: np.ndarray,
-    given: np.ndarray,
+    by_cohort: np.ndarray,
 ) -> None:
-    """Add to `pairs` the expected pairs of captures of one animal, and to `given` the covariance that is
-    removed by knowing the cohorts' sizes. The counts stand from row and column `at` on.
+    """Add to pairs[i, j] the expected times that one animal adds to count i and later to count j.
 
-    From occasion `first` on, `rows` has the count of each catch and `returned` the share of it let go.
-    `work` and `by_cohort` are 0 at first. A row of that takes what a cohort adds to each count, and its size.
+    A row of `by_cohort` receives what a cohort is expected to add to each count, and then its size. By
+    occasion, `caught` has the slot of the expected catch with each mark in each state, and `retention` the slot
+    of the probability that a mark has lasted since the occasion before. An animal that loses its mark has the
+    last one. `work` is 0 at first, with three layers of marks by states by counts.
     """
-    m, r, counts = len(moves) - 1, len(releases) - 1, work.shape[2]
-    for t in range(len(rows) - 1, -1, -1):
-        # What an animal in each state adds to each count: after this occasion, and from it on.
-        later, ahead = work[t % 2], work[1 - t % 2]
-        while r >= 0 and releases[r, OCCASION] == first + t:
-            state, row, cohort = releases[r, STATE], releases[r, ROW], releases[r, COHORT]
-            animals = values[releases[r, ANIMALS]] * (returned[t] if releases[r, CAUGHT] else 1.0)
-            for k in range(counts if row >= 0 else 0):
-                pairs[at + row, at + k] += animals * later[state, k]
-                pairs[at + k, at + row] += animals * later[state, k]
-            for k in range(counts + 1 if cohort >= 0 else 0):
-                by_cohort[cohort, k] += animals * (later[state, k] if k < counts else 1.0)
-            r -= 1
-        for i in range(len(ahead)):
-            for k in range(counts):
-                ahead[i, k] = 0.0
-        while m >= 0 and moves[m, OCCASION] == first + t:
-            i, j, probability = moves[m, SOURCE], moves[m, TARGET], values[moves[m, CHANCE]]
-            if moves[m, CATCHES] and rows[t] >= 0:
-                ahead[i, rows[t]] += probability
-            probability *= returned[t] if moves[m, CATCHES] else 1.0
-            for k in range(counts):
-                ahead[i, k] += probability * later[j, k]
-            m -= 1
-    for cohort in range(len(by_cohort)):
-        for i in range(counts if by_cohort[cohort, counts] > 1e-12 else 0):
-            each = by_cohort[cohort, i] / by_cohort[cohort, counts]
-            for k in range(counts):
-                given[at + i, at + k] += each * by_cohort[cohort, k]
+    e, o, j, in_hand = len(emissions) - 1, len(outcomes) - 1, len(joining) - 1, work[2]
+    for t in range(len(caught) - 1, -1, -1):
+        occasion, later, ahead = emissions[0, OCCASION] + t, work[t % 2], work[1 - t % 2]
+        for mark in range(len(ahead)):
+            for state in range(ahead.shape[1]):
+                for k in range(ahead.shape[2]):
+                    ahead[mark, state, k] = in_hand[mark, state, k] = 0.0
+        while j >= 0 and joining[j, OCCASION] == occasion:
+            animals, future = values[joining[j, SLOT]], later[joining[j, MARK], joining[j, STATE]]
+            if joining[j, ROW] >= 0:
+                _add(pairs[joining[j, ROW]], animals, future)
+            if joining[j, COHORT] >= 0:
+                _add(by_cohort[joining[j, COHORT]], animals, future)
+                by_cohort[joining[j, COHORT], -1] += animals
+            j -= 1
+        while o >= 0 and outcomes[o, OCCASION] == occasion:
+            mark, row, new_mark = outcomes[o, MARK], outcomes[o, ROW], outcomes[o, NEW_MARK]
+            probability = values[outcomes[o, SLOT]]
+            for state in range(caught.shape[2]):
+                if row >= 0:
+                    in_hand[mark, state, row] += probability
+                if new_mark >= 0:
+                    _add(in_hand[mark, state], probability, later[new_mark, state])
+                if row >= 0 and new_mark >= 0:
+                    _add(pairs[row], probability * values[caught[t, mark, state]], later[new_mark, state])
+            o -= 1
+        while e >= 0 and emissions[e, OCCASION] == occasion:
+            after = in_hand if emissions[e, IS_CAPTURE] else later
+            for mark in range(len(ahead)):
+                _add(
+                    ahead[mark, emissions[e, SOURCE]],
+                    values[emissions[e, SLOT]],
+                    after[mark, emissions[e, TARGET]],
+                )
+            e -= 1
+        for mark in range(len(ahead) - 1):
+            for state in range(ahead.shape[1]):
+                for k in range(ahead.shape[2]):
+                    ahead[mark, state, k] += (1 - values[retention[t]]) * (
+                        ahead[-1, state, k] - ahead[mark, state, k]
+                    )

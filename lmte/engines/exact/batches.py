@@ -22,8 +22,9 @@ from lmte.engines.exact.period_counts import (
 )
 from lmte.engines.terms import ImpossibleData, LikelihoodTerms, Term
 from lmte.errors import TooLargeError
-from lmte.model.hmm.chain import DEAD, Chain
+from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import ForwardProbabilities
+from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.state_variables import Presence
 from lmte.model.hmm.vectors import Matrix, targets
 from lmte.model.specification.refusals import BATCH_EXACT, RICH_CHAIN, refuse_among
@@ -105,7 +106,7 @@ def _axes(chain: Chain, pooled: bool) -> dict[int, int]:
     if (
         chain.renewal is None
         or len(set(axes.values())) < len(axes)
-        or any(row.keys() != {i} for step in within for i, row in step.move.items() if i in axes)
+        or any(row.keys() != {i} for step in within for i, row in step.transition.items() if i in axes)
         or any(len(own) > 1 for own in captures)
     ):
         refuse_among({BATCH_EXACT: "", RICH_CHAIN: ""})

@@ -33,8 +33,9 @@ from lmte.engines.terms import (
     population,
     weighted_logs,
 )
-from lmte.model.hmm.chain import DEAD, Chain
+from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import START, ForwardProbabilities, captures_during
+from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.vectors import Vector, mass, targets
 
 
@@ -94,8 +95,8 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
     @cache
     def losing(column: int) -> range:
         # Put before the occasion itself, which the lost then pass through as dead.
-        catch = chain.steps[spans[column].start].catch
-        caught = {state: mass(row) for state, row in catch.items() if state in chain.marked}
+        seen = chain.steps[spans[column].start].seen
+        caught = {state: mass(row) for state, row in seen.items() if state in chain.marked}
         return builder.add_edges([(i, i, 0, 1.0) for i in caught] + edges_into(caught, DEAD, 1))
 
     def with_cohort(column: int, any_caught: bool, removing: bool) -> range:
@@ -155,17 +156,17 @@ def _column_edges(chain: Chain, span: range, any_caught: bool) -> list[Edge]:
     """Passage through a column, counting captures. A zero count keeps only the edges with none."""
     first = chain.steps[span.start]
     if len(span) == 1:
-        edges = edges_of(first.miss) + edges_of(first.catch if any_caught else {}, 1)
+        edges = edges_of(first.not_seen) + edges_of(first.seen if any_caught else {}, 1)
     else:
         edges = [
             (state, target, count, weight)
-            for state in first.miss
+            for state in first.not_seen
             for count, end in enumerate(
                 captures_during(chain, span, {state: 1.0})[: None if any_caught else 1]
             )
             for target, weight in end.items()
         ]
-    return edges if DEAD in first.miss else [*edges, (DEAD, DEAD, 0, 1.0)]
+    return edges if DEAD in first.not_seen else [*edges, (DEAD, DEAD, 0, 1.0)]
 
 
 def _unmarked_block(batch: BatchCounts, chain: Chain, tape: Tape, never_marked: Value) -> IndependentBlocks:
@@ -174,12 +175,12 @@ def _unmarked_block(batch: BatchCounts, chain: Chain, tape: Tape, never_marked: 
     Backwards in time this is a batch: they join it where they were marked.
     """
     builder = BlockBuilder(tape, OUTSIDE, reversed_time=True)
-    last_states = {*chain.captured, *targets(chain.steps[-1].move)}
+    last_states = {*chain.captured, *targets(chain.steps[-1].transition)}
     stages = [Stage(builder.add_edges((OUTSIDE, state, 0, 1.0) for state in last_states), never_marked)]
     columns = zip(columns_of(batch).spans, _taken(batch).tolist(), batch.unmarked.tolist())
     for span, taken, returned in reversed(list(columns)):
         if span:
-            states = chain.steps[span.start].miss
+            states = chain.steps[span.start].not_seen
             edges = [(j, i, c, w) for i, j, c, w in _column_edges(chain, span, returned > 0) if i in states]
             edges += [(OUTSIDE, i, 0, w) for i in states if (w := _caught_during(chain, span, i)) != 0]
             stages.append(Stage(builder.add_edges(edges), taken, observed=returned))

@@ -9,7 +9,7 @@ import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
 from lmte.engines.recursive.packed import BlockArrays
-from lmte.model.hmm.chain import DEAD
+from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.vectors import Matrix, Vector
 
 # A state outside the latent process, in which animals wait to join a block.

@@ -17,8 +17,8 @@ from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage, ed
 from lmte.engines.recursive.shared_counts import SharedRows
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, falling_factorial, ghost_data, log_factorials
 from lmte.errors import TooLargeError
-from lmte.model.hmm.chain import DEAD, Chain
-from lmte.model.hmm.forward import by_occasion
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.vectors import scaled
 
 MAX_OCCASIONS = 100
@@ -33,7 +33,7 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOve
             f"Misidentification is limited to {MAX_OCCASIONS} occasions, and the design has {width}: "
             "the time grows with their cube. Split the study."
         )
-    accuracy = by_occasion(chain, "accuracy")
+    accuracy = chain.by_occasion("accuracy")
     data = ghost_data(sample, accuracy, excess)
     rows = np.where(data.singles > 0, np.cumsum(data.singles > 0) - 1, -1).tolist()
     entry = OUTSIDE if chain.renewal is None else chain.renewal
@@ -41,10 +41,10 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOve
     birth = builder.add_edges(edges_from(entry, chain.start))
 
     def captured(t: int, probability: Value, count: int) -> list[Edge]:
-        return edges_of({i: scaled(row, probability) for i, row in chain.steps[t].catch.items()}, count)
+        return edges_of({i: scaled(row, probability) for i, row in chain.steps[t].seen.items()}, count)
 
     def unidentified(t: int) -> list[Edge]:
-        return edges_of(chain.steps[t].miss) + captured(t, 1 - accuracy[t] if rows[t] >= 0 else 0.0, 1)
+        return edges_of(chain.steps[t].not_seen) + captured(t, 1 - accuracy[t] if rows[t] >= 0 else 0.0, 1)
 
     passing = cache(lambda t: builder.add_edges(unidentified(t)))
     identified = cache(lambda t: builder.add_edges(captured(t, accuracy[t], 0)))

@@ -1,4 +1,8 @@
-"""The likelihood of individual histories, given their first captures."""
+"""The likelihood of individual histories, given their first captures, is a product of m-array cells.
+
+If every capture leaves an animal in one state, as in the Cormack-Jolly-Seber model, the cells are numbers and the
+m-array is sufficient. Otherwise they are small matrices, multiplied in the order of each history.
+"""
 
 from __future__ import annotations
 
@@ -21,54 +25,67 @@ from lmte.engines.terms import (
 )
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import ForwardProbabilities
+from lmte.model.hmm.state_variables import SEEN
+from lmte.model.hmm.vectors import Matrix
 
 
 def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool) -> LikelihoodTerms:
-    """Histories that share a stretch between captures share its forward pass.
-
-    Where the chain renews, the stretches are independent, and their numbers are all that matters.
-    """
-    table, forward = m_array_of(sample), ForwardProbabilities(chain)
+    """Return the log-likelihood of what followed the first captures."""
+    forward, is_sufficient = (
+        ForwardProbabilities(chain),
+        chain.renewal is not None and not chain.space.emitter,
+    )
     constant = tape.given(sample, partial(history_orderings, exact=exact), where=True)
-    wanted = table > 0
-    if tape.is_open:
-        # Other data may have any stretch that follows a release.
-        wanted[1:] = np.triu(wanted.any(axis=1, keepdims=True) | wanted)[1:]
-    cells = (np.argwhere(wanted) - [1, 0]).tolist()
-    factors = [
-        forward.m_array_cell(t, u) if t >= 0 else {0: forward.cohort(range(u, u + 1))[0]} for t, u in cells
+    if is_sufficient:
+        wanted = m_array_of(sample) > 0
+        if tape.is_rebindable:
+            # Other data may have any cell that follows a release.
+            wanted[1:] = np.triu(wanted.any(axis=1, keepdims=True) | wanted)[1:]
+        cells = [(row - 1, u, SEEN) for row, u in np.argwhere(wanted).tolist()]
+    else:
+        cells, by_history = _cells_of_histories(sample, chain.space.n_events)
+    factors: list[Matrix] = [
+        forward.m_array_cell(t, u, event) if t >= 0 else {0: forward.first_state(u, event)}
+        for t, u, event in cells
     ]
 
     def describe(position: int) -> str:
-        (t, u), place = cells[position], chain.calendar.place
+        (t, u, _), place = cells[position], chain.calendar.place
         then = "no further capture" if u == len(chain.steps) else f"the next in {place(u)}"
         return f"A capture in {place(t)} with {then}" if t >= 0 else f"A first capture in {place(u)}"
 
-    if chain.renewal is not None:
+    if is_sufficient:
         probabilities = list(map(only_entry, factors))
         wanted[wanted] = [probability != 0 for probability in probabilities]
-        stretches = tape.given(sample, m_array_of, wanted)
-        return LikelihoodTerms(
-            weighted_logs(zip((stretches[t + 1][u] for t, u in cells), probabilities), describe) + constant
-        )
-    for position in (i for i, factor in enumerate(factors) if not any(factor.values())):
-        raise ImpossibleData(describe(position))
-    matrix, counts, lost = distinct(sample)
-    products = MatrixProducts(_words(matrix, lost, table), factors, tape)
-    return LikelihoodTerms(constant, [HistoryTerm(products, counts)])
+        m_array = tape.given(sample, m_array_of, wanted)
+        counts = (m_array[t + 1][u] for t, u, _ in cells)
+        return LikelihoodTerms(weighted_logs(zip(counts, probabilities), describe) + constant)
+    if impossible := [position for position, factor in enumerate(factors) if not any(factor.values())]:
+        raise ImpossibleData(describe(impossible[0]))
+    return LikelihoodTerms(
+        constant, [HistoryTerm(MatrixProducts(by_history, factors, tape), distinct(sample)[1])]
+    )
 
 
 def history_orderings(sample: Histories, exact: bool) -> float:
-    """The likelihood's constant: the log of the ways to deal the histories out among the animals released."""
+    """Return the likelihood's constant: the log of the ways to deal the histories out among the animals released."""
     batch = sample.to_batch()
     orderings = log_factorials([batch.marked, batch.lost], exact) - log_factorials(distinct(sample)[1], exact)
     return orderings - handling_choices(batch, exact, conditional=True, by_batch=False)
 
 
-def _words(matrix: np.ndarray, lost: np.ndarray, table: np.ndarray) -> Any:
-    """Each history's stretches, as positions among the cells of the m-array that are not 0."""
-    history, ends = np.nonzero(np.column_stack([matrix, ~lost]))
+def _cells_of_histories(sample: Histories, n_events: int) -> tuple[list[tuple[int, int, int]], Any]:
+    """Return the (last capture, next capture, its event) that occur, and a CSR row of them for each history."""
+    matrix, _, lost = distinct(sample)
+    codes = np.column_stack([matrix, ~lost])
+    history, ends = np.nonzero(codes)
     starts = np.where(np.diff(history, prepend=-1) > 0, 0, np.roll(ends, 1) + 1)
-    letters = (np.cumsum(table > 0) - 1).reshape(table.shape)[starts, ends]
+    places, occurs = (
+        (starts, ends, codes[history, ends]),
+        np.zeros((*[codes.shape[1]] * 2, n_events), dtype=bool),
+    )
+    occurs[places] = True
+    positions = (np.cumsum(occurs) - 1).reshape(occurs.shape)[places]
+    cells = [(row - 1, u, event) for row, u, event in np.argwhere(occurs).tolist()]
     indptr = np.searchsorted(history, np.arange(len(matrix) + 1))
-    return sparse.csr_array((np.ones(len(letters)), letters, indptr), (len(matrix), np.count_nonzero(table)))
+    return cells, sparse.csr_array((np.ones(len(positions)), positions, indptr), (len(matrix), len(cells)))

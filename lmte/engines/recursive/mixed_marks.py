@@ -27,9 +27,10 @@ from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage
 from lmte.engines.recursive.independent_blocks import IndependentBlocks
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, Term, handling_choices
 from lmte.errors import TooLargeError
-from lmte.model.hmm.chain import DEAD, Chain
+from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import ForwardProbabilities, captures_during
 from lmte.model.hmm.marks import NO_MARK, retained
+from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.vectors import Vector
 
 # The kernels keep a number for each edge and state, of 128 bytes while they find the Hessian.

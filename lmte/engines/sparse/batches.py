@@ -13,7 +13,13 @@ from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import accounts_of
 from lmte.engines.capture_outcomes import NOT_RELEASED, OWN_MARK, capture_outcomes, whole_population
 from lmte.engines.sparse.graph import MEMORY_LIMIT, PathGraph, require_memory
-from lmte.engines.sparse.histories import Way, _bytes_each, _labelled, _positive, _term
+from lmte.engines.sparse.histories import (
+    KeyedEdge,
+    branches_of,
+    bytes_per_history,
+    enumerated_term,
+    positive_counts,
+)
 from lmte.engines.sparse.latent_space import USE_RECURSION, latent_graph
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, Term, handling_choices
 from lmte.model.hmm.chain import Chain
@@ -43,11 +49,11 @@ def batch_histories(
         for column, own in enumerate(outcomes)
         for position, outcome in enumerate(own)
     }
-    rows, y = _positive({("release", i): own.animals for i, own in enumerate(releases)} | counts)
+    rows, y = positive_counts({("release", i): own.animals for i, own in enumerate(releases)} | counts)
 
     detached = _detached_batches(batch, chain)
 
-    def ways(node: tuple[int, Release] | str, to_the_end: bool = False) -> Iterator[Way]:
+    def edges(node: tuple[int, Release] | str, to_the_end: bool = False) -> Iterator[KeyedEdge]:
         """A node is the mark with which an animal was last released, and that release."""
         if isinstance(node, str):
             yield size / everyone, None, (NO_MARK, START)
@@ -61,7 +67,11 @@ def batch_histories(
         if end == len(column_of):
             yield forward.never_seen_again(last), None, None
         else:
-            yield math.prod(mass(step.miss[last[1]]) for step in chain.steps[last[0] + 1 : end]), None, None
+            yield (
+                math.prod(mass(step.not_seen[last[1]]) for step in chain.steps[last[0] + 1 : end]),
+                None,
+                None,
+            )
         for t in range(last[0] + 1, end):
             keep = 1.0 if mark == NO_MARK else retained(chain, last[0], t)
             for state, probability in forward.next_capture(last, t).items():
@@ -69,7 +79,7 @@ def batch_histories(
                 if keep != 1:
                     yield from in_hand(probability * (1 - keep), NO_MARK, (t, state))
 
-    def in_hand(probability: Value, mark: int, release: Release) -> Iterator[Way]:
+    def in_hand(probability: Value, mark: int, release: Release) -> Iterator[KeyedEdge]:
         if mark == NO_MARK and excess is None:
             yield probability, None, None
         column = column_of[release[0]]
@@ -79,7 +89,7 @@ def batch_histories(
                 gone = outcome.released_as == NOT_RELEASED
                 yield probability * outcome.probabilities[mark], (column, position), None if gone else then
 
-    graph = PathGraph("root", lambda node: _labelled(ways(node), rows))
+    graph = PathGraph("root", lambda node: branches_of(edges(node), rows))
     # Take away the saddlepoint of the multinomial that split everyone into these parts, at its mean.
     parts = [animals for animals in (size, *(own.animals for own in releases)) if animals != 0]
     closed_form = correction
@@ -88,11 +98,13 @@ def batch_histories(
     choices = handling_choices(batch, exact=False, conditional=excess is None)
     terms: list[Term] = []
     for mark, (number, release) in detached.items():
-        later = PathGraph((mark, release), lambda node: _labelled(ways(node, to_the_end=True), rows))
+        later = PathGraph((mark, release), lambda node: branches_of(edges(node, to_the_end=True), rows))
         own = np.isin(np.arange(len(y)), later.labels)
-        terms.append(_term(later, y * own, tape, float(number)))
+        terms.append(enumerated_term(later, y * own, tape, float(number)))
         y = y * ~own
-    return LikelihoodTerms(closed_form - choices, [_term(graph, y, tape, everyone), *terms], correction)
+    return LikelihoodTerms(
+        closed_form - choices, [enumerated_term(graph, y, tape, everyone), *terms], correction
+    )
 
 
 def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, Release]]:
@@ -111,7 +123,7 @@ def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, 
         span, own = chain.calendar.spans[periods[0]], columns.period_of == periods[0]
         animals = int(joining.sum() - accounts.leaving[k, own].sum())
         later = np.count_nonzero(batch.recaptured[k, columns.of_occasion[span.stop :]])
-        stays = all(set(chain.steps[t].miss[state]) <= {state} for t in span[1:])
+        stays = all(set(chain.steps[t].not_seen[state]) <= {state} for t in span[1:])
         if animals and later >= _DETACHED_FROM and stays:
             detached[k] = animals, (span.stop - 1, state)
     return detached
@@ -120,7 +132,7 @@ def _detached_batches(batch: BatchCounts, chain: Chain) -> dict[int, tuple[int, 
 def _require_few_patterns(batch: BatchCounts, chain: Chain) -> None:
     """Refuse from the count of capture patterns, before their graph is built."""
     accounts, column_of = accounts_of(batch), columns_of(batch).of_occasion
-    returning, each = (batch.recaptured > accounts.leaving)[:, column_of], _bytes_each(len(column_of))
+    returning, each = (batch.recaptured > accounts.leaving)[:, column_of], bytes_per_history(len(column_of))
     patterns = sum(
         2 ** int(returning[k, t + 1 :].sum()) for k, t in np.argwhere(accounts.joining[:, column_of])
     )

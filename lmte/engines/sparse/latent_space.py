@@ -128,11 +128,11 @@ def latent_graph(
     def branches(node: tuple[int, int, int]) -> Iterator[Branch]:
         t, state, memory = node
         step, weighed = chain.steps[t], (weights or chain).steps[t]
-        outcomes = ((step.miss, weighed.miss, False), (step.catch, weighed.catch, True))
+        outcomes = ((step.not_seen, weighed.not_seen, False), (step.seen, weighed.seen, True))
         events = [
             (CAPTURED if caught else _code(chain, to), to, probabilities.get(state, {}).get(to, 0.0), caught)
-            for ways, probabilities, caught in outcomes
-            for to in ways[state]
+            for edges, probabilities, caught in outcomes
+            for to in edges[state]
         ]
         for code, target, weight, caught in sorted(events, key=lambda event: event[:2]):
             row, remembered = observe(t, memory) if caught else (-1, memory)
@@ -146,5 +146,5 @@ def latent_graph(
 
 def _code(chain: Chain, state: int) -> int:
     if chain.presence(state) == Presence.HERE:
-        return ABSENT if chain.space.animals[state].get(Visit.name) else MISSED
+        return ABSENT if chain.space.states[state].get(Visit.name) else MISSED
     return {Presence.UNBORN: NOT_ENTERED, Presence.AWAY: ABSENT, DIES: GONE}[chain.presence(state)]

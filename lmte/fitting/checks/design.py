@@ -55,7 +55,7 @@ def design_warnings(
         )
         yield warning("unit of time", text, estimates.names_in("phi"))
     yield from _on_abundance(problem, abundance)
-    if isinstance(problem, AnimalProblem) and problem.plan.space.seen:
+    if isinstance(problem, AnimalProblem) and problem.plan.space.given_seen:
         yield from dominance_warnings(problem, theta)
     yield from specification_warnings(problem, estimates, abundance)
 

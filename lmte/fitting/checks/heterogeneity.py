@@ -12,9 +12,9 @@ from lmte.fitting.objective.by_animal import problem_for
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.optimisation.bfgs import Point, minimise_bfgs
 from lmte.fitting.record.warning_records import WarningRecord, warning
-from lmte.model.formulas.design_matrices import formula_variables
+from lmte.model.formulas.grammar import formula_variables
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import ForwardProbabilities, caught_and_missed, windows
+from lmte.model.hmm.forward import ForwardProbabilities, caught_and_missed, huggins_windows
 from lmte.model.hmm.state_variables import CaughtEver, NormalEffect
 from lmte.model.parameters.class_order import renumbered
 from lmte.model.specification.model import MAX_NODES, Model, spec_of
@@ -83,7 +83,7 @@ def heterogeneity_warnings(problem: Problem, theta: np.ndarray) -> Iterator[Warn
             f"(up to {MAX_NODES}), or use classes."
         )
         yield warning("quadrature", text, ["N"])
-    if not (problem.size_indices or space.seen):
+    if not (problem.size_indices or space.given_seen):
         return
     if model.mixtures != 1 and (elusive := _elusive_share(problem, theta)) > _MANY:
         text = (
@@ -123,11 +123,11 @@ def _elusive_share(problem: Problem, theta: np.ndarray) -> float:
 
 def _never_caught(chain: Chain) -> list[Value]:
     """By first state. Given seen, an open population is counted anew in each period: this is the mean."""
-    if not chain.space.seen:
+    if not chain.space.given_seen:
         return list(map(ForwardProbabilities(chain).never_caught, chain.start))
 
     def mean_missed(state: int) -> Value:
-        fates = [caught_and_missed(chain, {state: 1.0}, window) for window in windows(chain)]
+        fates = [caught_and_missed(chain, {state: 1.0}, window) for window in huggins_windows(chain)]
         return total(missed / (caught + missed) for caught, missed in fates) / len(fates)
 
     return list(map(mean_missed, chain.start))

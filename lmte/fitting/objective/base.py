@@ -22,7 +22,8 @@ from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.objective.penalty import Penalty
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.links import IDENTITY
-from lmte.observation.moments.covariance import CountCovariance
+from lmte.observation.moments.covariance import CovarianceBlock
+from lmte_kernels.penalty import penalise
 
 
 class CountMoments(NamedTuple):
@@ -31,7 +32,7 @@ class CountMoments(NamedTuple):
     observed: np.ndarray
     mean: np.ndarray
     jacobian: Jacobian
-    series: list[CountCovariance]
+    blocks: list[CovarianceBlock]
     name: Callable[[int], str]
 
 
@@ -57,9 +58,8 @@ class Objective(ABC):
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalised objective and its gradient. A failed solve gives infinity, which no step accepts."""
-        (loglik, score), (penalty, penalty_gradient) = self.likelihood(theta), self.penalty(theta)
-        value, gradient = penalty - loglik, penalty_gradient - score
-        return value if math.isfinite(value + gradient.dot(gradient)) else math.inf, gradient
+        (loglik, gradient), penalty = self.likelihood(theta), self.penalty
+        return penalise(theta, penalty.centre, penalty.precision, penalty.levels, loglik, gradient), gradient
 
     def under(self, penalty: Penalty) -> Self:
         """The same likelihood with another penalty."""
@@ -81,8 +81,7 @@ class Objective(ABC):
         return other
 
     def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
-        slots = self.tape.slots(values)
-        return self.tape.compile().values(theta)[slots]
+        return self.tape.evaluate(values, theta)
 
     def linearise(self, values: Sequence[Value], *points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The values and their Jacobian at each point."""

@@ -23,14 +23,14 @@ from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.objective.penalty import PenaltyChoice
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.objective.representative_animals import representative_counts
-from lmte.model.hmm.forward import windows
+from lmte.model.hmm.forward import huggins_windows
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.links import LOG
 from lmte.model.specification.names import label
 from lmte.observation.kinds.base import Plan
 from lmte.observation.kinds.by_animal import animal_likelihood, counts_by_animal, forward_by_animal
 from lmte.observation.moments.counts import Count
-from lmte.observation.simulators.with_covariates import Lives, Simulator
+from lmte.observation.simulators.with_covariates import CovariateSampler, CovariateSimulator
 
 _DIFFERENCE = 1e-6
 # By group: one animal's part of a sum over all of them.
@@ -69,7 +69,7 @@ class AnimalProblem(Problem):
         # For each Horvitz-Thompson sum: the sum that estimates its variance if the parameters are known.
         self.variances: dict[Value, Value] = {}
         super().__init__(data, plan, penalty)
-        if plan.space.seen and plan.model.closed:
+        if plan.space.given_seen and plan.model.closed:
             self.reported_sizes = self._sizes()
         self.quantities = self.reported_sizes + self.quantities + self.parameters.free.slopes_reported
 
@@ -83,7 +83,7 @@ class AnimalProblem(Problem):
     @cached_property
     def inclusions(self) -> list[dict[range, Inclusion]]:
         """By group and window."""
-        return [{span: own.inclusion(span) for span in windows(own.chain)} for own in self.animals]
+        return [{span: own.inclusion(span) for span in huggins_windows(own.chain)} for own in self.animals]
 
     def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
         result = super().evaluate(values, theta)
@@ -123,25 +123,21 @@ class AnimalProblem(Problem):
         return self.evaluate([self.variances.get(value, math.nan) for value in values], theta)
 
     def abundance(self) -> list[Quantity]:
-        return self._abundance if self.plan.space.seen else []
+        return self._abundance if self.plan.space.given_seen else []
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
         """Given release the same animals live again. Given seen, each stands for 1 / p* like it."""
         lives = []
         for g, (sample, animals) in enumerate(zip(samples_of(self.data), self.animals)):
             sizes = animals.counts * ~(animals.lost & (animals.first == animals.last))
-            if self.plan.space.seen:
+            if self.plan.space.given_seen:
                 weight = total(animals.is_new(span) * own.weight for span, own in self.inclusions[g].items())
-                sizes = animals.counts * self.each([weight], g, theta)[0]
+                sizes = animals.counts * animals.each([weight], theta)[0]
             chain = replace(animals.chain, rates=animals.chain.rates | handling_rates(sample))
-            lives.append(Lives(chain, self.tape, self.frames[g], animals.covariates, sizes, animals.first))
-        return Simulator(self.data, lives, self.tape.compile().values(theta))
-
-    def each(self, values: Sequence[Value], g: int, theta: np.ndarray) -> np.ndarray:
-        """The values for each row of a group's animals."""
-        animals = self.animals[g]
-        replay = VectorisedTape(self.tape, animals.inputs, values)
-        return replay.each(self.tape.compile().values(theta), animals.inputs, len(animals.counts))
+            lives.append(
+                CovariateSampler(chain, self.tape, self.frames[g], animals.covariates, sizes, animals.first)
+            )
+        return CovariateSimulator(self.data, lives, self.tape.compile().values(theta))
 
     def _counts(self, horizon: int | None = None) -> Iterator[tuple[str | None, Count]]:
         for g, (group, animals) in enumerate(zip(self.parameters.groups, self.animals)):
@@ -164,13 +160,13 @@ class AnimalProblem(Problem):
         for g, animals in enumerate(self.animals):
             if rows := [i for i, own in enumerate(sums) if g in self.sums[own]]:
                 replay = VectorisedTape(self.tape, animals.inputs, [self.sums[sums[i]][g] for i in rows])
-                replays.append((rows, replay, replay.herd(animals.inputs, animals.counts)))
+                replays.append((rows, replay, replay.chunks(animals.inputs, animals.counts)))
         program = self.tape.compile()
 
         def at(theta: np.ndarray) -> np.ndarray:
             values, result = program.values(theta), np.zeros(len(sums))
-            for rows, replay, herd in replays:
-                result[rows] += replay.sums(values, herd)
+            for rows, replay, chunks in replays:
+                result[rows] += replay.sums(values, chunks)
             return result
 
         return at
@@ -191,7 +187,7 @@ class AnimalProblem(Problem):
         )
 
     def _sizes(self) -> list[Quantity]:
-        (study,), groups = windows(self.chains[0]), self.parameters.groups
+        (study,), groups = huggins_windows(self.chains[0]), self.parameters.groups
         own = [self._number_present(label("N", (), group), [g], study) for g, group in enumerate(groups)]
         return own if groups[0] is None else [self._number_present("N", range(len(groups)), study), *own]
 

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from lmte.model.specification.parameter_types import Centring
+from lmte_kernels.penalty import penalise
 
 # A number is the paper's penalty with that standard deviation.
 PenaltyChoice = Centring | float | None
@@ -33,10 +34,9 @@ class Penalty:
         return cls(np.zeros(n_free), precision, np.zeros((0, n_free)))
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and the gradient."""
-        offset = theta - self.centre
-        gradient = self.times(offset)
-        return 0.5 * float(gradient.dot(offset)), gradient
+        """Return the penalty and its gradient."""
+        gradient = np.zeros(len(theta))
+        return penalise(theta, self.centre, self.precision, self.levels, 0.0, gradient), gradient
 
     def __bool__(self) -> bool:
         return bool(np.count_nonzero(self.precision))

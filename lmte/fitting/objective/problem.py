@@ -28,7 +28,7 @@ from lmte.model.specification.names import Key, label
 from lmte.model.specification.parameter_types import Centring
 from lmte.observation.kinds.base import ObservationModel, Plan
 from lmte.observation.moments.counts import Count
-from lmte.observation.moments.covariance import Covariances
+from lmte.observation.moments.covariance import CountCovariances
 from lmte.observation.simulation import draw_like
 
 # Later recaptures add nothing to what a design can identify, and little to a preconditioner.
@@ -36,11 +36,11 @@ _HORIZON = 12
 
 
 class Problem(Objective):
-    """With `is_open`, it can turn to other data of the same layout; see `lmte.fitting.reuse`."""
+    """With `is_rebindable`, it can turn to other data of the same layout; see `lmte.fitting.reuse`."""
 
-    def __init__(self, data: Data, plan: Plan, penalty: PenaltyChoice, is_open: bool = False) -> None:
+    def __init__(self, data: Data, plan: Plan, penalty: PenaltyChoice, is_rebindable: bool = False) -> None:
         self.data, self.plan = data, plan
-        free = FreeParameters(plan.space, data, _sources(data, plan) if is_open else ())
+        free = FreeParameters(plan.space, data, _sources(data, plan) if is_rebindable else ())
         self.parameters = parameters = Parameters(plan.space, data, free)
         self.chains = [
             build_chain(plan.space, sample.design, rates)
@@ -104,15 +104,15 @@ class Problem(Objective):
             words += f", occasion {occasion}" * (not self.plan.kind.by_period)
             return words + f", group {group}" * (group is not None)
 
-        return CountMoments(values[observed], mean, jacobian, covariances.series(values, mean), name)
+        return CountMoments(values[observed], mean, jacobian, covariances.blocks(values, mean), name)
 
     @cached_property
-    def _tested(self) -> tuple[Outputs, np.ndarray, Covariances]:
+    def _tested(self) -> tuple[Outputs, np.ndarray, CountCovariances]:
         """The expected counts, the slots of the observed ones, and how they covary."""
         counts = [count for _, count in self._near_counts]
         observed, covariances = (
             self.tape.slots(own.observed for own in counts),
-            Covariances(counts, self.tape),
+            CountCovariances(counts, self.tape),
         )
         return self.outputs([count.expected for count in counts]), observed, covariances
 

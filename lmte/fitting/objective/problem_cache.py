@@ -39,7 +39,7 @@ def cached_problem(data: Data, plan: Plan, penalty: PenaltyChoice) -> Iterator[P
     with _lock:
         problem = _idle.pop(key, None)
     if problem is None or not problem.rebind(data, plan, penalty):
-        problem = Problem(data, plan, penalty, is_open=True)
+        problem = Problem(data, plan, penalty, is_rebindable=True)
     # After an error or Ctrl-C it may be half built, and is dropped.
     yield problem
     if len(problem.tape) <= _MOST_ROWS:

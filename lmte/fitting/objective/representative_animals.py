@@ -38,6 +38,7 @@ def representative_counts(
         chain = build_chain(base.space, base.design, rates)
         counts = kind.expected(sample, chain, animals.tape, None, horizon)
         yield from (count.expected * share for count in counts)
+        yield from kind.identifying_values(chain)
         for span, _, probability in first_shares(chain, ForwardProbabilities(chain)):
             yield probability * float(share * firsts[span.start : span.stop].sum())
 

@@ -101,8 +101,8 @@ def minimise_bfgs(
             direction, shrink = -(inverse @ gradient), 1.0
         if not -direction.dot(gradient) > tolerance:
             break
+        progress.report("step {}, objective {:.3f}", n_steps, value)
         for _ in range(_MAX_REJECTIONS):
-            progress.report("step {}, objective {:.3f}", n_steps, value)
             longest = abs(direction.item(idamax(direction)))
             length = min(radius / longest, 1.0)
             step = length * direction

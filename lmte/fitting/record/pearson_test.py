@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from lmte.autodiff.jacobian import add_square
 from lmte.engines.cholesky import cholesky, inverse_from
 from lmte.fitting.objective.base import CountMoments
-from lmte.observation.moments.covariance import CountCovariance
+from lmte.observation.moments.covariance import CovarianceBlock
 
 LEVEL = 0.005
 # With thousands of counts, an excess too small to matter is significant.
@@ -57,8 +57,8 @@ class TestOfFit:
 
 def pearson_test(moments: CountMoments) -> TestOfFit | None:
     """None if the model leaves nothing to test. Views share animals, so the worst gives the p-value."""
-    views = dict.fromkeys(series.view for series in moments.series)
-    found = [_statistic(moments, [own for own in moments.series if own.view == view]) for view in views]
+    views = dict.fromkeys(blocks.view for blocks in moments.blocks)
+    found = [_statistic(moments, [own for own in moments.blocks if own.view == view]) for view in views]
     tests = [(value, df) for value, df in found if df >= _FEWEST_DEGREES]
     if not tests:
         return None
@@ -68,8 +68,8 @@ def pearson_test(moments: CountMoments) -> TestOfFit | None:
 
 def worst_counts(moments: CountMoments, most: int = 3) -> list[str]:
     variance = np.full(len(moments.mean), 2 * _STRAYS)
-    for series in moments.series:
-        variance[series.rows] += series.covariance.diagonal()
+    for blocks in moments.blocks:
+        variance[blocks.rows] += blocks.covariance.diagonal()
     distance = (moments.observed - moments.mean) ** 2 / variance
     return [
         f"{moments.name(i)} ({moments.observed[i]:,.0f} against {moments.mean[i]:,.1f} expected)"
@@ -78,15 +78,15 @@ def worst_counts(moments: CountMoments, most: int = 3) -> list[str]:
     ]
 
 
-def _statistic(moments: CountMoments, series: list[CountCovariance]) -> tuple[float, float]:
+def _statistic(moments: CountMoments, blocks: list[CovarianceBlock]) -> tuple[float, float]:
     """The whitened residuals' sum of squares, less what a change of the parameters could explain; and its
     mean.
     """
     size, residual = moments.jacobian.shape[1], moments.observed - moments.mean
     information, taken, score = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
     squares = df = 0.0
-    for rows, covariance, footprint, _ in series:
-        whiten = _inverse_factor(covariance + _STRAYS * (footprint + np.eye(len(rows))))
+    for rows, covariance, per_animal, _ in blocks:
+        whiten = _inverse_factor(covariance + _STRAYS * (per_animal + np.eye(len(rows))))
         used, slopes = moments.jacobian.rows(rows)
         white, slopes = whiten @ residual[rows], whiten @ slopes
         squares += white @ white

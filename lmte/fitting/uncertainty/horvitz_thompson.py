@@ -97,7 +97,9 @@ def dominance_warnings(problem: AnimalProblem, theta: np.ndarray) -> Iterator[Wa
     found, most = [], 0.0
     for g, (group, animals) in enumerate(zip(problem.parameters.groups, problem.animals)):
         spans, period_of = problem.inclusions[g], animals.chain.calendar.period_of
-        for span, weights in zip(spans, problem.each([own.weight for own in spans.values()], g, theta)):
+        for span, weights in zip(
+            spans, animals.each([inclusion.weight for inclusion in spans.values()], theta)
+        ):
             size, caught = animals.counts @ weights, animals.counts @ (weights > 0)
             if math.isfinite(size) and weights.max() > max(
                 _MANY, _SHARE * size, _TYPICAL * size / max(caught, 1)

@@ -80,7 +80,7 @@ def _ratio(part: Value, whole: Value) -> Value:
 def counted_with_n(problem: Problem) -> np.ndarray:
     """By group and period: whether the number present is N itself, or is estimated directly as N is."""
     sizes = {size.value for size in problem.parameters.sizes}
-    return np.array([row.value in sizes or problem.plan.space.seen for row in problem.abundance()[::2]])
+    return np.array([row.value in sizes or problem.plan.space.given_seen for row in problem.abundance()[::2]])
 
 
 def _present(fit: FitRecord, problem: Problem, uncertainty: DeltaMethod) -> pd.DataFrame:

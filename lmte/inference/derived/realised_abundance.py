@@ -51,7 +51,7 @@ class RealisedAbundance:
         plan, tape, parts, samples = problem.plan, problem.tape, LikelihoodTerms(), samples_of(problem.data)
         for sample, chain, size in zip(samples, problem.chains, problem.parameters.sizes):
             counted = _Counted(plan.model, [exp(tape.free()) for _ in sample.design.occasions])
-            factors = [counted if isinstance(own, Presence) else own for own in plan.space.factors]
+            factors = [counted if isinstance(own, Presence) else own for own in plan.space.variables]
             if (
                 isinstance(sample, BatchCounts)
                 and sample.introduced.any()

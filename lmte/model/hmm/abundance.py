@@ -30,10 +30,10 @@ def period_abundance(
             if marked and (keep := retained(chain, t - 1, t)) != 1:
                 unmarked, marked = added(unmarked, scaled(marked, 1 - keep)), scaled(marked, keep)
             step, marking = chain.steps[t], removals.marking[t]
-            new = scaled(advance(unmarked, step.catch), 1 - removals.unmarked[t])
-            again = scaled(advance(marked, step.catch), 1 - removals.marked[t])
-            unmarked = added(advance(unmarked, step.miss), scaled(new, 1 - marking))
-            marked = added(advance(marked, step.miss), added(again, scaled(new, marking)))
+            new = scaled(advance(unmarked, step.seen), 1 - removals.unmarked[t])
+            again = scaled(advance(marked, step.seen), 1 - removals.marked[t])
+            unmarked = added(advance(unmarked, step.not_seen), scaled(new, 1 - marking))
+            marked = added(advance(marked, step.not_seen), added(again, scaled(new, marking)))
             if introduced:
                 marked = added(marked, scaled(chain.introduced, introduced[t]))
             opening = added(unmarked, marked)

@@ -1,4 +1,8 @@
-"""The latent process as a Markov chain. Engines, simulation and abundance all read it from here."""
+"""One animal's life is a hidden Markov model, from which likelihoods, simulations and abundance all follow.
+
+On each occasion the animal first changes state by a transition matrix, and then emits an event: it is not seen,
+or it is seen in one of the ways that the state variables tell apart.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, product
 from typing import Any
 
@@ -14,99 +18,120 @@ from lmte.autodiff.tape import Value
 from lmte.data import Design, calendar_of
 from lmte.data.design import Calendar
 from lmte.errors import ModelError
-from lmte.model.hmm.state_space import StateSpace
-from lmte.model.hmm.state_variables import DIES, Animal, Presence, StateVariable
-from lmte.model.hmm.vectors import Matrix, Vector, advance, compose, possible, targets
+from lmte.model.hmm.state_space import DEAD, StateSpace
+from lmte.model.hmm.state_variables import DIES, NOT_SEEN, SEEN, Animal, Presence, StateVariable
+from lmte.model.hmm.vectors import Matrix, Vector, added, advance, compose, possible, targets
 from lmte.model.specification.names import Key, Rates
-
-# The one state of the dead, numbered after all of the living.
-DEAD = 2**14
 
 
 @dataclass(frozen=True)
 class Step:
-    """An occasion: the move that leads up to it, and then the chance of capture."""
+    """One occasion of a chain."""
 
-    move: Matrix
-    capture: Vector  # by the state after the move
-    miss: Matrix  # the move, jointly with not being caught
-    catch: Matrix  # the move, jointly with being caught, into the state in which that leaves the animal
+    transition: Matrix  # from the state after the last occasion to the state at this one
+    capture: Vector  # the probability of capture, by the state at this occasion
+    # By event: the transition jointly with the event, into the state in which that leaves the animal.
+    emission: list[Matrix]
+    # By event: its probability, jointly with that state, for an animal of unknown past that is caught now.
+    first_capture: dict[int, Vector]
+
+    @property
+    def not_seen(self) -> Matrix:
+        """Return the emission matrix of an animal that is not caught."""
+        return self.emission[NOT_SEEN]
+
+    @cached_property
+    def seen(self) -> Matrix:
+        """Return the sum of the emission matrices of captures, for data that do not record the event."""
+        if len(self.emission) == 2:
+            return self.emission[SEEN]
+        return {i: reduce(added, (matrix[i] for matrix in self.emission[SEEN:])) for i in self.transition}
 
 
 @dataclass(frozen=True)
 class Chain:
-    """One animal's life, over the states that it can reach."""
+    """The hidden Markov model of one group, over the states that an animal can reach."""
 
     space: StateSpace
     design: Design
     rates: Rates
-    start: Vector
-    newcomer: Vector  # the state of an animal that is caught at once
-    introduced: Vector  # and of one that is brought in already marked
+    start: Vector  # the distribution of the state before the study
+    newcomer: Vector  # that after a first capture of an animal of unknown past, whatever the event
+    introduced: Vector  # and that of an animal that is brought in already marked
     steps: list[Step]
-    openings: list[Matrix]  # the move into each period, skipped ones too
+    openings: list[Matrix]  # the transition into each period, skipped ones too
 
     @property
     def calendar(self) -> Calendar:
+        """Return the numbering of the design's occasions."""
         return calendar_of(self.design)
 
     @cached_property
     def captured(self) -> list[int]:
-        """The states in which a capture can leave an animal."""
-        return sorted({*self.newcomer, *self.introduced}.union(*(targets(step.catch) for step in self.steps)))
+        """Return the states in which a capture can leave an animal."""
+        return sorted({*self.newcomer, *self.introduced}.union(*(targets(step.seen) for step in self.steps)))
 
     @property
     def renewal(self) -> int | None:
-        """The state after capture, if there is only one. What follows a capture then ignores the past."""
+        """Return the state after capture, if there is only one. What follows a capture then ignores the past."""
         return self.captured[0] if len(self.captured) == 1 else None
 
     @cached_property
     def marked(self) -> set[int]:
-        """The states of animals that have been caught."""
-        moves = (*self.openings, *(step.move for step in self.steps))
-        links = {(state, to) for move in moves for state, row in move.items() for to in row}
+        """Return the states that animals can be in once they have been caught."""
+        transitions = (*self.openings, *(step.transition for step in self.steps))
+        links = {(state, to) for matrix in transitions for state, row in matrix.items() for to in row}
         states = {*self.captured, DEAD}
         while more := {to for state, to in links if state in states} - states:
             states |= more
         return states
 
     @cached_property
-    def tables(self) -> dict[int, Any]:
-        """Where simulation keeps each occasion's matrices as an array, for the next draw."""
+    def dense_tables(self) -> dict[Any, Any]:
+        """Return the place where simulation keeps each occasion's matrices as an array, for the next draw."""
         return {}
 
     def presence(self, state: int) -> int:
-        return DIES if state == DEAD else self.space.animals[state][Presence.name]
+        """Return the value of `Presence` in a state, or DIES for the dead."""
+        return DIES if state == DEAD else self.space.states[state][Presence.name]
+
+    def by_occasion(self, family: str) -> list[Value]:
+        """Return a family's value on each occasion."""
+        return [self.rates[family].get(pair, 0.0) for pair in self.calendar.pairs]
 
 
 def build_chain(space: StateSpace, design: Design, rates: Rates) -> Chain:
-    return _Builder(space, design, rates).chain(unmarked=True)
+    """Return the hidden Markov model that one group's real parameters give."""
+    return _ChainBuilder(space, design, rates).chain(unmarked=True)
 
 
 def values_in_use(space: StateSpace) -> dict[str, set[Key]]:
-    """By family: the values that some animal can meet. Nobody is recaptured on the first occasion, say."""
+    """Return the values that some animal can meet, of each family that depends on the state.
+
+    Nobody is recaptured on the first occasion, say, so p has no value for a recapture there.
+    """
     asked: Any = defaultdict(lambda: defaultdict(lambda: 0.5))
-    _Builder(space, Design(space.design.occasions), asked).chain(unmarked=not space.from_release)
-    for family, state_covariates in space.state_covariates.items():
-        for position, factor in enumerate(state_covariates, start=-len(state_covariates)):
+    _ChainBuilder(space, Design(space.design.occasions), asked).chain(unmarked=not space.from_release)
+    for family, variables in space.state_covariates.items():
+        for position, variable in enumerate(variables, start=-len(variables)):
             if len({key[position] for key in asked[family]}) == 1:
-                given = " given their release" * space.from_release
+                given = " given their release" if space.from_release else ""
                 raise ModelError(
-                    f"{family} cannot depend on {factor.name}: in {space.design!r}, all the animals to "
+                    f"{family} cannot depend on {variable.name}: in {space.design!r}, all the animals to "
                     f"which it applies{given} are alike in that. Leave it out of the formula."
                 )
     return {family: set(asked[family]) for family in space.state_covariates}
 
 
-class _Builder:
-    """Also the `Probabilities` that factors consult."""
+class _ChainBuilder:
+    """A builder multiplies out the state variables' transitions, and is the `Probabilities` that they consult."""
 
     def __init__(self, space: StateSpace, design: Design, rates: Rates) -> None:
         self.design, self._space, self._rates = design, space, rates
         self._hazards: dict[tuple[str, Key], list[tuple[Value, Value]]] = {}
         self._after_capture = [
-            space.state([factor.after_capture(animal[factor.name]) for factor in space.factors])
-            for animal in space.animals
+            space.state([variable.after_capture(animal[variable.name]) for variable in space.variables])
+            for animal in space.states
         ]
 
     def of(self, animal: Animal, family: str, *at: int) -> Value:
@@ -115,8 +140,8 @@ class _Builder:
     def hazard(self, animal: Animal, family: str, *at: int) -> tuple[Value, Value]:
         key = family, at[:-1] + self._levels(animal, family)
         if key not in self._hazards:
-            own = [index for index in self._space.indices(family) if index[:-1] == at[:-1]]
-            shares = [self.of(animal, family, *index) for index in own]
+            simplex = [index for index in self._space.indices(family) if index[:-1] == at[:-1]]
+            shares = [self.of(animal, family, *index) for index in simplex]
             remaining = [*reversed(list(accumulate(reversed(shares)))), 0.0]
             self._hazards[key] = [
                 (1.0, 0.0) if later == 0 else (share / left, later / left)
@@ -125,77 +150,92 @@ class _Builder:
         return self._hazards[key][at[-1] - 1]
 
     def _levels(self, animal: Animal, family: str) -> Key:
-        state_covariates = self._space.state_covariates.get(family)
-        return (
-            tuple(factor.levels[animal[factor.name]] for factor in state_covariates)
-            if state_covariates
-            else ()
-        )
+        named = self._space.state_covariates.get(family)
+        return tuple(variable.levels[animal[variable.name]] for variable in named) if named else ()
 
     def chain(self, unmarked: bool) -> Chain:
-        """Without `unmarked`, it follows animals only from their first capture."""
+        """Return the chain. Without `unmarked`, it follows animals only from their first capture."""
         space, steps, openings = self._space, [], []
         start: Any = {
             space.state([value for value, _ in drawn]): math.prod(probability for _, probability in drawn)
-            for drawn in product(*(possible(factor.start(self)).items() for factor in space.factors))
+            for drawn in product(*(possible(variable.start(self)).items() for variable in space.variables))
         }
-        newcomer = compose({0: start}, {state: {self._after_capture[state]: 1.0} for state in start})[0]
+        newcomer = advance(start, {state: {self._after_capture[state]: 1.0} for state in start})
         introduced = advance(start, {state: {self._when_introduced(state): 1.0} for state in start})
         states = set(start) if unmarked else set()
+        # The transitions since the last occasion, which span several periods if some were skipped.
         pending: Matrix | None = None
         for k, size in enumerate(self.design.occasions, start=1):
-            openings.append(self._move(states, lambda f, animal, k=k: f.enter_period(animal, k, self)))
+            openings.append(self._transition(states, lambda v, animal, k=k: v.enter_period(animal, k, self)))
             states = targets(openings[-1])
             pending = openings[-1] if pending is None else compose(pending, openings[-1])
             for j in range(1, size + 1):
                 if pending is None:
-                    pending = self._move(states, lambda f, a, k=k, j=j: f.enter_occasion(a, k, j, self))
-                steps.append(self._step(pending, k, j))
-                states, pending = targets(pending) | targets(steps[-1].catch) | {*newcomer, *introduced}, None
+                    pending = self._transition(states, lambda v, a, k=k, j=j: v.enter_occasion(a, k, j, self))
+                steps.append(self._step(pending, start, newcomer, k, j))
+                states, pending = targets(pending) | targets(steps[-1].seen) | {*newcomer, *introduced}, None
         return Chain(space, self.design, self._rates, start, newcomer, introduced, steps, openings)
 
     def _when_introduced(self, state: int) -> int:
-        space, animal = self._space, self._space.animals[state]
-        return space.state([factor.when_introduced(animal[factor.name]) for factor in space.factors])
+        space, animal = self._space, self._space.states[state]
+        return space.state([variable.when_introduced(animal[variable.name]) for variable in space.variables])
 
-    def _move(self, states: Iterable[int], outcomes: Callable[..., Vector | None]) -> Matrix:
-        move: Matrix = {state: {state: 1.0} for state in sorted(states)}
-        for factor in self._space.factors:
-            own = {state: self._outcomes(state, factor, outcomes) for state in targets(move)}
-            if any(own.values()):
-                move = compose(move, {state: row or {state: 1.0} for state, row in own.items()})
-        return move
+    def _transition(self, states: Iterable[int], change: Callable[..., Vector | None]) -> Matrix:
+        """Return the transition matrix out of `states`, if `change` gives each variable's in turn."""
+        matrix: Matrix = {state: {state: 1.0} for state in sorted(states)}
+        for variable in self._space.variables:
+            rows = {state: self._row(state, variable, change) for state in targets(matrix)}
+            if any(rows.values()):
+                matrix = compose(matrix, {state: row or {state: 1.0} for state, row in rows.items()})
+        return matrix
 
-    def _outcomes(
-        self, state: int, factor: StateVariable, outcomes: Callable[..., Vector | None]
+    def _row(
+        self, state: int, variable: StateVariable, change: Callable[..., Vector | None]
     ) -> Vector | None:
-        if state == DEAD:
+        """Return the distribution of the state once one variable has changed, or None if it stays."""
+        if state == DEAD or not (values := change(variable, animal := self._space.states[state])):
             return None
-        animal = self._space.animals[state]
-        values = outcomes(factor, animal)
-        return values and {
+        return {
             DEAD
             if value == DIES
-            else self._space.state([*(animal | {factor.name: value}).values()]): probability
-            for value, probability in possible(values).items()
+            else self._space.state([*(animal | {variable.name: value}).values()]): weight
+            for value, weight in possible(values).items()
         }
 
-    def _step(self, move: Matrix, k: int, j: int) -> Step:
-        capture: Vector = {}
-        for state in () if (k, j) in self.design.skipped else targets(move) - {DEAD}:
-            animal = self._space.animals[state]
-            if animal[Presence.name] == Presence.HERE:
-                capture[state] = self.of(animal, "p", k, j)
-                for factor in self._space.factors:
-                    capture[state] = factor.capture(animal, capture[state], self)
+    def _events(self, state: int, k: int, j: int) -> Vector:
+        """Return the distribution of the event, given the capture of an animal in a state."""
+        emitter = self._space.emitter
+        return (
+            {SEEN: 1.0}
+            if emitter is None
+            else possible(emitter.events(self._space.states[state], k, j, self))
+        )
+
+    def _step(self, transition: Matrix, start: Vector, newcomer: Vector, k: int, j: int) -> Step:
+        space, capture = self._space, dict[int, Value]()
+        if (k, j) not in self.design.skipped:
+            for state in targets(transition) - {DEAD}:
+                animal = space.states[state]
+                if animal[Presence.name] == Presence.HERE:
+                    capture[state] = self.of(animal, "p", k, j)
+                    for variable in space.variables:
+                        capture[state] = variable.capture(animal, capture[state], self)
         capture = possible(capture)
-        escape = {state: 1 - probability for state, probability in capture.items()}
-        miss: Matrix = {}
-        catch: Matrix = {}
-        for state, row in move.items():
-            miss[state] = possible({to: w * escape[to] if to in escape else w for to, w in row.items()})
-            caught = catch.setdefault(state, {})
+        missed = {state: 1 - p for state, p in capture.items()}
+        events = {state: self._events(state, k, j).items() for state in capture}
+        emission: list[Matrix] = [{state: {} for state in transition} for _ in range(space.n_events)]
+        for state, row in transition.items():
+            emission[NOT_SEEN][state] = possible(
+                {to: w * missed[to] if to in missed else w for to, w in row.items()}
+            )
             for to in row.keys() & capture.keys():
-                after = self._after_capture[to]
-                caught[after] = row[to] * capture[to] + caught.get(after, 0.0)
-        return Step(move, capture, miss, catch)
+                for event, share in events[to]:
+                    caught, after = emission[event][state], self._after_capture[to]
+                    caught[after] = row[to] * capture[to] * share + caught.get(after, 0.0)
+        if space.emitter is None:
+            return Step(transition, capture, emission, {SEEN: newcomer})
+        first: dict[int, Vector] = {event: {} for event in range(SEEN, space.n_events)}
+        for state, weight in start.items():
+            for event, share in self._events(state, k, j).items():
+                first[event] = added(first[event], {self._after_capture[state]: weight * share})
+        return Step(transition, capture, emission, first)

@@ -1,4 +1,4 @@
-"""What a model means on some data: its factors, its families, and the states that they make."""
+"""The state space of a model on some data: the state variables that it switches on, and its parameters."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from functools import cached_property
 from itertools import product
 
 from lmte.data import Design
-from lmte.errors import ModelError
-from lmte.model.formulas.design_matrices import formula_variables
+from lmte.errors import ModelError, TooLargeError
+from lmte.model.formulas.grammar import formula_variables
 from lmte.model.hmm.state_variables import (
     Introduced,
     Mixture,
@@ -20,25 +20,27 @@ from lmte.model.hmm.state_variables import (
 )
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model, families_of, is_formula, spec_of, type_of
-from lmte.model.specification.names import (
-    Cell,
-    Index,
-    Key,
-    group_label,
-    label,
-    split_name,
-)
+from lmte.model.specification.names import Cell, Index, Key, group_label, label, split_name
 from lmte.model.specification.parameter_types import ParameterType
+
+# The one state of the dead, numbered after all of the living.
+DEAD = 2**14
 
 
 class StateSpace:
-    """A model switches on only the factors that it needs.
+    """A state is one value of each state variable in use. A model switches on only those that it needs.
 
     Args:
         of_data: The families that the kind of data brings with it.
-        own_names: The data's own variables, which keep their meaning in formulas.
+        data_variables: The data's variables, which keep their meaning in formulas.
         by_period: Whether the data tell only periods apart, not occasions.
         covariates: The labels that are covariates of individuals.
+
+    Attributes:
+        families: The names of the model's types of parameter.
+        state_covariates: By family, the state variables that its formula names.
+        states: The variables' values in each living state. A state is a position in this list.
+        emitter: The variable that decides the event of a capture, if there is more than one such event.
     """
 
     def __init__(
@@ -53,57 +55,66 @@ class StateSpace:
     ) -> None:
         self.model, self.design, self.by_period, self.conditional = model, design, by_period, conditional
         self.families = families_of(model, of_data)
+        self.given_seen, self.covariates = conditional == "seen", covariates
         # Given its release, all that came before an animal's first capture drops out; but totals still
         # depend on when in the period that was.
-        self.seen, self.covariates = conditional == "seen", covariates
-        self.from_release = bool(conditional) and not self.seen and not by_period
+        self.from_release = bool(conditional) and not self.given_seen and not by_period
         # Whether the likelihood must go animal by animal.
-        self.by_animal = self.seen or bool(covariates)
-        factors = [factor(model) for factor in state_variables_of(model)]
-        nameable = [factor for factor in factors if factor.levels and factor.name not in data_variables]
-        # By family: the factors that its formula names.
+        self.by_animal = self.given_seen or bool(covariates)
+        variables = [variable(model) for variable in state_variables_of(model)]
+        nameable = [
+            variable for variable in variables if variable.levels and variable.name not in data_variables
+        ]
         self.state_covariates: dict[str, list[StateVariable]] = {
             family: named
             for family in self.families
-            if type_of(model, family).by_state
+            if self.type_of(family).by_state
             and is_formula(spec := spec_of(model, family))
-            and (named := [factor for factor in nameable if factor.name in formula_variables(spec)])
+            and (named := [variable for variable in nameable if variable.name in formula_variables(spec)])
         }
+        in_formulas = [variable for named in self.state_covariates.values() for variable in named]
         if "share" in self.families:
-            classes = next(factor for factor in factors if isinstance(factor, Mixture))
-            if not any(classes in own for own in self.state_covariates.values()):
+            self.state_covariates["share"] = [v for v in in_formulas if v.name == Mixture.name][:1]
+            if not self.state_covariates["share"]:
                 raise ModelError(
                     f"mixtures={model.mixtures} needs `mixture` in the formula of a probability of living "
                     "or of capture, such as p='~ mixture', and no column of the data under that name."
                 )
-            self.state_covariates["share"] = [classes]
-        self._use(
-            [f for f in factors if f.is_needed() or any(f in own for own in self.state_covariates.values())]
-        )
+        self._use([variable for variable in variables if variable.is_needed() or variable in in_formulas])
 
-    def with_variables(self, factors: list[StateVariable]) -> StateSpace:
-        """The same families, on the states that other factors make."""
+    def with_variables(self, variables: list[StateVariable]) -> StateSpace:
+        """Return a space with the same parameters, on the states that other variables make."""
         other = copy(self)
-        other._use(factors)
+        other._use(variables)
         return other
 
-    def _use(self, factors: list[StateVariable]) -> None:
-        self.factors = factors
-        names = [factor.name for factor in self.factors]
-        animals = (dict(zip(names, values)) for values in product(*(range(f.size) for f in self.factors)))
-        # A state is a position here. Simulation draws in this order, so a seed's data depend on it.
-        self.animals = sorted(
-            animals, key=lambda animal: (animal[Presence.name] == Presence.UNBORN, animal.get(Visit.name, 0))
+    def _use(self, variables: list[StateVariable]) -> None:
+        self.variables, names = variables, [variable.name for variable in variables]
+        states = (dict(zip(names, values)) for values in product(*(range(v.size) for v in variables)))
+        # Simulation draws in this order, so a seed's data depend on it.
+        self.states = sorted(
+            states, key=lambda s: (s[Presence.name] == Presence.UNBORN, s.get(Visit.name, 0))
         )
-        self._states = {tuple(animal.values()): state for state, animal in enumerate(self.animals)}
-        wild = [factor for factor in factors if not isinstance(factor, Introduced)]
+        if len(self.states) > DEAD:
+            raise TooLargeError(
+                f"The model has {len(self.states):,} states, and the limit is {DEAD:,}. Use fewer classes or "
+                "nodes, or name fewer state variables in the formulas."
+            )
+        self._numbers = {tuple(values.values()): state for state, values in enumerate(self.states)}
+        emitters = [variable for variable in variables if variable.n_events > 2]
+        self.emitter = emitters[0] if emitters else None
+        if len(emitters) > 1:
+            raise ModelError("Several state variables decide the event of a capture. Let one decide for all.")
+        self.n_events = self.emitter.n_events if self.emitter else 2
+        wild = [variable for variable in variables if not isinstance(variable, Introduced)]
         # Whether every capture leaves a wild animal in the same state.
-        self.is_renewed_by_capture = all(len(set(map(f.after_capture, range(f.size)))) == 1 for f in wild)
+        self.is_renewed_by_capture = all(len(set(map(v.after_capture, range(v.size)))) == 1 for v in wild)
         # Whether introduced animals differ from wild ones.
-        self.introduced_differ = len(wild) < len(factors)
+        self.introduced_differ = len(wild) < len(variables)
 
     def state(self, values: Sequence[int]) -> int:
-        return self._states[tuple(values)]
+        """Return the number of the state with these values of the variables."""
+        return self._numbers[tuple(values)]
 
     def type_of(self, family: str) -> ParameterType:
         """Return the record of a type of parameter."""
@@ -114,26 +125,28 @@ class StateSpace:
         return self.type_of(family).indices(self.design)
 
     def cells(self, family: str, groups: int = 1) -> list[Cell]:
-        levels = list(
-            product(*(dict.fromkeys(factor.levels) for factor in self.state_covariates.get(family, ())))
-        )
-        known = self.indices(family)
-        return [Cell(g, at, own) for g in range(groups) for own in levels for at in known]
+        """Return every value of a family: for each group, each level of its state covariates and each time."""
+        named, indices = self.state_covariates.get(family, ()), self.indices(family)
+        combinations = list(product(*(dict.fromkeys(variable.levels) for variable in named)))
+        return [Cell(g, at, levels) for g in range(groups) for levels in combinations for at in indices]
 
     @cached_property
     def keys(self) -> dict[str, dict[Key, Index]]:
-        """By family: the key of each of one group's cells, with its index."""
+        """Return, for each family, the key of each of one group's cells with its index."""
         return {family: {cell.key: cell.at for cell in self.cells(family)} for family in self.families}
 
     def is_unobserved(self, family: str, at: Index) -> bool:
-        """Whether conditioning on release leaves a value out of the likelihood."""
+        """Say whether a conditional likelihood leaves a value out."""
         if family in ("gamma", "arrival"):
-            given = family == "gamma" if self.seen else bool(self.conditional)
+            given = family == "gamma" if self.given_seen else bool(self.conditional)
             return given and at[:-1] in ((), (1,))
         return self.from_release and family == "p" and at == (1, 1)
 
     def named_cells(self, name: str, groups: Sequence[str | None], strict: bool = True) -> list[Cell]:
-        """The cells that a name such as "p", "p[2]", "p[2,3]" or "phi[1,Female]" covers."""
+        """Return the cells that a name such as "p", "p[2]", "p[2,3]" or "phi[1,Female]" covers.
+
+        If there are none, that is an error only if `strict`.
+        """
         family, parts = split_name(name)
         known = cells = self.cells(family, len(groups))
         if not parts:
@@ -147,7 +160,7 @@ class StateSpace:
             g
             for g, group in enumerate(groups)
             if not words
-            or (group and words in (split_name(f"N[{own}]")[1] for own in (group, group_label(group))))
+            or (group and words in (split_name(f"N[{text}]")[1] for text in (group, group_label(group))))
         ]
         cells = [cell for cell in cells if cell.group in named and cell.at[:n_indices] == at]
         if strict and not cells:

@@ -18,6 +18,8 @@ from lmte.model.specification.parameter_types import EMIGRATION
 Animal = Mapping[str, int]
 # As the outcome of a move: the animal is gone for good, and its other factors no longer matter.
 DIES = -1
+# The events of an occasion, which are the codes of a history. A variable may number further ones from 2 on.
+NOT_SEEN, SEEN = 0, 1
 
 
 class Probabilities(Protocol):
@@ -44,6 +46,8 @@ class StateVariable:
     levels: tuple[str, ...] = ()
     is_indicator = False  # formulas see its two words as 0 and 1, not as a factor
 
+    n_events = 2  # more if it decides the event of a capture, counting NOT_SEEN
+
     def __init__(self, model: Model) -> None:
         self.model = model
 
@@ -66,7 +70,12 @@ class StateVariable:
         """The chance of capture of an animal that is here, if it would be `probability` but for this factor."""
         return probability
 
+    def events(self, animal: Animal, k: int, j: int, probabilities: Probabilities) -> Vector:
+        """Return the distribution of the event, given the animal's capture on occasion j of period k."""
+        return {SEEN: 1.0}
+
     def after_capture(self, value: int) -> int:
+        """Return the value in which a capture leaves an animal."""
         return value
 
     def when_introduced(self, value: int) -> int:

@@ -6,7 +6,8 @@ import math
 from collections.abc import Iterator
 
 from lmte.autodiff.tape import Value, total
-from lmte.model.hmm.chain import DEAD, Chain
+from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.state_variables import Presence, Visit
 from lmte.model.hmm.vectors import Matrix, Vector, advance, mass
 
@@ -16,7 +17,7 @@ def _undisturbed(chain: Chain) -> Iterator[tuple[Vector, Matrix]]:
     before = chain.start
     for move, span in zip(chain.openings, chain.calendar.spans):
         yield before, move
-        for own in (move, *(chain.steps[t].move for t in span[1:])):
+        for own in (move, *(chain.steps[t].transition for t in span[1:])):
             before = advance(before, own, ignoring=DEAD)
 
 
@@ -57,7 +58,7 @@ def further_occasions(chain: Chain) -> list[Value]:
         animals = _among(chain, advance(before, move), Presence.HERE)
         visitors, visits = mass(animals), []
         for t in span:
-            animals = animals if t == span.start else advance(animals, chain.steps[t].move)
-            visits += [n for i, n in animals.items() if chain.space.animals[i][Visit.name] == Visit.STAYING]
+            animals = animals if t == span.start else advance(animals, chain.steps[t].transition)
+            visits += [n for i, n in animals.items() if chain.space.states[i][Visit.name] == Visit.STAYING]
         result.append(total(visits) / visitors - 1 if len(span) > 1 and visitors != 0 else math.nan)
     return result

@@ -12,7 +12,7 @@ from lmte.data import Data, Design, Groups, Records, calendar_of, samples_of
 from lmte.data.groups import group_levels
 from lmte.data.histories import labels_of
 from lmte.errors import ModelError
-from lmte.model.formulas.design_matrices import formula_variables
+from lmte.model.formulas.grammar import formula_variables
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.state_variables import Mixture, state_variables_of
 from lmte.model.specification.labels import checked_conditional, grouping_labels

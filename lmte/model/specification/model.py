@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from lmte.data import Design
 from lmte.errors import ModelError
-from lmte.model.formulas.design_matrices import formula_variables
+from lmte.model.formulas.grammar import formula_variables
 from lmte.model.specification import parameter_types as types
 from lmte.model.specification.confusable import checked_confusable
 from lmte.model.specification.names import split_name
@@ -195,6 +195,11 @@ def argument_types(model: Any) -> dict[str, ParameterType]:
 def type_of(model: Any, family: str) -> ParameterType:
     """Return the record of a type of parameter."""
     return _types_by_name(model.__class__, True)[family]
+
+
+def is_extended(model: Model) -> bool:
+    """Say whether the model is of a subclass that adds parameters or state variables."""
+    return bool(model._more_state_variables) or model._parameter_types != types.PARAMETER_TYPES
 
 
 def families_of(model: Model, of_data: tuple[str, ...] = ()) -> tuple[str, ...]:

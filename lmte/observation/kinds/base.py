@@ -89,9 +89,9 @@ class ObservationModel(ABC):
         """
         return None
 
-    def identifying_values(self, chain: Chain) -> list[Value]:
-        """Values that the data determine, although no expected count does."""
-        return []
+    def identifying_values(self, chain: Chain) -> Iterator[Value]:
+        """Yield values that the data determine, although no expected count does."""
+        return iter(())
 
     @abstractmethod
     def draw(self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None) -> Any:

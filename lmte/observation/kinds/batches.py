@@ -25,8 +25,7 @@ from lmte.model.hmm.state_space import StateSpace
 from lmte.model.specification import refusals
 from lmte.model.specification.model import Model
 from lmte.observation.kinds.base import Evaluate, ObservationModel, Plan
-from lmte.observation.moments.counts import Count, batch_recaptures, first_captures
-from lmte.observation.moments.flows import MarkFlows
+from lmte.observation.moments.counts import Count, mixed_mark_counts, recapture_counts, unmarked_counts
 from lmte.observation.simulators.pools import as_read, draw_batches
 
 
@@ -92,10 +91,10 @@ class Batches(ObservationModel):
         self, sample: BatchCounts, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         if _marks_mix(sample, chain.space) or _unmarked_mix(sample, chain.space):
-            yield from MarkFlows(sample, chain, size).counts()
+            yield from mixed_mark_counts(sample, chain, size)
         else:
-            yield from first_captures(sample, chain, tape, size)
-            yield from batch_recaptures(sample, chain, tape, horizon)
+            yield from unmarked_counts(sample, chain, tape, size)
+            yield from recapture_counts(sample, chain, tape, horizon)
         for number, (kept, followed, time) in enumerate(sample.retention_trial, start=1):
             expected = trial_retention(chain, time) * followed
             yield Count("kept in trial", number, range(1), kept, expected, among=followed)

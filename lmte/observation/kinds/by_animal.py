@@ -14,7 +14,7 @@ from lmte.engines.recursive.by_animal import ForwardByAnimal
 from lmte.engines.recursive.histories import history_orderings
 from lmte.engines.terms import LikelihoodTerms
 from lmte.model.hmm.chain import Chain, build_chain
-from lmte.model.hmm.forward import ForwardProbabilities, windows
+from lmte.model.hmm.forward import ForwardProbabilities, huggins_windows
 from lmte.model.hmm.vectors import mass, scaled
 from lmte.model.parameters.free import FreeParameters
 from lmte.model.parameters.given_slopes import GivenCoefficients
@@ -49,7 +49,7 @@ def forward_by_animal(
 
 def animal_likelihood(sample: Histories, animals: ForwardByAnimal) -> LikelihoodTerms:
     """Given release it keeps the constant of the likelihood without covariates, so that the two compare."""
-    constant = 0.0 if animals.chain.space.seen else history_orderings(sample, exact=True)
+    constant = 0.0 if animals.chain.space.given_seen else history_orderings(sample, exact=True)
     return LikelihoodTerms(constant, [animals.summed(animals.loglik)])
 
 
@@ -64,8 +64,8 @@ def likelihood_by_animal(data: Data, plan: Plan, values: Mapping[str, Any]) -> t
 
 def first_shares(chain: Chain, forward: ForwardProbabilities) -> Iterator[tuple[range, int, Value]]:
     """Given that an animal is first caught during a window: the chance of each of its occasions."""
-    for span in (own for own in windows(chain) if chain.space.seen and len(own) > 1):
-        seen = forward.seen(span)
+    for span in (own for own in huggins_windows(chain) if chain.space.given_seen and len(own) > 1):
+        seen = forward.ever_seen(span)
         yield from ((span, t, mass(forward.first_seen(span, t)) / seen) for t in span if seen != 0)
 
 
@@ -93,10 +93,10 @@ def counts_by_animal(animals: ForwardByAnimal, horizon: int | None) -> Iterator[
             following = np.bincount(
                 later.argmax(axis=1), counts[released] * later.any(axis=1), later.shape[1]
             )
-            states = dict.fromkeys(chain.captured, animals.flag(released))
+            states = dict.fromkeys(chain.captured, animals.column(released))
             if chain.renewal is None:
-                whole = mass(animals.after[t]) + animals.flag(~released)
-                states = scaled(animals.after[t], animals.flag(released) / whole)
+                whole = mass(animals.after[t]) + animals.column(~released)
+                states = scaled(animals.after[t], animals.column(released) / whole)
             for u in followed(chain, t, horizon)[1:]:
                 share = total(n * mass(forward.next_capture((t, i), u)) for i, n in states.items())
                 yield Count(

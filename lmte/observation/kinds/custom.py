@@ -148,7 +148,7 @@ class CustomLink:
         return size * each, jacobian
 
     def covariance(self, theta: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of some of the counts; also their `footprint`, as in `Series`."""
+        """Of some of the counts; also their `per_animal`, as in `CovarianceBlock`."""
         link, pi = self._link[:, rows], self._pi(theta[: len(self._free)])[self._possible]
         second, mean = (link.T @ link.multiply(pi[:, None])).toarray(), link.T @ pi
         root = np.sqrt(np.maximum(mean, 1e-300))

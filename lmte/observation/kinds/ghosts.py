@@ -14,16 +14,17 @@ from lmte.engines.recursive import ghosts as recursive
 from lmte.engines.sparse import histories as sparse
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import START, ForwardProbabilities, by_occasion, recorded
+from lmte.model.hmm.forward import START, ForwardProbabilities, thinned
+from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.vectors import mass, scaled
 from lmte.model.specification import refusals
 from lmte.model.specification.model import Model
 from lmte.model.specification.names import split_name
 from lmte.observation.kinds.base import Evaluate, Plan
-from lmte.observation.kinds.histories import HistoryModel, IndividualHistories
-from lmte.observation.moments.counts import Count, catches, recorded_counts
-from lmte.observation.moments.repeat_records import second_and_third_records
-from lmte.observation.simulators.individuals import Walk, seen
+from lmte.observation.kinds.histories import HistoryModel, IndividualHistories, require_known_events
+from lmte.observation.moments.counts import JOINS, Count, record_counts, second_and_third_records
+from lmte.observation.moments.flows import single_pool
+from lmte.observation.simulators.individuals import ChainSampler, ever_caught
 
 # Fraysse and colleagues (arXiv 2304.00885) found misidentification models unreliable from here down.
 LOW_CAPTURE = 0.2
@@ -41,6 +42,10 @@ class Ghosts(HistoryModel):
             return replace(model, misidentification=False, accuracy="constant")
         return model
 
+    def check(self, samples: Sequence[Histories], space: StateSpace) -> None:
+        super().check(samples, space)
+        require_known_events(samples, 2)
+
     def features(self, sample: Histories, conditional: bool, method: str) -> dict[str, str]:
         handled = sample.lost.any() or sample.unmarked.any()
         return {refusals.LATENT: ""} | ({refusals.HANDLING: ""} if handled else {})
@@ -54,40 +59,37 @@ class Ghosts(HistoryModel):
         self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         assert size is not None
-        accuracy, width = by_occasion(chain, "accuracy"), len(chain.steps)
-        correct = recorded(chain, accuracy)
-        forward, caught = (
-            ForwardProbabilities(correct),
-            catches(chain, scaled(chain.start, size), range(width), [1.0] * width, {}),
-        )
+        accuracy, width = chain.by_occasion("accuracy"), len(chain.steps)
+        correct = thinned(chain, accuracy)
+        forward = ForwardProbabilities(correct)
+        caught = single_pool(chain, range(width), scaled(chain.start, size)).caught
         single = sample.matrix.sum(axis=1) == 1
         singles = sample.counts[single] @ sample.matrix[single]
         starts = np.bincount(sample.matrix[~single].argmax(axis=1), sample.counts[~single], width)
-        identified = list(recorded_counts("identified", sample.matrix, sample, correct, size, horizon))
-        for t, new in enumerate(count for count in identified if count.joins):
+        identified = list(record_counts("identified", sample.matrix, sample, correct, size, horizon))
+        for t, new in enumerate(count for count in identified if count.mark == JOINS):
             first, now = scaled(forward.next_capture(START, t), size), range(t, t + 1)
             fates = [(animals, forward.never_seen_again((t, state))) for state, animals in first.items()]
             once = total(animals * never for animals, never in fates)
-            yield Count("seen once", 0, now, singles[t], once + mass(caught[t]) * (1 - accuracy[t]))
+            yield Count("seen once", 0, now, singles[t], once + mass(caught[t][0]) * (1 - accuracy[t]))
             if chain.calendar.sampled[t + 1 :].any():
                 several = total(animals * (1 - never) for animals, never in fates)
                 yield new._replace(what="first of several", observed=starts[t], expected=several)
-        yield from (count for count in identified if not count.joins)
+        yield from (count for count in identified if count.mark != JOINS)
 
-    def identifying_values(self, chain: Chain) -> list[Value]:
-        if chain.renewal is not None:
-            return []
-        return second_and_third_records(recorded(chain, by_occasion(chain, "accuracy")))
+    def identifying_values(self, chain: Chain) -> Iterator[Value]:
+        if chain.renewal is None:
+            yield from second_and_third_records(thinned(chain, chain.by_occasion("accuracy")))
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
     ) -> Histories:
-        captures = Walk(chain, generator).unhandled(size)
+        captures = ChainSampler(chain, generator).sightings(size)
         misread = (captures > 0) & (
-            generator.random(captures.shape) >= np.array(by_occasion(chain, "accuracy"))
+            generator.random(captures.shape) >= np.array(chain.by_occasion("accuracy"))
         )
         ghosts = np.eye(captures.shape[1], dtype=np.uint8)[np.nonzero(misread)[1]]
-        return Histories(seen(np.vstack([captures * ~misread, ghosts])), chain.design)
+        return Histories(ever_caught(np.vstack([captures * ~misread, ghosts])), chain.design)
 
     def fewest_caught(self, sample: Histories) -> np.ndarray:
         """Each capture of one occasion is a different animal, and so is each history with several."""
@@ -99,7 +101,7 @@ class Ghosts(HistoryModel):
     def cautions(
         self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
     ) -> Iterator[tuple[str, str]]:
-        accuracy = by_occasion(chain, "accuracy")
+        accuracy = chain.by_occasion("accuracy")
         if size is None or not any(isinstance(value, Node) for value in accuracy):
             return
         capture = evaluate(

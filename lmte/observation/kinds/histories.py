@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,29 @@ from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import BatchCounts, Histories, Records, calendar_of, distinct
 from lmte.data.batch import total_catch
 from lmte.data.handling import is_standard_protocol, loss_fractions
-from lmte.data.histories import as_strings, batch_counts_of, labels_of, m_array_of
+from lmte.data.histories import (
+    EventHistories,
+    as_strings,
+    batch_counts_of,
+    histories_class,
+    labels_of,
+    m_array_of,
+)
 from lmte.data.summaries import has_capture, m_array
 from lmte.engines.recursive import batches as recursive
 from lmte.engines.recursive.histories import history_recaptures
 from lmte.engines.sparse import histories as sparse
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
+from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import ForwardProbabilities
-from lmte.model.hmm.vectors import mass, normalised, scaled
+from lmte.model.hmm.state_space import StateSpace
+from lmte.model.hmm.state_variables import SEEN
+from lmte.model.hmm.vectors import advance, mass, normalised, scaled
 from lmte.observation.kinds.base import ObservationModel, Plan
-from lmte.observation.moments.counts import Count, catches, cohorts, first_captures, followed
-from lmte.observation.simulators.individuals import Walk
+from lmte.observation.moments.counts import IDENTIFYING_PERIODS, Count, followed, unmarked_counts
+from lmte.observation.moments.flows import Joining, single_pool
+from lmte.observation.simulators.individuals import ChainSampler
 
 
 class HistoryModel(ObservationModel):
@@ -50,6 +62,10 @@ class HistoryModel(ObservationModel):
 class IndividualHistories(HistoryModel):
     name, words, methods = "histories", "individual histories", ("exact", "saddlepoint")
 
+    def check(self, samples: Sequence[Histories], space: StateSpace) -> None:
+        super().check(samples, space)
+        require_known_events(samples, space.n_events)
+
     def features(self, sample: Histories, conditional: bool, method: str) -> dict[str, str]:
         return {}
 
@@ -57,11 +73,9 @@ class IndividualHistories(HistoryModel):
         self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
     ) -> LikelihoodTerms:
         batch, exact = sample.to_batch(), plan.method == "exact"
-        if plan.engine == "sparse":
-            marking = sparse.history_marking(sample, chain)
-            return sparse.marked_animals(
-                batch, marking, chain, tape, None if plan.conditional else excess, exact
-            )
+        # Every history is an animal's, so the exact likelihood has no latent histories to enumerate.
+        if plan.engine == "sparse" and not exact:
+            return sparse.identified(sample, chain, tape, None if plan.conditional else excess)
         first = (
             LikelihoodTerms()
             if plan.conditional
@@ -73,7 +87,7 @@ class IndividualHistories(HistoryModel):
         self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         batch, forward, occasions = sample.to_batch(), ForwardProbabilities(chain), range(len(chain.steps))
-        yield from first_captures(batch, chain, tape, size)
+        yield from unmarked_counts(batch, chain, tape, size)
         table = m_array_of(sample)[1:]
         if chain.renewal is not None:
             later = np.triu(table.any(axis=1, keepdims=True) | (table > 0), 1)
@@ -81,35 +95,61 @@ class IndividualHistories(HistoryModel):
             releases = [("next caught", rows, sums, dict.fromkeys(occasions, chain.newcomer))]
         else:
             # What follows a capture depends on the past, so first releases stand apart from later ones.
-            of_new, new = _first_stretches(*distinct(sample)), cohorts(batch, forward, occasions)
-            again = catches(chain, {}, occasions, (1 - loss_fractions(sample)).tolist(), new)
+            of_new, marked = _after_first_captures(*distinct(sample)), batch.marked.tolist()
+            new = {t: scaled(forward.cohort(range(t, t + 1))[0], n) for t, n in enumerate(marked) if n}
+            returned = (1 - loss_fractions(sample)).tolist()
+            flows = single_pool(chain, occasions, {}, returned, (Joining(t, new[t]) for t in new))
+            again = {t: caught[0] for t, caught in flows.caught.items()}
             releases = [
                 (f"next caught, {which}", own.tolist(), own.sum(axis=1).tolist(), animals)
                 for which, own, animals in (("new", of_new, new), ("again", table - of_new, again))
             ]
         for what, rows, sums, animals in releases:
             for t, (row, released) in enumerate(zip(rows, sums)):
-                states = scaled(normalised(animals[t]), released) if released != 0 else {}
-                for u in followed(chain, t, horizon)[1:] if states else ():
+                if released == 0 or not (states := scaled(normalised(animals[t]), released)):
+                    continue
+                for u in followed(chain, t, horizon)[1:]:
                     expected = total(n * mass(forward.next_capture((t, i), u)) for i, n in states.items())
                     yield Count(what, t + 1, range(u, u + 1), row[u], expected, among=released)
 
+    def identifying_values(self, chain: Chain) -> Iterator[Value]:
+        """Yield the probabilities of the events of first and second captures, which the counts sum out."""
+        if chain.space.emitter is None:
+            return
+        forward, events = ForwardProbabilities(chain), range(SEEN, chain.space.n_events)
+        for t, event in product(range(len(chain.steps)), events):
+            yield mass(first := forward.first_state(t, event))
+            for u, then in product(followed(chain, t, IDENTIFYING_PERIODS)[1:], events):
+                yield mass(advance(first, forward.m_array_cell(t, u, then)))
+
     def layout(self, sample: Histories, plan: Plan) -> Hashable | None:
-        batch = sample.to_batch()
-        if plan.engine == "recursive" and plan.space.is_renewed_by_capture and is_standard_protocol(batch):
+        batch, is_sufficient = sample.to_batch(), plan.space.is_renewed_by_capture and not plan.space.emitter
+        if plan.engine == "recursive" and is_sufficient and is_standard_protocol(batch):
             return (batch.marked > 0).tobytes(), (total_catch(batch) > 0).tobytes()
         return None
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
     ) -> Histories:
-        captures, lost, unmarked = Walk(chain, generator).animals(size, releases)
-        rows = has_capture(captures)
-        return Histories(captures.compress(rows, axis=0), chain.design, lost=lost[rows], unmarked=unmarked)
+        events, lost, unmarked = ChainSampler(chain, generator).histories(size, releases)
+        rows, holder = has_capture(events), histories_class(chain.space.n_events)
+        return holder(events.compress(rows, axis=0), chain.design, lost=lost[rows], unmarked=unmarked)
 
     def fewest_caught(self, sample: Histories) -> np.ndarray:
         matrix, counts, _ = distinct(sample)
         return np.array([counts @ matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])
+
+
+def require_known_events(samples: Sequence[Histories], n_events: int) -> None:
+    """Refuse histories with a code for which the model has no event."""
+    highest = max(
+        int(sample.matrix.max(initial=0)) if isinstance(sample, EventHistories) else 0 for sample in samples
+    )
+    if highest >= n_events:
+        raise ModelError(
+            f"The histories have the code {highest}, but this model knows only the codes 0 to {n_events - 1}. Use a "
+            "model that has such an event, or write those captures as 1."
+        )
 
 
 def _after_release(sample: Histories) -> np.ndarray:
@@ -120,7 +160,7 @@ def _released(sample: Histories) -> np.ndarray:
     return _after_release(sample).sum(axis=1)
 
 
-def _first_stretches(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """The part of the m-array that follows first captures."""
-    number = matrix.cumsum(axis=1, dtype=np.int16)
+def _after_first_captures(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """Return the part of the m-array that follows first captures."""
+    number = (matrix > 0).cumsum(axis=1, dtype=np.int16)
     return m_array(matrix * (number <= 2), counts, lost | (number[:, -1] > 1))[1:]

@@ -16,7 +16,7 @@ from lmte.data.histories import BOTH, FIRST, LINKED, SECOND
 from lmte.engines.sparse.pairs import two_marks
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.forward import by_occasion, recorded
+from lmte.model.hmm.forward import thinned
 from lmte.model.parameters.given_values import numbers_in
 from lmte.model.specification import refusals
 from lmte.model.specification.model import Model
@@ -28,9 +28,8 @@ from lmte.model.specification.names import (
 from lmte.model.specification.parameter_types import TWO_MARK_FAMILIES
 from lmte.observation.kinds.base import Plan
 from lmte.observation.kinds.histories import HistoryModel
-from lmte.observation.moments.counts import Count, recorded_counts
-from lmte.observation.moments.repeat_records import second_and_third_records
-from lmte.observation.simulators.individuals import Walk, seen
+from lmte.observation.moments.counts import Count, record_counts, second_and_third_records
+from lmte.observation.simulators.individuals import ChainSampler, ever_caught
 
 _VIEWS = {"first mark": (FIRST, BOTH, LINKED), "second mark": (SECOND, BOTH, LINKED), "linked": (LINKED,)}
 
@@ -56,35 +55,36 @@ class TwoMarks(HistoryModel):
     def likelihood(
         self, sample: TwoMarkHistories, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
     ) -> LikelihoodTerms:
-        return two_marks(sample, chain, _events(chain), tape, excess)
+        return two_marks(sample, chain, code_probabilities(chain), tape, excess)
 
     def expected(
         self, sample: TwoMarkHistories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         assert size is not None
-        events = _events(chain)
+        events = code_probabilities(chain)
         for what, codes in _VIEWS.items():
-            view = recorded(chain, [total(event[code - 1] for code in codes) for event in events])
-            yield from recorded_counts(what, np.isin(sample.matrix, codes), sample, view, size, horizon)
+            view = thinned(chain, [total(event[code - 1] for code in codes) for event in events])
+            yield from record_counts(what, np.isin(sample.matrix, codes), sample, view, size, horizon)
 
-    def identifying_values(self, chain: Chain) -> list[Value]:
-        """Unlinked captures of both marks show in how the two sets of histories covary."""
-        values = list(chain.rates["both_marks"].values())
+    def identifying_values(self, chain: Chain) -> Iterator[Value]:
+        """Yield what shows in how the two sets of histories covary, as unlinked captures of both marks do."""
+        yield from chain.rates["both_marks"].values()
         if chain.renewal is None:
-            first_mark = recorded(chain, [1 - second_only for _, second_only, *_ in _events(chain)])
-            values += second_and_third_records(first_mark)
-        return values
+            first_mark = thinned(chain, [1 - second_only for _, second_only, *_ in code_probabilities(chain)])
+            yield from second_and_third_records(first_mark)
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
     ) -> TwoMarkHistories:
-        walk = Walk(chain, generator)
-        codes = walk.unhandled(size)
+        sampler = ChainSampler(chain, generator)
+        codes = sampler.sightings(size)
         animal, occasion = np.nonzero(codes)
-        codes[animal, occasion] = 1 + walk.choose(np.array(_events(chain), dtype=float), occasion)
+        codes[animal, occasion] = 1 + sampler.choose(
+            np.array(code_probabilities(chain), dtype=float), occasion
+        )
         linked = (codes == LINKED).any(axis=1)
         apart = [np.isin(codes[~linked], (mark, BOTH)) * np.uint8(mark) for mark in (FIRST, SECOND)]
-        return TwoMarkHistories(seen(np.vstack([codes[linked], *apart])), chain.design)
+        return TwoMarkHistories(ever_caught(np.vstack([codes[linked], *apart])), chain.design)
 
     def fewest_caught(self, sample: TwoMarkHistories) -> np.ndarray:
         """The linked animals, and the unlinked histories of whichever mark has more."""
@@ -111,9 +111,9 @@ def _single_mark(family: str, rates: Rates, at: Key) -> tuple[Value, Value]:
     return 1 - rates["both_marks"][at], first if family == "first_only" else 1 - first
 
 
-def _events(chain: Chain) -> list[tuple[Value, ...]]:
+def code_probabilities(chain: Chain) -> list[tuple[Value, ...]]:
     """For each occasion, the probability that a capture has the code 1, 2, 3 and 4."""
     return [
         ((1 - both) * first, (1 - both) * (1 - first), both * (1 - linked), both * linked)
-        for both, first, linked in zip(*(by_occasion(chain, family) for family in TWO_MARK_FAMILIES))
+        for both, first, linked in zip(*(chain.by_occasion(family) for family in TWO_MARK_FAMILIES))
     ]

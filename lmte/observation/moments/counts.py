@@ -1,112 +1,78 @@
-"""Counts that summarise each kind of data, with what the model expects of them.
+"""Each kind of data is summarised by counts, which stand here beside what the model expects of them.
 
-Their Jacobian says what the design can identify and preconditions the optimiser; their residuals test the
-fit.
+Their Jacobian says what the design can identify and preconditions the optimiser; their residuals test the fit.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cache
 from operator import attrgetter
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import BatchCounts, Records, columns_of
 from lmte.data.batch import accounts_of
-from lmte.data.handling import marking_fractions, recapture_loss_fractions, scheme_like
+from lmte.data.handling import marking_fractions, recapture_loss_fractions, scheme_like, unmarked_fractions
 from lmte.data.summaries import batch_counts
-from lmte.model.hmm.chain import DEAD, Chain
+from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import START, ForwardProbabilities
-from lmte.model.hmm.vectors import Vector, added, advance, mass, scaled
+from lmte.model.hmm.marks import NO_MARK, known_cohorts, mistakes, readings
+from lmte.model.hmm.vectors import advance, mass, scaled
+from lmte.observation.moments.flows import Flows, Joining, Outcome, single_pool
 
-
-@dataclass(frozen=True, eq=False)
-class Pool:
-    """Animals that several counts share, as `catches` followed them."""
-
-    chain: Chain
-    returned: Sequence[float]
-    joining: dict[int, Vector]
-    caught: dict[int, Vector]
-    given: Sequence[range] = ()  # the spans of occasions for which the number joining is known
-
-
-class Flows(Protocol):
-    """Animals that pass between marks, and so are shared by all the counts."""
-
-    chain: Chain
-
-    def shared_animals(
-        self,
-        counts: Sequence[Count],
-        miss: np.ndarray,
-        catch: np.ndarray,
-        dense: Callable[[Vector], np.ndarray],
-        number: Callable[[Value], float],
-    ) -> tuple[np.ndarray, np.ndarray]: ...
+# In place of the mark that a count reads: it counts the animals as they join their pool.
+JOINS = -2
+# A few periods of later records are enough to identify a parameter.
+IDENTIFYING_PERIODS = 4
 
 
 class Count(NamedTuple):
-    """With no `pool` and no `among`, the test of fit takes a count as Poisson, and independent of others."""
+    """An observed count and its expectation.
+
+    With no `flows` and no `among`, the test of fit takes it as Poisson, and independent of the others.
+    """
 
     what: str
     cohort: int  # the batch, or the occasion of release, counted from 1; 0 for none
     span: range  # the occasions that it covers
     observed: Value
     expected: Value
-    pool: Pool | Flows | None = None  # where one animal can add to several counts
-    joins: bool = False  # whether it counts animals as they join the pool, not its catch
+    flows: Flows | None = None  # where one animal can add to several counts
+    mark: int = 0  # the mark of those flows that it reads
     among: Value = math.inf  # the cohort's size, where each animal adds to one of its counts at most
     view: str = ""  # different views count the same animals, and are tested apart
 
 
-def catches(
-    chain: Chain, start: Vector, span: range, returned: Sequence[float], joining: dict[int, Vector]
-) -> dict[int, Vector]:
-    """The expected catch on each occasion, when a fraction is `returned` and `joining` are let go too."""
-    caught, pool = {}, start
-    for t in span:
-        caught[t] = advance(pool, chain.steps[t].catch)
-        released = added(scaled(caught[t], returned[t]), joining.get(t, {}))
-        pool = added(advance(pool, chain.steps[t].miss, ignoring=DEAD), released)
-    return caught
-
-
 def followed(chain: Chain, first: int, horizon: int | None) -> range:
+    """Return the occasions from `first` to the end of `horizon` sampled periods, or of the study."""
     sampled = [span for span in chain.calendar.spans[chain.calendar.period_of[first] :] if span]
     return range(first, sampled[:horizon][-1].stop)
 
 
-def cohorts(batch: BatchCounts, forward: ForwardProbabilities, columns: Iterable[int]) -> dict[int, Vector]:
-    """The animals marked in the columns, by occasion and state."""
-    spans, marked = columns_of(batch).spans, batch.marked.tolist()
-    return {
-        t: scaled(share, marked[column])
-        for column in columns
-        if marked[column]
-        for t, share in zip(spans[column], forward.cohort(spans[column]))
-    }
-
-
-def first_captures(batch: BatchCounts, chain: Chain, tape: Tape, size: Value | None) -> Iterator[Count]:
-    if size is not None:
-        returned = (1 - marking_fractions(batch)).tolist()
-        caught = catches(chain, scaled(chain.start, size), range(len(chain.steps)), returned, {})
-        pool = Pool(chain, returned, {}, caught) if any(returned) else None
-        for span, observed in zip(columns_of(batch).spans, tape.given(batch, _unmarked_catch)):
-            yield Count("unmarked", 0, span, observed, total(mass(caught[t]) for t in span), pool)
+def _catch(flows: Flows, span: range) -> Value:
+    return total(mass(flows.caught[t][0]) for t in span)
 
 
 def _unmarked_catch(batch: BatchCounts) -> np.ndarray:
     return batch.marked + batch.lost + batch.unmarked
 
 
-def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape, horizon: int | None) -> Iterator[Count]:
-    """Of batches that are independent, given the animals that joined each."""
+def unmarked_counts(batch: BatchCounts, chain: Chain, tape: Tape, size: Value | None) -> Iterator[Count]:
+    """Yield the catches of unmarked animals, unless the fit is conditional and so has no `size`."""
+    if size is not None:
+        returned = (1 - marking_fractions(batch)).tolist()
+        flows = single_pool(chain, range(len(chain.steps)), scaled(chain.start, size), returned)
+        for span, observed in zip(columns_of(batch).spans, tape.given(batch, _unmarked_catch)):
+            yield Count("unmarked", 0, span, observed, _catch(flows, span), flows if any(returned) else None)
+
+
+def recapture_counts(batch: BatchCounts, chain: Chain, tape: Tape, horizon: int | None) -> Iterator[Count]:
+    """Yield the recaptures of batches that are independent, given the animals that joined each."""
     forward, columns, accounts = ForwardProbabilities(chain), columns_of(batch), accounts_of(batch)
     returned = 1 - recapture_loss_fractions(batch)
     if batch.remarked.any():
@@ -115,51 +81,102 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape, horizon: int 
     recaptured = tape.given(batch, attrgetter("recaptured"), accounts.in_use)
     releases = np.flatnonzero(accounts.joining.any(axis=0))
     for k in np.flatnonzero(accounts.joining.any(axis=1)).tolist():
-        own, joining = np.flatnonzero(accounts.joining[k]).tolist(), dict[int, Vector]()
-        for column in own:
-            span, marked = columns.spans[column], given[k][column]
-            joining |= (
-                {t: scaled(share, marked) for t, share in zip(span, forward.cohort(span))} if marked else {}
-            )
-            others = scaled(chain.introduced, int(accounts.joining[k, column] - batch.given[k, column]))
-            joining[span[-1]] = added(joining.get(span[-1], {}), others)
-        first, end = columns.spans[own[0]].start, len(chain.steps)
-        if accounts.has_batch_by_period and len(later := releases[releases > own[-1]]):
+        joined, joining = np.flatnonzero(accounts.joining[k]).tolist(), []
+        for cohort, column in enumerate(joined):
+            span = columns.spans[column]
+            if marked := given[k][column]:
+                shares = zip(span, forward.cohort(span))
+                joining += [Joining(t, scaled(share, marked), 0, cohort) for t, share in shares]
+            others = int(accounts.joining[k, column] - batch.given[k, column])
+            joining.append(Joining(span[-1], scaled(chain.introduced, others), 0, cohort))
+        first, end = columns.spans[joined[0]].start, len(chain.steps)
+        if accounts.has_batch_by_period and len(later := releases[releases > joined[-1]]):
             # The next batch takes over, from its own period on.
             end = max(
                 followed(chain, first, horizon).stop, followed(chain, columns.spans[later[0]].start, 2).stop
             )
-        back = returned[k].tolist()
-        caught = catches(chain, {}, range(first, end), back, joining)
-        pool = Pool(chain, back, joining, caught, [columns.spans[column] for column in own])
+        flows = single_pool(chain, range(first, end), {}, returned[k].tolist(), joining)
         for span, observed in zip(columns.spans, recaptured[k]):
-            if span and span.start in caught:
-                yield Count("recaptured", k + 1, span, observed, total(mass(caught[t]) for t in span), pool)
+            if span and span.start in flows.caught:
+                yield Count("recaptured", k + 1, span, observed, _catch(flows, span), flows)
 
 
-def recorded_counts(
+def mixed_mark_counts(batch: BatchCounts, chain: Chain, size: Value | None) -> Iterator[Count]:
+    """Yield all the counts of batches between which animals pass, handled in the proportions of the data."""
+    columns, scheme, in_use = columns_of(batch), scheme_like(batch), accounts_of(batch).in_use
+    possible, returned = mistakes(chain.space.model, batch.names), 1 - recapture_loss_fractions(batch)
+    lost, marked = unmarked_fractions(batch)
+    marking = scheme.shares * marked
+    from_unmarked = np.vstack([marking, (1 - marking.sum(axis=0)).clip(0)]) * (1 - lost)
+    read = [readings(chain, possible, in_use[:, c], first) for c, first in enumerate(columns.first_sampled)]
+
+    @cache
+    def outcomes(t: int, mark: int) -> list[Outcome]:
+        found: list[Outcome] = []
+        if mark == NO_MARK:
+            shares = zip(
+                [*range(len(batch.names)), NO_MARK, None], [*from_unmarked[:, t].tolist(), float(lost[t])]
+            )
+            return [(NO_MARK, new_mark, share) for new_mark, share in shares if share]
+        new_mark = mark if scheme.new_mark[t] is None else scheme.new_mark[t]
+        for reading, probability in read[columns.of_occasion[t]].get(mark, {mark: 1.0}).items():
+            back = float(returned[reading, t])
+            found += [
+                (reading, then, probability * share)
+                for then, share in ((new_mark, back), (None, 1 - back))
+                if share
+            ]
+        return found
+
+    joining = [
+        Joining(t, scaled(share, animals), mark, cohort)
+        for cohort, (mark, animals, shares) in enumerate(known_cohorts(batch, chain, size is None))
+        for t, share in shares.items()
+    ]
+    pools = {} if size is None else {NO_MARK: scaled(chain.start, size)}
+    flows = Flows(chain, range(len(chain.steps)), pools, outcomes, joining, len(batch.names) + 1)
+    expected: dict[tuple[int, int], list[Value]] = defaultdict(list)
+    for t, column in enumerate(columns.of_occasion.tolist()):
+        for mark, caught in flows.caught[t].items():
+            animals = mass(caught)
+            for reading, probability in read[column].get(mark, {mark: 1.0}).items():
+                expected[reading, column].append(animals * probability)
+    observed = np.vstack([batch.recaptured, _unmarked_catch(batch)]).tolist()
+    for (mark, column), parts in sorted(expected.items()):
+        what = "unmarked" if mark == NO_MARK else "recaptured"
+        yield Count(what, mark + 1, columns.spans[column], observed[mark][column], total(parts), flows, mark)
+
+
+def record_counts(
     what: str, matrix: np.ndarray, sample: Records, chain: Chain, size: Value, horizon: int | None
 ) -> Iterator[Count]:
-    """First and later captures among the records in `matrix`, by the period of the first."""
-    seen = matrix.any(axis=1)
+    """Yield the first and the later captures among the records in `matrix`, by the period of the first."""
+    seen, forward = matrix.any(axis=1), ForwardProbabilities(chain)
     batch = batch_counts(matrix[seen], sample.counts[seen], sample.lost[seen], sample.design)
-    forward, everyone = ForwardProbabilities(chain), [1.0] * len(chain.steps)
     for k, period in enumerate(chain.calendar.spans):
-        first = {t: scaled(forward.next_capture(START, t), size) for t in period}
-        later = catches(chain, {}, followed(chain, period.start, horizon), everyone, first) if period else {}
-        pool = Pool(chain, everyone, first, later)
-        for t in period:
+        if not period:
+            continue
+        first = [Joining(t, scaled(forward.next_capture(START, t), size)) for t in period]
+        flows = single_pool(chain, followed(chain, period.start, horizon), {}, None, first)
+        for t, animals, _, _ in first:
             yield Count(
-                f"{what}, new",
-                0,
-                range(t, t + 1),
-                batch.marked[t],
-                mass(first[t]),
-                pool,
-                joins=True,
-                view=what,
+                f"{what}, new", 0, range(t, t + 1), batch.marked[t], mass(animals), flows, JOINS, view=what
             )
-        for t, expected in later.items():
-            yield Count(
-                f"{what}, again", k + 1, range(t, t + 1), batch.recaptured[k, t], mass(expected), pool
-            )
+        for t in flows.occasions:
+            now = range(t, t + 1)
+            yield Count(f"{what}, again", k + 1, now, batch.recaptured[k, t], _catch(flows, now), flows)
+
+
+def second_and_third_records(chain: Chain) -> Iterator[Value]:
+    """Yield, for animals with several records, the probability of each occasion of the second given the first,
+    and of that with no third. They tell of animals that differ what the counts of batches do not.
+    """
+    forward, width = ForwardProbabilities(chain), len(chain.steps)
+    for t in range(width):
+        if not (first := forward.next_capture(START, t)):
+            continue
+        several = total(weight * (1 - forward.never_seen_again((t, i))) for i, weight in first.items())
+        for u in followed(chain, t, IDENTIFYING_PERIODS)[1:]:
+            if second := advance(first, forward.m_array_cell(t, u)):
+                yield mass(second) / several
+                yield mass(advance(second, forward.m_array_cell(u, width))) / several

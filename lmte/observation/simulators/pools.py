@@ -11,18 +11,18 @@ from lmte.data.batch import accounts_of, changed
 from lmte.data.protocol import MarkingScheme
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.marks import mistakes, readings, retained, trial_retention
-from lmte.observation.simulators.individuals import Walk
+from lmte.observation.simulators.individuals import ChainSampler
 
 
 def draw_batches(
     chain: Chain, scheme: MarkingScheme, size: int, generator: np.random.Generator, releases: Any
 ) -> BatchCounts:
     """The counts by the marks that the animals really carry. Row 0 of each table is the unmarked."""
-    design, walk = chain.design, Walk(chain, generator)
-    pools = np.zeros((len(scheme.names) + 1, walk.dead + 1), dtype=np.int64)
-    pools[0] = walk.spread(size, chain.start)
+    design, sampler = chain.design, ChainSampler(chain, generator)
+    pools = np.zeros((len(scheme.names) + 1, sampler.dead + 1), dtype=np.int64)
+    pools[0] = sampler.spread(size, chain.start)
     caught, lost, given, remarked = np.zeros((4, len(pools), design.n_occasions), dtype=np.int64)
-    loss = np.repeat(walk.loss, [1, len(scheme.names)], axis=0)
+    loss = np.repeat(sampler.handling.loss, [1, len(scheme.names)], axis=0)
     if scheme.removal:
         loss[1:] = 1.0
     elif scheme.losses is not None:
@@ -33,15 +33,15 @@ def draw_batches(
             bare = generator.binomial(pools[1:], 1 - np.array(keep))
             pools[1:] -= bare
             pools[0] += bare.sum(axis=0) * (releases is None)
-        fates = generator.multinomial(pools, walk.outcomes(t)).sum(axis=1)
-        pools, going = fates[:, : walk.dead + 1], fates[:, walk.dead + 1 :]
+        fates = generator.multinomial(pools, sampler.outcomes(t)).sum(axis=1)
+        pools, going = fates[:, : sampler.dead + 1], fates[:, sampler.dead + 1 :]
         caught[:, t] = going.sum(axis=1)
         if has_losses[t]:
             gone = generator.binomial(going, loss[:, [t]])
             going, lost[:, t] = going - gone, gone.sum(axis=1)
         marks = scheme.shares[:, t].nonzero()[0].tolist()
         # One by one, since an array of a few takes several times as long.
-        marking = walk.marking[t] if marks else 0.0
+        marking = sampler.handling.marking[t] if marks else 0.0
         newly = np.array([generator.binomial(animals, marking) for animals in going[0].tolist()])
         going[0] -= newly
         if scheme.removal is True:
@@ -53,7 +53,9 @@ def draw_batches(
             going[new_mark + 1], remarked[new_mark + 1, t] = again, again.sum()
         if releases is not None:
             shares = scheme.shares[marks, t]
-            cohorts = [walk.spread(round(releases[t] * share), chain.newcomer)[captured] for share in shares]
+            cohorts = [
+                sampler.spread(round(releases[t] * share), chain.newcomer)[captured] for share in shares
+            ]
         elif len(marks) > 1:
             cohorts = list(generator.multinomial(newly, scheme.shares[marks, t]).T)
         else:
@@ -63,7 +65,7 @@ def draw_batches(
             given[k + 1, t] = sum(cohort.tolist())
         pools[:, captured] += going
         for k in scheme.introduced[:, t].nonzero()[0].tolist():
-            pools[k + 1] += walk.spread(scheme.introduced[k, t], chain.introduced)
+            pools[k + 1] += sampler.spread(scheme.introduced[k, t], chain.introduced)
     return BatchCounts(
         given[1:],
         caught[1:],

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import re
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ from lmte.fitting.record.tables import COLUMNS, LOG_NORMAL, PROFILE, EstimateTab
 from lmte.fitting.record.warning_records import WARNING_CODES, WarningRecord
 from lmte.inference.refitting import fitted_problem
 from lmte.model.specification.links import IDENTITY, LOG, LOGIT
-from lmte.model.specification.model import Model
+from lmte.model.specification.model import Model, is_extended
 from lmte.model.specification.parameter_types import Centring
 from lmte.observation.encoding import decode_data, encode_data, encode_model
 from lmte.observation.kinds.custom import CustomModel
@@ -84,9 +84,9 @@ def plain(value: Any) -> Any:
 
 
 def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
-    if isinstance(fit.model, Model) and len(fields(fit.model)) > len(fields(Model)):
+    if isinstance(fit.model, Model) and is_extended(fit.model):
         raise ModelError(
-            f"{type(fit.model).__name__} has arguments that lmte.Model lacks, so lmte.load could not open its "
+            f"{type(fit.model).__name__} extends lmte.Model, so lmte.load could not open its "
             "fit. Write the tables with lmte.write_csv instead."
         )
     details = details_of(fit)
