@@ -8,9 +8,9 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from lmte.cli import further
+from lmte.cli import further_results
+from lmte.cli.data_options import data_options
 from lmte.cli.protocols import add_protocol_options, confusable_from
-from lmte.cli.reading import data_options
 from lmte.cli.values import assignments, value_of
 from lmte.data import Design
 from lmte.errors import DataError
@@ -83,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
         if name in ("fit", "compare", "study"):
             _fitting_options(command, name)
         if name in ("fit", "compare"):
-            further.add_options(command, name)
+            further_results.add_options(command, name)
         _output_options(command, name)
     return parser
 

@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 
 import lmte
-from lmte.cli import arguments, further
+from lmte.cli import arguments, further_results
 from lmte.cli.console import show
+from lmte.cli.data_options import reading_arguments
 from lmte.cli.preview import preview
 from lmte.cli.protocols import protocols_from
-from lmte.cli.reading import reading_arguments
 from lmte.cli.values import records
 from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import LmteWarning, ModelError
@@ -28,7 +28,7 @@ from lmte.output.report import Extras, write_report
 from lmte.output.saving import plain
 from lmte.output.spreadsheet import csv_text
 from lmte.readers import understand
-from lmte.readers.grid import Notes
+from lmte.readers.table.grid import Notes
 
 
 def check(options: Namespace) -> int:
@@ -61,30 +61,30 @@ def assumptions(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> int:
-    further.check_options(options)
+    further_results.check_options(options)
     data, notes = _data(options)
     result = lmte.fit(
         data, lmte.Model(**arguments.model_arguments(options)), **arguments.fit_arguments(options)
     )
     result = result if options.c_hat is None else result.adjusted(options.c_hat)
-    extras = further.extras_of(options, result, result)
+    extras = further_results.extras_of(options, result, result)
     if options.json:
         document = {"data": _data_json(result.data, notes)} | _fit_json(result)
-        _print_json(document | further.as_json(result, extras))
+        _print_json(document | further_results.as_json(result, extras))
     else:
-        show("\n\n".join([result.summary(), *further.as_text(options, result, extras)]))
+        show("\n\n".join([result.summary(), *further_results.as_text(options, result, extras)]))
     _write(options, result, result, result.estimates.join(result.estimability), notes, extras)
-    return int(not result.converged or further.has_failed(extras))
+    return int(not result.converged or further_results.has_failed(extras))
 
 
 def compare(options: Namespace) -> int:
-    further.check_options(options)
+    further_results.check_options(options)
     data, notes = _data(options)
     ranking = {name: getattr(options, name) for name in ("c_hat", "criterion", "sample_size", "workers")}
     result = lmte.compare(data, _models(options, data), **ranking, **arguments.fit_arguments(options))
     average = result.average() if options.average else None
     best = next(iter(result.fits.values()))
-    extras = further.extras_of(
+    extras = further_results.extras_of(
         options, best, result.average() if options.predict and best.converged else None
     )
     if options.json:
@@ -100,19 +100,21 @@ def compare(options: Namespace) -> int:
         if average:
             tables = {"estimates": average.estimates, "abundance": average.abundance}
             document["average"] = {name: records(table) for name, table in tables.items()}
-        _print_json(document | further.as_json(best, extras))
+        _print_json(document | further_results.as_json(best, extras))
     else:
         parts = [result.summary(), *([repr(average)] if average else [])]
-        show("\n\n".join(parts + further.as_text(options, best, extras)))
+        show("\n\n".join(parts + further_results.as_text(options, best, extras)))
     _write(options, result, best, result.table, notes, extras)
-    return int(not result.table["converged"].all() or len(result.failures) > 0 or further.has_failed(extras))
+    return int(
+        not result.table["converged"].all() or len(result.failures) > 0 or further_results.has_failed(extras)
+    )
 
 
 def _models(options: Namespace, data: Data) -> list[lmte.Model]:
     shared = arguments.model_arguments(options)
     if options.model or options.vary:
         listed = [arguments.listed_model(changes, shared) for changes in options.model or ()]
-        return listed + (further.varied_models(options, shared) if options.vary else [])
+        return listed + (further_results.varied_models(options, shared) if options.vary else [])
     for name in (name for name in ("emigration", "alpha", "beta") if name in shared):
         raise ModelError(
             f"The paper's six models differ in --{name}. Leave it out, or list the models with --model."

@@ -19,28 +19,32 @@ from lmte.data.design import as_design
 from lmte.data.groups import grouped_like
 from lmte.data.protocol import checked_removal, checked_trials
 from lmte.errors import DataError, LmteWarning, TooLargeError
-from lmte.readers import layouts, mark, roles, sheets, sources
-from lmte.readers.conditions import conditions_of
-from lmte.readers.grid import UNCALCULATED, Notes, Table
-from lmte.readers.histories import read_histories
-from lmte.readers.long_form import read_long_form
-from lmte.readers.matrices import read_matrix
-from lmte.readers.options import Options
-from lmte.readers.protocol_matrices import read_m_array, read_protocol_matrix
-from lmte.readers.protocol_sheets import read_protocol_sheet
-from lmte.readers.records import read_records
-from lmte.readers.schnabel import read_schnabel
-from lmte.readers.selection import chosen_rows
-from lmte.readers.sheet_groups import in_groups
+from lmte.readers import layouts
+from lmte.readers.batch import field_sheets
+from lmte.readers.batch.batch_groups import in_groups
+from lmte.readers.batch.long_form import read_long_form
+from lmte.readers.batch.m_array import read_m_array, read_protocol_matrix
+from lmte.readers.batch.matrices import read_matrix
+from lmte.readers.batch.protocol_sheets import read_protocol_sheet
+from lmte.readers.batch.schnabel import read_schnabel
+from lmte.readers.individual import mark_files
+from lmte.readers.individual.capture_records import read_records
+from lmte.readers.individual.history_tables import read_histories
+from lmte.readers.io import sources
+from lmte.readers.table import roles
+from lmte.readers.table.conditions import conditions_of
+from lmte.readers.table.grid import UNCALCULATED, Notes, Table
+from lmte.readers.table.read_options import Options
+from lmte.readers.table.row_selection import chosen_rows
 
 KINDS = ("batch", "pooled", "matrix", "m-array", "histories", "two-mark", "records")
 # Each layout of batch counts, with its reader and the roles that it uses.
 _BATCH_READERS = {
-    layouts.SHEET: (sheets.read_sheet, sheets.ROLES),
-    layouts.LONG_FORM: (read_long_form, (*sheets.ROLES, "type", "count")),
-    layouts.SCHNABEL: (read_schnabel, (*sheets.ROLES, "recaptures", "returned", "at_large")),
+    layouts.SHEET: (field_sheets.read_sheet, field_sheets.ROLES),
+    layouts.LONG_FORM: (read_long_form, (*field_sheets.ROLES, "type", "count")),
+    layouts.SCHNABEL: (read_schnabel, (*field_sheets.ROLES, "recaptures", "returned", "at_large")),
     layouts.MATRIX: (read_matrix, ("batch", "period", "occasion", "marked")),
-    layouts.PROTOCOL_SHEET: (read_protocol_sheet, sheets.ROLES),
+    layouts.PROTOCOL_SHEET: (read_protocol_sheet, field_sheets.ROLES),
     layouts.PROTOCOL_MATRIX: (read_protocol_matrix, ("batch",)),
     layouts.M_ARRAY: (read_m_array, ("batch", "period", "occasion", "marked")),
 }
@@ -188,10 +192,10 @@ def _options(
 def _read(source: sources.Source, options: Options) -> Data:
     loaded = sources.load(source, options.encoding, options.sheet, options.notes)
     if isinstance(loaded, str) and (
-        Path(str(source)).suffix.lower() == ".inp" or mark.looks_like_mark(loaded)
+        Path(str(source)).suffix.lower() == ".inp" or mark_files.looks_like_mark(loaded)
     ):
         options.notes.say("Layout: a MARK input file.")
-        return mark.read_mark(loaded, options)
+        return mark_files.read_mark(loaded, options)
     options = replace(options, columns={roles.canonical(key): name for key, name in options.columns.items()})
     layout, table = layouts.tell_layout(
         roles.as_named(sources.table_of(loaded, options.notes), options), options

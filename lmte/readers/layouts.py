@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 from lmte.errors import DataError
-from lmte.readers import cells, roles
-from lmte.readers.grid import Column, Table, listed, option
-from lmte.readers.headings import occasion_columns, share_a_stem
-from lmte.readers.histories import string_column
-from lmte.readers.options import Options
-from lmte.readers.protocol_matrices import is_m_array, is_protocol_matrix
-from lmte.readers.protocol_sheets import as_other_sheet, as_protocol_sheet, is_removal_sheet
-from lmte.readers.schnabel import as_schnabel
-from lmte.readers.vocabulary import SPELLED, plain_name, role_of, suggests
+from lmte.readers.batch.m_array import is_m_array, is_protocol_matrix
+from lmte.readers.batch.protocol_sheets import as_other_sheet, as_protocol_sheet, is_removal_sheet
+from lmte.readers.batch.schnabel import as_schnabel
+from lmte.readers.individual.history_tables import string_column
+from lmte.readers.schedule.occasion_headings import occasion_columns, share_a_stem
+from lmte.readers.table import cells, roles
+from lmte.readers.table.grid import Column, Table, listed, option
+from lmte.readers.table.read_options import Options
+from lmte.readers.table.vocabulary import SPELLED, plain_name, role_of, suggests
 
 RECORDS, HISTORIES = "capture records", "histories"
 SHEET, LONG_FORM, MATRIX = "a field sheet", "counts in long form", "a matrix of recaptures"

@@ -1,0 +1,1 @@
+"""Read counts of batch-marked animals: field sheets, matrices, m-arrays and Schnabel tables."""

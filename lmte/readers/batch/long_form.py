@@ -1,0 +1,220 @@
+"""Batch counts with a row for each count. They are laid out as a field sheet, and read as one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lmte.data import BatchCounts
+from lmte.errors import DataError
+from lmte.readers.batch.field_sheets import read_sheet
+from lmte.readers.batch.protocol_sheets import JOINING, by_period_if_it_is, read_protocol_sheet, tagged
+from lmte.readers.table import cells
+from lmte.readers.table.grid import Column, Table, is_blank
+from lmte.readers.table.read_options import Options
+from lmte.readers.table.vocabulary import SPELLED, plain_name, role_of, suggests
+
+_KEYS = ("period", "occasion", "date")
+_NEW = ("new", "mark", "marking", "first")
+_OWN_COLUMNS = ("marked", "unmarked", "lost")
+_OTHER_EVENTS = {"introduced": "introduced", "stocked": "introduced", "remarked": "remarked"}
+
+
+class Entry(NamedTuple):
+    """What one row counts."""
+
+    event: str  # marked, introduced, recaptured, remarked, unmarked or lost
+    batch: str  # empty if the row names none
+
+    @property
+    def title(self) -> str:
+        """Its column on a field sheet."""
+        if self.event == "recaptured":
+            return self.batch
+        return f"lost_{self.batch}" if self.event == "lost" and self.batch else self.event
+
+
+def read_long_form(table: Table, options: Options) -> BatchCounts:
+    """Each row names its batch, so a count that exceeds one is no sign of columns out of order."""
+    try:
+        return _read(table, options)
+    except DataError as error:
+        try:
+            counts = _read(table, replace(options, misread=True))
+        except DataError:
+            raise error from None
+        options.notes.assume(
+            f"{str(error).partition('. Check')[0]}. Only misread marks can explain that, so the data need "
+            "misidentification=True. Otherwise correct the count."
+        )
+        return counts
+
+
+def _read(table: Table, options: Options) -> BatchCounts:
+    values = table.need("count", "the counts")
+    keys = list(zip(*(own.cells for role in _KEYS if (own := table.find(role)))))
+    if not keys:
+        table.need("period", "when each count was made")
+    entries = _entries(table, options)
+    rows = sorted({key: i for i, key in reversed(list(enumerate(keys)))}.values())
+    position = {keys[i]: j for j, i in enumerate(rows)}
+    found: dict[Entry, dict[int, int]] = {}  # for each kind of count: its row, by occasion
+    for i, (entry, key) in enumerate(zip(entries, keys)):
+        if (first := found.setdefault(entry, {}).setdefault(position[key], i)) != i:
+            raise values.error(
+                i, f"this repeats row {values.rows[first]}. Add the two counts together, or remove one."
+            )
+
+    def column(entry: Entry, absent: str = "0") -> Column:
+        own = found.get(entry, {})
+        laid_out = values.subset([own.get(j, i) for j, i in enumerate(rows)])
+        return replace(
+            laid_out, cells=[cell if j in own else absent for j, cell in enumerate(laid_out.cells)]
+        )
+
+    if len(entries) < len(found) * len(rows):
+        options.notes.say("A count with no row of its own is 0.")
+    shared = [_by_occasion(own, keys).subset(rows) for own in table.others("count", "batch", "type")]
+    unnamed = [
+        i
+        for i, entry in enumerate(entries)
+        if entry == ("marked", "") and cells.plain_number(values.cells[i]) != "0"
+    ]
+    if not unnamed:
+        cells.counts(
+            values, [entry.event == "lost" or entry == ("marked", "") for entry in entries] | _idle(table)
+        )
+        sheet = [*shared, *_tagged_columns(list(found), column)]
+        return by_period_if_it_is(read_protocol_sheet(Table(sheet, True), options))
+    if any(entry.event in ("introduced", "remarked") for entry in entries):
+        raise table.need("batch", "").error(unnamed[0], "the newly marked have no batch. Name their mark.")
+    return read_sheet(
+        Table([*shared, *_columns_by_period(table, found, column, len(rows), options)], True), options
+    )
+
+
+def _idle(table: Table) -> np.ndarray:
+    return cells.flags(own) if (own := table.find("skipped")) else np.zeros(len(table), dtype=bool)
+
+
+def _tagged_columns(entries: list[Entry], column: Callable[..., Column]) -> Iterator[Column]:
+    """Those of a sheet that says which mark was given when."""
+    for event in (*JOINING, "lost"):
+        for entry in (entry for entry in entries if entry.event == event and entry.batch):
+            yield tagged(column(entry, ""), "lost_recaptured" if event == "lost" else event, entry.batch)
+    for batch in dict.fromkeys(entry.batch for entry in entries if entry.batch):
+        yield tagged(column(Entry("recaptured", batch)), "recaptured", batch)
+    for event in ("unmarked", "lost"):
+        yield replace(column(Entry(event, "")), role=event)
+
+
+def _columns_by_period(
+    table: Table,
+    found: dict[Entry, dict[int, int]],
+    column: Callable[..., Column],
+    width: int,
+    options: Options,
+) -> list[Column]:
+    """Those of a sheet with one batch for each period, where the newly marked do not all name theirs."""
+    # Batches come first in the order of their marking. One that was never recaptured has no other rows.
+    batches = [
+        entry.batch for event in ("marked", "recaptured", "lost") for entry in found if entry.event == event
+    ]
+    named = {
+        entry.title: entry for entry in (*(Entry("recaptured", name) for name in batches if name), *found)
+    }
+    named |= {
+        name: Entry("recaptured", name) for name in _unlisted_batches(table, list(named), width, options)
+    }
+    sheet = {
+        title: replace(column(entry), title=title, role=title if title in _OWN_COLUMNS else None)
+        for title, entry in named.items()
+    }
+    colours = replace(column(Entry("", ""), ""), title="batch", role="batch")
+    for entry in (entry for entry in found if entry.event == "marked"):
+        own = column(entry)
+        for j in found[entry]:
+            if colours.cells[j] or (entry.batch and j in found[Entry("marked", "")]):
+                raise own.error(
+                    j, "the occasion has other newly marked animals. Name the mark on every such row."
+                )
+            sheet["marked"].cells[j], sheet["marked"].rows[j] = own.cells[j], own.rows[j]
+            colours.cells[j] = entry.batch
+    unplaced = [
+        name for name in dict.fromkeys(batches) if name and not _number(name) and name not in colours.cells
+    ]
+    if unplaced:
+        options.notes.assume(
+            f"No row says when {', '.join(unplaced[:30])} was marked, so the order of the batches was taken "
+            "from their first recaptures and from the order of the file."
+        )
+    return [colours, *sheet.values()]
+
+
+def _entries(table: Table, options: Options) -> list[Entry]:
+    """Without a column `type`, the column of batches holds the other events too."""
+    kinds = table.find("type")
+    if kinds and not table.having("batch"):
+        table = Table([replace(kinds, cells=[""] * len(table), role="batch")], True)
+    batch = table.need("batch", "the batch of each count")
+    entries = []
+    for i, name in enumerate(cells.labels(batch, options.notes)):
+        event = _event(kinds.cells[i] if kinds else name)
+        if kinds and event is None:
+            raise kinds.error(
+                i,
+                f"{kinds.cells[i]!r} is not understood. Write marked, introduced, recaptured, remarked, "
+                "unmarked or lost.",
+            )
+        if event in _OWN_COLUMNS and (not kinds or _event(name) in _OWN_COLUMNS or name.casefold() == "none"):
+            name = ""
+        elif event in _OTHER_EVENTS and not kinds:
+            raise batch.error(
+                i, f"{name} animals need a batch. Add a column `type`, and name their mark here."
+            )
+        elif event not in _OWN_COLUMNS and not name:
+            raise batch.error(i, "the cell is blank. Name the batch, or write `marked` for the newly marked.")
+        entries.append(Entry(event or "recaptured", f"batch{_number(name)}" if _number(name) else name))
+    return entries
+
+
+def _event(cell: str) -> str | None:
+    if plain_name(cell) in _NEW:
+        return "marked"
+    if plain_name(cell).replace("_", "") in _OTHER_EVENTS:
+        return _OTHER_EVENTS[plain_name(cell).replace("_", "")]
+    if role_of(cell) in _OWN_COLUMNS:
+        return role_of(cell)
+    subjects = {"recaptures": "recaptured", "marked": "marked", "unmarked": "unmarked", "lost": "lost"}
+    return next((event for subject, event in subjects.items() if suggests(cell, subject) >= SPELLED), None)
+
+
+def _number(name: str) -> int | None:
+    number = plain_name(name).removeprefix("batch").strip("_")
+    return int(number) if number.isdecimal() and len(number) < 10 else None
+
+
+def _unlisted_batches(table: Table, titles: list[str], occasions: int, options: Options) -> list[str]:
+    """Numbered batches with no rows at all."""
+    if not (numbers := set(filter(None, map(_number, titles)))):
+        return []
+    periods = options.design.n_periods if options.design else occasions
+    if column := table.find("period"):
+        periods = len(set(column.cells))
+    return [f"batch{k}" for k in range(1, periods + 1) if k not in numbers]
+
+
+def _by_occasion(column: Column, keys: list[tuple[str, ...]]) -> Column:
+    """The column with each occasion's one value on all of its rows."""
+    filled = {key: cell for key, cell in reversed(list(zip(keys, column.cells))) if not is_blank(cell)}
+    for i, cell in enumerate(column.cells):
+        if not is_blank(cell) and cell != filled[keys[i]]:
+            raise column.error(
+                i,
+                f"{cell!r} differs from {filled[keys[i]]!r} on another row of the same occasion. Give one "
+                "value for each occasion; for groups, name the column (groups= or --groups).",
+            )
+    return replace(column, cells=[filled.get(key, "") for key in keys])

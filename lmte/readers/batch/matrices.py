@@ -1,0 +1,181 @@
+"""A matrix of releases and recaptures: batches down, occasions across."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from lmte.data import BatchCounts, Design, calendar_of
+from lmte.data.columns import recapture_cells
+from lmte.errors import DataError
+from lmte.readers.schedule.occasion_headings import occasions_in
+from lmte.readers.table import cells
+from lmte.readers.table.grid import Column, Table, is_blank, is_number
+from lmte.readers.table.read_options import Options
+from lmte.readers.table.vocabulary import role_of
+
+_LAYOUTS = (
+    "Put the numbers marked in a column `marked`, in a row `marked`, or on the diagonal, and recaptures "
+    "in the columns of later occasions."
+)
+
+
+def read_matrix(table: Table, options: Options) -> BatchCounts:
+    columns = table.others("marked", "group")
+    for column in columns:
+        if column.role in ("unmarked", "lost", "caught"):
+            raise DataError(
+                f"A matrix cannot have {column.heading}. Give those counts as a row, by occasion."
+            )
+    has_names = columns and (
+        columns[0].role in ("batch", "period", "occasion")
+        or "year" in columns[0].name
+        or not all(is_blank(cell) or is_number(cell) for cell in columns[0].cells)
+    )
+    names, columns = (columns[0].cells, columns[1:]) if has_names else ([""] * len(table), columns)
+    if not columns:
+        raise DataError(f"There are no columns of recaptures. {_LAYOUTS}")
+    special = {
+        ("caught" if re.search("caught|catch", name, re.IGNORECASE) else role_of(name)): i
+        for i, name in enumerate(names)
+    }
+    special = {role: i for role, i in special.items() if role in ("marked", "unmarked", "lost", "caught")}
+    releases = table.find("marked")
+    if releases is None and "marked" not in special:
+        in_first_column, total_row = _guess_layout(columns, special, options)
+        special |= {"caught": 0} if total_row else {}
+    else:
+        in_first_column = False
+    rows = [i for i in range(len(table)) if i not in special.values()]
+    if releases is not None and _lacks_first_occasion(columns, rows, options):
+        columns = [
+            replace(releases, cells=[cell if i not in rows else "" for i, cell in enumerate(releases.cells)]),
+            *columns,
+        ]
+    design, pooled = _design(columns, "marked" in special, options)
+    if len(rows) > design.n_periods:
+        raise DataError(
+            f"There are {len(rows)} batches, but {design.n_periods} periods. Give one row for each period's "
+            "batch."
+        )
+
+    def across(i: int, may_be_blank: np.ndarray) -> np.ndarray:
+        return np.array(
+            [cells.counts(column.subset([i]), blank)[0] for column, blank in zip(columns, may_be_blank)]
+        )
+
+    possible, idle = (
+        recapture_cells(design, pooled),
+        np.zeros(len(columns), dtype=bool) if pooled else ~calendar_of(design).sampled,
+    )
+    found = {role: across(i, idle | (role == "lost")) for role, i in special.items()}
+    marked, recaptured = (
+        found.get("marked", np.zeros(len(columns), dtype=np.int64)),
+        np.zeros(possible.shape, dtype=np.int64),
+    )
+    for k, i in enumerate(rows):
+        if "marked" not in found:
+            marked[k] = cells.counts((releases or columns[0 if in_first_column else k]).subset([i]))[0]
+        recaptured[k] = across(i, idle | ~possible[k] | ("marked" not in found and marked[k] == 0))
+        if "marked" not in found and releases is None:
+            recaptured[k, 0 if in_first_column else k] = 0
+        for j in np.flatnonzero(recaptured[k] * ~possible[k]):
+            raise columns[j].error(
+                i,
+                f"{recaptured[k, j]} recaptures, before batch {k + 1} was marked. Check the order of the "
+                "rows and columns.",
+            )
+    for k in range(len(rows), design.n_periods):
+        if possible[k].any() and (marked[k] if pooled else marked[calendar_of(design).spans[k]].any()):
+            raise DataError(f"There is no row for batch {k + 1}, which could have been recaptured. Add it.")
+    if "caught" in found:
+        found["unmarked"] = found["caught"] - recaptured.sum(axis=0) - marked - found.get("lost", 0)
+        for j in np.flatnonzero(found["unmarked"] < 0):
+            raise columns[j].error(
+                special["caught"],
+                "the total caught is less than the recaptures and the newly marked. Check the column.",
+            )
+        options.notes.say(
+            "Animals caught but neither recaptured nor marked were taken to be released unmarked."
+        )
+    labels = [
+        names[i] if names[i] and not is_number(names[i]) else f"batch{k + 1}" for k, i in enumerate(rows)
+    ]
+    labels += [f"batch{k + 1}" for k in range(len(rows), design.n_periods)]
+    return BatchCounts(
+        marked,
+        recaptured,
+        design,
+        pooled=pooled,
+        unmarked=found.get("unmarked"),
+        lost=found.get("lost"),
+        names=labels,
+        **options.handling(),
+    )
+
+
+def _filled(columns: list[Column]) -> np.ndarray:
+    return np.array(
+        [
+            [not is_blank(cell) and not re.fullmatch(r"0([.,]0+)?", cell) for cell in column.cells]
+            for column in columns
+        ]
+    ).T
+
+
+def _guess_layout(
+    columns: list[Column], special: dict[str | None, int], options: Options
+) -> tuple[bool, bool]:
+    """Whether the releases are in the first column rather than on the diagonal, and whether a row of totals
+    comes first.
+    """
+    filled = np.delete(_filled(columns), list(special.values()), axis=0)
+    if not np.tril(filled, -1).any():
+        options.notes.assume(
+            "The diagonal was taken to hold the numbers marked, each batch on its own occasion."
+        )
+        return False, False
+    if not np.tril(filled[:, 1:], -1).any():
+        options.notes.assume(
+            "The first column was taken to hold the numbers marked, batch 1 on occasion 1, and so on."
+        )
+        return True, False
+    if not special and not np.tril(filled[1:, 1:], -1).any():
+        options.notes.assume(
+            "The first row was taken to hold the total caught, and the first column below it the numbers "
+            "marked."
+        )
+        return True, True
+    raise DataError(
+        "The table is not a field sheet, histories, capture records or a matrix of recaptures that lmte "
+        "knows. For capture records, name the columns (--column id=NAME --column date=NAME); for a field "
+        "sheet, --column marked=NAME --column occasion=NAME. Histories (--kind histories) need a 0 or 1 in "
+        f"every cell. For a matrix (--kind matrix): {_LAYOUTS}"
+    )
+
+
+def _lacks_first_occasion(columns: list[Column], rows: list[int], options: Options) -> bool:
+    """Nothing can be recaptured on the first occasion, so an m-array leaves its column out."""
+    if options.design is not None:
+        return len(columns) == options.design.n_periods - 1
+    first = re.findall(r"\d+", columns[0].title)
+    if first in (["1"], ["2"]):
+        return first == ["2"]
+    filled = _filled(columns)[rows]
+    on_diagonal = len(columns) == len(rows) and filled.diagonal().any()
+    return not is_blank(columns[0].cells[rows[0]]) and bool(filled[0, 0] or on_diagonal)
+
+
+def _design(columns: list[Column], marked_by_occasion: bool, options: Options) -> tuple[Design, bool]:
+    given = options.design
+    if given is not None and given.n_periods == len(columns) and max(given.occasions) > 1:
+        return options.settle(given.occasions), True
+    design = options.settle(occasions_in(columns, options) or options.occasions_for(len(columns)))
+    if max(design.occasions) > 1 and not marked_by_occasion:
+        raise DataError(
+            "With several occasions in a period, one number marked for each batch is not enough. Add a row "
+            "`marked`, by occasion."
+        )
+    return design, False

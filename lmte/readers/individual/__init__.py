@@ -1,0 +1,1 @@
+"""Read data on individually marked animals: capture records, capture histories and MARK files."""

@@ -1,0 +1,222 @@
+"""Capture records: a row for each time an animal was caught."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmte.data import Data, Design, Groups, Histories, Records, TwoMarkHistories
+from lmte.data.histories import tagged
+from lmte.errors import DataError
+from lmte.readers.individual import fates, flanks, record_columns, record_groups, record_rows
+from lmte.readers.individual.history_tables import mention_labels
+from lmte.readers.individual.record_groups import Sampling
+from lmte.readers.individual.tags import UNTAGGED, Animals, identify, split_reused, without
+from lmte.readers.table import roles
+from lmte.readers.table.grid import Column, Notes, Table, listed
+from lmte.readers.table.read_options import Options
+
+_ROLES = ("id", "date", "period", "occasion", "lost", "caught", "flank")
+
+
+@dataclass(frozen=True)
+class _Captures:
+    """A history for each tagged animal, and for each untagged capture that was not released."""
+
+    of_row: np.ndarray  # each row's history, or UNTAGGED
+    matrix: np.ndarray
+    counts: np.ndarray
+    lost: np.ndarray
+    unmarked: np.ndarray  # the animals that each row released with no tag
+
+
+def read_records(table: Table, options: Options) -> Data:
+    table = flanks.with_flank(record_rows.prepared(table, options), options)
+    roles.describe(table, options, *_ROLES, *["count"] * ("count" in options.columns))
+    animals = identify(table.need("id", ""), options.notes)
+    number = record_rows.animals_in_rows(table, animals.of_row == UNTAGGED, options)
+    factors = record_groups.checked_factors(table, options.factors_in(table), number > 0, options)
+    record_groups.mention_species(table, factors, options)
+    animals = record_groups.in_one_group(table, animals, factors, options)
+    sampling = record_groups.sampling_of(table, factors, options)
+    record_rows.require_one_year(table, sampling.timetable.when)
+    captures = _captures(table, animals, number, sampling, options)
+
+    keys = list(zip(*(column.cells for column in factors))) or [()] * len(table)
+    groups: dict[tuple[str, ...], list[int]] = {}
+    for i in np.flatnonzero(number).tolist():
+        groups.setdefault(keys[i], []).append(i)
+    labels, rest = _labels(table, factors, captures, options.notes)
+    designs = _designs(
+        rest, set(labels), {key: np.array(rows) for key, rows in groups.items()}, sampling, options
+    )
+    kind: type[Records] = TwoMarkHistories if table.find("flank") else Histories
+    tags = np.full(len(captures.counts), "", dtype=object)
+    known = captures.of_row != UNTAGGED
+    tags[captures.of_row[known]] = np.array(table.need("id", "").cells, dtype=object)[known]
+    samples = {}
+    for key in sorted(groups, key=lambda key: str(key if len(key) != 1 else key[0])):
+        rows, width = groups[key], captures.matrix.shape[1]
+        own = np.setdiff1d(captures.of_row[rows], [UNTAGGED])
+        samples[key] = kind(
+            captures.matrix[own],
+            designs[key],
+            captures.counts[own],
+            lost=captures.lost[own],
+            unmarked=np.bincount(sampling.timetable.when[rows], captures.unmarked[rows], width),
+            labels={name: values[own] for name, values in labels.items()},
+        )
+        tagged(samples[key], tags[own])
+    names = [column.label for column in factors]
+    mention_labels(sorted(set(labels) - set(names)), options.notes)
+    return Groups(samples, names) if factors else samples[()]
+
+
+def _captures(
+    table: Table, animals: Animals, number: np.ndarray, sampling: Sampling, options: Options
+) -> _Captures:
+    when, width, fate = sampling.timetable.when, sum(sampling.timetable.sizes), table.find("lost")
+    died = (fates.losses(fate) if fate else np.zeros(len(table), dtype=bool)) & (number > 0)
+    animals = split_reused(animals, died, when, options.notes)
+    untagged = (animals.of_row == UNTAGGED) & (number > 0)
+    of_row, strays = animals.of_row.copy(), np.flatnonzero(untagged & died)
+    of_row[strays] = len(animals.names) + np.arange(len(strays))
+    counts = np.concatenate([np.ones(len(animals.names), dtype=np.int64), number[strays]])
+    rows, unmarked = np.flatnonzero((of_row != UNTAGGED) & (number > 0)), number * (untagged & ~died)
+    if not (number[animals.of_row != UNTAGGED] > 0).any():
+        raise DataError(
+            f"No capture has a tag in {table.need('id', '').heading}. Name another with --column id=NAME."
+        )
+    if table.find("flank"):
+        _require_plain_sightings(table, untagged | died)
+        matrix = flanks.two_mark_codes(table, rows, of_row, when, (len(counts), width), options)
+    else:
+        matrix = np.zeros((len(counts), width), dtype=np.uint8)
+        matrix[of_row[rows], when[rows]] = 1
+        _mention_repeats(table, rows, of_row * width + when, options.notes)
+    if untagged.any():
+        first = table.columns[0].rows[int(np.argmax(untagged))]
+        options.notes.assume(
+            f"{untagged.sum():,} row(s) have no tag, the first being row {first}. They were taken for "
+            f"{unmarked.sum():,} animal(s) released unmarked and {number[strays].sum():,} not released. To "
+            "leave them out, give "
+            f"{without(table.need('id', ''), [table.need('id', '').cells[int(np.argmax(untagged))]])}."
+        )
+    if fate:
+        _require_gone(
+            table, animals, [i for i in np.flatnonzero(died) if matrix[of_row[i], when[i] + 1 :].any()]
+        )
+    lost = np.isin(np.arange(len(counts)), of_row[died])
+    return _Captures(of_row, matrix, counts, lost, unmarked)
+
+
+def _require_plain_sightings(table: Table, handled: np.ndarray) -> None:
+    for i in np.flatnonzero(handled):
+        raise table.need("id", "").error(
+            i,
+            "two-mark data cannot have animals that are unidentified or not released. Leave such rows out "
+            "with --where, or give --kind histories.",
+        )
+
+
+def _mention_repeats(table: Table, rows: np.ndarray, cell: np.ndarray, notes: Notes) -> None:
+    repeats = np.delete(rows, np.unique(cell[rows], return_index=True)[1])
+    if len(repeats):
+        identity, numbered = table.need("id", ""), table.having("date") and table.having("occasion")
+        remedy = " To make each date an occasion, give --column occasion=none." * bool(numbered)
+        notes.assume(
+            f"{len(repeats):,} record(s) repeat an animal on the same occasion, and were counted once. The "
+            f"first is {identity.cells[repeats[0]]!r} in row {identity.rows[repeats[0]]}.{remedy}"
+        )
+
+
+def _require_gone(table: Table, animals: Animals, returning: list[Any]) -> None:
+    if returning:
+        names = list(dict.fromkeys(animals.names[animals.of_row[i]] for i in returning))
+        raise table.need("lost", "").error(
+            returning[0],
+            f"animal {names[0]!r} is lost here, but caught again later. Correct one of the records, or leave "
+            f"out the {len(names)} like it with {without(table.need('id', ''), names)}.",
+        )
+
+
+def _labels(
+    table: Table, factors: Sequence[Column], captures: _Captures, notes: Notes
+) -> tuple[dict[str, np.ndarray], list[Column]]:
+    """The columns that are fixed for each animal, and the rest."""
+    rows = np.flatnonzero(captures.of_row != UNTAGGED).tolist()
+    animal, grouping = captures.of_row[rows], {column.position for column in factors}
+    labels, rest, tags = {}, [], animal.tolist()
+    for column in (*factors, *(other for other in table.others(*_ROLES) if other.position not in grouping)):
+        own = Notes()
+        settled = record_columns.settled(column.subset(rows), tags, own)
+        found, conflicts = record_columns.per_animal(settled, animal, len(captures.counts), own)
+        if conflicts:
+            rest.append(column)
+            if column.name in ("sex", "gender"):
+                notes.assume(
+                    f"{column.subject} changes within an animal in row "
+                    f"{listed((settled.rows[i] for i in conflicts), 5)}, so it is no label. To use it in a "
+                    "formula or as groups, correct those rows."
+                )
+        else:
+            labels[column.label] = np.array(found, dtype=object)
+            for assumption in own.assumptions:
+                notes.assume(assumption)
+    return labels, rest
+
+
+def _designs(
+    columns: list[Column],
+    labels: set[str],
+    groups: dict[tuple[str, ...], np.ndarray],
+    sampling: Sampling,
+    options: Options,
+) -> dict[tuple[str, ...], Design]:
+    timetable, surveys = sampling.timetable, sampling.surveys
+    covariates: dict[tuple[str, ...], dict[str, Any]] = {key: {} for key in groups}
+    sources = [(column, timetable.when, groups) for column in columns]
+    if surveys:
+        visits = {key: np.flatnonzero(surveys.rows_of(key)) for key in groups}
+        # A label of the animals, such as their site, would have two meanings in a formula.
+        extra = [column for column in surveys.covariates if column.label not in labels]
+        sources = [source for source in sources if all(source[0].label != column.label for column in extra)]
+        sources += [(column, surveys.timetable.when, visits) for column in extra]
+    used: list[Column] = []
+    unused: list[Column] = []
+    for column, when, rows in sources:
+        found = _covariate(column, when, rows, sum(timetable.sizes), options.notes)
+        (used if found else unused).append(column)
+        for key, values in found.items():
+            covariates[key][column.label] = values
+    record_columns.mention_uses(used, unused, options.notes)
+    designs = {}
+    for key, own in groups.items():
+        sampled = sampling.sampled(key, own)
+        skipped = [pair for t, pair in enumerate(timetable.pairs) if sampled is not None and t not in sampled]
+        designs[key] = options.settle(
+            timetable.sizes, dates=timetable.starts, covariates=covariates[key], skipped=skipped
+        )
+    return designs
+
+
+def _covariate(
+    column: Column, when: np.ndarray, groups: dict[tuple[str, ...], np.ndarray], width: int, notes: Notes
+) -> dict[tuple[str, ...], list[Any]]:
+    """Each group's values by occasion: those that all rows share, or else its own, or else nothing."""
+    if (shared := record_columns.per_occasion(column, when, width, notes)) is not None:
+        return dict.fromkeys(groups, shared)
+    found = {}
+    for key, rows in groups.items():
+        own = (
+            record_columns.per_occasion(column.subset(rows.tolist()), when[rows], width, notes)
+            if key
+            else None
+        )
+        if own is None:
+            return {}
+        found[key] = own
+    return found

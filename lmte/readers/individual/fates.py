@@ -1,0 +1,75 @@
+"""What became of an animal, and which of its flanks was seen, in the words that people write."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from lmte.readers.table import cells
+from lmte.readers.table.grid import Column, is_blank
+from lmte.readers.table.vocabulary import unaccented
+
+DEATH = re.compile(
+    r"\b(?:dead|died|deaths?|killed|mortality|deceased|euthani[sz]ed|sacrificed|doa|tot|gestorben|morte?"
+    r"|muert[oa]|mort[oa]|dood)\b",
+    re.IGNORECASE,
+)
+_KEPT = re.compile(r"\b(?:removed|collected|retained|harvested|culled|voucher(?:ed)?|not released)\b|^d$")
+_FREED = re.compile(
+    r"(?<!not )\b(?:alive|live|re?leased?|rel|escaped?|processed|recaptured?|marked|tagged|returned|ok|good"
+    r"|healthy|normal|nontarget|lebend|frei(?:gelassen)?|entkommen|vivante?|relachee?|echappee?|viv[oa]"
+    r"|liberad[oa]|escapad[oa]|rilasciat[oa])\b|^a$"
+)
+LEFT, RIGHT, BOTH = 1, 2, 4
+_FLANKS = {
+    LEFT: "l left lf links li gauche g izquierda izquierdo izq i sinistra sinistro sx esquerda esquerdo",
+    RIGHT: "r right rf rechts re droite droit d derecha derecho der destra destro dx direita direito",
+    BOTH: "b both lr rl leftright rightleft leftandright bilateral beide deux lesdeux ambos ambas entrambi",
+}
+_FLANK_OF = {word: code for code, words in _FLANKS.items() for word in words.split()}
+
+
+def is_lost(cell: str) -> bool | None:
+    """None if the cell does not say, or says both."""
+    if cells.is_flag(cell):
+        return cells.is_yes(cell)
+    text = re.sub(r"[\W_]+", " ", unaccented(cell).casefold()).strip()
+    dead, kept, freed = (bool(pattern.search(text)) for pattern in (DEATH, _KEPT, _FREED))
+    if dead and re.search(r"\b(?:not?|nearly|almost|alive|released|nicht|non)\b", text) and not kept:
+        return None
+    return True if dead else None if kept == freed else kept
+
+
+def asks_if_alive(column: Column) -> bool:
+    """Under such a heading it is "no" that means a loss."""
+    answers = all(cells.is_flag(cell) and not DEATH.search(cell) for cell in set(column.cells))
+    return column.name in ("alive", "released", "released_alive", "survived") and answers
+
+
+def losses(column: Column) -> np.ndarray:
+    if asks_if_alive(column):
+        return np.array([not is_blank(cell) and not cells.is_yes(cell) for cell in column.cells], dtype=bool)
+    meaning = {cell: is_lost(cell) for cell in set(column.cells)}
+    # Beside D for dead, R can only be released.
+    if {"d", "dead"} & {cell.casefold() for cell in meaning}:
+        meaning |= {cell: False for cell in meaning if cell.casefold() == "r"}
+    for i, cell in enumerate(column.cells):
+        if meaning[cell] is None:
+            raise column.error(
+                i,
+                f"{cell!r} does not say whether the animal was released. Write dead, removed, released or "
+                "escaped; or, to release every animal, give --column lost=none.",
+            )
+    return np.array([meaning[cell] for cell in column.cells], dtype=bool)
+
+
+def tells_of_deaths(column: Column) -> bool:
+    """Whether a column with a vague heading, such as `status`, is plainly one of fates."""
+    found = set(column.cells)
+    worded = all(is_blank(cell) or (len(cell) > 1 and is_lost(cell) is not None) for cell in found)
+    return worded and any(map(DEATH.search, found))
+
+
+def flank_of(cell: str) -> int | None:
+    return _FLANK_OF.get(re.sub(r"[\W_]+|flank|side|only", "", unaccented(cell).casefold()))

@@ -1,0 +1,224 @@
+"""Capture histories, as a column of strings or as a column for each occasion."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from lmte.data import Data, Histories, Records, TwoMarkHistories
+from lmte.data.design import MAX_OCCASIONS
+from lmte.data.histories import tagged
+from lmte.errors import DataError, TooLargeError
+from lmte.readers.individual import fates
+from lmte.readers.schedule.occasion_headings import CODES, occasion_columns, schedule_of
+from lmte.readers.table import cells, roles
+from lmte.readers.table.grid import Column, Notes, Table, is_blank, option, texts
+from lmte.readers.table.read_options import Options
+
+_AS_TEXT = (
+    "Keep the column as text (in pandas, dtype={'ch': str}), entering the histories again if need be, or "
+    "give a column for each occasion."
+)
+
+
+def string_column(table: Table) -> Column | None:
+    first = table.columns[0]
+    bare = 2 * sum(bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in texts(first)) > len(table) and (
+        len(table.columns) <= 2 or not all(map(roles.holds_counts, table.columns[1:]))
+    )
+    return table.find("ch") or (first if bare and (not table.has_header or len(table.columns) == 1) else None)
+
+
+def read_histories(table: Table, options: Options) -> Data:
+    column, dates = string_column(table), None
+    if column is not None:
+        used, occasions, strings = [column], None, checked_strings(column, options)
+    else:
+        used = occasion_columns(table, options.design.n_occasions if options.design else None)
+        if not used:
+            raise DataError(
+                "There are no histories in it. Name their column (columns= or --column ch=NAME), or give a "
+                "column of 0s and 1s for each occasion. For a row for each capture, give --kind records."
+            )
+        used, occasions, dates = schedule_of(used, table.has_header, options)
+        strings = ["".join(row) for row in zip(*map(_codes, used))]
+    roles.describe(table, options, "ch", "count", "lost", "id")
+    rest = [other for other in table.others("count", "lost", "id") if not any(other is own for own in used)]
+    frequency, lost = table.find("count"), table.find("lost")
+    numeric = [
+        other for other in rest if not other.title and 2 * sum(map(_is_whole, other.cells)) > len(table)
+    ]
+    if not table.has_header and numeric and frequency is None and "count" not in options.columns:
+        rest.remove(frequency := numeric[0])
+        options.notes.assume(
+            f"{frequency.subject} was taken to hold frequencies. If it is a label, give --column freq=none."
+        )
+    _mention_doubtful_rows(table, strings, [] if frequency else rest, options.notes)
+    counts = (
+        np.ones(len(table), dtype=np.int64) if frequency is None else cells.counts(frequency, signed=True)
+    )
+    counts = np.where(fates.losses(lost), -np.abs(counts), counts) if lost else counts
+    labels = {other.label: cells.label_values(other, options.notes) for other in rest}
+    records = build_records(strings, counts, used, occasions, labels, options, dates)
+    if (ids := table.find("id")) is not None:
+        records = tagged(records, ids.cells)
+    factors = options.factors_in(table)
+    for factor in factors:
+        for i in (i for i, level in enumerate(labels.get(factor.label, ())) if not level):
+            raise factor.error(
+                i,
+                f"this history has no {factor.label}. Fill it in, or leave such rows out with "
+                f"{option('where', factor.reference + '!=')}.",
+            )
+    names = [factor.label for factor in factors]
+    mention_labels(sorted(set(labels) - set(names)), options.notes)
+    return records.by(*names) if names else records
+
+
+def _is_whole(cell: str) -> bool:
+    return re.fullmatch(r"[-+−]?\d+([.,]0+)?", cell) is not None
+
+
+def _mention_doubtful_rows(table: Table, strings: list[str], unexplained: list[Column], notes: Notes) -> None:
+    """Signs that a row is not one animal."""
+    if len(set(strings)) == len(strings):
+        for column in unexplained:
+            if all(cell.isdecimal() for cell in column.cells) and set(column.cells) - {"0", "1"}:
+                notes.assume(
+                    f"Each row was taken for one animal, and {column.heading} for a label. If it holds "
+                    f"frequencies, give {option('column', f'freq={column.reference}')}, with a row for each "
+                    "group."
+                )
+    if (identity := table.find("id")) is not None:
+        name, count = Counter(identity.cells).most_common(1)[0]
+        if count > 1 and not is_blank(name):
+            notes.assume(f"{identity.subject} repeats {name!r}. Each row was taken for another animal.")
+
+
+def _codes(column: Column) -> list[str]:
+    if all(map(is_blank, column.cells)):
+        return ["."] * len(column.cells)
+    found = [CODES.get(cell) or CODES.get(cell.casefold(), "") for cell in column.cells]
+    if "" in found:
+        cell = column.cells[i := found.index("")]
+        cause = (
+            "the cell is blank, so it could be no capture or no record"
+            if is_blank(cell)
+            else f"{cell!r} is not a capture code"
+        )
+        raise column.error(i, f"{cause}. Write 0 or 1, or up to 4 for two marks.")
+    return found
+
+
+def checked_strings(column: Column, options: Options) -> list[str]:
+    strings = [text.replace(" ", "") for text in texts(column)]
+    width = max(map(len, strings))
+    if width > MAX_OCCASIONS:
+        raise TooLargeError(
+            f"A history has {width:,} occasions, and the limit is {MAX_OCCASIONS:,}. Pool occasions, or "
+            "split the study."
+        )
+    for i, text in enumerate(strings):
+        if re.fullmatch(r"\d([.,]\d+)?[eE]\+?\d+", text):
+            raise column.error(
+                i,
+                f"a spreadsheet turned this history into the number {text}, and its digits are lost. "
+                f"{_AS_TEXT}",
+            )
+        if not re.fullmatch(r"[0-4.]+", text):
+            raise column.error(
+                i,
+                f"{text[:60]!r} is not a history. Use 0 and 1, up to 4 for two marks, and . for a skipped "
+                "occasion.",
+            )
+    padded = any(text.startswith("0") for text in strings)
+    if padded:
+        width = Counter(map(len, strings)).most_common(1)[0][0]
+    elif options.design:
+        width = options.design.n_occasions
+    for i, text in enumerate(strings):
+        if len(text) < width and not padded:
+            raise column.error(
+                i,
+                f"{text!r} has {len(text)} occasions, not {width}, and no history starts with 0: a "
+                f"spreadsheet seems to have dropped the leading zeros. {_AS_TEXT}",
+            )
+        if len(text) != width:
+            raise column.error(
+                i, f"{text!r} has {len(text)} occasions, not {width}. Correct it, or the design."
+            )
+    return strings
+
+
+def build_records(
+    strings: list[str],
+    counts: np.ndarray,
+    source: Sequence[Column],
+    occasions: Sequence[int] | None,
+    labels: dict[str, list[str]],
+    options: Options,
+    dates: list[datetime.date] | None = None,
+) -> Records:
+    """`source` is the column of strings, or the columns of the occasions."""
+    text = np.frombuffer("".join(strings).encode(), dtype=np.uint8).reshape(len(strings), -1)
+    dots = text == ord(".")
+    for i, t in np.argwhere(dots & ~dots.all(axis=0)):
+        raise source[0].error(
+            i,
+            f"occasion {t + 1} is '.' here but not in every history. An occasion is skipped for all animals "
+            "or for none.",
+        )
+    matrix = np.where(dots, 0, text - ord("0"))
+    for i in np.flatnonzero(~matrix.any(axis=1) & (counts != 0)):
+        raise source[0].error(
+            i, "this history has no capture. Remove the row: animals never seen are estimated."
+        )
+    sizes = occasions or options.occasions_for(matrix.shape[1])
+    pairs = [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)]
+    skipped = [pairs[t] for t in np.flatnonzero(dots[0])]
+    if skipped:
+        options.notes.assume(
+            f"No history has an entry for (period, occasion) {skipped[:10]}, which was taken to be skipped."
+        )
+    design = options.settle(sizes, dates=dates, skipped=skipped)
+    if options.kind == "two-mark" or (matrix > 1).any():
+        if options.kind == "histories":
+            i, t = np.argwhere(matrix > 1)[0]
+            raise source[min(t, len(source) - 1)].error(
+                i,
+                f"{matrix[i, t]} is not a code of plain histories. Write 0 or 1, or read them as two-mark "
+                "data.",
+            )
+        if options.kind is None:
+            options.notes.assume(
+                "Codes above 1 were read as two marks: 1 first only, 2 second only, 3 both unlinked, 4 "
+                "both linked."
+            )
+        return _with_rows(source[0], lambda: TwoMarkHistories(matrix, design, counts, labels=labels))
+    return _with_rows(source[0], lambda: Histories(matrix, design, counts, labels=labels))
+
+
+def _with_rows(column: Column, build: Callable[[], Records]) -> Records:
+    """Say the file's row where the data's own checks count histories."""
+    try:
+        return build()
+    except DataError as error:
+        raise DataError(
+            re.sub(
+                r"^History (\d+)",
+                lambda match: f"The history in row {column.rows[int(match[1]) - 1]}",
+                str(error),
+            )
+        ) from None
+
+
+def mention_labels(labels: list[str], notes: Notes) -> None:
+    if labels:
+        notes.say(
+            f"Kept as labels: {', '.join(labels)}. A formula takes one as groups, or as a covariate if it is "
+            "a measurement. groups= or --groups makes groups of it."
+        )

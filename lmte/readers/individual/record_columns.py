@@ -1,0 +1,107 @@
+"""What the other columns of capture records are: labels of animals, covariates of occasions, or neither."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lmte.errors import DataError
+from lmte.readers.table import cells
+from lmte.readers.table.grid import Column, Notes, is_blank, listed, texts
+from lmte.readers.table.vocabulary import suggests
+
+_UNKNOWN = set(
+    [
+        "?",
+        "??",
+        "u",
+        "un",
+        "unk",
+        "unkn",
+        "unknown",
+        "undetermined",
+        "indeterminate",
+        "undet",
+        "indet",
+        "nd",
+        "n/d",
+        "unsexed",
+        "unsure",
+        "uncertain",
+        "unbekannt",
+        "unbestimmt",
+        "inconnu",
+        "indéterminé",
+        "desconocido",
+        "indeterminado",
+        "sconosciuto",
+        "onbekend",
+    ]
+) | {"not determined", "not recorded"}
+
+
+def settled(column: Column, animal: Sequence[object], notes: Notes) -> Column:
+    """The column with each animal's one known value in its blank and unknown cells. Untagged is ""."""
+    key = {cell: "" if is_blank(cell) else cells.spelling(cell) for cell in set(column.cells)}
+    # In a column of places, U is as likely to be the upper one.
+    unknown = _UNKNOWN - {"u", "un", "nd"} if suggests(column.title, "place") else _UNKNOWN
+    vague = {cell for cell in key if not key[cell] or key[cell] in unknown or cell.endswith("?")}
+    if not vague:
+        return column
+    known: dict[object, str | None] = {}
+    for own, cell in zip(animal, column.cells):
+        if cell not in vague and own != "":
+            before = known.setdefault(own, cell)
+            known[own] = before if before is not None and key[before] == key[cell] else None
+    filled = [(known.get(own) or cell) if cell in vague else cell for own, cell in zip(animal, column.cells)]
+    revised = [i for i, cell in enumerate(column.cells) if key[cell] and cell != filled[i]]
+    if revised:
+        i = revised[0]
+        notes.assume(
+            f"In {column.heading}, {len({animal[i] for i in revised}):,} animal(s) were unknown on one "
+            f"capture and settled on another, and took the settled value: {column.cells[i]!r} became "
+            f"{filled[i]!r} in row {column.rows[i]}."
+        )
+    return replace(column, cells=filled)
+
+
+def per_animal(column: Column, animal: np.ndarray, size: int, notes: Notes) -> tuple[list[str], list[int]]:
+    """Each animal's label, and the rows that contradict an earlier one."""
+    found, conflicts = [""] * size, []
+    for i, (own, value) in enumerate(zip(animal.tolist(), cells.label_values(column, notes))):
+        if value and found[own] not in ("", value) and not _same_number(found[own], value):
+            conflicts.append(i)
+        found[own] = found[own] or value
+    return found, conflicts
+
+
+def _same_number(one: str, other: str) -> bool:
+    return "." in one + other and cells.plain_number(one) == (cells.plain_number(other) or "")
+
+
+def per_occasion(column: Column, when: np.ndarray, width: int, notes: Notes) -> list[Any] | None:
+    """A column as a covariate of occasions, or None if it changes within one."""
+    first: dict[int, int] = {}
+    found = texts(column)
+    for i, t in enumerate(when.tolist()):
+        if not is_blank(found[i]) and found[first.setdefault(t, i)] != found[i]:
+            return None
+    try:
+        values = dict(zip(first, cells.covariate(column.subset(list(first.values())), notes)))
+    except DataError as error:
+        notes.assume(f"{error} Until then, the column is left out.")
+        return None
+    return [values.get(t) for t in range(width)]
+
+
+def mention_uses(covariates: Sequence[Column], unused: Sequence[Column], notes: Notes) -> None:
+    if covariates:
+        notes.say(f"Covariates of occasions, for formulas: {listed((c.label for c in covariates), 60)}.")
+    if unused:
+        notes.say(
+            "Left out, since they are fixed for neither animals nor occasions: "
+            f"{listed((column.reference for column in unused), 60)}."
+        )

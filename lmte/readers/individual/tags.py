@@ -1,0 +1,152 @@
+"""Which animal each capture record is of."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from lmte.readers.table import cells
+from lmte.readers.table.grid import Column, Notes, Table, is_blank, listed, option, unguarded
+
+_UNTAGGED = re.compile(
+    r"(?:un|not? ?|non[- ]?)(?:marked|tagged|ringed|banded|tag|mark|ring|band|id|pit)"
+    r"|none|unmarkiert|sin marcar?",
+    re.IGNORECASE,
+)
+_UNREAD = re.compile(
+    r"\W+|#.*[!?]|un(?:k|known|read|readable|identified)|illegible|lost(?: tag)?|new", re.IGNORECASE
+)
+_NO_CATCH = re.compile(
+    r"\b(?:empty|no (?:captures?|catch|animals?|fish)|nothing|not set|sprung|disturbed)\b", re.I
+)
+_SCIENTIFIC = re.compile(r"(\d{1,3})(?:[.,](\d+))?[eE](\+?)(\d{1,3})")
+_KEEP_AS_TEXT = "Get the tags again from their source, and keep the column as text (in pandas, dtype=str)."
+UNTAGGED = -1
+
+
+class Animals(NamedTuple):
+    of_row: np.ndarray  # a position in `names`, or UNTAGGED
+    names: list[str]
+
+
+def is_untagged(cell: str) -> bool:
+    return is_blank(cell) or _UNTAGGED.fullmatch(cell) is not None
+
+
+def identify(column: Column, notes: Notes) -> Animals:
+    tags = _without_decimals(cells.labels(column, notes))
+    number: dict[str, int] = {}
+    unpadded: dict[str, str] = {}
+    for i, name in enumerate(tags):
+        if name in number or is_untagged(name):
+            continue
+        if _UNREAD.fullmatch(name):
+            raise column.error(
+                i,
+                f"{name!r} does not identify an animal. Leave the cell blank if it had no tag, give it its "
+                f"own id, or leave such rows out with {without(column, [name])}.",
+            )
+        _require_every_digit(column, i, name)
+        if name.isdecimal() and (other := unpadded.setdefault(name.lstrip("0"), name)) != name:
+            raise column.error(
+                i,
+                f"{name!r} and {other!r} could be one animal whose leading zeros were dropped. Write each "
+                "animal one way.",
+            )
+        number[name] = len(number)
+    _require_unrounded(column, tags, list(number), notes)
+    return Animals(np.array([number.get(name, UNTAGGED) for name in tags]), list(number))
+
+
+def _without_decimals(tags: list[str]) -> list[str]:
+    """A program writes 12 as 12.0 once its column has a blank. Among tags such as 12.1, it is a toe code."""
+    decimals = {tag for tag in set(tags) if re.fullmatch(r"\d+[.,]\d+", tag)}
+    if not decimals or not all(tag[-2:] in (".0", ",0") for tag in decimals):
+        return tags
+    return [tag[:-2] if tag in decimals else tag for tag in tags]
+
+
+def without(column: Column, names: list[str]) -> str:
+    """The option that leaves these animals out."""
+    return option("where", f"{column.reference}!={','.join(names[:20])}")
+
+
+def _require_every_digit(column: Column, i: int, name: str) -> None:
+    """With no sign and no decimals, 3E12 may well be a tag in hexadecimal."""
+    match = _SCIENTIFIC.fullmatch(name)
+    if match and (match[2] or match[3]) and len(match[2] or "") < int(match[4]):
+        raise column.error(
+            i,
+            f"a spreadsheet rounded this tag to the number {name}, so its last digits are lost and different "
+            f"animals would merge. {_KEEP_AS_TEXT}",
+        )
+
+
+def _require_unrounded(column: Column, tags: list[str], names: list[str], notes: Notes) -> None:
+    """Shown in full again, a rounded tag ends in zeros: after 6 digits in a CSV file, or 15 in a workbook."""
+    long = [name for name in names if len(name) >= 12 and name.isdecimal()]
+    rounded = [name for name in long if not name[6:].strip("0")]
+    longest = [name for name in long if len(name.lstrip("0")) > 15]
+    if len(longest) > 3 and not any(name.lstrip("0")[15:].strip("0") for name in longest):
+        rounded = longest
+    if len(rounded) > 1 or (rounded and rounded == long):
+        raise column.error(
+            tags.index(rounded[0]),
+            f"long tags such as {rounded[0]} end in zeros, so a spreadsheet seems to have rounded them, and "
+            f"different animals would merge. {_KEEP_AS_TEXT}",
+        )
+    if rounded:
+        notes.assume(
+            f"The tag {rounded[0]} may have been rounded by a spreadsheet. It was taken for one animal."
+        )
+
+
+def empty_traps(table: Table, untagged: np.ndarray, notes: Notes) -> np.ndarray:
+    """The rows with no tag that say, in words that no tagged row has, that nothing was caught."""
+    empty, rows = np.zeros(len(table), dtype=bool), np.flatnonzero(untagged).tolist()
+    for column in table.columns:
+        said = {cell for cell in {column.cells[i] for i in rows} if _NO_CATCH.search(cell)}
+        said -= {cell for cell, blank in zip(column.cells, untagged) if not blank} if said else set()
+        empty[rows] |= np.array([column.cells[i] in said for i in rows], dtype=bool)
+    if empty.any():
+        numbers = (table.columns[0].rows[i] for i in np.flatnonzero(empty))
+        notes.assume(f"Row {listed(numbers, 5)} has no tag and tells of no catch, so it is no capture.")
+    return empty
+
+
+def split_reused(animals: Animals, lost: np.ndarray, when: np.ndarray, notes: Notes) -> Animals:
+    """A tag whose every record is a death, on different occasions, was on different animals.
+
+    That holds only if other animals show that a fate belongs to the capture, and not to the animal.
+    """
+    tagged = animals.of_row != UNTAGGED
+    living = set(animals.of_row[tagged & ~lost].tolist())
+    deaths = set(zip(animals.of_row[tagged & lost].tolist(), when[tagged & lost].tolist()))
+    times = Counter(animal for animal, _ in deaths)
+    reused = {animal for animal, count in times.items() if count > 1} - living
+    if not reused or living.isdisjoint(times):
+        return animals
+    notes.assume(
+        f"The tag {listed(animals.names[a] for a in sorted(reused))} is on a dead animal on more than one "
+        "occasion. Each was taken for another animal."
+    )
+    return split_by(animals, np.where(np.isin(animals.of_row, list(reused)), when, 0))
+
+
+def split_by(animals: Animals, part: np.ndarray) -> Animals:
+    """An animal for each tag and part."""
+    number: dict[tuple[int, int], int] = {}
+    of_row = [
+        UNTAGGED if animal == UNTAGGED else number.setdefault((animal, own), len(number))
+        for animal, own in zip(animals.of_row.tolist(), part.tolist())
+    ]
+    return Animals(np.array(of_row), [animals.names[animal] for animal, _ in number])
+
+
+def tag_keys(column: Column) -> list[str]:
+    """Each row's tag in one spelling, or nothing, before the tags are checked."""
+    key = {cell: "" if is_untagged(cell) else cells.spelling(unguarded(cell)) for cell in set(column.cells)}
+    return [key[cell] for cell in column.cells]

@@ -1,0 +1,1 @@
+"""Load a text file, a workbook or a DataFrame, and find the table in it."""

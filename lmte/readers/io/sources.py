@@ -1,0 +1,89 @@
+"""Turn a file or a DataFrame into rows of text."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from lmte.errors import DataError, TooLargeError
+from lmte.readers.io import limits, workbooks
+from lmte.readers.io.decoding import decode
+from lmte.readers.io.delimited import text_grid
+from lmte.readers.io.table_detection import find_table
+from lmte.readers.io.workbooks import as_text
+from lmte.readers.table.grid import Grid, Notes, Row, Table
+from lmte.readers.table.vocabulary import role_of
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+def name_of(source: Source) -> str:
+    return "The DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
+
+
+def load(source: Source, encoding: str | None, sheet: str | int | None, notes: Notes) -> Grid | str:
+    """The cells of a DataFrame or a workbook, or the text of any other file."""
+    if isinstance(source, pd.DataFrame):
+        return _frame_grid(source)
+    content = _read_bytes(Path(source).expanduser())
+    if workbooks.is_workbook(content):
+        return workbooks.workbook_grid(content, sheet, notes)
+    text = decode(content, encoding, notes)
+    if text.startswith('{"lmte"'):
+        raise DataError("This is a saved fit or a checkpoint, not data. lmte.load opens a saved fit.")
+    return text
+
+
+def table_of(loaded: Grid | str, notes: Notes) -> Table:
+    grid = text_grid(loaded, notes) if isinstance(loaded, str) else loaded
+    rows = [row for row in grid.rows if any(row.cells) and not _is_comment(row)]
+    if not rows:
+        raise DataError("There are no data in it. Check that it was saved.")
+    for row in rows:
+        while not row.cells[-1]:
+            row.cells.pop()
+    width = max(len(row.cells) for row in rows)
+    limits.require_size(cells=width * len(rows), columns=width)
+    return find_table(grid._replace(rows=rows), notes)
+
+
+def _is_comment(row: Row) -> bool:
+    """A row with a tag such as "# 12" is not one."""
+    first = row.cells[0]
+    tagged = first[2:].isdecimal() and len(row.cells) > 1
+    return first.startswith("# ") and not tagged and not any(map(role_of, row.cells))
+
+
+def _read_bytes(path: Path) -> bytes:
+    megabytes = limits.MAX_BYTES // 10**6
+    try:
+        if path.stat().st_size > limits.MAX_BYTES:
+            raise TooLargeError(
+                f"The file has {path.stat().st_size / 1e6:,.0f} MB, and the limit is {megabytes} MB. Give "
+                "each distinct history once, with its frequency."
+            )
+        with open(path, "rb") as file:
+            content = file.read(limits.MAX_BYTES + 1)
+    except OSError as error:
+        raise DataError(f"The file cannot be opened: {error.strerror}. Check its name and folder.") from None
+    if len(content) > limits.MAX_BYTES:
+        raise TooLargeError(f"The input is longer than the limit of {megabytes} MB. Give a smaller file.")
+    return content
+
+
+def _frame_grid(frame: pd.DataFrame) -> Grid:
+    limits.require_size(cells=frame.size, rows=len(frame), columns=frame.shape[1])
+    unnamed = list(frame.columns) == list(range(frame.shape[1]))
+    # An index that was set with drop=False repeats a column.
+    levels = [n for n, name in enumerate(frame.index.names) if name is not None and name not in frame.columns]
+    titles = [*(frame.index.names[n] for n in levels), *frame.columns]
+    values = [*map(frame.index.get_level_values, levels), *(frame.iloc[:, j] for j in range(frame.shape[1]))]
+    columns = [[as_text(value) for value in column.tolist()] for column in values]
+    rows = [Row(number, list(cells)) for number, cells in enumerate(zip(*columns), start=1)]
+    if unnamed and not levels:
+        return Grid(rows, ".")
+    parts = [title if isinstance(title, tuple) else (title,) for title in titles]
+    return Grid([Row(0, [" ".join(map(as_text, own)).strip() for own in parts]), *rows], ".")

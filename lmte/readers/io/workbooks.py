@@ -1,0 +1,201 @@
+"""The cells of a workbook: .xlsx through openpyxl, and .xls, .xlsb and .ods through calamine."""
+
+from __future__ import annotations
+
+import datetime
+import importlib
+import io
+import re
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmte.errors import DataError, LmteError, TooLargeError
+from lmte.readers.io import limits
+from lmte.readers.io.decoding import tidy
+from lmte.readers.io.sheet_markup import Markup, ods_markup, xlsx_markup
+from lmte.readers.table.grid import UNCALCULATED, Grid, Notes, Row, Span, listed
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((_ZIP, _OLD_EXCEL))
+
+
+def workbook_grid(content: bytes, sheet: str | int | None, notes: Notes) -> Grid:
+    notes.used.add("sheet")
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(_ZIP) else None
+        if archive and sum(member.file_size for member in archive.infolist()) > 2 * limits.MAX_BYTES:
+            raise TooLargeError(
+                f"The workbook unpacks to more than {2 * limits.MAX_BYTES // 10**6} MB. Save the sheet as "
+                "CSV."
+            )
+        if archive and {"content.xml", "xl/workbook.bin"}.isdisjoint(archive.namelist()):
+            rows, markup = _read_xlsx(content, archive, sheet, notes)
+        else:
+            rows, markup = _read_other(content, archive, sheet, notes)
+    except LmteError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"The file is not a readable workbook ({error}). Save it again as .xlsx or CSV, with no password."
+        ) from None
+    _mark_uncalculated(rows, markup, notes)
+    _mention_hidden(rows, markup, notes)
+    return Grid(rows, ".", markup.merged)
+
+
+def _library(module: str, package: str, formats: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise DataError(
+            f"Reading {formats} needs {package}. Run `pip install {package}`, or save the sheet as CSV."
+        ) from None
+
+
+def _read_xlsx(
+    content: bytes, archive: zipfile.ZipFile, sheet: str | int | None, notes: Notes
+) -> tuple[list[Row], Markup]:
+    openpyxl = _library("openpyxl", "openpyxl", ".xlsx")
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+
+    def rows_of(title: str) -> list[Row]:
+        book[title].reset_dimensions()
+        rows, cells = [], 0
+        for number, row in enumerate(book[title].iter_rows(), start=1):
+            limits.require_size(cells=(cells := cells + len(row) + 1), rows=number)
+            rows.append(Row(number, [_shown(cell) for cell in row]))
+        return rows
+
+    visible = [page.title for page in book.worksheets if page.sheet_state == "visible"]
+    title, rows = _chosen_sheet(book.sheetnames, visible, sheet, rows_of, notes)
+    return rows, xlsx_markup(archive, title)
+
+
+def _read_other(
+    content: bytes, archive: zipfile.ZipFile | None, sheet: str | int | None, notes: Notes
+) -> tuple[list[Row], Markup]:
+    calamine = _library("python_calamine", "python-calamine", ".xls or .ods")
+    # Before calamine expands them, since one element of an .ods file can stand for a million cells.
+    markups = ods_markup(archive) if archive and "content.xml" in archive.namelist() else None
+    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+
+    def rows_of(title: str) -> list[Row]:
+        page = book.get_sheet_by_name(title)
+        limits.require_size(cells=page.total_height * page.total_width)
+        values = page.to_python(skip_empty_area=False)
+        return [Row(number, list(map(as_text, row))) for number, row in enumerate(values, start=1)]
+
+    visible = [
+        page.name for page in book.sheets_metadata if page.visible == calamine.SheetVisibleEnum.Visible
+    ]
+    title, rows = _chosen_sheet(book.sheet_names, visible, sheet, rows_of, notes)
+    if markups is not None:
+        return rows, markups[title]
+    notes.assume(
+        "This format does not show lmte which rows are hidden or which formulas were never calculated. Every "
+        "row was read as stored; save it as .xlsx to have that checked."
+    )
+    ranges = book.get_sheet_by_name(title).merged_cell_ranges or ()
+    merged = [Span(range(top + 1, end + 2), range(left, right + 1)) for (top, left), (end, right) in ranges]
+    return rows, Markup(merged=merged)
+
+
+def _chosen_sheet(
+    titles: list[str],
+    visible: list[str],
+    sheet: str | int | None,
+    rows_of: Callable[[str], list[Row]],
+    notes: Notes,
+) -> tuple[str, list[Row]]:
+    if isinstance(sheet, int) and 0 <= sheet < len(titles):
+        sheet = titles[sheet]
+    if sheet is not None and sheet not in titles:
+        raise DataError(f"There is no sheet {sheet!r}. Choose from {titles}.")
+    pages = {title: rows_of(title) for title in (visible if sheet is None else [str(sheet)])}
+    pages = {title: rows for title, rows in pages.items() if any(any(row.cells) for row in rows)}
+    # A sheet of remarks beside the data has hardly any numbers.
+    tables = {
+        title: rows
+        for title, rows in pages.items()
+        if sum(cell[:1].isdigit() for row in rows[:50] for cell in row.cells) > 3
+    } or pages
+    if len(tables) > 1:
+        raise DataError(
+            f"The workbook has data on several sheets: {list(tables)}. Name one with sheet= or --sheet."
+        )
+    if not tables:
+        raise DataError("There are no data in it. Check that it was saved.")
+    title = next(iter(tables))
+    notes.say(f"Read the sheet {title!r}.")
+    if sheet is None and (hidden := [other for other in titles if other not in visible]):
+        notes.say(f"The hidden sheet(s) {hidden} were not read.")
+    return title, tables[title]
+
+
+def _mark_uncalculated(rows: list[Row], markup: Markup, notes: Notes) -> None:
+    """A program that writes formulas stores nothing for them, or 0."""
+    for number, j in markup.uncalculated:
+        rows.extend(Row(n + 1, []) for n in range(len(rows), number))
+        cells = rows[number - 1].cells
+        cells.extend([""] * (j + 1 - len(cells)))
+        cells[j] = UNCALCULATED
+    if markup.uncalculated:
+        number, j = markup.uncalculated[0]
+        text = (
+            f"The formula in cell {_letters(j)}{number} has no stored value, because the workbook was never "
+            "calculated: open it in a spreadsheet, recalculate and save it."
+        )
+        notes.hints.append(text)
+        notes.assume(text)
+    if markup.doubtful:
+        notes.assume(
+            f"The formula in cell {listed(f'{_letters(j)}{number}' for number, j in markup.doubtful)} is "
+            "stored as 0 in a workbook that awaits calculation. If it is not 0, recalculate the workbook "
+            "and save it."
+        )
+
+
+def _mention_hidden(rows: list[Row], markup: Markup, notes: Notes) -> None:
+    numbers = [
+        n for run in markup.hidden_rows for n in run[: len(rows)] if n <= len(rows) and any(rows[n - 1].cells)
+    ]
+    filled = {j for row in rows for j, cell in enumerate(row.cells) if cell} if markup.hidden_columns else ()
+    letters = [_letters(j) for j in sorted(filled) if any(j in run for run in markup.hidden_columns)]
+    for what, hidden in (("Row", numbers), ("Column", letters)):
+        if hidden:
+            notes.assume(
+                f"{what} {listed(hidden)} is hidden in the workbook, and was read like the others. Delete it "
+                "if it does not belong."
+            )
+
+
+def _letters(j: int) -> str:
+    return (_letters(j // 26 - 1) if j >= 26 else "") + chr(ord("A") + j % 26)
+
+
+def _shown(cell: Any) -> str:
+    value = cell.value
+    text = as_text(float(value) if isinstance(value, int) and abs(value) >= 1e15 else value)
+    padded = text.isdigit() and re.fullmatch("0+", cell.number_format or "")
+    return text.zfill(len(cell.number_format)) if padded else text
+
+
+def as_text(value: Any) -> str:
+    """A value of a workbook or a DataFrame, as it would be typed."""
+    if isinstance(value, str):
+        return tidy(value).strip()
+    if isinstance(value, int | np.integer | np.bool_):
+        return str(int(value))
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        # A float keeps 15 digits, so a longer one is no longer the history or the tag that was typed.
+        return str(int(value)) if abs(value) < 1e15 else f"{value:.14E}"
+    return value.strftime("%Y-%m-%d") if isinstance(value, datetime.date) else str(value)

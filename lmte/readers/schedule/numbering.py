@@ -1,0 +1,166 @@
+"""Periods and occasions, from the columns that name them."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from lmte.data.design import MAX_OCCASIONS
+from lmte.errors import DataError
+from lmte.readers.table import cells
+from lmte.readers.table.grid import Column
+from lmte.readers.table.read_options import Options
+
+# Intervals are uneven if the longest is more than this many times the shortest.
+_UNEVEN = 1.5
+
+
+def period_numbers(
+    column: Column, options: Options, in_time: Sequence[datetime.date] | None = None
+) -> np.ndarray:
+    """Each row's period, counted from 0.
+
+    Numbers from 1 are periods themselves, so a gap is a skipped period.
+    """
+    names = cells.labels(column, options.notes)
+    cells.require_filled(column, names)
+    numeric = [bool(re.fullmatch(r"\d{1,6}([.,]0+)?", name)) for name in names]
+    if 2 * sum(numeric) > len(names) > sum(numeric):
+        i = numeric.index(False)
+        raise column.error(i, f"{names[i]!r} is not a whole number, as the other periods are. Correct it.")
+    if all(numeric):
+        numbers = cells.counts(column)
+        distinct = np.unique(numbers)
+        if distinct[0] == 1 and distinct[-1] <= MAX_OCCASIONS:
+            if missing := sorted(set(range(1, distinct[-1])) - set(distinct.tolist())):
+                options.notes.assume(
+                    f"There are no rows for period {', '.join(map(str, missing[:10]))}, which was taken to "
+                    "be skipped."
+                )
+            return numbers - 1
+        options.check_spacing(distinct.tolist())
+        return np.searchsorted(distinct, numbers)
+    if in_time is None:
+        order = _order_of_names(column, names, options)
+    else:
+        order = list(dict.fromkeys(name for _, name in sorted(zip(in_time, names))))
+    options.notes.say(f"The periods, in order, are {', '.join(order[:30])}.")
+    number = {name: k for k, name in enumerate(order)}
+    return np.array([number[name] for name in names])
+
+
+def _order_of_names(column: Column, names: list[str], options: Options) -> list[str]:
+    order = list(dict.fromkeys(names))
+    numbered = [re.fullmatch(r"(\D*)(\d{1,6})", name) for name in order]
+    if all(numbered) and len({match[1] for match in numbered if match}) == 1:
+        return sorted(order, key=lambda name: int(re.sub(r"\D", "", name)))
+    position = {name: k for k, name in enumerate(order)}
+    for i in range(1, len(names)):
+        if position[names[i]] < position[names[i - 1]]:
+            raise column.error(
+                i,
+                f"{names[i]!r} comes both before and after {names[i - 1]!r}, so the order of the periods is "
+                "not known. Number the periods, sort the rows by period, or add a `date` column.",
+            )
+    options.notes.assume(f"The periods were taken to follow in the file's order: {', '.join(order[:30])}.")
+    return order
+
+
+def occasion_numbers(column: Column, period: np.ndarray) -> np.ndarray:
+    """Each row's occasion within its period, from 0. They may be numbered through the whole study instead."""
+    numbers = cells.counts(column)
+    for i in np.flatnonzero((numbers < 1) | (numbers > MAX_OCCASIONS)):
+        raise column.error(i, f"{numbers[i]} is not an occasion. Count them from 1, up to {MAX_OCCASIONS:,}.")
+    present = np.unique(period)
+    first, last = (np.array([extreme(numbers[period == k]) for k in present]) for extreme in (np.min, np.max))
+    if len(present) > 1 and (first[1:] > last[:-1]).all():
+        return numbers - 1 - np.concatenate([[0], last[:-1]])[np.searchsorted(present, period)]
+    return numbers - 1
+
+
+def sizes_of(period: np.ndarray, occasion: np.ndarray) -> list[int]:
+    sizes = np.zeros(period.max() + 1, dtype=np.int64)
+    np.maximum.at(sizes, period, occasion + 1)
+    return sizes.tolist()
+
+
+def periods_of_dates(dates: Sequence[datetime.date], options: Options) -> np.ndarray:
+    """Each row's period, where the file has dates alone: by the gap, or else by the design."""
+    distinct = sorted(set(dates))
+    if options.gap is not None:
+        options.notes.used.add("gap")
+        number = np.cumsum(
+            [0, *((later - earlier).days > options.gap for earlier, later in zip(distinct, distinct[1:]))]
+        )
+    elif options.design is not None:
+        number = np.repeat(np.arange(options.design.n_periods), options.occasions_for(len(distinct)))
+    else:
+        gaps = sorted(Counter((later - earlier).days for earlier, later in zip(distinct, distinct[1:])))
+        raise DataError(
+            "The file has dates, but does not say which period each belongs to. Add a `period` column, or "
+            "give the longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The "
+            f"gaps here are {gaps[:15]} days, which suggests --gap {_natural_gap(gaps)}. For capture "
+            "records, a table of the survey days (surveys= or --surveys FILE) can give the periods too."
+        )
+    return number[
+        np.searchsorted([date.toordinal() for date in distinct], [date.toordinal() for date in dates])
+    ]
+
+
+def _natural_gap(gaps: list[int]) -> int:
+    """The last gap before the largest leap. Without a leap, all are short and in one period, or none is."""
+    leap, gap = max(((longer / shorter, shorter) for shorter, longer in zip(gaps, gaps[1:])), default=(0, 0))
+    if leap >= 4 or (leap >= 2.5 and gaps[-1] > 7):
+        return gap
+    return max(gaps, default=0) if max(gaps, default=0) <= 7 else 0
+
+
+def require_gap_agrees(
+    column: Column, dates: Sequence[datetime.date], period: np.ndarray, options: Options
+) -> None:
+    """Beside a column of periods, a gap can only confirm them."""
+    if options.gap is None:
+        return
+    by_gap = periods_of_dates(dates, options).tolist()
+    if not len(set(zip(by_gap, period.tolist()))) == len(set(by_gap)) == len(set(period.tolist())):
+        raise DataError(
+            f"{column.subject} gives {len(set(period.tolist()))} period(s), and a gap of {options.gap:g} "
+            f"days gives {len(set(by_gap))} other(s). Leave out the gap, or set the column aside with "
+            "--column period=none."
+        )
+
+
+def mention_intervals(starts: Sequence[datetime.date] | None, options: Options) -> None:
+    """For a file with dates. `starts` has one for each period, if they were read."""
+    in_design = options.design is not None and set(options.design.intervals) != {1}
+    if in_design or options.time_unit is not None or options.intervals is not None:
+        return
+    days = [(later - earlier).days for earlier, later in pairwise(starts or ())]
+    if days and max(days) > _UNEVEN * min(days):
+        options.notes.assume(
+            f"The periods are {min(days)} to {max(days)} days apart, but were taken as evenly spaced, so a "
+            "constant survival would be wrong. For survival per unit of time, give a unit such as 30 or 365 "
+            "days (time_unit= or --time-unit DAYS)."
+        )
+    else:
+        options.notes.say(
+            "The dates do not set the intervals; a time unit (time_unit= or --time-unit DAYS) would."
+        )
+
+
+def period_dates(dates: Sequence[datetime.date] | None, period: np.ndarray) -> list[datetime.date] | None:
+    """The first date of each period; a skipped one is placed evenly between its neighbours."""
+    if dates is None:
+        return None
+    days, present = np.array([date.toordinal() for date in dates]), np.unique(period)
+    return spread_starts(present, np.array([days[period == k].min() for k in present]))
+
+
+def spread_starts(present: np.ndarray, days: np.ndarray) -> list[datetime.date]:
+    starts = np.interp(np.arange(present.max() + 1), present, days)
+    return [datetime.date.fromordinal(int(day + 0.5)) for day in starts]

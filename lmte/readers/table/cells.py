@@ -1,0 +1,214 @@
+"""Counts, flags, labels and covariates, as people type them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lmte.readers.table.grid import UNCALCULATED, Column, Notes, is_blank, texts
+
+_GROUPED = re.compile(r"-?[1-9]\d{0,2}([,.'’ \u00a0\u202f])\d{3}(?:\1\d{3})*")
+_DECIMAL = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
+_YES = {"1", "yes", "y", "true", "t", "x", "lost", "dead", "died", "removed", "skipped"}
+_YES |= {
+    "ja",
+    "j",
+    "oui",
+    "si",
+    "sí",
+    "sì",
+    "sim",
+    "wahr",
+    "vrai",
+    "verdadero",
+    "vero",
+    "1.0",
+    "1,0",
+    "✓",
+    "✔",
+}
+_NO = {"0", "no", "n", "false", "f", "alive", "released"}
+_NO |= {"nein", "non", "não", "nee", "falsch", "faux", "falso", "0.0", "0,0"}
+
+
+def counts(
+    column: Column, may_be_blank: Sequence[bool] | np.ndarray | bool = False, signed: bool = False
+) -> np.ndarray:
+    """Whole numbers. A blank is 0 where `may_be_blank`, and an error elsewhere."""
+    allowed, known = np.broadcast_to(may_be_blank, len(column.cells)), {}
+    result = np.zeros(len(column.cells), dtype=np.int64)
+    for i, cell in enumerate(column.cells):
+        if cell not in known:
+            known[cell] = None if is_blank(cell) else _count(column, i, signed)
+        if known[cell] is None and not allowed[i]:
+            shown = f"{cell!r} stands" if cell else "the cell is blank"
+            raise column.error(
+                i,
+                f"{shown} where a count is possible, so it could be 0 or missing. Write 0 if there were "
+                "none; if nobody sampled, mark the occasion as skipped.",
+            )
+        if known[cell] and column.rows[i] in column.merged and column.role not in ("period", "occasion"):
+            raise column.error(
+                i, f"one count, {cell}, stands in merged cells. Unmerge them, and give each its own count."
+            )
+        result[i] = known[cell] or 0
+    return result
+
+
+def _count(column: Column, i: int, signed: bool) -> int:
+    text = column.cells[i].replace("−", "-").removeprefix("'")
+    if grouped := _GROUPED.fullmatch(text):
+        mark = grouped[1]
+        # 1.250 is no count, but 1.000 is one either way.
+        doubtful = mark == column.decimal_mark or (
+            text.endswith("000") and (mark, column.decimal_mark) != (",", ".")
+        )
+        if mark in ",." and text.count(mark) == 1 and doubtful:
+            raise column.error(
+                i,
+                f"in {text!r} the {mark!r} could mark decimals or thousands. Write the count in digits "
+                "alone.",
+            )
+        text = text.replace(mark, "")
+    if not _DECIMAL.fullmatch(text):
+        raise column.error(i, f"{text[:40]!r} is not a number. Give a count.")
+    value = float(text.replace(",", "."))
+    for wrong, cause in (
+        (abs(value) > 1e9, "above the limit of 1e9"),
+        (value % 1 != 0, "fractional"),
+        (value < 0 and not signed, "negative"),
+    ):
+        if wrong:
+            raise column.error(i, f"{text[:40]} is {cause}. A count is a whole number, 0 or more.")
+    return int(value)
+
+
+def looks_like_count(cell: str) -> bool:
+    return is_blank(cell) or bool(re.fullmatch(r"\d+([.,]0+)?", cell) or _GROUPED.fullmatch(cell))
+
+
+def is_yes(cell: str) -> bool:
+    return cell.casefold() in _YES
+
+
+def is_flag(cell: str) -> bool:
+    return is_yes(cell) or cell.casefold() in _NO or is_blank(cell)
+
+
+def flags(column: Column) -> np.ndarray:
+    for i, cell in enumerate(column.cells):
+        if not is_flag(cell):
+            raise column.error(
+                i,
+                f"{cell!r} is not understood. Write 1 or yes, and 0, no or nothing; or, if the column means "
+                f"something else, give --column {column.role}=none.",
+            )
+    return np.array([is_yes(cell) for cell in column.cells], dtype=bool)
+
+
+def spelling(text: str) -> str:
+    """The same for texts that differ only in case, spacing or a final full stop."""
+    return unicodedata.normalize("NFKC", " ".join(text.split())).casefold().rstrip(".")
+
+
+def plain_number(cell: str) -> str | None:
+    """A number with a decimal point and no needless zeros after it, or None for any other text."""
+    text = cell.replace("−", "-").replace(",", ".")
+    if not _DECIMAL.fullmatch(text):
+        return None
+    return (text.rstrip("0").rstrip(".") or "0") if "." in text and "e" not in text.lower() else text
+
+
+def labels(column: Column, notes: Notes) -> list[str]:
+    """Texts of one `spelling` become the commonest of them."""
+    found = texts(column)
+    commonest: dict[str, str] = {}
+    chosen, merged = {}, []
+    for cell, _ in Counter(found).most_common():
+        missing = cell == UNCALCULATED or (is_blank(cell) and cell.casefold() != "none")
+        text = "" if missing else " ".join(cell.split())
+        chosen[cell] = commonest.setdefault(spelling(text), text)
+        merged += [cell] * (chosen[cell] != text)
+    if merged:
+        more = f", and likewise {len(merged) - 1:,} other spelling(s)" * (len(merged) > 1)
+        notes.assume(
+            f"In {column.heading}, {merged[0]!r} was taken to be the same as {chosen[merged[0]]!r}{more}."
+        )
+    return [chosen[cell] for cell in found]
+
+
+def label_values(column: Column, notes: Notes) -> list[str]:
+    """Labels of animals. A column of numbers gets decimal points, so that a model can use it as numbers."""
+    found = labels(column, notes)
+    distinct = set(found) - {""}
+    if words := {cell for cell in distinct if plain_number(cell) is None}:
+        measured = any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in distinct)
+        if measured and 2 * len(words) < len(distinct):
+            i = next(i for i, cell in enumerate(found) if cell in words)
+            notes.assume(
+                str(column.error(i, f"{found[i]!r} is not a number, so the column was kept as text."))
+            )
+        return found
+    marked = [cell for cell in distinct if "," in cell]
+    if column.decimal_mark != "," and marked and all(map(_GROUPED.fullmatch, marked)):
+        # 1,250 could be either, so it stays text.
+        return found
+    return [cell.replace(",", ".").replace("−", "-") for cell in found]
+
+
+def filled_down(column: Column) -> Column:
+    """A merged cell is saved as its value and then blanks."""
+    filled = list(column.cells)
+    for i in range(1, len(filled)):
+        filled[i] = filled[i] or filled[i - 1]
+    return replace(column, cells=filled)
+
+
+def covariate(column: Column, notes: Notes) -> list[float | str | None]:
+    cells = [
+        None if is_blank(cell) or cell == UNCALCULATED else cell.replace("−", "-") for cell in column.cells
+    ]
+    cells = [cell and _without_spacing(cell) for cell in cells]
+    filled = [cell for cell in cells if cell is not None]
+    numeric = [bool(_DECIMAL.fullmatch(cell)) for cell in filled]
+    if not all(numeric):
+        if 2 * sum(numeric) > len(filled):
+            i = cells.index(filled[numeric.index(False)])
+            raise column.error(
+                i,
+                f"{cells[i]!r} is not a number, as the rest of the column is. Correct it, or leave the cell "
+                "empty.",
+            )
+        return [label or None for label in labels(column, notes)]
+    for mark in {",", "."} - {column.decimal_mark}:
+        marked = [cell for cell in filled if mark in cell]
+        if (
+            marked
+            and all(_GROUPED.fullmatch(cell) for cell in marked)
+            and (mark == "," or column.decimal_mark)
+        ):
+            raise column.error(
+                cells.index(marked[0]),
+                f"in {marked[0]!r} the {mark!r} could mark decimals or thousands. Write it without a "
+                "thousands mark, or with another number of decimals.",
+            )
+    return [None if cell is None else float(cell.replace(",", ".")) for cell in cells]
+
+
+def _without_spacing(cell: str) -> str:
+    """A space or an apostrophe in 1 200 can only mark thousands."""
+    grouped = _GROUPED.match(cell)
+    bare = cell.replace(grouped[1], "") if grouped and grouped[1] not in ",." else cell
+    return bare if _DECIMAL.fullmatch(bare) else cell
+
+
+def require_filled(column: Column, values: Sequence[str]) -> None:
+    for i, value in enumerate(values):
+        if not value:
+            shown = f"{column.cells[i]!r} counts as blank" if column.cells[i] else "the cell is blank"
+            raise column.error(i, f"{shown}. Fill it in on every row.")

@@ -1,0 +1,71 @@
+"""The rows that the user chose."""
+
+from __future__ import annotations
+
+import datetime
+import operator
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lmte.errors import DataError
+from lmte.readers.table import cells
+from lmte.readers.table.conditions import Condition
+from lmte.readers.table.dates import read_dates
+from lmte.readers.table.grid import Column, Table, is_blank, listed, texts
+from lmte.readers.table.read_options import Options
+from lmte.readers.table.roles import holds_dates
+
+_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def chosen_rows(table: Table, conditions: Sequence[Condition], options: Options) -> Table:
+    options.notes.used.add("where")
+    if not conditions:
+        return table
+    keep = np.ones(len(table), dtype=bool)
+    for condition in conditions:
+        keep &= _meets(table.chosen(condition.name, "to choose rows by"), condition, options)
+    spelled = " and ".join(map(str, conditions))
+    if not keep.any():
+        raise DataError(f"No row has {spelled}. For one of several values, write COLUMN=A,B.")
+    options.notes.say(f"{keep.sum():,} of the {len(table):,} rows have {spelled}; the rest were left out.")
+    return table.subset(np.flatnonzero(keep).tolist())
+
+
+def _meets(column: Column, condition: Condition, options: Options) -> list[bool]:
+    found = texts(column)
+    if condition.relation in _ORDERINGS:
+        values, bound = _ordered(column, condition, options)
+        return [value is not None and _ORDERINGS[condition.relation](value, bound) for value in values]
+    keys = {cell: _key(cell) for cell in set(found)}
+    present = set(keys.values())
+    wanted = (condition.text,) if _key(condition.text) in present else condition.values
+    for value in wanted:
+        if _key(value) not in present:
+            common = (cell for cell, _ in Counter(found).most_common() if cell)
+            raise DataError(f"No row has {value!r} in {column.heading}. It holds {listed(common, 20)}.")
+    chosen = set(map(_key, wanted))
+    return [(keys[cell] in chosen) == (condition.relation == "=") for cell in found]
+
+
+def _key(cell: str) -> str:
+    return "" if is_blank(cell) else cells.spelling(cells.plain_number(cell) or cell)
+
+
+def _ordered(column: Column, condition: Condition, options: Options) -> tuple[Sequence[Any], Any]:
+    dated = column.role == "date" or holds_dates(column)
+    try:
+        bound = datetime.date.fromisoformat(condition.text) if dated else float(condition.text)
+    except ValueError:
+        kind = "a date, written as 2024-05-31" if dated else "a number"
+        raise DataError(f"In {condition}, compare {column.heading} with {kind}.") from None
+    if dated:
+        return read_dates(column, options), bound
+    numbers = [cells.plain_number(cell) for cell in column.cells]
+    for i, (cell, number) in enumerate(zip(column.cells, numbers)):
+        if number is None and not is_blank(cell):
+            raise column.error(i, f"{cell!r} is not a number, so {condition} cannot be decided. Use = or !=.")
+    return [None if number is None else float(number) for number in numbers], bound
