@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lmte.cli import further_results
-from lmte.cli.data_options import data_options
-from lmte.cli.protocols import add_protocol_options, confusable_from
+from lmte.cli.data_options import add_data_options, add_protocol_options, confusable_from
 from lmte.cli.values import assignments, value_of
 from lmte.data import Design
 from lmte.errors import DataError
@@ -74,7 +73,10 @@ def build_parser() -> argparse.ArgumentParser:
     for name, (purpose, examples) in _COMMANDS.items():
         epilog = "examples:\n" + "".join(f"  lmte {name} {example}\n" for example in examples) + f"\n{_EXIT}"
         command = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, **style)
-        (_simulation_options if name in ("simulate", "study") else data_options)(command, name)
+        if name in ("simulate", "study"):
+            _simulation_options(command, name)
+        else:
+            add_data_options(command)
         _design_options(command)
         if name != "assumptions":
             add_protocol_options(command, name)
@@ -283,12 +285,9 @@ def truth_from(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    # Left out, the penalty is "auto", or that of an older checkpoint.
-    unpenalised = str(options.penalty).lower() in ("none", "off")
-    penalty = {} if options.penalty is None else {"penalty": None if unpenalised else options.penalty}
-    starts = "auto" if options.starts is None else options.starts
-    return (
-        penalty
-        | {"starts": starts}
-        | {name: getattr(options, name) for name in ("method", "engine", "conditional")}
-    )
+    given = {name: getattr(options, name) for name in ("method", "engine", "conditional")}
+    given["starts"] = "auto" if options.starts is None else options.starts
+    # Left out, the penalty is "auto", or the one that a checkpoint recorded.
+    if options.penalty is not None:
+        given["penalty"] = None if str(options.penalty).lower() in ("none", "off") else options.penalty
+    return given

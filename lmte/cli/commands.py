@@ -12,9 +12,8 @@ import pandas as pd
 import lmte
 from lmte.cli import arguments, further_results
 from lmte.cli.console import show
-from lmte.cli.data_options import reading_arguments
-from lmte.cli.preview import preview
-from lmte.cli.protocols import protocols_from
+from lmte.cli.data_options import protocols_from, reading_arguments
+from lmte.cli.preview import preview_text
 from lmte.cli.values import records
 from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import LmteWarning, ModelError
@@ -28,7 +27,7 @@ from lmte.output.report import Extras, write_report
 from lmte.output.saving import plain
 from lmte.output.spreadsheet import csv_text
 from lmte.readers import understand
-from lmte.readers.table.grid import Notes
+from lmte.readers.table import Notes
 
 
 def check(options: Namespace) -> int:
@@ -42,7 +41,7 @@ def check(options: Namespace) -> int:
         *text.bullets("Assumed: please check", notes.assumptions),
         *filter(None, [protocol_chart(data)]),
     ]
-    show("\n\n".join([*parts, preview(data)]))
+    show("\n\n".join([*parts, preview_text(data)]))
     return 0
 
 
@@ -115,7 +114,7 @@ def _models(options: Namespace, data: Data) -> list[lmte.Model]:
     if options.model or options.vary:
         listed = [arguments.listed_model(changes, shared) for changes in options.model or ()]
         return listed + (further_results.varied_models(options, shared) if options.vary else [])
-    for name in (name for name in ("emigration", "alpha", "beta") if name in shared):
+    if name := next((name for name in ("emigration", "alpha", "beta") if name in shared), None):
         raise ModelError(
             f"The paper's six models differ in --{name}. Leave it out, or list the models with --model."
         )
@@ -186,8 +185,9 @@ def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
             "Golden mantella, collected by Madagasikara Voakajy; the period totals printed by Skopalova, "
             "Belmont and Zhang."
         ]
-    for assumption in notes.assumptions if warn else ():
-        warnings.warn(assumption, LmteWarning, stacklevel=2)
+    if warn:
+        for assumption in notes.assumptions:
+            warnings.warn(assumption, LmteWarning, stacklevel=2)
     return data, notes
 
 

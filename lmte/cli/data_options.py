@@ -3,15 +3,31 @@
 from __future__ import annotations
 
 import argparse
+import re
 from typing import Any
 
-from lmte.cli.protocols import handling_from
 from lmte.cli.values import assignments
-from lmte.errors import DataError
-from lmte.readers.dispatch import KINDS as FILE_KINDS
+from lmte.data.protocol import Protocol
+from lmte.errors import DataError, ModelError
+from lmte.readers.table.read_options import KINDS as FILE_KINDS
+
+_HANDLING = ("removal", "remarking")
+
+_PASSED_ON = (
+    "kind",
+    "groups",
+    "gap",
+    "time_unit",
+    "dayfirst",
+    "yearfirst",
+    "encoding",
+    "sheet",
+    "where",
+    "surveys",
+)
 
 
-def data_options(parser: argparse.ArgumentParser, command: str) -> None:
+def add_data_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("data")
     source = group.add_mutually_exclusive_group(required=True)
     source.add_argument("file", nargs="?", help="a CSV, TSV, xlsx, xls, ods or MARK .inp file")
@@ -60,21 +76,103 @@ def data_options(parser: argparse.ArgumentParser, command: str) -> None:
 
 def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
     """What `lmte.read` takes, besides the source and the design."""
-    names = (
-        "kind",
-        "groups",
-        "gap",
-        "time_unit",
-        "dayfirst",
-        "yearfirst",
-        "encoding",
-        "sheet",
-        "where",
-        "surveys",
-    )
     columns: dict[str, str | None] = {}
     for role, name in assignments(options.column, "--column", "ROLE=NAME, such as id=pit_tag"):
         if role in columns:
             raise DataError(f"--column names {role} twice. Give each role one column.")
         columns[role] = None if name.strip().lower() in ("", "none") else name.strip()
-    return {name: getattr(options, name) for name in names} | {"columns": columns} | handling_from(options)
+    return (
+        {name: getattr(options, name) for name in _PASSED_ON} | {"columns": columns} | _handling_from(options)
+    )
+
+
+def add_protocol_options(parser: argparse.ArgumentParser, command: str) -> None:
+    group = parser.add_argument_group("batch marks")
+    fates = group.add_mutually_exclusive_group()
+    fates.add_argument(
+        "--removal", action="store_true", help="nothing that is caught is released, but the newly marked"
+    )
+    fates.add_argument(
+        "--remove-recaptures",
+        dest="removal",
+        action="store_const",
+        const="recaptures",
+        help="no recapture is released",
+    )
+    fates.add_argument(
+        "--remarking", action="store_true", help="a recapture gets the day's mark in place of its own"
+    )
+    if command not in ("simulate", "study"):
+        group.add_argument("--misread", action="store_true", help="accept a count that exceeds its batch")
+        group.add_argument(
+            "--retention-trial",
+            action="append",
+            metavar="KEPT/FOLLOWED",
+            help="marks after one unit of time; 45/50/3 is after three; may be repeated",
+        )
+        return
+    group.add_argument(
+        "--marks",
+        nargs="+" if command == "study" else 1,
+        metavar="RULE",
+        help="period (the default), occasion, one, none, a number of colours, or names in turn: red,blue+pink"
+        + ("; several to compare" if command == "study" else ""),
+    )
+    group.add_argument(
+        "--every", choices=["period", "occasion"], default="period", help="how often the colours move on"
+    )
+    group.add_argument(
+        "--introduce",
+        action="append",
+        metavar="WHEN:MARK=N",
+        help="animals brought in marked, after a period or a period,occasion: 2,1:pink=5000; may be repeated",
+    )
+    if command == "study":
+        group.add_argument(
+            "--retention-trial", type=int, default=0, metavar="N", help="marks followed for one unit of time"
+        )
+
+
+def _handling_from(options: argparse.Namespace) -> dict[str, Any]:
+    """As `lmte.read` takes it."""
+    if "removal" not in options:
+        return {}
+    trials = []
+    for text in options.retention_trial or ():
+        if not re.fullmatch(r"\d+/\d+(/\d*\.?\d+)?", text):
+            raise DataError(f"--retention-trial is {text!r}. Write KEPT/FOLLOWED, such as 45/50.")
+        trials.append([float(part) for part in text.split("/")])
+    return {name: getattr(options, name) for name in (*_HANDLING, "misread")} | {"retention_trial": trials}
+
+
+def protocols_from(options: argparse.Namespace) -> Protocol | dict[str, Protocol]:
+    """Several are named by their marks."""
+    introduced = []
+    for text in options.introduce or ():
+        if not (match := re.fullmatch(r"(\d+(?:,\d+)?):([^=]+)=(\d+)", text)):
+            raise DataError(f"--introduce is {text!r}. Write PERIOD:MARK=N or PERIOD,OCCASION:MARK=N.")
+        introduced.append((tuple(map(int, match[1].split(","))), match[2].strip(), int(match[3])))
+    shared: dict[str, Any] = {name: getattr(options, name) for name in (*_HANDLING, "every")}
+    shared |= {"introduced": introduced, "retention_trial": getattr(options, "retention_trial", 0)}
+    protocols = {text: Protocol(_marks(text), **shared) for text in options.marks or ["period"]}
+    return protocols if len(protocols) > 1 else protocols.popitem()[1]
+
+
+def _marks(text: str) -> Any:
+    if text.isdecimal() or text in ("period", "occasion", "one", "none"):
+        return int(text) if text.isdecimal() else text
+    turns = [[name.strip() for name in turn.split("+")] for turn in text.split(",")]
+    return [[name for name in turn if name not in ("", "none")] for turn in turns]
+
+
+def confusable_from(entries: list[str]) -> list[tuple[str, Any]]:
+    """As `lmte.Model` takes it."""
+    pairs: list[tuple[str, Any]] = []
+    for text in entries:
+        if not (match := re.fullmatch(r"\s*([^=:]+?)\s*([=:])\s*([^=:]+?)\s*", text)):
+            raise ModelError(
+                f"--confusable is {text!r}. Write red=pink if each can be read as the other, or pink:red if "
+                "pink can be read as red."
+            )
+        pairs.append((match[1], match[3] if match[2] == "=" else [match[3]]))
+    return pairs

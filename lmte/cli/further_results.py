@@ -33,9 +33,8 @@ def add_options(parser: argparse.ArgumentParser, command: str) -> None:
             "--criterion", type=str.lower, choices=CRITERIA, default="aic", help="default: aic"
         )
         group.add_argument("--sample-size", type=float, metavar="N", help="of AICc (default: animals marked)")
-    group = parser.add_argument_group(
-        "further results", "Of the best model, but predictions are averaged." * (command == "compare") or None
-    )
+    about = "Of the best model, but predictions are averaged." if command == "compare" else None
+    group = parser.add_argument_group("further results", about)
     group.add_argument(
         "--predict",
         action="append",
@@ -80,8 +79,8 @@ def varied_models(options: argparse.Namespace, shared: dict[str, Any]) -> list[l
     varied: dict[str, list[Any]] = {}
     for name, values in assignments(options.vary, "--vary"):
         parts = filter(None, map(str.strip, values.split(";")))
-        own = varied.setdefault(name.replace("-", "_"), [])
-        own += [_BOOLEANS.get(part.lower(), value_of(part)) for part in parts]
+        choices = varied.setdefault(name.replace("-", "_"), [])
+        choices += [_BOOLEANS.get(part.lower(), value_of(part)) for part in parts]
     return lmte.models(**shared | varied)
 
 
@@ -110,7 +109,7 @@ def _prediction(predictor: Any, request: str) -> pd.DataFrame:
     values: dict[str, Any] = {}
     for name, assigned, listed in (part.partition("=") for part in parts if part):
         whole_range = not assigned or listed.strip() == RANGE
-        values[name.strip()] = RANGE if whole_range else [value_of(own) for own in listed.split(",")]
+        values[name.strip()] = RANGE if whole_range else [value_of(value) for value in listed.split(",")]
     return predictor.predict(family, **values)
 
 

@@ -27,7 +27,7 @@ def protect_inputs(options: Namespace) -> None:
         if (given := getattr(options, name.replace("-", "_"), None)) is None:
             continue
         path = resolved(given)
-        for other in (other for other, earlier in seen.items() if _same_file(path, earlier)):
+        if other := next((other for other, earlier in seen.items() if _same_file(path, earlier)), None):
             what = "the input file" if other in _INPUTS else f"the file of --{other}"
             theirs = getattr(options, other.replace("-", "_"))
             raise LmteError(f"--{name} would overwrite {what}, {theirs}. Give it another name.")

@@ -12,7 +12,7 @@ from lmte.output.text import WIDTH
 _COUNT_ROWS, _HISTORY_ROWS = 40, 12
 
 
-def preview(data: Data) -> str:
+def preview_text(data: Data) -> str:
     table = data.to_frame()
     rows = _HISTORY_ROWS if "ch" in table else _COUNT_ROWS
     factors = data.by if isinstance(data, Groups) else ()
@@ -23,8 +23,8 @@ def preview(data: Data) -> str:
         if len(_text(shown).partition("\n")[0]) > WIDTH:
             shown = shown.drop(columns=name)
     hidden = {"row": len(table) - len(shown), "label": table.shape[1] - shown.shape[1]}
-    more = [f"{n:,} more {what}{'s' * (n > 1)}" for what, n in hidden.items() if n]
-    return _text(shown) + f"\n... and {' and '.join(more)}; --json has them all" * bool(more)
+    more = [f"{n:,} more {what}{'s' if n > 1 else ''}" for what, n in hidden.items() if n]
+    return _text(shown) + (f"\n... and {' and '.join(more)}; --json has them all" if more else "")
 
 
 def _text(table: pd.DataFrame) -> str:

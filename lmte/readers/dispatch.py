@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -15,36 +13,33 @@ import pandas as pd
 
 from lmte.data import Data, Design, samples_of
 from lmte.data.batch import changed
-from lmte.data.design import as_design
 from lmte.data.groups import grouped_like
-from lmte.data.protocol import checked_removal, checked_trials
 from lmte.errors import DataError, LmteWarning, TooLargeError
 from lmte.readers import layouts
-from lmte.readers.batch import field_sheets
 from lmte.readers.batch.batch_groups import in_groups
+from lmte.readers.batch.field_sheets import read_sheet
 from lmte.readers.batch.long_form import read_long_form
-from lmte.readers.batch.m_array import read_m_array, read_protocol_matrix
-from lmte.readers.batch.matrices import read_matrix
+from lmte.readers.batch.m_array import read_m_array
+from lmte.readers.batch.matrices import read_matrix, read_protocol_matrix
 from lmte.readers.batch.protocol_sheets import read_protocol_sheet
 from lmte.readers.batch.schnabel import read_schnabel
+from lmte.readers.batch.sheet_rows import SHEET_ROLES
 from lmte.readers.individual import mark_files
 from lmte.readers.individual.capture_records import read_records
 from lmte.readers.individual.history_tables import read_histories
 from lmte.readers.io import sources
-from lmte.readers.table import roles
-from lmte.readers.table.conditions import conditions_of
-from lmte.readers.table.grid import UNCALCULATED, Notes, Table
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Notes, Options, Table, roles
+from lmte.readers.table.grid import UNCALCULATED
+from lmte.readers.table.read_options import checked_options
 from lmte.readers.table.row_selection import chosen_rows
 
-KINDS = ("batch", "pooled", "matrix", "m-array", "histories", "two-mark", "records")
-# Each layout of batch counts, with its reader and the roles that it uses.
+# Each layout of batch counts, with its reader and the roles of the columns that it uses.
 _BATCH_READERS = {
-    layouts.SHEET: (field_sheets.read_sheet, field_sheets.ROLES),
-    layouts.LONG_FORM: (read_long_form, (*field_sheets.ROLES, "type", "count")),
-    layouts.SCHNABEL: (read_schnabel, (*field_sheets.ROLES, "recaptures", "returned", "at_large")),
+    layouts.SHEET: (read_sheet, SHEET_ROLES),
+    layouts.LONG_FORM: (read_long_form, (*SHEET_ROLES, "type", "count")),
+    layouts.SCHNABEL: (read_schnabel, (*SHEET_ROLES, "recaptures", "returned", "at_large")),
     layouts.MATRIX: (read_matrix, ("batch", "period", "occasion", "marked")),
-    layouts.PROTOCOL_SHEET: (read_protocol_sheet, field_sheets.ROLES),
+    layouts.PROTOCOL_SHEET: (read_protocol_sheet, SHEET_ROLES),
     layouts.PROTOCOL_MATRIX: (read_protocol_matrix, ("batch",)),
     layouts.M_ARRAY: (read_m_array, ("batch", "period", "occasion", "marked")),
 }
@@ -74,10 +69,11 @@ def read(
 ) -> Data:
     """Read a text table, a workbook, a MARK .inp file or a DataFrame. docs/files.md describes the layouts.
 
-    What had to be assumed is raised as an `LmteWarning`; what cannot be, as a `DataError`. So is an option
-    that the file gives no use.
+    Each assumption that had to be made is raised as an `LmteWarning`. A `DataError` is raised where no safe
+    assumption is possible, and for an option that does not apply to the file.
 
     Args:
+        source: The path of the file, or a DataFrame laid out as the file would be.
         design: A `Design` or the occasions of each period, where the file does not give them.
         kind: "batch", "pooled", "matrix", "m-array", "histories", "two-mark" or "records", where that is not
             plain.
@@ -99,27 +95,7 @@ def read(
         misread: Accept a count that exceeds its batch, as misread marks can make it.
         retention_trial: (kept, followed) marks after one unit of time, or (kept, followed, time), or several.
     """
-    data, notes = understand(
-        source,
-        design,
-        kind,
-        groups=groups,
-        intervals=intervals,
-        covariates=covariates,
-        gap=gap,
-        time_unit=time_unit,
-        dayfirst=dayfirst,
-        encoding=encoding,
-        sheet=sheet,
-        yearfirst=yearfirst,
-        columns=columns,
-        where=where,
-        surveys=surveys,
-        removal=removal,
-        remarking=remarking,
-        misread=misread,
-        retention_trial=retention_trial,
-    )
+    data, notes = understand(**locals())  # the arguments are the only local names so far
     for assumption in notes.assumptions:
         warnings.warn(assumption, LmteWarning, stacklevel=2)
     return data
@@ -130,63 +106,13 @@ def understand(source: Any, design: Any = None, kind: str | None = None, **given
     for table in (source, source if given.get("surveys") is None else given["surveys"]):
         if not isinstance(table, str | os.PathLike | pd.DataFrame):
             raise DataError(f"Cannot read a {type(table).__name__}. Give the path of a file, or a DataFrame.")
-    options = _options(design, kind, **given)
+    options = checked_options(design, kind, **given)
     try:
         data = _read(source, options)
         options.require_used()
     except (DataError, TooLargeError) as error:
         raise type(error)(" ".join([f"{sources.name_of(source)}: {error}", *options.notes.hints])) from None
     return data, options.notes
-
-
-def _options(
-    design: Any,
-    kind: str | None,
-    *,
-    groups: Any = None,
-    intervals: Any = None,
-    columns: Any = None,
-    where: Any = None,
-    **rest: Any,
-) -> Options:
-    if kind is not None and kind not in KINDS:
-        raise DataError(f"kind cannot be {kind!r}. Choose from {', '.join(KINDS)}.")
-    for name, least in (("gap", 0.0), ("time_unit", 1e-9)):
-        if rest.get(name) is not None and not (
-            isinstance(rest[name], Real) and least <= rest[name] < math.inf
-        ):
-            raise DataError(f"{name} is {rest[name]!r}. Give a positive number of days.")
-    for name in ("dayfirst", "yearfirst", "remarking", "misread"):
-        if rest.get(name) not in (None, True, False):
-            raise DataError(f"{name} is {rest[name]!r}. Give True or False.")
-    if rest.get("yearfirst") and rest.get("dayfirst"):
-        raise DataError("The day and the year cannot both come first. Give one of dayfirst and yearfirst.")
-    rest["removal"], rest["retention_trial"] = (
-        checked_removal(rest.get("removal")),
-        checked_trials(rest.get("retention_trial")),
-    )
-    rest |= {name: rest.get(name) or None for name in ("removal", "remarking", "misread", "retention_trial")}
-    if rest["removal"] and rest["remarking"]:
-        raise DataError(
-            "A recapture cannot be both removed and re-marked. Give one of removal and remarking."
-        )
-    if not isinstance(columns, Mapping | None):
-        raise DataError(
-            f"columns is {columns!r}. Give the column for each role, such as {{'id': 'pit_tag'}}."
-        )
-    if design is None and intervals is not None and 0 in list(intervals):
-        design, intervals = Design.from_intervals(intervals), None
-    if intervals is not None and rest.get("time_unit") is not None:
-        raise DataError("A time unit takes the intervals from the dates. Give it or the intervals, not both.")
-    return Options(
-        None if design is None else as_design(design),
-        kind,
-        None if groups is None else (groups,) if isinstance(groups, str) else tuple(map(str, groups)),
-        intervals=intervals,
-        columns={str(role): None if name is None else str(name) for role, name in (columns or {}).items()},
-        where=conditions_of(where),
-        **rest,
-    )
 
 
 def _read(source: sources.Source, options: Options) -> Data:
@@ -232,4 +158,4 @@ def _without_choosers(table: Table, options: Options) -> Table:
     choosers = [table.named(condition.name) for condition in options.where]
     factors = [table.named(name) for name in options.groups or ()]
     spent = [c for c in choosers if c and c.role is None and len(set(c.cells)) == 1 and c not in factors]
-    return Table([column for column in table.columns if column not in spent], table.has_header)
+    return table.without(spent)

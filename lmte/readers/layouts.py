@@ -5,24 +5,21 @@ from __future__ import annotations
 from dataclasses import replace
 
 from lmte.errors import DataError
-from lmte.readers.batch.m_array import is_m_array, is_protocol_matrix
+from lmte.readers.batch.m_array import is_m_array
+from lmte.readers.batch.matrices import is_protocol_matrix
 from lmte.readers.batch.protocol_sheets import as_other_sheet, as_protocol_sheet, is_removal_sheet
 from lmte.readers.batch.schnabel import as_schnabel
 from lmte.readers.individual.history_tables import string_column
 from lmte.readers.schedule.occasion_headings import occasion_columns, share_a_stem
-from lmte.readers.table import cells, roles
-from lmte.readers.table.grid import Column, Table, listed, option
-from lmte.readers.table.read_options import Options
-from lmte.readers.table.vocabulary import SPELLED, plain_name, role_of, suggests
+from lmte.readers.table import Column, Options, Table, cells, listed, roles
+from lmte.readers.table.grid import determines
+from lmte.readers.table.vocabulary import SPELLED, TIME_ROLES, plain_name, role_of, suggests
 
 RECORDS, HISTORIES = "capture records", "histories"
 SHEET, LONG_FORM, MATRIX = "a field sheet", "counts in long form", "a matrix of recaptures"
 SCHNABEL, M_ARRAY = "a Schnabel table", "an m-array"
-PROTOCOL_SHEET, PROTOCOL_MATRIX = (
-    "a field sheet with its own use of marks",
-    "a matrix with its own use of marks",
-)
-_TIMES = ("period", "occasion", "date")
+PROTOCOL_SHEET = "a field sheet with its own use of marks"
+PROTOCOL_MATRIX = "a matrix with its own use of marks"
 
 
 def tell_layout(table: Table, options: Options) -> tuple[str, Table]:
@@ -38,7 +35,7 @@ def tell_layout(table: Table, options: Options) -> tuple[str, Table]:
         return MATRIX, table
     counts = _as_counts(table, options)
     may_be_counts = options.kind in (None, "batch", "pooled") and not counts.having("id", "ch", "type")
-    if may_be_counts and counts.having(*_TIMES) and is_removal_sheet(counts, options):
+    if may_be_counts and counts.having(*TIME_ROLES) and is_removal_sheet(counts, options):
         return PROTOCOL_SHEET, counts
     if options.kind not in ("batch", "pooled"):
         tallied = _is_tally(counts)
@@ -59,7 +56,7 @@ def _as_records(table: Table, options: Options, tallied: bool) -> Table:
     table = roles.with_numbering(table, options)
     if not table.having("period", "date"):
         table = _with_calendar_periods(table)
-    return roles.with_identity(table, options, by_content=not tallied and bool(table.having(*_TIMES)))
+    return roles.with_identity(table, options, by_content=not tallied and bool(table.having(*TIME_ROLES)))
 
 
 def _with_date_of_parts(table: Table, options: Options) -> Table:
@@ -74,15 +71,15 @@ def _with_date_of_parts(table: Table, options: Options) -> Table:
         return table
     days = ["-".join(row) for row in zip(*(column.cells for column in found))]
     date = replace(found[0], title="/".join(column.title for column in found), cells=days, role="date")
-    return Table([date, *(column for column in table.columns if column not in found[1:])], True)
+    return Table([date, *(column for column in table.columns if column not in found[1:])])
 
 
 def _with_calendar_periods(table: Table) -> Table:
     """Years are periods, and so are months in each of which the occasions start again."""
     years, months = ([c for c in table.having(None) if c.name == name][:1] for name in ("year", "month"))
     numbers = [column.cells for column in table.having("occasion")]
-    again = months and numbers and len(set(zip(numbers[0], months[0].cells))) > len(set(numbers[0]))
-    return table.giving("period", years or (months if again else []))
+    restarts = months and numbers and not determines(numbers[0], months[0].cells)
+    return table.giving("period", years or (months if restarts else []))
 
 
 def _is_tally(counts: Table) -> bool:
@@ -97,7 +94,7 @@ def _is_tally(counts: Table) -> bool:
 def _are_records(table: Table, options: Options, tallied: bool) -> bool:
     if options.kind == "records" or options.surveys is not None:
         return True
-    if not table.having("id") or not table.having(*_TIMES) or table.having("ch"):
+    if not table.having("id") or not table.having(*TIME_ROLES) or table.having("ch"):
         return False
     identity, when = table.having("id")[0], roles.when_of(table)
     recurring, coded = roles.recurrence(identity, when), occasion_columns(table)
@@ -123,7 +120,7 @@ def _are_records(table: Table, options: Options, tallied: bool) -> bool:
         return True
     if options.kind is None:
         options.notes.assume(
-            f"No tag in {identity.heading} repeats, so each row was taken for one animal's history. If each "
+            f"No tag in {identity} repeats, so each row was taken for one animal's history. If each "
             "is one capture, give kind='records' (--kind records)."
         )
     return False
@@ -164,7 +161,7 @@ def _may_be_records(records: Table, histories: Table, options: Options) -> bool:
         return True
     options.notes.assume(
         "Each row was taken for one animal's history. If each is one capture, name the column of tags, as "
-        f"with {option('column', f'id={tags[0].reference}')}."
+        f"with {tags[0].role_option('id')}."
     )
     return False
 
@@ -176,7 +173,7 @@ def _has_empty_row(coded: list[Column]) -> bool:
 
 
 def _refuse_nameless_records(table: Table, options: Options, tallied: bool) -> None:
-    if tallied or table.having("marked", "batch") or not table.having(*_TIMES, "id"):
+    if tallied or table.having("marked", "batch") or not table.having(*TIME_ROLES, "id"):
         return
     if table.having("id"):
         raise DataError(
@@ -185,7 +182,7 @@ def _refuse_nameless_records(table: Table, options: Options, tallied: bool) -> N
             f"Histories need a column of 0s and 1s for each occasion. The columns are {table.listing()}."
         )
     if tags := roles.identity_candidates(table, options):
-        choices = " or ".join(option("column", f"id={column.reference}") for column in tags[:4])
+        choices = " or ".join(column.role_option("id") for column in tags[:4])
         options.notes.hints.append(f"If each row is one capture, the likeliest is {choices}.")
 
 
@@ -206,8 +203,9 @@ def _as_counts(table: Table, options: Options) -> Table:
     if not table.having("marked"):
         long = adopt(roles.adopt(table, options, "batch", lambda column: True), "count")
         table = long if long.having("batch") and long.having("count") else table
-    for role in ("unmarked", "lost", "caught") if table.having("marked") or not table.having("batch") else ():
-        table = adopt(table, role)
+    if table.having("marked") or not table.having("batch"):
+        for role in ("unmarked", "lost", "caught"):
+            table = adopt(table, role)
     return table
 
 
@@ -220,12 +218,12 @@ def _with_sheet_numbering(table: Table, options: Options) -> Table:
 
 
 def _layout_of_counts(counts: Table, table: Table, options: Options) -> tuple[str, Table]:
-    timed = bool(counts.having(*_TIMES))
+    timed = bool(counts.having(*TIME_ROLES))
     typed = counts.having("type") and not counts.having("marked")
     if (counts.having("batch") or typed) and counts.having("count") and timed:
         return LONG_FORM, counts
     if timed and (sheet := as_other_sheet(counts, options)):
-        return PROTOCOL_SHEET, Table([_as_remark(column) for column in sheet.columns], True)
+        return PROTOCOL_SHEET, sheet.giving("remark", sheet.having("id", "remark"))
     if timed and not counts.having("marked", "batch"):
         raise DataError(
             "There is no column `marked`, for a field sheet of batch counts, nor `id`, for capture records. "
@@ -239,9 +237,5 @@ def _layout_of_counts(counts: Table, table: Table, options: Options) -> tuple[st
     across = any(column.name in colours for column in counts.columns if column.role is None)
     if timed and (across or counts.having("occasion", "n_occasions") or not counts.having("batch")):
         # An `id` on a sheet numbers its rows.
-        return SHEET, Table([_as_remark(column) for column in counts.columns], counts.has_header)
+        return SHEET, counts.giving("remark", counts.having("id", "remark"))
     return MATRIX, table
-
-
-def _as_remark(column: Column) -> Column:
-    return replace(column, role="remark") if column.role == "id" else column

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 
 import numpy as np
 
 from lmte.errors import DataError
-from lmte.readers.table import cells
-from lmte.readers.table.grid import Column, Table, is_blank
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Column, Notes, Options, Table, cells, is_blank
 
 NUMBERED = re.compile(r"(?:batch|b|recap|recaptures)?_?(\d{1,3})")
 _COLOURS = re.compile(
@@ -33,7 +30,7 @@ def has_batch_columns(table: Table) -> bool:
     )
 
 
-def batch_columns(
+def find_batch_columns(
     columns: list[Column],
     possible: np.ndarray,
     marked: np.ndarray,
@@ -57,18 +54,19 @@ def batch_columns(
                     f"{column.subject} is a second column for its batch, or is not among the "
                     f"{len(possible)} periods. Number each batch by the period in which it was marked."
                 )
-        for k in set(needed) - batches.keys():
+        if missing := set(needed) - batches.keys():
+            k = min(missing)
             raise DataError(
                 f"There is no column for batch {k + 1}, which could have been recaptured. Add batch{k + 1}."
             )
         return batches
     stated = {
-        min(own): column
+        min(given): column
         for column in columns
-        if len(own := colours.get(column.name.removeprefix("batch_"), set())) == 1
+        if len(given := colours.get(column.name.removeprefix("batch_"), set())) == 1
     }
     if stated and stated.keys() >= set(needed):
-        _mention(stated, options.notes.say)
+        _mention(stated, options.notes, is_guess=False)
         return stated
     named = list(filter(_is_named, columns))
     whole = [column for column in columns if all(map(cells.looks_like_count, column.cells))]
@@ -77,7 +75,7 @@ def batch_columns(
         for periods in (list(range(len(possible))), np.flatnonzero(marked).tolist(), needed):
             if len(found) == len(periods):
                 batches, certain = _in_marking_order(found, periods, possible)
-                _mention(batches, options.notes.say if found is named and certain else options.notes.assume)
+                _mention(batches, options.notes, is_guess=not (found is named and certain))
                 return batches
     raise DataError(
         f"lmte takes one batch for each period. The sheet needs a column for each of {len(needed)}, but "
@@ -86,8 +84,9 @@ def batch_columns(
     )
 
 
-def _mention(batches: dict[int, Column], note: Callable[[str], None]) -> None:
-    note(f"The batches are {', '.join(f'{batches[k].title} (period {k + 1})' for k in sorted(batches))}.")
+def _mention(batches: dict[int, Column], notes: Notes, is_guess: bool) -> None:
+    order = ", ".join(f"{batches[k].title} (period {k + 1})" for k in sorted(batches))
+    notes.say(f"The batches are {order}.", is_guess)
 
 
 def _in_marking_order(
@@ -99,7 +98,7 @@ def _in_marking_order(
     their order unless that contradicts this.
     """
     blank = np.array([[is_blank(cell) for cell in column.cells] for column in columns])
-    zero = np.array([[cells.plain_number(cell) == "0" for cell in column.cells] for column in columns])
+    zero = np.array([[cells.is_zero(cell) for cell in column.cells] for column in columns])
     counted, can = (~blank & ~zero).astype(int), possible[periods].astype(int)
     # A row that is blank throughout was skipped, and shows nothing.
     faults = counted @ (1 - can).T + (blank & ~blank.all(axis=0)).astype(int) @ can.T

@@ -13,12 +13,10 @@ from lmte.data import BatchCounts, Data, Groups
 from lmte.errors import DataError
 from lmte.readers.schedule import site_schedules
 from lmte.readers.schedule.timetable import days_of, lay_out
-from lmte.readers.table import cells
-from lmte.readers.table.grid import Column, Notes, Table
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Column, Notes, Options, Table, cells
+from lmte.readers.table.vocabulary import TIME_ROLES
 
 Reader = Callable[[Table, Options], BatchCounts]
-_TIMES = ("period", "occasion", "date")
 
 
 def in_groups(table: Table, options: Options, reader: Reader) -> Data:
@@ -37,14 +35,11 @@ def in_groups(table: Table, options: Options, reader: Reader) -> Data:
     rows: dict[tuple[str, ...], list[int]] = {}
     for i, key in enumerate(zip(*levels)):
         rows.setdefault(key, []).append(i)
-    rest, group = (
-        Table([column for column in table.columns if column not in factors], True),
-        site_schedules.codes(*levels),
-    )
+    rest, group = Table(table.without(factors).columns), site_schedules.codes(*levels)
     names = [column.name for column in factors]
 
     def as_they_stand(options: Options) -> Groups:
-        return Groups({key: read_one(rest.subset(own), options) for key, own in rows.items()}, names)
+        return Groups({key: read_one(rest.subset(kept), options) for key, kept in rows.items()}, names)
 
     if not _need_lining_up(rest, group, as_they_stand, replace(options, notes=Notes())):
         return as_they_stand(options)
@@ -54,14 +49,15 @@ def in_groups(table: Table, options: Options, reader: Reader) -> Data:
     )
     rest = _with_occasions(rest, group)
     timetable = lay_out(rest, days_of(rest, options), group, options)
-    numbers = replace(rest.having(*_TIMES)[0], cells=[str(t + 1) for t in timetable.when], role="occasion")
-    numbered = Table([numbers, *(column for column in rest.columns if column.role not in _TIMES)], True)
+    numbers = replace(
+        rest.having(*TIME_ROLES)[0], cells=[str(t + 1) for t in timetable.when], role="occasion"
+    )
+    numbered = Table([numbers, *(column for column in rest.columns if column.role not in TIME_ROLES)])
     samples = {}
-    for key, own in rows.items():
-        missed = [pair for t, pair in enumerate(timetable.pairs) if t not in timetable.when[own]]
-        design = options.settle(timetable.sizes, dates=timetable.starts, skipped=missed)
+    for key, kept in rows.items():
+        design = timetable.design(timetable.when[kept], options)
         settled = replace(options, design=design, gap=None, time_unit=None, intervals=None, covariates=None)
-        samples[key] = read_one(numbered.subset(own), settled)
+        samples[key] = read_one(numbered.subset(kept), settled)
     return Groups(samples, names)
 
 
@@ -72,7 +68,7 @@ def _need_lining_up(
     if table.having("n_occasions") or options.kind in ("pooled", "matrix") or not _has_rows_in_time(table):
         return False
     timed = _with_occasions(table, group)
-    times = list(zip(*(column.cells for column in timed.having(*_TIMES))))
+    times = timed.row_keys(timed.having(*TIME_ROLES))
     if len(set(zip(group.tolist(), times))) == len(set(times)) * len(set(group.tolist())):
         return False
     try:
@@ -99,7 +95,7 @@ def _with_occasions(table: Table, group: np.ndarray) -> Table:
 
     def adding(role: str, values: list[str]) -> Table:
         first = table.columns[0]
-        return Table([*table.columns, Column(role, first.position, values, first.rows, None, role)], True)
+        return Table([*table.columns, Column(role, first.position, values, first.rows, None, role)])
 
     if table.having("occasion") and (periods := table.find("period")):
         return table.swapped(periods, cells.filled_down(periods))

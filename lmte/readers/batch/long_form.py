@@ -6,20 +6,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from lmte.data import BatchCounts
 from lmte.errors import DataError
 from lmte.readers.batch.field_sheets import read_sheet
 from lmte.readers.batch.protocol_sheets import JOINING, by_period_if_it_is, read_protocol_sheet, tagged
-from lmte.readers.table import cells
-from lmte.readers.table.grid import Column, Table, is_blank
-from lmte.readers.table.read_options import Options
-from lmte.readers.table.vocabulary import SPELLED, plain_name, role_of, suggests
+from lmte.readers.table import Column, Options, Table, cells, is_blank
+from lmte.readers.table.vocabulary import SPELLED, TIME_ROLES, plain_name, role_of, suggests
 
-_KEYS = ("period", "occasion", "date")
 _NEW = ("new", "mark", "marking", "first")
-_OWN_COLUMNS = ("marked", "unmarked", "lost")
+_SHEET_EVENTS = ("marked", "unmarked", "lost")
 _OTHER_EVENTS = {"introduced": "introduced", "stocked": "introduced", "remarked": "remarked"}
 
 
@@ -55,7 +50,7 @@ def read_long_form(table: Table, options: Options) -> BatchCounts:
 
 def _read(table: Table, options: Options) -> BatchCounts:
     values = table.need("count", "the counts")
-    keys = list(zip(*(own.cells for role in _KEYS if (own := table.find(role)))))
+    keys = list(zip(*(times.cells for role in TIME_ROLES if (times := table.find(role)))))
     if not keys:
         table.need("period", "when each count was made")
     entries = _entries(table, options)
@@ -69,35 +64,29 @@ def _read(table: Table, options: Options) -> BatchCounts:
             )
 
     def column(entry: Entry, absent: str = "0") -> Column:
-        own = found.get(entry, {})
-        laid_out = values.subset([own.get(j, i) for j, i in enumerate(rows)])
+        row_of = found.get(entry, {})
+        laid_out = values.subset([row_of.get(j, i) for j, i in enumerate(rows)])
         return replace(
-            laid_out, cells=[cell if j in own else absent for j, cell in enumerate(laid_out.cells)]
+            laid_out, cells=[cell if j in row_of else absent for j, cell in enumerate(laid_out.cells)]
         )
 
     if len(entries) < len(found) * len(rows):
         options.notes.say("A count with no row of its own is 0.")
-    shared = [_by_occasion(own, keys).subset(rows) for own in table.others("count", "batch", "type")]
+    shared = [_by_occasion(other, keys).subset(rows) for other in table.others("count", "batch", "type")]
     unnamed = [
-        i
-        for i, entry in enumerate(entries)
-        if entry == ("marked", "") and cells.plain_number(values.cells[i]) != "0"
+        i for i, entry in enumerate(entries) if entry == ("marked", "") and not cells.is_zero(values.cells[i])
     ]
     if not unnamed:
-        cells.counts(
-            values, [entry.event == "lost" or entry == ("marked", "") for entry in entries] | _idle(table)
-        )
+        # Checked here, since a blank could no longer be told from an absent row once they are laid out.
+        optional = [entry.event == "lost" or entry == ("marked", "") for entry in entries]
+        cells.counts(values, optional | cells.skipped_rows(table))
         sheet = [*shared, *_tagged_columns(list(found), column)]
-        return by_period_if_it_is(read_protocol_sheet(Table(sheet, True), options))
+        return by_period_if_it_is(read_protocol_sheet(Table(sheet), options))
     if any(entry.event in ("introduced", "remarked") for entry in entries):
-        raise table.need("batch", "").error(unnamed[0], "the newly marked have no batch. Name their mark.")
+        raise table.need("batch").error(unnamed[0], "the newly marked have no batch. Name their mark.")
     return read_sheet(
-        Table([*shared, *_columns_by_period(table, found, column, len(rows), options)], True), options
+        Table([*shared, *_columns_by_period(table, found, column, len(rows), options)]), options
     )
-
-
-def _idle(table: Table) -> np.ndarray:
-    return cells.flags(own) if (own := table.find("skipped")) else np.zeros(len(table), dtype=bool)
 
 
 def _tagged_columns(entries: list[Entry], column: Callable[..., Column]) -> Iterator[Column]:
@@ -130,18 +119,18 @@ def _columns_by_period(
         name: Entry("recaptured", name) for name in _unlisted_batches(table, list(named), width, options)
     }
     sheet = {
-        title: replace(column(entry), title=title, role=title if title in _OWN_COLUMNS else None)
+        title: replace(column(entry), title=title, role=title if title in _SHEET_EVENTS else None)
         for title, entry in named.items()
     }
     colours = replace(column(Entry("", ""), ""), title="batch", role="batch")
     for entry in (entry for entry in found if entry.event == "marked"):
-        own = column(entry)
+        marked = column(entry)
         for j in found[entry]:
             if colours.cells[j] or (entry.batch and j in found[Entry("marked", "")]):
-                raise own.error(
+                raise marked.error(
                     j, "the occasion has other newly marked animals. Name the mark on every such row."
                 )
-            sheet["marked"].cells[j], sheet["marked"].rows[j] = own.cells[j], own.rows[j]
+            sheet["marked"].cells[j], sheet["marked"].rows[j] = marked.cells[j], marked.rows[j]
             colours.cells[j] = entry.batch
     unplaced = [
         name for name in dict.fromkeys(batches) if name and not _number(name) and name not in colours.cells
@@ -158,7 +147,7 @@ def _entries(table: Table, options: Options) -> list[Entry]:
     """Without a column `type`, the column of batches holds the other events too."""
     kinds = table.find("type")
     if kinds and not table.having("batch"):
-        table = Table([replace(kinds, cells=[""] * len(table), role="batch")], True)
+        table = Table([replace(kinds, cells=[""] * len(table), role="batch")])
     batch = table.need("batch", "the batch of each count")
     entries = []
     for i, name in enumerate(cells.labels(batch, options.notes)):
@@ -169,13 +158,15 @@ def _entries(table: Table, options: Options) -> list[Entry]:
                 f"{kinds.cells[i]!r} is not understood. Write marked, introduced, recaptured, remarked, "
                 "unmarked or lost.",
             )
-        if event in _OWN_COLUMNS and (not kinds or _event(name) in _OWN_COLUMNS or name.casefold() == "none"):
+        if event in _SHEET_EVENTS and (
+            not kinds or _event(name) in _SHEET_EVENTS or name.casefold() == "none"
+        ):
             name = ""
         elif event in _OTHER_EVENTS and not kinds:
             raise batch.error(
                 i, f"{name} animals need a batch. Add a column `type`, and name their mark here."
             )
-        elif event not in _OWN_COLUMNS and not name:
+        elif event not in _SHEET_EVENTS and not name:
             raise batch.error(i, "the cell is blank. Name the batch, or write `marked` for the newly marked.")
         entries.append(Entry(event or "recaptured", f"batch{_number(name)}" if _number(name) else name))
     return entries
@@ -186,7 +177,7 @@ def _event(cell: str) -> str | None:
         return "marked"
     if plain_name(cell).replace("_", "") in _OTHER_EVENTS:
         return _OTHER_EVENTS[plain_name(cell).replace("_", "")]
-    if role_of(cell) in _OWN_COLUMNS:
+    if role_of(cell) in _SHEET_EVENTS:
         return role_of(cell)
     subjects = {"recaptures": "recaptured", "marked": "marked", "unmarked": "unmarked", "lost": "lost"}
     return next((event for subject, event in subjects.items() if suggests(cell, subject) >= SPELLED), None)

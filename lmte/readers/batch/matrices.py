@@ -10,10 +10,11 @@ import numpy as np
 from lmte.data import BatchCounts, Design, calendar_of
 from lmte.data.columns import recapture_cells
 from lmte.errors import DataError
+from lmte.readers.batch.protocol_sheets import CountKey, Series, assembled, keys_of
+from lmte.readers.batch.sheet_rows import UNLISTED_CATCH
 from lmte.readers.schedule.occasion_headings import occasions_in
-from lmte.readers.table import cells
-from lmte.readers.table.grid import Column, Table, is_blank, is_number
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Column, Options, Table, cells, first_true, is_blank
+from lmte.readers.table.grid import is_number
 from lmte.readers.table.vocabulary import role_of
 
 _LAYOUTS = (
@@ -21,19 +22,15 @@ _LAYOUTS = (
     "in the columns of later occasions."
 )
 
+_MOST_ROWS = 5000  # a longer table is not searched for the names of marks
+
 
 def read_matrix(table: Table, options: Options) -> BatchCounts:
     columns = table.others("marked", "group")
     for column in columns:
         if column.role in ("unmarked", "lost", "caught"):
-            raise DataError(
-                f"A matrix cannot have {column.heading}. Give those counts as a row, by occasion."
-            )
-    has_names = columns and (
-        columns[0].role in ("batch", "period", "occasion")
-        or "year" in columns[0].name
-        or not all(is_blank(cell) or is_number(cell) for cell in columns[0].cells)
-    )
+            raise DataError(f"A matrix cannot have {column}. Give those counts as a row, by occasion.")
+    has_names = columns and (names_rows(columns[0]) or "year" in columns[0].name)
     names, columns = (columns[0].cells, columns[1:]) if has_names else ([""] * len(table), columns)
     if not columns:
         raise DataError(f"There are no columns of recaptures. {_LAYOUTS}")
@@ -43,17 +40,15 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
     }
     special = {role: i for role, i in special.items() if role in ("marked", "unmarked", "lost", "caught")}
     releases = table.find("marked")
+    in_first_column = False
     if releases is None and "marked" not in special:
-        in_first_column, total_row = _guess_layout(columns, special, options)
-        special |= {"caught": 0} if total_row else {}
-    else:
-        in_first_column = False
+        in_first_column, has_total_row = _guess_layout(columns, special, options)
+        if has_total_row:
+            special["caught"] = 0
     rows = [i for i in range(len(table)) if i not in special.values()]
     if releases is not None and _lacks_first_occasion(columns, rows, options):
-        columns = [
-            replace(releases, cells=[cell if i not in rows else "" for i, cell in enumerate(releases.cells)]),
-            *columns,
-        ]
+        first = ["" if i in rows else cell for i, cell in enumerate(releases.cells)]
+        columns = [replace(releases, cells=first), *columns]
     design, pooled = _design(columns, "marked" in special, options)
     if len(rows) > design.n_periods:
         raise DataError(
@@ -61,27 +56,20 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
             "batch."
         )
 
-    def across(i: int, may_be_blank: np.ndarray) -> np.ndarray:
-        return np.array(
-            [cells.counts(column.subset([i]), blank)[0] for column, blank in zip(columns, may_be_blank)]
-        )
-
-    possible, idle = (
-        recapture_cells(design, pooled),
-        np.zeros(len(columns), dtype=bool) if pooled else ~calendar_of(design).sampled,
-    )
-    found = {role: across(i, idle | (role == "lost")) for role, i in special.items()}
-    marked, recaptured = (
-        found.get("marked", np.zeros(len(columns), dtype=np.int64)),
-        np.zeros(possible.shape, dtype=np.int64),
-    )
+    possible = recapture_cells(design, pooled)
+    idle = np.zeros(len(columns), dtype=bool) if pooled else ~calendar_of(design).sampled
+    found = {role: _row_counts(columns, i, idle | (role == "lost")) for role, i in special.items()}
+    marked = found.get("marked", np.zeros(len(columns), dtype=np.int64))
+    recaptured = np.zeros(possible.shape, dtype=np.int64)
     for k, i in enumerate(rows):
         if "marked" not in found:
             marked[k] = cells.counts((releases or columns[0 if in_first_column else k]).subset([i]))[0]
-        recaptured[k] = across(i, idle | ~possible[k] | ("marked" not in found and marked[k] == 0))
+        recaptured[k] = _row_counts(
+            columns, i, idle | ~possible[k] | ("marked" not in found and marked[k] == 0)
+        )
         if "marked" not in found and releases is None:
             recaptured[k, 0 if in_first_column else k] = 0
-        for j in np.flatnonzero(recaptured[k] * ~possible[k]):
+        if (j := first_true((recaptured[k] > 0) & ~possible[k])) is not None:
             raise columns[j].error(
                 i,
                 f"{recaptured[k, j]} recaptures, before batch {k + 1} was marked. Check the order of the "
@@ -92,14 +80,12 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
             raise DataError(f"There is no row for batch {k + 1}, which could have been recaptured. Add it.")
     if "caught" in found:
         found["unmarked"] = found["caught"] - recaptured.sum(axis=0) - marked - found.get("lost", 0)
-        for j in np.flatnonzero(found["unmarked"] < 0):
+        if (j := first_true(found["unmarked"] < 0)) is not None:
             raise columns[j].error(
                 special["caught"],
                 "the total caught is less than the recaptures and the newly marked. Check the column.",
             )
-        options.notes.say(
-            "Animals caught but neither recaptured nor marked were taken to be released unmarked."
-        )
+        options.notes.say(UNLISTED_CATCH)
     labels = [
         names[i] if names[i] and not is_number(names[i]) else f"batch{k + 1}" for k, i in enumerate(rows)
     ]
@@ -116,13 +102,48 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
     )
 
 
+def is_protocol_matrix(table: Table) -> bool:
+    columns = table.others("group")
+    return len(table) < _MOST_ROWS and bool(columns and keys_of(columns[0].cells))
+
+
+def read_protocol_matrix(table: Table, options: Options) -> BatchCounts:
+    titles, *columns = table.others("group")
+    design, pooled = _design(columns, True, options)
+    keys = keys_of(titles.cells)
+
+    def series(i: int) -> Series:
+        blank = np.array([is_blank(column.cells[i]) for column in columns])
+        return Series(_row_counts(columns, i, blank), blank, lambda j, cause: columns[j].error(i, cause))
+
+    found: dict[CountKey, Series] = {}
+    for i, title in enumerate(titles.cells):
+        key = keys.get(i, (role_of(title) or "", ""))
+        if key in found or not (key[1] or key[0] in ("unmarked", "lost")):
+            raise titles.error(
+                i,
+                f"{title!r} is repeated, or is not understood. For a mark such as red, the rows are red, "
+                "marked_red, introduced_red, remarked_red and lost_red; beside them, unmarked and lost.",
+            )
+        found[key] = series(i)
+    return assembled(found, design, pooled, options)
+
+
+def names_rows(column: Column) -> bool:
+    """Return whether a matrix's first column holds the names of its rows, and not counts."""
+    is_numeric = all(is_blank(cell) or is_number(cell) for cell in column.cells)
+    return column.role in ("batch", "period", "occasion") or not is_numeric
+
+
+def _row_counts(columns: list[Column], i: int, may_be_blank: np.ndarray) -> np.ndarray:
+    """Parse row i of the columns as counts."""
+    return np.array([cells.counts(c.subset([i]), blank)[0] for c, blank in zip(columns, may_be_blank)])
+
+
 def _filled(columns: list[Column]) -> np.ndarray:
-    return np.array(
-        [
-            [not is_blank(cell) and not re.fullmatch(r"0([.,]0+)?", cell) for cell in column.cells]
-            for column in columns
-        ]
-    ).T
+    """Return whether each cell of the matrix holds anything but a blank or 0."""
+    is_zero = re.compile(r"0([.,]0+)?").fullmatch
+    return np.array([[not is_blank(cell) and not is_zero(cell) for cell in c.cells] for c in columns]).T
 
 
 def _guess_layout(

@@ -9,9 +9,7 @@ import numpy as np
 from lmte.data import BatchCounts
 from lmte.readers.batch.batch_columns import has_batch_columns
 from lmte.readers.batch.field_sheets import read_sheet
-from lmte.readers.table import cells, roles
-from lmte.readers.table.grid import Column, Table, is_blank, option
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Column, Options, Table, cells, first_true, is_blank, roles
 from lmte.readers.table.vocabulary import MENTIONED
 
 _COUNTS = ("caught", "recaptures", "returned", "at_large", "marked")
@@ -72,17 +70,17 @@ def _letter(column: Column) -> str:
 
 def read_schnabel(table: Table, options: Options) -> BatchCounts:
     """Lay the table out as a field sheet of one period and one batch."""
-    recaptures = table.need("recaptures", "")
+    recaptures = table.need("recaptures")
     # The first occasion can have no recaptures, and after the last no mark matters.
     first, last = np.arange(len(table)) == 0, np.arange(len(table)) == len(table) - 1
     again = cells.counts(recaptures, first)
     given = {
-        role: cells.counts(own, first | last if role != "caught" else False)
+        role: cells.counts(found, first | last if role != "caught" else False)
         for role in _COUNTS
-        if (own := table.find(role))
+        if (found := table.find(role))
     }
     if "caught" in given:
-        for i in np.flatnonzero(again > given["caught"]):
+        if (i := first_true(again > given["caught"])) is not None:
             raise recaptures.error(
                 i, f"{again[i]} recaptures, of {given['caught'][i]} caught. Count them among the caught."
             )
@@ -90,8 +88,8 @@ def read_schnabel(table: Table, options: Options) -> BatchCounts:
     else:
         # With no total, each count is what its heading says.
         new = "returned" if "returned" in given else "marked" if "marked" in given else "unmarked"
-        column = table.need(new, "")
-        counts = {"marked": np.maximum(cells.counts(column, last) - again * (new == "returned"), 0)}
+        column = table.need(new)
+        counts = {"marked": np.maximum(cells.counts(column, last) - (again if new == "returned" else 0), 0)}
         table = table.giving("at_large", [column]) if new == "unmarked" else table
 
     def made(title: str, values: np.ndarray, role: str | None) -> Column:
@@ -105,7 +103,7 @@ def read_schnabel(table: Table, options: Options) -> BatchCounts:
     if not table.having("occasion", "date"):
         columns.append(made("occasion", np.arange(1, len(table) + 1), "occasion"))
     options.notes.say("It is one closed period with one mark: fit it with closed=True (--closed).")
-    return read_sheet(Table([*rest, *columns], True), options)
+    return read_sheet(Table([*rest, *columns]), options)
 
 
 def _numbers_rows(column: Column) -> bool:
@@ -133,11 +131,11 @@ def _divided(
             else np.diff(at_large, append=at_large[-1] + fresh[-1] - dead[-1])
         )
     else:
-        gained = given.get(role, given.get("marked", fresh)) - again * (role == "returned")
+        gained = given.get(role, given.get("marked", fresh)) - (again if role == "returned" else 0)
     source = next(iter(table.having(role or "lost") or table.having("marked", "caught")))
     if role and is_blank(source.cells[-1]):
         gained[-1] = fresh[-1] - dead[-1]
-    for i in np.flatnonzero((gained > fresh) | (gained < -again)):
+    if (i := first_true((gained > fresh) | (gained < -again))) is not None:
         raise source.error(
             i,
             f"this would change the marks at large by {gained[i]}, but {given['caught'][i]} were caught, "
@@ -151,10 +149,11 @@ def _divided(
         fate = "released unmarked, unless counted as lost"
     else:
         counts["lost"], fate = fresh - marked, "not released"
-    if short := np.flatnonzero(gained < fresh).tolist() if role else []:
-        (options.notes.say if short == [len(table) - 1] else options.notes.assume)(
+    if role and (short := np.flatnonzero(gained < fresh).tolist()):
+        options.notes.say(
             f"On {len(short)} occasion(s), the first in row {source.rows[short[0]]}, fewer marks went back "
-            f"than animals were caught. The rest were taken to be {fate}."
+            f"than animals were caught. The rest were taken to be {fate}.",
+            is_guess=short != [len(table) - 1],
         )
     return counts
 
@@ -167,7 +166,7 @@ def _meaning_of_marks(
         return "returned"
     if "marked" not in given:
         return "at_large" if "at_large" in given else None
-    marks, column = given["marked"], table.need("marked", "")
+    marks, column = given["marked"], table.need("marked")
     if "marked" in options.columns or (marks <= fresh).all() and (marks[0] or not fresh[0]):
         return "marked"
     role, meaning = (
@@ -177,6 +176,6 @@ def _meaning_of_marks(
     )
     options.notes.assume(
         f"{column.subject} was taken to count {meaning}, since it exceeds the unmarked catch. If it counts "
-        f"new marks, give {option('column', f'marked={column.reference}')}."
+        f"new marks, give {column.role_option('marked')}."
     )
     return role

@@ -2,18 +2,113 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from lmte.data import calendar_of
+from lmte.data import Design, calendar_of
 from lmte.errors import DataError
 from lmte.readers.schedule import numbering
-from lmte.readers.table import cells
+from lmte.readers.table import Column, Options, Table, cells, first_true, listed
 from lmte.readers.table.dates import read_dates
-from lmte.readers.table.grid import Column, Table
-from lmte.readers.table.read_options import Options
+from lmte.readers.table.vocabulary import TIME_ROLES
+
+SHEET_ROLES = (*TIME_ROLES, "n_occasions", "skipped", "marked", "unmarked", "lost", "caught", "batch")
+
+UNLISTED_CATCH = "Animals caught but neither recaptured nor marked were taken to be released unmarked."
 
 
-def totals_rows(table: Table, options: Options) -> tuple[Table, None, list[int]]:
+@dataclass(frozen=True)
+class SheetRows:
+    """The rows of a field sheet, each assigned to a column of the counts: an occasion, or a pooled period."""
+
+    table: Table  # in the order of time
+    layout: Design  # the occasions alone, with no intervals or covariates
+    pooled: bool
+    place: np.ndarray  # each row's column of the counts
+    skipped: list[tuple[int, int]]
+    idle: np.ndarray  # whether nobody sampled, for each row
+
+    @property
+    def period_of(self) -> np.ndarray:
+        """Return the period of each column of the counts."""
+        return np.arange(self.layout.n_periods) if self.pooled else calendar_of(self.layout).period_of
+
+    def counts(self, column: Column | None, may_be_blank: np.ndarray | bool = False) -> np.ndarray:
+        """Parse a column of the sheet as counts, with 0 where the sheet has no row, or no such column."""
+        values = np.zeros(len(self.period_of), dtype=np.int64)
+        if column is not None:
+            values[self.place] = cells.counts(column, self.idle | may_be_blank)
+        return values
+
+    def unlisted_catch(self, listed_catch: np.ndarray, options: Options) -> np.ndarray:
+        """Return how far the column of the total caught, if any, exceeds the sum of the other counts."""
+        known = listed_catch[self.place]
+        for total in self.table.having("total"):
+            differs = [cell.isdecimal() and cell != str(count) for cell, count in zip(total.cells, known)]
+            if (i := first_true(differs)) is not None:
+                options.notes.assume(
+                    f"Row {total.rows[i]} has {total.cells[i]} in {total}, but its counts sum to {known[i]}. "
+                    "The column was not used; if it is the total caught, call it `caught`."
+                )
+        if (column := self.table.find("caught")) is None:
+            return np.zeros_like(listed_catch)
+        rest = self.counts(column) - listed_catch
+        if (
+            i := first_true((rest != 0 if self.table.find("unmarked") else rest < 0)[self.place])
+        ) is not None:
+            raise column.error(
+                i,
+                f"the total caught is {column.cells[i]}, but the row's other counts sum to {known[i]}. "
+                "Correct the row, or rename this column if it is not the total.",
+            )
+        if rest.any() and options.removal is not True:
+            options.notes.assume(UNLISTED_CATCH)
+        return rest
+
+    def design(self, columns: list[Column], options: Options) -> Design:
+        """Return the design of the study, with these columns as covariates and intervals from any dates."""
+        covariates: dict[str, Any] = {}
+        for column in columns:
+            values = dict(zip(self.place.tolist(), cells.covariate(column, options.notes)))
+            covariates[column.name] = [values.get(position) for position in range(len(self.period_of))]
+            options.notes.say(f"{column.subject} is a covariate, {column.name} in formulas.")
+        dates, starts = self.table.find("date"), None
+        if dates and options.concern_dates:
+            day, period = read_dates(dates, options), self.period_of[self.place]
+            if periods := self.table.find("period"):
+                numbering.require_gap_agrees(periods, day, period, options)
+            starts = numbering.period_starts(day, period)
+        if dates and self.layout.n_periods > 1:
+            numbering.mention_intervals(starts, options)
+        return options.settle(
+            self.layout.occasions, starts=starts, covariates=covariates, skipped=self.skipped
+        )
+
+
+def arrange_rows(table: Table, options: Options) -> SheetRows:
+    """Sort the rows of a field sheet in time, and find the occasion or period of each."""
+    totals = not table.find("occasion") and (table.find("n_occasions") or options.kind == "pooled")
+    table, place, occasions = _totals_rows(table, options) if totals else _occasion_rows(table, options)
+    design, flagged = Design(occasions), cells.skipped_rows(table)
+    if place is None:
+        if flagged.any():
+            raise DataError(
+                "A row of totals cannot be marked skipped. Leave the row out, or give it n_occasions 0."
+            )
+        return SheetRows(table, design, True, np.flatnonzero(occasions), [], flagged)
+    calendar = calendar_of(design)
+    if absent := sorted(set(range(design.n_occasions)) - set(place.tolist())):
+        places = listed(map(calendar.place, absent), between="; ")
+        options.notes.assume(f"There is no row for {places}, which was taken to be skipped.")
+    skipped = [calendar.pairs[t] for t in (*absent, *place[flagged])]
+    given = options.design.skipped if options.design else ()
+    idle = np.array([calendar.pairs[t] in (*skipped, *given) for t in place], dtype=bool)
+    return SheetRows(table, design, False, place, skipped, idle)
+
+
+def _totals_rows(table: Table, options: Options) -> tuple[Table, None, list[int]]:
     """The rows in order, and the occasions of each period."""
     column, sizes = table.need("period", "the period of each row"), table.find("n_occasions")
     period = numbering.period_numbers(column, options)
@@ -31,31 +126,31 @@ def totals_rows(table: Table, options: Options) -> tuple[Table, None, list[int]]
     return table.subset([i for i in np.argsort(period) if occasions[period[i]]]), None, occasions.tolist()
 
 
-def occasion_rows(table: Table, options: Options) -> tuple[Table, np.ndarray | None, list[int]]:
+def _occasion_rows(table: Table, options: Options) -> tuple[Table, np.ndarray | None, list[int]]:
     """The rows in order, the occasion of each in the whole study, and the occasions of each period."""
     periods, numbers, dates = table.find("period"), table.find("occasion"), table.find("date")
-    when = read_dates(dates, options) if dates and not (periods and numbers) else None
+    day = read_dates(dates, options) if dates and not (periods and numbers) else None
     if periods is not None:
-        period = numbering.period_numbers(cells.filled_down(periods) if numbers else periods, options, when)
+        period = numbering.period_numbers(cells.filled_down(periods) if numbers else periods, options, day)
         if numbers is None and len(set(period)) == len(period):
             if options.design is not None and max(options.design.occasions) > 1:
-                return totals_rows(table, options)
+                return _totals_rows(table, options)
             if options.design is None:
                 options.notes.hints.append("If the rows are period totals, add a column n_occasions.")
                 options.notes.assume(
                     "There is one row for each period and no column n_occasions, so each period was taken "
                     "to be one occasion."
                 )
-    elif when is not None and (options.gap is not None or numbers is None):
-        period, numbers = numbering.periods_of_dates(when, options), None
+    elif day is not None and (options.gap is not None or numbers is None):
+        period, numbers = numbering.periods_of_dates(day, options), None
     else:
         column = table.need("occasion", "the occasion of each row")
-        place = numbering.occasion_numbers(column, np.zeros(len(table), dtype=np.int64))
+        place = numbering.occasion_numbers(column)
         return _in_order(table, column, place, list(options.occasions_for(_reach(place.max() + 1, options))))
     if numbers is not None:
         occasion = numbering.occasion_numbers(numbers, period)
     else:
-        order = np.arange(len(period)) if when is None else np.array([date.toordinal() for date in when])
+        order = np.arange(len(period)) if day is None else day
         occasion = np.array(
             [np.sum((period == k) & (order < position)) for k, position in zip(period, order)]
         )

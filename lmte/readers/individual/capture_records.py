@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +14,12 @@ from lmte.errors import DataError
 from lmte.readers.individual import fates, flanks, record_columns, record_groups, record_rows
 from lmte.readers.individual.history_tables import mention_labels
 from lmte.readers.individual.record_groups import Sampling
-from lmte.readers.individual.tags import UNTAGGED, Animals, identify, split_reused, without
-from lmte.readers.table import roles
-from lmte.readers.table.grid import Column, Notes, Table, listed
-from lmte.readers.table.read_options import Options
+from lmte.readers.individual.tags import UNTAGGED, Animals, identify, split_reused
+from lmte.readers.table import Column, Notes, Options, Table, first_true, listed, roles
 
 _ROLES = ("id", "date", "period", "occasion", "lost", "caught", "flank")
+
+Group = tuple[str, ...]  # a level of each column that makes groups
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class _Captures:
 
 def read_records(table: Table, options: Options) -> Data:
     table = flanks.with_flank(record_rows.prepared(table, options), options)
-    roles.describe(table, options, *_ROLES, *["count"] * ("count" in options.columns))
-    animals = identify(table.need("id", ""), options.notes)
+    roles.describe(table, options, *((*_ROLES, "count") if "count" in options.columns else _ROLES))
+    animals = identify(table.need("id"), options.notes)
     number = record_rows.animals_in_rows(table, animals.of_row == UNTAGGED, options)
     factors = record_groups.checked_factors(table, options.factors_in(table), number > 0, options)
     record_groups.mention_species(table, factors, options)
@@ -45,31 +45,29 @@ def read_records(table: Table, options: Options) -> Data:
     record_rows.require_one_year(table, sampling.timetable.when)
     captures = _captures(table, animals, number, sampling, options)
 
-    keys = list(zip(*(column.cells for column in factors))) or [()] * len(table)
-    groups: dict[tuple[str, ...], list[int]] = {}
+    keys = table.row_keys(factors)
+    groups: dict[Group, list[int]] = {}
     for i in np.flatnonzero(number).tolist():
         groups.setdefault(keys[i], []).append(i)
     labels, rest = _labels(table, factors, captures, options.notes)
-    designs = _designs(
-        rest, set(labels), {key: np.array(rows) for key, rows in groups.items()}, sampling, options
-    )
+    designs = _designs(rest, set(labels), groups, sampling, options)
     kind: type[Records] = TwoMarkHistories if table.find("flank") else Histories
     tags = np.full(len(captures.counts), "", dtype=object)
     known = captures.of_row != UNTAGGED
-    tags[captures.of_row[known]] = np.array(table.need("id", "").cells, dtype=object)[known]
+    tags[captures.of_row[known]] = np.array(table.need("id").cells, dtype=object)[known]
     samples = {}
     for key in sorted(groups, key=lambda key: str(key if len(key) != 1 else key[0])):
         rows, width = groups[key], captures.matrix.shape[1]
-        own = np.setdiff1d(captures.of_row[rows], [UNTAGGED])
+        members = np.setdiff1d(captures.of_row[rows], [UNTAGGED])
         samples[key] = kind(
-            captures.matrix[own],
+            captures.matrix[members],
             designs[key],
-            captures.counts[own],
-            lost=captures.lost[own],
+            captures.counts[members],
+            lost=captures.lost[members],
             unmarked=np.bincount(sampling.timetable.when[rows], captures.unmarked[rows], width),
-            labels={name: values[own] for name, values in labels.items()},
+            labels={name: values[members] for name, values in labels.items()},
         )
-        tagged(samples[key], tags[own])
+        tagged(samples[key], tags[members])
     names = [column.label for column in factors]
     mention_labels(sorted(set(labels) - set(names)), options.notes)
     return Groups(samples, names) if factors else samples[()]
@@ -80,6 +78,7 @@ def _captures(
 ) -> _Captures:
     when, width, fate = sampling.timetable.when, sum(sampling.timetable.sizes), table.find("lost")
     died = (fates.losses(fate) if fate else np.zeros(len(table), dtype=bool)) & (number > 0)
+    identity = table.need("id")
     animals = split_reused(animals, died, when, options.notes)
     untagged = (animals.of_row == UNTAGGED) & (number > 0)
     of_row, strays = animals.of_row.copy(), np.flatnonzero(untagged & died)
@@ -87,59 +86,44 @@ def _captures(
     counts = np.concatenate([np.ones(len(animals.names), dtype=np.int64), number[strays]])
     rows, unmarked = np.flatnonzero((of_row != UNTAGGED) & (number > 0)), number * (untagged & ~died)
     if not (number[animals.of_row != UNTAGGED] > 0).any():
-        raise DataError(
-            f"No capture has a tag in {table.need('id', '').heading}. Name another with --column id=NAME."
-        )
+        raise DataError(f"No capture has a tag in {identity}. Name another with --column id=NAME.")
     if table.find("flank"):
-        _require_plain_sightings(table, untagged | died)
+        if (i := first_true(untagged | died)) is not None:
+            raise identity.error(
+                i,
+                "two-mark data cannot have animals that are unidentified or not released. Leave such rows "
+                "out with --where, or give --kind histories.",
+            )
         matrix = flanks.two_mark_codes(table, rows, of_row, when, (len(counts), width), options)
     else:
         matrix = np.zeros((len(counts), width), dtype=np.uint8)
         matrix[of_row[rows], when[rows]] = 1
         _mention_repeats(table, rows, of_row * width + when, options.notes)
-    if untagged.any():
-        first = table.columns[0].rows[int(np.argmax(untagged))]
+    if (i := first_true(untagged)) is not None:
         options.notes.assume(
-            f"{untagged.sum():,} row(s) have no tag, the first being row {first}. They were taken for "
-            f"{unmarked.sum():,} animal(s) released unmarked and {number[strays].sum():,} not released. To "
-            "leave them out, give "
-            f"{without(table.need('id', ''), [table.need('id', '').cells[int(np.argmax(untagged))]])}."
+            f"{untagged.sum():,} row(s) have no tag, the first being row {identity.rows[i]}. They were taken "
+            f"for {unmarked.sum():,} animal(s) released unmarked and {number[strays].sum():,} not released. "
+            f"To leave them out, give {identity.exclusion([identity.cells[i]])}."
         )
-    if fate:
-        _require_gone(
-            table, animals, [i for i in np.flatnonzero(died) if matrix[of_row[i], when[i] + 1 :].any()]
+    if returning := [i for i in np.flatnonzero(died) if matrix[of_row[i], when[i] + 1 :].any()]:
+        names = list(dict.fromkeys(animals.names[animals.of_row[i]] for i in returning))
+        raise table.need("lost").error(
+            returning[0],
+            f"animal {names[0]!r} is lost here, but caught again later. Correct one of the records, or leave "
+            f"out the {len(names)} like it with {identity.exclusion(names)}.",
         )
     lost = np.isin(np.arange(len(counts)), of_row[died])
     return _Captures(of_row, matrix, counts, lost, unmarked)
 
 
-def _require_plain_sightings(table: Table, handled: np.ndarray) -> None:
-    for i in np.flatnonzero(handled):
-        raise table.need("id", "").error(
-            i,
-            "two-mark data cannot have animals that are unidentified or not released. Leave such rows out "
-            "with --where, or give --kind histories.",
-        )
-
-
 def _mention_repeats(table: Table, rows: np.ndarray, cell: np.ndarray, notes: Notes) -> None:
     repeats = np.delete(rows, np.unique(cell[rows], return_index=True)[1])
     if len(repeats):
-        identity, numbered = table.need("id", ""), table.having("date") and table.having("occasion")
-        remedy = " To make each date an occasion, give --column occasion=none." * bool(numbered)
+        identity, numbered = table.need("id"), table.having("date") and table.having("occasion")
+        remedy = " To make each date an occasion, give --column occasion=none." if numbered else ""
         notes.assume(
             f"{len(repeats):,} record(s) repeat an animal on the same occasion, and were counted once. The "
             f"first is {identity.cells[repeats[0]]!r} in row {identity.rows[repeats[0]]}.{remedy}"
-        )
-
-
-def _require_gone(table: Table, animals: Animals, returning: list[Any]) -> None:
-    if returning:
-        names = list(dict.fromkeys(animals.names[animals.of_row[i]] for i in returning))
-        raise table.need("lost", "").error(
-            returning[0],
-            f"animal {names[0]!r} is lost here, but caught again later. Correct one of the records, or leave "
-            f"out the {len(names)} like it with {without(table.need('id', ''), names)}.",
         )
 
 
@@ -151,9 +135,9 @@ def _labels(
     animal, grouping = captures.of_row[rows], {column.position for column in factors}
     labels, rest, tags = {}, [], animal.tolist()
     for column in (*factors, *(other for other in table.others(*_ROLES) if other.position not in grouping)):
-        own = Notes()
-        settled = record_columns.settled(column.subset(rows), tags, own)
-        found, conflicts = record_columns.per_animal(settled, animal, len(captures.counts), own)
+        pending = Notes()  # reported only if the column turns out to be a label
+        settled = record_columns.settled(column.subset(rows), tags, pending)
+        found, conflicts = record_columns.per_animal(settled, animal, len(captures.counts), pending)
         if conflicts:
             rest.append(column)
             if column.name in ("sex", "gender"):
@@ -164,7 +148,7 @@ def _labels(
                 )
         else:
             labels[column.label] = np.array(found, dtype=object)
-            for assumption in own.assumptions:
+            for assumption in pending.assumptions:
                 notes.assume(assumption)
     return labels, rest
 
@@ -172,15 +156,15 @@ def _labels(
 def _designs(
     columns: list[Column],
     labels: set[str],
-    groups: dict[tuple[str, ...], np.ndarray],
+    groups: Mapping[Group, list[int]],
     sampling: Sampling,
     options: Options,
-) -> dict[tuple[str, ...], Design]:
+) -> dict[Group, Design]:
     timetable, surveys = sampling.timetable, sampling.surveys
-    covariates: dict[tuple[str, ...], dict[str, Any]] = {key: {} for key in groups}
+    covariates: dict[Group, dict[str, Any]] = {key: {} for key in groups}
     sources = [(column, timetable.when, groups) for column in columns]
     if surveys:
-        visits = {key: np.flatnonzero(surveys.rows_of(key)) for key in groups}
+        visits = {key: np.flatnonzero(surveys.rows_of(key)).tolist() for key in groups}
         # A label of the animals, such as their site, would have two meanings in a formula.
         extra = [column for column in surveys.covariates if column.label not in labels]
         sources = [source for source in sources if all(source[0].label != column.label for column in extra)]
@@ -192,31 +176,27 @@ def _designs(
         (used if found else unused).append(column)
         for key, values in found.items():
             covariates[key][column.label] = values
-    record_columns.mention_uses(used, unused, options.notes)
-    designs = {}
-    for key, own in groups.items():
-        sampled = sampling.sampled(key, own)
-        skipped = [pair for t, pair in enumerate(timetable.pairs) if sampled is not None and t not in sampled]
-        designs[key] = options.settle(
-            timetable.sizes, dates=timetable.starts, covariates=covariates[key], skipped=skipped
-        )
-    return designs
+    if used:
+        options.notes.say(f"Covariates of occasions, for formulas: {listed((c.label for c in used), 60)}.")
+    if unused:
+        names = listed((column.reference for column in unused), 60)
+        options.notes.say(f"Left out, since they are fixed for neither animals nor occasions: {names}.")
+    return {
+        key: timetable.design(sampling.sampled(key, rows), options, covariates[key])
+        for key, rows in groups.items()
+    }
 
 
 def _covariate(
-    column: Column, when: np.ndarray, groups: dict[tuple[str, ...], np.ndarray], width: int, notes: Notes
-) -> dict[tuple[str, ...], list[Any]]:
+    column: Column, when: np.ndarray, groups: Mapping[Group, list[int]], width: int, notes: Notes
+) -> dict[Group, list[Any]]:
     """Each group's values by occasion: those that all rows share, or else its own, or else nothing."""
     if (shared := record_columns.per_occasion(column, when, width, notes)) is not None:
         return dict.fromkeys(groups, shared)
     found = {}
     for key, rows in groups.items():
-        own = (
-            record_columns.per_occasion(column.subset(rows.tolist()), when[rows], width, notes)
-            if key
-            else None
-        )
-        if own is None:
+        values = record_columns.per_occasion(column.subset(rows), when[rows], width, notes) if key else None
+        if values is None:
             return {}
-        found[key] = own
+        found[key] = values
     return found

@@ -6,8 +6,7 @@ import re
 
 import numpy as np
 
-from lmte.readers.table import cells
-from lmte.readers.table.grid import Column, is_blank
+from lmte.readers.table import Column, cells, is_blank
 from lmte.readers.table.vocabulary import unaccented
 
 DEATH = re.compile(
@@ -21,13 +20,6 @@ _FREED = re.compile(
     r"|healthy|normal|nontarget|lebend|frei(?:gelassen)?|entkommen|vivante?|relachee?|echappee?|viv[oa]"
     r"|liberad[oa]|escapad[oa]|rilasciat[oa])\b|^a$"
 )
-LEFT, RIGHT, BOTH = 1, 2, 4
-_FLANKS = {
-    LEFT: "l left lf links li gauche g izquierda izquierdo izq i sinistra sinistro sx esquerda esquerdo",
-    RIGHT: "r right rf rechts re droite droit d derecha derecho der destra destro dx direita direito",
-    BOTH: "b both lr rl leftright rightleft leftandright bilateral beide deux lesdeux ambos ambas entrambi",
-}
-_FLANK_OF = {word: code for code, words in _FLANKS.items() for word in words.split()}
 
 
 def is_lost(cell: str) -> bool | None:
@@ -38,7 +30,9 @@ def is_lost(cell: str) -> bool | None:
     dead, kept, freed = (bool(pattern.search(text)) for pattern in (DEATH, _KEPT, _FREED))
     if dead and re.search(r"\b(?:not?|nearly|almost|alive|released|nicht|non)\b", text) and not kept:
         return None
-    return True if dead else None if kept == freed else kept
+    if dead:
+        return True
+    return None if kept == freed else kept
 
 
 def asks_if_alive(column: Column) -> bool:
@@ -64,12 +58,13 @@ def losses(column: Column) -> np.ndarray:
     return np.array([meaning[cell] for cell in column.cells], dtype=bool)
 
 
+def holds_fates(column: Column) -> bool:
+    """Return whether every cell of a column says if the animal was released."""
+    return all(is_lost(cell) is not None for cell in set(column.cells))
+
+
 def tells_of_deaths(column: Column) -> bool:
     """Whether a column with a vague heading, such as `status`, is plainly one of fates."""
     found = set(column.cells)
     worded = all(is_blank(cell) or (len(cell) > 1 and is_lost(cell) is not None) for cell in found)
     return worded and any(map(DEATH.search, found))
-
-
-def flank_of(cell: str) -> int | None:
-    return _FLANK_OF.get(re.sub(r"[\W_]+|flank|side|only", "", unaccented(cell).casefold()))

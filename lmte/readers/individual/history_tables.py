@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import datetime
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,9 +14,8 @@ from lmte.data.histories import tagged
 from lmte.errors import DataError, TooLargeError
 from lmte.readers.individual import fates
 from lmte.readers.schedule.occasion_headings import CODES, occasion_columns, schedule_of
-from lmte.readers.table import cells, roles
-from lmte.readers.table.grid import Column, Notes, Table, is_blank, option, texts
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Column, Notes, Options, Table, cells, first_true, is_blank, roles
+from lmte.readers.table.grid import texts
 
 _AS_TEXT = (
     "Keep the column as text (in pandas, dtype={'ch': str}), entering the histories again if need be, or "
@@ -34,7 +32,7 @@ def string_column(table: Table) -> Column | None:
 
 
 def read_histories(table: Table, options: Options) -> Data:
-    column, dates = string_column(table), None
+    column, starts = string_column(table), None
     if column is not None:
         used, occasions, strings = [column], None, checked_strings(column, options)
     else:
@@ -44,10 +42,12 @@ def read_histories(table: Table, options: Options) -> Data:
                 "There are no histories in it. Name their column (columns= or --column ch=NAME), or give a "
                 "column of 0s and 1s for each occasion. For a row for each capture, give --kind records."
             )
-        used, occasions, dates = schedule_of(used, table.has_header, options)
+        used, occasions, starts = schedule_of(used, table.has_header, options)
         strings = ["".join(row) for row in zip(*map(_codes, used))]
     roles.describe(table, options, "ch", "count", "lost", "id")
-    rest = [other for other in table.others("count", "lost", "id") if not any(other is own for own in used)]
+    rest = [
+        other for other in table.others("count", "lost", "id") if not any(other is source for source in used)
+    ]
     frequency, lost = table.find("count"), table.find("lost")
     numeric = [
         other for other in rest if not other.title and 2 * sum(map(_is_whole, other.cells)) > len(table)
@@ -63,16 +63,16 @@ def read_histories(table: Table, options: Options) -> Data:
     )
     counts = np.where(fates.losses(lost), -np.abs(counts), counts) if lost else counts
     labels = {other.label: cells.label_values(other, options.notes) for other in rest}
-    records = build_records(strings, counts, used, occasions, labels, options, dates)
+    records = build_records(strings, counts, used, occasions, labels, options, starts)
     if (ids := table.find("id")) is not None:
         records = tagged(records, ids.cells)
     factors = options.factors_in(table)
     for factor in factors:
-        for i in (i for i, level in enumerate(labels.get(factor.label, ())) if not level):
+        if (i := first_true([not level for level in labels.get(factor.label, ())])) is not None:
             raise factor.error(
                 i,
                 f"this history has no {factor.label}. Fill it in, or leave such rows out with "
-                f"{option('where', factor.reference + '!=')}.",
+                f"{factor.exclusion([])}.",
             )
     names = [factor.label for factor in factors]
     mention_labels(sorted(set(labels) - set(names)), options.notes)
@@ -89,9 +89,8 @@ def _mention_doubtful_rows(table: Table, strings: list[str], unexplained: list[C
         for column in unexplained:
             if all(cell.isdecimal() for cell in column.cells) and set(column.cells) - {"0", "1"}:
                 notes.assume(
-                    f"Each row was taken for one animal, and {column.heading} for a label. If it holds "
-                    f"frequencies, give {option('column', f'freq={column.reference}')}, with a row for each "
-                    "group."
+                    f"Each row was taken for one animal, and {column} for a label. If it holds "
+                    f"frequencies, give {column.role_option('freq')}, with a row for each group."
                 )
     if (identity := table.find("id")) is not None:
         name, count = Counter(identity.cells).most_common(1)[0]
@@ -161,21 +160,22 @@ def build_records(
     occasions: Sequence[int] | None,
     labels: dict[str, list[str]],
     options: Options,
-    dates: list[datetime.date] | None = None,
+    starts: list[int] | None = None,
 ) -> Records:
     """`source` is the column of strings, or the columns of the occasions."""
     text = np.frombuffer("".join(strings).encode(), dtype=np.uint8).reshape(len(strings), -1)
     dots = text == ord(".")
-    for i, t in np.argwhere(dots & ~dots.all(axis=0)):
+    if (partly_skipped := dots & ~dots.all(axis=0)).any():
+        i, t = np.argwhere(partly_skipped)[0]
         raise source[0].error(
             i,
             f"occasion {t + 1} is '.' here but not in every history. An occasion is skipped for all animals "
             "or for none.",
         )
     matrix = np.where(dots, 0, text - ord("0"))
-    for i in np.flatnonzero(~matrix.any(axis=1) & (counts != 0)):
+    if (empty := first_true(~matrix.any(axis=1) & (counts != 0))) is not None:
         raise source[0].error(
-            i, "this history has no capture. Remove the row: animals never seen are estimated."
+            empty, "this history has no capture. Remove the row: animals never seen are estimated."
         )
     sizes = occasions or options.occasions_for(matrix.shape[1])
     pairs = [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)]
@@ -184,8 +184,9 @@ def build_records(
         options.notes.assume(
             f"No history has an entry for (period, occasion) {skipped[:10]}, which was taken to be skipped."
         )
-    design = options.settle(sizes, dates=dates, skipped=skipped)
-    if options.kind == "two-mark" or (matrix > 1).any():
+    design = options.settle(sizes, starts=starts, skipped=skipped)
+    is_two_mark = options.kind == "two-mark" or (matrix > 1).any()
+    if is_two_mark:
         if options.kind == "histories":
             i, t = np.argwhere(matrix > 1)[0]
             raise source[min(t, len(source) - 1)].error(
@@ -198,22 +199,13 @@ def build_records(
                 "Codes above 1 were read as two marks: 1 first only, 2 second only, 3 both unlinked, 4 "
                 "both linked."
             )
-        return _with_rows(source[0], lambda: TwoMarkHistories(matrix, design, counts, labels=labels))
-    return _with_rows(source[0], lambda: Histories(matrix, design, counts, labels=labels))
-
-
-def _with_rows(column: Column, build: Callable[[], Records]) -> Records:
-    """Say the file's row where the data's own checks count histories."""
     try:
-        return build()
+        return (TwoMarkHistories if is_two_mark else Histories)(matrix, design, counts, labels=labels)
     except DataError as error:
-        raise DataError(
-            re.sub(
-                r"^History (\d+)",
-                lambda match: f"The history in row {column.rows[int(match[1]) - 1]}",
-                str(error),
-            )
-        ) from None
+        # The data's checks count histories, but the user needs the row of the file.
+        rows = source[0].rows
+        message = re.sub(r"^History (\d+)", lambda m: f"The history in row {rows[int(m[1]) - 1]}", str(error))
+        raise DataError(message) from None
 
 
 def mention_labels(labels: list[str], notes: Notes) -> None:

@@ -11,9 +11,7 @@ from lmte.data import Data, Groups
 from lmte.errors import DataError
 from lmte.readers.individual.history_tables import build_records, checked_strings
 from lmte.readers.io.limits import require_size
-from lmte.readers.table import cells
-from lmte.readers.table.grid import Column
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Column, Options, cells
 from lmte.readers.table.vocabulary import plain_name, role_of
 
 _RECORD = re.compile(r"(?m)^\s*[0-9A-Za-z.]{2,}([ \t]+-?[\d.]+)+[ \t]*;\s*(/\*.*)?$")
@@ -30,8 +28,8 @@ def read_mark(text: str, options: Options) -> Data:
     records = _records(text)
     lines = [line for line, _ in records]
     histories, *numbers = (
-        Column("" if j else "history", j, list(own), lines, ".")
-        for j, own in enumerate(zip(*(fields for _, fields in records)))
+        Column("" if j else "history", j, list(values), lines, ".")
+        for j, values in enumerate(zip(*(fields for _, fields in records)))
     )
     strings = checked_strings(_as_digits(histories, options), options)
     _refuse_live_dead(strings, options)
@@ -42,8 +40,8 @@ def read_mark(text: str, options: Options) -> Data:
         frequency = cells.counts(column, signed=True)
         whole = build_records(strings, frequency, [histories], None, {}, options)
         rows = np.flatnonzero(frequency)
-        own = {label: values[rows] for label, values in labels.items()}
-        samples[name] = type(whole)(whole.matrix[rows], whole.design, frequency[rows], labels=own)
+        present = {label: values[rows] for label, values in labels.items()}
+        samples[name] = type(whole)(whole.matrix[rows], whole.design, frequency[rows], labels=present)
     return Groups(samples) if len(samples) > 1 else samples[names[0]]
 
 
@@ -83,7 +81,7 @@ def _commented_names(text: str, count: int, width: int) -> list[str]:
             for found in re.findall(r"(?i)covariates?(?:\s+names?)?\s*(?:[=:]|are\b|is\b)\s*([^.;=:]*)", bare)
         ]
         headings = [re.split(r"[,\s]+", line.strip()) for line in bare.splitlines()]
-        lists += [own[width - count :] for own in headings if len(own) == width and role_of(own[0]) == "ch"]
+        lists += [row[width - count :] for row in headings if len(row) == width and role_of(row[0]) == "ch"]
         for found in lists:
             names = [plain_name(name) for name in found]
             plain = all(name.isidentifier() and name.count("_") < 3 for name in names)
@@ -180,14 +178,8 @@ def _group_names(numbers: list[Column], strings: list[str], options: Options) ->
                     "for each group, such as male,female.",
                 )
         return list(options.groups)
-    whole = next(
-        (
-            j
-            for j, column in enumerate(numbers)
-            if not all(re.fullmatch(r"[-+]?\d{1,9}", cell) for cell in column.cells)
-        ),
-        len(numbers),
-    )
+    is_whole = [all(re.fullmatch(r"[-+]?\d{1,9}", cell) for cell in column.cells) for column in numbers]
+    whole = len(numbers) if all(is_whole) else is_whole.index(False)
     if whole > 1:
         values = np.array([column.cells for column in numbers[:whole]], dtype=np.int64).T
         one_group_each = ((values != 0).sum(axis=1) <= 1).all()
@@ -202,7 +194,6 @@ def _group_names(numbers: list[Column], strings: list[str], options: Options) ->
                 "format does not say. Name the groups (groups=['male', 'female'] or --groups male,female); "
                 "one name means one group."
             )
-        (options.notes.say if one_group_each else options.notes.assume)(
-            f"The {whole} columns after the history were taken for the frequencies of {whole} groups."
-        )
+        text = f"The {whole} columns after the history were taken for the frequencies of {whole} groups."
+        options.notes.say(text, is_guess=not one_group_each)
     return [f"g{j + 1}" for j in range(max(whole, 1))]

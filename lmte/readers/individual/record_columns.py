@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from lmte.errors import DataError
-from lmte.readers.table import cells
-from lmte.readers.table.grid import Column, Notes, is_blank, listed, texts
+from lmte.readers.table import Column, Notes, cells, is_blank
+from lmte.readers.table.grid import texts
 from lmte.readers.table.vocabulary import suggests
 
 _UNKNOWN = set(
@@ -52,16 +52,16 @@ def settled(column: Column, animal: Sequence[object], notes: Notes) -> Column:
     if not vague:
         return column
     known: dict[object, str | None] = {}
-    for own, cell in zip(animal, column.cells):
-        if cell not in vague and own != "":
-            before = known.setdefault(own, cell)
-            known[own] = before if before is not None and key[before] == key[cell] else None
-    filled = [(known.get(own) or cell) if cell in vague else cell for own, cell in zip(animal, column.cells)]
+    for tag, cell in zip(animal, column.cells):
+        if cell not in vague and tag != "":
+            before = known.setdefault(tag, cell)
+            known[tag] = before if before is not None and key[before] == key[cell] else None
+    filled = [(known.get(tag) or cell) if cell in vague else cell for tag, cell in zip(animal, column.cells)]
     revised = [i for i, cell in enumerate(column.cells) if key[cell] and cell != filled[i]]
     if revised:
         i = revised[0]
         notes.assume(
-            f"In {column.heading}, {len({animal[i] for i in revised}):,} animal(s) were unknown on one "
+            f"In {column}, {len({animal[i] for i in revised}):,} animal(s) were unknown on one "
             f"capture and settled on another, and took the settled value: {column.cells[i]!r} became "
             f"{filled[i]!r} in row {column.rows[i]}."
         )
@@ -71,10 +71,10 @@ def settled(column: Column, animal: Sequence[object], notes: Notes) -> Column:
 def per_animal(column: Column, animal: np.ndarray, size: int, notes: Notes) -> tuple[list[str], list[int]]:
     """Each animal's label, and the rows that contradict an earlier one."""
     found, conflicts = [""] * size, []
-    for i, (own, value) in enumerate(zip(animal.tolist(), cells.label_values(column, notes))):
-        if value and found[own] not in ("", value) and not _same_number(found[own], value):
+    for i, (a, value) in enumerate(zip(animal.tolist(), cells.label_values(column, notes))):
+        if value and found[a] not in ("", value) and not _same_number(found[a], value):
             conflicts.append(i)
-        found[own] = found[own] or value
+        found[a] = found[a] or value
     return found, conflicts
 
 
@@ -95,13 +95,3 @@ def per_occasion(column: Column, when: np.ndarray, width: int, notes: Notes) -> 
         notes.assume(f"{error} Until then, the column is left out.")
         return None
     return [values.get(t) for t in range(width)]
-
-
-def mention_uses(covariates: Sequence[Column], unused: Sequence[Column], notes: Notes) -> None:
-    if covariates:
-        notes.say(f"Covariates of occasions, for formulas: {listed((c.label for c in covariates), 60)}.")
-    if unused:
-        notes.say(
-            "Left out, since they are fixed for neither animals nor occasions: "
-            f"{listed((column.reference for column in unused), 60)}."
-        )

@@ -10,13 +10,12 @@ import numpy as np
 
 from lmte.data.groups import MAX_GROUPS
 from lmte.errors import TooLargeError
-from lmte.readers.individual.tags import UNTAGGED, Animals, split_by, without
+from lmte.readers.individual.tags import UNTAGGED, Animals, split_by
 from lmte.readers.schedule import site_schedules
 from lmte.readers.schedule.surveys import Surveys, read_surveys
 from lmte.readers.schedule.timetable import Timetable, days_of, lay_out
-from lmte.readers.table import cells, roles
-from lmte.readers.table.grid import Column, Table, listed, option
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Column, Options, Table, cells, first_true, listed, roles
+from lmte.readers.table.grid import option
 from lmte.readers.table.vocabulary import MENTIONED, SPELLED, suggests
 
 
@@ -26,14 +25,12 @@ class Sampling:
     surveys: Surveys | None
     place: np.ndarray | None  # rows with the same number share their occasions; None if all rows do
 
-    def sampled(self, group: Sequence[str], rows: np.ndarray) -> set[int] | None:
-        """The occasions on which the group of these rows was sampled; None for all of them."""
+    def sampled(self, group: Sequence[str], rows: list[int]) -> np.ndarray | None:
+        """Return the occasions on which the group of these rows was sampled, or None for all of them."""
         if self.surveys is not None:
-            visits = self.surveys.rows_of(group) & ~self.surveys.skipped
-            return set(self.surveys.timetable.when[visits].tolist())
-        if self.place is None:
-            return None
-        return set(self.timetable.when[self.place == self.place[rows[0]]].tolist())
+            visits = self.surveys.rows_of(group) & ~cells.skipped_rows(self.surveys.table)
+            return self.surveys.timetable.when[visits]
+        return None if self.place is None else self.timetable.when[self.place == self.place[rows[0]]]
 
 
 def checked_factors(
@@ -42,13 +39,13 @@ def checked_factors(
     """The factors in one spelling, with a level for every capture."""
     checked = [replace(column, cells=cells.label_values(column, options.notes)) for column in factors]
     for column in checked:
-        for i in (i for i in np.flatnonzero(caught) if not column.cells[i]):
+        if (i := first_true(caught & [not level for level in column.cells])) is not None:
             raise column.error(
                 i,
-                "this capture has no group. Fill it in, or leave such rows out with "
-                f"{option('where', column.reference + '!=')}.",
+                f"this capture has no group. Fill it in, or leave such rows out with {column.exclusion([])}.",
             )
-    if (count := len(set(zip(*(column.cells for column in checked))))) > MAX_GROUPS + (not caught.all()):
+    # Rows that are not captures may have a blank level, which is no group.
+    if (count := len(set(table.row_keys(checked)))) > (MAX_GROUPS if caught.all() else MAX_GROUPS + 1):
         raise TooLargeError(
             f"There are {count:,} groups, and the limit is {MAX_GROUPS}. Group by fewer columns, or choose "
             "rows with where= or --where."
@@ -73,10 +70,10 @@ def in_one_group(table: Table, animals: Animals, factors: Sequence[Column], opti
                 i,
                 f"animal {names[0]!r} is {column.cells[i]!r} here and {first[animals.of_row[i]]!r} before. "
                 f"An animal stays in one group: correct it, or leave out the {len(names)} that change with "
-                f"{without(table.need('id', ''), names)}.",
+                f"{table.need('id').exclusion(names)}.",
             )
         options.notes.assume(
-            f"{len(names):,} tag(s) are in more than one group of {column.heading}: {listed(names, 5)}. Each "
+            f"{len(names):,} tag(s) are in more than one group of {column}: {listed(names, 5)}. Each "
             "group is a population of its own, so they count as another animal in each."
         )
         animals = split_by(animals, site_schedules.codes(column.cells))
@@ -103,11 +100,12 @@ def sampling_of(table: Table, factors: Sequence[Column], options: Options) -> Sa
         apart = []
     if apart:
         options.notes.assume(
-            f"The groups of {listed(column.heading for column in apart)} were sampled on different days, so "
+            f"The groups of {listed(apart)} were sampled on different days, so "
             "each has its own schedule: the days on which it has a capture. To add its days with no catch, "
             "give a table of surveys with that column (surveys= or --surveys FILE)."
         )
-    _mention_shared_schedule(table, factors, apart, timetable.when, options)
+    else:
+        _mention_shared_schedule(table, factors, timetable.when, options)
     return Sampling(timetable, None, place if apart else None)
 
 
@@ -120,25 +118,24 @@ def _apart(factors: Sequence[Column], day: np.ndarray) -> list[Column]:
 
 
 def _mention_shared_schedule(
-    table: Table, factors: Sequence[Column], apart: Sequence[Column], when: np.ndarray, options: Options
+    table: Table, factors: Sequence[Column], when: np.ndarray, options: Options
 ) -> None:
-    for column in (
-        column for column in factors if column not in apart and not suggests(column.title, "trait")
-    ):
+    for column in factors:
         group, missed = site_schedules.codes(column.cells), len(set(column.cells)) * len(set(when.tolist()))
         missed -= len(set(zip(column.cells, when.tolist())))
+        is_site = suggests(column.title, "place")
         if (
             missed
-            and not apart
-            and (suggests(column.title, "place") or site_schedules.absence(group, when) > 3)
+            and not suggests(column.title, "trait")
+            and (is_site or site_schedules.absence(group, when) > 3)
         ):
             options.notes.assume(
-                f"Every group of {column.heading} was taken to be sampled on every occasion, though {missed} "
+                f"Every group of {column} was taken to be sampled on every occasion, though {missed} "
                 "time(s) one has no capture. If a group needs its own schedule, give a table of surveys with "
                 "that column (surveys= or --surveys FILE)."
             )
     grouped = {column.position for column in factors}
-    for column in () if apart else table.having(None, "group"):
+    for column in table.having(None, "group"):
         few = suggests(column.title, "place") >= SPELLED and len(set(column.cells)) <= MAX_GROUPS
         if not few or column.position in grouped or len(set(column.cells)) < 2:
             continue
@@ -146,28 +143,28 @@ def _mention_shared_schedule(
             f"{column.subject} has places. For an N in each, give {option('groups', column.reference)}."
         )
         if _apart([column], when):
-            return options.notes.assume(
-                f"The places in {column.heading} were sampled on different days, but were read as one "
-                "population sampled on all of them, which biases the estimates. Give each its own schedule "
-                f"with {option('groups', column.reference)}, or choose one with "
-                f"{option('where', f'{column.reference}={_commonest(column)}')}."
+            options.notes.assume(
+                f"The places in {column} were sampled on different days, but were read as one population "
+                "sampled on all of them, which biases the estimates. Give each its own schedule with "
+                f"{option('groups', column.reference)}, or choose one with {_commonest_only(column)}."
             )
+            break
 
 
 def mention_species(table: Table, factors: Sequence[Column], options: Options) -> None:
     columns = [column for column in table.having(None) if suggests(column.title, "species") >= MENTIONED]
     columns.sort(key=lambda column: -suggests(column.title, "species"))
-    if not columns or any(column.position == own.position for column in columns for own in factors):
+    if not columns or any(column.position == factor.position for column in columns for factor in factors):
         return
     if (count := len({cells.spelling(cell) for cell in columns[0].cells if cell})) > 1:
         text = (
             f"{columns[0].subject} has {count} species, which were read as one population. Choose one, as "
-            f"with {option('where', f'{columns[0].reference}={_commonest(columns[0])}')}, or give "
-            f"{option('groups', columns[0].reference)}."
+            f"with {_commonest_only(columns[0])}, or give {option('groups', columns[0].reference)}."
         )
         options.notes.assume(text)
         options.notes.hints.append(text.replace(", which were read as one population", ""))
 
 
-def _commonest(column: Column) -> str:
-    return Counter(filter(None, column.cells)).most_common(1)[0][0]
+def _commonest_only(column: Column) -> str:
+    """Return the --where option that keeps the rows with the column's commonest value."""
+    return option("where", f"{column.reference}={Counter(filter(None, column.cells)).most_common(1)[0][0]}")

@@ -11,17 +11,18 @@ from lmte.errors import DataError
 from lmte.readers.individual import fates
 from lmte.readers.individual.record_columns import settled
 from lmte.readers.individual.tags import empty_traps, tag_keys
-from lmte.readers.table import cells, roles
-from lmte.readers.table.grid import Column, Notes, Table, is_blank, option
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Column, Notes, Options, Table, cells, is_blank, roles
+from lmte.readers.table.grid import determines
 from lmte.readers.table.row_selection import chosen_rows
-from lmte.readers.table.vocabulary import is_of_the_animal, suggests
+from lmte.readers.table.vocabulary import TIME_ROLES, is_of_the_animal, suggests
+
+_BINARY = ({"0", "1"}, {"true", "false"}, {"yes", "no"})
 
 
 def prepared(table: Table, options: Options) -> Table:
     """The chosen rows, with the roles that only capture records have."""
     tags = tag_keys(table.need("id", "the animal of each capture"))
-    for column in table.having("date", "period", "occasion"):
+    for column in table.having(*TIME_ROLES):
         table = table.swapped(column, _filled_down(column, options))
     # An animal is chosen and grouped by its settled value, so that none of its captures goes astray.
     choosers = [table.chosen(condition.name, "to choose rows by") for condition in options.where]
@@ -33,12 +34,7 @@ def prepared(table: Table, options: Options) -> Table:
     if options.surveys is None:
         _mention_lost_days(everyone, table, options)
         table = roles.with_surveys_numbered(table, options)
-    table = roles.adopt(
-        table,
-        options,
-        "lost",
-        lambda column: all(fates.is_lost(cell) is not None for cell in set(column.cells)),
-    )
+    table = roles.adopt(table, options, "lost", fates.holds_fates)
     table = roles.adopt(table, options, "lost", fates.tells_of_deaths, subject="fate")
     if "caught" not in options.columns:
         table = table.giving("caught", [column for column in table.having("caught") if _says_whether(column)])
@@ -50,8 +46,7 @@ def _mention_cut_histories(everyone: Table, chosen: Table, choosers: list[Column
     """Choosing by an age or a stage ends a history where the animal grows out of it, as if it had died."""
     for name in (column.reference for column in choosers):
         before, after = (
-            set(zip(tag_keys(table.need("id", "")), table.chosen(name, "").cells))
-            for table in (everyone, chosen)
+            set(zip(tag_keys(table.need("id")), table.chosen(name).cells)) for table in (everyone, chosen)
         )
         kept, values = {tag for tag, _ in after} - {""}, {value for _, value in after}
         if cut := {tag for tag, value in before if tag in kept and value not in values}:
@@ -84,7 +79,7 @@ def _filled_down(column: Column, options: Options) -> Column:
     written = [cell for cell in column.cells if cell]
     if len(written) == len(column.cells) or not column.cells[0] or len(set(written)) < len(written):
         return column
-    options.notes.assume(f"In {column.heading}, a blank cell was taken to repeat the value above it.")
+    options.notes.assume(f"In {column}, a blank cell was taken to repeat the value above it.")
     return cells.filled_down(column)
 
 
@@ -102,8 +97,8 @@ def animals_in_rows(table: Table, untagged: np.ndarray, options: Options) -> np.
         if "count" in options.columns or (
             not suggests(column.title, "recaptures") and roles.holds_counts(column)
         ):
-            own = column.subset(rows)
-            result[rows] = cells.counts(replace(own, cells=[cell or "1" for cell in own.cells]))
+            counted = column.subset(rows)
+            result[rows] = cells.counts(replace(counted, cells=[cell or "1" for cell in counted.cells]))
             if rows:
                 options.notes.assume(f"{column.subject} was taken to count the animals of a row with no tag.")
     return result
@@ -116,31 +111,22 @@ def _caught(table: Table, untagged: np.ndarray, options: Options) -> np.ndarray:
         found = [re.sub(r"^[1-9]\d*$", "1", cell) for cell in column.cells]
         caught = cells.flags(replace(column, cells=found))
         if not caught.all():
-            (options.notes.say if found == column.cells else options.notes.assume)(
-                f"By {column.heading}, {(~caught).sum():,} row(s) are not captures. If they are, give "
-                "--column caught=none."
+            options.notes.say(
+                f"By {column}, {(~caught).sum():,} row(s) are not captures. If they are, give "
+                "--column caught=none.",
+                is_guess=found != column.cells,
             )
         return caught
-    tags, when = table.need("id", "").cells, roles.when_of(table)
-    complete = not untagged.any() and len(table) == len(set(tags)) * len(set(when)) == len(
-        set(zip(tags, when))
-    )
-    for other in (
-        table.others("id", "period", "occasion", "lost")
-        if complete and "caught" not in options.columns
-        else ()
-    ):
-        two_valued = {cell.casefold() for cell in other.cells} in (
-            {"0", "1"},
-            {"true", "false"},
-            {"yes", "no"},
-        )
-        if two_valued and len(set(zip(tags, other.cells))) > len(set(tags)):
-            raise DataError(
-                f"Every animal has a row for every occasion, so {other.heading} may say which rows are "
-                f"captures. If it does, give {option('column', f'caught={other.reference}')}; if every row "
-                "is a capture, --column caught=none."
-            )
+    tags, when = table.need("id").cells, roles.when_of(table)
+    is_full_grid = len(table) == len(set(tags)) * len(set(when)) == len(set(zip(tags, when)))
+    if is_full_grid and not untagged.any() and "caught" not in options.columns:
+        for other in table.others("id", "period", "occasion", "lost"):
+            if {cell.casefold() for cell in other.cells} in _BINARY and not determines(tags, other.cells):
+                raise DataError(
+                    f"Every animal has a row for every occasion, so {other} may say which rows are captures. "
+                    f"If it does, give {other.role_option('caught')}; if every row is a capture, --column "
+                    "caught=none."
+                )
     return np.ones(len(table), dtype=bool)
 
 
@@ -164,7 +150,7 @@ def _mention_deaths(table: Table, options: Options) -> None:
         if dead:
             i = next(i for i, cell in enumerate(column.cells) if cell in dead)
             options.notes.assume(
-                f"Row {column.rows[i]} has {column.cells[i][:40]!r} in {column.heading}, which was not used. "
+                f"Row {column.rows[i]} has {column.cells[i][:40]!r} in {column}, which was not used. "
                 "Name the column of deaths on capture (columns= or --column lost=NAME), and leave out "
                 "animals found dead."
             )

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmte.readers.table import cells
-from lmte.readers.table.grid import Column, Notes, Table, is_blank, listed, option, unguarded
+from lmte.readers.table import Column, Notes, Table, cells, is_blank, listed
+from lmte.readers.table.grid import unguarded
 
 _UNTAGGED = re.compile(
     r"(?:un|not? ?|non[- ]?)(?:marked|tagged|ringed|banded|tag|mark|ring|band|id|pit)"
@@ -47,7 +47,7 @@ def identify(column: Column, notes: Notes) -> Animals:
             raise column.error(
                 i,
                 f"{name!r} does not identify an animal. Leave the cell blank if it had no tag, give it its "
-                f"own id, or leave such rows out with {without(column, [name])}.",
+                f"own id, or leave such rows out with {column.exclusion([name])}.",
             )
         _require_every_digit(column, i, name)
         if name.isdecimal() and (other := unpadded.setdefault(name.lstrip("0"), name)) != name:
@@ -67,11 +67,6 @@ def _without_decimals(tags: list[str]) -> list[str]:
     if not decimals or not all(tag[-2:] in (".0", ",0") for tag in decimals):
         return tags
     return [tag[:-2] if tag in decimals else tag for tag in tags]
-
-
-def without(column: Column, names: list[str]) -> str:
-    """The option that leaves these animals out."""
-    return option("where", f"{column.reference}!={','.join(names[:20])}")
 
 
 def _require_every_digit(column: Column, i: int, name: str) -> None:
@@ -109,8 +104,9 @@ def empty_traps(table: Table, untagged: np.ndarray, notes: Notes) -> np.ndarray:
     empty, rows = np.zeros(len(table), dtype=bool), np.flatnonzero(untagged).tolist()
     for column in table.columns:
         said = {cell for cell in {column.cells[i] for i in rows} if _NO_CATCH.search(cell)}
-        said -= {cell for cell, blank in zip(column.cells, untagged) if not blank} if said else set()
-        empty[rows] |= np.array([column.cells[i] in said for i in rows], dtype=bool)
+        if said:
+            said -= {cell for cell, blank in zip(column.cells, untagged) if not blank}
+            empty[rows] |= np.array([column.cells[i] in said for i in rows], dtype=bool)
     if empty.any():
         numbers = (table.columns[0].rows[i] for i in np.flatnonzero(empty))
         notes.assume(f"Row {listed(numbers, 5)} has no tag and tells of no catch, so it is no capture.")
@@ -140,8 +136,8 @@ def split_by(animals: Animals, part: np.ndarray) -> Animals:
     """An animal for each tag and part."""
     number: dict[tuple[int, int], int] = {}
     of_row = [
-        UNTAGGED if animal == UNTAGGED else number.setdefault((animal, own), len(number))
-        for animal, own in zip(animals.of_row.tolist(), part.tolist())
+        UNTAGGED if animal == UNTAGGED else number.setdefault((animal, piece), len(number))
+        for animal, piece in zip(animals.of_row.tolist(), part.tolist())
     ]
     return Animals(np.array(of_row), [animals.names[animal] for animal, _ in number])
 

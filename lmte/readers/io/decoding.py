@@ -7,7 +7,7 @@ import re
 import unicodedata
 
 from lmte.errors import DataError
-from lmte.readers.table.grid import Notes
+from lmte.readers.table import Notes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -10,7 +10,8 @@ from itertools import chain, islice
 
 from lmte.errors import DataError
 from lmte.readers.io.limits import require_size
-from lmte.readers.table.grid import Grid, Notes, Row
+from lmte.readers.table import Notes
+from lmte.readers.table.grid import Grid, Row
 from lmte.readers.table.vocabulary import is_known
 
 # Text with a NUL is refused, so it is free to stand for a ditto mark while a line is split.

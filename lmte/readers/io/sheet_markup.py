@@ -23,7 +23,7 @@ class Markup:
     hidden_columns: list[range] = field(default_factory=list)
     merged: list[Span] = field(default_factory=list)
     uncalculated: list[tuple[int, int]] = field(default_factory=list)
-    doubtful: list[tuple[int, int]] = field(default_factory=list)  # 0, beside formulas that were given values
+    doubtful: list[tuple[int, int]] = field(default_factory=list)  # formulas with a suspect 0
 
 
 def xlsx_markup(archive: zipfile.ZipFile, title: str) -> Markup:
@@ -62,20 +62,22 @@ def ods_markup(archive: zipfile.ZipFile) -> dict[str, Markup]:
     """That of every sheet, by its title."""
     markups, markup, number, column, width = {}, Markup(), 1, 0, 0
     for tag, element in _elements(archive, "content.xml"):
-        own = _attributes(element) if tag.startswith("table") else {}
-        hidden = own.get("visibility", "visible") != "visible"
+        attributes = _attributes(element) if tag.startswith("table") else {}
+        hidden = attributes.get("visibility", "visible") != "visible"
         if tag == "table-column":
-            run = range(column, column := column + int(own.get("number-columns-repeated", 1)))
-            markup.hidden_columns += [run] * hidden
+            run = range(column, column := column + int(attributes.get("number-columns-repeated", 1)))
+            if hidden:
+                markup.hidden_columns.append(run)
         elif tag == "table-row":
-            run = range(number, number := number + int(own.get("number-rows-repeated", 1)))
-            markup.hidden_rows += [run] * hidden
+            run = range(number, number := number + int(attributes.get("number-rows-repeated", 1)))
+            if hidden:
+                markup.hidden_rows.append(run)
             if filled := _ods_row(element, run.start, markup):
                 width = max(width, filled)
                 require_size(cells=width * run[-1], rows=run[-1], columns=width)
             element.clear()
         elif tag == "table":
-            markups[own["name"]] = markup
+            markups[attributes["name"]] = markup
             markup, number, column, width = Markup(), 1, 0, 0
     return markups
 
@@ -84,14 +86,14 @@ def _ods_row(row: ElementTree.Element, number: int, markup: Markup) -> int:
     """Add the row's markup, and return how far its values reach."""
     j = filled = 0
     for cell in row:
-        own = _attributes(cell)
-        down, across = (int(own.get(f"number-{what}-spanned", 1)) for what in ("rows", "columns"))
+        attributes = _attributes(cell)
+        down, across = (int(attributes.get(f"number-{what}-spanned", 1)) for what in ("rows", "columns"))
         if down * across > 1:
             markup.merged.append(Span(range(number, number + down), range(j, j + across)))
-        if "formula" in own and "value-type" not in own and len(cell) == 0:
+        if "formula" in attributes and "value-type" not in attributes and len(cell) == 0:
             markup.uncalculated.append((number, j))
-        j += int(own.get("number-columns-repeated", 1))
-        filled = j if "value-type" in own or "formula" in own or len(cell) else filled
+        j += int(attributes.get("number-columns-repeated", 1))
+        filled = j if "value-type" in attributes or "formula" in attributes or len(cell) else filled
     return filled
 
 

@@ -14,7 +14,8 @@ from lmte.readers.io.decoding import decode
 from lmte.readers.io.delimited import text_grid
 from lmte.readers.io.table_detection import find_table
 from lmte.readers.io.workbooks import as_text
-from lmte.readers.table.grid import Grid, Notes, Row, Table
+from lmte.readers.table import Notes, Table
+from lmte.readers.table.grid import Grid, Row
 from lmte.readers.table.vocabulary import role_of
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -41,7 +42,7 @@ def table_of(loaded: Grid | str, notes: Notes) -> Table:
     grid = text_grid(loaded, notes) if isinstance(loaded, str) else loaded
     rows = [row for row in grid.rows if any(row.cells) and not _is_comment(row)]
     if not rows:
-        raise DataError("There are no data in it. Check that it was saved.")
+        raise DataError(workbooks.NO_DATA)
     for row in rows:
         while not row.cells[-1]:
             row.cells.pop()
@@ -86,4 +87,4 @@ def _frame_grid(frame: pd.DataFrame) -> Grid:
     if unnamed and not levels:
         return Grid(rows, ".")
     parts = [title if isinstance(title, tuple) else (title,) for title in titles]
-    return Grid([Row(0, [" ".join(map(as_text, own)).strip() for own in parts]), *rows], ".")
+    return Grid([Row(0, [" ".join(map(as_text, part)).strip() for part in parts]), *rows], ".")

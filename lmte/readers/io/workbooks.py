@@ -17,9 +17,11 @@ from lmte.errors import DataError, LmteError, TooLargeError
 from lmte.readers.io import limits
 from lmte.readers.io.decoding import tidy
 from lmte.readers.io.sheet_markup import Markup, ods_markup, xlsx_markup
-from lmte.readers.table.grid import UNCALCULATED, Grid, Notes, Row, Span, listed
+from lmte.readers.table import Notes, listed
+from lmte.readers.table.grid import UNCALCULATED, Grid, Row, Span
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+NO_DATA = "There are no data in it. Check that it was saved."
 
 
 def is_workbook(content: bytes) -> bool:
@@ -131,7 +133,7 @@ def _chosen_sheet(
             f"The workbook has data on several sheets: {list(tables)}. Name one with sheet= or --sheet."
         )
     if not tables:
-        raise DataError("There are no data in it. Check that it was saved.")
+        raise DataError(NO_DATA)
     title = next(iter(tables))
     notes.say(f"Read the sheet {title!r}.")
     if sheet is None and (hidden := [other for other in titles if other not in visible]):

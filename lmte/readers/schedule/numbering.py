@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import datetime
 import re
-from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -12,17 +10,15 @@ import numpy as np
 
 from lmte.data.design import MAX_OCCASIONS
 from lmte.errors import DataError
-from lmte.readers.table import cells
-from lmte.readers.table.grid import Column
-from lmte.readers.table.read_options import Options
+from lmte.readers.schedule import site_schedules
+from lmte.readers.table import Column, Options, cells, first_true
+from lmte.readers.table.grid import same_partition
 
 # Intervals are uneven if the longest is more than this many times the shortest.
 _UNEVEN = 1.5
 
 
-def period_numbers(
-    column: Column, options: Options, in_time: Sequence[datetime.date] | None = None
-) -> np.ndarray:
+def period_numbers(column: Column, options: Options, day: np.ndarray | None = None) -> np.ndarray:
     """Each row's period, counted from 0.
 
     Numbers from 1 are periods themselves, so a gap is a skipped period.
@@ -45,10 +41,10 @@ def period_numbers(
             return numbers - 1
         options.check_spacing(distinct.tolist())
         return np.searchsorted(distinct, numbers)
-    if in_time is None:
+    if day is None:
         order = _order_of_names(column, names, options)
     else:
-        order = list(dict.fromkeys(name for _, name in sorted(zip(in_time, names))))
+        order = list(dict.fromkeys(name for _, name in sorted(zip(day.tolist(), names))))
     options.notes.say(f"The periods, in order, are {', '.join(order[:30])}.")
     number = {name: k for k, name in enumerate(order)}
     return np.array([number[name] for name in names])
@@ -71,11 +67,13 @@ def _order_of_names(column: Column, names: list[str], options: Options) -> list[
     return order
 
 
-def occasion_numbers(column: Column, period: np.ndarray) -> np.ndarray:
+def occasion_numbers(column: Column, period: np.ndarray | None = None) -> np.ndarray:
     """Each row's occasion within its period, from 0. They may be numbered through the whole study instead."""
     numbers = cells.counts(column)
-    for i in np.flatnonzero((numbers < 1) | (numbers > MAX_OCCASIONS)):
+    if (i := first_true((numbers < 1) | (numbers > MAX_OCCASIONS))) is not None:
         raise column.error(i, f"{numbers[i]} is not an occasion. Count them from 1, up to {MAX_OCCASIONS:,}.")
+    if period is None:
+        return numbers - 1
     present = np.unique(period)
     first, last = (np.array([extreme(numbers[period == k]) for k in present]) for extreme in (np.min, np.max))
     if len(present) > 1 and (first[1:] > last[:-1]).all():
@@ -89,45 +87,38 @@ def sizes_of(period: np.ndarray, occasion: np.ndarray) -> list[int]:
     return sizes.tolist()
 
 
-def periods_of_dates(dates: Sequence[datetime.date], options: Options) -> np.ndarray:
-    """Each row's period, where the file has dates alone: by the gap, or else by the design."""
-    distinct = sorted(set(dates))
+def periods_of_dates(day: np.ndarray, options: Options) -> np.ndarray:
+    distinct, rank = np.unique(day, return_inverse=True)
     if options.gap is not None:
         options.notes.used.add("gap")
-        number = np.cumsum(
-            [0, *((later - earlier).days > options.gap for earlier, later in zip(distinct, distinct[1:]))]
-        )
+        number = np.cumsum([0, *(np.diff(distinct) > options.gap)])
     elif options.design is not None:
         number = np.repeat(np.arange(options.design.n_periods), options.occasions_for(len(distinct)))
     else:
-        gaps = sorted(Counter((later - earlier).days for earlier, later in zip(distinct, distinct[1:])))
+        gaps = np.unique(np.diff(distinct)).tolist()
         raise DataError(
             "The file has dates, but does not say which period each belongs to. Add a `period` column, or "
             "give the longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The "
             f"gaps here are {gaps[:15]} days, which suggests --gap {_natural_gap(gaps)}. For capture "
             "records, a table of the survey days (surveys= or --surveys FILE) can give the periods too."
         )
-    return number[
-        np.searchsorted([date.toordinal() for date in distinct], [date.toordinal() for date in dates])
-    ]
+    return number[rank]
 
 
 def _natural_gap(gaps: list[int]) -> int:
     """The last gap before the largest leap. Without a leap, all are short and in one period, or none is."""
-    leap, gap = max(((longer / shorter, shorter) for shorter, longer in zip(gaps, gaps[1:])), default=(0, 0))
+    leap, gap = max(((longer / shorter, shorter) for shorter, longer in pairwise(gaps)), default=(0, 0))
     if leap >= 4 or (leap >= 2.5 and gaps[-1] > 7):
         return gap
     return max(gaps, default=0) if max(gaps, default=0) <= 7 else 0
 
 
-def require_gap_agrees(
-    column: Column, dates: Sequence[datetime.date], period: np.ndarray, options: Options
-) -> None:
+def require_gap_agrees(column: Column, day: np.ndarray, period: np.ndarray, options: Options) -> None:
     """Beside a column of periods, a gap can only confirm them."""
     if options.gap is None:
         return
-    by_gap = periods_of_dates(dates, options).tolist()
-    if not len(set(zip(by_gap, period.tolist()))) == len(set(by_gap)) == len(set(period.tolist())):
+    by_gap = periods_of_dates(day, options).tolist()
+    if not same_partition(by_gap, period.tolist()):
         raise DataError(
             f"{column.subject} gives {len(set(period.tolist()))} period(s), and a gap of {options.gap:g} "
             f"days gives {len(set(by_gap))} other(s). Leave out the gap, or set the column aside with "
@@ -135,12 +126,12 @@ def require_gap_agrees(
         )
 
 
-def mention_intervals(starts: Sequence[datetime.date] | None, options: Options) -> None:
+def mention_intervals(starts: Sequence[int] | None, options: Options) -> None:
     """For a file with dates. `starts` has one for each period, if they were read."""
     in_design = options.design is not None and set(options.design.intervals) != {1}
     if in_design or options.time_unit is not None or options.intervals is not None:
         return
-    days = [(later - earlier).days for earlier, later in pairwise(starts or ())]
+    days = [later - earlier for earlier, later in pairwise(starts or ())]
     if days and max(days) > _UNEVEN * min(days):
         options.notes.assume(
             f"The periods are {min(days)} to {max(days)} days apart, but were taken as evenly spaced, so a "
@@ -153,14 +144,10 @@ def mention_intervals(starts: Sequence[datetime.date] | None, options: Options) 
         )
 
 
-def period_dates(dates: Sequence[datetime.date] | None, period: np.ndarray) -> list[datetime.date] | None:
-    """The first date of each period; a skipped one is placed evenly between its neighbours."""
-    if dates is None:
-        return None
-    days, present = np.array([date.toordinal() for date in dates]), np.unique(period)
-    return spread_starts(present, np.array([days[period == k].min() for k in present]))
+def period_starts(day: np.ndarray, period: np.ndarray, site: np.ndarray | None = None) -> list[int]:
+    """Return the first day of each period, averaged over the sites if they have separate schedules.
 
-
-def spread_starts(present: np.ndarray, days: np.ndarray) -> list[datetime.date]:
-    starts = np.interp(np.arange(present.max() + 1), present, days)
-    return [datetime.date.fromordinal(int(day + 0.5)) for day in starts]
+    A skipped period is placed evenly between its neighbours.
+    """
+    first = site_schedules.first_days(day, np.zeros_like(day) if site is None else site, period).mean(axis=1)
+    return [int(start + 0.5) for start in np.interp(np.arange(period.max() + 1), first.index, first)]

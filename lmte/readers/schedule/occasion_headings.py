@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.readers.io.header import restarting
+from lmte.readers.io.table_detection import restarting
 from lmte.readers.schedule import numbering
+from lmte.readers.table import Column, Notes, Options, Table, is_blank
 from lmte.readers.table.dates import looks_like_date, read_dates
-from lmte.readers.table.grid import Column, Notes, Table, is_blank, is_number
-from lmte.readers.table.read_options import Options
+from lmte.readers.table.grid import is_number
 
 CODES = {
     text: str(code)
@@ -34,16 +33,14 @@ def occasion_columns(table: Table, width: int | None = None) -> list[Column]:
         > len(column.cells[:200])
     ]
     stems = [_stem(column) for column in candidates]
-    stem, count = (
-        Counter(stem for stem in stems if "#" in stem).most_common(1)[0]
-        if any("#" in stem for stem in stems)
-        else ("", 0)
+    stem, count = max(
+        Counter(s for s in stems if "#" in s).items(), key=lambda item: item[1], default=("", 0)
     )
     # May1, May2, Jun1 and Jun2 have two stems, so others join unless one stem fills the design.
     numbered = [
         column
-        for column, own in zip(candidates, stems)
-        if (stem and own == stem) or (count != width and "#" in own and column in coded)
+        for column, other in zip(candidates, stems)
+        if (stem and other == stem) or (count != width and "#" in other and column in coded)
     ]
     found = numbered if len(numbered) > 1 else coded
     if not table.has_header:
@@ -52,7 +49,7 @@ def occasion_columns(table: Table, width: int | None = None) -> list[Column]:
         )
         words = [column for column in candidates if not any(map(is_number, column.cells[:200]))]
         plain = all(CODES.get(cell) in ("0", "1") for column in coded for cell in column.cells[:200])
-        if counted or len(coded) + len(words) * plain < len(candidates):
+        if counted or len(coded) + (len(words) if plain else 0) < len(candidates):
             return []
     plausible = 2 * sum(column in coded for column in found) > len(found) > 1
     return found if plausible else []
@@ -80,14 +77,15 @@ def _digits(column: Column) -> tuple[int, ...]:
 def _sizes(pairs: list[tuple[int, ...]]) -> list[int]:
     """The occasions of each period if `pairs` lists every one in order, and otherwise nothing."""
     sizes = list(Counter(pair[:1] for pair in pairs).values())
-    return sizes * (pairs == [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)])
+    in_order = [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)]
+    return sizes if pairs == in_order else []
 
 
 def _runs(columns: Sequence[Column]) -> list[int]:
     """The periods of headings that count from 1 in each. pandas writes the second 1 as 1.1."""
     numbers = [_numbers(column) for column in columns]
-    firsts = [own[0] for own in numbers if own]
-    repeated = all(own[1:] in ((), (firsts[:t].count(own[0]),)) for t, own in enumerate(numbers) if own)
+    firsts = [found[0] for found in numbers if found]
+    repeated = all(n[1:] in ((), (firsts[:t].count(n[0]),)) for t, n in enumerate(numbers) if n)
     return restarting(firsts) if repeated and len(firsts) == len(columns) else []
 
 
@@ -121,14 +119,13 @@ def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | Non
 
 def schedule_of(
     used: list[Column], has_header: bool, options: Options
-) -> tuple[list[Column], list[int] | None, list[datetime.date] | None]:
+) -> tuple[list[Column], list[int] | None, list[int] | None]:
     """The columns in order, and the occasions and first date of each period where the headings give them."""
     titles = [column.title for column in used]
     stems = {_stem(column) for column in used}
     if not has_header or len(stems) > 1 or "#" not in stems.pop():
         options.notes.assume(
-            f"The occasions were taken to be the {len(used)} columns from {used[0].heading} to "
-            f"{used[-1].heading}."
+            f"The occasions were taken to be the {len(used)} columns from {used[0]} to {used[-1]}."
         )
     if all(looks_like_date(title) or re.fullmatch(r"\d+[-/. ]+\w+[-/. ]+\d+\.?", title) for title in titles):
         if not options.concern_dates:
@@ -138,8 +135,8 @@ def schedule_of(
         period = numbering.periods_of_dates(
             days, options if options.design else replace(options, gap=options.gap or 0)
         )
-        ordered = [used[j] for j in sorted(range(len(used)), key=days.__getitem__)]
-        return ordered, np.bincount(period).tolist(), numbering.period_dates(days, period)
+        ordered = [used[j] for j in np.argsort(days, kind="stable")]
+        return ordered, np.bincount(period).tolist(), numbering.period_starts(days, period)
     if all(re.fullmatch(r"(19|20)\d\d", title) for title in titles):
         options.check_spacing(list(map(int, titles)))
     used = _in_order(used, options.notes)

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lmte.readers.table.grid import Column, Notes
-from lmte.readers.table.read_options import Options
+from lmte.readers.table import Column, Notes, Options
 from lmte.readers.table.vocabulary import suggests
 
-# How far a group's own interval may be from the shared one, as a share of it.
+# The largest relative difference between a site's interval and the shared one that still lines them up.
 _TOLERANCE = 0.1
 
 
@@ -26,10 +25,10 @@ def absence(group: np.ndarray, day: np.ndarray) -> float:
     table = pd.crosstab(group, day).to_numpy()
     if len(table) < 2:
         return 0.0
-    surprise = -np.outer(np.log1p(-table.sum(axis=1) / table.sum()), table.sum(axis=0))
-    chance = np.exp(-surprise)
-    spread = math.sqrt((chance * (1 - chance) * surprise**2).sum() + 1)
-    return float((surprise * ((table == 0) - chance)).sum() / spread)
+    weight = -np.outer(np.log1p(-table.sum(axis=1) / table.sum()), table.sum(axis=0))
+    p_empty = np.exp(-weight)
+    spread = math.sqrt((p_empty * (1 - p_empty) * weight**2).sum() + 1)
+    return float((weight * ((table == 0) - p_empty)).sum() / spread)
 
 
 def sampled_apart(column: Column, group: np.ndarray, day: np.ndarray) -> bool:
@@ -82,8 +81,8 @@ def mismatch(day: np.ndarray, place: np.ndarray, period: np.ndarray) -> tuple[fl
     """The most that a place's own interval differs from the shared one: as a share of that, and in days."""
     first = first_days(day, place, period)
     shared, worst = first.mean(axis=1), (0.0, 0.0)
-    for _, own in first.items():
-        starts = own.dropna()
+    for _, days in first.items():
+        starts = days.dropna()
         for length, common in zip(np.diff(starts), np.diff(shared[starts.index])):
             worst = max(worst, (abs(length - common) / max(common, 1), abs(length - common)))
     return worst
@@ -92,9 +91,10 @@ def mismatch(day: np.ndarray, place: np.ndarray, period: np.ndarray) -> tuple[fl
 def mention_mismatch(day: np.ndarray, place: np.ndarray, period: np.ndarray, notes: Notes) -> None:
     share, days = mismatch(day, place, period)
     if days:
-        (notes.assume if share > _TOLERANCE / 2 else notes.say)(
+        notes.say(
             "The groups share their intervals, which run between the means of their first days. A group's "
-            f"own differs by up to {share:.1%} ({days:.3g} days)."
+            f"own differs by up to {share:.1%} ({days:.3g} days).",
+            is_guess=share > _TOLERANCE / 2,
         )
 
 

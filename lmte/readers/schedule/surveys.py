@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,16 +11,14 @@ import numpy as np
 
 from lmte.errors import DataError
 from lmte.readers.io import sources
+from lmte.readers.schedule import site_schedules
 from lmte.readers.schedule.timetable import Timetable, days_of, lay_out
-from lmte.readers.table import cells, roles
+from lmte.readers.table import Column, Notes, Options, Table, cells, first_true, listed, roles
 from lmte.readers.table.dates import read_dates
-from lmte.readers.table.grid import Column, Notes, Table, listed
-from lmte.readers.table.read_options import Options
 from lmte.readers.table.row_selection import chosen_rows
-from lmte.readers.table.vocabulary import is_of_the_animal
+from lmte.readers.table.vocabulary import TIME_ROLES, is_of_the_animal
 
-_TIMES = ("date", "period", "occasion")
-Key = tuple[object, ...]
+SurveyKey = tuple[object, ...]
 
 
 @dataclass(frozen=True)
@@ -27,21 +26,16 @@ class Surveys:
     table: Table
     timetable: Timetable
     factors: list[int]  # the positions, among the factors of the groups, of those that the table has
-    levels: list[Key]  # each row's level of those factors
+    levels: list[SurveyKey]  # each row's level of those factors
     of_capture: np.ndarray  # each capture's row
 
     def rows_of(self, group: Sequence[str]) -> np.ndarray:
-        own = tuple(cells.spelling(group[n]) for n in self.factors)
-        return np.array([level == own for level in self.levels])
-
-    @property
-    def skipped(self) -> np.ndarray:
-        column = self.table.find("skipped")
-        return cells.flags(column) if column else np.zeros(len(self.table), dtype=bool)
+        wanted = tuple(cells.spelling(group[n]) for n in self.factors)
+        return np.array([level == wanted for level in self.levels])
 
     @property
     def covariates(self) -> list[Column]:
-        return self.table.others(*_TIMES, "skipped", "label")
+        return self.table.others(*TIME_ROLES, "skipped", "label")
 
 
 def read_surveys(captures: Table, factors: Sequence[Column], options: Options) -> Surveys:
@@ -56,7 +50,7 @@ def read_surveys(captures: Table, factors: Sequence[Column], options: Options) -
         shared = (
             ["date"]
             if by_date
-            else [role for role in _TIMES[1:] if table.having(role) and captures.having(role)]
+            else [role for role in ("period", "occasion") if table.having(role) and captures.having(role)]
         )
         if not shared or (not by_date and table.having("occasion") and "occasion" not in shared):
             raise DataError(
@@ -66,8 +60,8 @@ def read_surveys(captures: Table, factors: Sequence[Column], options: Options) -
         levels, times = _levels(table, list(found.values())), _times(table, shared, own)
     row_of = {key: i for i, key in enumerate(zip(levels, times))}
     keys = list(zip(_levels(captures, [factors[n] for n in found]), _times(captures, shared, options)))
-    for i in (i for i, key in enumerate(keys) if key not in row_of):
-        raise captures.need(shared[0], "").error(
+    if (i := first_true([key not in row_of for key in keys])) is not None:
+        raise captures.need(shared[0]).error(
             i,
             f"no survey has {listed([*keys[i][1], *keys[i][0]])}. Correct the record, add that survey, or "
             "leave such records out with --where.",
@@ -75,10 +69,9 @@ def read_surveys(captures: Table, factors: Sequence[Column], options: Options) -
     of_capture = np.array([row_of[key] for key in keys])
     with _about_surveys(options) as own:
         if by_date and not table.having("period", "occasion") and captures.having("period"):
-            table = _with_periods_of(captures.need("period", ""), table, times, of_capture)
-        number = {level: n for n, level in enumerate(dict.fromkeys(levels))}
-        timetable = lay_out(table, days_of(table, own), np.array([number[level] for level in levels]), own)
-        roles.describe(table, replace(own, columns={}), *_TIMES, "skipped")
+            table = _with_periods_of(captures.need("period"), table, times, of_capture)
+        timetable = lay_out(table, days_of(table, own), site_schedules.codes(levels), own)
+        roles.describe(table, replace(own, columns={}), *TIME_ROLES, "skipped")
     idle = len(set(timetable.when.tolist()) - set(timetable.when[of_capture].tolist()))
     options.notes.say(f"The surveys give the occasions, of which {idle} had no catch.")
     return Surveys(table, timetable, list(found), levels, of_capture)
@@ -106,35 +99,37 @@ def _survey_table(options: Options) -> Table:
     named = {
         role: name
         for role, name in options.columns.items()
-        if role in _TIMES and (name is None or table.named(name))
+        if role in TIME_ROLES and (name is None or table.named(name))
     }
     options = replace(options, columns=named)
     table = roles.as_named(table, options)
     # The captures can be their own surveys, if the choice of animals leaves every day in.
-    conditions = [own for own in options.where if table.named(own.name) and not is_of_the_animal(own.name)]
+    conditions = [c for c in options.where if table.named(c.name) and not is_of_the_animal(c.name)]
     table = chosen_rows(table, conditions, options)
     table = roles.with_numbering(roles.with_date(table, options), options)
     return roles.with_surveys_numbered(table, options)
 
 
-def _levels(table: Table, factors: Sequence[Column]) -> list[Key]:
+def _levels(table: Table, factors: Sequence[Column]) -> list[SurveyKey]:
     return list(zip(*(map(cells.spelling, column.cells) for column in factors))) or [()] * len(table)
 
 
-def _times(table: Table, shared: Sequence[str], options: Options) -> list[Key]:
+def _times(table: Table, shared: Sequence[str], options: Options) -> list[SurveyKey]:
     if shared == ["date"]:
-        return [(date,) for date in read_dates(table.need("date", ""), options)]
+        return [(datetime.date.fromordinal(day),) for day in read_dates(table.need("date"), options)]
     found = (
-        [cells.plain_number(cell) or cells.spelling(cell) for cell in table.need(role, "").cells]
+        [cells.plain_number(cell) or cells.spelling(cell) for cell in table.need(role).cells]
         for role in shared
     )
     return list(zip(*found))
 
 
-def _with_periods_of(periods: Column, table: Table, times: Sequence[Key], of_capture: np.ndarray) -> Table:
+def _with_periods_of(
+    periods: Column, table: Table, times: Sequence[SurveyKey], of_capture: np.ndarray
+) -> Table:
     """A survey with no catch belongs to the period of the nearest one with a catch."""
     day = np.array([np.datetime64(str(time[0])) for time in times])
     stated = dict(zip(of_capture.tolist(), periods.cells))
     known = list(stated)
-    nearest = [stated[known[np.abs(day[known] - own).argmin()]] for own in day]
-    return Table([*table.columns, replace(periods, cells=nearest, rows=table.columns[0].rows)], True)
+    nearest = [stated[known[np.abs(day[known] - one_day).argmin()]] for one_day in day]
+    return Table([*table.columns, replace(periods, cells=nearest, rows=table.columns[0].rows)])

@@ -10,10 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.readers.table.grid import UNCALCULATED, Column, Notes, is_blank, texts
+from lmte.readers.table.grid import UNCALCULATED, Column, Notes, Table, first_true, is_blank, texts
 
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([,.'’ \u00a0\u202f])\d{3}(?:\1\d{3})*")
 _DECIMAL = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
+
+MISSING_COUNT = (
+    "where a count is possible, so it could be 0 or missing. Write 0 if there were none; if nobody sampled, "
+    "mark the occasion as skipped."
+)
 _YES = {"1", "yes", "y", "true", "t", "x", "lost", "dead", "died", "removed", "skipped"}
 _YES |= {
     "ja",
@@ -47,11 +52,7 @@ def counts(
             known[cell] = None if is_blank(cell) else _count(column, i, signed)
         if known[cell] is None and not allowed[i]:
             shown = f"{cell!r} stands" if cell else "the cell is blank"
-            raise column.error(
-                i,
-                f"{shown} where a count is possible, so it could be 0 or missing. Write 0 if there were "
-                "none; if nobody sampled, mark the occasion as skipped.",
-            )
+            raise column.error(i, f"{shown} {MISSING_COUNT}")
         if known[cell] and column.rows[i] in column.merged and column.role not in ("period", "occasion"):
             raise column.error(
                 i, f"one count, {cell}, stands in merged cells. Unmerge them, and give each its own count."
@@ -92,6 +93,16 @@ def looks_like_count(cell: str) -> bool:
     return is_blank(cell) or bool(re.fullmatch(r"\d+([.,]0+)?", cell) or _GROUPED.fullmatch(cell))
 
 
+def is_zero(cell: str) -> bool:
+    """Return whether a cell states the number 0, which a blank does not."""
+    return plain_number(cell) == "0"
+
+
+def is_nonzero(cell: str) -> bool:
+    """Return whether a cell holds anything but a blank or 0."""
+    return not is_blank(cell) and not is_zero(cell)
+
+
 def is_yes(cell: str) -> bool:
     return cell.casefold() in _YES
 
@@ -109,6 +120,12 @@ def flags(column: Column) -> np.ndarray:
                 f"something else, give --column {column.role}=none.",
             )
     return np.array([is_yes(cell) for cell in column.cells], dtype=bool)
+
+
+def skipped_rows(table: Table) -> np.ndarray:
+    """Return whether the column `skipped`, if there is one, says of each row that nobody sampled."""
+    column = table.find("skipped")
+    return flags(column) if column else np.zeros(len(table), dtype=bool)
 
 
 def spelling(text: str) -> str:
@@ -133,12 +150,11 @@ def labels(column: Column, notes: Notes) -> list[str]:
         missing = cell == UNCALCULATED or (is_blank(cell) and cell.casefold() != "none")
         text = "" if missing else " ".join(cell.split())
         chosen[cell] = commonest.setdefault(spelling(text), text)
-        merged += [cell] * (chosen[cell] != text)
+        if chosen[cell] != text:
+            merged.append(cell)
     if merged:
-        more = f", and likewise {len(merged) - 1:,} other spelling(s)" * (len(merged) > 1)
-        notes.assume(
-            f"In {column.heading}, {merged[0]!r} was taken to be the same as {chosen[merged[0]]!r}{more}."
-        )
+        more = f", and likewise {len(merged) - 1:,} other spelling(s)" if len(merged) > 1 else ""
+        notes.assume(f"In {column}, {merged[0]!r} was taken to be the same as {chosen[merged[0]]!r}{more}.")
     return [chosen[cell] for cell in found]
 
 
@@ -208,7 +224,6 @@ def _without_spacing(cell: str) -> str:
 
 
 def require_filled(column: Column, values: Sequence[str]) -> None:
-    for i, value in enumerate(values):
-        if not value:
-            shown = f"{column.cells[i]!r} counts as blank" if column.cells[i] else "the cell is blank"
-            raise column.error(i, f"{shown}. Fill it in on every row.")
+    if (i := first_true([not value for value in values])) is not None:
+        shown = f"{column.cells[i]!r} counts as blank" if column.cells[i] else "the cell is blank"
+        raise column.error(i, f"{shown}. Fill it in on every row.")

@@ -7,6 +7,8 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from lmte.readers.table.grid import Column, texts
 from lmte.readers.table.read_options import Options
 from lmte.readers.table.vocabulary import unaccented
@@ -51,8 +53,8 @@ Reading = dict[str, datetime.date]
 
 
 class _Parts(NamedTuple):
-    numbers: tuple[str, ...]  # three, as they stand
-    orders: tuple[str, ...]  # those that its form allows
+    numbers: tuple[str, ...]  # day, month and year, in the order in which they were written
+    orders: tuple[str, ...]  # the orders of day, month and year that the text allows
     weekdays: frozenset[int] = frozenset()
 
 
@@ -63,7 +65,7 @@ def looks_like_date(cell: str) -> bool:
     return any(_date(cell, order) for order in _ORDERS)
 
 
-def read_dates(column: Column, options: Options) -> list[datetime.date]:
+def read_dates(column: Column, options: Options) -> np.ndarray:
     options.notes.used |= {"dayfirst", "yearfirst"}
     cells = texts(column)
     first_row = {cell: i for i, cell in reversed(list(enumerate(cells)))}
@@ -80,18 +82,15 @@ def read_dates(column: Column, options: Options) -> list[datetime.date]:
         found = min(tried.values(), key=lambda found: list(found.values()).count(None))
         i = min(first_row[cell] for cell, date in found.items() if date is None)
         order = f"order that {_ORDERS[stated]} gives" if stated else "order of the others"
-        weekday = ", or not on that weekday" * bool((parts := _parts(cells[i])) and parts.weekdays)
-        other = ", or give --year-first" * (
-            stated is not None and all(_date(cell, "ymd") for cell in first_row)
-        )
+        weekday = ", or not on that weekday" if (parts := _parts(cells[i])) and parts.weekdays else ""
+        other = ", or give --year-first" if stated and all(_date(cell, "ymd") for cell in first_row) else ""
         raise column.error(
             i, f"{cells[i]!r} is not a whole date in the {order}{weekday}. Write dates as 2024-05-31{other}."
         )
     chosen = _only_reading(column, first_row, _plausible(readings, column, options))
     _require_unconverted(column, first_row)
-    result = [chosen[cell] for cell in cells]
     options.notes.say(f"The dates run from {min(chosen.values())} to {max(chosen.values())}.")
-    return result
+    return np.array([chosen[cell].toordinal() for cell in cells])
 
 
 def _plausible(readings: dict[str, Reading], column: Column, options: Options) -> dict[str, Reading]:
@@ -103,14 +102,12 @@ def _plausible(readings: dict[str, Reading], column: Column, options: Options) -
     date = readings["ymd"][cell]
     if not others:
         if not options.yearfirst:
-            options.notes.assume(
-                f"In {column.heading}, the year was taken to come first: {cell!r} is {date}."
-            )
+            options.notes.assume(f"In {column}, the year was taken to come first: {cell!r} is {date}.")
         return readings
     first, last = _span(readings["ymd"]), min(map(_span, others.values()))
     today = datetime.date.today()
     to_come = max(readings["ymd"].values()) > today and all(
-        max(own.values()) <= today for own in others.values()
+        max(reading.values()) <= today for reading in others.values()
     )
     if first > 4 * last or to_come or date.year < 1950:
         return others
@@ -118,7 +115,7 @@ def _plausible(readings: dict[str, Reading], column: Column, options: Options) -
     if re.search(r"[A-Za-z]{3}\W*\d+$", cell) or (2 * first >= last and "-" not in cell):
         if len(others) == 1 or others["dmy"] == others["mdy"]:
             options.notes.assume(
-                f"In {column.heading}, the year was taken to come last: {cell!r} is "
+                f"In {column}, the year was taken to come last: {cell!r} is "
                 f"{next(iter(others.values()))[cell]}. If it is {date}, give yearfirst=True (--year-first)."
             )
         return others
@@ -210,8 +207,8 @@ def _parts(text: str) -> _Parts | None:
     return _Parts(tuple(numbers), orders, weekdays)
 
 
-def _meanings(word: str, names: tuple[str, ...], shortest: int) -> frozenset[int]:
+def _meanings(word: str, table: tuple[str, ...], shortest: int) -> frozenset[int]:
     """The positions of the names that the word is, or else of those that it starts."""
-    whole = frozenset(n for n, own in enumerate(names) if word in own.split())
-    started = (n for n, own in enumerate(names) if any(name.startswith(word) for name in own.split()))
+    whole = frozenset(n for n, names in enumerate(table) if word in names.split())
+    started = (n for n, names in enumerate(table) if any(name.startswith(word) for name in names.split()))
     return whole or frozenset(started if len(word) >= shortest else ())

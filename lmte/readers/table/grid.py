@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, SupportsIndex
 
+import numpy as np
+
 from lmte.errors import DataError
 from lmte.readers.table.vocabulary import plain_name
 
@@ -26,7 +28,23 @@ def is_number(cell: str) -> bool:
 
 def listed(items: Iterable[object], most: int = 10, between: str = ", ") -> str:
     names = list(map(str, items))
-    return between.join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return between.join(names[:most]) + rest
+
+
+def first_true(conditions: Sequence[bool] | np.ndarray) -> int | None:
+    """Return the position of the first condition that holds, or None if none does."""
+    return int(np.argmax(conditions)) if np.any(conditions) else None
+
+
+def determines(keys: Sequence[object], values: Sequence[object]) -> bool:
+    """Return whether rows with the same key always have the same value."""
+    return len(set(zip(keys, values))) == len(set(keys))
+
+
+def same_partition(one: Sequence[object], other: Sequence[object]) -> bool:
+    """Return whether two columns of values divide the rows into the same sets."""
+    return determines(one, other) and determines(other, one)
 
 
 def option(flag: str, value: str) -> str:
@@ -44,13 +62,14 @@ class Notes:
     roles: dict[str, str] = field(default_factory=dict)  # the heading that took each role
     used: set[str] = field(default_factory=set)  # the options that had their effect
 
-    def say(self, text: str) -> None:
-        if text not in self.lines:
-            self.lines.append(text)
+    def say(self, text: str, is_guess: bool = False) -> None:
+        """Record, once, a fact about how the file was read; or an assumption, if it `is_guess`."""
+        recorded = self.assumptions if is_guess else self.lines
+        if text not in recorded:
+            recorded.append(text)
 
     def assume(self, text: str) -> None:
-        if text not in self.assumptions:
-            self.assumptions.append(text)
+        self.say(text, is_guess=True)
 
 
 class Row(NamedTuple):
@@ -96,26 +115,33 @@ class Column:
         """How an option names this column."""
         return self.title or str(self.position + 1)
 
-    @property
-    def heading(self) -> str:
+    def __str__(self) -> str:
         return f"column {self.title!r}" if self.title else f"column {self.position + 1}"
 
     @property
     def subject(self) -> str:
         """The heading, to start a sentence."""
-        return "C" + self.heading[1:]
+        return "C" + str(self)[1:]
 
     def error(self, i: SupportsIndex, cause: str) -> DataError:
-        return DataError(f"Row {self.rows[i]}, {self.heading}: {cause}")
+        return DataError(f"Row {self.rows[i]}, {self}: {cause}")
 
     def subset(self, keep: Sequence[int]) -> Column:
         return replace(self, cells=[self.cells[i] for i in keep], rows=[self.rows[i] for i in keep])
+
+    def exclusion(self, values: Sequence[str]) -> str:
+        """Return the --where option that leaves out the rows with these values in this column."""
+        return option("where", f"{self.reference}!={','.join(values[:20])}")
+
+    def role_option(self, role: str) -> str:
+        """Return the --column option that gives this column a role."""
+        return option("column", f"{role}={self.reference}")
 
 
 @dataclass(frozen=True)
 class Table:
     columns: list[Column]
-    has_header: bool
+    has_header: bool = True
 
     def __len__(self) -> int:
         return len(self.columns[0].cells)
@@ -126,14 +152,14 @@ class Table:
     def find(self, role: str) -> Column | None:
         found = self.having(role)
         if len(found) > 1:
-            choices = " or ".join(option("column", f"{role}={column.reference}") for column in found[:5])
+            choices = " or ".join(column.role_option(role) for column in found[:5])
             raise DataError(
                 f"The columns {[column.title for column in found]} all mean {role!r}. Choose one, with "
                 f"columns= or {choices}."
             )
         return found[0] if found else None
 
-    def need(self, role: str, purpose: str) -> Column:
+    def need(self, role: str, purpose: str = "") -> Column:
         column = self.find(role)
         if column is None:
             raise DataError(
@@ -149,7 +175,7 @@ class Table:
         placed = (column for column in self.columns if str(column.position + 1) == name)
         return next(exact, None) or next(alike, None) or next(placed, None)
 
-    def chosen(self, name: str, purpose: str) -> Column:
+    def chosen(self, name: str, purpose: str = "") -> Column:
         if (column := self.named(name)) is None:
             raise DataError(f"There is no column {name!r} {purpose}. Choose from {self.listing()}.")
         return column
@@ -163,6 +189,14 @@ class Table:
     def subset(self, keep: Sequence[int]) -> Table:
         return Table([column.subset(keep) for column in self.columns], self.has_header)
 
+    def row_keys(self, columns: Iterable[Column]) -> list[tuple[str, ...]]:
+        """Return each row's cells in these columns, as a tuple that is empty if there are no columns."""
+        return list(zip(*(column.cells for column in columns))) or [()] * len(self)
+
+    def without(self, unwanted: Sequence[Column]) -> Table:
+        """Return the table without these columns."""
+        return Table([column for column in self.columns if column not in unwanted], self.has_header)
+
     def swapped(self, old: Column, new: Column) -> Table:
         return Table([new if column is old else column for column in self.columns], self.has_header)
 
@@ -170,7 +204,7 @@ class Table:
         """The table in which these columns, and no others, have the role."""
         columns = []
         for column in self.columns:
-            if any(column is own for own in chosen):
+            if any(column is other for other in chosen):
                 column = replace(column, role=role, guessed=guessed)
             elif column.role == role:
                 column = replace(column, role=None)

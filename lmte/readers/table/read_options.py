@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-import datetime
+import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import pairwise
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from lmte.data import Design
+from lmte.data.design import as_design
+from lmte.data.protocol import checked_removal, checked_trials
 from lmte.errors import DataError
-from lmte.readers.table.conditions import Condition
 from lmte.readers.table.grid import Column, Notes, Table
 
-# The options that a file may give no use: each one's flag, and what it needs.
+# The options that apply only to some files: each one's command-line flag, and what the file must have.
 _NEEDS = {
     "gap": ("--gap", "dates, to split into periods"),
     "dayfirst": ("--day-first or --month-first", "dates"),
@@ -26,6 +32,8 @@ _NEEDS = {
     "misread": ("--misread", "batch counts"),
     "retention_trial": ("--retention-trial", "batch counts"),
 }
+
+KINDS = ("batch", "pooled", "matrix", "m-array", "histories", "two-mark", "records")
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class Options:
         for name, (flag, need) in _NEEDS.items():
             given = bool(self.where) if name == "where" else getattr(self, name) is not None
             if given and name not in self.notes.used:
-                remedy = ", or name the column of dates with --column date=NAME" * need.startswith("dates")
+                remedy = ", or name the column of dates with --column date=NAME" if "dates" in need else ""
                 raise DataError(
                     f"{name}= ({flag}) was not used: it needs {need}, which lmte did not find here. Leave it "
                     f"out{remedy}."
@@ -81,7 +89,7 @@ class Options:
         self,
         occasions: Sequence[int],
         *,
-        dates: Sequence[datetime.date] | None = None,
+        starts: Sequence[int] | None = None,
         covariates: dict[str, Any] | None = None,
         skipped: Sequence[tuple[int, int]] = (),
     ) -> Design:
@@ -94,12 +102,12 @@ class Options:
             )
         intervals = given.intervals if self.intervals is None else self.intervals
         if self.time_unit is not None:
-            if dates is None:
+            if starts is None:
                 raise DataError(
                     "A time unit needs a date for every period. Name the column (--column date=NAME), or "
                     "give the intervals instead."
                 )
-            intervals = [(later - earlier).days / self.time_unit for earlier, later in zip(dates, dates[1:])]
+            intervals = [(later - earlier) / self.time_unit for earlier, later in pairwise(starts)]
         return Design(
             occasions,
             intervals,
@@ -111,7 +119,7 @@ class Options:
 
     def check_spacing(self, numbers: Sequence[int]) -> None:
         """Periods named by unevenly spaced numbers, such as years with one missing."""
-        steps = {later - earlier for earlier, later in zip(numbers, numbers[1:])}
+        steps = {later - earlier for earlier, later in pairwise(numbers)}
         if len(steps) > 1 and self.design is None and self.time_unit is None and self.intervals is None:
             self.notes.assume(
                 f"The periods {list(numbers)[:20]} are unevenly spaced, but survival is per period. Give the "
@@ -134,3 +142,81 @@ class Options:
                 f"{self.design.n_occasions}. Correct the design, or check the file's columns."
             )
         return self.design.occasions
+
+
+def checked_options(design: Any, kind: str | None, **given: Any) -> Options:
+    """Validate the arguments of `read`, and return them in normal form."""
+    if kind is not None and kind not in KINDS:
+        raise DataError(f"kind cannot be {kind!r}. Choose from {', '.join(KINDS)}.")
+    for name, least in (("gap", 0.0), ("time_unit", 1e-9)):
+        if given.get(name) is not None and not (
+            isinstance(given[name], Real) and least <= given[name] < math.inf
+        ):
+            raise DataError(f"{name} is {given[name]!r}. Give a positive number of days.")
+    for name in ("dayfirst", "yearfirst", "remarking", "misread"):
+        if given.get(name) not in (None, True, False):
+            raise DataError(f"{name} is {given[name]!r}. Give True or False.")
+    if given.get("yearfirst") and given.get("dayfirst"):
+        raise DataError("The day and the year cannot both come first. Give one of dayfirst and yearfirst.")
+    given["removal"] = checked_removal(given.get("removal"))
+    given["retention_trial"] = checked_trials(given.get("retention_trial"))
+    # `require_used` takes anything but None for an option that was given.
+    given |= {
+        name: given.get(name) or None for name in ("removal", "remarking", "misread", "retention_trial")
+    }
+    if given["removal"] and given["remarking"]:
+        raise DataError(
+            "A recapture cannot be both removed and re-marked. Give one of removal and remarking."
+        )
+    columns, intervals, groups = given.get("columns"), given.get("intervals"), given.get("groups")
+    if not isinstance(columns, Mapping | None):
+        raise DataError(
+            f"columns is {columns!r}. Give the column for each role, such as {{'id': 'pit_tag'}}."
+        )
+    if design is None and intervals is not None and 0 in list(intervals):
+        design, given["intervals"] = Design.from_intervals(intervals), None
+    elif intervals is not None and given.get("time_unit") is not None:
+        raise DataError("A time unit takes the intervals from the dates. Give it or the intervals, not both.")
+    design = None if design is None else as_design(design)
+    if groups is not None:
+        given["groups"] = (groups,) if isinstance(groups, str) else tuple(map(str, groups))
+    given["columns"] = {
+        str(key): None if name is None else str(name) for key, name in (columns or {}).items()
+    }
+    given["where"] = _conditions_of(given.get("where"))
+    return Options(design, kind, **given)
+
+
+class Condition(NamedTuple):
+    name: str
+    relation: str
+    text: str  # as it was given, since a value may have a comma in it
+    values: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name}{self.relation}{self.text}"
+
+
+def _conditions_of(where: Any) -> tuple[Condition, ...]:
+    if isinstance(where, Mapping):
+        return tuple(_equal(str(name), wanted) for name, wanted in where.items())
+    entries = [] if where is None else where if isinstance(where, list | tuple) else [where]
+    return tuple(map(_parsed, entries))
+
+
+def _equal(name: str, wanted: Any) -> Condition:
+    several = isinstance(wanted, set | frozenset) or np.ndim(wanted) > 0
+    values = tuple("" if value is None else str(value) for value in (wanted if several else [wanted]))
+    return Condition(name, "=", ",".join(values), values)
+
+
+def _parsed(entry: Any) -> Condition:
+    match = (
+        re.fullmatch(r"\s*(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*?)\s*", entry) if isinstance(entry, str) else None
+    )
+    if match is None:
+        raise DataError(
+            f"where has {entry!r}. Write COLUMN=VALUE, such as species=PELE; or use !=, <, <=, > or >=."
+        )
+    values = tuple(value.strip() for value in match[3].split(","))
+    return Condition(match[1], match[2].replace("==", "="), match[3], values)

@@ -12,9 +12,18 @@ from dataclasses import replace
 from lmte.errors import DataError
 from lmte.readers.table import cells
 from lmte.readers.table.dates import looks_like_date
-from lmte.readers.table.grid import Column, Table, is_blank, listed, texts
+from lmte.readers.table.grid import Column, Table, determines, is_blank, listed, same_partition, texts
 from lmte.readers.table.read_options import Options
-from lmte.readers.table.vocabulary import MENTIONED, ROLES, SPELLED, is_aside, role_of, suggests, words_of
+from lmte.readers.table.vocabulary import (
+    MENTIONED,
+    ROLES,
+    SPELLED,
+    TIME_ROLES,
+    is_aside,
+    role_of,
+    suggests,
+    words_of,
+)
 
 _SAMPLE = 200
 # Words that make a heading a tag's only if the content does too.
@@ -37,7 +46,6 @@ _TAG_WORDS |= {
 
 def as_named(table: Table, options: Options) -> Table:
     """The table with the roles of `columns=`. A column with no heading can be given a name there too."""
-    options.notes.used.add("columns")
     taken: dict[int, str] = {}
     for key, name in options.columns.items():
         if name is None and key in ROLES:
@@ -89,10 +97,7 @@ def _distinct(columns: list[Column]) -> list[Column]:
     """One of each set of columns that divide the rows alike."""
     kept: list[Column] = []
     for column in columns:
-        if not any(
-            len(set(zip(column.cells, own.cells))) == len(set(own.cells)) == len(set(column.cells))
-            for own in kept
-        ):
+        if not any(same_partition(column.cells, other.cells) for other in kept):
             kept.append(column)
     return kept
 
@@ -117,24 +122,20 @@ def holds_counts(column: Column) -> bool:
 def with_date(table: Table, options: Options) -> Table:
     # "Tag" is a day in German, and "Captured" may head the dates.
     among = (None, "id", "caught", "marked")
-    dated = (
-        []
-        if table.having("date")
-        else [column for column in _free(table, options, *among) if holds_dates(column)]
-    )
+    if table.having("date"):
+        return table
+    dated = [column for column in _free(table, options, *among) if holds_dates(column)]
     whole = [column for column in dated if 2 * sum(map(bool, column.cells)) > len(table)] or dated
-    plain = [column for column in whole if not is_aside(column.title)] or whole[: len(whole) == 1]
+    plain = whole if len(whole) == 1 else [column for column in whole if not is_aside(column.title)]
     for firmness in (SPELLED, MENTIONED, 0):
-        table = adopt(
-            table, options, "date", lambda column: any(column is own for own in plain), firmness, among=among
-        )
+        table = adopt(table, options, "date", lambda column: column in plain, firmness, among=among)
     return table
 
 
 def when_of(table: Table) -> list[tuple[str, ...]]:
     """Each row's time, as the cells that give it."""
-    columns = table.having("date", "period", "occasion") or [c for c in table.columns if c.name == "year"]
-    return list(zip(*(column.cells for column in columns))) or [()] * len(table)
+    columns = table.having(*TIME_ROLES) or [c for c in table.columns if c.name == "year"]
+    return table.row_keys(columns)
 
 
 def recurrence(column: Column, when: Sequence[object]) -> float:
@@ -154,8 +155,9 @@ def identity_candidates(table: Table, options: Options) -> list[Column]:
         aside = is_aside(column.title) and "code" not in words_of(column.title)
         measured = any(re.fullmatch(r"-?\d+[.,]\d+|\d\d?:\d\d.*", cell) for cell in sample(column))
         varied = len({cell for cell, _ in filled}) > 2 and 2 * len(filled) > len(table)
-        if varied and not (known or measured or aside) and len(set(filled)) >= 0.85 * len(filled):
-            found += [column] * (recurrence(column, when) > 0)
+        once_each = len(set(filled)) >= 0.85 * len(filled)
+        if varied and once_each and not (known or measured or aside) and recurrence(column, when) > 0:
+            found.append(column)
     return found
 
 
@@ -195,21 +197,17 @@ def with_numbering(table: Table, options: Options) -> Table:
     if table.having("date"):
         return table
     table = adopt(table, options, "occasion", lambda column: _counts_occasions(column, table))
-    settled = table.having("occasion") and options.design is not None
-    return table if settled else adopt(table, options, "period", _is_filled)
-
-
-def _is_filled(column: Column) -> bool:
-    return not is_blank(column.cells[0])
+    by_design = table.having("occasion") and options.design is not None
+    return (
+        table if by_design else adopt(table, options, "period", lambda column: not is_blank(column.cells[0]))
+    )
 
 
 def _counts_occasions(column: Column, table: Table) -> bool:
     if not all(re.fullmatch(r"\d{1,4}", cell) for cell in set(column.cells)):
         return False
     numbers = set(map(int, set(column.cells)))
-    varies = not table.having("period") or len(set(zip(when_of(table), column.cells))) > len(
-        set(when_of(table))
-    )
+    varies = not table.having("period") or not determines(when_of(table), column.cells)
     return (
         varies and min(numbers) == 1 and (max(numbers) == len(numbers) or "day" not in words_of(column.title))
     )
@@ -219,23 +217,23 @@ def with_surveys_numbered(table: Table, options: Options) -> Table:
     """Beside dates, a column such as `Survey` or `eventID` is an occasion or a period as the dates show."""
     if not table.having("date"):
         return table
-    days, unsettled = table.having("date")[0].cells, options.gap is None and options.design is None
+    days, periods_unknown = table.having("date")[0].cells, options.gap is None and options.design is None
     places = [column.cells for column in table.columns if suggests(column.title, "place")]
 
     def one_day_each(column: Column) -> bool:
-        if not _counts_occasions(column, Table([column], True)):
+        if not _counts_occasions(column, Table([column])):
             return False
-        keys = list(zip(column.cells, *(own.cells for own in table.having("period"))))
-        if _determines(keys, days):
-            return says_occasion(column) or (unsettled and not table.having("period"))
-        return any(_determines(list(zip(keys, place)), days) for place in places)
+        keys = table.row_keys([column, *table.having("period")])
+        if determines(keys, days):
+            return says_occasion(column) or (periods_unknown and not table.having("period"))
+        return any(determines(list(zip(keys, place)), days) for place in places)
 
     def several_days_each(column: Column) -> bool:
-        whole = all(column.cells) and _determines(days, column.cells)
+        whole = all(column.cells) and determines(days, column.cells)
         return whole and 1 < len(set(column.cells)) < len(set(days))
 
     table = adopt(table, options, "occasion", one_day_each)
-    if unsettled and not table.having("occasion"):
+    if periods_unknown and not table.having("occasion"):
         table = adopt(table, options, "period", several_days_each, among=(None, "type"))
     return table
 
@@ -243,10 +241,6 @@ def with_surveys_numbered(table: Table, options: Options) -> Table:
 def says_occasion(column: Column) -> bool:
     """Other headings, such as `day` or `survey`, may be wanted as covariates."""
     return not {"occasion", "secondary"}.isdisjoint(words_of(column.title))
-
-
-def _determines(keys: Sequence[object], values: Sequence[object]) -> bool:
-    return len(set(zip(keys, values))) == len(set(keys))
 
 
 def with_history(table: Table, options: Options) -> Table:
@@ -279,6 +273,6 @@ def describe(table: Table, options: Options, *roles: str) -> None:
     for column in found:
         if column.guessed:
             options.notes.assume(
-                f"By its content, {column.heading} was taken for `{column.role}`. If that is wrong, name "
+                f"By its content, {column} was taken for `{column.role}`. If that is wrong, name "
                 f"another (columns= or --column {column.role}=NAME)."
             )

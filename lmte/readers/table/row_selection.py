@@ -12,10 +12,9 @@ import numpy as np
 
 from lmte.errors import DataError
 from lmte.readers.table import cells
-from lmte.readers.table.conditions import Condition
 from lmte.readers.table.dates import read_dates
 from lmte.readers.table.grid import Column, Table, is_blank, listed, texts
-from lmte.readers.table.read_options import Options
+from lmte.readers.table.read_options import Condition, Options
 from lmte.readers.table.roles import holds_dates
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -46,7 +45,7 @@ def _meets(column: Column, condition: Condition, options: Options) -> list[bool]
     for value in wanted:
         if _key(value) not in present:
             common = (cell for cell, _ in Counter(found).most_common() if cell)
-            raise DataError(f"No row has {value!r} in {column.heading}. It holds {listed(common, 20)}.")
+            raise DataError(f"No row has {value!r} in {column}. It holds {listed(common, 20)}.")
     chosen = set(map(_key, wanted))
     return [(keys[cell] in chosen) == (condition.relation == "=") for cell in found]
 
@@ -58,12 +57,12 @@ def _key(cell: str) -> str:
 def _ordered(column: Column, condition: Condition, options: Options) -> tuple[Sequence[Any], Any]:
     dated = column.role == "date" or holds_dates(column)
     try:
-        bound = datetime.date.fromisoformat(condition.text) if dated else float(condition.text)
+        bound = datetime.date.fromisoformat(condition.text).toordinal() if dated else float(condition.text)
     except ValueError:
         kind = "a date, written as 2024-05-31" if dated else "a number"
-        raise DataError(f"In {condition}, compare {column.heading} with {kind}.") from None
+        raise DataError(f"In {condition}, compare {column} with {kind}.") from None
     if dated:
-        return read_dates(column, options), bound
+        return read_dates(column, options).tolist(), bound
     numbers = [cells.plain_number(cell) for cell in column.cells]
     for i, (cell, number) in enumerate(zip(column.cells, numbers)):
         if number is None and not is_blank(cell):

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-_NAMES = {
+_NAMES = {  # the documented headings of each role
     "period": "period primary primary_period primary_session session season",
     "occasion": "occasion secondary secondary_occasion occ visit",
     "n_occasions": "n_occasions occasions number_of_occasions",
@@ -27,11 +27,12 @@ _NAMES = {
 }
 _NAMED = {name.replace("_", ""): role for role, names in _NAMES.items() for name in names.split()}
 ROLES = (*_NAMES, "flank", "recaptures", "returned", "at_large")
+TIME_ROLES = ("period", "occasion", "date")
 
 _FILLER = "no nr num numero nummer number of the de del des anzahl nb nombre"
 _ANIMALS = "fish animal animals individual individuals frogs birds total n count"
 _FIELDWORK = "trap trapping sampling sample survey capture field id index code name"
-# For each subject: the words that mean it, and those that may stand beside them.
+# For each subject of a heading: the keywords that mean it, and the words that may stand beside them.
 _WORDS = {
     "id": (
         "tag pit ring band individual indiv ind animal chip microchip transponder transmitter toeclip "
@@ -91,7 +92,7 @@ _WORDS = {
     "species": ("species taxon spp sp scientific art espece especie specie", "id code name common"),
     "trait": ("sex age stage class morph size gender geschlecht alter sexe sexo sesso edad", "life code"),
 }
-# A heading with one of these is about the tag, the day or the survey, but does not name it.
+# A heading with one of these, such as "tag colour", describes a tag, day or survey but does not identify it.
 _ASIDES = frozenset(
     [
         "type",
@@ -142,7 +143,7 @@ _ASIDES = frozenset(
         "flag",
     ]
 )
-NAMED, SPELLED, MENTIONED = 3, 2, 1
+NAMED, SPELLED, MENTIONED = 3, 2, 1  # the scores of `suggests`
 
 
 def plain_name(cell: str) -> str:
