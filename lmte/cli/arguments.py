@@ -10,7 +10,7 @@ from typing import Any
 
 from lmte.cli import further_results
 from lmte.cli.data_options import add_data_options, add_protocol_options, confusable_from
-from lmte.cli.values import assignments, value_of
+from lmte.cli.values import add_repeatable, assignments, value_of
 from lmte.data import Design
 from lmte.errors import DataError
 from lmte.model.families import MEANINGS
@@ -138,12 +138,7 @@ def _design_options(parser: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="between periods; or, with no --occasions, MARK's between all occasions: 0 0 1 0 0",
     )
-    group.add_argument(
-        "--covariate",
-        action="append",
-        metavar="NAME=1,5,2",
-        help="a value for each period or occasion; may be repeated",
-    )
+    add_repeatable(group, "--covariate", "NAME=1,5,2", "a value for each period or occasion")
 
 
 def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
@@ -161,24 +156,19 @@ def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
         group.add_argument(f"--{name}", type=value_of, metavar="N", help=meaning)
     for switch, meaning in SWITCHES.items():
         group.add_argument(f"--{switch.replace('_', '-')}", action="store_const", const=True, help=meaning)
-    group.add_argument(
+    add_repeatable(
+        group,
         "--confusable",
-        action="append",
-        metavar="MARK=MARK",
-        help="batch marks that can be taken for each other; pink:red for one way; may be repeated",
+        "MARK=MARK",
+        "batch marks that can be taken for each other; pink:red for one way",
     )
-    group.add_argument(
-        "--fix",
-        action="append",
-        metavar="NAME=VALUE",
-        help="fix one value, such as 'p[2,3]=0'; may be repeated",
-    )
+    add_repeatable(group, "--fix", "NAME=VALUE", "fix one value, such as 'p[2,3]=0'")
     if command in ("compare", "study"):
-        group.add_argument(
+        add_repeatable(
+            group,
             "--model",
-            action="append",
-            metavar="CHANGES",
-            help="a model to fit, as changes to the options above: 'markov; alpha=constant'; may be repeated",
+            "CHANGES",
+            "a model to fit, as changes to the options above: 'markov; alpha=constant'",
         )
 
 

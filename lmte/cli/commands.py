@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import warnings
 from argparse import Namespace
 from typing import Any
@@ -11,10 +10,8 @@ import pandas as pd
 
 import lmte
 from lmte.cli import arguments, further_results
-from lmte.cli.console import show
+from lmte.cli.console import json_rows, preview_text, print_json, show
 from lmte.cli.data_options import protocols_from, reading_arguments
-from lmte.cli.preview import preview_text
-from lmte.cli.values import records
 from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import LmteWarning, ModelError
 from lmte.fitting.record import encode_settings
@@ -24,7 +21,6 @@ from lmte.output import describe, text
 from lmte.output.further import assumptions_section
 from lmte.output.protocol import protocol_chart
 from lmte.output.report import Extras, write_report
-from lmte.output.saving import plain
 from lmte.output.spreadsheet import csv_text
 from lmte.readers import understand
 from lmte.readers.table import Notes
@@ -33,7 +29,7 @@ from lmte.readers.table import Notes
 def check(options: Namespace) -> int:
     data, notes = _data(options, warn=False)
     if options.json:
-        _print_json(_data_json(data, notes) | {"rows": records(data.to_frame())})
+        print_json(_data_json(data, notes) | {"rows": json_rows(data.to_frame())})
         return 0
     parts = [
         text.facts_text(describe.data_facts(data)),
@@ -49,7 +45,7 @@ def assumptions(options: Namespace) -> int:
     data, notes = _data(options)
     table = lmte.assumptions(data)
     if options.json:
-        _print_json({"data": _data_json(data, notes), "assumptions": records(table)})
+        print_json({"data": _data_json(data, notes), "assumptions": json_rows(table)})
     else:
         show(
             f"{text.facts_text(describe.data_facts(data))}\n\n{text.section_text(assumptions_section(table))}"
@@ -69,7 +65,7 @@ def fit(options: Namespace) -> int:
     extras = further_results.extras_of(options, result, result)
     if options.json:
         document = {"data": _data_json(result.data, notes)} | _fit_json(result)
-        _print_json(document | further_results.as_json(result, extras))
+        print_json(document | further_results.as_json(result, extras))
     else:
         show("\n\n".join([result.summary(), *further_results.as_text(options, result, extras)]))
     _write(options, result, result, result.estimates.join(result.estimability), notes, extras)
@@ -91,15 +87,15 @@ def compare(options: Namespace) -> int:
             "data": _data_json(best.data, notes),
             "criterion": result.criterion,
             "sample_size": result.sample_size,
-            "ranking": records(result.table),
-            "effects": records(result.effects),
-            "failures": records(result.failures.to_frame()),
+            "ranking": json_rows(result.table),
+            "effects": json_rows(result.effects),
+            "failures": json_rows(result.failures.to_frame()),
             "fits": {name: _fit_json(one) for name, one in result.fits.items()},
         }
         if average:
             tables = {"estimates": average.estimates, "abundance": average.abundance}
-            document["average"] = {name: records(table) for name, table in tables.items()}
-        _print_json(document | further_results.as_json(best, extras))
+            document["average"] = {name: json_rows(table) for name, table in tables.items()}
+        print_json(document | further_results.as_json(best, extras))
     else:
         parts = [result.summary(), *([repr(average)] if average else [])]
         show("\n\n".join(parts + further_results.as_text(options, best, extras)))
@@ -140,7 +136,7 @@ def simulate(options: Namespace) -> int:
     if options.out:
         lmte.write_csv(table, options.out)
     if options.json:
-        _print_json(_data_json(data, Notes()) | {"rows": records(table)})
+        print_json(_data_json(data, Notes()) | {"rows": json_rows(table)})
     elif not options.out:
         show(csv_text(table), end="")
     return 0
@@ -164,7 +160,7 @@ def study(options: Namespace) -> int:
         **arguments.fit_arguments(options),
     )
     if options.json:
-        _print_json({"table": records(result.table), "failures": records(result.failures)})
+        print_json({"table": json_rows(result.table), "failures": json_rows(result.failures)})
     else:
         show(str(result))
     if options.csv:
@@ -179,7 +175,8 @@ def _scenario(options: Namespace) -> tuple[lmte.Design, lmte.Model, dict[str, An
 
 def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
     source = lmte.datasets.mantella().to_frame() if options.example else options.file
-    data, notes = understand(source, **arguments.design_arguments(options), **reading_arguments(options))
+    design = arguments.design_arguments(options)
+    data, notes = understand(source, **reading_arguments(options) | design)
     if options.example:
         notes.lines[:] = [
             "Golden mantella, collected by Madagasikara Voakajy; the period totals printed by Skopalova, "
@@ -244,9 +241,5 @@ def _fit_json(result: lmte.Fit) -> dict[str, Any]:
         {"model": str(result.model), "settings": encode_settings(result.settings)}
         | {name: getattr(result, name) for name in scalars}
         | {"test_of_fit": result.test_of_fit and vars(result.test_of_fit)}
-        | {name: records(table) for name, table in tables.items()}
+        | {name: json_rows(table) for name, table in tables.items()}
     )
-
-
-def _print_json(document: dict[str, Any]) -> None:
-    show(json.dumps(plain(document), allow_nan=False, indent=1))

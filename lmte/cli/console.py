@@ -2,9 +2,20 @@
 
 from __future__ import annotations
 
+import json
 import os
 import sys
-from typing import TextIO
+from typing import Any, TextIO
+
+import pandas as pd
+
+from lmte.data import Data, Groups, samples_of
+from lmte.data.histories import labels_of
+from lmte.output.saving import plain
+from lmte.output.text import WIDTH
+
+# A table of counts is checked against the field sheet. Of histories, a few show the pattern.
+_COUNT_ROWS, _HISTORY_ROWS = 40, 12
 
 
 def show(text: str, end: str = "\n") -> None:
@@ -15,10 +26,18 @@ def complain(text: str) -> None:
     _write(sys.stderr, text + "\n")
 
 
+def print_json(document: dict[str, Any]) -> None:
+    show(json.dumps(plain(document), allow_nan=False, indent=1))
+
+
+def json_rows(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    return table.reset_index(drop=all(name is None for name in table.index.names)).to_dict("records")
+
+
 def _write(stream: TextIO | None, text: str) -> None:
     if stream is None:
         return
-    # A label that the console cannot show is spelled out.
+    # A character that the console cannot show is written as an escape.
     encoding = getattr(stream, "encoding", None) or "utf-8"
     try:
         stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -26,3 +45,22 @@ def _write(stream: TextIO | None, text: str) -> None:
     except BrokenPipeError:
         # The reader of a pipe, such as head, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def preview_text(data: Data) -> str:
+    table = data.to_frame()
+    rows = _HISTORY_ROWS if "ch" in table else _COUNT_ROWS
+    factors = data.by if isinstance(data, Groups) else ()
+    labels = [name for name in labels_of(samples_of(data)[0]) if name in table and name not in factors]
+    shown = table.head(rows)
+    # Labels that tell the animals apart are the last to go.
+    for name in sorted(reversed(labels), key=lambda name: table[name].nunique() > 1):
+        if len(_frame_text(shown).partition("\n")[0]) > WIDTH:
+            shown = shown.drop(columns=name)
+    hidden = {"row": len(table) - len(shown), "label": table.shape[1] - shown.shape[1]}
+    more = [f"{n:,} more {what}{'s' if n > 1 else ''}" for what, n in hidden.items() if n]
+    return _frame_text(shown) + (f"\n... and {' and '.join(more)}; --json has them all" if more else "")
+
+
+def _frame_text(table: pd.DataFrame) -> str:
+    return table.astype(object).where(table.notna(), "").to_string(index=False)

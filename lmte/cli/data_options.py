@@ -3,28 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import inspect
 import re
 from typing import Any
 
-from lmte.cli.values import assignments
+from lmte.cli.values import add_repeatable, assignments
 from lmte.data.protocol import Protocol
 from lmte.errors import DataError, ModelError
+from lmte.readers.dispatch import read
 from lmte.readers.table.read_options import KINDS as FILE_KINDS
-
-_HANDLING = ("removal", "remarking")
-
-_PASSED_ON = (
-    "kind",
-    "groups",
-    "gap",
-    "time_unit",
-    "dayfirst",
-    "yearfirst",
-    "encoding",
-    "sheet",
-    "where",
-    "surveys",
-)
 
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
@@ -39,17 +26,14 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAMES",
         help="columns that make groups; for .inp, the groups' names",
     )
-    group.add_argument(
-        "--column",
-        action="append",
-        metavar="ROLE=NAME",
-        help="the column for a role, such as id=pit_tag; ROLE=none for no column; may be repeated",
+    add_repeatable(
+        group, "--column", "ROLE=NAME", "the column for a role, such as id=pit_tag; ROLE=none for no column"
     )
-    group.add_argument(
+    add_repeatable(
+        group,
         "--where",
-        action="append",
-        metavar="COLUMN=VALUE",
-        help="keep only these rows: species=PELE, plot=1,2, 'sex!=U' or 'date>=2024-05-01'; may be repeated",
+        "COLUMN=VALUE",
+        "keep only these rows: species=PELE, plot=1,2, 'sex!=U' or 'date>=2024-05-01'",
     )
     group.add_argument(
         "--surveys", metavar="FILE", help="for capture records, a table of the days sampled and their effort"
@@ -81,9 +65,15 @@ def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
         if role in columns:
             raise DataError(f"--column names {role} twice. Give each role one column.")
         columns[role] = None if name.strip().lower() in ("", "none") else name.strip()
-    return (
-        {name: getattr(options, name) for name in _PASSED_ON} | {"columns": columns} | _handling_from(options)
-    )
+    trials = []
+    for text in getattr(options, "retention_trial", None) or ():
+        if not re.fullmatch(r"\d+/\d+(/\d*\.?\d+)?", text):
+            raise DataError(f"--retention-trial is {text!r}. Write KEPT/FOLLOWED, such as 45/50.")
+        trials.append([float(part) for part in text.split("/")])
+    same_name = {
+        name: getattr(options, name) for name in inspect.signature(read).parameters if name in options
+    }
+    return same_name | {"columns": columns, "retention_trial": trials}
 
 
 def add_protocol_options(parser: argparse.ArgumentParser, command: str) -> None:
@@ -104,11 +94,11 @@ def add_protocol_options(parser: argparse.ArgumentParser, command: str) -> None:
     )
     if command not in ("simulate", "study"):
         group.add_argument("--misread", action="store_true", help="accept a count that exceeds its batch")
-        group.add_argument(
+        add_repeatable(
+            group,
             "--retention-trial",
-            action="append",
-            metavar="KEPT/FOLLOWED",
-            help="marks after one unit of time; 45/50/3 is after three; may be repeated",
+            "KEPT/FOLLOWED",
+            "marks after one unit of time; 45/50/3 is after three",
         )
         return
     group.add_argument(
@@ -121,28 +111,16 @@ def add_protocol_options(parser: argparse.ArgumentParser, command: str) -> None:
     group.add_argument(
         "--every", choices=["period", "occasion"], default="period", help="how often the colours move on"
     )
-    group.add_argument(
+    add_repeatable(
+        group,
         "--introduce",
-        action="append",
-        metavar="WHEN:MARK=N",
-        help="animals brought in marked, after a period or a period,occasion: 2,1:pink=5000; may be repeated",
+        "WHEN:MARK=N",
+        "animals brought in marked, after a period or a period,occasion: 2,1:pink=5000",
     )
     if command == "study":
         group.add_argument(
             "--retention-trial", type=int, default=0, metavar="N", help="marks followed for one unit of time"
         )
-
-
-def _handling_from(options: argparse.Namespace) -> dict[str, Any]:
-    """As `lmte.read` takes it."""
-    if "removal" not in options:
-        return {}
-    trials = []
-    for text in options.retention_trial or ():
-        if not re.fullmatch(r"\d+/\d+(/\d*\.?\d+)?", text):
-            raise DataError(f"--retention-trial is {text!r}. Write KEPT/FOLLOWED, such as 45/50.")
-        trials.append([float(part) for part in text.split("/")])
-    return {name: getattr(options, name) for name in (*_HANDLING, "misread")} | {"retention_trial": trials}
 
 
 def protocols_from(options: argparse.Namespace) -> Protocol | dict[str, Protocol]:
@@ -152,7 +130,7 @@ def protocols_from(options: argparse.Namespace) -> Protocol | dict[str, Protocol
         if not (match := re.fullmatch(r"(\d+(?:,\d+)?):([^=]+)=(\d+)", text)):
             raise DataError(f"--introduce is {text!r}. Write PERIOD:MARK=N or PERIOD,OCCASION:MARK=N.")
         introduced.append((tuple(map(int, match[1].split(","))), match[2].strip(), int(match[3])))
-    shared: dict[str, Any] = {name: getattr(options, name) for name in (*_HANDLING, "every")}
+    shared: dict[str, Any] = {name: getattr(options, name) for name in ("removal", "remarking", "every")}
     shared |= {"introduced": introduced, "retention_trial": getattr(options, "retention_trial", 0)}
     protocols = {text: Protocol(_marks(text), **shared) for text in options.marks or ["period"]}
     return protocols if len(protocols) > 1 else protocols.popitem()[1]

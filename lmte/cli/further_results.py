@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 import lmte
-from lmte.cli.values import assignments, records, value_of
+from lmte.cli.console import json_rows
+from lmte.cli.values import add_repeatable, assignments, value_of
 from lmte.data import kind_of
 from lmte.errors import ModelError
 from lmte.inference.compare import CRITERIA
@@ -35,11 +36,8 @@ def add_options(parser: argparse.ArgumentParser, command: str) -> None:
         group.add_argument("--sample-size", type=float, metavar="N", help="of AICc (default: animals marked)")
     about = "Of the best model, but predictions are averaged." if command == "compare" else None
     group = parser.add_argument_group("further results", about)
-    group.add_argument(
-        "--predict",
-        action="append",
-        metavar="FAMILY;NAME=1,2",
-        help="such as 'phi; rain=0,10,20', or 'phi; rain' over its range; may be repeated",
+    add_repeatable(
+        group, "--predict", "FAMILY;NAME=1,2", "such as 'phi; rain=0,10,20', or 'phi; rain' over its range"
     )
     group.add_argument("--dynamics", action="store_true", help="growth, recruitment and the number present")
     group.add_argument(
@@ -50,12 +48,7 @@ def add_options(parser: argparse.ArgumentParser, command: str) -> None:
     )
     group = parser.add_argument_group("posterior", "It needs the bayes extra.")
     group.add_argument("--sample", action="store_true", help="draw from the posterior")
-    group.add_argument(
-        "--prior",
-        action="append",
-        metavar="NAME=PRIOR",
-        help="such as 'phi=estimate(0.8, 0.05)' or 'p=beta(2, 5)'; may be repeated",
-    )
+    add_repeatable(group, "--prior", "NAME=PRIOR", "such as 'phi=estimate(0.8, 0.05)' or 'p=beta(2, 5)'")
     group.add_argument("--draws", type=int, metavar="N", help="from each chain (default: 1000)")
     group.add_argument("--chains", type=int, metavar="N", help="default: 4")
     group.add_argument("--seed", type=int, help="default: 1")
@@ -126,20 +119,20 @@ def as_text(options: argparse.Namespace, best: lmte.Fit, extras: Extras) -> list
 
 
 def as_json(best: lmte.Fit, extras: Extras) -> dict[str, Any]:
-    document: dict[str, Any] = {"dynamics": records(best.dynamics)} if best.converged else {}
+    document: dict[str, Any] = {"dynamics": json_rows(best.dynamics)} if best.converged else {}
     if kind_of(best.data) == "histories":
-        document["assumptions"] = records(lmte.assumptions(best.data))
+        document["assumptions"] = json_rows(lmte.assumptions(best.data))
     if extras.predictions:
         document["predictions"] = [
-            {"family": table.attrs["family"], "rows": records(table)} for table in extras.predictions
+            {"family": table.attrs["family"], "rows": json_rows(table)} for table in extras.predictions
         ]
     if extras.histories is not None:
-        document["histories"] = records(extras.histories)
+        document["histories"] = json_rows(extras.histories)
     if (posterior := extras.posterior) is not None:
         tables = {name: getattr(posterior, name) for name in ("coefficients", "abundance", "dynamics")}
         tables["estimates"] = posterior.estimates.join(posterior.diagnostics)
         facts = {
             name: getattr(posterior, name) for name in ("converged", "divergences", "priors", "warnings")
         }
-        document["posterior"] = facts | {name: records(table) for name, table in tables.items()}
+        document["posterior"] = facts | {name: json_rows(table) for name, table in tables.items()}
     return document

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import pandas as pd
-
 from lmte.errors import ModelError
 
 
@@ -25,6 +23,6 @@ def assignments(
     return [(name.strip(), value) for name, value in (entry.split("=", 1) for entry in entries or ())]
 
 
-def records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    """A list of rows, which R's jsonlite makes a data frame."""
-    return table.reset_index(drop=all(name is None for name in table.index.names)).to_dict("records")
+def add_repeatable(group: Any, flag: str, metavar: str, meaning: str) -> None:
+    """Add an option that may be given several times, and whose values are collected in a list."""
+    group.add_argument(flag, action="append", metavar=metavar, help=f"{meaning}; may be repeated")

@@ -187,7 +187,7 @@ def _refuse_nameless_records(table: Table, options: Options, tallied: bool) -> N
 
 
 def _as_counts(table: Table, options: Options) -> Table:
-    def adopt(table: Table, role: str) -> Table:
+    def with_counts(table: Table, role: str) -> Table:
         return roles.adopt(
             table, options, role, lambda c: roles.holds_counts(c) and not c.name.startswith("lost_")
         )
@@ -199,13 +199,13 @@ def _as_counts(table: Table, options: Options) -> Table:
     if not table.having("period", "date") and table.having("occasion", "marked"):
         table = _with_calendar_periods(table)
     if not (table.having("batch") and table.having("count")):
-        table = adopt(table, "marked")
+        table = with_counts(table, "marked")
     if not table.having("marked"):
-        long = adopt(roles.adopt(table, options, "batch", lambda column: True), "count")
+        long = with_counts(roles.adopt(table, options, "batch", lambda column: True), "count")
         table = long if long.having("batch") and long.having("count") else table
     if table.having("marked") or not table.having("batch"):
         for role in ("unmarked", "lost", "caught"):
-            table = adopt(table, role)
+            table = with_counts(table, role)
     return table
 
 

@@ -13,7 +13,7 @@ from lmte.data import BatchCounts, Design, columns_of
 from lmte.data.batch import changed, ledger_of, total_catch
 from lmte.data.ledger import CountError
 from lmte.errors import DataError
-from lmte.readers.batch.batch_columns import has_batch_columns
+from lmte.readers.batch.field_sheets import has_batch_columns
 from lmte.readers.batch.sheet_rows import SHEET_ROLES, arrange_rows
 from lmte.readers.table import Column, Options, Table, cells, is_blank, listed, roles
 from lmte.readers.table.vocabulary import SPELLED, plain_name, suggests

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lmte.data import BatchCounts
-from lmte.readers.batch.batch_columns import has_batch_columns
-from lmte.readers.batch.field_sheets import read_sheet
+from lmte.readers.batch.field_sheets import has_batch_columns, read_sheet
 from lmte.readers.table import Column, Options, Table, cells, first_true, is_blank, roles
 from lmte.readers.table.vocabulary import MENTIONED
 
