@@ -1,4 +1,4 @@
-"""The command line."""
+"""Run lmte from the command line."""
 
 from __future__ import annotations
 
@@ -9,30 +9,31 @@ import warnings
 from collections.abc import Sequence
 
 from lmte.cli import commands
-from lmte.cli.arguments import build_parser, with_occasions_joined
-from lmte.cli.console import complain
-from lmte.cli.paths import protect_inputs
+from lmte.cli.arguments import build_parser, join_option_values
+from lmte.cli.console import show_error
+from lmte.cli.paths import check_paths
 from lmte.errors import LmteError, LmteWarning
 
 MISTAKE, INTERRUPTED = 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exits with 0, with 1 if a fit did not converge, and with 2 for a mistake in the input."""
+    """Run one command, and return its exit status.
+
+    That is 0 on success, 1 if a fit did not converge, and 2 for a mistake in the input.
+    """
     # The search for cycles would take a fifth of a second at exit, and free nothing that matters.
     atexit.register(gc.freeze)
-    options = build_parser().parse_args(
-        with_occasions_joined(sys.argv[1:] if arguments is None else arguments)
-    )
+    options = build_parser().parse_args(join_option_values(sys.argv[1:] if arguments is None else arguments))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", LmteWarning)
-            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
-            protect_inputs(options)
+            warnings.showwarning = lambda message, *_, **__: show_error(f"warning: {message}")
+            check_paths(options)
             return int(getattr(commands, options.command)(options))
     except LmteError as error:
-        complain(f"lmte {options.command}: {error}")
+        show_error(f"lmte {options.command}: {error}")
         return MISTAKE
     except KeyboardInterrupt:
-        complain("Interrupted.")
+        show_error("Interrupted.")
         return INTERRUPTED

@@ -1,4 +1,4 @@
-"""The commands' options, and the designs, models and true values that they spell."""
+"""Declare the commands and their options, and turn those into designs, models and true values."""
 
 from __future__ import annotations
 
@@ -61,6 +61,7 @@ _EXIT = "Exit status: 0 on success, 1 if a fit did not converge, 2 for a mistake
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of every command."""
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
     parser = argparse.ArgumentParser(
         "lmte",
@@ -90,8 +91,11 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def with_occasions_joined(words: Sequence[str]) -> list[str]:
-    """`--occasions 3 3` is `--occasions 3,3`. With nargs, argparse would take a file name after it too."""
+def join_option_values(words: Sequence[str]) -> list[str]:
+    """Rewrite `--occasions 3 3` and `--conditional seen` so that each value is one argument.
+
+    With nargs, argparse would take a file name that follows for a value too.
+    """
     joined: list[str] = []
     for word in words:
         if joined[-2:-1] == ["--occasions"] and re.fullmatch(r"[\d,]+", word):
@@ -215,6 +219,7 @@ def _output_options(parser: argparse.ArgumentParser, command: str) -> None:
 
 
 def _numbers(text: str, option: str) -> list[float]:
+    """Parse an option's numbers, which commas or spaces separate."""
     try:
         return [float(part) for part in re.split(r"[,\s]+", text.strip())]
     except ValueError:
@@ -222,7 +227,7 @@ def _numbers(text: str, option: str) -> list[float]:
 
 
 def design_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    """As `lmte.read` takes them."""
+    """Return the design, intervals and covariates, as `lmte.read` takes them."""
     covariates = assignments(options.covariate, "--covariate")
     return {
         "design": None if options.occasions is None else _numbers(options.occasions, "--occasions"),
@@ -232,6 +237,7 @@ def design_arguments(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def design_from(options: argparse.Namespace) -> Design:
+    """Return the design of a simulation."""
     occasions, intervals, covariates = design_arguments(options).values()
     if occasions is None and intervals is None:
         raise DataError("A simulation needs a design. Give --occasions, such as --occasions 3,3,4.")
@@ -240,6 +246,7 @@ def design_from(options: argparse.Namespace) -> Design:
 
 
 def model_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `Model` that the options give."""
     given = {name: getattr(options, name) for name in ("emigration", *FAMILIES, *STRUCTURE, *SWITCHES)}
     given["confusable"] = options.confusable and confusable_from(options.confusable)
     given["fixed"] = {name: value_of(value) for name, value in assignments(options.fix, "--fix")} or None
@@ -247,6 +254,7 @@ def model_arguments(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def listed_model(text: str, shared: dict[str, Any]) -> Model:
+    """Return the model that one --model describes, as changes to the `shared` arguments."""
     changes: dict[str, Any] = {}
     for part in filter(None, map(str.strip, text.split(";"))):
         name, assigned, value = (piece.strip() for piece in part.partition("="))
@@ -264,6 +272,7 @@ def listed_model(text: str, shared: dict[str, Any]) -> Model:
 
 
 def truth_from(options: argparse.Namespace) -> dict[str, Any]:
+    """Parse --truth into the true values of a simulation."""
     truth: dict[str, Any] = {}
     for name, text in assignments(options.truth, "--truth"):
         if group := re.fullmatch(r"N\[(.+)\]", name):
@@ -275,6 +284,7 @@ def truth_from(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `lmte.fit` that the options give, besides the data and the model."""
     given = {name: getattr(options, name) for name in ("method", "engine", "conditional")}
     given["starts"] = "auto" if options.starts is None else options.starts
     # Left out, the penalty is "auto", or the one that a checkpoint recorded.

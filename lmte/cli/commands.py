@@ -1,4 +1,4 @@
-"""What each command does. Each returns the exit status."""
+"""Carry out the commands. Each function named for one returns its exit status."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ from lmte.readers.table import Notes
 
 
 def check(options: Namespace) -> int:
+    """Show how a file was read, and its first rows."""
     data, notes = _data(options, warn=False)
     if options.json:
         print_json(_data_json(data, notes) | {"rows": json_rows(data.to_frame())})
@@ -42,6 +43,7 @@ def check(options: Namespace) -> int:
 
 
 def assumptions(options: Namespace) -> int:
+    """Test the assumptions of a model of individual histories."""
     data, notes = _data(options)
     table = lmte.assumptions(data)
     if options.json:
@@ -56,6 +58,7 @@ def assumptions(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> int:
+    """Fit one model, show it, and write the files that were asked for."""
     further_results.check_options(options)
     data, notes = _data(options)
     result = lmte.fit(
@@ -73,6 +76,7 @@ def fit(options: Namespace) -> int:
 
 
 def compare(options: Namespace) -> int:
+    """Fit and rank several models, show them, and write the files that were asked for."""
     further_results.check_options(options)
     data, notes = _data(options)
     ranking = {name: getattr(options, name) for name in ("c_hat", "criterion", "sample_size", "workers")}
@@ -100,12 +104,12 @@ def compare(options: Namespace) -> int:
         parts = [result.summary(), *([repr(average)] if average else [])]
         show("\n\n".join(parts + further_results.as_text(options, best, extras)))
     _write(options, result, best, result.table, notes, extras)
-    return int(
-        not result.table["converged"].all() or len(result.failures) > 0 or further_results.has_failed(extras)
-    )
+    has_failed = not result.table["converged"].all() or len(result.failures) > 0
+    return int(has_failed or further_results.has_failed(extras))
 
 
 def _models(options: Namespace, data: Data) -> list[lmte.Model]:
+    """Return the models of --model and --vary, or else the paper's six."""
     shared = arguments.model_arguments(options)
     if options.model or options.vary:
         listed = [arguments.listed_model(changes, shared) for changes in options.model or ()]
@@ -118,6 +122,7 @@ def _models(options: Namespace, data: Data) -> list[lmte.Model]:
 
 
 def simulate(options: Namespace) -> int:
+    """Simulate one data set, and write it as CSV or JSON."""
     protocol = protocols_from(options)
     assert isinstance(protocol, lmte.Protocol)
     data = lmte.simulate(*_scenario(options), options.kind, options.seed, protocol=protocol)
@@ -143,6 +148,7 @@ def simulate(options: Namespace) -> int:
 
 
 def study(options: Namespace) -> int:
+    """Run a simulation study, and show its bias, coverage and precision."""
     shared = arguments.model_arguments(options)
     models = [arguments.listed_model(changes, shared) for changes in options.model] if options.model else None
     running = {name: getattr(options, name) for name in ("workers", "checkpoint")}
@@ -169,11 +175,13 @@ def study(options: Namespace) -> int:
 
 
 def _scenario(options: Namespace) -> tuple[lmte.Design, lmte.Model, dict[str, Any]]:
+    """Return the design, the model and the true values to simulate from."""
     model = lmte.Model(**arguments.model_arguments(options))
     return arguments.design_from(options), model, arguments.truth_from(options)
 
 
 def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
+    """Read the file or the example, and return the data with the notes on how they were read."""
     source = lmte.datasets.mantella().to_frame() if options.example else options.file
     design = arguments.design_arguments(options)
     data, notes = understand(source, **reading_arguments(options) | design)
@@ -196,6 +204,7 @@ def _write(
     notes: Notes,
     extras: Extras,
 ) -> None:
+    """Write the files of --csv, --save and --report."""
     if options.csv:
         lmte.write_csv(table, options.csv)
     if options.save:

@@ -1,4 +1,7 @@
-"""Printing that never costs the work: a command goes on to write its files, and keeps its exit status."""
+"""Print text, JSON and previews of the data.
+
+A failure to print never costs the work: the command goes on to write its files, and keeps its exit status.
+"""
 
 from __future__ import annotations
 
@@ -19,18 +22,22 @@ _COUNT_ROWS, _HISTORY_ROWS = 40, 12
 
 
 def show(text: str, end: str = "\n") -> None:
+    """Print to standard output."""
     _write(sys.stdout, text + end)
 
 
-def complain(text: str) -> None:
+def show_error(text: str) -> None:
+    """Print a line to standard error."""
     _write(sys.stderr, text + "\n")
 
 
 def print_json(document: dict[str, Any]) -> None:
+    """Print a document as strict JSON, which has no NaN."""
     show(json.dumps(plain(document), allow_nan=False, indent=1))
 
 
 def json_rows(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    """Return a table as a list of rows, which R's jsonlite reads as a data frame."""
     return table.reset_index(drop=all(name is None for name in table.index.names)).to_dict("records")
 
 
@@ -48,6 +55,7 @@ def _write(stream: TextIO | None, text: str) -> None:
 
 
 def preview_text(data: Data) -> str:
+    """Return the first rows of the data as `lmte check` shows them, dropping labels that do not fit."""
     table = data.to_frame()
     rows = _HISTORY_ROWS if "ch" in table else _COUNT_ROWS
     factors = data.by if isinstance(data, Groups) else ()

@@ -1,4 +1,4 @@
-"""The options that say how to read a file."""
+"""Declare and parse the options that say how to read a file, and how batch marks were or will be used."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ from typing import Any
 from lmte.cli.values import add_repeatable, assignments
 from lmte.data.protocol import Protocol
 from lmte.errors import DataError, ModelError
-from lmte.readers.dispatch import read
+from lmte.readers import read
 from lmte.readers.table.read_options import KINDS as FILE_KINDS
 
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that name a file and say how to read it."""
     group = parser.add_argument_group("data")
     source = group.add_mutually_exclusive_group(required=True)
     source.add_argument("file", nargs="?", help="a CSV, TSV, xlsx, xls, ods or MARK .inp file")
@@ -59,7 +60,10 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
 
 
 def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    """What `lmte.read` takes, besides the source and the design."""
+    """Return the arguments of `lmte.read` that the options give.
+
+    The intervals among them are still text, and `design_arguments` has their parsed form.
+    """
     columns: dict[str, str | None] = {}
     for role, name in assignments(options.column, "--column", "ROLE=NAME, such as id=pit_tag"):
         if role in columns:
@@ -70,13 +74,13 @@ def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
         if not re.fullmatch(r"\d+/\d+(/\d*\.?\d+)?", text):
             raise DataError(f"--retention-trial is {text!r}. Write KEPT/FOLLOWED, such as 45/50.")
         trials.append([float(part) for part in text.split("/")])
-    same_name = {
-        name: getattr(options, name) for name in inspect.signature(read).parameters if name in options
-    }
+    parameters = inspect.signature(read).parameters
+    same_name = {name: value for name, value in vars(options).items() if name in parameters}
     return same_name | {"columns": columns, "retention_trial": trials}
 
 
 def add_protocol_options(parser: argparse.ArgumentParser, command: str) -> None:
+    """Add the options that describe the use of batch marks, in real data or in a simulation."""
     group = parser.add_argument_group("batch marks")
     fates = group.add_mutually_exclusive_group()
     fates.add_argument(
@@ -124,7 +128,7 @@ def add_protocol_options(parser: argparse.ArgumentParser, command: str) -> None:
 
 
 def protocols_from(options: argparse.Namespace) -> Protocol | dict[str, Protocol]:
-    """Several are named by their marks."""
+    """Return the marking protocol of a simulation, or several that are named by their marks."""
     introduced = []
     for text in options.introduce or ():
         if not (match := re.fullmatch(r"(\d+(?:,\d+)?):([^=]+)=(\d+)", text)):
@@ -137,6 +141,7 @@ def protocols_from(options: argparse.Namespace) -> Protocol | dict[str, Protocol
 
 
 def _marks(text: str) -> Any:
+    """Parse one rule of --marks, as `Protocol` takes it."""
     if text.isdecimal() or text in ("period", "occasion", "one", "none"):
         return int(text) if text.isdecimal() else text
     turns = [[name.strip() for name in turn.split("+")] for turn in text.split(",")]
@@ -144,7 +149,7 @@ def _marks(text: str) -> Any:
 
 
 def confusable_from(entries: list[str]) -> list[tuple[str, Any]]:
-    """As `lmte.Model` takes it."""
+    """Parse the entries of --confusable, as `lmte.Model` takes them."""
     pairs: list[tuple[str, Any]] = []
     for text in entries:
         if not (match := re.fullmatch(r"\s*([^=:]+?)\s*([=:])\s*([^=:]+?)\s*", text)):

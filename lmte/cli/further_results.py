@@ -1,4 +1,4 @@
-"""What `fit` and `compare` add on request: model sets, predictions, dynamics, histories and posteriors."""
+"""Give `fit` and `compare` their optional model sets, predictions, dynamics, histories and posteriors."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ _BOOLEANS = {"true": True, "yes": True, "false": False, "no": False}
 
 
 def add_options(parser: argparse.ArgumentParser, command: str) -> None:
+    """Add the options for model sets, further results and the posterior."""
     if command == "compare":
         group = parser.add_argument_group("model sets")
         group.add_argument(
@@ -60,7 +61,7 @@ def add_options(parser: argparse.ArgumentParser, command: str) -> None:
 
 
 def check_options(options: argparse.Namespace) -> None:
-    """Before any work."""
+    """Refuse an option of the posterior without --sample, before any work is done."""
     for name in (*_SAMPLING, "prior", "draws_csv"):
         if getattr(options, name) is not None and not options.sample:
             raise ModelError(
@@ -69,6 +70,7 @@ def check_options(options: argparse.Namespace) -> None:
 
 
 def varied_models(options: argparse.Namespace, shared: dict[str, Any]) -> list[lmte.Model]:
+    """Return a model for every combination of the values of --vary."""
     varied: dict[str, list[Any]] = {}
     for name, values in assignments(options.vary, "--vary"):
         parts = filter(None, map(str.strip, values.split(";")))
@@ -78,7 +80,10 @@ def varied_models(options: argparse.Namespace, shared: dict[str, Any]) -> list[l
 
 
 def extras_of(options: argparse.Namespace, best: lmte.Fit, predictor: Any) -> Extras:
-    """`predictor` is the fit, or the average of several. Nothing is built on a fit that did not converge."""
+    """Compute the further results that were asked for, or none if the fit did not converge.
+
+    `predictor` is the fit, or the average of several.
+    """
     posterior = None
     if not best.converged:
         return Extras()
@@ -94,10 +99,12 @@ def extras_of(options: argparse.Namespace, best: lmte.Fit, predictor: Any) -> Ex
 
 
 def has_failed(extras: Extras) -> bool:
+    """Return whether a posterior was sampled and its chains did not converge."""
     return extras.posterior is not None and not extras.posterior.converged
 
 
 def _prediction(predictor: Any, request: str) -> pd.DataFrame:
+    """Return the table that one --predict asks for."""
     family, *parts = (part.strip() for part in request.split(";"))
     values: dict[str, Any] = {}
     for name, assigned, listed in (part.partition("=") for part in parts if part):
@@ -107,6 +114,7 @@ def _prediction(predictor: Any, request: str) -> pd.DataFrame:
 
 
 def as_text(options: argparse.Namespace, best: lmte.Fit, extras: Extras) -> list[str]:
+    """Return the further results as sections of text."""
     parts = []
     if extras.posterior is not None:
         parts.append(text.posterior_summary(extras.posterior, with_data=False))
@@ -119,6 +127,7 @@ def as_text(options: argparse.Namespace, best: lmte.Fit, extras: Extras) -> list
 
 
 def as_json(best: lmte.Fit, extras: Extras) -> dict[str, Any]:
+    """Return the further results as entries of the JSON document."""
     document: dict[str, Any] = {"dynamics": json_rows(best.dynamics)} if best.converged else {}
     if kind_of(best.data) == "histories":
         document["assumptions"] = json_rows(lmte.assumptions(best.data))

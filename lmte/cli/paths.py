@@ -1,4 +1,4 @@
-"""The checks on a command's files, made before any work."""
+"""Check a command's input and output files before any work is done."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ _OUTPUTS = {
 }
 
 
-def protect_inputs(options: Namespace) -> None:
-    """No output may be an input or another output, and each must be writable."""
+def check_paths(options: Namespace) -> None:
+    """Refuse an output that is also an input or another output, or that cannot be written."""
     seen = {name: resolved(given) for name in _INPUTS if (given := getattr(options, name, None)) is not None}
     for name, form in _OUTPUTS.items():
         if (given := getattr(options, name.replace("-", "_"), None)) is None:

@@ -1,4 +1,4 @@
-"""Between the command line's text and Python's values."""
+"""Parse the values of options, and declare the options that can be repeated."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from lmte.errors import ModelError
 
 
 def value_of(text: str) -> Any:
+    """Parse text as a number if it is one, and otherwise return it stripped."""
     try:
         return float(text)
     except ValueError:
@@ -17,6 +18,7 @@ def value_of(text: str) -> Any:
 def assignments(
     entries: list[str] | None, option: str, form: str = "NAME=VALUE, such as p=0.4"
 ) -> list[tuple[str, str]]:
+    """Split each NAME=VALUE entry of an option into its name and its value."""
     for entry in entries or ():
         if "=" not in entry:
             raise ModelError(f"{option} has {entry!r}. Write {form}.")

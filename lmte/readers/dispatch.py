@@ -1,4 +1,4 @@
-"""Tell what a file holds, and hand it to the reader for that."""
+"""Detect what a file holds, and hand it to the reader for that layout."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from lmte.data.batch import changed
 from lmte.data.groups import grouped_like
 from lmte.errors import DataError, LmteWarning, TooLargeError
 from lmte.readers import layouts
-from lmte.readers.batch.batch_groups import in_groups
+from lmte.readers.batch.batch_groups import read_batch_groups
 from lmte.readers.batch.field_sheets import read_sheet
 from lmte.readers.batch.long_form import read_long_form
 from lmte.readers.batch.m_array import read_m_array
@@ -28,10 +28,10 @@ from lmte.readers.individual import mark_files
 from lmte.readers.individual.capture_records import read_records
 from lmte.readers.individual.history_tables import read_histories
 from lmte.readers.io import sources
-from lmte.readers.table import Notes, Options, Table, roles
+from lmte.readers.table import InputTable, Notes, ReadOptions, roles
 from lmte.readers.table.grid import UNCALCULATED
 from lmte.readers.table.read_options import checked_options
-from lmte.readers.table.row_selection import chosen_rows
+from lmte.readers.table.row_selection import select_rows
 
 # Each layout of batch counts, with its reader and the roles of the columns that it uses.
 _BATCH_READERS = {
@@ -102,7 +102,7 @@ def read(
 
 
 def understand(source: Any, design: Any = None, kind: str | None = None, **given: Any) -> tuple[Data, Notes]:
-    """As `read`, with the notes on how the source was understood."""
+    """Read a source as `read` does, and return the data with the notes on how it was read."""
     for table in (source, source if given.get("surveys") is None else given["surveys"]):
         if not isinstance(table, str | os.PathLike | pd.DataFrame):
             raise DataError(f"Cannot read a {type(table).__name__}. Give the path of a file, or a DataFrame.")
@@ -115,33 +115,33 @@ def understand(source: Any, design: Any = None, kind: str | None = None, **given
     return data, options.notes
 
 
-def _read(source: sources.Source, options: Options) -> Data:
+def _read(source: sources.Source, options: ReadOptions) -> Data:
     loaded = sources.load(source, options.encoding, options.sheet, options.notes)
     if isinstance(loaded, str) and (
         Path(str(source)).suffix.lower() == ".inp" or mark_files.looks_like_mark(loaded)
     ):
         options.notes.say("Layout: a MARK input file.")
         return mark_files.read_mark(loaded, options)
-    options = replace(options, columns={roles.canonical(key): name for key, name in options.columns.items()})
-    layout, table = layouts.tell_layout(
-        roles.as_named(sources.table_of(loaded, options.notes), options), options
-    )
+    columns = {roles.canonical_role(key): name for key, name in options.columns.items()}
+    options = replace(options, columns=columns)
+    table = roles.with_user_roles(sources.table_of(loaded, options.notes), options)
+    layout, table = layouts.detect_layout(table, options)
     options.notes.say(f"Layout: {layout}.")
-    for column in table.others():
+    for column in table.besides():
         if column.role and UNCALCULATED in column.cells:
             raise column.error(column.cells.index(UNCALCULATED), "this formula has no value.")
     if layout == layouts.RECORDS:
         return read_records(table, options)
-    table = chosen_rows(table, options.where, options)
+    table = select_rows(table, options.where, options)
     if layout == layouts.HISTORIES:
         return read_histories(table, options)
     reader, used = _BATCH_READERS[layout]
-    roles.describe(table, options, *used)
-    return _with_trial(in_groups(_without_choosers(table, options), options, reader), options)
+    roles.note_roles(table, options, *used)
+    return _with_trial(read_batch_groups(_without_filters(table, options), options, reader), options)
 
 
-def _with_trial(data: Data, options: Options) -> Data:
-    """A trial counts once, so of several groups the first has it."""
+def _with_trial(data: Data, options: ReadOptions) -> Data:
+    """Attach the retention trial to the data: to the first group alone, so that it counts once."""
     if not options.retention_trial:
         return data
     options.notes.used.add("retention_trial")
@@ -153,9 +153,9 @@ def _with_trial(data: Data, options: Options) -> Data:
     return grouped_like(data, [changed(first, retention_trial=options.retention_trial), *others])
 
 
-def _without_choosers(table: Table, options: Options) -> Table:
-    """A column that chose the rows, and now has one value, is neither a batch nor a covariate."""
-    choosers = [table.named(condition.name) for condition in options.where]
+def _without_filters(table: InputTable, options: ReadOptions) -> InputTable:
+    """Drop the columns that `where` left with one value, which are neither batches nor covariates."""
+    filters = [table.named(condition.name) for condition in options.where]
     factors = [table.named(name) for name in options.groups or ()]
-    spent = [c for c in choosers if c and c.role is None and len(set(c.cells)) == 1 and c not in factors]
+    spent = [c for c in filters if c and c.role is None and len(set(c.cells)) == 1 and c not in factors]
     return table.without(spent)

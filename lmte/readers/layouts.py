@@ -1,4 +1,4 @@
-"""Tell the layout of a table from its headings and its content together."""
+"""Detect the layout of a table from its headings and its content together."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from dataclasses import replace
 from lmte.errors import DataError
 from lmte.readers.batch.m_array import is_m_array
 from lmte.readers.batch.matrices import is_protocol_matrix
-from lmte.readers.batch.protocol_sheets import as_other_sheet, as_protocol_sheet, is_removal_sheet
+from lmte.readers.batch.protocol_sheets import as_protocol_sheet, as_reused_mark_sheet, is_removal_sheet
 from lmte.readers.batch.schnabel import as_schnabel
 from lmte.readers.individual.history_tables import string_column
-from lmte.readers.schedule.occasion_headings import occasion_columns, share_a_stem
-from lmte.readers.table import Column, Options, Table, cells, listed, roles
+from lmte.readers.schedule.occasion_headings import are_numbered, occasion_columns
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, listed, roles
 from lmte.readers.table.grid import determines
 from lmte.readers.table.vocabulary import SPELLED, TIME_ROLES, plain_name, role_of, suggests
 
@@ -22,8 +22,8 @@ PROTOCOL_SHEET = "a field sheet with its own use of marks"
 PROTOCOL_MATRIX = "a matrix with its own use of marks"
 
 
-def tell_layout(table: Table, options: Options) -> tuple[str, Table]:
-    """The layout, and the table with the roles that it calls for."""
+def detect_layout(table: InputTable, options: ReadOptions) -> tuple[str, InputTable]:
+    """Return the name of the table's layout, and the table with the roles that this layout needs."""
     if is_m_array(table, options):
         return M_ARRAY, table
     if options.kind in (None, "batch", "pooled", "matrix") and not table.having("id", "ch"):
@@ -38,79 +38,83 @@ def tell_layout(table: Table, options: Options) -> tuple[str, Table]:
     if may_be_counts and counts.having(*TIME_ROLES) and is_removal_sheet(counts, options):
         return PROTOCOL_SHEET, counts
     if options.kind not in ("batch", "pooled"):
-        tallied = _is_tally(counts)
-        records = _as_records(table, options, tallied)
-        if _are_records(records, options, tallied):
+        aggregated = _is_aggregated(counts)
+        records = _as_records(table, options, aggregated)
+        if _are_records(records, options, aggregated):
             return RECORDS, records
         histories = _as_histories(table, options)
-        if _are_histories(histories, options, tallied) and not _may_be_records(records, histories, options):
+        if _are_histories(histories, options, aggregated) and not _may_be_records(
+            records, histories, options
+        ):
             return HISTORIES, histories
-        _refuse_nameless_records(records, options, tallied)
+        _refuse_incomplete_records(records, options, aggregated)
     if schnabel := as_schnabel(counts, options):
         return SCHNABEL, schnabel
     return _layout_of_counts(counts, table, options)
 
 
-def _as_records(table: Table, options: Options, tallied: bool) -> Table:
+def _as_records(table: InputTable, options: ReadOptions, aggregated: bool) -> InputTable:
+    """Return the table with the roles that it would have as capture records."""
     table = roles.with_date(_with_date_of_parts(table, options), options)
     table = roles.with_numbering(table, options)
     if not table.having("period", "date"):
         table = _with_calendar_periods(table)
-    return roles.with_identity(table, options, by_content=not tallied and bool(table.having(*TIME_ROLES)))
+    return roles.with_identity(table, options, by_content=not aggregated and bool(table.having(*TIME_ROLES)))
 
 
-def _with_date_of_parts(table: Table, options: Options) -> Table:
-    """The year, month and day are a date once an option asks for dates, or periods need occasions."""
+def _with_date_of_parts(table: InputTable, options: ReadOptions) -> InputTable:
+    """Join columns of year, month and day into dates, if an option or a column of periods needs them."""
     parts = [table.named(name) for name in ("year", "month", "day")]
     found = [column for column in parts if column]
     if len(found) < 3 or table.having("date"):
         return table
-    wanted = options.concern_dates or options.surveys is not None
+    wanted = options.needs_dates or options.surveys is not None
     if not wanted and (table.having("occasion") or not table.having("period")):
         options.notes.say("With a gap (gap= or --gap DAYS), the year, month and day would be read as dates.")
         return table
     days = ["-".join(row) for row in zip(*(column.cells for column in found))]
-    date = replace(found[0], title="/".join(column.title for column in found), cells=days, role="date")
-    return Table([date, *(column for column in table.columns if column not in found[1:])])
+    date = replace(found[0], heading="/".join(column.heading for column in found), cells=days, role="date")
+    return InputTable([date, *table.without(found[1:]).columns])
 
 
-def _with_calendar_periods(table: Table) -> Table:
-    """Years are periods, and so are months in each of which the occasions start again."""
+def _with_calendar_periods(table: InputTable) -> InputTable:
+    """Take years for the periods, or else months, if the occasions start again in each."""
     years, months = ([c for c in table.having(None) if c.name == name][:1] for name in ("year", "month"))
     numbers = [column.cells for column in table.having("occasion")]
     restarts = months and numbers and not determines(numbers[0], months[0].cells)
-    return table.giving("period", years or (months if restarts else []))
+    return table.with_role("period", years or (months if restarts else []))
 
 
-def _is_tally(counts: Table) -> bool:
-    """Whether rows hold numbers of animals, and not one animal each."""
+def _is_aggregated(counts: InputTable) -> bool:
+    """Return whether the rows hold numbers of animals, and not one animal each."""
     return any(
-        roles.holds_counts(column) and not set(roles.sample(column)) <= {"0", "1"}
+        roles.holds_counts(column) and not roles.is_binary(column)
         for column in counts.columns
-        if column.role in ("marked", "count", "caught") or suggests(column.title, "recaptures") >= SPELLED
+        if column.role in ("marked", "count", "caught") or suggests(column.heading, "recaptures") >= SPELLED
     )
 
 
-def _are_records(table: Table, options: Options, tallied: bool) -> bool:
+def _are_records(table: InputTable, options: ReadOptions, aggregated: bool) -> bool:
+    """Return whether each row is one capture. `aggregated` says that rows seem to count animals."""
     if options.kind == "records" or options.surveys is not None:
         return True
     if not table.having("id") or not table.having(*TIME_ROLES) or table.having("ch"):
         return False
-    identity, when = table.having("id")[0], roles.when_of(table)
-    recurring, coded = roles.recurrence(identity, when), occasion_columns(table)
-    if not recurring and tallied and len(set(when)) == len(table):
+    identity, when = table.having("id")[0], roles.row_times(table)
+    recurring, coded = roles.recapture_fraction(identity, when), occasion_columns(table)
+    if not recurring and aggregated and len(set(when)) == len(table):
         return False
-    numbers = [c for c in table.having("occasion") if role_of(c.title) or "occasion" in options.columns]
+    numbers = [c for c in table.having("occasion") if role_of(c.heading) or "occasion" in options.columns]
     if not coded or numbers:
         return bool(recurring) or not roles.with_history(table, options).having("ch")
-    numbered = share_a_stem(coded)
+    numbered = are_numbered(coded)
     if identity.guessed and numbered:
         return False
     if numbered and recurring >= 0.1 and not table.having("date"):
         if options.kind is not None:
             return False
         raise DataError(
-            f"{identity.subject} repeats, as in capture records, but {listed((c.title for c in coded), 4)} "
+            f"{identity.opening} repeats, as in capture records, but {listed((c.heading for c in coded), 4)} "
             "look like the occasions of histories. Give kind='records' (--kind records) if each row is one "
             "capture, or kind='histories' (--kind histories) if each row is one animal."
         )
@@ -126,36 +130,43 @@ def _are_records(table: Table, options: Options, tallied: bool) -> bool:
     return False
 
 
-def _as_histories(table: Table, options: Options) -> Table:
-    """A column that chooses rows or makes groups is no occasion, whatever it holds."""
+def _as_histories(table: InputTable, options: ReadOptions) -> InputTable:
+    """Return the table with the roles that it would have as capture histories.
+
+    A column that chooses rows or makes groups is no occasion, whatever it holds.
+    """
     for name in (*(options.groups or ()), *(condition.name for condition in options.where)):
         if (column := table.named(name)) and column.role is None:
-            table = table.swapped(column, replace(column, role="label"))
+            table = table.replacing(column, replace(column, role="label"))
     if "id" not in options.columns and (tags := table.having("id")):
-        table = table.giving("id", tags[:1])
+        table = table.with_role("id", tags[:1])
     return table if occasion_columns(table) else roles.with_history(table, options)
 
 
-def _are_histories(table: Table, options: Options, tallied: bool) -> bool:
+def _are_histories(table: InputTable, options: ReadOptions, aggregated: bool) -> bool:
+    """Return whether each row is a capture history."""
     coded = occasion_columns(table)
     rows_named = any(role_of(cell) == "marked" for cell in table.columns[0].cells[:300])
     counts = rows_named or table.having("occasion", "n_occasions", "marked", "batch")
     if options.kind is not None or table.having("ch"):
         return True
     # Beside dates or totals, a few columns of small numbers are more likely a site and a sex than occasions.
-    doubtful = not share_a_stem(coded) and any(set(roles.sample(column)) - {"0", "1"} for column in coded)
-    totals = tallied and (table.having("caught") or not table.having("count"))
+    doubtful = not are_numbered(coded) and not all(map(roles.is_binary, coded))
+    totals = aggregated and (table.having("caught") or not table.having("count"))
     if doubtful and (totals or roles.with_date(table, options).having("date")):
         return False
     return (string_column(table) is not None or bool(coded)) and not counts
 
 
-def _may_be_records(records: Table, histories: Table, options: Options) -> bool:
-    """Dates, flags with no numbered headings, and a column that could be tags under a heading not known."""
+def _may_be_records(records: InputTable, histories: InputTable, options: ReadOptions) -> bool:
+    """Return whether apparent histories are more likely capture records with an unrecognised tag column.
+
+    The signs are dates, columns of 0 and 1 without numbered headings, and a column that could be tags.
+    """
     coded = occasion_columns(histories)
     if options.kind or histories.having("ch") or records.having("id") or not records.having("date"):
         return False
-    if not coded or share_a_stem(coded) or not (tags := roles.identity_candidates(records, options)):
+    if not coded or are_numbered(coded) or not (tags := roles.identity_candidates(records, options)):
         return False
     if options.gap is not None or _has_empty_row(coded):
         return True
@@ -167,32 +178,36 @@ def _may_be_records(records: Table, histories: Table, options: Options) -> bool:
 
 
 def _has_empty_row(coded: list[Column]) -> bool:
-    """Every history has a capture."""
+    """Return whether some row has no capture in these columns, which no history can have."""
     rows = zip(*(column.cells for column in coded))
-    return any(all(cells.is_flag(cell) and not cells.is_yes(cell) for cell in row) for row in rows)
+    return any(all(cells.is_yes_or_no(cell) and not cells.is_yes(cell) for cell in row) for row in rows)
 
 
-def _refuse_nameless_records(table: Table, options: Options, tallied: bool) -> None:
-    if tallied or table.having("marked", "batch") or not table.having(*TIME_ROLES, "id"):
+def _refuse_incomplete_records(table: InputTable, options: ReadOptions, aggregated: bool) -> None:
+    """Refuse capture records that lack a time, and leave a hint for those that lack tags."""
+    if aggregated or table.having("marked", "batch") or not table.having(*TIME_ROLES, "id"):
         return
     if table.having("id"):
         raise DataError(
-            f"{table.having('id')[0].subject} names animals, but no column says when they were caught. For "
+            f"{table.having('id')[0].opening} names animals, but no column says when they were caught. For "
             "capture records, name it (columns= or --column date=NAME, period=NAME or occasion=NAME). "
-            f"Histories need a column of 0s and 1s for each occasion. The columns are {table.listing()}."
+            "Histories need a column of 0s and 1s for each occasion. "
+            f"The columns are {table.list_headings()}."
         )
     if tags := roles.identity_candidates(table, options):
         choices = " or ".join(column.role_option("id") for column in tags[:4])
         options.notes.hints.append(f"If each row is one capture, the likeliest is {choices}.")
 
 
-def _as_counts(table: Table, options: Options) -> Table:
-    def with_counts(table: Table, role: str) -> Table:
-        return roles.adopt(
+def _as_counts(table: InputTable, options: ReadOptions) -> InputTable:
+    """Return the table with the roles that it would have as batch counts."""
+
+    def with_counts(table: InputTable, role: str) -> InputTable:
+        return roles.infer_role(
             table, options, role, lambda c: roles.holds_counts(c) and not c.name.startswith("lost_")
         )
 
-    if not table.having("period", "occasion") or options.concern_dates:
+    if not table.having("period", "occasion") or options.needs_dates:
         table = roles.with_date(table, options)
     if not table.having("date"):
         table = _with_sheet_numbering(table, options)
@@ -201,7 +216,7 @@ def _as_counts(table: Table, options: Options) -> Table:
     if not (table.having("batch") and table.having("count")):
         table = with_counts(table, "marked")
     if not table.having("marked"):
-        long = with_counts(roles.adopt(table, options, "batch", lambda column: True), "count")
+        long = with_counts(roles.infer_role(table, options, "batch", lambda column: True), "count")
         table = long if long.having("batch") and long.having("count") else table
     if table.having("marked") or not table.having("batch"):
         for role in ("unmarked", "lost", "caught"):
@@ -209,26 +224,30 @@ def _as_counts(table: Table, options: Options) -> Table:
     return table
 
 
-def _with_sheet_numbering(table: Table, options: Options) -> Table:
-    """Beside periods, a column such as `day` stays a covariate: the rows give the occasions."""
+def _with_sheet_numbering(table: InputTable, options: ReadOptions) -> InputTable:
+    """Find the columns of periods and occasions of a field sheet.
+
+    Beside periods, a column such as `day` stays a covariate, since the order of the rows gives the occasions.
+    """
     numbered = roles.with_numbering(table, options)
     if table.having("period") and not table.having("occasion"):
-        return numbered.giving("occasion", list(filter(roles.says_occasion, numbered.having("occasion"))))
+        return numbered.with_role("occasion", list(filter(roles.says_occasion, numbered.having("occasion"))))
     return numbered
 
 
-def _layout_of_counts(counts: Table, table: Table, options: Options) -> tuple[str, Table]:
+def _layout_of_counts(counts: InputTable, table: InputTable, options: ReadOptions) -> tuple[str, InputTable]:
+    """Choose among the layouts of batch counts. `counts` is `table` with the roles of such counts."""
     timed = bool(counts.having(*TIME_ROLES))
     typed = counts.having("type") and not counts.having("marked")
     if (counts.having("batch") or typed) and counts.having("count") and timed:
         return LONG_FORM, counts
-    if timed and (sheet := as_other_sheet(counts, options)):
-        return PROTOCOL_SHEET, sheet.giving("remark", sheet.having("id", "remark"))
+    if timed and (sheet := as_reused_mark_sheet(counts, options)):
+        return PROTOCOL_SHEET, sheet.with_role("remark", sheet.having("id", "remark"))
     if timed and not counts.having("marked", "batch"):
         raise DataError(
             "There is no column `marked`, for a field sheet of batch counts, nor `id`, for capture records. "
             "Name one with columns=, or --column marked=NAME or --column id=NAME. The columns are "
-            f"{table.listing()}."
+            f"{table.list_headings()}."
         )
     # A matrix has its batches down the side. A sheet that names each period's colour has them across too.
     colours = {
@@ -236,6 +255,6 @@ def _layout_of_counts(counts: Table, table: Table, options: Options) -> tuple[st
     }
     across = any(column.name in colours for column in counts.columns if column.role is None)
     if timed and (across or counts.having("occasion", "n_occasions") or not counts.having("batch")):
-        # An `id` on a sheet numbers its rows.
-        return SHEET, counts.giving("remark", counts.having("id", "remark"))
+        # An `id` on a field sheet only numbers its rows.
+        return SHEET, counts.with_role("remark", counts.having("id", "remark"))
     return MATRIX, table

@@ -1,4 +1,4 @@
-"""Field sheets of batch counts: a row for each occasion or period, and a column for each batch."""
+"""Read field sheets with a row for each occasion or period, and a column for each period's batch."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from lmte.data import BatchCounts
 from lmte.data.columns import recapture_cells
 from lmte.errors import DataError
 from lmte.readers.batch.sheet_rows import SHEET_ROLES, SheetRows, arrange_rows
-from lmte.readers.table import Column, Notes, Options, Table, cells, first_true, is_blank
+from lmte.readers.table import Column, InputTable, Notes, ReadOptions, cells, first_true, is_blank
 from lmte.readers.table.vocabulary import plain_name
 
 _NUMBERED = re.compile(r"(?:batch|b|recap|recaptures)?_?(\d{1,3})")
@@ -21,17 +21,18 @@ _COLOURS = re.compile(
 )
 
 
-def read_sheet(table: Table, options: Options) -> BatchCounts:
+def read_sheet(table: InputTable, options: ReadOptions) -> BatchCounts:
+    """Read a field sheet on which each period has a batch mark of its own."""
     rows = arrange_rows(table, options)
     table = rows.table
-    marked = rows.counts(table.need("marked", "the animals newly marked"))
+    marked = rows.counts(table.require("marked", "the animals newly marked"))
     # These tables have a row for each period's batch, and a column for each occasion or pooled period.
-    released = np.where(rows.period_of == np.arange(rows.layout.n_periods)[:, None], marked, 0)
+    released = np.where(rows.period_of == np.arange(rows.outline.n_periods)[:, None], marked, 0)
     at_large = np.cumsum(released, axis=1) - (0 if rows.pooled else released)
-    at_large *= recapture_cells(rows.layout, rows.pooled)
-    others = [column for column in table.others(*SHEET_ROLES) if not column.name.startswith("lost_")]
-    colours = _colours(table, rows.period_of[rows.place])
-    batches = _batch_columns(others, at_large[:, rows.place] > 0, released.sum(axis=1) > 0, colours, options)
+    at_large *= recapture_cells(rows.outline, rows.pooled)
+    others = [column for column in table.besides(*SHEET_ROLES) if not column.name.startswith("lost_")]
+    colours = _colours(table, rows.period_of[rows.index])
+    batches = _batch_columns(others, at_large[:, rows.index] > 0, released.sum(axis=1) > 0, colours, options)
     recaptured = _recaptures(batches, at_large, rows, options)
 
     unmarked, lost = rows.counts(table.find("unmarked")), rows.counts(table.find("lost"), True)
@@ -46,15 +47,17 @@ def read_sheet(table: Table, options: Options) -> BatchCounts:
         lost=lost,
         lost_recaptured=_lost_recaptures(table, batches, rows),
         names=[
-            batches[k].title if k in batches and not _NUMBERED.fullmatch(batches[k].name) else f"batch{k + 1}"
-            for k in range(rows.layout.n_periods)
+            batches[k].heading
+            if k in batches and not _NUMBERED.fullmatch(batches[k].name)
+            else f"batch{k + 1}"
+            for k in range(rows.outline.n_periods)
         ],
-        **options.handling(),
+        **options.batch_arguments(),
     )
 
 
-def _colours(table: Table, period: np.ndarray) -> dict[str, set[int]]:
-    """The periods in which each colour was given, where a column says so."""
+def _colours(table: InputTable, period: np.ndarray) -> dict[str, set[int]]:
+    """Return the periods in which each colour was given, if a column says so."""
     given: dict[str, set[int]] = {}
     for column in table.having("batch")[:1]:
         for cell, k in zip(column.cells, period.tolist()):
@@ -63,25 +66,24 @@ def _colours(table: Table, period: np.ndarray) -> dict[str, set[int]]:
 
 
 def _recaptures(
-    batches: dict[int, Column], at_large: np.ndarray, rows: SheetRows, options: Options
+    batches: dict[int, Column], at_large: np.ndarray, rows: SheetRows, options: ReadOptions
 ) -> np.ndarray:
+    """Parse the recaptures of each batch, and refuse counts that its marks at large could not give."""
     recaptured = np.zeros_like(at_large)
     for k, column in batches.items():
         try:
-            recaptured[k] = rows.counts(column, at_large[k, rows.place] == 0)
+            recaptured[k] = rows.counts(column, at_large[k, rows.index] == 0)
         except DataError as error:
             if _NUMBERED.fullmatch(column.name):
                 raise
             raise DataError(
                 f"{error} By its place among the batches, this column is that of period {k + 1}."
             ) from None
-        most = at_large[k] * (np.array(rows.layout.occasions) if rows.pooled else 1)
+        most = at_large[k] * (np.array(rows.outline.occasions) if rows.pooled else 1)
         # A batch can exceed its first marks if recaptures are given its mark, or are misread as it.
-        most = np.where(
-            bool(options.remarking) | bool(options.misread) & (at_large[k] > 0), recaptured[k], most
-        )
-        if (i := first_true((recaptured[k] > most)[rows.place])) is not None:
-            found, marks = recaptured[k, rows.place[i]], at_large[k, rows.place[i]]
+        may_exceed = bool(options.remarking) | (bool(options.misread) & (at_large[k] > 0))
+        if (i := first_true(((recaptured[k] > most) & ~may_exceed)[rows.index])) is not None:
+            found, marks = recaptured[k, rows.index[i]], at_large[k, rows.index[i]]
             cause = "before any of that batch was marked"
             remedy = "Check the count, and that the batches stand in marking order."
             if marks:
@@ -92,22 +94,23 @@ def _recaptures(
     return recaptured
 
 
-def _lost_recaptures(table: Table, batches: dict[int, Column], rows: SheetRows) -> np.ndarray:
+def _lost_recaptures(table: InputTable, batches: dict[int, Column], rows: SheetRows) -> np.ndarray:
+    """Parse the columns such as lost_red, which count the recaptures that were not released."""
     losses = {column.name[5:]: column for column in table.having(None) if column.name.startswith("lost_")}
-    if unmatched := losses.keys() - {column.name for column in batches.values()}:
-        raise DataError(
-            f"{losses[min(unmatched)].subject} names no batch. Call it lost_ and a batch's column."
-        )
-    by_period = [losses.get(batches[k].name) if k in batches else None for k in range(rows.layout.n_periods)]
+    for name, column in losses.items():
+        if all(name != batch.name for batch in batches.values()):
+            raise DataError(f"{column.opening} names no batch. Call it lost_ and a batch's column.")
+    by_period = [losses.get(batches[k].name) if k in batches else None for k in range(rows.outline.n_periods)]
     return np.array([rows.counts(column, True) for column in by_period])
 
 
 def _is_named(column: Column) -> bool:
+    """Return whether a heading starts with "batch" or names a colour."""
     return column.name.startswith("batch") or any(map(_COLOURS.fullmatch, column.name.split("_")))
 
 
-def has_batch_columns(table: Table) -> bool:
-    """Beside these, a column such as `recaptures` is only their sum."""
+def has_batch_columns(table: InputTable) -> bool:
+    """Return whether any column is headed as a batch. A column `recaptures` is then only their sum."""
     return any(
         (_is_named(column) or _NUMBERED.fullmatch(column.name))
         and all(map(cells.looks_like_count, column.cells))
@@ -120,12 +123,12 @@ def _batch_columns(
     possible: np.ndarray,
     marked: np.ndarray,
     colours: dict[str, set[int]],
-    options: Options,
+    options: ReadOptions,
 ) -> dict[int, Column]:
-    """Each period's batch.
+    """Return the column of each period's batch, by period.
 
-    `possible` says where it can be recaptured, and `marked` whether it has animals. `colours` has the
-    periods in which each was given, if the sheet says.
+    `possible` says on which rows each batch can be recaptured, and `marked` whether it has any animals.
+    `colours` has the periods in which each colour was given, if the sheet says.
     """
     needed = np.flatnonzero(possible.any(axis=1)).tolist()
     numbered = [
@@ -136,7 +139,7 @@ def _batch_columns(
         for k, column in numbered:
             if batches[k] is not column or not 0 <= k < len(possible):
                 raise DataError(
-                    f"{column.subject} is a second column for its batch, or is not among the "
+                    f"{column.opening} is a second column for its batch, or is not among the "
                     f"{len(possible)} periods. Number each batch by the period in which it was marked."
                 )
         if missing := set(needed) - batches.keys():
@@ -164,33 +167,33 @@ def _batch_columns(
                 return batches
     raise DataError(
         f"lmte takes one batch for each period. The sheet needs a column for each of {len(needed)}, but "
-        f"which of {[column.title for column in columns]} they are is not clear. Name them batch1, batch2, "
+        f"which of {[column.heading for column in columns]} they are is not clear. Name them batch1, batch2, "
         "... or batch_red, batch_blue, ..., in marking order."
     )
 
 
 def _note_batches(batches: dict[int, Column], notes: Notes, is_guess: bool) -> None:
-    order = ", ".join(f"{batches[k].title} (period {k + 1})" for k in sorted(batches))
+    order = ", ".join(f"{batches[k].heading} (period {k + 1})" for k in sorted(batches))
     notes.say(f"The batches are {order}.", is_guess)
 
 
 def _in_marking_order(
     columns: list[Column], periods: list[int], possible: np.ndarray
 ) -> tuple[dict[int, Column], bool]:
-    """The column of each period, and whether no other order fits the sheet as well.
+    """Match columns to periods, and return whether the match is certain.
 
     A batch has counts only where it can be recaptured, and blanks only where it cannot. The columns stay in
-    their order unless that contradicts this.
+    their order unless that contradicts this; then the order is found as a linear assignment problem.
     """
     blank = np.array([[is_blank(cell) for cell in column.cells] for column in columns])
     zero = np.array([[cells.is_zero(cell) for cell in column.cells] for column in columns])
-    counted, can = (~blank & ~zero).astype(int), possible[periods].astype(int)
-    # A row that is blank throughout was skipped, and shows nothing.
-    faults = counted @ (1 - can).T + (blank & ~blank.all(axis=0)).astype(int) @ can.T
+    counted, allowed = (~blank & ~zero).astype(int), possible[periods].astype(int)
+    # faults[j, k] counts the cells that contradict column j being batch k. A wholly blank row was skipped.
+    faults = counted @ (1 - allowed).T + (blank & ~blank.all(axis=0)).astype(int) @ allowed.T
     if not faults.trace():
         return dict(zip(periods, columns)), True
     # Of the orders that fit, the likeliest has the fewest zeros between marking and the first count.
-    waiting = (np.cumsum(counted, axis=1) == 0).astype(int) @ can.T
+    waiting = (np.cumsum(counted, axis=1) == 0).astype(int) @ allowed.T
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     _, chosen = linear_sum_assignment(faults * 1e12 + waiting**2)

@@ -1,4 +1,4 @@
-"""Batch counts with a row for each count. They are laid out as a field sheet, and read as one."""
+"""Read batch counts with a row for each count, by rearranging them as a field sheet."""
 
 from __future__ import annotations
 
@@ -9,31 +9,40 @@ from typing import NamedTuple
 from lmte.data import BatchCounts
 from lmte.errors import DataError
 from lmte.readers.batch.field_sheets import read_sheet
-from lmte.readers.batch.protocol_sheets import JOINING, by_period_if_it_is, read_protocol_sheet, tagged
-from lmte.readers.table import Column, Options, Table, cells, is_blank
+from lmte.readers.batch.protocol_sheets import (
+    JOINING,
+    as_period_batches,
+    read_protocol_sheet,
+    with_batch_role,
+)
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, is_blank
 from lmte.readers.table.vocabulary import SPELLED, TIME_ROLES, plain_name, role_of, suggests
 
-_NEW = ("new", "mark", "marking", "first")
-_SHEET_EVENTS = ("marked", "unmarked", "lost")
+_NEW = ("new", "mark", "marking", "first")  # other words for the newly marked
+_BASIC_EVENTS = ("marked", "unmarked", "lost")  # those that need not name a batch
 _OTHER_EVENTS = {"introduced": "introduced", "stocked": "introduced", "remarked": "remarked"}
 
 
-class Entry(NamedTuple):
-    """What one row counts."""
+class CountType(NamedTuple):
+    """The event and the batch that one row counts."""
 
     event: str  # marked, introduced, recaptured, remarked, unmarked or lost
     batch: str  # empty if the row names none
 
     @property
-    def title(self) -> str:
-        """Its column on a field sheet."""
+    def heading(self) -> str:
+        """Return the heading that these counts would have on a field sheet."""
         if self.event == "recaptured":
             return self.batch
         return f"lost_{self.batch}" if self.event == "lost" and self.batch else self.event
 
 
-def read_long_form(table: Table, options: Options) -> BatchCounts:
-    """Each row names its batch, so a count that exceeds one is no sign of columns out of order."""
+def read_long_form(table: InputTable, options: ReadOptions) -> BatchCounts:
+    """Read batch counts in long form.
+
+    Each row names its batch, so a count that exceeds its batch cannot come from columns out of order. It is
+    accepted, with a warning, if misread marks could explain it.
+    """
     try:
         return _read(table, options)
     except DataError as error:
@@ -48,85 +57,87 @@ def read_long_form(table: Table, options: Options) -> BatchCounts:
         return counts
 
 
-def _read(table: Table, options: Options) -> BatchCounts:
-    values = table.need("count", "the counts")
+def _read(table: InputTable, options: ReadOptions) -> BatchCounts:
+    """Rearrange the counts with a row for each occasion, and read them as a field sheet."""
+    values = table.require("count", "the counts")
     keys = list(zip(*(times.cells for role in TIME_ROLES if (times := table.find(role)))))
     if not keys:
-        table.need("period", "when each count was made")
+        table.require("period", "when each count was made")
     entries = _entries(table, options)
     rows = sorted({key: i for i, key in reversed(list(enumerate(keys)))}.values())
     position = {keys[i]: j for j, i in enumerate(rows)}
-    found: dict[Entry, dict[int, int]] = {}  # for each kind of count: its row, by occasion
+    found: dict[CountType, dict[int, int]] = {}  # for each kind of count: its row, by occasion
     for i, (entry, key) in enumerate(zip(entries, keys)):
         if (first := found.setdefault(entry, {}).setdefault(position[key], i)) != i:
             raise values.error(
                 i, f"this repeats row {values.rows[first]}. Add the two counts together, or remove one."
             )
 
-    def column(entry: Entry, absent: str = "0") -> Column:
+    def column(entry: CountType, absent: str = "0") -> Column:
         row_of = found.get(entry, {})
         laid_out = values.subset([row_of.get(j, i) for j, i in enumerate(rows)])
-        return replace(
-            laid_out, cells=[cell if j in row_of else absent for j, cell in enumerate(laid_out.cells)]
-        )
+        counts = [cell if j in row_of else absent for j, cell in enumerate(laid_out.cells)]
+        return replace(laid_out, cells=counts)
 
     if len(entries) < len(found) * len(rows):
         options.notes.say("A count with no row of its own is 0.")
-    shared = [_by_occasion(other, keys).subset(rows) for other in table.others("count", "batch", "type")]
+    shared = [_by_occasion(other, keys).subset(rows) for other in table.besides("count", "batch", "type")]
     unnamed = [
         i for i, entry in enumerate(entries) if entry == ("marked", "") and not cells.is_zero(values.cells[i])
     ]
     if not unnamed:
         # Checked here, since a blank could no longer be told from an absent row once they are laid out.
         optional = [entry.event == "lost" or entry == ("marked", "") for entry in entries]
-        cells.counts(values, optional | cells.skipped_rows(table))
-        sheet = [*shared, *_tagged_columns(list(found), column)]
-        return by_period_if_it_is(read_protocol_sheet(Table(sheet), options))
+        cells.parse_counts(values, optional | cells.skipped_rows(table))
+        sheet = [*shared, *_columns_by_mark(list(found), column)]
+        return as_period_batches(read_protocol_sheet(InputTable(sheet), options))
     if any(entry.event in ("introduced", "remarked") for entry in entries):
-        raise table.need("batch").error(unnamed[0], "the newly marked have no batch. Name their mark.")
-    return read_sheet(
-        Table([*shared, *_columns_by_period(table, found, column, len(rows), options)]), options
-    )
+        raise table.require("batch").error(unnamed[0], "the newly marked have no batch. Name their mark.")
+    sheet = [*shared, *_columns_by_period(table, found, column, len(rows), options)]
+    return read_sheet(InputTable(sheet), options)
 
 
-def _tagged_columns(entries: list[Entry], column: Callable[..., Column]) -> Iterator[Column]:
-    """Those of a sheet that says which mark was given when."""
+def _columns_by_mark(entries: list[CountType], column: Callable[..., Column]) -> Iterator[Column]:
+    """Yield the columns of a field sheet that says which mark was given when."""
     for event in (*JOINING, "lost"):
-        for entry in (entry for entry in entries if entry.event == event and entry.batch):
-            yield tagged(column(entry, ""), "lost_recaptured" if event == "lost" else event, entry.batch)
+        field = "lost_recaptured" if event == "lost" else event
+        for entry in entries:
+            if entry.event == event and entry.batch:
+                yield with_batch_role(column(entry, ""), field, entry.batch)
     for batch in dict.fromkeys(entry.batch for entry in entries if entry.batch):
-        yield tagged(column(Entry("recaptured", batch)), "recaptured", batch)
+        yield with_batch_role(column(CountType("recaptured", batch)), "recaptured", batch)
     for event in ("unmarked", "lost"):
-        yield replace(column(Entry(event, "")), role=event)
+        yield replace(column(CountType(event, "")), role=event)
 
 
 def _columns_by_period(
-    table: Table,
-    found: dict[Entry, dict[int, int]],
+    table: InputTable,
+    found: dict[CountType, dict[int, int]],
     column: Callable[..., Column],
     width: int,
-    options: Options,
+    options: ReadOptions,
 ) -> list[Column]:
-    """Those of a sheet with one batch for each period, where the newly marked do not all name theirs."""
+    """Return the columns of a field sheet with one batch for each period.
+
+    This is for files in which some rows of newly marked animals do not name their batch.
+    """
     # Batches come first in the order of their marking. One that was never recaptured has no other rows.
     batches = [
         entry.batch for event in ("marked", "recaptured", "lost") for entry in found if entry.event == event
     ]
-    named = {
-        entry.title: entry for entry in (*(Entry("recaptured", name) for name in batches if name), *found)
-    }
-    named |= {
-        name: Entry("recaptured", name) for name in _unlisted_batches(table, list(named), width, options)
-    }
+    named = {name: CountType("recaptured", name) for name in batches if name}
+    named |= {entry.heading: entry for entry in found}
+    for name in _unlisted_batches(table, list(named), width, options):
+        named[name] = CountType("recaptured", name)
     sheet = {
-        title: replace(column(entry), title=title, role=title if title in _SHEET_EVENTS else None)
-        for title, entry in named.items()
+        heading: replace(column(entry), heading=heading, role=heading if heading in _BASIC_EVENTS else None)
+        for heading, entry in named.items()
     }
-    colours = replace(column(Entry("", ""), ""), title="batch", role="batch")
+    colours = replace(column(CountType("", ""), ""), heading="batch", role="batch")
     for entry in (entry for entry in found if entry.event == "marked"):
         marked = column(entry)
         for j in found[entry]:
-            if colours.cells[j] or (entry.batch and j in found[Entry("marked", "")]):
+            if colours.cells[j] or (entry.batch and j in found[CountType("marked", "")]):
                 raise marked.error(
                     j, "the occasion has other newly marked animals. Name the mark on every such row."
                 )
@@ -143,14 +154,14 @@ def _columns_by_period(
     return [colours, *sheet.values()]
 
 
-def _entries(table: Table, options: Options) -> list[Entry]:
-    """Without a column `type`, the column of batches holds the other events too."""
+def _entries(table: InputTable, options: ReadOptions) -> list[CountType]:
+    """Return what each row counts. Without a column `type`, the column of batches names the events too."""
     kinds = table.find("type")
     if kinds and not table.having("batch"):
-        table = Table([replace(kinds, cells=[""] * len(table), role="batch")])
-    batch = table.need("batch", "the batch of each count")
+        table = InputTable([replace(kinds, cells=[""] * len(table), role="batch")])
+    batch = table.require("batch", "the batch of each count")
     entries = []
-    for i, name in enumerate(cells.labels(batch, options.notes)):
+    for i, name in enumerate(cells.parse_labels(batch, options.notes)):
         event = _event(kinds.cells[i] if kinds else name)
         if kinds and event is None:
             raise kinds.error(
@@ -158,39 +169,43 @@ def _entries(table: Table, options: Options) -> list[Entry]:
                 f"{kinds.cells[i]!r} is not understood. Write marked, introduced, recaptured, remarked, "
                 "unmarked or lost.",
             )
-        if event in _SHEET_EVENTS and (
-            not kinds or _event(name) in _SHEET_EVENTS or name.casefold() == "none"
+        if event in _BASIC_EVENTS and (
+            not kinds or _event(name) in _BASIC_EVENTS or name.casefold() == "none"
         ):
             name = ""
         elif event in _OTHER_EVENTS and not kinds:
             raise batch.error(
                 i, f"{name} animals need a batch. Add a column `type`, and name their mark here."
             )
-        elif event not in _SHEET_EVENTS and not name:
+        elif event not in _BASIC_EVENTS and not name:
             raise batch.error(i, "the cell is blank. Name the batch, or write `marked` for the newly marked.")
-        entries.append(Entry(event or "recaptured", f"batch{_number(name)}" if _number(name) else name))
+        entries.append(CountType(event or "recaptured", f"batch{_number(name)}" if _number(name) else name))
     return entries
 
 
 def _event(cell: str) -> str | None:
+    """Return the event that a cell names, or None."""
     if plain_name(cell) in _NEW:
         return "marked"
-    if plain_name(cell).replace("_", "") in _OTHER_EVENTS:
-        return _OTHER_EVENTS[plain_name(cell).replace("_", "")]
-    if role_of(cell) in _SHEET_EVENTS:
+    if event := _OTHER_EVENTS.get(plain_name(cell).replace("_", "")):
+        return event
+    if role_of(cell) in _BASIC_EVENTS:
         return role_of(cell)
     subjects = {"recaptures": "recaptured", "marked": "marked", "unmarked": "unmarked", "lost": "lost"}
     return next((event for subject, event in subjects.items() if suggests(cell, subject) >= SPELLED), None)
 
 
 def _number(name: str) -> int | None:
+    """Return the number in a batch's name, such as 2 in "batch_2", or None."""
     number = plain_name(name).removeprefix("batch").strip("_")
     return int(number) if number.isdecimal() and len(number) < 10 else None
 
 
-def _unlisted_batches(table: Table, titles: list[str], occasions: int, options: Options) -> list[str]:
-    """Numbered batches with no rows at all."""
-    if not (numbers := set(filter(None, map(_number, titles)))):
+def _unlisted_batches(
+    table: InputTable, headings: list[str], occasions: int, options: ReadOptions
+) -> list[str]:
+    """Return the names of the numbered batches that have no rows at all."""
+    if not (numbers := set(filter(None, map(_number, headings)))):
         return []
     periods = options.design.n_periods if options.design else occasions
     if column := table.find("period"):
@@ -199,7 +214,7 @@ def _unlisted_batches(table: Table, titles: list[str], occasions: int, options: 
 
 
 def _by_occasion(column: Column, keys: list[tuple[str, ...]]) -> Column:
-    """The column with each occasion's one value on all of its rows."""
+    """Return the column with each occasion's one value on all of its rows."""
     filled = {key: cell for key, cell in reversed(list(zip(keys, column.cells))) if not is_blank(cell)}
     for i, cell in enumerate(column.cells):
         if not is_blank(cell) and cell != filled[keys[i]]:

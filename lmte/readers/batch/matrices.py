@@ -1,4 +1,4 @@
-"""A matrix of releases and recaptures: batches down, occasions across."""
+"""Read matrices of releases and recaptures, with batches down and occasions across."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ import numpy as np
 from lmte.data import BatchCounts, Design, calendar_of
 from lmte.data.columns import recapture_cells
 from lmte.errors import DataError
-from lmte.readers.batch.protocol_sheets import CountKey, Series, assembled, keys_of
+from lmte.readers.batch.protocol_sheets import CountKey, CountSeries, assemble_counts, count_keys
 from lmte.readers.batch.sheet_rows import UNLISTED_CATCH
-from lmte.readers.schedule.occasion_headings import occasions_in
-from lmte.readers.table import Column, Options, Table, cells, first_true, is_blank
+from lmte.readers.schedule.occasion_headings import occasions_from_headings
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, is_blank
 from lmte.readers.table.grid import is_number
 from lmte.readers.table.vocabulary import role_of
 
@@ -25,8 +25,12 @@ _LAYOUTS = (
 _MOST_ROWS = 5000  # a longer table is not searched for the names of marks
 
 
-def read_matrix(table: Table, options: Options) -> BatchCounts:
-    columns = table.others("marked", "group")
+def read_matrix(table: InputTable, options: ReadOptions) -> BatchCounts:
+    """Read a matrix with a row for each period's batch.
+
+    The numbers marked stand in a column, in a row, or on the diagonal.
+    """
+    columns = table.besides("marked", "group")
     for column in columns:
         if column.role in ("unmarked", "lost", "caught"):
             raise DataError(f"A matrix cannot have {column}. Give those counts as a row, by occasion.")
@@ -34,6 +38,7 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
     names, columns = (columns[0].cells, columns[1:]) if has_names else ([""] * len(table), columns)
     if not columns:
         raise DataError(f"There are no columns of recaptures. {_LAYOUTS}")
+    # The rows that are not batches, by their role.
     special = {
         ("caught" if re.search("caught|catch", name, re.IGNORECASE) else role_of(name)): i
         for i, name in enumerate(names)
@@ -57,16 +62,15 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
         )
 
     possible = recapture_cells(design, pooled)
-    idle = np.zeros(len(columns), dtype=bool) if pooled else ~calendar_of(design).sampled
-    found = {role: _row_counts(columns, i, idle | (role == "lost")) for role, i in special.items()}
+    unsampled = np.zeros(len(columns), dtype=bool) if pooled else ~calendar_of(design).sampled
+    found = {role: _row_counts(columns, i, unsampled | (role == "lost")) for role, i in special.items()}
     marked = found.get("marked", np.zeros(len(columns), dtype=np.int64))
     recaptured = np.zeros(possible.shape, dtype=np.int64)
     for k, i in enumerate(rows):
         if "marked" not in found:
-            marked[k] = cells.counts((releases or columns[0 if in_first_column else k]).subset([i]))[0]
-        recaptured[k] = _row_counts(
-            columns, i, idle | ~possible[k] | ("marked" not in found and marked[k] == 0)
-        )
+            marked[k] = cells.parse_counts((releases or columns[0 if in_first_column else k]).subset([i]))[0]
+        is_empty_batch = "marked" not in found and marked[k] == 0
+        recaptured[k] = _row_counts(columns, i, unsampled | ~possible[k] | is_empty_batch)
         if "marked" not in found and releases is None:
             recaptured[k, 0 if in_first_column else k] = 0
         if (j := first_true((recaptured[k] > 0) & ~possible[k])) is not None:
@@ -98,35 +102,37 @@ def read_matrix(table: Table, options: Options) -> BatchCounts:
         unmarked=found.get("unmarked"),
         lost=found.get("lost"),
         names=labels,
-        **options.handling(),
+        **options.batch_arguments(),
     )
 
 
-def is_protocol_matrix(table: Table) -> bool:
-    columns = table.others("group")
-    return len(table) < _MOST_ROWS and bool(columns and keys_of(columns[0].cells))
+def is_protocol_matrix(table: InputTable) -> bool:
+    """Return whether the first column has headings such as `marked_red` and `red`."""
+    columns = table.besides("group")
+    return len(table) < _MOST_ROWS and bool(columns and count_keys(columns[0].cells))
 
 
-def read_protocol_matrix(table: Table, options: Options) -> BatchCounts:
-    titles, *columns = table.others("group")
+def read_protocol_matrix(table: InputTable, options: ReadOptions) -> BatchCounts:
+    """Read a matrix whose rows say which mark was given, which is a transposed field sheet."""
+    names, *columns = table.besides("group")
     design, pooled = _design(columns, True, options)
-    keys = keys_of(titles.cells)
+    keys = count_keys(names.cells)
 
-    def series(i: int) -> Series:
+    def series(i: int) -> CountSeries:
         blank = np.array([is_blank(column.cells[i]) for column in columns])
-        return Series(_row_counts(columns, i, blank), blank, lambda j, cause: columns[j].error(i, cause))
+        return CountSeries(_row_counts(columns, i, blank), blank, lambda j, cause: columns[j].error(i, cause))
 
-    found: dict[CountKey, Series] = {}
-    for i, title in enumerate(titles.cells):
-        key = keys.get(i, (role_of(title) or "", ""))
+    found: dict[CountKey, CountSeries] = {}
+    for i, heading in enumerate(names.cells):
+        key = keys.get(i, (role_of(heading) or "", ""))
         if key in found or not (key[1] or key[0] in ("unmarked", "lost")):
-            raise titles.error(
+            raise names.error(
                 i,
-                f"{title!r} is repeated, or is not understood. For a mark such as red, the rows are red, "
+                f"{heading!r} is repeated, or is not understood. For a mark such as red, the rows are red, "
                 "marked_red, introduced_red, remarked_red and lost_red; beside them, unmarked and lost.",
             )
         found[key] = series(i)
-    return assembled(found, design, pooled, options)
+    return assemble_counts(found, design, pooled, options)
 
 
 def names_rows(column: Column) -> bool:
@@ -137,7 +143,7 @@ def names_rows(column: Column) -> bool:
 
 def _row_counts(columns: list[Column], i: int, may_be_blank: np.ndarray) -> np.ndarray:
     """Parse row i of the columns as counts."""
-    return np.array([cells.counts(c.subset([i]), blank)[0] for c, blank in zip(columns, may_be_blank)])
+    return np.array([cells.parse_counts(c.subset([i]), blank)[0] for c, blank in zip(columns, may_be_blank)])
 
 
 def _filled(columns: list[Column]) -> np.ndarray:
@@ -147,10 +153,11 @@ def _filled(columns: list[Column]) -> np.ndarray:
 
 
 def _guess_layout(
-    columns: list[Column], special: dict[str | None, int], options: Options
+    columns: list[Column], special: dict[str | None, int], options: ReadOptions
 ) -> tuple[bool, bool]:
-    """Whether the releases are in the first column rather than on the diagonal, and whether a row of totals
-    comes first.
+    """Return whether the numbers marked are in the first column, and whether the first row is totals.
+
+    If they are not in the first column, they are on the diagonal.
     """
     filled = np.delete(_filled(columns), list(special.values()), axis=0)
     if not np.tril(filled, -1).any():
@@ -177,11 +184,11 @@ def _guess_layout(
     )
 
 
-def _lacks_first_occasion(columns: list[Column], rows: list[int], options: Options) -> bool:
-    """Nothing can be recaptured on the first occasion, so an m-array leaves its column out."""
+def _lacks_first_occasion(columns: list[Column], rows: list[int], options: ReadOptions) -> bool:
+    """Return whether the first occasion, which can have no recaptures, was given no column."""
     if options.design is not None:
         return len(columns) == options.design.n_periods - 1
-    first = re.findall(r"\d+", columns[0].title)
+    first = re.findall(r"\d+", columns[0].heading)
     if first in (["1"], ["2"]):
         return first == ["2"]
     filled = _filled(columns)[rows]
@@ -189,11 +196,14 @@ def _lacks_first_occasion(columns: list[Column], rows: list[int], options: Optio
     return not is_blank(columns[0].cells[rows[0]]) and bool(filled[0, 0] or on_diagonal)
 
 
-def _design(columns: list[Column], marked_by_occasion: bool, options: Options) -> tuple[Design, bool]:
+def _design(columns: list[Column], marked_by_occasion: bool, options: ReadOptions) -> tuple[Design, bool]:
+    """Return the design of a matrix, and whether its columns are period totals."""
     given = options.design
     if given is not None and given.n_periods == len(columns) and max(given.occasions) > 1:
-        return options.settle(given.occasions), True
-    design = options.settle(occasions_in(columns, options) or options.occasions_for(len(columns)))
+        return options.make_design(given.occasions), True
+    design = options.make_design(
+        occasions_from_headings(columns, options) or options.period_sizes(len(columns))
+    )
     if max(design.occasions) > 1 and not marked_by_occasion:
         raise DataError(
             "With several occasions in a period, one number marked for each batch is not enough. Add a row "

@@ -1,4 +1,4 @@
-"""The period and occasion of each row of a field sheet."""
+"""Place the rows of a field sheet in time, and read what all field sheets share: totals and covariates."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import numpy as np
 from lmte.data import Design, calendar_of
 from lmte.errors import DataError
 from lmte.readers.schedule import numbering
-from lmte.readers.table import Column, Options, Table, cells, first_true, listed
-from lmte.readers.table.dates import read_dates
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, listed
+from lmte.readers.table.dates import parse_dates
 from lmte.readers.table.vocabulary import TIME_ROLES
 
 SHEET_ROLES = (*TIME_ROLES, "n_occasions", "skipped", "marked", "unmarked", "lost", "caught", "batch")
@@ -23,28 +23,28 @@ UNLISTED_CATCH = "Animals caught but neither recaptured nor marked were taken to
 class SheetRows:
     """The rows of a field sheet, each assigned to a column of the counts: an occasion, or a pooled period."""
 
-    table: Table  # in the order of time
-    layout: Design  # the occasions alone, with no intervals or covariates
+    table: InputTable  # in the order of time
+    outline: Design  # the occasions alone, with no intervals or covariates
     pooled: bool
-    place: np.ndarray  # each row's column of the counts
+    index: np.ndarray  # each row's column of the counts
     skipped: list[tuple[int, int]]
-    idle: np.ndarray  # whether nobody sampled, for each row
+    unsampled: np.ndarray  # whether nobody sampled, for each row
 
     @property
     def period_of(self) -> np.ndarray:
         """Return the period of each column of the counts."""
-        return np.arange(self.layout.n_periods) if self.pooled else calendar_of(self.layout).period_of
+        return np.arange(self.outline.n_periods) if self.pooled else calendar_of(self.outline).period_of
 
     def counts(self, column: Column | None, may_be_blank: np.ndarray | bool = False) -> np.ndarray:
         """Parse a column of the sheet as counts, with 0 where the sheet has no row, or no such column."""
         values = np.zeros(len(self.period_of), dtype=np.int64)
         if column is not None:
-            values[self.place] = cells.counts(column, self.idle | may_be_blank)
+            values[self.index] = cells.parse_counts(column, self.unsampled | may_be_blank)
         return values
 
-    def unlisted_catch(self, listed_catch: np.ndarray, options: Options) -> np.ndarray:
+    def unlisted_catch(self, listed_catch: np.ndarray, options: ReadOptions) -> np.ndarray:
         """Return how far the column of the total caught, if any, exceeds the sum of the other counts."""
-        known = listed_catch[self.place]
+        known = listed_catch[self.index]
         for total in self.table.having("total"):
             differs = [cell.isdecimal() and cell != str(count) for cell, count in zip(total.cells, known)]
             if (i := first_true(differs)) is not None:
@@ -55,9 +55,8 @@ class SheetRows:
         if (column := self.table.find("caught")) is None:
             return np.zeros_like(listed_catch)
         rest = self.counts(column) - listed_catch
-        if (
-            i := first_true((rest != 0 if self.table.find("unmarked") else rest < 0)[self.place])
-        ) is not None:
+        is_wrong = rest != 0 if self.table.find("unmarked") else rest < 0
+        if (i := first_true(is_wrong[self.index])) is not None:
             raise column.error(
                 i,
                 f"the total caught is {column.cells[i]}, but the row's other counts sum to {known[i]}. "
@@ -67,55 +66,55 @@ class SheetRows:
             options.notes.assume(UNLISTED_CATCH)
         return rest
 
-    def design(self, columns: list[Column], options: Options) -> Design:
+    def design(self, columns: list[Column], options: ReadOptions) -> Design:
         """Return the design of the study, with these columns as covariates and intervals from any dates."""
         covariates: dict[str, Any] = {}
         for column in columns:
-            values = dict(zip(self.place.tolist(), cells.covariate(column, options.notes)))
+            values = dict(zip(self.index.tolist(), cells.parse_covariate(column, options.notes)))
             covariates[column.name] = [values.get(position) for position in range(len(self.period_of))]
-            options.notes.say(f"{column.subject} is a covariate, {column.name} in formulas.")
+            options.notes.say(f"{column.opening} is a covariate, {column.name} in formulas.")
         dates, starts = self.table.find("date"), None
-        if dates and options.concern_dates:
-            day, period = read_dates(dates, options), self.period_of[self.place]
+        if dates and options.needs_dates:
+            day, period = parse_dates(dates, options), self.period_of[self.index]
             if periods := self.table.find("period"):
                 numbering.require_gap_agrees(periods, day, period, options)
             starts = numbering.period_starts(day, period)
-        if dates and self.layout.n_periods > 1:
-            numbering.mention_intervals(starts, options)
-        return options.settle(
-            self.layout.occasions, starts=starts, covariates=covariates, skipped=self.skipped
+        if dates and self.outline.n_periods > 1:
+            numbering.note_intervals(starts, options)
+        return options.make_design(
+            self.outline.occasions, starts=starts, covariates=covariates, skipped=self.skipped
         )
 
 
-def arrange_rows(table: Table, options: Options) -> SheetRows:
+def arrange_rows(table: InputTable, options: ReadOptions) -> SheetRows:
     """Sort the rows of a field sheet in time, and find the occasion or period of each."""
     totals = not table.find("occasion") and (table.find("n_occasions") or options.kind == "pooled")
-    table, place, occasions = _totals_rows(table, options) if totals else _occasion_rows(table, options)
+    table, index, occasions = _totals_rows(table, options) if totals else _occasion_rows(table, options)
     design, flagged = Design(occasions), cells.skipped_rows(table)
-    if place is None:
+    if index is None:
         if flagged.any():
             raise DataError(
                 "A row of totals cannot be marked skipped. Leave the row out, or give it n_occasions 0."
             )
         return SheetRows(table, design, True, np.flatnonzero(occasions), [], flagged)
     calendar = calendar_of(design)
-    if absent := sorted(set(range(design.n_occasions)) - set(place.tolist())):
+    if absent := sorted(set(range(design.n_occasions)) - set(index.tolist())):
         places = listed(map(calendar.place, absent), between="; ")
         options.notes.assume(f"There is no row for {places}, which was taken to be skipped.")
-    skipped = [calendar.pairs[t] for t in (*absent, *place[flagged])]
+    skipped = [calendar.pairs[t] for t in (*absent, *index[flagged])]
     given = options.design.skipped if options.design else ()
-    idle = np.array([calendar.pairs[t] in (*skipped, *given) for t in place], dtype=bool)
-    return SheetRows(table, design, False, place, skipped, idle)
+    unsampled = np.array([calendar.pairs[t] in (*skipped, *given) for t in index], dtype=bool)
+    return SheetRows(table, design, False, index, skipped, unsampled)
 
 
-def _totals_rows(table: Table, options: Options) -> tuple[Table, None, list[int]]:
-    """The rows in order, and the occasions of each period."""
-    column, sizes = table.need("period", "the period of each row"), table.find("n_occasions")
+def _totals_rows(table: InputTable, options: ReadOptions) -> tuple[InputTable, None, list[int]]:
+    """Sort rows of period totals, and return them, None for their occasions, and each period's size."""
+    column, sizes = table.require("period", "the period of each row"), table.find("n_occasions")
     period = numbering.period_numbers(column, options)
     _require_distinct(column, period)
     occasions = np.zeros(period.max() + 1, dtype=np.int64)
     if sizes is not None:
-        occasions[period] = cells.counts(sizes)
+        occasions[period] = cells.parse_counts(sizes)
     elif options.design is None or options.design.n_periods != len(occasions):
         raise DataError(
             f"Totals of {len(occasions)} periods need the occasions of each. Add a column n_occasions, or "
@@ -126,10 +125,12 @@ def _totals_rows(table: Table, options: Options) -> tuple[Table, None, list[int]
     return table.subset([i for i in np.argsort(period) if occasions[period[i]]]), None, occasions.tolist()
 
 
-def _occasion_rows(table: Table, options: Options) -> tuple[Table, np.ndarray | None, list[int]]:
-    """The rows in order, the occasion of each in the whole study, and the occasions of each period."""
+def _occasion_rows(
+    table: InputTable, options: ReadOptions
+) -> tuple[InputTable, np.ndarray | None, list[int]]:
+    """Sort rows of occasions, and return them, their occasions in the study, and each period's size."""
     periods, numbers, dates = table.find("period"), table.find("occasion"), table.find("date")
-    day = read_dates(dates, options) if dates and not (periods and numbers) else None
+    day = parse_dates(dates, options) if dates and not (periods and numbers) else None
     if periods is not None:
         period = numbering.period_numbers(cells.filled_down(periods) if numbers else periods, options, day)
         if numbers is None and len(set(period)) == len(period):
@@ -144,25 +145,24 @@ def _occasion_rows(table: Table, options: Options) -> tuple[Table, np.ndarray | 
     elif day is not None and (options.gap is not None or numbers is None):
         period, numbers = numbering.periods_of_dates(day, options), None
     else:
-        column = table.need("occasion", "the occasion of each row")
-        place = numbering.occasion_numbers(column)
-        return _in_order(table, column, place, list(options.occasions_for(_reach(place.max() + 1, options))))
+        column = table.require("occasion", "the occasion of each row")
+        index = numbering.occasion_numbers(column)
+        width = _study_length(index.max() + 1, options)
+        return _in_order(table, column, index, list(options.period_sizes(width)))
     if numbers is not None:
         occasion = numbering.occasion_numbers(numbers, period)
     else:
         order = np.arange(len(period)) if day is None else day
-        occasion = np.array(
-            [np.sum((period == k) & (order < position)) for k, position in zip(period, order)]
-        )
-    occasions = numbering.sizes_of(period, occasion)
-    place = np.cumsum([0, *occasions])[period] + occasion
+        occasion = np.array([np.sum((period == k) & (order < time)) for k, time in zip(period, order)])
+    occasions = numbering.count_occasions(period, occasion)
+    index = np.cumsum([0, *occasions])[period] + occasion
     if len(occasions) == 1:
-        occasions = [_reach(occasions[0], options)]
-    return _in_order(table, numbers or periods or table.columns[0], place, occasions)
+        occasions = [_study_length(occasions[0], options)]
+    return _in_order(table, numbers or periods or table.columns[0], index, occasions)
 
 
-def _reach(last: int, options: Options) -> int:
-    """The occasions of the study. Those after the last row count if the design has them as skipped."""
+def _study_length(last: int, options: ReadOptions) -> int:
+    """Return the study's number of occasions, with any after the last row that the design skips."""
     design = options.design
     if design is None or last > design.n_occasions or calendar_of(design).sampled[last:].any():
         return last
@@ -170,15 +170,16 @@ def _reach(last: int, options: Options) -> int:
 
 
 def _in_order(
-    table: Table, column: Column, place: np.ndarray, occasions: list[int]
-) -> tuple[Table, np.ndarray, list[int]]:
-    _require_distinct(column, place)
-    return table.subset(np.argsort(place).tolist()), np.sort(place), occasions
+    table: InputTable, column: Column, index: np.ndarray, occasions: list[int]
+) -> tuple[InputTable, np.ndarray, list[int]]:
+    """Sort the rows by occasion, and refuse two rows for the same one."""
+    _require_distinct(column, index)
+    return table.subset(np.argsort(index).tolist()), np.sort(index), occasions
 
 
-def _require_distinct(column: Column, place: np.ndarray) -> None:
+def _require_distinct(column: Column, index: np.ndarray) -> None:
     first: dict[int, int] = {}
-    for i, position in enumerate(place.tolist()):
+    for i, position in enumerate(index.tolist()):
         if first.setdefault(position, i) != i:
             raise column.error(
                 i,

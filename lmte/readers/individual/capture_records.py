@@ -1,4 +1,4 @@
-"""Capture records: a row for each time an animal was caught."""
+"""Read capture records, which have a row for each time that an animal was caught, as capture histories."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from lmte.data import Data, Design, Groups, Histories, Records, TwoMarkHistories
 from lmte.data.histories import tagged
 from lmte.errors import DataError
 from lmte.readers.individual import fates, flanks, record_columns, record_groups, record_rows
-from lmte.readers.individual.history_tables import mention_labels
-from lmte.readers.individual.record_groups import Sampling
-from lmte.readers.individual.tags import UNTAGGED, Animals, identify, split_reused
-from lmte.readers.table import Column, Notes, Options, Table, first_true, listed, roles
+from lmte.readers.individual.history_tables import note_labels
+from lmte.readers.individual.record_groups import SamplingSchedule
+from lmte.readers.individual.tags import UNTAGGED, AnimalIds, identify_animals, split_reused
+from lmte.readers.table import Column, InputTable, Notes, ReadOptions, first_true, listed, roles
 
 _ROLES = ("id", "date", "period", "occasion", "lost", "caught", "flank")
 
@@ -23,8 +23,8 @@ Group = tuple[str, ...]  # a level of each column that makes groups
 
 
 @dataclass(frozen=True)
-class _Captures:
-    """A history for each tagged animal, and for each untagged capture that was not released."""
+class _CaptureHistories:
+    """The capture histories of the tagged animals, and of the untagged ones that were not released."""
 
     of_row: np.ndarray  # each row's history, or UNTAGGED
     matrix: np.ndarray
@@ -33,14 +33,16 @@ class _Captures:
     unmarked: np.ndarray  # the animals that each row released with no tag
 
 
-def read_records(table: Table, options: Options) -> Data:
-    table = flanks.with_flank(record_rows.prepared(table, options), options)
-    roles.describe(table, options, *((*_ROLES, "count") if "count" in options.columns else _ROLES))
-    animals = identify(table.need("id"), options.notes)
+def read_records(table: InputTable, options: ReadOptions) -> Data:
+    """Read a table of capture records as histories, in groups if there are any."""
+    table = flanks.with_flank(record_rows.select_records(table, options), options)
+    used = (*_ROLES, "count") if "count" in options.columns else _ROLES
+    roles.note_roles(table, options, *used)
+    animals = identify_animals(table.require("id"), options.notes)
     number = record_rows.animals_in_rows(table, animals.of_row == UNTAGGED, options)
-    factors = record_groups.checked_factors(table, options.factors_in(table), number > 0, options)
-    record_groups.mention_species(table, factors, options)
-    animals = record_groups.in_one_group(table, animals, factors, options)
+    factors = record_groups.checked_factors(table, options.group_columns(table), number > 0, options)
+    record_groups.note_species(table, factors, options)
+    animals = record_groups.split_between_sites(table, animals, factors, options)
     sampling = record_groups.sampling_of(table, factors, options)
     record_rows.require_one_year(table, sampling.timetable.when)
     captures = _captures(table, animals, number, sampling, options)
@@ -51,15 +53,15 @@ def read_records(table: Table, options: Options) -> Data:
         groups.setdefault(keys[i], []).append(i)
     labels, rest = _labels(table, factors, captures, options.notes)
     designs = _designs(rest, set(labels), groups, sampling, options)
-    kind: type[Records] = TwoMarkHistories if table.find("flank") else Histories
+    data_class: type[Records] = TwoMarkHistories if table.find("flank") else Histories
     tags = np.full(len(captures.counts), "", dtype=object)
     known = captures.of_row != UNTAGGED
-    tags[captures.of_row[known]] = np.array(table.need("id").cells, dtype=object)[known]
+    tags[captures.of_row[known]] = np.array(table.require("id").cells, dtype=object)[known]
     samples = {}
     for key in sorted(groups, key=lambda key: str(key if len(key) != 1 else key[0])):
         rows, width = groups[key], captures.matrix.shape[1]
         members = np.setdiff1d(captures.of_row[rows], [UNTAGGED])
-        samples[key] = kind(
+        samples[key] = data_class(
             captures.matrix[members],
             designs[key],
             captures.counts[members],
@@ -69,21 +71,26 @@ def read_records(table: Table, options: Options) -> Data:
         )
         tagged(samples[key], tags[members])
     names = [column.label for column in factors]
-    mention_labels(sorted(set(labels) - set(names)), options.notes)
+    note_labels(sorted(set(labels) - set(names)), options.notes)
     return Groups(samples, names) if factors else samples[()]
 
 
 def _captures(
-    table: Table, animals: Animals, number: np.ndarray, sampling: Sampling, options: Options
-) -> _Captures:
+    table: InputTable,
+    animals: AnimalIds,
+    number: np.ndarray,
+    sampling: SamplingSchedule,
+    options: ReadOptions,
+) -> _CaptureHistories:
+    """Build the capture histories. `number` has the number of animals in each row."""
     when, width, fate = sampling.timetable.when, sum(sampling.timetable.sizes), table.find("lost")
     died = (fates.losses(fate) if fate else np.zeros(len(table), dtype=bool)) & (number > 0)
-    identity = table.need("id")
+    identity = table.require("id")
     animals = split_reused(animals, died, when, options.notes)
     untagged = (animals.of_row == UNTAGGED) & (number > 0)
-    of_row, strays = animals.of_row.copy(), np.flatnonzero(untagged & died)
-    of_row[strays] = len(animals.names) + np.arange(len(strays))
-    counts = np.concatenate([np.ones(len(animals.names), dtype=np.int64), number[strays]])
+    of_row, untagged_lost = animals.of_row.copy(), np.flatnonzero(untagged & died)
+    of_row[untagged_lost] = len(animals.names) + np.arange(len(untagged_lost))
+    counts = np.concatenate([np.ones(len(animals.names), dtype=np.int64), number[untagged_lost]])
     rows, unmarked = np.flatnonzero((of_row != UNTAGGED) & (number > 0)), number * (untagged & ~died)
     if not (number[animals.of_row != UNTAGGED] > 0).any():
         raise DataError(f"No capture has a tag in {identity}. Name another with --column id=NAME.")
@@ -98,28 +105,29 @@ def _captures(
     else:
         matrix = np.zeros((len(counts), width), dtype=np.uint8)
         matrix[of_row[rows], when[rows]] = 1
-        _mention_repeats(table, rows, of_row * width + when, options.notes)
+        _note_repeats(table, rows, of_row * width + when, options.notes)
     if (i := first_true(untagged)) is not None:
         options.notes.assume(
             f"{untagged.sum():,} row(s) have no tag, the first being row {identity.rows[i]}. They were taken "
-            f"for {unmarked.sum():,} animal(s) released unmarked and {number[strays].sum():,} not released. "
-            f"To leave them out, give {identity.exclusion([identity.cells[i]])}."
+            f"for {unmarked.sum():,} animal(s) released unmarked and {number[untagged_lost].sum():,} not "
+            f"released. To leave them out, give {identity.exclusion([identity.cells[i]])}."
         )
     if returning := [i for i in np.flatnonzero(died) if matrix[of_row[i], when[i] + 1 :].any()]:
         names = list(dict.fromkeys(animals.names[animals.of_row[i]] for i in returning))
-        raise table.need("lost").error(
+        raise table.require("lost").error(
             returning[0],
             f"animal {names[0]!r} is lost here, but caught again later. Correct one of the records, or leave "
             f"out the {len(names)} like it with {identity.exclusion(names)}.",
         )
     lost = np.isin(np.arange(len(counts)), of_row[died])
-    return _Captures(of_row, matrix, counts, lost, unmarked)
+    return _CaptureHistories(of_row, matrix, counts, lost, unmarked)
 
 
-def _mention_repeats(table: Table, rows: np.ndarray, cell: np.ndarray, notes: Notes) -> None:
+def _note_repeats(table: InputTable, rows: np.ndarray, cell: np.ndarray, notes: Notes) -> None:
+    """Warn of animals recorded twice on one occasion. `cell` numbers each row's animal and occasion."""
     repeats = np.delete(rows, np.unique(cell[rows], return_index=True)[1])
     if len(repeats):
-        identity, numbered = table.need("id"), table.having("date") and table.having("occasion")
+        identity, numbered = table.require("id"), table.having("date") and table.having("occasion")
         remedy = " To make each date an occasion, give --column occasion=none." if numbered else ""
         notes.assume(
             f"{len(repeats):,} record(s) repeat an animal on the same occasion, and were counted once. The "
@@ -128,22 +136,22 @@ def _mention_repeats(table: Table, rows: np.ndarray, cell: np.ndarray, notes: No
 
 
 def _labels(
-    table: Table, factors: Sequence[Column], captures: _Captures, notes: Notes
+    table: InputTable, factors: Sequence[Column], captures: _CaptureHistories, notes: Notes
 ) -> tuple[dict[str, np.ndarray], list[Column]]:
-    """The columns that are fixed for each animal, and the rest."""
+    """Return the columns that are constant for each animal, as labels, and the remaining columns."""
     rows = np.flatnonzero(captures.of_row != UNTAGGED).tolist()
     animal, grouping = captures.of_row[rows], {column.position for column in factors}
     labels, rest, tags = {}, [], animal.tolist()
-    for column in (*factors, *(other for other in table.others(*_ROLES) if other.position not in grouping)):
+    for column in (*factors, *(other for other in table.besides(*_ROLES) if other.position not in grouping)):
         pending = Notes()  # reported only if the column turns out to be a label
-        settled = record_columns.settled(column.subset(rows), tags, pending)
-        found, conflicts = record_columns.per_animal(settled, animal, len(captures.counts), pending)
+        filled = record_columns.fill_unknown(column.subset(rows), tags, pending)
+        found, conflicts = record_columns.per_animal(filled, animal, len(captures.counts), pending)
         if conflicts:
             rest.append(column)
             if column.name in ("sex", "gender"):
                 notes.assume(
-                    f"{column.subject} changes within an animal in row "
-                    f"{listed((settled.rows[i] for i in conflicts), 5)}, so it is no label. To use it in a "
+                    f"{column.opening} changes within an animal in row "
+                    f"{listed((filled.rows[i] for i in conflicts), 5)}, so it is no label. To use it in a "
                     "formula or as groups, correct those rows."
                 )
         else:
@@ -157,9 +165,10 @@ def _designs(
     columns: list[Column],
     labels: set[str],
     groups: Mapping[Group, list[int]],
-    sampling: Sampling,
-    options: Options,
+    sampling: SamplingSchedule,
+    options: ReadOptions,
 ) -> dict[Group, Design]:
+    """Return each group's design, with the columns that are constant on each occasion as covariates."""
     timetable, surveys = sampling.timetable, sampling.surveys
     covariates: dict[Group, dict[str, Any]] = {key: {} for key in groups}
     sources = [(column, timetable.when, groups) for column in columns]
@@ -190,7 +199,10 @@ def _designs(
 def _covariate(
     column: Column, when: np.ndarray, groups: Mapping[Group, list[int]], width: int, notes: Notes
 ) -> dict[Group, list[Any]]:
-    """Each group's values by occasion: those that all rows share, or else its own, or else nothing."""
+    """Return a column's values by group and occasion, or {} if it is no covariate of occasions.
+
+    The groups share their values if all rows of each occasion agree.
+    """
     if (shared := record_columns.per_occasion(column, when, width, notes)) is not None:
         return dict.fromkeys(groups, shared)
     found = {}

@@ -1,4 +1,4 @@
-"""What became of an animal, and which of its flanks was seen, in the words that people write."""
+"""Tell from the words that people write whether an animal was released, or lost on capture."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ _FREED = re.compile(
 
 
 def is_lost(cell: str) -> bool | None:
-    """None if the cell does not say, or says both."""
-    if cells.is_flag(cell):
+    """Return whether a cell says that the animal was not released; None if it says neither or both."""
+    if cells.is_yes_or_no(cell):
         return cells.is_yes(cell)
     text = re.sub(r"[\W_]+", " ", unaccented(cell).casefold()).strip()
     dead, kept, freed = (bool(pattern.search(text)) for pattern in (DEATH, _KEPT, _FREED))
@@ -36,12 +36,13 @@ def is_lost(cell: str) -> bool | None:
 
 
 def asks_if_alive(column: Column) -> bool:
-    """Under such a heading it is "no" that means a loss."""
-    answers = all(cells.is_flag(cell) and not DEATH.search(cell) for cell in set(column.cells))
+    """Return whether a column answers a heading such as `alive`, under which "no" means a loss."""
+    answers = all(cells.is_yes_or_no(cell) and not DEATH.search(cell) for cell in set(column.cells))
     return column.name in ("alive", "released", "released_alive", "survived") and answers
 
 
 def losses(column: Column) -> np.ndarray:
+    """Parse a column of fates, and return whether each row is a loss on capture."""
     if asks_if_alive(column):
         return np.array([not is_blank(cell) and not cells.is_yes(cell) for cell in column.cells], dtype=bool)
     meaning = {cell: is_lost(cell) for cell in set(column.cells)}
@@ -64,7 +65,7 @@ def holds_fates(column: Column) -> bool:
 
 
 def tells_of_deaths(column: Column) -> bool:
-    """Whether a column with a vague heading, such as `status`, is plainly one of fates."""
+    """Return whether a column with a vague heading, such as `status`, is plainly one of fates."""
     found = set(column.cells)
     worded = all(is_blank(cell) or (len(cell) > 1 and is_lost(cell) is not None) for cell in found)
     return worded and any(map(DEATH.search, found))

@@ -1,4 +1,4 @@
-"""Capture records with a column for the flank that was seen, as codes of two marks."""
+"""Turn capture records that say which flank was seen into two-mark histories."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from lmte.readers.individual.tags import tag_keys
-from lmte.readers.table import Column, Options, Table, is_blank, roles
+from lmte.readers.table import Column, InputTable, ReadOptions, is_blank, roles
 from lmte.readers.table.vocabulary import SPELLED, unaccented, words_of
 
 # The codes of two-mark histories. Both flanks seen separately on one occasion are 3, and seen together 4.
@@ -20,21 +20,25 @@ _FLANKS = {
 _FLANK_OF = {word: code for code, words in _FLANKS.items() for word in words.split()}
 
 
-def with_flank(table: Table, options: Options) -> Table:
-    """A `side` can be the bank of a river too. Then animals change sides with nothing to link them."""
+def with_flank(table: InputTable, options: ReadOptions) -> InputTable:
+    """Give the role `flank` to a column of left, right and both, if there is one.
+
+    A column `side` can be the bank of a river too. Animals then change sides with nothing to link the two,
+    and it is not taken.
+    """
     if options.kind == "histories":
         return table
     asked = options.kind == "two-mark"
 
     def suits(column: Column) -> bool:
         found = {flank_of(cell) for cell in set(column.cells) if not is_blank(cell)}
-        if asked or "flank" in words_of(column.title):
+        if asked or "flank" in words_of(column.heading):
             return len(found - {None}) >= (1 if asked else 2) and _mostly_flanks(column)
         return None not in found and len(found) > 1 and not _unlinked(table, column)
 
-    table = roles.adopt(table, options, "flank", suits, 0 if asked else SPELLED)
+    table = roles.infer_role(table, options, "flank", suits, 0 if asked else SPELLED)
     if asked:
-        table.need("flank", "the mark that each capture shows (left, right or both)")
+        table.require("flank", "the mark that each capture shows (left, right or both)")
     return table
 
 
@@ -44,29 +48,32 @@ def flank_of(cell: str) -> int | None:
 
 
 def _mostly_flanks(column: Column) -> bool:
-    found = roles.sample(column)
+    found = roles.sample_cells(column)
     return 4 * sum(flank_of(cell) is not None for cell in found) > 3 * len(found)
 
 
-def _unlinked(table: Table, column: Column) -> bool:
-    """Whether a tag has both sides, but never at one time."""
+def _unlinked(table: InputTable, column: Column) -> bool:
+    """Return whether any tag is seen on both sides, but never on both at one time."""
     seen: dict[str, dict[object, int]] = {}
-    for tag, time, cell in zip(tag_keys(table.need("id")), roles.when_of(table), column.cells):
-        own = seen.setdefault(tag, {})
-        own[time] = own.get(time, 0) | (flank_of(cell) or 0)
-    return any({LEFT, RIGHT} <= set(own.values()) <= {0, LEFT, RIGHT} for tag, own in seen.items() if tag)
+    for tag, time, cell in zip(tag_keys(table.require("id")), roles.row_times(table), column.cells):
+        sides = seen.setdefault(tag, {})
+        sides[time] = sides.get(time, 0) | (flank_of(cell) or 0)
+    return any({LEFT, RIGHT} <= set(sides.values()) <= {0, LEFT, RIGHT} for tag, sides in seen.items() if tag)
 
 
 def two_mark_codes(
-    table: Table,
+    table: InputTable,
     rows: np.ndarray,
     animal: np.ndarray,
     when: np.ndarray,
     shape: tuple[int, int],
-    options: Options,
+    options: ReadOptions,
 ) -> np.ndarray:
-    """The captures in `rows`. Both flanks on one occasion link an animal that nothing else links."""
-    column, identity = table.need("flank"), table.need("id")
+    """Return the matrix of two-mark codes, animals by occasions, for the captures in `rows`.
+
+    Both flanks on one occasion count as seen together, for an animal whose flanks nothing else links.
+    """
+    column, identity = table.require("flank"), table.require("id")
     meaning = {cell: flank_of(cell) for cell in set(column.cells)}
     if unknown := [i for i in rows if meaning[column.cells[i]] is None]:
         i = unknown[0]
@@ -80,10 +87,10 @@ def two_mark_codes(
         matrix, (animal[rows], when[rows]), np.array([meaning[column.cells[i]] for i in rows], dtype=np.uint8)
     )
     matrix = np.minimum(matrix, BOTH)
-    loose = ~(matrix == BOTH).any(axis=1)
-    matrix[loose[:, None] & (matrix == UNLINKED)] = BOTH
-    torn = ~(matrix == BOTH).any(axis=1) & (matrix == LEFT).any(axis=1) & (matrix == RIGHT).any(axis=1)
-    if found := [i for i in rows if torn[animal[i]]]:
+    never_linked = ~(matrix == BOTH).any(axis=1)
+    matrix[never_linked[:, None] & (matrix == UNLINKED)] = BOTH
+    has_left, has_right, has_link = ((matrix == code).any(axis=1) for code in (LEFT, RIGHT, BOTH))
+    if found := rows[(has_left & has_right & ~has_link)[animal[rows]]].tolist():
         names = list(dict.fromkeys(identity.cells[i] for i in found))
         raise column.error(
             found[0],
@@ -92,7 +99,7 @@ def two_mark_codes(
             f"{identity.exclusion(names)}. If every animal is known from either side, give --kind histories.",
         )
     options.notes.say(
-        f"{column.subject} makes two-mark data: left is the first mark and right the second. For plain "
+        f"{column.opening} makes two-mark data: left is the first mark and right the second. For plain "
         "histories, give kind='histories' (--kind histories).",
         is_guess=options.kind != "two-mark",
     )

@@ -1,4 +1,4 @@
-"""Capture histories, as a column of strings or as a column for each occasion."""
+"""Read capture histories, given as a column of strings or as a column for each occasion."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from lmte.data.design import MAX_OCCASIONS
 from lmte.data.histories import tagged
 from lmte.errors import DataError, TooLargeError
 from lmte.readers.individual import fates
-from lmte.readers.schedule.occasion_headings import CODES, occasion_columns, schedule_of
-from lmte.readers.table import Column, Notes, Options, Table, cells, first_true, is_blank, roles
-from lmte.readers.table.grid import texts
+from lmte.readers.schedule.occasion_headings import CODES, occasion_columns, schedule_from_headings
+from lmte.readers.table import Column, InputTable, Notes, ReadOptions, cells, first_true, is_blank, roles
+from lmte.readers.table.grid import cell_texts
 
 _AS_TEXT = (
     "Keep the column as text (in pandas, dtype={'ch': str}), entering the histories again if need be, or "
@@ -23,15 +23,17 @@ _AS_TEXT = (
 )
 
 
-def string_column(table: Table) -> Column | None:
+def string_column(table: InputTable) -> Column | None:
+    """Return the column of history strings, or None if there is none."""
     first = table.columns[0]
-    bare = 2 * sum(bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in texts(first)) > len(table) and (
+    bare = 2 * sum(bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in cell_texts(first)) > len(table) and (
         len(table.columns) <= 2 or not all(map(roles.holds_counts, table.columns[1:]))
     )
     return table.find("ch") or (first if bare and (not table.has_header or len(table.columns) == 1) else None)
 
 
-def read_histories(table: Table, options: Options) -> Data:
+def read_histories(table: InputTable, options: ReadOptions) -> Data:
+    """Read a table with a row for each history, in groups if there are any."""
     column, starts = string_column(table), None
     if column is not None:
         used, occasions, strings = [column], None, checked_strings(column, options)
@@ -42,31 +44,27 @@ def read_histories(table: Table, options: Options) -> Data:
                 "There are no histories in it. Name their column (columns= or --column ch=NAME), or give a "
                 "column of 0s and 1s for each occasion. For a row for each capture, give --kind records."
             )
-        used, occasions, starts = schedule_of(used, table.has_header, options)
+        used, occasions, starts = schedule_from_headings(used, table.has_header, options)
         strings = ["".join(row) for row in zip(*map(_codes, used))]
-    roles.describe(table, options, "ch", "count", "lost", "id")
-    rest = [
-        other for other in table.others("count", "lost", "id") if not any(other is source for source in used)
-    ]
+    roles.note_roles(table, options, "ch", "count", "lost", "id")
+    rest = table.without(used).besides("count", "lost", "id")
     frequency, lost = table.find("count"), table.find("lost")
     numeric = [
-        other for other in rest if not other.title and 2 * sum(map(_is_whole, other.cells)) > len(table)
+        other for other in rest if not other.heading and 2 * sum(map(_is_whole, other.cells)) > len(table)
     ]
     if not table.has_header and numeric and frequency is None and "count" not in options.columns:
         rest.remove(frequency := numeric[0])
         options.notes.assume(
-            f"{frequency.subject} was taken to hold frequencies. If it is a label, give --column freq=none."
+            f"{frequency.opening} was taken to hold frequencies. If it is a label, give --column freq=none."
         )
-    _mention_doubtful_rows(table, strings, [] if frequency else rest, options.notes)
-    counts = (
-        np.ones(len(table), dtype=np.int64) if frequency is None else cells.counts(frequency, signed=True)
-    )
+    _note_doubtful_rows(table, strings, [] if frequency else rest, options.notes)
+    counts = cells.parse_counts(frequency, signed=True) if frequency else np.ones(len(table), dtype=np.int64)
     counts = np.where(fates.losses(lost), -np.abs(counts), counts) if lost else counts
-    labels = {other.label: cells.label_values(other, options.notes) for other in rest}
-    records = build_records(strings, counts, used, occasions, labels, options, starts)
+    labels = {other.label: cells.parse_animal_labels(other, options.notes) for other in rest}
+    records = build_histories(strings, counts, used, occasions, labels, options, starts)
     if (ids := table.find("id")) is not None:
         records = tagged(records, ids.cells)
-    factors = options.factors_in(table)
+    factors = options.group_columns(table)
     for factor in factors:
         if (i := first_true([not level for level in labels.get(factor.label, ())])) is not None:
             raise factor.error(
@@ -75,7 +73,7 @@ def read_histories(table: Table, options: Options) -> Data:
                 f"{factor.exclusion([])}.",
             )
     names = [factor.label for factor in factors]
-    mention_labels(sorted(set(labels) - set(names)), options.notes)
+    note_labels(sorted(set(labels) - set(names)), options.notes)
     return records.by(*names) if names else records
 
 
@@ -83,8 +81,10 @@ def _is_whole(cell: str) -> bool:
     return re.fullmatch(r"[-+−]?\d+([.,]0+)?", cell) is not None
 
 
-def _mention_doubtful_rows(table: Table, strings: list[str], unexplained: list[Column], notes: Notes) -> None:
-    """Signs that a row is not one animal."""
+def _note_doubtful_rows(
+    table: InputTable, strings: list[str], unexplained: list[Column], notes: Notes
+) -> None:
+    """Warn of signs that a row is not one animal: unnamed frequencies, or a repeated tag."""
     if len(set(strings)) == len(strings):
         for column in unexplained:
             if all(cell.isdecimal() for cell in column.cells) and set(column.cells) - {"0", "1"}:
@@ -95,10 +95,11 @@ def _mention_doubtful_rows(table: Table, strings: list[str], unexplained: list[C
     if (identity := table.find("id")) is not None:
         name, count = Counter(identity.cells).most_common(1)[0]
         if count > 1 and not is_blank(name):
-            notes.assume(f"{identity.subject} repeats {name!r}. Each row was taken for another animal.")
+            notes.assume(f"{identity.opening} repeats {name!r}. Each row was taken for another animal.")
 
 
 def _codes(column: Column) -> list[str]:
+    """Parse one occasion's column as capture codes. A wholly blank one gives ".", for skipped."""
     if all(map(is_blank, column.cells)):
         return ["."] * len(column.cells)
     found = [CODES.get(cell) or CODES.get(cell.casefold(), "") for cell in column.cells]
@@ -113,8 +114,9 @@ def _codes(column: Column) -> list[str]:
     return found
 
 
-def checked_strings(column: Column, options: Options) -> list[str]:
-    strings = [text.replace(" ", "") for text in texts(column)]
+def checked_strings(column: Column, options: ReadOptions) -> list[str]:
+    """Return a column's history strings, after checking their codes and their length."""
+    strings = [text.replace(" ", "") for text in cell_texts(column)]
     width = max(map(len, strings))
     if width > MAX_OCCASIONS:
         raise TooLargeError(
@@ -153,16 +155,19 @@ def checked_strings(column: Column, options: Options) -> list[str]:
     return strings
 
 
-def build_records(
+def build_histories(
     strings: list[str],
     counts: np.ndarray,
     source: Sequence[Column],
     occasions: Sequence[int] | None,
     labels: dict[str, list[str]],
-    options: Options,
+    options: ReadOptions,
     starts: list[int] | None = None,
 ) -> Records:
-    """`source` is the column of strings, or the columns of the occasions."""
+    """Make histories or two-mark histories from strings of codes and their signed frequencies.
+
+    `source` is the column of strings, or the columns of the occasions, and places any error in the file.
+    """
     text = np.frombuffer("".join(strings).encode(), dtype=np.uint8).reshape(len(strings), -1)
     dots = text == ord(".")
     if (partly_skipped := dots & ~dots.all(axis=0)).any():
@@ -177,14 +182,14 @@ def build_records(
         raise source[0].error(
             empty, "this history has no capture. Remove the row: animals never seen are estimated."
         )
-    sizes = occasions or options.occasions_for(matrix.shape[1])
+    sizes = occasions or options.period_sizes(matrix.shape[1])
     pairs = [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)]
     skipped = [pairs[t] for t in np.flatnonzero(dots[0])]
     if skipped:
         options.notes.assume(
             f"No history has an entry for (period, occasion) {skipped[:10]}, which was taken to be skipped."
         )
-    design = options.settle(sizes, starts=starts, skipped=skipped)
+    design = options.make_design(sizes, starts=starts, skipped=skipped)
     is_two_mark = options.kind == "two-mark" or (matrix > 1).any()
     if is_two_mark:
         if options.kind == "histories":
@@ -208,7 +213,8 @@ def build_records(
         raise DataError(message) from None
 
 
-def mention_labels(labels: list[str], notes: Notes) -> None:
+def note_labels(labels: list[str], notes: Notes) -> None:
+    """Note which columns were kept as labels of animals."""
     if labels:
         notes.say(
             f"Kept as labels: {', '.join(labels)}. A formula takes one as groups, or as a covariate if it is "

@@ -1,4 +1,7 @@
-"""Input files of program MARK: a history, a frequency for each group, any covariates, and a semicolon."""
+"""Read the .inp files of program MARK.
+
+A record is a history, a frequency for each group, any individual covariates, and a semicolon.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +12,21 @@ import numpy as np
 
 from lmte.data import Data, Groups
 from lmte.errors import DataError
-from lmte.readers.individual.history_tables import build_records, checked_strings
+from lmte.readers.individual.history_tables import build_histories, checked_strings
 from lmte.readers.io.limits import require_size
-from lmte.readers.table import Column, Options, cells
+from lmte.readers.table import Column, ReadOptions, cells
 from lmte.readers.table.vocabulary import plain_name, role_of
 
 _RECORD = re.compile(r"(?m)^\s*[0-9A-Za-z.]{2,}([ \t]+-?[\d.]+)+[ \t]*;\s*(/\*.*)?$")
 
 
 def looks_like_mark(text: str) -> bool:
+    """Return whether text opens with a MARK comment, or has several MARK records."""
     return text.lstrip().startswith("/*") or len(_RECORD.findall(text[:5000])) > 1
 
 
-def read_mark(text: str, options: Options) -> Data:
+def read_mark(text: str, options: ReadOptions) -> Data:
+    """Read the text of a MARK file as histories, in groups if it has several columns of frequencies."""
     if options.kind not in (None, "histories", "two-mark"):
         raise DataError(f"A MARK file holds histories, so kind cannot be {options.kind!r}. Leave it out.")
     require_size(rows=max(text.count("\n"), text.count(";")), cells=sum(1 for _ in re.finditer(r"\S+", text)))
@@ -37,16 +42,16 @@ def read_mark(text: str, options: Options) -> Data:
     labels = _covariates(numbers[len(names) :], 1 + len(numbers), text, options)
     samples = {}
     for name, column in zip(names, numbers):
-        frequency = cells.counts(column, signed=True)
-        whole = build_records(strings, frequency, [histories], None, {}, options)
+        frequency = cells.parse_counts(column, signed=True)
+        whole = build_histories(strings, frequency, [histories], None, {}, options)
         rows = np.flatnonzero(frequency)
         present = {label: values[rows] for label, values in labels.items()}
         samples[name] = type(whole)(whole.matrix[rows], whole.design, frequency[rows], labels=present)
     return Groups(samples) if len(samples) > 1 else samples[names[0]]
 
 
-def _covariates(columns: list[Column], width: int, text: str, options: Options) -> dict[str, np.ndarray]:
-    """Covariates of individuals, as labels. The format does not name them, but a comment may."""
+def _covariates(columns: list[Column], width: int, text: str, options: ReadOptions) -> dict[str, np.ndarray]:
+    """Return the individual covariates as labels. The format does not name them, but a comment may."""
     numbered = [f"cov{j + 1}" for j in range(len(columns))]
     names = _commented_names(text, len(columns), width) or list(numbered)
     for new, old in options.columns.items():
@@ -66,13 +71,16 @@ def _covariates(columns: list[Column], width: int, text: str, options: Options) 
             f"mass={names[0]}."
         )
     return {
-        name: np.array(cells.label_values(column, options.notes), dtype=object)
+        name: np.array(cells.parse_animal_labels(column, options.notes), dtype=object)
         for name, column in zip(names, columns)
     }
 
 
 def _commented_names(text: str, count: int, width: int) -> list[str]:
-    """From "covariates: age and mass (g)", or a heading such as "ch freq age mass", above the data."""
+    """Return the names of the covariates from the opening comments, or [] if they give none.
+
+    A comment may list them, as in "covariates: age and mass (g)", or be a heading such as "ch freq age mass".
+    """
     opening = re.match(r"(?:\s*/\*.*?\*/)*", text[:5000], re.DOTALL)
     for comment in re.findall(r"/\*(.*?)\*/", opening[0] if opening else "", re.DOTALL):
         bare = re.sub(r"\([^()]*\)", "", comment)
@@ -91,7 +99,7 @@ def _commented_names(text: str, count: int, width: int) -> list[str]:
 
 
 def _records(text: str) -> list[tuple[int, list[str]]]:
-    """Each record's line and fields."""
+    """Split the text into records without comments, and return each one's line number and fields."""
     pieces, position = [], 0
     while (start := text.find("/*", position)) >= 0:
         end = text.find("*/", start + 2)
@@ -129,7 +137,8 @@ def _records(text: str) -> list[tuple[int, list[str]]]:
     return records
 
 
-def _as_digits(histories: Column, options: Options) -> Column:
+def _as_digits(histories: Column, options: ReadOptions) -> Column:
+    """Recode a single letter for a capture as 1, and refuse the codes of multistate histories."""
     codes = sorted(set("".join(histories.cells).upper()) - set("0."))
     if len(codes) == 1 and codes[0].isalpha():
         options.notes.say(f"The letter {codes[0]} is a capture.")
@@ -144,8 +153,8 @@ def _as_digits(histories: Column, options: Options) -> Column:
     return histories
 
 
-def _refuse_live_dead(strings: list[str], options: Options) -> None:
-    """In MARK's LDLD pairs a 1 in an even place is a death, and so always the last 1."""
+def _refuse_live_dead(strings: list[str], options: ReadOptions) -> None:
+    """Refuse MARK's live-dead (LDLD) histories, where a 1 in an even place is always the last 1."""
     deaths = [text for text in strings if "1" in text[1::2]]
     paired = len(strings[0]) % 2 == 0 and len(strings[0]) >= 6 and len(deaths) >= 5
     if (
@@ -161,8 +170,12 @@ def _refuse_live_dead(strings: list[str], options: Options) -> None:
         )
 
 
-def _group_names(numbers: list[Column], strings: list[str], options: Options) -> list[str]:
-    """The format does not say which columns are groups, so only the clear cases are taken on trust."""
+def _group_names(numbers: list[Column], strings: list[str], options: ReadOptions) -> list[str]:
+    """Return a name for each column of frequencies.
+
+    The format does not say which columns are groups, so unless the user names them only clear cases are
+    accepted.
+    """
     if options.groups:
         if len(options.groups) > len(numbers) or len(set(options.groups)) < len(options.groups):
             raise DataError(

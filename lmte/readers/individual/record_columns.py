@@ -1,4 +1,4 @@
-"""What the other columns of capture records are: labels of animals, covariates of occasions, or neither."""
+"""Interpret a further column of capture records as a label of animals or a covariate of occasions."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from lmte.errors import DataError
 from lmte.readers.table import Column, Notes, cells, is_blank
-from lmte.readers.table.grid import texts
+from lmte.readers.table.grid import cell_texts
 from lmte.readers.table.vocabulary import suggests
 
 _UNKNOWN = set(
@@ -43,11 +43,14 @@ _UNKNOWN = set(
 ) | {"not determined", "not recorded"}
 
 
-def settled(column: Column, animal: Sequence[object], notes: Notes) -> Column:
-    """The column with each animal's one known value in its blank and unknown cells. Untagged is ""."""
-    key = {cell: "" if is_blank(cell) else cells.spelling(cell) for cell in set(column.cells)}
+def fill_unknown(column: Column, animal: Sequence[object], notes: Notes) -> Column:
+    """Fill each animal's blank and unknown cells with its known value, if it has just one.
+
+    `animal` has a key for each row, which is "" for an animal with no tag.
+    """
+    key = {cell: "" if is_blank(cell) else cells.normalised(cell) for cell in set(column.cells)}
     # In a column of places, U is as likely to be the upper one.
-    unknown = _UNKNOWN - {"u", "un", "nd"} if suggests(column.title, "place") else _UNKNOWN
+    unknown = _UNKNOWN - {"u", "un", "nd"} if suggests(column.heading, "site") else _UNKNOWN
     vague = {cell for cell in key if not key[cell] or key[cell] in unknown or cell.endswith("?")}
     if not vague:
         return column
@@ -69,9 +72,9 @@ def settled(column: Column, animal: Sequence[object], notes: Notes) -> Column:
 
 
 def per_animal(column: Column, animal: np.ndarray, size: int, notes: Notes) -> tuple[list[str], list[int]]:
-    """Each animal's label, and the rows that contradict an earlier one."""
+    """Return each animal's label, and the rows that contradict an earlier row of the same animal."""
     found, conflicts = [""] * size, []
-    for i, (a, value) in enumerate(zip(animal.tolist(), cells.label_values(column, notes))):
+    for i, (a, value) in enumerate(zip(animal.tolist(), cells.parse_animal_labels(column, notes))):
         if value and found[a] not in ("", value) and not _same_number(found[a], value):
             conflicts.append(i)
         found[a] = found[a] or value
@@ -83,14 +86,14 @@ def _same_number(one: str, other: str) -> bool:
 
 
 def per_occasion(column: Column, when: np.ndarray, width: int, notes: Notes) -> list[Any] | None:
-    """A column as a covariate of occasions, or None if it changes within one."""
+    """Return a column's value on each occasion, or None if it varies within one or cannot be parsed."""
     first: dict[int, int] = {}
-    found = texts(column)
+    found = cell_texts(column)
     for i, t in enumerate(when.tolist()):
         if not is_blank(found[i]) and found[first.setdefault(t, i)] != found[i]:
             return None
     try:
-        values = dict(zip(first, cells.covariate(column.subset(list(first.values())), notes)))
+        values = dict(zip(first, cells.parse_covariate(column.subset(list(first.values())), notes)))
     except DataError as error:
         notes.assume(f"{error} Until then, the column is left out.")
         return None

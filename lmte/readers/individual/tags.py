@@ -1,4 +1,4 @@
-"""Which animal each capture record is of."""
+"""Identify the animal of each capture record from its tag, and refuse tags that a spreadsheet damaged."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmte.readers.table import Column, Notes, Table, cells, is_blank, listed
-from lmte.readers.table.grid import unguarded
+from lmte.readers.table import Column, InputTable, Notes, cells, is_blank, listed
+from lmte.readers.table.grid import strip_text_guard
 
 _UNTAGGED = re.compile(
     r"(?:un|not? ?|non[- ]?)(?:marked|tagged|ringed|banded|tag|mark|ring|band|id|pit)"
@@ -27,17 +27,21 @@ _KEEP_AS_TEXT = "Get the tags again from their source, and keep the column as te
 UNTAGGED = -1
 
 
-class Animals(NamedTuple):
+class AnimalIds(NamedTuple):
+    """The animal of each row of capture records, and the tag of each animal."""
+
     of_row: np.ndarray  # a position in `names`, or UNTAGGED
     names: list[str]
 
 
 def is_untagged(cell: str) -> bool:
+    """Return whether a cell is blank or says that the animal had no tag."""
     return is_blank(cell) or _UNTAGGED.fullmatch(cell) is not None
 
 
-def identify(column: Column, notes: Notes) -> Animals:
-    tags = _without_decimals(cells.labels(column, notes))
+def identify_animals(column: Column, notes: Notes) -> AnimalIds:
+    """Number the animals in a column of tags, in order of first appearance."""
+    tags = _without_decimals(cells.parse_labels(column, notes))
     number: dict[str, int] = {}
     unpadded: dict[str, str] = {}
     for i, name in enumerate(tags):
@@ -58,11 +62,14 @@ def identify(column: Column, notes: Notes) -> Animals:
             )
         number[name] = len(number)
     _require_unrounded(column, tags, list(number), notes)
-    return Animals(np.array([number.get(name, UNTAGGED) for name in tags]), list(number))
+    return AnimalIds(np.array([number.get(name, UNTAGGED) for name in tags]), list(number))
 
 
 def _without_decimals(tags: list[str]) -> list[str]:
-    """A program writes 12 as 12.0 once its column has a blank. Among tags such as 12.1, it is a toe code."""
+    """Drop the ".0" that a program adds to whole numbers in a column with a blank.
+
+    Among tags such as 12.1 it is part of a toe-clipping code, and stays.
+    """
     decimals = {tag for tag in set(tags) if re.fullmatch(r"\d+[.,]\d+", tag)}
     if not decimals or not all(tag[-2:] in (".0", ",0") for tag in decimals):
         return tags
@@ -70,7 +77,10 @@ def _without_decimals(tags: list[str]) -> list[str]:
 
 
 def _require_every_digit(column: Column, i: int, name: str) -> None:
-    """With no sign and no decimals, 3E12 may well be a tag in hexadecimal."""
+    """Refuse a tag that a spreadsheet rounded to scientific notation.
+
+    With no sign and no decimals, 3E12 may well be a tag in hexadecimal, and is accepted.
+    """
     match = _SCIENTIFIC.fullmatch(name)
     if match and (match[2] or match[3]) and len(match[2] or "") < int(match[4]):
         raise column.error(
@@ -81,7 +91,10 @@ def _require_every_digit(column: Column, i: int, name: str) -> None:
 
 
 def _require_unrounded(column: Column, tags: list[str], names: list[str], notes: Notes) -> None:
-    """Shown in full again, a rounded tag ends in zeros: after 6 digits in a CSV file, or 15 in a workbook."""
+    """Refuse long numeric tags that a spreadsheet rounded and then wrote in full.
+
+    Such tags end in zeros: after 6 digits in a CSV file, or after 15 in a workbook.
+    """
     long = [name for name in names if len(name) >= 12 and name.isdecimal()]
     rounded = [name for name in long if not name[6:].strip("0")]
     longest = [name for name in long if len(name.lstrip("0")) > 15]
@@ -99,8 +112,8 @@ def _require_unrounded(column: Column, tags: list[str], names: list[str], notes:
         )
 
 
-def empty_traps(table: Table, untagged: np.ndarray, notes: Notes) -> np.ndarray:
-    """The rows with no tag that say, in words that no tagged row has, that nothing was caught."""
+def empty_traps(table: InputTable, untagged: np.ndarray, notes: Notes) -> np.ndarray:
+    """Return whether each row has no tag and says, in words no tagged row has, that nothing was caught."""
     empty, rows = np.zeros(len(table), dtype=bool), np.flatnonzero(untagged).tolist()
     for column in table.columns:
         said = {cell for cell in {column.cells[i] for i in rows} if _NO_CATCH.search(cell)}
@@ -113,10 +126,11 @@ def empty_traps(table: Table, untagged: np.ndarray, notes: Notes) -> np.ndarray:
     return empty
 
 
-def split_reused(animals: Animals, lost: np.ndarray, when: np.ndarray, notes: Notes) -> Animals:
-    """A tag whose every record is a death, on different occasions, was on different animals.
+def split_reused(animals: AnimalIds, lost: np.ndarray, when: np.ndarray, notes: Notes) -> AnimalIds:
+    """Split a tag into several animals if all its records are deaths, on different occasions.
 
-    That holds only if other animals show that a fate belongs to the capture, and not to the animal.
+    That is done only if other animals show that the column of fates describes each capture, and not the
+    animal's eventual fate.
     """
     tagged = animals.of_row != UNTAGGED
     living = set(animals.of_row[tagged & ~lost].tolist())
@@ -132,17 +146,20 @@ def split_reused(animals: Animals, lost: np.ndarray, when: np.ndarray, notes: No
     return split_by(animals, np.where(np.isin(animals.of_row, list(reused)), when, 0))
 
 
-def split_by(animals: Animals, part: np.ndarray) -> Animals:
-    """An animal for each tag and part."""
+def split_by(animals: AnimalIds, part: np.ndarray) -> AnimalIds:
+    """Make a separate animal of each combination of a tag and a value of `part`."""
     number: dict[tuple[int, int], int] = {}
     of_row = [
         UNTAGGED if animal == UNTAGGED else number.setdefault((animal, piece), len(number))
         for animal, piece in zip(animals.of_row.tolist(), part.tolist())
     ]
-    return Animals(np.array(of_row), [animals.names[animal] for animal, _ in number])
+    return AnimalIds(np.array(of_row), [animals.names[animal] for animal, _ in number])
 
 
 def tag_keys(column: Column) -> list[str]:
-    """Each row's tag in one spelling, or nothing, before the tags are checked."""
-    key = {cell: "" if is_untagged(cell) else cells.spelling(unguarded(cell)) for cell in set(column.cells)}
+    """Return each row's tag in a standard spelling, or "" for none, without checking the tags."""
+    key = {
+        cell: "" if is_untagged(cell) else cells.normalised(strip_text_guard(cell))
+        for cell in set(column.cells)
+    }
     return [key[cell] for cell in column.cells]

@@ -1,4 +1,4 @@
-"""Bytes as text."""
+"""Decode the bytes of a text file, detecting the encoding if none is given."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ _FULL_WIDTH = str.maketrans("０１２３４５６７８９．－／", "01234567
 _SAMPLE = 2_000_000
 
 
-def tidy(text: str) -> str:
+def clean_text(text: str) -> str:
+    """Normalise Unicode text, drop invisible characters, and turn full-width digits into ASCII."""
     return (
         text
         if text.isascii()
@@ -32,6 +33,7 @@ def tidy(text: str) -> str:
 
 
 def decode(content: bytes, encoding: str | None, notes: Notes) -> str:
+    """Return a file's text, with every line ending as a newline."""
     notes.used.add("encoding")
     name = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if name is None and content[:4000].count(0) > len(content[:4000]) // 4:
@@ -51,11 +53,15 @@ def decode(content: bytes, encoding: str | None, notes: Notes) -> str:
         text = _not_utf8(content, start, notes)
     if "\0" in text:
         raise DataError("This is not a text file. Save the data as CSV or .xlsx.")
-    return re.sub(r"\r+\n?", "\n", tidy(text).replace("\x1a", ""))
+    return re.sub(r"\r+\n?", "\n", clean_text(text).replace("\x1a", ""))
 
 
 def _not_utf8(content: bytes, first_fault: int, notes: Notes) -> str:
-    """Text in a code page is hardly ever valid UTF-8 by chance, so whole words that are show stray bytes."""
+    """Decode invalid UTF-8 as Windows-1252: only the stray bytes, or else the whole file.
+
+    Text in a code page is hardly ever valid UTF-8 by accident, so valid non-ASCII words show that the file is
+    UTF-8 with a few stray bytes.
+    """
     text = content.decode("utf-8", "surrogateescape")
     words = {word for word in re.split(r'[\s,;|"]+', text[:_SAMPLE]) if not word.isascii()}
     spoilt = sum(_STRAY.search(word) is not None for word in words)

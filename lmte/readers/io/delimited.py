@@ -1,4 +1,4 @@
-"""Text as rows of cells: the delimiter, and quotation marks that do not quote."""
+"""Split delimited text into cells, detecting the delimiter, ditto marks and stray quotation marks."""
 
 from __future__ import annotations
 
@@ -11,14 +11,15 @@ from itertools import chain, islice
 from lmte.errors import DataError
 from lmte.readers.io.limits import require_size
 from lmte.readers.table import Notes
-from lmte.readers.table.grid import Grid, Row
-from lmte.readers.table.vocabulary import is_known
+from lmte.readers.table.grid import CellGrid, TextRow
+from lmte.readers.table.vocabulary import is_role_heading
 
 # Text with a NUL is refused, so it is free to stand for a ditto mark while a line is split.
 _DITTO = "\0"
 
 
-def text_grid(text: str, notes: Notes) -> Grid:
+def text_grid(text: str, notes: Notes) -> CellGrid:
+    """Split text into rows of cells, at the delimiter that it declares or else the likeliest one."""
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     delimiter = (
         declared[1]
@@ -31,11 +32,11 @@ def text_grid(text: str, notes: Notes) -> Grid:
     require_size(cells=text.count(delimiter) + breaks, rows=breaks)
     lines = text.split("\n")
     rows = _split([line.strip(" ") for line in lines] if delimiter == " " else lines, delimiter, notes)
-    return Grid(rows[bool(declared) :], {",": ".", ";": ","}.get(delimiter))
+    return CellGrid(rows[bool(declared) :], {",": ".", ";": ","}.get(delimiter))
 
 
 def _plausibility(text: str, delimiter: str) -> tuple[int, int]:
-    """A delimiter is right if it reveals known column names, and else if it gives rows of one length."""
+    """Score a delimiter by the known headings that it reveals, and then by the rows of equal length."""
     lines = [line.strip() if delimiter == " " else line for line in text.split("\n") if line.strip()][:60]
     rows = [re.split(" +" if delimiter == " " else re.escape(delimiter), line) for line in lines]
     regular = max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
@@ -43,11 +44,12 @@ def _plausibility(text: str, delimiter: str) -> tuple[int, int]:
         # Titles and labels have spaces too.
         alone = 2 * regular > len(rows) and not any(mark in text for mark in ",;\t|")
         return (0, regular) if alone else (-1, 0)
-    known = (sum(is_known(cell.strip('" ')) for cell in row[:200]) for row in rows if len(row) > 1)
+    known = (sum(is_role_heading(cell.strip('" ')) for cell in row[:200]) for row in rows if len(row) > 1)
     return max(known, default=0), regular
 
 
-def _split(lines: list[str], delimiter: str, notes: Notes) -> list[Row]:
+def _split(lines: list[str], delimiter: str, notes: Notes) -> list[TextRow]:
+    """Split lines into rows of cells, leaving out the empty ones."""
     widths = Counter(len(_record([line], delimiter, 0)[0]) for line in lines[:200] if delimiter in line)
     plain = Counter(
         line.count(delimiter) + 1 for line in lines[:200] if delimiter in line and '"' not in line
@@ -60,13 +62,13 @@ def _split(lines: list[str], delimiter: str, notes: Notes) -> list[Row]:
         else:
             cells, taken = _quoted_record(lines, n, delimiter, width, notes)
         if any(cells):
-            rows.append(Row(n + 1, [cell.strip() for cell in cells]))
+            rows.append(TextRow(n + 1, [cell.strip() for cell in cells]))
         n += taken
     return rows
 
 
 def _record(lines: Iterable[str], delimiter: str, n: int) -> tuple[list[str], int]:
-    """The first record and its number of lines, which is one too many if a quotation is never closed."""
+    """Return the first CSV record, and its number of lines: one too many if a quotation never closes."""
     ended = (line + "\n" for line in chain(lines, [""]))
     reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
     try:
@@ -80,7 +82,10 @@ def _record(lines: Iterable[str], delimiter: str, n: int) -> tuple[list[str], in
 def _quoted_record(
     lines: list[str], n: int, delimiter: str, width: int, notes: Notes
 ) -> tuple[list[str], int]:
-    """Read as CSV, two ditto marks or stray quotation marks would swallow all that lies between them."""
+    """Return the cells of the record that starts on line n, and its number of lines.
+
+    Read as plain CSV, two ditto marks or stray quotation marks would swallow all that lies between them.
+    """
     cells, taken = _record([lines[n]], delimiter, n)
     if taken == 1 and len(cells) >= width:
         return cells, 1
@@ -101,7 +106,7 @@ def _quoted_record(
     whole, taken = _record((lines[i] for i in range(n, len(lines))), delimiter, n)
     if n + taken > len(lines):
         raise DataError(f"Row {n + 1} opens a quotation mark that is never closed. Remove or close it.")
-    before = [_shape(cell) for cell in cells[:-1]]
+    before = [_starts_with_digit(cell) for cell in cells[:-1]]
     # A cell of two lines in the first column ends on a full line too, but starts on a short one.
     opens_whole = lines[n].count(delimiter) + 1 >= width
     for line in lines[n + 1 : n + taken - (not opens_whole)]:
@@ -110,11 +115,12 @@ def _quoted_record(
             cause = (
                 f"Row {n + 1} opens a quotation mark that runs to row {n + taken}, over what look like rows"
             )
-            if [_shape(cell) for cell in islice(inner, len(before))] == before:
+            if [_starts_with_digit(cell) for cell in islice(inner, len(before))] == before:
                 raise DataError(f"{cause} of data. Remove or close it.")
             notes.assume(f"{cause}. They were taken for the text of one cell.")
     return whole, taken
 
 
-def _shape(cell: str) -> bool:
+def _starts_with_digit(cell: str) -> bool:
+    """Return whether a cell starts with a digit."""
     return cell.strip(' "')[:1].isdigit()

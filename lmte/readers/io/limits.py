@@ -1,4 +1,4 @@
-"""How large a file may be. Each limit is checked before the memory is taken."""
+"""Limit the size of the input. Each limit is checked before the memory is taken."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ MAX_COLUMNS = 5000
 
 
 def require_size(*, cells: int = 0, rows: int = 0, columns: int = 0) -> None:
+    """Raise `TooLargeError` if a table would have too many cells, rows or columns."""
     for found, limit, what in (
         (cells, MAX_CELLS, "cells"),
         (rows, MAX_ROWS, "rows"),

@@ -1,4 +1,4 @@
-"""What the values of a sheet do not show: hidden rows, merged cells, and formulas never calculated."""
+"""Find the hidden cells, merged cells and uncalculated formulas of a sheet, which its values do not show."""
 
 from __future__ import annotations
 
@@ -10,28 +10,29 @@ from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
 from lmte.readers.io.limits import require_size
-from lmte.readers.table.grid import Span
+from lmte.readers.table.grid import MergedRange
 
 _TRUE = ("1", "true")
 
 
 @dataclass
-class Markup:
-    """Rows are numbered from 1, and columns from 0."""
+class SheetMarkup:
+    """The hidden, merged and uncalculated cells of a sheet. Rows count from 1, and columns from 0."""
 
     hidden_rows: list[range] = field(default_factory=list)
     hidden_columns: list[range] = field(default_factory=list)
-    merged: list[Span] = field(default_factory=list)
+    merged: list[MergedRange] = field(default_factory=list)
     uncalculated: list[tuple[int, int]] = field(default_factory=list)
     doubtful: list[tuple[int, int]] = field(default_factory=list)  # formulas with a suspect 0
 
 
-def xlsx_markup(archive: zipfile.ZipFile, title: str) -> Markup:
+def xlsx_markup(archive: zipfile.ZipFile, title: str) -> SheetMarkup:
+    """Read the markup of one sheet from the XML of an .xlsx file."""
     book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     link = next(_attributes(page)["id"] for page in book.iterfind(".//{*}sheet") if page.get("name") == title)
     target = next(entry.attrib["Target"] for entry in links if entry.get("Id") == link)
-    markup, stored, number = Markup(), {}, 0
+    markup, stored, number = SheetMarkup(), {}, 0
     for tag, element in _elements(archive, posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")):
         if tag == "row":
             number = int(element.get("r", number + 1))
@@ -39,28 +40,28 @@ def xlsx_markup(archive: zipfile.ZipFile, title: str) -> Markup:
                 markup.hidden_rows.append(range(number, number + 1))
             for j, cell in enumerate(element):
                 if cell.find("{*}f") is not None:
-                    place = _place(cell.attrib["r"]) if "r" in cell.attrib else (number, j)
+                    position = _cell_position(cell.attrib["r"]) if "r" in cell.attrib else (number, j)
                     # A formula that gives an empty text has been calculated.
-                    stored[place] = cell.findtext("{*}v") or ("text" if cell.get("t") == "str" else "")
+                    stored[position] = cell.findtext("{*}v") or ("text" if cell.get("t") == "str" else "")
             element.clear()
         elif tag == "col" and element.get("hidden") in _TRUE:
             markup.hidden_columns.append(range(int(element.attrib["min"]) - 1, int(element.attrib["max"])))
         elif tag == "mergeCell" and ":" in element.attrib["ref"]:
-            (top, left), (bottom, right) = map(_place, element.attrib["ref"].split(":"))
-            markup.merged.append(Span(range(top, bottom + 1), range(left, right + 1)))
+            (top, left), (bottom, right) = map(_cell_position, element.attrib["ref"].split(":"))
+            markup.merged.append(MergedRange(range(top, bottom + 1), range(left, right + 1)))
     # A spreadsheet that calculates a workbook drops this request when it saves.
     pending = any(entry.get("fullCalcOnLoad") in _TRUE for entry in book.iterfind("{*}calcPr"))
     placeholders = ("", "0") if pending and set(stored.values()) <= {"", "0"} else ("",)
-    markup.uncalculated = [place for place, value in stored.items() if value in placeholders]
+    markup.uncalculated = [cell for cell, value in stored.items() if value in placeholders]
     markup.doubtful = [
-        place for place, value in stored.items() if pending and value == "0" and "0" not in placeholders
+        cell for cell, value in stored.items() if pending and value == "0" and "0" not in placeholders
     ]
     return markup
 
 
-def ods_markup(archive: zipfile.ZipFile) -> dict[str, Markup]:
-    """That of every sheet, by its title."""
-    markups, markup, number, column, width = {}, Markup(), 1, 0, 0
+def ods_markup(archive: zipfile.ZipFile) -> dict[str, SheetMarkup]:
+    """Read the markup of every sheet, by its title, from the XML of an .ods file."""
+    markups, markup, number, column, width = {}, SheetMarkup(), 1, 0, 0
     for tag, element in _elements(archive, "content.xml"):
         attributes = _attributes(element) if tag.startswith("table") else {}
         hidden = attributes.get("visibility", "visible") != "visible"
@@ -78,18 +79,18 @@ def ods_markup(archive: zipfile.ZipFile) -> dict[str, Markup]:
             element.clear()
         elif tag == "table":
             markups[attributes["name"]] = markup
-            markup, number, column, width = Markup(), 1, 0, 0
+            markup, number, column, width = SheetMarkup(), 1, 0, 0
     return markups
 
 
-def _ods_row(row: ElementTree.Element, number: int, markup: Markup) -> int:
+def _ods_row(row: ElementTree.Element, number: int, markup: SheetMarkup) -> int:
     """Add the row's markup, and return how far its values reach."""
     j = filled = 0
     for cell in row:
         attributes = _attributes(cell)
         down, across = (int(attributes.get(f"number-{what}-spanned", 1)) for what in ("rows", "columns"))
         if down * across > 1:
-            markup.merged.append(Span(range(number, number + down), range(j, j + across)))
+            markup.merged.append(MergedRange(range(number, number + down), range(j, j + across)))
         if "formula" in attributes and "value-type" not in attributes and len(cell) == 0:
             markup.uncalculated.append((number, j))
         j += int(attributes.get("number-columns-repeated", 1))
@@ -98,6 +99,7 @@ def _ods_row(row: ElementTree.Element, number: int, markup: Markup) -> int:
 
 
 def _elements(archive: zipfile.ZipFile, name: str) -> Iterator[tuple[str, ElementTree.Element]]:
+    """Yield each element of an XML file in the archive, after its tag without the namespace."""
     with archive.open(name) as file:
         for _, element in ElementTree.iterparse(file):
             yield element.tag.rpartition("}")[2], element
@@ -107,8 +109,8 @@ def _attributes(element: ElementTree.Element) -> dict[str, str]:
     return {name.rpartition("}")[2]: value for name, value in element.attrib.items()}
 
 
-def _place(reference: str) -> tuple[int, int]:
-    """B3 is (3, 1)."""
+def _cell_position(reference: str) -> tuple[int, int]:
+    """Return the row number and column position of a cell reference: B3 is (3, 1)."""
     column = 0
     for letter in re.sub(r"[^A-Z]", "", reference):
         column = 26 * column + ord(letter) - ord("A") + 1

@@ -1,4 +1,4 @@
-"""Turn a file or a DataFrame into rows of text."""
+"""Load a file or a DataFrame as a table of text."""
 
 from __future__ import annotations
 
@@ -14,19 +14,20 @@ from lmte.readers.io.decoding import decode
 from lmte.readers.io.delimited import text_grid
 from lmte.readers.io.table_detection import find_table
 from lmte.readers.io.workbooks import as_text
-from lmte.readers.table import Notes, Table
-from lmte.readers.table.grid import Grid, Row
+from lmte.readers.table import InputTable, Notes
+from lmte.readers.table.grid import CellGrid, TextRow
 from lmte.readers.table.vocabulary import role_of
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def name_of(source: Source) -> str:
+    """Return what to call the source in a message."""
     return "The DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
 
 
-def load(source: Source, encoding: str | None, sheet: str | int | None, notes: Notes) -> Grid | str:
-    """The cells of a DataFrame or a workbook, or the text of any other file."""
+def load(source: Source, encoding: str | None, sheet: str | int | None, notes: Notes) -> CellGrid | str:
+    """Return the cells of a DataFrame or a workbook, or the text of any other file."""
     if isinstance(source, pd.DataFrame):
         return _frame_grid(source)
     content = _read_bytes(Path(source).expanduser())
@@ -38,7 +39,8 @@ def load(source: Source, encoding: str | None, sheet: str | int | None, notes: N
     return text
 
 
-def table_of(loaded: Grid | str, notes: Notes) -> Table:
+def table_of(loaded: CellGrid | str, notes: Notes) -> InputTable:
+    """Return the table in what `load` gave, without empty rows and comments."""
     grid = text_grid(loaded, notes) if isinstance(loaded, str) else loaded
     rows = [row for row in grid.rows if any(row.cells) and not _is_comment(row)]
     if not rows:
@@ -51,8 +53,8 @@ def table_of(loaded: Grid | str, notes: Notes) -> Table:
     return find_table(grid._replace(rows=rows), notes)
 
 
-def _is_comment(row: Row) -> bool:
-    """A row with a tag such as "# 12" is not one."""
+def _is_comment(row: TextRow) -> bool:
+    """Return whether a row is a comment, which one that starts with a tag such as "# 12" is not."""
     first = row.cells[0]
     tagged = first[2:].isdecimal() and len(row.cells) > 1
     return first.startswith("# ") and not tagged and not any(map(role_of, row.cells))
@@ -75,16 +77,17 @@ def _read_bytes(path: Path) -> bytes:
     return content
 
 
-def _frame_grid(frame: pd.DataFrame) -> Grid:
+def _frame_grid(frame: pd.DataFrame) -> CellGrid:
+    """Return a DataFrame's cells as text, with its named index levels as further columns."""
     limits.require_size(cells=frame.size, rows=len(frame), columns=frame.shape[1])
     unnamed = list(frame.columns) == list(range(frame.shape[1]))
     # An index that was set with drop=False repeats a column.
     levels = [n for n, name in enumerate(frame.index.names) if name is not None and name not in frame.columns]
-    titles = [*(frame.index.names[n] for n in levels), *frame.columns]
+    headings = [*(frame.index.names[n] for n in levels), *frame.columns]
     values = [*map(frame.index.get_level_values, levels), *(frame.iloc[:, j] for j in range(frame.shape[1]))]
     columns = [[as_text(value) for value in column.tolist()] for column in values]
-    rows = [Row(number, list(cells)) for number, cells in enumerate(zip(*columns), start=1)]
+    rows = [TextRow(number, list(cells)) for number, cells in enumerate(zip(*columns), start=1)]
     if unnamed and not levels:
-        return Grid(rows, ".")
-    parts = [title if isinstance(title, tuple) else (title,) for title in titles]
-    return Grid([Row(0, [" ".join(map(as_text, part)).strip() for part in parts]), *rows], ".")
+        return CellGrid(rows, ".")
+    parts = [heading if isinstance(heading, tuple) else (heading,) for heading in headings]
+    return CellGrid([TextRow(0, [" ".join(map(as_text, part)).strip() for part in parts]), *rows], ".")

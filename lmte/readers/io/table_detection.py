@@ -1,4 +1,4 @@
-"""The table that a grid holds, without what stands around it."""
+"""Find the header and the body of the table in a grid of cells."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from dataclasses import replace
 from itertools import zip_longest
 
 from lmte.errors import DataError
-from lmte.readers.table import Column, Notes, Table, is_blank, listed
+from lmte.readers.table import Column, InputTable, Notes, is_blank, listed
 from lmte.readers.table.dates import looks_like_date
-from lmte.readers.table.grid import Grid, Row, Span, is_number, unguarded
-from lmte.readers.table.vocabulary import is_known, role_of
+from lmte.readers.table.grid import CellGrid, MergedRange, TextRow, is_number, strip_text_guard
+from lmte.readers.table.vocabulary import is_role_heading, role_of
 
 _DITTO = frozenset(
     ('"', "''", "〃", "”", "“", "„", "″", '-"-', "-||-", "ditto", "Ditto", "DITTO", "do.", "idem")
@@ -20,12 +20,12 @@ _DITTO = frozenset(
 _HEADER_SEARCH = 50
 
 
-def find_table(grid: Grid, notes: Notes) -> Table:
-    """Drop what stands around the table: titles, footnotes, repeated headers, totals and empty columns."""
-    header, body = header_and_body(grid.rows, notes)
-    titles = header.cells if header else []
-    if any(map(is_known, titles)):
-        body = [row for row in body if row.cells != titles]
+def find_table(grid: CellGrid, notes: Notes) -> InputTable:
+    """Return the table in a grid, without titles, footnotes, repeated headers, totals and empty columns."""
+    header, body = _header_and_body(grid.rows, notes)
+    headings = header.cells if header else []
+    if any(map(is_role_heading, headings)):
+        body = [row for row in body if row.cells != headings]
     while len(body) > 1 and _is_footnote(body[-1]):
         notes.say(f"Row {body.pop().number} was taken for a footnote.")
     totals = [row for row in body if _is_total(row)]
@@ -42,16 +42,17 @@ def find_table(grid: Grid, notes: Notes) -> Table:
         dated = any(looks_like_date(cell) for row in totals for cell in row.cells)
         notes.say(f"Left out as totals: row {listed(row.number for row in totals)}.", is_guess=dated)
     columns = _unmerged(columns, grid.merged, notes)
-    return Table([_without_dittos(column, notes) for column in columns], header is not None)
+    return InputTable([_without_dittos(column, notes) for column in columns], header is not None)
 
 
-def _columns(header: Row | None, body: list[Row], decimal_mark: str | None) -> list[Column]:
-    titles, numbers, columns = header.cells if header else [], [row.number for row in body], []
-    for j in range(max(len(titles), max(len(row.cells) for row in body))):
-        title = unguarded(titles[j]) if j < len(titles) else ""
+def _columns(header: TextRow | None, body: list[TextRow], decimal_mark: str | None) -> list[Column]:
+    """Turn rows into columns, each with the role that its heading names, if any."""
+    headings, numbers, columns = header.cells if header else [], [row.number for row in body], []
+    for j in range(max(len(headings), max(len(row.cells) for row in body))):
+        heading = strip_text_guard(headings[j]) if j < len(headings) else ""
         cells = [row.cells[j] if j < len(row.cells) else "" for row in body]
-        column = Column(title, j, cells, numbers, decimal_mark, role_of(title))
-        if header and j >= len(titles) and any(cells):
+        column = Column(heading, j, cells, numbers, decimal_mark, role_of(heading))
+        if header and j >= len(headings) and any(cells):
             raise column.error(
                 next(i for i, cell in enumerate(cells) if cell),
                 "there is a value, but the header has no name for it. Name the column, or check the row "
@@ -63,13 +64,13 @@ def _columns(header: Row | None, body: list[Row], decimal_mark: str | None) -> l
             and column.name in ("", "unnamed_0")
             and cells in (list(map(str, range(first, first + len(cells)))) for first in (0, 1))
         )
-        if (title or any(cells)) and not numbering:
+        if (heading or any(cells)) and not numbering:
             columns.append(column)
     return columns
 
 
-def _unmerged(columns: list[Column], spans: Sequence[Span], notes: Notes) -> list[Column]:
-    """A workbook keeps the value of merged cells in the first of them alone."""
+def _unmerged(columns: list[Column], spans: Sequence[MergedRange], notes: Notes) -> list[Column]:
+    """Copy the value of merged cells into each of them, since a workbook keeps it in the first alone."""
     at, rows = {column.position: column for column in columns}, columns[0].rows
     filled: dict[int, set[int]] = {}
     for span in spans:
@@ -88,6 +89,7 @@ def _unmerged(columns: list[Column], spans: Sequence[Span], notes: Notes) -> lis
 
 
 def _without_dittos(column: Column, notes: Notes) -> Column:
+    """Replace each ditto mark by the value above it."""
     if _DITTO.isdisjoint(column.cells):
         return column
     cells, rows = list(column.cells), []
@@ -102,8 +104,8 @@ def _without_dittos(column: Column, notes: Notes) -> Column:
     return replace(column, cells=cells)
 
 
-def _sums_the_others(body: list[Row]) -> bool:
-    """Whether the last row is a row of totals with no label."""
+def _sums_the_others(body: list[TextRow]) -> bool:
+    """Return whether the last row is a row of totals with no label."""
     if len(body) < 4 or any(body[-1].cells[:2]):
         return False
     stated = {j: cell for j, cell in enumerate(body[-1].cells) if cell}
@@ -112,18 +114,22 @@ def _sums_the_others(body: list[Row]) -> bool:
     return len(stated) > 1 and sums == list(stated.values())
 
 
-def _is_footnote(row: Row) -> bool:
-    """One cell of prose. A lone word could be a row that lost its other cells, and is left to be refused."""
+def _is_footnote(row: TextRow) -> bool:
+    """Return whether a row is one cell of prose.
+
+    A lone word could be a row that lost its other cells, so it stays in the table and is refused there.
+    """
     filled = [cell for cell in row.cells if cell]
     return len(filled) == 1 and len(re.findall(r"[^\W\d_]{2,}", filled[0])) > 1 and " " in filled[0]
 
 
-def _is_total(row: Row) -> bool:
+def _is_total(row: TextRow) -> bool:
     first = row.cells[0] or next(cell for cell in row.cells if cell)
     return first[:1] in "tTsSgG" and role_of(first) == "total"
 
 
-def _check_totals(row: Row, columns: list[Column], notes: Notes) -> None:
+def _check_totals(row: TextRow, columns: list[Column], notes: Notes) -> None:
+    """Warn where a row of totals disagrees with the column above it."""
     for column in columns:
         stated = row.cells[column.position] if column.position < len(row.cells) else ""
         cells = [cell for cell in column.cells if not is_blank(cell)]
@@ -139,12 +145,14 @@ def _check_totals(row: Row, columns: list[Column], notes: Notes) -> None:
             )
 
 
-def header_and_body(rows: list[Row], notes: Notes) -> tuple[Row | None, list[Row]]:
+def _header_and_body(rows: list[TextRow], notes: Notes) -> tuple[TextRow | None, list[TextRow]]:
+    """Return the header, or None if there is none, and the rows below it."""
     top = rows[:_HEADER_SEARCH]
     data = [_is_data(row) or _starts_a_series(top[i:]) for i, row in enumerate(top)]
     first_data = data.index(True) if any(data) else len(top) - 1
     known = [
-        len({role_of(cell) or cell for cell in row.cells if is_known(cell)}) for row in top[: first_data + 1]
+        len({role_of(cell) or cell for cell in row.cells if is_role_heading(cell)})
+        for row in top[: first_data + 1]
     ]
     width = len(top[first_data].cells)
     named_above = any(count and len(row.cells) >= width for count, row in zip(known[:-1], top))
@@ -159,18 +167,18 @@ def header_and_body(rows: list[Row], notes: Notes) -> tuple[Row | None, list[Row
     elif first_data and 2 * len(top[first_data - 1].cells) > width:
         position = first_data - 1
     else:
-        _mention_title(top, first_data, notes)
+        _note_title(top, first_data, notes)
         return None, rows[first_data:]
-    _mention_title(top, position, notes)
+    _note_title(top, position, notes)
     header, body = top[position], rows[position + 1 :]
-    if len(body) > 1 and (joined := _two_row_titles(header.cells, body[0].cells)):
+    if len(body) > 1 and (joined := _two_row_headings(header.cells, body[0].cells)):
         notes.say(f"Rows {header.number} and {body[0].number} together were taken for the header.")
-        return Row(header.number, joined), body[1:]
+        return TextRow(header.number, joined), body[1:]
     return header, body
 
 
-def _mention_title(top: list[Row], start: int, notes: Notes) -> None:
-    """Rows as wide as the table, and with numbers in them, could have been data."""
+def _note_title(top: list[TextRow], start: int, notes: Notes) -> None:
+    """Note that rows were dropped as a title, with a warning if they could have been data."""
     doubtful = any(
         len(row.cells) >= len(top[start].cells) > 2 and any(map(is_number, row.cells)) for row in top[:start]
     )
@@ -178,8 +186,11 @@ def _mention_title(top: list[Row], start: int, notes: Notes) -> None:
         notes.say(f"The rows above row {top[start].number} were taken for a title.", is_guess=doubtful)
 
 
-def _two_row_titles(upper: list[str], lower: list[str]) -> list[str]:
-    """The titles, if merged headings stand over a second row of names or of occasions counted from 1."""
+def _two_row_headings(upper: list[str], lower: list[str]) -> list[str]:
+    """Join a header of two rows, or return [] if the lower row is not part of it.
+
+    It is if merged headings stand over a row of names, or of occasions counted from 1.
+    """
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     if bool(lower[0]) == bool(upper[0]) or not any(below and not above for above, below in pairs[1:]):
         return []
@@ -187,16 +198,17 @@ def _two_row_titles(upper: list[str], lower: list[str]) -> list[str]:
         return []
     if not any(cell[:1].isdigit() for cell in lower):
         return [below or above for above, below in pairs]
-    titles, heading, position = [], "", 0
+    headings, spanning, position = [], "", 0
     for above, below in pairs:
-        heading, position = above or heading, 1 if above else position + 1
-        if heading and below not in ("", str(position)):
+        spanning, position = above or spanning, 1 if above else position + 1
+        if spanning and below not in ("", str(position)):
             return []
-        titles.append(f"{heading} {below}".strip() if below else above)
-    return titles
+        headings.append(f"{spanning} {below}".strip() if below else above)
+    return headings
 
 
-def _is_data(row: Row) -> bool:
+def _is_data(row: TextRow) -> bool:
+    """Return whether a row is mostly numbers or has a capture history, and so is no header."""
     filled = [cell for cell in row.cells if not is_blank(cell)]
     if len({role_of(cell) for cell in filled} - {None}) > 1:
         return False
@@ -204,7 +216,7 @@ def _is_data(row: Row) -> bool:
     return 2 * numeric > len(filled) or any(re.fullmatch(r"[0-4]{5,}", cell) for cell in filled)
 
 
-def _starts_a_series(rows: list[Row]) -> bool:
+def _starts_a_series(rows: list[TextRow]) -> bool:
     """Return whether the first row has a date or a history where most of the rows below it have one too."""
     if 2 * len(rows[0].cells) <= len(rows[-1].cells):
         return False
@@ -218,11 +230,14 @@ def _starts_a_series(rows: list[Row]) -> bool:
 
 
 def _looks_like_history(cell: str) -> bool:
-    return re.fullmatch(r"[01]{3,}|0[0-4]{2,}", unguarded(cell)) is not None
+    return re.fullmatch(r"[01]{3,}|0[0-4]{2,}", strip_text_guard(cell)) is not None
 
 
-def restarting(numbers: list[int]) -> list[int]:
-    """The lengths of the runs, if the numbers count from 1 several times over: 1, 2, 3, 1, 2 gives [3, 2]."""
+def run_lengths(numbers: list[int]) -> list[int]:
+    """Return the lengths of the runs in numbers that count from 1 several times over, or else [].
+
+    For example, 1, 2, 3, 1, 2 gives [3, 2].
+    """
     sizes: list[int] = []
     for number in numbers:
         if number == 1:
@@ -234,14 +249,14 @@ def restarting(numbers: list[int]) -> list[int]:
 
 
 def _counts_upward(cells: list[str]) -> bool:
-    """Occasions headed by numbers, years or dates."""
+    """Return whether a row could be the headings of occasions: rising numbers, years or dates."""
     numbers = [cell for cell in cells if cell[:1].isdigit()]
     if len(numbers) > 2 and all(re.fullmatch(r"\d+[-/.]\d+[-/.]\d+", cell) for cell in numbers):
         return True
     if len(numbers) < 2 or not all(re.fullmatch(r"\d{1,4}([._-]\d{1,3})?", cell) for cell in numbers):
         return False
     keys = [tuple(map(int, re.findall(r"\d+", cell))) for cell in numbers]
-    if restarting([key[0] for key in keys]):
+    if run_lengths([key[0] for key in keys]):
         return True
     rising = all(a < b for a, b in zip(keys, keys[1:]))
     steps_of_one = len(keys[0]) == 2 or all(b[0] - a[0] == 1 for a, b in zip(keys, keys[1:]))

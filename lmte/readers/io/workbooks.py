@@ -1,4 +1,4 @@
-"""The cells of a workbook: .xlsx through openpyxl, and .xls, .xlsb and .ods through calamine."""
+"""Load the cells of a workbook: .xlsx through openpyxl, and .xls, .xlsb and .ods through calamine."""
 
 from __future__ import annotations
 
@@ -15,20 +15,22 @@ import pandas as pd
 
 from lmte.errors import DataError, LmteError, TooLargeError
 from lmte.readers.io import limits
-from lmte.readers.io.decoding import tidy
-from lmte.readers.io.sheet_markup import Markup, ods_markup, xlsx_markup
+from lmte.readers.io.decoding import clean_text
+from lmte.readers.io.sheet_markup import SheetMarkup, ods_markup, xlsx_markup
 from lmte.readers.table import Notes, listed
-from lmte.readers.table.grid import UNCALCULATED, Grid, Row, Span
+from lmte.readers.table.grid import UNCALCULATED, CellGrid, MergedRange, TextRow
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 NO_DATA = "There are no data in it. Check that it was saved."
 
 
 def is_workbook(content: bytes) -> bool:
+    """Return whether a file starts as a zip archive or a binary Excel file does."""
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
-def workbook_grid(content: bytes, sheet: str | int | None, notes: Notes) -> Grid:
+def workbook_grid(content: bytes, sheet: str | int | None, notes: Notes) -> CellGrid:
+    """Return the cells of one sheet, with warnings of hidden cells and uncalculated formulas."""
     notes.used.add("sheet")
     try:
         archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(_ZIP) else None
@@ -48,11 +50,12 @@ def workbook_grid(content: bytes, sheet: str | int | None, notes: Notes) -> Grid
             f"The file is not a readable workbook ({error}). Save it again as .xlsx or CSV, with no password."
         ) from None
     _mark_uncalculated(rows, markup, notes)
-    _mention_hidden(rows, markup, notes)
-    return Grid(rows, ".", markup.merged)
+    _note_hidden(rows, markup, notes)
+    return CellGrid(rows, ".", markup.merged)
 
 
 def _library(module: str, package: str, formats: str) -> Any:
+    """Import an optional package, or raise an error that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -63,16 +66,16 @@ def _library(module: str, package: str, formats: str) -> Any:
 
 def _read_xlsx(
     content: bytes, archive: zipfile.ZipFile, sheet: str | int | None, notes: Notes
-) -> tuple[list[Row], Markup]:
+) -> tuple[list[TextRow], SheetMarkup]:
     openpyxl = _library("openpyxl", "openpyxl", ".xlsx")
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
 
-    def rows_of(title: str) -> list[Row]:
+    def rows_of(title: str) -> list[TextRow]:
         book[title].reset_dimensions()
         rows, cells = [], 0
         for number, row in enumerate(book[title].iter_rows(), start=1):
             limits.require_size(cells=(cells := cells + len(row) + 1), rows=number)
-            rows.append(Row(number, [_shown(cell) for cell in row]))
+            rows.append(TextRow(number, [_shown(cell) for cell in row]))
         return rows
 
     visible = [page.title for page in book.worksheets if page.sheet_state == "visible"]
@@ -82,17 +85,18 @@ def _read_xlsx(
 
 def _read_other(
     content: bytes, archive: zipfile.ZipFile | None, sheet: str | int | None, notes: Notes
-) -> tuple[list[Row], Markup]:
+) -> tuple[list[TextRow], SheetMarkup]:
+    """Return the rows and markup of a sheet of an .xls, .xlsb or .ods file."""
     calamine = _library("python_calamine", "python-calamine", ".xls or .ods")
     # Before calamine expands them, since one element of an .ods file can stand for a million cells.
     markups = ods_markup(archive) if archive and "content.xml" in archive.namelist() else None
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
 
-    def rows_of(title: str) -> list[Row]:
+    def rows_of(title: str) -> list[TextRow]:
         page = book.get_sheet_by_name(title)
         limits.require_size(cells=page.total_height * page.total_width)
         values = page.to_python(skip_empty_area=False)
-        return [Row(number, list(map(as_text, row))) for number, row in enumerate(values, start=1)]
+        return [TextRow(number, list(map(as_text, row))) for number, row in enumerate(values, start=1)]
 
     visible = [
         page.name for page in book.sheets_metadata if page.visible == calamine.SheetVisibleEnum.Visible
@@ -105,17 +109,20 @@ def _read_other(
         "row was read as stored; save it as .xlsx to have that checked."
     )
     ranges = book.get_sheet_by_name(title).merged_cell_ranges or ()
-    merged = [Span(range(top + 1, end + 2), range(left, right + 1)) for (top, left), (end, right) in ranges]
-    return rows, Markup(merged=merged)
+    merged = [
+        MergedRange(range(top + 1, end + 2), range(left, right + 1)) for (top, left), (end, right) in ranges
+    ]
+    return rows, SheetMarkup(merged=merged)
 
 
 def _chosen_sheet(
     titles: list[str],
     visible: list[str],
     sheet: str | int | None,
-    rows_of: Callable[[str], list[Row]],
+    rows_of: Callable[[str], list[TextRow]],
     notes: Notes,
-) -> tuple[str, list[Row]]:
+) -> tuple[str, list[TextRow]]:
+    """Return the title and rows of the sheet that was asked for, or else of the only one with data."""
     if isinstance(sheet, int) and 0 <= sheet < len(titles):
         sheet = titles[sheet]
     if sheet is not None and sheet not in titles:
@@ -141,10 +148,13 @@ def _chosen_sheet(
     return title, tables[title]
 
 
-def _mark_uncalculated(rows: list[Row], markup: Markup, notes: Notes) -> None:
-    """A program that writes formulas stores nothing for them, or 0."""
+def _mark_uncalculated(rows: list[TextRow], markup: SheetMarkup, notes: Notes) -> None:
+    """Mark the cells of formulas that were never calculated, and warn of them.
+
+    A program that writes formulas stores nothing for their values, or 0.
+    """
     for number, j in markup.uncalculated:
-        rows.extend(Row(n + 1, []) for n in range(len(rows), number))
+        rows.extend(TextRow(n + 1, []) for n in range(len(rows), number))
         cells = rows[number - 1].cells
         cells.extend([""] * (j + 1 - len(cells)))
         cells[j] = UNCALCULATED
@@ -164,7 +174,7 @@ def _mark_uncalculated(rows: list[Row], markup: Markup, notes: Notes) -> None:
         )
 
 
-def _mention_hidden(rows: list[Row], markup: Markup, notes: Notes) -> None:
+def _note_hidden(rows: list[TextRow], markup: SheetMarkup, notes: Notes) -> None:
     numbers = [
         n for run in markup.hidden_rows for n in run[: len(rows)] if n <= len(rows) and any(rows[n - 1].cells)
     ]
@@ -179,10 +189,12 @@ def _mention_hidden(rows: list[Row], markup: Markup, notes: Notes) -> None:
 
 
 def _letters(j: int) -> str:
+    """Return a spreadsheet's letters for column j, counted from 0."""
     return (_letters(j // 26 - 1) if j >= 26 else "") + chr(ord("A") + j % 26)
 
 
 def _shown(cell: Any) -> str:
+    """Return an .xlsx cell as text, with the leading zeros that its number format shows."""
     value = cell.value
     text = as_text(float(value) if isinstance(value, int) and abs(value) >= 1e15 else value)
     padded = text.isdigit() and re.fullmatch("0+", cell.number_format or "")
@@ -190,9 +202,9 @@ def _shown(cell: Any) -> str:
 
 
 def as_text(value: Any) -> str:
-    """A value of a workbook or a DataFrame, as it would be typed."""
+    """Return a value of a workbook or a DataFrame as it would be typed."""
     if isinstance(value, str):
-        return tidy(value).strip()
+        return clean_text(value).strip()
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
     if pd.isna(value) is True:

@@ -1,4 +1,7 @@
-"""Periods and occasions, from the columns that name them."""
+"""Number the primary periods and secondary occasions of rows, from columns of names, numbers or dates.
+
+`day` always holds each row's date as a day number.
+"""
 
 from __future__ import annotations
 
@@ -11,26 +14,27 @@ import numpy as np
 from lmte.data.design import MAX_OCCASIONS
 from lmte.errors import DataError
 from lmte.readers.schedule import site_schedules
-from lmte.readers.table import Column, Options, cells, first_true
+from lmte.readers.table import Column, ReadOptions, cells, first_true
 from lmte.readers.table.grid import same_partition
 
 # Intervals are uneven if the longest is more than this many times the shortest.
 _UNEVEN = 1.5
 
 
-def period_numbers(column: Column, options: Options, day: np.ndarray | None = None) -> np.ndarray:
-    """Each row's period, counted from 0.
+def period_numbers(column: Column, options: ReadOptions, day: np.ndarray | None = None) -> np.ndarray:
+    """Parse a column of periods, and return each row's period counted from 0.
 
-    Numbers from 1 are periods themselves, so a gap is a skipped period.
+    Numbers that start at 1 are the periods themselves, so one that is missing is a skipped period. Other
+    numbers are ranked, and names are ordered by `day` if it is given.
     """
-    names = cells.labels(column, options.notes)
+    names = cells.parse_labels(column, options.notes)
     cells.require_filled(column, names)
     numeric = [bool(re.fullmatch(r"\d{1,6}([.,]0+)?", name)) for name in names]
     if 2 * sum(numeric) > len(names) > sum(numeric):
         i = numeric.index(False)
         raise column.error(i, f"{names[i]!r} is not a whole number, as the other periods are. Correct it.")
     if all(numeric):
-        numbers = cells.counts(column)
+        numbers = cells.parse_counts(column)
         distinct = np.unique(numbers)
         if distinct[0] == 1 and distinct[-1] <= MAX_OCCASIONS:
             if missing := sorted(set(range(1, distinct[-1])) - set(distinct.tolist())):
@@ -50,7 +54,8 @@ def period_numbers(column: Column, options: Options, day: np.ndarray | None = No
     return np.array([number[name] for name in names])
 
 
-def _order_of_names(column: Column, names: list[str], options: Options) -> list[str]:
+def _order_of_names(column: Column, names: list[str], options: ReadOptions) -> list[str]:
+    """Order the names of periods by the numbers in them, or else as they come in the file."""
     order = list(dict.fromkeys(names))
     numbered = [re.fullmatch(r"(\D*)(\d{1,6})", name) for name in order]
     if all(numbered) and len({match[1] for match in numbered if match}) == 1:
@@ -68,8 +73,11 @@ def _order_of_names(column: Column, names: list[str], options: Options) -> list[
 
 
 def occasion_numbers(column: Column, period: np.ndarray | None = None) -> np.ndarray:
-    """Each row's occasion within its period, from 0. They may be numbered through the whole study instead."""
-    numbers = cells.counts(column)
+    """Parse a column of occasions, and return each row's occasion within its period, from 0.
+
+    The file may number them within periods or through the study. With no `period`, the study is taken as one.
+    """
+    numbers = cells.parse_counts(column)
     if (i := first_true((numbers < 1) | (numbers > MAX_OCCASIONS))) is not None:
         raise column.error(i, f"{numbers[i]} is not an occasion. Count them from 1, up to {MAX_OCCASIONS:,}.")
     if period is None:
@@ -81,19 +89,21 @@ def occasion_numbers(column: Column, period: np.ndarray | None = None) -> np.nda
     return numbers - 1
 
 
-def sizes_of(period: np.ndarray, occasion: np.ndarray) -> list[int]:
+def count_occasions(period: np.ndarray, occasion: np.ndarray) -> list[int]:
+    """Return the number of occasions in each period."""
     sizes = np.zeros(period.max() + 1, dtype=np.int64)
     np.maximum.at(sizes, period, occasion + 1)
     return sizes.tolist()
 
 
-def periods_of_dates(day: np.ndarray, options: Options) -> np.ndarray:
+def periods_of_dates(day: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Return each row's period from its date: split at the user's gap, or else by the design."""
     distinct, rank = np.unique(day, return_inverse=True)
     if options.gap is not None:
         options.notes.used.add("gap")
         number = np.cumsum([0, *(np.diff(distinct) > options.gap)])
     elif options.design is not None:
-        number = np.repeat(np.arange(options.design.n_periods), options.occasions_for(len(distinct)))
+        number = np.repeat(np.arange(options.design.n_periods), options.period_sizes(len(distinct)))
     else:
         gaps = np.unique(np.diff(distinct)).tolist()
         raise DataError(
@@ -106,28 +116,34 @@ def periods_of_dates(day: np.ndarray, options: Options) -> np.ndarray:
 
 
 def _natural_gap(gaps: list[int]) -> int:
-    """The last gap before the largest leap. Without a leap, all are short and in one period, or none is."""
+    """Suggest a value for `gap`: the last of the sorted gaps before their largest jump.
+
+    Without a clear jump, either all the gaps are short and lie within one period, or none does.
+    """
     leap, gap = max(((longer / shorter, shorter) for shorter, longer in pairwise(gaps)), default=(0, 0))
     if leap >= 4 or (leap >= 2.5 and gaps[-1] > 7):
         return gap
     return max(gaps, default=0) if max(gaps, default=0) <= 7 else 0
 
 
-def require_gap_agrees(column: Column, day: np.ndarray, period: np.ndarray, options: Options) -> None:
-    """Beside a column of periods, a gap can only confirm them."""
+def require_gap_agrees(column: Column, day: np.ndarray, period: np.ndarray, options: ReadOptions) -> None:
+    """Raise an error if the user's gap gives other periods than the column of periods does."""
     if options.gap is None:
         return
     by_gap = periods_of_dates(day, options).tolist()
     if not same_partition(by_gap, period.tolist()):
         raise DataError(
-            f"{column.subject} gives {len(set(period.tolist()))} period(s), and a gap of {options.gap:g} "
+            f"{column.opening} gives {len(set(period.tolist()))} period(s), and a gap of {options.gap:g} "
             f"days gives {len(set(by_gap))} other(s). Leave out the gap, or set the column aside with "
             "--column period=none."
         )
 
 
-def mention_intervals(starts: Sequence[int] | None, options: Options) -> None:
-    """For a file with dates. `starts` has one for each period, if they were read."""
+def note_intervals(starts: Sequence[int] | None, options: ReadOptions) -> None:
+    """Note that the dates did not set the intervals, with a warning if the periods are uneven.
+
+    `starts` has the first day of each period, or is None if the dates were not parsed.
+    """
     in_design = options.design is not None and set(options.design.intervals) != {1}
     if in_design or options.time_unit is not None or options.intervals is not None:
         return

@@ -1,4 +1,4 @@
-"""Which columns are occasions, and the design that their headings spell out."""
+"""Find the columns that are occasions in a wide table, and the design that their headings spell out."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.readers.io.table_detection import restarting
+from lmte.readers.io.table_detection import run_lengths
 from lmte.readers.schedule import numbering
-from lmte.readers.table import Column, Notes, Options, Table, is_blank
-from lmte.readers.table.dates import looks_like_date, read_dates
+from lmte.readers.table import Column, InputTable, Notes, ReadOptions, is_blank
+from lmte.readers.table.dates import looks_like_date, parse_dates
 from lmte.readers.table.grid import is_number
 
+# The capture codes 0 to 4, in the spellings that spreadsheets and statistical programs give them.
 CODES = {
     text: str(code)
     for code in range(5)
@@ -23,9 +24,12 @@ CODES = {
 CODES |= {"true": "1", "false": "0"}
 
 
-def occasion_columns(table: Table, width: int | None = None) -> list[Column]:
-    """The columns that are occasions: those with numbered headings, or else all that hold codes."""
-    candidates = [column for column in table.columns if column.role is None]
+def occasion_columns(table: InputTable, width: int | None = None) -> list[Column]:
+    """Return the columns that are occasions: those with numbered headings, or else all of codes.
+
+    `width` is the number of occasions in the user's design, if there is one.
+    """
+    candidates = table.having(None)
     coded = [
         column
         for column in candidates
@@ -33,10 +37,9 @@ def occasion_columns(table: Table, width: int | None = None) -> list[Column]:
         > len(column.cells[:200])
     ]
     stems = [_stem(column) for column in candidates]
-    stem, count = max(
-        Counter(s for s in stems if "#" in s).items(), key=lambda item: item[1], default=("", 0)
-    )
-    # May1, May2, Jun1 and Jun2 have two stems, so others join unless one stem fills the design.
+    frequency = Counter(stem for stem in stems if "#" in stem)
+    stem, count = frequency.most_common(1)[0] if frequency else ("", 0)
+    # May1, May2, Jun1 and Jun2 have two stems, so others count too, unless the commonest fills the design.
     numbered = [
         column
         for column, other in zip(candidates, stems)
@@ -55,42 +58,49 @@ def occasion_columns(table: Table, width: int | None = None) -> list[Column]:
     return found if plausible else []
 
 
-def share_a_stem(columns: Sequence[Column]) -> bool:
-    """Whether the headings are numbered or dated, as those of occasions are and those of flags are not."""
+def are_numbered(columns: Sequence[Column]) -> bool:
+    """Return whether all the headings are numbered or dated, as those of occasions usually are."""
     return len(columns) > 1 and all("#" in _stem(column) for column in columns)
 
 
 def _stem(column: Column) -> str:
+    """Return a heading with # in place of its numbers."""
     return re.sub(r"[\d_]+", "#", column.name)
 
 
 def _numbers(column: Column) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"\d{1,9}", column.title)))
+    return tuple(map(int, re.findall(r"\d{1,9}", column.heading)))
 
 
 def _digits(column: Column) -> tuple[int, ...]:
-    """A heading's period and occasion, if it has them: c12 and p1_2 alike give (1, 2)."""
-    found = re.findall(r"\d{1,9}", column.title)
+    """Return a heading's period and occasion, if it has them: c12 and p1_2 both give (1, 2)."""
+    found = re.findall(r"\d{1,9}", column.heading)
     return tuple(map(int, found if len(found) == 2 else "".join(found)))
 
 
 def _sizes(pairs: list[tuple[int, ...]]) -> list[int]:
-    """The occasions of each period if `pairs` lists every one in order, and otherwise nothing."""
+    """Return the occasions of each period if `pairs` lists every one in order, and otherwise []."""
     sizes = list(Counter(pair[:1] for pair in pairs).values())
     in_order = [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)]
     return sizes if pairs == in_order else []
 
 
 def _runs(columns: Sequence[Column]) -> list[int]:
-    """The periods of headings that count from 1 in each. pandas writes the second 1 as 1.1."""
+    """Return the occasions of each period if the headings count from 1 in each, and otherwise [].
+
+    pandas renames a second heading 1 to 1.1, which is allowed for.
+    """
     numbers = [_numbers(column) for column in columns]
     firsts = [found[0] for found in numbers if found]
     repeated = all(n[1:] in ((), (firsts[:t].count(n[0]),)) for t, n in enumerate(numbers) if n)
-    return restarting(firsts) if repeated and len(firsts) == len(columns) else []
+    return run_lengths(firsts) if repeated and len(firsts) == len(columns) else []
 
 
 def _in_order(columns: list[Column], notes: Notes) -> list[Column]:
-    """Sorting by name leaves c1, c10, c2. Headings that number the occasions in full set the order."""
+    """Sort the columns by their headings, if those number the occasions in full.
+
+    Columns that were sorted by name come as c1, c10, c2.
+    """
     if _runs(columns):
         return columns
     ordered = sorted(columns, key=_numbers)
@@ -104,9 +114,10 @@ def _in_order(columns: list[Column], notes: Notes) -> list[Column]:
     return columns
 
 
-def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | None:
-    """The periods that headings such as c11, c12, c21 or p1_1, p1_2, p2_1 spell out, unless a design is
-    given.
+def occasions_from_headings(columns: Sequence[Column], options: ReadOptions) -> list[int] | None:
+    """Return the occasions of each period from headings such as c11, c12, c21 or p1_1, p1_2, p2_1.
+
+    The result is None if the headings do not show them, or if the user gave a design.
     """
     sizes = _runs(columns) or _sizes([_digits(column) for column in columns])
     # One period must be spelled out, as in p1_2: c12 could as well be the twelfth occasion.
@@ -117,27 +128,33 @@ def occasions_in(columns: Sequence[Column], options: Options) -> list[int] | Non
     return sizes
 
 
-def schedule_of(
-    used: list[Column], has_header: bool, options: Options
+def schedule_from_headings(
+    used: list[Column], has_header: bool, options: ReadOptions
 ) -> tuple[list[Column], list[int] | None, list[int] | None]:
-    """The columns in order, and the occasions and first date of each period where the headings give them."""
-    titles = [column.title for column in used]
+    """Return the columns in order of time, the occasions of each period, and each period's first day.
+
+    The last two are None where the headings do not give them.
+    """
+    headings = [column.heading for column in used]
     stems = {_stem(column) for column in used}
     if not has_header or len(stems) > 1 or "#" not in stems.pop():
         options.notes.assume(
             f"The occasions were taken to be the {len(used)} columns from {used[0]} to {used[-1]}."
         )
-    if all(looks_like_date(title) or re.fullmatch(r"\d+[-/. ]+\w+[-/. ]+\d+\.?", title) for title in titles):
-        if not options.concern_dates:
+    if all(
+        looks_like_date(heading) or re.fullmatch(r"\d+[-/. ]+\w+[-/. ]+\d+\.?", heading)
+        for heading in headings
+    ):
+        if not options.needs_dates:
             return used, None, None
-        headings = Column("the headings", 0, titles, [used[0].rows[0] - 1] * len(used), None)
-        days = read_dates(headings, options)
+        dates = Column("the headings", 0, headings, [used[0].rows[0] - 1] * len(used), None)
+        days = parse_dates(dates, options)
         period = numbering.periods_of_dates(
             days, options if options.design else replace(options, gap=options.gap or 0)
         )
         ordered = [used[j] for j in np.argsort(days, kind="stable")]
         return ordered, np.bincount(period).tolist(), numbering.period_starts(days, period)
-    if all(re.fullmatch(r"(19|20)\d\d", title) for title in titles):
-        options.check_spacing(list(map(int, titles)))
+    if all(re.fullmatch(r"(19|20)\d\d", heading) for heading in headings):
+        options.check_spacing(list(map(int, headings)))
     used = _in_order(used, options.notes)
-    return used, occasions_in(used, options), None
+    return used, occasions_from_headings(used, options), None

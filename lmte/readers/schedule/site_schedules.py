@@ -1,4 +1,7 @@
-"""Groups that were sampled on different days: telling that they were, and lining up their periods."""
+"""Detect groups, such as sites, that were sampled on different days, and line up their periods.
+
+The arrays `day`, `site`, `group` and `period` have a number for each row of a table.
+"""
 
 from __future__ import annotations
 
@@ -8,20 +11,24 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lmte.readers.table import Column, Notes, Options
+from lmte.readers.table import Column, Notes, ReadOptions
 from lmte.readers.table.vocabulary import suggests
 
 # The largest relative difference between a site's interval and the shared one that still lines them up.
 _TOLERANCE = 0.1
 
 
-def codes(*columns: Sequence[object] | np.ndarray) -> np.ndarray:
-    """A number for each row, the same where all the columns are."""
+def row_codes(*columns: Sequence[object] | np.ndarray) -> np.ndarray:
+    """Number the rows from 0, so that those that agree in all the columns have the same number."""
     return pd.factorize(pd.Series(list(zip(*columns)), dtype=object))[0]
 
 
-def absence(group: np.ndarray, day: np.ndarray) -> float:
-    """How far the days on which groups have no capture exceed chance, in standard deviations."""
+def absence_z_score(group: np.ndarray, day: np.ndarray) -> float:
+    """Return a z-score for how often groups have no capture on a day, if all were sampled every day.
+
+    Under that hypothesis a day's captures fall among the groups in proportion to their totals. Each empty
+    cell of the table of groups by days is weighted by minus the log of its probability.
+    """
     table = pd.crosstab(group, day).to_numpy()
     if len(table) < 2:
         return 0.0
@@ -31,55 +38,60 @@ def absence(group: np.ndarray, day: np.ndarray) -> float:
     return float((weight * ((table == 0) - p_empty)).sum() / spread)
 
 
-def sampled_apart(column: Column, group: np.ndarray, day: np.ndarray) -> bool:
-    """Whether a group's days with no capture are days on which nobody looked for it.
+def has_separate_schedules(column: Column, day: np.ndarray) -> bool:
+    """Return whether the groups of a column seem not to have been sampled on days with no capture.
 
-    A sex or an age class is missing when it is not there to be caught, which is information.
+    That is never assumed of a sex or an age class, whose absence from a catch is information.
     """
-    if suggests(column.title, "trait") or len(set(group.tolist())) < 2:
+    if suggests(column.heading, "trait") or len(set(column.cells)) < 2:
         return False
+    group = row_codes(column.cells)
     alone = np.mean(pd.Series(group).groupby(day).nunique().to_numpy() == 1)
-    if suggests(column.title, "place"):
-        return bool(alone == 1 or absence(group, day) > 3)
-    return bool(alone >= 0.8 and absence(group, day) > 2)
+    if suggests(column.heading, "site"):
+        return bool(alone == 1 or absence_z_score(group, day) > 3)
+    return bool(alone >= 0.8 and absence_z_score(group, day) > 2)
 
 
-def shared_periods(day: np.ndarray, place: np.ndarray, options: Options) -> np.ndarray:
-    """Each row's period. Each place's days are split at the gap, and sessions near in time are one period."""
+def shared_periods(day: np.ndarray, site: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Return each row's period, where sites were sampled on different days.
+
+    Each site's days are split into sessions at the gap, and sessions that are near in time make one period.
+    """
     gap, began = options.gap or 0, np.zeros(len(day), dtype=np.int64)
     steps: list[int] = []
-    for own in np.unique(place):
-        days = np.unique(day[place == own])
+    for one_site in np.unique(site):
+        days = np.unique(day[site == one_site])
         starts = days[np.diff(days, prepend=-math.inf) > gap]
-        began[place == own] = starts[np.searchsorted(starts, day[place == own], side="right") - 1]
+        began[site == one_site] = starts[np.searchsorted(starts, day[site == one_site], side="right") - 1]
         steps += np.diff(starts).tolist()
-    period = _gathered(began, place, max(gap, min(steps, default=math.inf) / 2))
-    if options.time_unit is not None and mismatch(day, place, period)[0] > _TOLERANCE:
-        return _gathered(began, place, gap)
+    period = _gather_sessions(began, site, max(gap, min(steps, default=math.inf) / 2))
+    if options.time_unit is not None and interval_mismatch(day, site, period)[0] > _TOLERANCE:
+        return _gather_sessions(began, site, gap)
     return period
 
 
-def _gathered(began: np.ndarray, place: np.ndarray, reach: float) -> np.ndarray:
-    sessions = list(zip(began.tolist(), place.tolist()))
+def _gather_sessions(began: np.ndarray, site: np.ndarray, reach: float) -> np.ndarray:
+    """Gather sessions that start within `reach` days into periods, with at most one from each site."""
+    sessions = list(zip(began.tolist(), site.tolist()))
     number, period, opened, present = {}, -1, 0, set[int]()
-    for start, own in sorted(set(sessions)):
-        if period < 0 or own in present or start - opened > reach:
+    for start, one_site in sorted(set(sessions)):
+        if period < 0 or one_site in present or start - opened > reach:
             period, opened, present = period + 1, start, set()
-        present.add(own)
-        number[start, own] = period
+        present.add(one_site)
+        number[start, one_site] = period
     return np.array([number[session] for session in sessions])
 
 
-def first_days(day: np.ndarray, place: np.ndarray, period: np.ndarray) -> pd.DataFrame:
-    """Each place's first day in each period: periods down and places across."""
-    return pd.DataFrame({"day": day, "place": place, "period": period}).pivot_table(
-        "day", "period", "place", "min"
+def first_days(day: np.ndarray, site: np.ndarray, period: np.ndarray) -> pd.DataFrame:
+    """Return each site's first day in each period, with periods down and sites across."""
+    return pd.DataFrame({"day": day, "site": site, "period": period}).pivot_table(
+        "day", "period", "site", "min"
     )
 
 
-def mismatch(day: np.ndarray, place: np.ndarray, period: np.ndarray) -> tuple[float, float]:
-    """The most that a place's own interval differs from the shared one: as a share of that, and in days."""
-    first = first_days(day, place, period)
+def interval_mismatch(day: np.ndarray, site: np.ndarray, period: np.ndarray) -> tuple[float, float]:
+    """Return the largest difference of a site's interval from the shared one: relative, and in days."""
+    first = first_days(day, site, period)
     shared, worst = first.mean(axis=1), (0.0, 0.0)
     for _, days in first.items():
         starts = days.dropna()
@@ -88,8 +100,9 @@ def mismatch(day: np.ndarray, place: np.ndarray, period: np.ndarray) -> tuple[fl
     return worst
 
 
-def mention_mismatch(day: np.ndarray, place: np.ndarray, period: np.ndarray, notes: Notes) -> None:
-    share, days = mismatch(day, place, period)
+def note_mismatch(day: np.ndarray, site: np.ndarray, period: np.ndarray, notes: Notes) -> None:
+    """Note how far the sites' intervals differ from the shared ones, with a warning if it is far."""
+    share, days = interval_mismatch(day, site, period)
     if days:
         notes.say(
             "The groups share their intervals, which run between the means of their first days. A group's "
@@ -98,11 +111,14 @@ def mention_mismatch(day: np.ndarray, place: np.ndarray, period: np.ndarray, not
         )
 
 
-def occasions_of_days(day: np.ndarray, place: np.ndarray, period: np.ndarray) -> np.ndarray:
-    """Each row's occasion in its period: by date, or by each place's own count if no two share a day."""
-    frame = pd.DataFrame({"day": day, "place": place, "period": period})
+def occasions_of_days(day: np.ndarray, site: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """Return each row's occasion in its period, as the rank of its day.
+
+    In a period in which no two sites share a day, each site's days are ranked by themselves.
+    """
+    frame = pd.DataFrame({"day": day, "site": site, "period": period})
     shared = (
-        frame.groupby(["period", "day"])["place"].transform("nunique").groupby(period).transform("max") > 1
+        frame.groupby(["period", "day"])["site"].transform("nunique").groupby(period).transform("max") > 1
     )
-    frame["place"] = np.where(shared, 0, place)
-    return frame.groupby(["period", "place"])["day"].rank(method="dense").to_numpy(dtype=np.int64) - 1
+    frame["site"] = np.where(shared, 0, site)
+    return frame.groupby(["period", "site"])["day"].rank(method="dense").to_numpy(dtype=np.int64) - 1

@@ -1,4 +1,4 @@
-"""The period and occasion of each row of capture records or surveys."""
+"""Assign each row of capture records, surveys or grouped counts to an occasion of the study."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ import numpy as np
 
 from lmte.data import Design, calendar_of
 from lmte.errors import DataError
-from lmte.readers.schedule import numbering, site_schedules
-from lmte.readers.table import Column, Notes, Options, Table, first_true
-from lmte.readers.table.dates import read_dates
+from lmte.readers.schedule import numbering
+from lmte.readers.schedule.site_schedules import first_days, note_mismatch, occasions_of_days, shared_periods
+from lmte.readers.table import Column, InputTable, Notes, ReadOptions, first_true
+from lmte.readers.table.dates import parse_dates
 
 
 @dataclass(frozen=True)
@@ -24,32 +25,36 @@ class Timetable:
     sizes: list[int]  # the number of occasions in each period
     starts: list[int] | None  # the first day of each period, if there are dates
 
-    def design(self, sampled: np.ndarray | None, options: Options, covariates: Any = None) -> Design:
+    def design(self, sampled: np.ndarray | None, options: ReadOptions, covariates: Any = None) -> Design:
         """Return the design of a group that was sampled on these occasions, or on all if they are None."""
         pairs = calendar_of(Design(self.sizes)).pairs
         skipped = [] if sampled is None else [pairs[t] for t in np.setdiff1d(range(len(pairs)), sampled)]
-        return options.settle(self.sizes, starts=self.starts, covariates=covariates, skipped=skipped)
+        return options.make_design(self.sizes, starts=self.starts, covariates=covariates, skipped=skipped)
 
 
-def days_of(table: Table, options: Options) -> np.ndarray | None:
-    """Each row's day. Numbered occasions need no dates, so there a column that cannot be read is no error."""
+def days_of(table: InputTable, options: ReadOptions) -> np.ndarray | None:
+    """Return each row's date as a day number, or None if there are no usable dates.
+
+    Numbered occasions need no dates, so beside them a column that cannot be parsed is no error.
+    """
     if (column := table.find("date")) is None:
         return None
     periods = table.find("period")
     named = periods is not None and not periods.cells[0].isdecimal()
-    needed = table.find("occasion") is None or named or options.concern_dates
+    needed = table.find("occasion") is None or named or options.needs_dates
     try:
-        day = read_dates(column, options if needed else replace(options, notes=Notes()))
+        day = parse_dates(column, options if needed else replace(options, notes=Notes()))
     except DataError:
         if needed:
             raise
         return None
     if table.find("occasion") is None:
-        _mention_midnight(column, options.notes)
+        _note_midnight(column, options.notes)
     return day
 
 
-def _mention_midnight(column: Column, notes: Notes) -> None:
+def _note_midnight(column: Column, notes: Notes) -> None:
+    """Warn if the times of capture run through the night, which calendar days would split."""
     times = (
         re.search(r"(\d{1,2}):\d\d(?::\d\d)?(?![\d:]| ?[aApP]\.?[mM])", cell) for cell in set(column.cells)
     )
@@ -62,42 +67,47 @@ def _mention_midnight(column: Column, notes: Notes) -> None:
         )
 
 
-def lay_out(table: Table, day: np.ndarray | None, place: np.ndarray, options: Options) -> Timetable:
-    """Rows with the same `place` share a schedule."""
+def make_timetable(
+    table: InputTable, day: np.ndarray | None, site: np.ndarray, options: ReadOptions
+) -> Timetable:
+    """Return the timetable of a table, from its periods, occasions and dates.
+
+    Rows with the same number in `site` share a schedule.
+    """
     periods, numbers = table.find("period"), table.find("occasion")
     if periods is not None:
-        period = _stated_periods(periods, day, place, numbers is None, options)
+        period = _stated_periods(periods, day, site, numbers is None, options)
     elif numbers is not None:
-        period = _periods_of_numbers(numbers, day, place, options)
+        period = _periods_of_numbers(numbers, day, site, options)
     else:
-        table.need("date", "when each capture was made")
-        period = _periods_of_days(np.asarray(day), place, options)
+        table.require("date", "when each capture was made")
+        period = _periods_of_days(np.asarray(day), site, options)
     if numbers is None:
-        occasion = (
-            np.zeros_like(period) if day is None else site_schedules.occasions_of_days(day, place, period)
-        )
-        sizes = numbering.sizes_of(period, occasion)
+        occasion = np.zeros_like(period) if day is None else occasions_of_days(day, site, period)
+        sizes = numbering.count_occasions(period, occasion)
     else:
-        occasion, sizes = _numbered(numbers, period, periods is None and options.gap is None, options)
+        through = periods is None and options.gap is None
+        occasion, sizes = _numbered_occasions(numbers, period, through, options)
     # A design past the size limits is refused here, before a matrix takes its memory.
     Design(sizes)
     starts = None
     if day is not None:
-        starts = numbering.period_starts(day, period, place)
+        starts = numbering.period_starts(day, period, site)
         if options.time_unit is not None:
-            site_schedules.mention_mismatch(day, place, period, options.notes)
+            note_mismatch(day, site, period, options.notes)
     if table.having("date") and len(sizes) > 1:
-        numbering.mention_intervals(starts, options)
+        numbering.note_intervals(starts, options)
     return Timetable(np.cumsum([0, *sizes])[period] + occasion, sizes, starts)
 
 
 def _stated_periods(
-    column: Column, day: np.ndarray | None, place: np.ndarray, by_date: bool, options: Options
+    column: Column, day: np.ndarray | None, site: np.ndarray, by_date: bool, options: ReadOptions
 ) -> np.ndarray:
+    """Return each row's period from a column of periods, checked against any dates."""
     period = numbering.period_numbers(column, options, day)
     if day is not None:
-        for one_site in np.unique(place):
-            rows = np.flatnonzero(place == one_site)
+        for one_site in np.unique(site):
+            rows = np.flatnonzero(site == one_site)
             if by_date:
                 _require_in_order(column.subset(rows.tolist()), day[rows], period[rows])
             numbering.require_gap_agrees(column, day[rows], period[rows], options)
@@ -105,6 +115,7 @@ def _stated_periods(
 
 
 def _require_in_order(column: Column, day: np.ndarray, period: np.ndarray) -> None:
+    """Raise an error if the dates of two periods overlap."""
     _, first, rank = np.unique(day, return_index=True, return_inverse=True)
     misplaced = (period != period[first][rank]) | (period < np.maximum.accumulate(period[first])[rank])
     if (i := first_true(misplaced)) is not None:
@@ -116,47 +127,56 @@ def _require_in_order(column: Column, day: np.ndarray, period: np.ndarray) -> No
         )
 
 
-def _periods_of_days(day: np.ndarray, place: np.ndarray, options: Options) -> np.ndarray:
-    days_by_site = [len(np.unique(day[place == own])) for own in np.unique(place)]
+def _periods_of_days(day: np.ndarray, site: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Return each row's period from its date alone."""
+    days_by_site = [len(np.unique(day[site == one_site])) for one_site in np.unique(site)]
     if len(days_by_site) > 1 and options.gap is not None:
         options.notes.used.add("gap")
-        return site_schedules.shared_periods(day, place, options)
+        return shared_periods(day, site, options)
     if options.gap is None and options.design and set(days_by_site) == {options.design.n_occasions}:
         period = np.zeros(len(day), dtype=np.int64)
-        for own in np.unique(place):
-            period[place == own] = numbering.periods_of_dates(day[place == own], options)
+        for one_site in np.unique(site):
+            period[site == one_site] = numbering.periods_of_dates(day[site == one_site], options)
         return period
     return numbering.periods_of_dates(day, options)
 
 
 def _periods_of_numbers(
-    column: Column, day: np.ndarray | None, place: np.ndarray, options: Options
+    column: Column, day: np.ndarray | None, site: np.ndarray, options: ReadOptions
 ) -> np.ndarray:
-    """Occasions are numbered through the study, unless the dates show that the numbers start again."""
+    """Return each row's period, where there is a column of occasions but none of periods.
+
+    The occasions are taken to be numbered through the study, unless the dates show that the numbers start
+    again.
+    """
     number = numbering.occasion_numbers(column)
     if day is not None:
-        first = site_schedules.first_days(day, place, number)
-        last = -site_schedules.first_days(-day, place, number)
+        first = first_days(day, site, number)
+        last = -first_days(-day, site, number)
         restarts = (
             len(first) > 1 and ((last - first).max() > first.max() - first.min() + (options.gap or 0)).any()
         )
         if restarts:
             options.notes.hints.append(f"The numbers in {column} start again, so they give no periods.")
-            return _periods_of_days(day, place, options)
+            return _periods_of_days(day, site, options)
         if options.gap is not None:
             began = first.min(axis=1)
             return numbering.periods_of_dates(began[number].to_numpy(dtype=np.int64), options)
     if options.design is not None and number.max() < options.design.n_occasions:
         sizes = list(options.design.occasions)
     else:
-        sizes = list(options.occasions_for(number.max() + 1))
+        sizes = list(options.period_sizes(number.max() + 1))
     return np.repeat(np.arange(len(sizes)), sizes)[number]
 
 
-def _numbered(
-    column: Column, period: np.ndarray, through: bool, options: Options
+def _numbered_occasions(
+    column: Column, period: np.ndarray, through: bool, options: ReadOptions
 ) -> tuple[np.ndarray, list[int]]:
-    """Each row's occasion, and the occasions of each period. One with no catch has no record."""
+    """Return each row's occasion in its period, and the number of occasions in each period.
+
+    An occasion with no catch has no record, so the user's design may have more than the file shows. `through`
+    says that the numbers run through the study.
+    """
     given = list(options.design.occasions) if options.design else []
     if through:
         number = numbering.occasion_numbers(column)
@@ -165,6 +185,6 @@ def _numbered(
         if (occasion >= 0).all():
             return occasion, sizes
     occasion = numbering.occasion_numbers(column, period)
-    sizes = numbering.sizes_of(period, occasion)
+    sizes = numbering.count_occasions(period, occasion)
     fits = len(sizes) <= len(given) and all(found <= most for found, most in zip(sizes, given))
     return occasion, given if fits else sizes

@@ -1,4 +1,4 @@
-"""Counts, flags, labels and covariates, as people type them."""
+"""Parse counts, yes-or-no answers, labels and covariates from cells as people type them."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.readers.table.grid import UNCALCULATED, Column, Notes, Table, first_true, is_blank, texts
+from lmte.readers.table.grid import UNCALCULATED, Column, InputTable, Notes, cell_texts, first_true, is_blank
 
+# A whole number with thousands separators, such as 1,250 or 1 250.
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([,.'’ \u00a0\u202f])\d{3}(?:\1\d{3})*")
 _DECIMAL = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 
@@ -41,10 +42,10 @@ _NO = {"0", "no", "n", "false", "f", "alive", "released"}
 _NO |= {"nein", "non", "não", "nee", "falsch", "faux", "falso", "0.0", "0,0"}
 
 
-def counts(
+def parse_counts(
     column: Column, may_be_blank: Sequence[bool] | np.ndarray | bool = False, signed: bool = False
 ) -> np.ndarray:
-    """Whole numbers. A blank is 0 where `may_be_blank`, and an error elsewhere."""
+    """Parse a column as whole numbers. A blank is 0 where `may_be_blank`, and an error elsewhere."""
     allowed, known = np.broadcast_to(may_be_blank, len(column.cells)), {}
     result = np.zeros(len(column.cells), dtype=np.int64)
     for i, cell in enumerate(column.cells):
@@ -62,10 +63,11 @@ def counts(
 
 
 def _count(column: Column, i: int, signed: bool) -> int:
+    """Parse cell i as a whole number, which may have thousands separators."""
     text = column.cells[i].replace("−", "-").removeprefix("'")
     if grouped := _GROUPED.fullmatch(text):
         mark = grouped[1]
-        # 1.250 is no count, but 1.000 is one either way.
+        # 1.250 is a whole number only if the point marks thousands, but 1.000 is whole either way.
         doubtful = mark == column.decimal_mark or (
             text.endswith("000") and (mark, column.decimal_mark) != (",", ".")
         )
@@ -90,6 +92,7 @@ def _count(column: Column, i: int, signed: bool) -> int:
 
 
 def looks_like_count(cell: str) -> bool:
+    """Return whether a cell is blank or is written as a whole number."""
     return is_blank(cell) or bool(re.fullmatch(r"\d+([.,]0+)?", cell) or _GROUPED.fullmatch(cell))
 
 
@@ -104,16 +107,19 @@ def is_nonzero(cell: str) -> bool:
 
 
 def is_yes(cell: str) -> bool:
+    """Return whether a cell says yes, or that the animal was lost or the occasion skipped."""
     return cell.casefold() in _YES
 
 
-def is_flag(cell: str) -> bool:
+def is_yes_or_no(cell: str) -> bool:
+    """Return whether a cell says yes or no, or is blank."""
     return is_yes(cell) or cell.casefold() in _NO or is_blank(cell)
 
 
-def flags(column: Column) -> np.ndarray:
+def parse_yes_no(column: Column) -> np.ndarray:
+    """Parse a column as yes or no, where a blank is no."""
     for i, cell in enumerate(column.cells):
-        if not is_flag(cell):
+        if not is_yes_or_no(cell):
             raise column.error(
                 i,
                 f"{cell!r} is not understood. Write 1 or yes, and 0, no or nothing; or, if the column means "
@@ -122,34 +128,34 @@ def flags(column: Column) -> np.ndarray:
     return np.array([is_yes(cell) for cell in column.cells], dtype=bool)
 
 
-def skipped_rows(table: Table) -> np.ndarray:
+def skipped_rows(table: InputTable) -> np.ndarray:
     """Return whether the column `skipped`, if there is one, says of each row that nobody sampled."""
     column = table.find("skipped")
-    return flags(column) if column else np.zeros(len(table), dtype=bool)
+    return parse_yes_no(column) if column else np.zeros(len(table), dtype=bool)
 
 
-def spelling(text: str) -> str:
-    """The same for texts that differ only in case, spacing or a final full stop."""
+def normalised(text: str) -> str:
+    """Return a form that is the same for texts that differ only in case, spacing or a final full stop."""
     return unicodedata.normalize("NFKC", " ".join(text.split())).casefold().rstrip(".")
 
 
 def plain_number(cell: str) -> str | None:
-    """A number with a decimal point and no needless zeros after it, or None for any other text."""
+    """Return a number as text with a decimal point and no trailing zeros, or None if it is no number."""
     text = cell.replace("−", "-").replace(",", ".")
     if not _DECIMAL.fullmatch(text):
         return None
     return (text.rstrip("0").rstrip(".") or "0") if "." in text and "e" not in text.lower() else text
 
 
-def labels(column: Column, notes: Notes) -> list[str]:
-    """Texts of one `spelling` become the commonest of them."""
-    found = texts(column)
+def parse_labels(column: Column, notes: Notes) -> list[str]:
+    """Parse a column as labels, giving the variants of each their commonest spelling. Missing is ""."""
+    found = cell_texts(column)
     commonest: dict[str, str] = {}
     chosen, merged = {}, []
     for cell, _ in Counter(found).most_common():
         missing = cell == UNCALCULATED or (is_blank(cell) and cell.casefold() != "none")
         text = "" if missing else " ".join(cell.split())
-        chosen[cell] = commonest.setdefault(spelling(text), text)
+        chosen[cell] = commonest.setdefault(normalised(text), text)
         if chosen[cell] != text:
             merged.append(cell)
     if merged:
@@ -158,34 +164,37 @@ def labels(column: Column, notes: Notes) -> list[str]:
     return [chosen[cell] for cell in found]
 
 
-def label_values(column: Column, notes: Notes) -> list[str]:
-    """Labels of animals. A column of numbers gets decimal points, so that a model can use it as numbers."""
-    found = labels(column, notes)
+def parse_animal_labels(column: Column, notes: Notes) -> list[str]:
+    """Parse a column as labels of animals.
+
+    A column of numbers is given decimal points, so that a model can use it as an individual covariate.
+    """
+    found = parse_labels(column, notes)
     distinct = set(found) - {""}
     if words := {cell for cell in distinct if plain_number(cell) is None}:
         measured = any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in distinct)
         if measured and 2 * len(words) < len(distinct):
             i = next(i for i, cell in enumerate(found) if cell in words)
-            notes.assume(
-                str(column.error(i, f"{found[i]!r} is not a number, so the column was kept as text."))
-            )
+            cause = f"{found[i]!r} is not a number, so the column was kept as text."
+            notes.assume(str(column.error(i, cause)))
         return found
     marked = [cell for cell in distinct if "," in cell]
     if column.decimal_mark != "," and marked and all(map(_GROUPED.fullmatch, marked)):
-        # 1,250 could be either, so it stays text.
+        # In 1,250 the comma could mark decimals or thousands, so the column stays text.
         return found
     return [cell.replace(",", ".").replace("−", "-") for cell in found]
 
 
 def filled_down(column: Column) -> Column:
-    """A merged cell is saved as its value and then blanks."""
+    """Fill each empty cell from the one above, since a merged cell is saved as its value and then blanks."""
     filled = list(column.cells)
     for i in range(1, len(filled)):
         filled[i] = filled[i] or filled[i - 1]
     return replace(column, cells=filled)
 
 
-def covariate(column: Column, notes: Notes) -> list[float | str | None]:
+def parse_covariate(column: Column, notes: Notes) -> list[float | str | None]:
+    """Parse a column as numbers, or as labels if at most half of it is numeric. Missing is None."""
     cells = [
         None if is_blank(cell) or cell == UNCALCULATED else cell.replace("−", "-") for cell in column.cells
     ]
@@ -200,14 +209,11 @@ def covariate(column: Column, notes: Notes) -> list[float | str | None]:
                 f"{cells[i]!r} is not a number, as the rest of the column is. Correct it, or leave the cell "
                 "empty.",
             )
-        return [label or None for label in labels(column, notes)]
+        return [label or None for label in parse_labels(column, notes)]
     for mark in {",", "."} - {column.decimal_mark}:
         marked = [cell for cell in filled if mark in cell]
-        if (
-            marked
-            and all(_GROUPED.fullmatch(cell) for cell in marked)
-            and (mark == "," or column.decimal_mark)
-        ):
+        could_be_thousands = marked and all(map(_GROUPED.fullmatch, marked))
+        if could_be_thousands and (mark == "," or column.decimal_mark):
             raise column.error(
                 cells.index(marked[0]),
                 f"in {marked[0]!r} the {mark!r} could mark decimals or thousands. Write it without a "
@@ -217,13 +223,14 @@ def covariate(column: Column, notes: Notes) -> list[float | str | None]:
 
 
 def _without_spacing(cell: str) -> str:
-    """A space or an apostrophe in 1 200 can only mark thousands."""
+    """Remove the space or apostrophe of a number such as 1 200, where it can only mark thousands."""
     grouped = _GROUPED.match(cell)
     bare = cell.replace(grouped[1], "") if grouped and grouped[1] not in ",." else cell
     return bare if _DECIMAL.fullmatch(bare) else cell
 
 
 def require_filled(column: Column, values: Sequence[str]) -> None:
+    """Raise an error at the first row whose parsed value is empty."""
     if (i := first_true([not value for value in values])) is not None:
         shown = f"{column.cells[i]!r} counts as blank" if column.cells[i] else "the cell is blank"
         raise column.error(i, f"{shown}. Fill it in on every row.")

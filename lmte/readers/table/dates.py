@@ -1,4 +1,4 @@
-"""Dates, as people type them. The order of day, month and year is settled for a column as a whole."""
+"""Parse dates as people type them, deciding the order of day, month and year for a column as a whole."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmte.readers.table.grid import Column, texts
-from lmte.readers.table.read_options import Options
+from lmte.readers.table.grid import Column, cell_texts
+from lmte.readers.table.read_options import ReadOptions
 from lmte.readers.table.vocabulary import unaccented
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch. The start of a name stands for it.
@@ -49,29 +49,37 @@ _TIME = re.compile(
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 _ORDERS = {"dmy": "--day-first", "mdy": "--month-first", "ymd": "--year-first"}
 
-Reading = dict[str, datetime.date]
+DateByText = dict[str, datetime.date]
 
 
-class _Parts(NamedTuple):
+class _DateParts(NamedTuple):
+    """The numbers and weekday in the text of a date, before their order is known."""
+
     numbers: tuple[str, ...]  # day, month and year, in the order in which they were written
     orders: tuple[str, ...]  # the orders of day, month and year that the text allows
     weekdays: frozenset[int] = frozenset()
 
 
 def looks_like_date(cell: str) -> bool:
-    """Whether a cell is a date on its face, which a bare number is not."""
+    """Return whether a cell is evidently a date, which a bare number is not."""
     if not 6 <= len(cell) <= 60 or cell.replace(".", "", 1).isdecimal():
         return False
-    return any(_date(cell, order) for order in _ORDERS)
+    return any(_parse_date(cell, order) for order in _ORDERS)
 
 
-def read_dates(column: Column, options: Options) -> np.ndarray:
+def parse_dates(column: Column, options: ReadOptions) -> np.ndarray:
+    """Parse a column of dates as day numbers, those of `datetime.date.toordinal`.
+
+    Every order of day, month and year is tried, unless the user gave one. It is an error if none fits the
+    whole column, or if two plausible ones give different dates.
+    """
     options.notes.used |= {"dayfirst", "yearfirst"}
-    cells = texts(column)
+    cells = cell_texts(column)
     first_row = {cell: i for i, cell in reversed(list(enumerate(cells)))}
     stated = "ymd" if options.yearfirst else {True: "dmy", False: "mdy", None: None}[options.dayfirst]
     tried = {
-        order: {cell: _date(cell, order) for cell in first_row} for order in ([stated] if stated else _ORDERS)
+        order: {cell: _parse_date(cell, order) for cell in first_row}
+        for order in ([stated] if stated else _ORDERS)
     }
     readings = {
         order: {cell: date for cell, date in found.items() if date}
@@ -82,8 +90,10 @@ def read_dates(column: Column, options: Options) -> np.ndarray:
         found = min(tried.values(), key=lambda found: list(found.values()).count(None))
         i = min(first_row[cell] for cell, date in found.items() if date is None)
         order = f"order that {_ORDERS[stated]} gives" if stated else "order of the others"
-        weekday = ", or not on that weekday" if (parts := _parts(cells[i])) and parts.weekdays else ""
-        other = ", or give --year-first" if stated and all(_date(cell, "ymd") for cell in first_row) else ""
+        weekday = ", or not on that weekday" if (parts := _split_date(cells[i])) and parts.weekdays else ""
+        other = (
+            ", or give --year-first" if stated and all(_parse_date(cell, "ymd") for cell in first_row) else ""
+        )
         raise column.error(
             i, f"{cells[i]!r} is not a whole date in the {order}{weekday}. Write dates as 2024-05-31{other}."
         )
@@ -93,12 +103,17 @@ def read_dates(column: Column, options: Options) -> np.ndarray:
     return np.array([chosen[cell].toordinal() for cell in cells])
 
 
-def _plausible(readings: dict[str, Reading], column: Column, options: Options) -> dict[str, Reading]:
-    """A year of two digits may come first or last. Days taken for years spread a study over decades."""
+def _plausible(
+    readings: dict[str, DateByText], column: Column, options: ReadOptions
+) -> dict[str, DateByText]:
+    """Drop the orders that put a two-digit year in an implausible place.
+
+    Such a year may come first or last, but days mistaken for years spread a study over decades.
+    """
     others = {order: found for order, found in readings.items() if order != "ymd"}
     if "ymd" not in readings or readings["ymd"] in others.values() or (others and options.yearfirst is False):
         return others or readings
-    cell = texts(column)[0]
+    cell = cell_texts(column)[0]
     date = readings["ymd"][cell]
     if not others:
         if not options.yearfirst:
@@ -122,11 +137,13 @@ def _plausible(readings: dict[str, Reading], column: Column, options: Options) -
     return readings
 
 
-def _span(reading: Reading) -> int:
+def _span(reading: DateByText) -> int:
+    """Return the number of days from the first date to the last."""
     return (max(reading.values()) - min(reading.values())).days
 
 
-def _only_reading(column: Column, first_row: dict[str, int], readings: dict[str, Reading]) -> Reading:
+def _only_reading(column: Column, first_row: dict[str, int], readings: dict[str, DateByText]) -> DateByText:
+    """Return the dates on which all remaining orders agree, or raise an error that asks for the order."""
     one = next(iter(readings.values()))
     doubtful = [cell for cell in first_row if any(found[cell] != one[cell] for found in readings.values())]
     if not doubtful:
@@ -142,10 +159,11 @@ def _only_reading(column: Column, first_row: dict[str, int], readings: dict[str,
 
 
 def _require_unconverted(column: Column, first_row: dict[str, int]) -> None:
-    """A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as
-    text.
+    """Refuse a column in which a spreadsheet seems to have swapped days and months.
+
+    A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as text.
     """
-    parts = {cell: found for cell in first_row if (found := _parts(cell))}
+    parts = {cell: found for cell in first_row if (found := _split_date(cell))}
     converted = [cell for cell, found in parts.items() if len(found.numbers[0]) == 4]
     left = [cell for cell, found in parts.items() if "mdy" in found.orders and "dmy" in found.orders]
     swappable = converted and all(int(parts[cell].numbers[2]) <= 12 for cell in converted)
@@ -157,9 +175,9 @@ def _require_unconverted(column: Column, first_row: dict[str, int]) -> None:
         )
 
 
-def _date(text: str, order: str) -> datetime.date | None:
-    """The date in this order, or in the usual one of those that its form allows."""
-    if (parts := _parts(text)) is None:
+def _parse_date(text: str, order: str) -> datetime.date | None:
+    """Parse a date in this order, or in the usual one if the text does not allow it. None if invalid."""
+    if (parts := _split_date(text)) is None:
         return None
     field = dict(zip(order if order in parts.orders else parts.orders[0], parts.numbers))
     if len(field["y"]) not in (2, 4) or (
@@ -177,7 +195,8 @@ def _date(text: str, order: str) -> datetime.date | None:
 
 
 @lru_cache(maxsize=4096)
-def _parts(text: str) -> _Parts | None:
+def _split_date(text: str) -> _DateParts | None:
+    """Split the text of a date, or a spreadsheet's serial number, into its parts. None if it is no date."""
     if re.fullmatch(r"[1-6]\d{4}([.,]\d+)?", text):
         text = str(_SPREADSHEET_EPOCH + datetime.timedelta(days=int(text[:5])))
     bare = unaccented(_TIME.sub(" ", text[:80], count=1)).casefold().strip()
@@ -204,11 +223,11 @@ def _parts(text: str) -> _Parts | None:
         orders = ("ymd",)
     elif len(numbers[2]) == 4:
         orders = tuple(order for order in orders if order != "ymd")
-    return _Parts(tuple(numbers), orders, weekdays)
+    return _DateParts(tuple(numbers), orders, weekdays)
 
 
 def _meanings(word: str, table: tuple[str, ...], shortest: int) -> frozenset[int]:
-    """The positions of the names that the word is, or else of those that it starts."""
+    """Return the months or weekdays, from 0, that a word names in full, or else that it abbreviates."""
     whole = frozenset(n for n, names in enumerate(table) if word in names.split())
     started = (n for n, names in enumerate(table) if any(name.startswith(word) for name in names.split()))
     return whole or frozenset(started if len(word) >= shortest else ())

@@ -1,4 +1,4 @@
-"""Rows of text, the columns that they make, and the notes on how they were understood."""
+"""Represent the input as rows and columns of text, and keep the notes on how it was read."""
 
 from __future__ import annotations
 
@@ -19,14 +19,17 @@ UNCALCULATED = "#UNCALCULATED"
 
 
 def is_blank(cell: str) -> bool:
+    """Return whether a cell is empty, or holds a sign for a missing value such as NA or a dash."""
     return cell.casefold() in _BLANKS
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell holds only digits, commas and points, after an optional sign."""
     return re.fullmatch(r"[-+−]?\d[\d.,]*", cell) is not None
 
 
 def listed(items: Iterable[object], most: int = 10, between: str = ", ") -> str:
+    """Join the first `most` items for a message, and say how many more there are."""
     names = list(map(str, items))
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return between.join(names[:most]) + rest
@@ -47,14 +50,14 @@ def same_partition(one: Sequence[object], other: Sequence[object]) -> bool:
     return determines(one, other) and determines(other, one)
 
 
-def option(flag: str, value: str) -> str:
-    """An option as it can be pasted into a shell."""
+def cli_option(flag: str, value: str) -> str:
+    """Return a command-line option with its value, quoted so that it can be pasted into a shell."""
     return f"--{flag} {shlex.quote(value)}"
 
 
 @dataclass
 class Notes:
-    """How a file was understood. An assumption is a note that the user must see."""
+    """A record of how a file was read, and of the assumptions that the user must be warned about."""
 
     lines: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
@@ -69,30 +72,41 @@ class Notes:
             recorded.append(text)
 
     def assume(self, text: str) -> None:
+        """Record a guess, which `read` raises as a warning."""
         self.say(text, is_guess=True)
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
+    """One row of the input, as text."""
+
     number: int  # as a spreadsheet or an editor counts it
     cells: list[str]
 
 
-class Span(NamedTuple):
-    """Merged cells: their row numbers, and their column positions from 0."""
+class MergedRange(NamedTuple):
+    """A block of merged cells, given by its row numbers and by its column positions from 0."""
 
     rows: range
     columns: range
 
 
-class Grid(NamedTuple):
-    rows: list[Row]
+class CellGrid(NamedTuple):
+    """All the rows of the input, before the header and the body of the table are told apart."""
+
+    rows: list[TextRow]
     decimal_mark: str | None  # None where the file does not imply one
-    merged: Sequence[Span] = ()
+    merged: Sequence[MergedRange] = ()
 
 
 @dataclass(frozen=True)
 class Column:
-    title: str
+    """One column of the input, with its heading, its cells as text, and its role if it has one.
+
+    The role says what the column holds, such as "id", "date" or "marked". `rows` has the row number of each
+    cell in the file, for messages.
+    """
+
+    heading: str
     position: int
     cells: list[str]
     rows: list[int]
@@ -103,43 +117,48 @@ class Column:
 
     @property
     def name(self) -> str:
-        return plain_name(self.title)
+        """Return the heading in lower case with underscores, which is empty if there is no heading."""
+        return plain_name(self.heading)
 
     @property
     def label(self) -> str:
-        """The name in formulas, which a column with no heading needs too."""
+        """Return the column's name in formulas, which comes from its position if it has no heading."""
         return self.name or f"column_{self.position + 1}"
 
     @property
     def reference(self) -> str:
-        """How an option names this column."""
-        return self.title or str(self.position + 1)
+        """Return the text by which an option names this column: its heading, or else its position."""
+        return self.heading or str(self.position + 1)
 
     def __str__(self) -> str:
-        return f"column {self.title!r}" if self.title else f"column {self.position + 1}"
+        return f"column {self.heading!r}" if self.heading else f"column {self.position + 1}"
 
     @property
-    def subject(self) -> str:
-        """The heading, to start a sentence."""
+    def opening(self) -> str:
+        """Return the column's description with a capital letter, to open a sentence."""
         return "C" + str(self)[1:]
 
     def error(self, i: SupportsIndex, cause: str) -> DataError:
+        """Return an error that names the row and column of cell i, and then the cause."""
         return DataError(f"Row {self.rows[i]}, {self}: {cause}")
 
     def subset(self, keep: Sequence[int]) -> Column:
+        """Return the column with only the cells at these positions, in this order."""
         return replace(self, cells=[self.cells[i] for i in keep], rows=[self.rows[i] for i in keep])
 
     def exclusion(self, values: Sequence[str]) -> str:
         """Return the --where option that leaves out the rows with these values in this column."""
-        return option("where", f"{self.reference}!={','.join(values[:20])}")
+        return cli_option("where", f"{self.reference}!={','.join(values[:20])}")
 
     def role_option(self, role: str) -> str:
         """Return the --column option that gives this column a role."""
-        return option("column", f"{role}={self.reference}")
+        return cli_option("column", f"{role}={self.reference}")
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
+    """The body of the input as columns of equal length, which are looked up by role or by heading."""
+
     columns: list[Column]
     has_header: bool = True
 
@@ -147,61 +166,69 @@ class Table:
         return len(self.columns[0].cells)
 
     def having(self, *roles: str | None) -> list[Column]:
+        """Return the columns that have any of these roles, where None stands for no role."""
         return [column for column in self.columns if column.role in roles]
 
     def find(self, role: str) -> Column | None:
+        """Return the column with this role, or None. Several such columns are an error."""
         found = self.having(role)
         if len(found) > 1:
             choices = " or ".join(column.role_option(role) for column in found[:5])
             raise DataError(
-                f"The columns {[column.title for column in found]} all mean {role!r}. Choose one, with "
+                f"The columns {[column.heading for column in found]} all mean {role!r}. Choose one, with "
                 f"columns= or {choices}."
             )
         return found[0] if found else None
 
-    def need(self, role: str, purpose: str = "") -> Column:
+    def require(self, role: str, purpose: str = "") -> Column:
+        """Return the column with this role, or raise an error that says for what purpose it is needed."""
         column = self.find(role)
         if column is None:
             raise DataError(
                 f"There is no column {role!r}, for {purpose}. Name it with columns= or --column {role}=NAME. "
-                f"The columns are {self.listing()}."
+                f"The columns are {self.list_headings()}."
             )
         return column
 
     def named(self, name: str) -> Column | None:
-        """The column with this heading, in any spelling; or at this position, from 1."""
-        exact = (column for column in self.columns if column.title == name)
+        """Return the column with this heading in any spelling, or at this position from 1, or None."""
+        exact = (column for column in self.columns if column.heading == name)
         alike = (column for column in self.columns if column.label == plain_name(name))
         placed = (column for column in self.columns if str(column.position + 1) == name)
         return next(exact, None) or next(alike, None) or next(placed, None)
 
-    def chosen(self, name: str, purpose: str = "") -> Column:
+    def require_named(self, name: str, purpose: str = "") -> Column:
+        """Return the column that the user named, or raise an error that lists the columns."""
         if (column := self.named(name)) is None:
-            raise DataError(f"There is no column {name!r} {purpose}. Choose from {self.listing()}.")
+            raise DataError(f"There is no column {name!r} {purpose}. Choose from {self.list_headings()}.")
         return column
 
-    def listing(self) -> str:
-        return listed((column.title or column.label for column in self.columns), 60)
+    def list_headings(self) -> str:
+        """Return the headings of the columns, joined for a message."""
+        return listed((column.heading or column.label for column in self.columns), 60)
 
-    def others(self, *roles: str) -> list[Column]:
+    def besides(self, *roles: str) -> list[Column]:
+        """Return the columns that have none of these roles, apart from totals and remarks."""
         return [column for column in self.columns if column.role not in (*roles, "total", "remark")]
 
-    def subset(self, keep: Sequence[int]) -> Table:
-        return Table([column.subset(keep) for column in self.columns], self.has_header)
+    def subset(self, keep: Sequence[int]) -> InputTable:
+        """Return the table with only the rows at these positions, in this order."""
+        return InputTable([column.subset(keep) for column in self.columns], self.has_header)
 
     def row_keys(self, columns: Iterable[Column]) -> list[tuple[str, ...]]:
         """Return each row's cells in these columns, as a tuple that is empty if there are no columns."""
         return list(zip(*(column.cells for column in columns))) or [()] * len(self)
 
-    def without(self, unwanted: Sequence[Column]) -> Table:
+    def without(self, unwanted: Sequence[Column]) -> InputTable:
         """Return the table without these columns."""
-        return Table([column for column in self.columns if column not in unwanted], self.has_header)
+        return InputTable([column for column in self.columns if column not in unwanted], self.has_header)
 
-    def swapped(self, old: Column, new: Column) -> Table:
-        return Table([new if column is old else column for column in self.columns], self.has_header)
+    def replacing(self, old: Column, new: Column) -> InputTable:
+        """Return the table with one column replaced by another."""
+        return InputTable([new if column is old else column for column in self.columns], self.has_header)
 
-    def giving(self, role: str, chosen: Sequence[Column], guessed: bool = False) -> Table:
-        """The table in which these columns, and no others, have the role."""
+    def with_role(self, role: str, chosen: Sequence[Column], guessed: bool = False) -> InputTable:
+        """Return the table in which these columns, and no others, have the role."""
         columns = []
         for column in self.columns:
             if any(column is other for other in chosen):
@@ -209,13 +236,14 @@ class Table:
             elif column.role == role:
                 column = replace(column, role=None)
             columns.append(column)
-        return Table(columns, self.has_header)
+        return InputTable(columns, self.has_header)
 
 
-def unguarded(text: str) -> str:
-    """Without the apostrophe or the ="..." that keeps a cell as text in a spreadsheet."""
+def strip_text_guard(text: str) -> str:
+    """Strip the apostrophe or the ="..." that keeps a cell as text in a spreadsheet."""
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
 
 
-def texts(column: Column) -> list[str]:
-    return [unguarded(cell) for cell in column.cells]
+def cell_texts(column: Column) -> list[str]:
+    """Return a column's cells without the marks that keep them as text in a spreadsheet."""
+    return [strip_text_guard(cell) for cell in column.cells]

@@ -1,4 +1,4 @@
-"""What the user says about a file, and the design that follows from that and the file together."""
+"""Validate the arguments of `read`, and combine them with what a file shows to make the design."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from lmte.data import Design
 from lmte.data.design import as_design
 from lmte.data.protocol import checked_removal, checked_trials
 from lmte.errors import DataError
-from lmte.readers.table.grid import Column, Notes, Table
+from lmte.readers.table.grid import Column, InputTable, Notes
 
 # The options that apply only to some files: each one's command-line flag, and what the file must have.
 _NEEDS = {
@@ -37,7 +37,9 @@ KINDS = ("batch", "pooled", "matrix", "m-array", "histories", "two-mark", "recor
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
+    """The validated arguments of `read`, and the notes that gather while the file is read."""
+
     design: Design | None = None
     kind: str | None = None
     groups: tuple[str, ...] | None = None
@@ -50,7 +52,7 @@ class Options:
     encoding: str | None = None
     sheet: str | int | None = None
     columns: Mapping[str, str | None] = field(default_factory=dict)
-    where: tuple[Condition, ...] = ()
+    where: tuple[RowCondition, ...] = ()
     surveys: Any = None
     removal: bool | str | None = None
     remarking: bool | None = None
@@ -59,12 +61,12 @@ class Options:
     notes: Notes = field(default_factory=Notes)
 
     @property
-    def concern_dates(self) -> bool:
-        """Whether an option calls for the dates, even where periods and occasions are numbered."""
+    def needs_dates(self) -> bool:
+        """Return whether an option calls for the dates, even where periods and occasions are numbered."""
         return any(value is not None for value in (self.gap, self.time_unit, self.dayfirst, self.yearfirst))
 
     def require_used(self) -> None:
-        """An option that was given is used or refused, never ignored."""
+        """Raise an error if an option was given but had no effect, so that none is silently ignored."""
         for name, (flag, need) in _NEEDS.items():
             given = bool(self.where) if name == "where" else getattr(self, name) is not None
             if given and name not in self.notes.used:
@@ -74,18 +76,18 @@ class Options:
                     f"out{remedy}."
                 )
 
-    def handling(self) -> dict[str, Any]:
-        """The arguments of `BatchCounts` that options give."""
+    def batch_arguments(self) -> dict[str, Any]:
+        """Return the arguments of `BatchCounts` for removal, re-marking and misread marks."""
         self.notes.used |= {"removal", "remarking", "misread"}
         return {"removal": self.removal, "remarked": bool(self.remarking), "misread": bool(self.misread)}
 
-    def factors_in(self, table: Table) -> list[Column]:
-        """The columns that make groups."""
+    def group_columns(self, table: InputTable) -> list[Column]:
+        """Return the columns whose values divide the animals into groups."""
         if self.groups is None:
-            return [column for column in [table.find("group")] if column]
-        return [table.chosen(name, "to group by") for name in self.groups]
+            return [column] if (column := table.find("group")) else []
+        return [table.require_named(name, "to group by") for name in self.groups]
 
-    def settle(
+    def make_design(
         self,
         occasions: Sequence[int],
         *,
@@ -93,7 +95,10 @@ class Options:
         covariates: dict[str, Any] | None = None,
         skipped: Sequence[tuple[int, int]] = (),
     ) -> Design:
-        """The design of a file that shows these occasions. `dates` has one for each period."""
+        """Return the design of a file with these occasions in each period, merged with the user's.
+
+        `starts` has the first day of each period, from which a time unit gives the intervals.
+        """
         given = self.design or Design(occasions)
         if given.occasions != tuple(occasions):
             raise DataError(
@@ -108,17 +113,13 @@ class Options:
                     "give the intervals instead."
                 )
             intervals = [(later - earlier) / self.time_unit for earlier, later in pairwise(starts)]
-        return Design(
-            occasions,
-            intervals,
-            covariates=(covariates or {})
-            | given.covariates
-            | dict({} if self.covariates is None else self.covariates),
-            skipped=[*given.skipped, *skipped],
-        )
+        covariates = (covariates or {}) | given.covariates
+        if self.covariates is not None:
+            covariates |= dict(self.covariates)
+        return Design(occasions, intervals, covariates=covariates, skipped=[*given.skipped, *skipped])
 
     def check_spacing(self, numbers: Sequence[int]) -> None:
-        """Periods named by unevenly spaced numbers, such as years with one missing."""
+        """Warn if periods are named by unevenly spaced numbers, such as years with one missing."""
         steps = {later - earlier for earlier, later in pairwise(numbers)}
         if len(steps) > 1 and self.design is None and self.time_unit is None and self.intervals is None:
             self.notes.assume(
@@ -126,8 +127,8 @@ class Options:
                 "intervals (intervals= or --intervals) to make it per unit of time."
             )
 
-    def occasions_for(self, width: int) -> Sequence[int]:
-        """The periods of a file that shows only how many occasions there are."""
+    def period_sizes(self, width: int) -> Sequence[int]:
+        """Return the occasions of each period, for a file that shows only their total number."""
         if self.design is None:
             if self.intervals is None:
                 self.notes.assume(
@@ -144,7 +145,7 @@ class Options:
         return self.design.occasions
 
 
-def checked_options(design: Any, kind: str | None, **given: Any) -> Options:
+def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
     """Validate the arguments of `read`, and return them in normal form."""
     if kind is not None and kind not in KINDS:
         raise DataError(f"kind cannot be {kind!r}. Choose from {', '.join(KINDS)}.")
@@ -184,10 +185,12 @@ def checked_options(design: Any, kind: str | None, **given: Any) -> Options:
         str(key): None if name is None else str(name) for key, name in (columns or {}).items()
     }
     given["where"] = _conditions_of(given.get("where"))
-    return Options(design, kind, **given)
+    return ReadOptions(design, kind, **given)
 
 
-class Condition(NamedTuple):
+class RowCondition(NamedTuple):
+    """A condition of `where` that a row must meet, such as mass>20."""
+
     name: str
     relation: str
     text: str  # as it was given, since a value may have a comma in it
@@ -197,20 +200,24 @@ class Condition(NamedTuple):
         return f"{self.name}{self.relation}{self.text}"
 
 
-def _conditions_of(where: Any) -> tuple[Condition, ...]:
+def _conditions_of(where: Any) -> tuple[RowCondition, ...]:
+    """Parse `where`, which is a mapping, a condition as text, or a list of those."""
     if isinstance(where, Mapping):
-        return tuple(_equal(str(name), wanted) for name, wanted in where.items())
-    entries = [] if where is None else where if isinstance(where, list | tuple) else [where]
-    return tuple(map(_parsed, entries))
+        return tuple(_equality(str(name), wanted) for name, wanted in where.items())
+    if where is None:
+        return ()
+    return tuple(map(_parse_condition, where if isinstance(where, list | tuple) else [where]))
 
 
-def _equal(name: str, wanted: Any) -> Condition:
+def _equality(name: str, wanted: Any) -> RowCondition:
+    """Return the condition that a column has this value, or one of these values."""
     several = isinstance(wanted, set | frozenset) or np.ndim(wanted) > 0
     values = tuple("" if value is None else str(value) for value in (wanted if several else [wanted]))
-    return Condition(name, "=", ",".join(values), values)
+    return RowCondition(name, "=", ",".join(values), values)
 
 
-def _parsed(entry: Any) -> Condition:
+def _parse_condition(entry: Any) -> RowCondition:
+    """Parse a condition written as COLUMN=VALUE, or with another relation."""
     match = (
         re.fullmatch(r"\s*(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*?)\s*", entry) if isinstance(entry, str) else None
     )
@@ -219,4 +226,4 @@ def _parsed(entry: Any) -> Condition:
             f"where has {entry!r}. Write COLUMN=VALUE, such as species=PELE; or use !=, <, <=, > or >=."
         )
     values = tuple(value.strip() for value in match[3].split(","))
-    return Condition(match[1], match[2].replace("==", "="), match[3], values)
+    return RowCondition(match[1], match[2].replace("==", "="), match[3], values)

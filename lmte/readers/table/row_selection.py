@@ -1,4 +1,4 @@
-"""The rows that the user chose."""
+"""Keep the rows that meet the conditions of `where`."""
 
 from __future__ import annotations
 
@@ -12,21 +12,22 @@ import numpy as np
 
 from lmte.errors import DataError
 from lmte.readers.table import cells
-from lmte.readers.table.dates import read_dates
-from lmte.readers.table.grid import Column, Table, is_blank, listed, texts
-from lmte.readers.table.read_options import Condition, Options
+from lmte.readers.table.dates import parse_dates
+from lmte.readers.table.grid import Column, InputTable, cell_texts, is_blank, listed
+from lmte.readers.table.read_options import ReadOptions, RowCondition
 from lmte.readers.table.roles import holds_dates
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
-def chosen_rows(table: Table, conditions: Sequence[Condition], options: Options) -> Table:
+def select_rows(table: InputTable, conditions: Sequence[RowCondition], options: ReadOptions) -> InputTable:
+    """Return the table with only the rows that meet every condition."""
     options.notes.used.add("where")
     if not conditions:
         return table
     keep = np.ones(len(table), dtype=bool)
     for condition in conditions:
-        keep &= _meets(table.chosen(condition.name, "to choose rows by"), condition, options)
+        keep &= _meets(table.require_named(condition.name, "to choose rows by"), condition, options)
     spelled = " and ".join(map(str, conditions))
     if not keep.any():
         raise DataError(f"No row has {spelled}. For one of several values, write COLUMN=A,B.")
@@ -34,8 +35,9 @@ def chosen_rows(table: Table, conditions: Sequence[Condition], options: Options)
     return table.subset(np.flatnonzero(keep).tolist())
 
 
-def _meets(column: Column, condition: Condition, options: Options) -> list[bool]:
-    found = texts(column)
+def _meets(column: Column, condition: RowCondition, options: ReadOptions) -> list[bool]:
+    """Return whether each cell of the column meets the condition."""
+    found = cell_texts(column)
     if condition.relation in _ORDERINGS:
         values, bound = _ordered(column, condition, options)
         return [value is not None and _ORDERINGS[condition.relation](value, bound) for value in values]
@@ -51,10 +53,12 @@ def _meets(column: Column, condition: Condition, options: Options) -> list[bool]
 
 
 def _key(cell: str) -> str:
-    return "" if is_blank(cell) else cells.spelling(cells.plain_number(cell) or cell)
+    """Return the form in which cells are compared, so that 1.0 equals 1 and case does not matter."""
+    return "" if is_blank(cell) else cells.normalised(cells.plain_number(cell) or cell)
 
 
-def _ordered(column: Column, condition: Condition, options: Options) -> tuple[Sequence[Any], Any]:
+def _ordered(column: Column, condition: RowCondition, options: ReadOptions) -> tuple[Sequence[Any], Any]:
+    """Return the column's values and the condition's bound, both as numbers or both as day numbers."""
     dated = column.role == "date" or holds_dates(column)
     try:
         bound = datetime.date.fromisoformat(condition.text).toordinal() if dated else float(condition.text)
@@ -62,7 +66,7 @@ def _ordered(column: Column, condition: Condition, options: Options) -> tuple[Se
         kind = "a date, written as 2024-05-31" if dated else "a number"
         raise DataError(f"In {condition}, compare {column} with {kind}.") from None
     if dated:
-        return read_dates(column, options).tolist(), bound
+        return parse_dates(column, options).tolist(), bound
     numbers = [cells.plain_number(cell) for cell in column.cells]
     for i, (cell, number) in enumerate(zip(column.cells, numbers)):
         if number is None and not is_blank(cell):

@@ -1,4 +1,8 @@
-"""What headings say. A heading is a role's own name, or has words that suggest the role."""
+"""Recognise what a column holds from the words of its heading, in several languages.
+
+A heading is either a documented name of a role, or has words that suggest a subject. Most subjects are roles;
+a few, such as "site" and "species", only guide other guesses.
+"""
 
 from __future__ import annotations
 
@@ -83,7 +87,7 @@ _WORDS = {
     "batch": ("batch colour color farbe couleur colore", "mark marking tag dye paint vie elastomer code id"),
     "ch": ("ch history histories hist", "capture cap encounter enc detection string"),
     "flank": ("flank side flanc flanco flanke seite cote lado lato view", "body photo image photographed"),
-    "place": (
+    "site": (
         "site plot pond location locality loc grid stream river lake station transect reach area place "
         "colony island wetland creek pool cave beach forest meadow region web line standort gebiet teich "
         "ort gewasser flache lieu mare etang parcelle sitio lugar localidad parcela charca sito",
@@ -93,7 +97,7 @@ _WORDS = {
     "trait": ("sex age stage class morph size gender geschlecht alter sexe sexo sesso edad", "life code"),
 }
 # A heading with one of these, such as "tag colour", describes a tag, day or survey but does not identify it.
-_ASIDES = frozenset(
+_ANCILLARY = frozenset(
     [
         "type",
         "colour",
@@ -147,60 +151,68 @@ NAMED, SPELLED, MENTIONED = 3, 2, 1  # the scores of `suggests`
 
 
 def plain_name(cell: str) -> str:
-    """A column's name as formulas can use it."""
+    """Return a heading in lower case with underscores, as a formula can use it."""
     return re.sub(r"[\W_]+", "_", cell.casefold()).strip("_")
 
 
 @lru_cache(maxsize=4096)
 def role_of(cell: str) -> str | None:
-    """The role of which this is a documented name."""
+    """Return the role of which this heading is a documented name, or None."""
     name = plain_name(cell[:40])
     bare = re.sub(r"^(?:no|num|number|n)_(?:of_)?|_(?:no|num|number)$", "", name)
     return _NAMED.get(name.replace("_", "")) or _NAMED.get(bare.replace("_", ""))
 
 
 def unaccented(text: str) -> str:
+    """Return the text without its accents."""
     return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
 
 
-def words_of(title: str) -> list[str]:
-    """`collectDate (UTC)` has the words collect and date."""
-    bare = unaccented(re.sub(r"[(\[].*", "", title[:60]))
+def words_of(heading: str) -> list[str]:
+    """Split a heading into lower-case words: "collectDate (UTC)" gives collect and date."""
+    bare = unaccented(re.sub(r"[(\[].*", "", heading[:60]))
     return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).casefold())
 
 
-def suggests(title: str, subject: str) -> int:
-    """How firmly a heading means the subject: by name, by all of its words, by one of them, or 0."""
-    if role_of(title) == subject:
+def suggests(heading: str, subject: str) -> int:
+    """Score how strongly a heading suggests a subject.
+
+    The score is NAMED for a documented name, SPELLED if all its words fit the subject, MENTIONED if one of
+    them does, and otherwise 0.
+    """
+    if role_of(heading) == subject:
         return NAMED
-    words = words_of(title)
-    own, joined = _WORDS[subject][0].split(), "".join(words)
+    words = words_of(heading)
+    keywords, joined = _WORDS[subject][0].split(), "".join(words)
     # The plain search spares most headings the compiling of a long pattern.
-    if any(word in joined for word in own) and _spelling(subject).fullmatch(joined):
+    if any(word in joined for word in keywords) and _heading_pattern(subject).fullmatch(joined):
         return SPELLED
-    return MENTIONED if any(word in own for word in words) and not is_aside(title) else 0
+    return MENTIONED if any(word in keywords for word in words) and not is_ancillary(heading) else 0
 
 
-def is_of_the_animal(title: str) -> bool:
-    """Whether a heading is of something that an animal is, and so says nothing of where people looked."""
-    return bool(suggests(title, "trait") or suggests(title, "species") or suggests(title, "id") >= SPELLED)
+def describes_animal(heading: str) -> bool:
+    """Return whether a heading names an attribute of an animal, and so says nothing of sampling effort."""
+    return bool(
+        suggests(heading, "trait") or suggests(heading, "species") or suggests(heading, "id") >= SPELLED
+    )
 
 
-def is_aside(title: str) -> bool:
-    return not _ASIDES.isdisjoint(words_of(title))
+def is_ancillary(heading: str) -> bool:
+    """Return whether a heading is of ancillary information, such as a tag's colour or a date of birth."""
+    return not _ANCILLARY.isdisjoint(words_of(heading))
 
 
-def is_known(title: str) -> bool:
-    """Whether a cell reads as the heading of a role."""
-    if role := role_of(title):
+def is_role_heading(heading: str) -> bool:
+    """Return whether a cell reads as the heading of a role, and so could be part of the header."""
+    if role := role_of(heading):
         return role not in ("total", "remark")
     subjects = ("id", "date", "period", "occasion", "marked", "caught", "recaptures", "ch")
-    return title[:1].isalpha() and any(suggests(title, subject) >= SPELLED for subject in subjects)
+    return heading[:1].isalpha() and any(suggests(heading, subject) >= SPELLED for subject in subjects)
 
 
 @lru_cache
-def _spelling(subject: str) -> re.Pattern[str]:
-    """Words may be run together, as in `eartagno`."""
-    own, beside = ("|".join(words.split()) for words in _WORDS[subject])
+def _heading_pattern(subject: str) -> re.Pattern[str]:
+    """Compile the pattern of a subject's headings, whose words may be run together as in "eartagno"."""
+    keywords, beside = ("|".join(words.split()) for words in _WORDS[subject])
     beside += "|" + "|".join(_FILLER.split())
-    return re.compile(f"(?:{beside}){{0,4}}(?:{own})(?:{own}|{beside}){{0,4}}")
+    return re.compile(f"(?:{beside}){{0,4}}(?:{keywords})(?:{keywords}|{beside}){{0,4}}")
