@@ -151,8 +151,8 @@ def _labels(
             if column.name in ("sex", "gender"):
                 notes.assume(
                     f"{column.opening} changes within an animal in row "
-                    f"{listed((filled.rows[i] for i in conflicts), 5)}, so it is no label. To use it in a "
-                    "formula or as groups, correct those rows."
+                    f"{listed((filled.rows[i] for i in conflicts), 5)}, so it was not kept as a label. To "
+                    "use it in a formula or as groups, correct those rows."
                 )
         else:
             labels[column.label] = np.array(found, dtype=object)

@@ -49,7 +49,7 @@ def fill_unknown(column: Column, animal: Sequence[object], notes: Notes) -> Colu
     `animal` has a key for each row, which is "" for an animal with no tag.
     """
     key = {cell: "" if is_blank(cell) else cells.normalised(cell) for cell in set(column.cells)}
-    # In a column of places, U is as likely to be the upper one.
+    # In a column of sites, U is as likely to mean upper as unknown.
     unknown = _UNKNOWN - {"u", "un", "nd"} if suggests(column.heading, "site") else _UNKNOWN
     vague = {cell for cell in key if not key[cell] or key[cell] in unknown or cell.endswith("?")}
     if not vague:

@@ -122,7 +122,9 @@ def empty_traps(table: InputTable, untagged: np.ndarray, notes: Notes) -> np.nda
             empty[rows] |= np.array([column.cells[i] in said for i in rows], dtype=bool)
     if empty.any():
         numbers = (table.columns[0].rows[i] for i in np.flatnonzero(empty))
-        notes.assume(f"Row {listed(numbers, 5)} has no tag and tells of no catch, so it is no capture.")
+        notes.assume(
+            f"Row {listed(numbers, 5)} has no tag and says that nothing was caught. It was not counted."
+        )
     return empty
 
 

@@ -101,7 +101,7 @@ def _quoted_record(
             cause = f"Row {n + 1} has its full number of cells only if its quotation marks do not quote"
             if marked != lines[n]:
                 raise DataError(f"{cause}. Remove them.")
-            notes.assume(f"{cause}. They were taken to, and the last cells to be blank.")
+            notes.assume(f"{cause}. They were read as quoting, and the row's last cells as blank.")
         return cells, 1
     whole, taken = _record((lines[i] for i in range(n, len(lines))), delimiter, n)
     if n + taken > len(lines):

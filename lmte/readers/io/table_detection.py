@@ -17,7 +17,7 @@ from lmte.readers.table.vocabulary import is_role_heading, role_of
 _DITTO = frozenset(
     ('"', "''", "〃", "”", "“", "„", "″", '-"-', "-||-", "ditto", "Ditto", "DITTO", "do.", "idem")
 )
-_HEADER_SEARCH = 50
+_HEADER_SEARCH = 50  # the header is looked for in this many rows
 
 
 def find_table(grid: CellGrid, notes: Notes) -> InputTable:
@@ -189,7 +189,7 @@ def _note_title(top: list[TextRow], start: int, notes: Notes) -> None:
 def _two_row_headings(upper: list[str], lower: list[str]) -> list[str]:
     """Join a header of two rows, or return [] if the lower row is not part of it.
 
-    It is if merged headings stand over a row of names, or of occasions counted from 1.
+    It is part of it if merged headings stand over a row of names, or of occasions counted from 1.
     """
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     if bool(lower[0]) == bool(upper[0]) or not any(below and not above for above, below in pairs[1:]):
