@@ -1,4 +1,4 @@
-"""The commands' options, and the designs, models and true values that they spell."""
+"""Declare the commands and their options, and turn those into designs, models and true values."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from lmte.cli import further
-from lmte.cli.protocols import add_protocol_options, confusable_from
-from lmte.cli.reading import data_options
-from lmte.cli.values import assignments, value_of
+from lmte.cli import further_results
+from lmte.cli.data_options import add_data_options, add_protocol_options, confusable_from
+from lmte.cli.values import add_repeatable, assignments, value_of
 from lmte.data import Design
 from lmte.errors import DataError
 from lmte.model.specification.model import FAMILIES, Model, require_choice, type_of
+from lmte.model.specification.names import group_of_size
 from lmte.model.specification.parameter_types import EMIGRATION
 from lmte.observation.plan import KINDS as SIMULATED_KINDS
 from lmte.version import __version__
@@ -62,6 +62,7 @@ _EXIT = "Exit status: 0 on success, 1 if a fit did not converge, 2 for a mistake
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of every command."""
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
     parser = argparse.ArgumentParser(
         "lmte",
@@ -74,7 +75,10 @@ def build_parser() -> argparse.ArgumentParser:
     for name, (purpose, examples) in _COMMANDS.items():
         epilog = "examples:\n" + "".join(f"  lmte {name} {example}\n" for example in examples) + f"\n{_EXIT}"
         command = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, **style)
-        (_simulation_options if name in ("simulate", "study") else data_options)(command, name)
+        if name in ("simulate", "study"):
+            _simulation_options(command, name)
+        else:
+            add_data_options(command)
         _design_options(command)
         if name != "assumptions":
             add_protocol_options(command, name)
@@ -83,13 +87,16 @@ def build_parser() -> argparse.ArgumentParser:
         if name in ("fit", "compare", "study"):
             _fitting_options(command, name)
         if name in ("fit", "compare"):
-            further.add_options(command, name)
+            further_results.add_options(command, name)
         _output_options(command, name)
     return parser
 
 
-def with_occasions_joined(words: Sequence[str]) -> list[str]:
-    """`--occasions 3 3` is `--occasions 3,3`. With nargs, argparse would take a file name after it too."""
+def join_option_values(words: Sequence[str]) -> list[str]:
+    """Rewrite `--occasions 3 3` and `--conditional seen` so that each value is one argument.
+
+    With nargs, argparse would take a file name that follows for a value too.
+    """
     joined: list[str] = []
     for word in words:
         if joined[-2:-1] == ["--occasions"] and re.fullmatch(r"[\d,]+", word):
@@ -136,12 +143,7 @@ def _design_options(parser: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="between periods; or, with no --occasions, MARK's between all occasions: 0 0 1 0 0",
     )
-    group.add_argument(
-        "--covariate",
-        action="append",
-        metavar="NAME=1,5,2",
-        help="a value for each period or occasion; may be repeated",
-    )
+    add_repeatable(group, "--covariate", "NAME=1,5,2", "a value for each period or occasion")
 
 
 def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
@@ -162,24 +164,19 @@ def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
         group.add_argument(f"--{name}", type=value_of, metavar="N", help=meaning)
     for switch, meaning in SWITCHES.items():
         group.add_argument(f"--{switch.replace('_', '-')}", action="store_const", const=True, help=meaning)
-    group.add_argument(
+    add_repeatable(
+        group,
         "--confusable",
-        action="append",
-        metavar="MARK=MARK",
-        help="batch marks that can be taken for each other; pink:red for one way; may be repeated",
+        "MARK=MARK",
+        "batch marks that can be taken for each other; pink:red for one way",
     )
-    group.add_argument(
-        "--fix",
-        action="append",
-        metavar="NAME=VALUE",
-        help="fix one value, such as 'p[2,3]=0'; may be repeated",
-    )
+    add_repeatable(group, "--fix", "NAME=VALUE", "fix one value, such as 'p[2,3]=0'")
     if command in ("compare", "study"):
-        group.add_argument(
+        add_repeatable(
+            group,
             "--model",
-            action="append",
-            metavar="CHANGES",
-            help="a model to fit, as changes to the options above: 'markov; alpha=constant'; may be repeated",
+            "CHANGES",
+            "a model to fit, as changes to the options above: 'markov; alpha=constant'",
         )
 
 
@@ -226,6 +223,7 @@ def _output_options(parser: argparse.ArgumentParser, command: str) -> None:
 
 
 def _numbers(text: str, option: str) -> list[float]:
+    """Parse an option's numbers, which commas or spaces separate."""
     try:
         return [float(part) for part in re.split(r"[,\s]+", text.strip())]
     except ValueError:
@@ -233,7 +231,7 @@ def _numbers(text: str, option: str) -> list[float]:
 
 
 def design_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    """As `lmte.read` takes them."""
+    """Return the design, intervals and covariates, as `lmte.read` takes them."""
     covariates = assignments(options.covariate, "--covariate")
     return {
         "design": None if options.occasions is None else _numbers(options.occasions, "--occasions"),
@@ -243,6 +241,7 @@ def design_arguments(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def design_from(options: argparse.Namespace) -> Design:
+    """Return the design of a simulation."""
     occasions, intervals, covariates = design_arguments(options).values()
     if occasions is None and intervals is None:
         raise DataError("A simulation needs a design. Give --occasions, such as --occasions 3,3,4.")
@@ -251,6 +250,7 @@ def design_from(options: argparse.Namespace) -> Design:
 
 
 def model_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `Model` that the options give."""
     given = {name: getattr(options, name) for name in ("emigration", *FAMILIES, *STRUCTURE, *SWITCHES)}
     given["confusable"] = options.confusable and confusable_from(options.confusable)
     given["fixed"] = {name: value_of(value) for name, value in assignments(options.fix, "--fix")} or None
@@ -258,6 +258,7 @@ def model_arguments(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def listed_model(text: str, shared: dict[str, Any]) -> Model:
+    """Return the model that one --model describes, as changes to the `shared` arguments."""
     changes: dict[str, Any] = {}
     for part in filter(None, map(str.strip, text.split(";"))):
         name, assigned, value = (piece.strip() for piece in part.partition("="))
@@ -275,23 +276,22 @@ def listed_model(text: str, shared: dict[str, Any]) -> Model:
 
 
 def truth_from(options: argparse.Namespace) -> dict[str, Any]:
+    """Parse --truth into the true values of a simulation."""
     truth: dict[str, Any] = {}
     for name, text in assignments(options.truth, "--truth"):
-        if group := re.fullmatch(r"N\[(.+)\]", name):
+        if group := group_of_size(name):
             sizes = truth["N"] if isinstance(truth.get("N"), dict) else {}
-            truth["N"] = sizes | {group[1]: _numbers(text, name)}
+            truth["N"] = sizes | {group: _numbers(text, name)}
         else:
             truth[name] = text if text.strip().startswith("normal") else _numbers(text, name)
     return truth
 
 
 def fit_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    # Left out, the penalty is "auto", or that of an older checkpoint.
-    unpenalised = str(options.penalty).lower() in ("none", "off")
-    penalty = {} if options.penalty is None else {"penalty": None if unpenalised else options.penalty}
-    starts = "auto" if options.starts is None else options.starts
-    return (
-        penalty
-        | {"starts": starts}
-        | {name: getattr(options, name) for name in ("method", "engine", "conditional")}
-    )
+    """Return the arguments of `lmte.fit` that the options give, besides the data and the model."""
+    given = {name: getattr(options, name) for name in ("method", "engine", "conditional")}
+    given["starts"] = "auto" if options.starts is None else options.starts
+    # Left out, the penalty is "auto", or the one that a checkpoint recorded.
+    if options.penalty is not None:
+        given["penalty"] = None if str(options.penalty).lower() in ("none", "off") else options.penalty
+    return given

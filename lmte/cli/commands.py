@@ -1,8 +1,7 @@
-"""What each command does. Each returns the exit status."""
+"""Carry out the commands. Each function named for one returns its exit status."""
 
 from __future__ import annotations
 
-import json
 import warnings
 from argparse import Namespace
 from typing import Any
@@ -10,31 +9,28 @@ from typing import Any
 import pandas as pd
 
 import lmte
-from lmte.cli import arguments, further
-from lmte.cli.console import show
-from lmte.cli.preview import preview
-from lmte.cli.protocols import protocols_from
-from lmte.cli.reading import reading_arguments
-from lmte.cli.values import records
+from lmte.cli import arguments, further_results
+from lmte.cli.console import json_rows, preview_text, print_json, show
+from lmte.cli.data_options import protocols_from, reading_arguments
 from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import LmteWarning, ModelError
 from lmte.fitting.record.fit_record import encode_settings
 from lmte.inference.selection.ranking import long_enough, paper_models
 from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
-from lmte.output.files.saving import plain
 from lmte.output.files.spreadsheet import csv_text
 from lmte.output.further import assumptions_section
 from lmte.output.protocol import protocol_chart
 from lmte.output.report import Extras, write_report
 from lmte.readers import understand
-from lmte.readers.grid import Notes
+from lmte.readers.table import Notes
 
 
 def check(options: Namespace) -> int:
+    """Show how a file was read, and its first rows."""
     data, notes = _data(options, warn=False)
     if options.json:
-        _print_json(_data_json(data, notes) | {"rows": records(data.to_frame())})
+        print_json(_data_json(data, notes) | {"rows": json_rows(data.to_frame())})
         return 0
     parts = [
         text.facts_text(describe.data_facts(data)),
@@ -42,15 +38,16 @@ def check(options: Namespace) -> int:
         *text.bullets("Assumed: please check", notes.assumptions),
         *filter(None, [protocol_chart(data)]),
     ]
-    show("\n\n".join([*parts, preview(data)]))
+    show("\n\n".join([*parts, preview_text(data)]))
     return 0
 
 
 def assumptions(options: Namespace) -> int:
+    """Test the assumptions of a model of individual histories."""
     data, notes = _data(options)
     table = lmte.assumptions(data)
     if options.json:
-        _print_json({"data": _data_json(data, notes), "assumptions": records(table)})
+        print_json({"data": _data_json(data, notes), "assumptions": json_rows(table)})
     else:
         show(
             f"{text.facts_text(describe.data_facts(data))}\n\n{text.section_text(assumptions_section(table))}"
@@ -61,30 +58,32 @@ def assumptions(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> int:
-    further.check_options(options)
+    """Fit one model, show it, and write the files that were asked for."""
+    further_results.check_options(options)
     data, notes = _data(options)
     result = lmte.fit(
         data, lmte.Model(**arguments.model_arguments(options)), **arguments.fit_arguments(options)
     )
     result = result if options.c_hat is None else result.adjusted(options.c_hat)
-    extras = further.extras_of(options, result, result)
+    extras = further_results.extras_of(options, result, result)
     if options.json:
         document = {"data": _data_json(result.data, notes)} | _fit_json(result)
-        _print_json(document | further.as_json(result, extras))
+        print_json(document | further_results.as_json(result, extras))
     else:
-        show("\n\n".join([result.summary(), *further.as_text(options, result, extras)]))
+        show("\n\n".join([result.summary(), *further_results.as_text(options, result, extras)]))
     _write(options, result, result, result.estimates.join(result.estimability), notes, extras)
-    return int(not result.converged or further.has_failed(extras))
+    return int(not result.converged or further_results.has_failed(extras))
 
 
 def compare(options: Namespace) -> int:
-    further.check_options(options)
+    """Fit and rank several models, show them, and write the files that were asked for."""
+    further_results.check_options(options)
     data, notes = _data(options)
     ranking = {name: getattr(options, name) for name in ("c_hat", "criterion", "sample_size", "workers")}
     result = lmte.compare(data, _models(options, data), **ranking, **arguments.fit_arguments(options))
     average = result.average() if options.average else None
     best = next(iter(result.fits.values()))
-    extras = further.extras_of(
+    extras = further_results.extras_of(
         options, best, result.average() if options.predict and best.converged else None
     )
     if options.json:
@@ -92,28 +91,30 @@ def compare(options: Namespace) -> int:
             "data": _data_json(best.data, notes),
             "criterion": result.criterion,
             "sample_size": result.sample_size,
-            "ranking": records(result.table),
-            "effects": records(result.effects),
-            "failures": records(result.failures.to_frame()),
+            "ranking": json_rows(result.table),
+            "effects": json_rows(result.effects),
+            "failures": json_rows(result.failures.to_frame()),
             "fits": {name: _fit_json(one) for name, one in result.fits.items()},
         }
         if average:
             tables = {"estimates": average.estimates, "abundance": average.abundance}
-            document["average"] = {name: records(table) for name, table in tables.items()}
-        _print_json(document | further.as_json(best, extras))
+            document["average"] = {name: json_rows(table) for name, table in tables.items()}
+        print_json(document | further_results.as_json(best, extras))
     else:
         parts = [result.summary(), *([repr(average)] if average else [])]
-        show("\n\n".join(parts + further.as_text(options, best, extras)))
+        show("\n\n".join(parts + further_results.as_text(options, best, extras)))
     _write(options, result, best, result.table, notes, extras)
-    return int(not result.table["converged"].all() or len(result.failures) > 0 or further.has_failed(extras))
+    has_failed = not result.table["converged"].all() or len(result.failures) > 0
+    return int(has_failed or further_results.has_failed(extras))
 
 
 def _models(options: Namespace, data: Data) -> list[lmte.Model]:
+    """Return the models of --model and --vary, or else the paper's six."""
     shared = arguments.model_arguments(options)
     if options.model or options.vary:
         listed = [arguments.listed_model(changes, shared) for changes in options.model or ()]
-        return listed + (further.varied_models(options, shared) if options.vary else [])
-    for name in (name for name in ("emigration", "alpha", "beta") if name in shared):
+        return listed + (further_results.varied_models(options, shared) if options.vary else [])
+    if name := next((name for name in ("emigration", "alpha", "beta") if name in shared), None):
         raise ModelError(
             f"The paper's six models differ in --{name}. Leave it out, or list the models with --model."
         )
@@ -121,6 +122,7 @@ def _models(options: Namespace, data: Data) -> list[lmte.Model]:
 
 
 def simulate(options: Namespace) -> int:
+    """Simulate one data set, and write it as CSV or JSON."""
     protocol = protocols_from(options)
     assert isinstance(protocol, lmte.Protocol)
     data = lmte.simulate(*_scenario(options), options.kind, options.seed, protocol=protocol)
@@ -139,13 +141,14 @@ def simulate(options: Namespace) -> int:
     if options.out:
         lmte.write_csv(table, options.out)
     if options.json:
-        _print_json(_data_json(data, Notes()) | {"rows": records(table)})
+        print_json(_data_json(data, Notes()) | {"rows": json_rows(table)})
     elif not options.out:
         show(csv_text(table), end="")
     return 0
 
 
 def study(options: Namespace) -> int:
+    """Run a simulation study, and show its bias, coverage and precision."""
     shared = arguments.model_arguments(options)
     models = [arguments.listed_model(changes, shared) for changes in options.model] if options.model else None
     running = {name: getattr(options, name) for name in ("workers", "checkpoint")}
@@ -163,7 +166,7 @@ def study(options: Namespace) -> int:
         **arguments.fit_arguments(options),
     )
     if options.json:
-        _print_json({"table": records(result.table), "failures": records(result.failures)})
+        print_json({"table": json_rows(result.table), "failures": json_rows(result.failures)})
     else:
         show(str(result))
     if options.csv:
@@ -172,20 +175,24 @@ def study(options: Namespace) -> int:
 
 
 def _scenario(options: Namespace) -> tuple[lmte.Design, lmte.Model, dict[str, Any]]:
+    """Return the design, the model and the true values to simulate from."""
     model = lmte.Model(**arguments.model_arguments(options))
     return arguments.design_from(options), model, arguments.truth_from(options)
 
 
 def _data(options: Namespace, warn: bool = True) -> tuple[Data, Notes]:
+    """Read the file or the example, and return the data with the notes on how they were read."""
     source = lmte.datasets.mantella().to_frame() if options.example else options.file
-    data, notes = understand(source, **arguments.design_arguments(options), **reading_arguments(options))
+    design = arguments.design_arguments(options)
+    data, notes = understand(source, **reading_arguments(options) | design)
     if options.example:
         notes.lines[:] = [
             "Golden mantella, collected by Madagasikara Voakajy; the period totals printed by Skopalova, "
             "Belmont and Zhang."
         ]
-    for assumption in notes.assumptions if warn else ():
-        warnings.warn(assumption, LmteWarning, stacklevel=2)
+    if warn:
+        for assumption in notes.assumptions:
+            warnings.warn(assumption, LmteWarning, stacklevel=2)
     return data, notes
 
 
@@ -197,6 +204,7 @@ def _write(
     notes: Notes,
     extras: Extras,
 ) -> None:
+    """Write the files of --csv, --save and --report."""
     if options.csv:
         lmte.write_csv(table, options.csv)
     if options.save:
@@ -242,9 +250,5 @@ def _fit_json(result: lmte.Fit) -> dict[str, Any]:
         {"model": str(result.model), "settings": encode_settings(result.settings)}
         | {name: getattr(result, name) for name in scalars}
         | {"test_of_fit": result.test_of_fit and vars(result.test_of_fit)}
-        | {name: records(table) for name, table in tables.items()}
+        | {name: json_rows(table) for name, table in tables.items()}
     )
-
-
-def _print_json(document: dict[str, Any]) -> None:
-    show(json.dumps(plain(document), allow_nan=False, indent=1))

@@ -1,0 +1,100 @@
+"""Interpret a further column of capture records as a label of animals or a covariate of occasions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lmte.errors import DataError
+from lmte.readers.table import Column, Notes, cells, is_blank
+from lmte.readers.table.grid import cell_texts
+from lmte.readers.table.vocabulary import suggests
+
+_UNKNOWN = set(
+    [
+        "?",
+        "??",
+        "u",
+        "un",
+        "unk",
+        "unkn",
+        "unknown",
+        "undetermined",
+        "indeterminate",
+        "undet",
+        "indet",
+        "nd",
+        "n/d",
+        "unsexed",
+        "unsure",
+        "uncertain",
+        "unbekannt",
+        "unbestimmt",
+        "inconnu",
+        "indéterminé",
+        "desconocido",
+        "indeterminado",
+        "sconosciuto",
+        "onbekend",
+    ]
+) | {"not determined", "not recorded"}
+
+
+def fill_unknown(column: Column, animal: Sequence[object], notes: Notes) -> Column:
+    """Fill each animal's blank and unknown cells with its known value, if it has just one.
+
+    `animal` has a key for each row, which is "" for an animal with no tag.
+    """
+    key = {cell: "" if is_blank(cell) else cells.normalised(cell) for cell in set(column.cells)}
+    # In a column of sites, U is as likely to mean upper as unknown.
+    unknown = _UNKNOWN - {"u", "un", "nd"} if suggests(column.heading, "site") else _UNKNOWN
+    vague = {cell for cell in key if not key[cell] or key[cell] in unknown or cell.endswith("?")}
+    if not vague:
+        return column
+    known: dict[object, str | None] = {}
+    for tag, cell in zip(animal, column.cells):
+        if cell not in vague and tag != "":
+            before = known.setdefault(tag, cell)
+            known[tag] = before if before is not None and key[before] == key[cell] else None
+    filled = [(known.get(tag) or cell) if cell in vague else cell for tag, cell in zip(animal, column.cells)]
+    revised = [i for i, cell in enumerate(column.cells) if key[cell] and cell != filled[i]]
+    if revised:
+        i = revised[0]
+        notes.assume(
+            f"In {column}, {len({animal[i] for i in revised}):,} animal(s) were unknown on one "
+            f"capture and settled on another, and took the settled value: {column.cells[i]!r} became "
+            f"{filled[i]!r} in row {column.rows[i]}."
+        )
+    return replace(column, cells=filled)
+
+
+def per_animal(column: Column, animal: np.ndarray, size: int, notes: Notes) -> tuple[list[str], list[int]]:
+    """Return each animal's label, and the rows that contradict an earlier row of the same animal."""
+    found, conflicts = [""] * size, []
+    for i, (a, value) in enumerate(zip(animal.tolist(), cells.parse_animal_labels(column, notes))):
+        if value and found[a] not in ("", value) and not _same_number(found[a], value):
+            conflicts.append(i)
+        found[a] = found[a] or value
+    return found, conflicts
+
+
+def _same_number(one: str, other: str) -> bool:
+    return "." in one + other and cells.plain_number(one) == (cells.plain_number(other) or "")
+
+
+def per_occasion(column: Column, when: np.ndarray, width: int, notes: Notes) -> list[Any] | None:
+    """Return a column's value on each occasion, or None if it varies within one or cannot be parsed."""
+    first: dict[int, int] = {}
+    found = cell_texts(column)
+    for i, t in enumerate(when.tolist()):
+        if not is_blank(found[i]) and found[first.setdefault(t, i)] != found[i]:
+            return None
+    try:
+        values = dict(zip(first, cells.parse_covariate(column.subset(list(first.values())), notes)))
+    except DataError as error:
+        notes.assume(f"{error} Until then, the column is left out.")
+        return None
+    return [values.get(t) for t in range(width)]

@@ -1,0 +1,93 @@
+"""Load a file or a DataFrame as a table of text."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from lmte.errors import DataError, TooLargeError
+from lmte.readers.io import limits, workbooks
+from lmte.readers.io.decoding import decode
+from lmte.readers.io.delimited import text_grid
+from lmte.readers.io.table_detection import find_table
+from lmte.readers.io.workbooks import as_text
+from lmte.readers.table import InputTable, Notes
+from lmte.readers.table.grid import CellGrid, TextRow
+from lmte.readers.table.vocabulary import role_of
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+def name_of(source: Source) -> str:
+    """Return what to call the source in a message."""
+    return "The DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
+
+
+def load(source: Source, encoding: str | None, sheet: str | int | None, notes: Notes) -> CellGrid | str:
+    """Return the cells of a DataFrame or a workbook, or the text of any other file."""
+    if isinstance(source, pd.DataFrame):
+        return _frame_grid(source)
+    content = _read_bytes(Path(source).expanduser())
+    if workbooks.is_workbook(content):
+        return workbooks.workbook_grid(content, sheet, notes)
+    text = decode(content, encoding, notes)
+    if text.startswith('{"lmte"'):
+        raise DataError("This is a saved fit or a checkpoint, not data. lmte.load opens a saved fit.")
+    return text
+
+
+def table_of(loaded: CellGrid | str, notes: Notes) -> InputTable:
+    """Return the table in what `load` gave, without empty rows and comments."""
+    grid = text_grid(loaded, notes) if isinstance(loaded, str) else loaded
+    rows = [row for row in grid.rows if any(row.cells) and not _is_comment(row)]
+    if not rows:
+        raise DataError(workbooks.NO_DATA)
+    for row in rows:
+        while not row.cells[-1]:
+            row.cells.pop()
+    width = max(len(row.cells) for row in rows)
+    limits.require_size(cells=width * len(rows), columns=width)
+    return find_table(grid._replace(rows=rows), notes)
+
+
+def _is_comment(row: TextRow) -> bool:
+    """Return whether a row is a comment, which one that starts with a tag such as "# 12" is not."""
+    first = row.cells[0]
+    tagged = first[2:].isdecimal() and len(row.cells) > 1
+    return first.startswith("# ") and not tagged and not any(map(role_of, row.cells))
+
+
+def _read_bytes(path: Path) -> bytes:
+    megabytes = limits.MAX_BYTES // 10**6
+    try:
+        if path.stat().st_size > limits.MAX_BYTES:
+            raise TooLargeError(
+                f"The file has {path.stat().st_size / 1e6:,.0f} MB, and the limit is {megabytes} MB. Give "
+                "each distinct history once, with its frequency."
+            )
+        with open(path, "rb") as file:
+            content = file.read(limits.MAX_BYTES + 1)
+    except OSError as error:
+        raise DataError(f"The file cannot be opened: {error.strerror}. Check its name and folder.") from None
+    if len(content) > limits.MAX_BYTES:
+        raise TooLargeError(f"The input is longer than the limit of {megabytes} MB. Give a smaller file.")
+    return content
+
+
+def _frame_grid(frame: pd.DataFrame) -> CellGrid:
+    """Return a DataFrame's cells as text, with its named index levels as further columns."""
+    limits.require_size(cells=frame.size, rows=len(frame), columns=frame.shape[1])
+    unnamed = list(frame.columns) == list(range(frame.shape[1]))
+    # An index that was set with drop=False repeats a column.
+    levels = [n for n, name in enumerate(frame.index.names) if name is not None and name not in frame.columns]
+    headings = [*(frame.index.names[n] for n in levels), *frame.columns]
+    values = [*map(frame.index.get_level_values, levels), *(frame.iloc[:, j] for j in range(frame.shape[1]))]
+    columns = [[as_text(value) for value in column.tolist()] for column in values]
+    rows = [TextRow(number, list(cells)) for number, cells in enumerate(zip(*columns), start=1)]
+    if unnamed and not levels:
+        return CellGrid(rows, ".")
+    parts = [heading if isinstance(heading, tuple) else (heading,) for heading in headings]
+    return CellGrid([TextRow(0, [" ".join(map(as_text, part)).strip() for part in parts]), *rows], ".")

@@ -1,0 +1,229 @@
+"""Validate the arguments of `read`, and combine them with what a file shows to make the design."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmte.data import Design
+from lmte.data.design import as_design
+from lmte.data.protocol import checked_removal, checked_trials
+from lmte.errors import DataError
+from lmte.readers.table.grid import Column, InputTable, Notes
+
+# The options that apply only to some files: each one's command-line flag, and what the file must have.
+_NEEDS = {
+    "gap": ("--gap", "dates, to split into periods"),
+    "dayfirst": ("--day-first or --month-first", "dates"),
+    "yearfirst": ("--year-first", "dates"),
+    "encoding": ("--encoding", "a text file"),
+    "sheet": ("--sheet", "a workbook"),
+    "surveys": ("--surveys", "capture records"),
+    "where": ("--where", "a table with named columns"),
+    "removal": ("--removal", "batch counts"),
+    "remarking": ("--remarking", "batch counts"),
+    "misread": ("--misread", "batch counts"),
+    "retention_trial": ("--retention-trial", "batch counts"),
+}
+
+KINDS = ("batch", "pooled", "matrix", "m-array", "histories", "two-mark", "records")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The validated arguments of `read`, and the notes that gather while the file is read."""
+
+    design: Design | None = None
+    kind: str | None = None
+    groups: tuple[str, ...] | None = None
+    gap: float | None = None
+    time_unit: float | None = None
+    dayfirst: bool | None = None
+    intervals: Sequence[float] | None = None
+    covariates: Any = None
+    yearfirst: bool | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    columns: Mapping[str, str | None] = field(default_factory=dict)
+    where: tuple[RowCondition, ...] = ()
+    surveys: Any = None
+    removal: bool | str | None = None
+    remarking: bool | None = None
+    misread: bool | None = None
+    retention_trial: Any = None
+    notes: Notes = field(default_factory=Notes)
+
+    @property
+    def needs_dates(self) -> bool:
+        """Return whether an option calls for the dates, even where periods and occasions are numbered."""
+        return any(value is not None for value in (self.gap, self.time_unit, self.dayfirst, self.yearfirst))
+
+    def require_used(self) -> None:
+        """Raise an error if an option was given but had no effect, so that none is silently ignored."""
+        for name, (flag, need) in _NEEDS.items():
+            given = bool(self.where) if name == "where" else getattr(self, name) is not None
+            if given and name not in self.notes.used:
+                remedy = ", or name the column of dates with --column date=NAME" if "dates" in need else ""
+                raise DataError(
+                    f"{name}= ({flag}) was not used: it needs {need}, which lmte did not find here. Leave it "
+                    f"out{remedy}."
+                )
+
+    def batch_arguments(self) -> dict[str, Any]:
+        """Return the arguments of `BatchCounts` for removal, re-marking and misread marks."""
+        self.notes.used |= {"removal", "remarking", "misread"}
+        return {"removal": self.removal, "remarked": bool(self.remarking), "misread": bool(self.misread)}
+
+    def group_columns(self, table: InputTable) -> list[Column]:
+        """Return the columns whose values divide the animals into groups."""
+        if self.groups is None:
+            return [column] if (column := table.find("group")) else []
+        return [table.require_named(name, "to group by") for name in self.groups]
+
+    def make_design(
+        self,
+        occasions: Sequence[int],
+        *,
+        starts: Sequence[int] | None = None,
+        covariates: dict[str, Any] | None = None,
+        skipped: Sequence[tuple[int, int]] = (),
+    ) -> Design:
+        """Return the design of a file with these occasions in each period, merged with the user's.
+
+        `starts` has the first day of each period, from which a time unit gives the intervals.
+        """
+        given = self.design or Design(occasions)
+        if given.occasions != tuple(occasions):
+            raise DataError(
+                f"The file has the occasions {list(occasions)}, but the design given has "
+                f"{list(given.occasions)}. Correct one, or give no design."
+            )
+        intervals = given.intervals if self.intervals is None else self.intervals
+        if self.time_unit is not None:
+            if starts is None:
+                raise DataError(
+                    "A time unit needs a date for every period. Name the column (--column date=NAME), or "
+                    "give the intervals instead."
+                )
+            intervals = [(later - earlier) / self.time_unit for earlier, later in pairwise(starts)]
+        covariates = (covariates or {}) | given.covariates
+        if self.covariates is not None:
+            covariates |= dict(self.covariates)
+        return Design(occasions, intervals, covariates=covariates, skipped=[*given.skipped, *skipped])
+
+    def check_spacing(self, numbers: Sequence[int]) -> None:
+        """Warn if periods are named by unevenly spaced numbers, such as years with one missing."""
+        steps = {later - earlier for earlier, later in pairwise(numbers)}
+        if len(steps) > 1 and self.design is None and self.time_unit is None and self.intervals is None:
+            self.notes.assume(
+                f"The periods {list(numbers)[:20]} are unevenly spaced, but survival is per period. Give the "
+                "intervals (intervals= or --intervals) to make it per unit of time."
+            )
+
+    def period_sizes(self, width: int) -> Sequence[int]:
+        """Return the occasions of each period, for a file that shows only their total number."""
+        if self.design is None:
+            if self.intervals is None:
+                self.notes.assume(
+                    f"The file does not group its {width} occasions into periods, so each is a period of "
+                    "its own. For a robust design, give the occasions of each period (design= or "
+                    f"--occasions 3,3,4); for one closed period, --occasions {width}."
+                )
+            return [1] * width
+        if self.design.n_occasions != width:
+            raise DataError(
+                f"The file has {width} occasions, but the design {list(self.design.occasions)} has "
+                f"{self.design.n_occasions}. Correct the design, or check the file's columns."
+            )
+        return self.design.occasions
+
+
+def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
+    """Validate the arguments of `read`, and return them in normal form."""
+    if kind is not None and kind not in KINDS:
+        raise DataError(f"kind cannot be {kind!r}. Choose from {', '.join(KINDS)}.")
+    for name, least in (("gap", 0.0), ("time_unit", 1e-9)):
+        if given.get(name) is not None and not (
+            isinstance(given[name], Real) and least <= given[name] < math.inf
+        ):
+            raise DataError(f"{name} is {given[name]!r}. Give a positive number of days.")
+    for name in ("dayfirst", "yearfirst", "remarking", "misread"):
+        if given.get(name) not in (None, True, False):
+            raise DataError(f"{name} is {given[name]!r}. Give True or False.")
+    if given.get("yearfirst") and given.get("dayfirst"):
+        raise DataError("The day and the year cannot both come first. Give one of dayfirst and yearfirst.")
+    given["removal"] = checked_removal(given.get("removal"))
+    given["retention_trial"] = checked_trials(given.get("retention_trial"))
+    # `require_used` takes anything but None for an option that was given.
+    given |= {
+        name: given.get(name) or None for name in ("removal", "remarking", "misread", "retention_trial")
+    }
+    if given["removal"] and given["remarking"]:
+        raise DataError(
+            "A recapture cannot be both removed and re-marked. Give one of removal and remarking."
+        )
+    columns, intervals, groups = given.get("columns"), given.get("intervals"), given.get("groups")
+    if not isinstance(columns, Mapping | None):
+        raise DataError(
+            f"columns is {columns!r}. Give the column for each role, such as {{'id': 'pit_tag'}}."
+        )
+    if design is None and intervals is not None and 0 in list(intervals):
+        design, given["intervals"] = Design.from_intervals(intervals), None
+    elif intervals is not None and given.get("time_unit") is not None:
+        raise DataError("A time unit takes the intervals from the dates. Give it or the intervals, not both.")
+    design = None if design is None else as_design(design)
+    if groups is not None:
+        given["groups"] = (groups,) if isinstance(groups, str) else tuple(map(str, groups))
+    given["columns"] = {
+        str(key): None if name is None else str(name) for key, name in (columns or {}).items()
+    }
+    given["where"] = _conditions_of(given.get("where"))
+    return ReadOptions(design, kind, **given)
+
+
+class RowCondition(NamedTuple):
+    """A condition of `where` that a row must meet, such as mass>20."""
+
+    name: str
+    relation: str
+    text: str  # as it was given, since a value may have a comma in it
+    values: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name}{self.relation}{self.text}"
+
+
+def _conditions_of(where: Any) -> tuple[RowCondition, ...]:
+    """Parse `where`, which is a mapping, a condition as text, or a list of those."""
+    if isinstance(where, Mapping):
+        return tuple(_equality(str(name), wanted) for name, wanted in where.items())
+    if where is None:
+        return ()
+    return tuple(map(_parse_condition, where if isinstance(where, list | tuple) else [where]))
+
+
+def _equality(name: str, wanted: Any) -> RowCondition:
+    """Return the condition that a column has this value, or one of these values."""
+    several = isinstance(wanted, set | frozenset) or np.ndim(wanted) > 0
+    values = tuple("" if value is None else str(value) for value in (wanted if several else [wanted]))
+    return RowCondition(name, "=", ",".join(values), values)
+
+
+def _parse_condition(entry: Any) -> RowCondition:
+    """Parse a condition written as COLUMN=VALUE, or with another relation."""
+    match = (
+        re.fullmatch(r"\s*(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*?)\s*", entry) if isinstance(entry, str) else None
+    )
+    if match is None:
+        raise DataError(
+            f"where has {entry!r}. Write COLUMN=VALUE, such as species=PELE; or use !=, <, <=, > or >=."
+        )
+    values = tuple(value.strip() for value in match[3].split(","))
+    return RowCondition(match[1], match[2].replace("==", "="), match[3], values)
