@@ -45,15 +45,18 @@ def assert_gradient_matches_differences(problem, seed=0):
     np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-5)
 
 
-def assert_engines_agree(data, model, seed=0, **options):
-    recursive, sparse = (
-        problem_of(data, model, engine=engine, **options) for engine in ("recursive", "sparse")
+def assert_engines_agree(data, model, seed=0, method="auto", **options):
+    """The sparse engine computes the saddlepoint, which for plain histories is exact but for a constant."""
+    recursive, sparse, as_asked = (
+        problem_of(data, model, *choice, **options)
+        for choice in (("saddlepoint", "recursive"), ("saddlepoint", "sparse"), (method, "recursive"))
     )
     theta = somewhere(recursive, seed)
     (value, gradient), (other, other_gradient) = recursive(theta), sparse(theta)
     assert np.isfinite(value)
     assert abs(value - other) < 1e-8
     np.testing.assert_allclose(gradient, other_gradient, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(as_asked(theta)[1], other_gradient, rtol=0, atol=1e-6)
 
 
 def assert_recovers(fit, truth, most=4.0):

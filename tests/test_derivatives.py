@@ -88,7 +88,7 @@ def test_a_count_of_0_ignores_a_chance_that_has_underflowed():
 def test_a_tiled_jacobian_acts_as_the_dense_one(tile_rows, short, monkeypatch):
     monkeypatch.setattr("lmte.autodiff.program._SHORT", short)
     monkeypatch.setattr("lmte.autodiff.program._TILE_ROWS", tile_rows)
-    monkeypatch.setattr(jacobian, "_FEW_PLACES", 12)
+    monkeypatch.setattr(jacobian, "_FEW_COLUMNS", 12)
     record, values, theta = random_program(1)
     slots, rng = record.slots([*[0.3] * 8, *values[:150:2]]), np.random.default_rng(0)
     program = record.compile()

@@ -19,7 +19,8 @@ def test_kernels_compile_without_a_cache_folder(tmp_path):
     """Files stand where the folders would go, since permissions do not stop root."""
     copy = tmp_path / "lmte_kernels"
     shutil.copytree(Path(lmte_kernels.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    (copy / "__pycache__").touch()
+    for folder in (copy, copy / "saddlepoint"):
+        (folder / "__pycache__").touch()
     homes = dict.fromkeys(
         ["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "LOCALAPPDATA"], str(copy / "__pycache__")
     )
@@ -32,13 +33,14 @@ def test_kernels_compile_without_a_cache_folder(tmp_path):
 
 FIRST_FIT = """
 import lmte
-from lmte_kernels import ahead, jit, kalman, search
+from lmte_kernels import bfgs, jit, precompile
+from lmte_kernels.saddlepoint import kalman
 
-print(jit.awaits_cache(kalman.gradient_changes))
+print(jit.awaits_cache(kalman.hessian_rows))
 precompile.begin()
 precompile._started[0].wait()
-print(jit.awaits_cache(kalman.gradient_changes), lmte.fit(lmte.datasets.mantella(), starts=1).converged)
-for kernel in (search.advance, kalman.gradient_changes.__wrapped__):
+print(jit.awaits_cache(kalman.hessian_rows), lmte.fit(lmte.datasets.mantella(), starts=1).converged)
+for kernel in (bfgs.bfgs_update, kalman.hessian_rows.__wrapped__):
     print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))
 """
 

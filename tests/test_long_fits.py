@@ -104,18 +104,17 @@ def test_a_piece_starts_no_threads_of_its_own(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("kind", "model", "largest"),
+    ("kind", "model"),
     [
-        ("batch", Model(), 0),
-        ("two-mark", Model(closed=True), 0),
-        ("two-mark", Model(closed=True), 60),
-        ("two-mark", Model(p="~ mixture", mixtures=2, closed=True), 60),
+        ("batch", Model()),
+        ("two-mark", Model(closed=True)),
+        ("two-mark", Model(p="~ mixture", mixtures=2, closed=True)),
     ],
 )
-def test_starts_and_differences_side_by_side(kind, model, largest, monkeypatch):
+def test_starts_and_differences_side_by_side(kind, model, monkeypatch):
     truth = VALUES | {"N": 200, "both_marks": 0.2, "linked": 0.2, "share": 0.4}
     data = lmte.simulate([2, 2, 1], model, truth, kind)
-    monkeypatch.setattr(pair_table, "_LARGEST_FOR_KERNEL", largest)
+
     in_turn, side_by_side, forks = lmte.fit(data, model), [], []
     monkeypatch.setattr(pair_table, "_DEAR_FROM", 0)
     monkeypatch.setattr(independent_blocks, "_DEAR_FROM", 0)

@@ -9,9 +9,10 @@ from scipy.special import expit, logit
 
 import lives
 import lmte
-from lmte.autodiff.replay import SumOverAnimals, VectorisedTape, for_one_animal
+from lmte.autodiff.replay import VectorisedTape, for_one_animal
 from lmte.autodiff.tape import Tape, exp, log
 from lmte.autodiff.tape import expit as tape_expit
+from lmte.engines.recursive.by_animal import SumOverAnimals
 from lmte.fitting.objective.by_animal import problem_for
 from lmte.model.parameters.formula_frames import grouped_for
 from lmte.observation.plan import make_plan

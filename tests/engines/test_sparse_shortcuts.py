@@ -94,12 +94,11 @@ def two_marks(model, seed, size=40, both=0.3):
     return lmte.simulate([2, 2, 1], model, truth, "two-mark", seed)
 
 
-@pytest.mark.parametrize("largest", [0, 60])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("model", [Model(), Model(closed=True), Model(closed=True, both_marks=0.0)])
-def test_the_table_of_pairs_is_the_general_saddlepoint(model, seed, largest, monkeypatch):
+def test_the_table_of_pairs_is_the_general_saddlepoint(model, seed, monkeypatch):
     data = two_marks(Model(closed=model.closed), seed, both=0.0 if model.both_marks == 0 else 0.3)
-    monkeypatch.setattr(pair_table, "_LARGEST_FOR_KERNEL", largest)
+
     monkeypatch.setattr(pairs, "_TABLE_FROM", 1000)
     general = problem_of(data, model)
     monkeypatch.setattr(pairs, "_TABLE_FROM", 1)

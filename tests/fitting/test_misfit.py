@@ -28,7 +28,7 @@ def lacks_fit(fit):
 
 def first_cohort(moments):
     """The rows of its recaptures, and their covariance."""
-    (series,) = moments.series
+    (series,) = moments.blocks
     own = np.array(["cohort 1," in moments.name(i) for i in series.rows])
     return series.rows[own], series.covariance[np.ix_(own, own)]
 

@@ -175,7 +175,7 @@ def test_mixed_counts_have_the_moments_of_simulated_ones(protocol, changes, kind
         like = draw.func(*arguments, [size and generator.poisson(size)], generator)
         counts = np.vstack([like.marked + like.lost + like.unmarked, like.recaptured])
         drawn.append(counts[table["cohort"].fillna(0).to_numpy(int), column.to_numpy(int)])
-    (series,) = moments.series
+    (series,) = moments.blocks
     white = np.linalg.solve(np.linalg.cholesky(series.covariance), (drawn - moments.mean).T)
     # Each entry has a Monte Carlo error of 0.05, or 0.07 on the diagonal.
     assert np.abs(white.mean(axis=1)).max() < 0.2

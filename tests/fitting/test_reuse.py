@@ -105,7 +105,7 @@ def test_a_tape_that_has_turned_is_the_closed_one_of_those_data(kind, model):
 def described(problem, theta):
     moments, rows = problem.moments(theta), problem.quantities + problem.abundance()
     yield from (*problem(theta), problem.hessian(theta), moments.observed, moments.mean)
-    yield from (series.covariance for series in moments.series)
+    yield from (series.covariance for series in moments.blocks)
     yield from (problem.evaluate([row.value for row in rows], theta), [row.floor or 0 for row in rows])
     yield problem.counts(theta)["observed"]
 

@@ -43,6 +43,8 @@ def test_every_value_of_a_wrong_type_is_refused(source, tmp_path):
     document, loaded = json.loads(source.read_text("utf-8")), []
     for path, value in places(document):
         for wrong in wrong_for(value) if path not in ((), ("written_by",)) else ():
+            if path == ("settings", "conditional") and wrong is True:
+                continue  # it may be either text or a Boolean
             (tmp_path / "fit.json").write_text(json.dumps(changed(document, path, wrong)))
             try:
                 lmte.load(tmp_path / "fit.json")

@@ -1,4 +1,4 @@
-"""The kernels of a search and of its verdicts, each against a plain twin."""
+"""The search, the penalty, the links and the flags of identifiability, each against a plain twin."""
 
 import math
 
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from lmte_kernels.information import invert_information
 from scipy.special import expit, logit
 
 import lmte
@@ -14,8 +13,12 @@ from lmte.engines.recursive import independent_blocks
 from lmte.fitting.objective.penalty import Penalty
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.optimisation.bfgs import Point, minimise_bfgs
-from lmte.fitting.record import tables
-from lmte.fitting.uncertainty.identifiability import Verdicts, estimable_products, judge
+from lmte.fitting.uncertainty.identifiability import (
+    IdentifiabilityFlags,
+    estimable_products,
+    identifiability_flags,
+)
+from lmte.model.specification import links
 from lmte.model.specification.parameter_types import Centring
 from lmte.observation.plan import make_plan
 from lmte_kernels.penalty import penalise
@@ -138,7 +141,9 @@ def random_penalty(rng, size):
 def test_the_penalised_objective(seed):
     rng = np.random.default_rng(seed)
     penalty, (theta, score) = random_penalty(rng, 5), rng.normal(size=(2, 5))
-    arrays, gradient, (cost, pull) = (theta, *vars(penalty).values()), score.copy(), penalty(theta)
+    arrays, gradient = (theta, *vars(penalty).values()), score.copy()
+    pull = penalty.matrix @ (theta - penalty.centre)
+    cost = 0.5 * pull @ (theta - penalty.centre)
     assert penalise(*arrays, -3.0, gradient) == pytest.approx(cost + 3.0)
     np.testing.assert_allclose(gradient, pull - score, atol=1e-12)
     assert penalise(*arrays, math.nan, score) == penalise(*arrays, -3.0, score * math.nan) == math.inf
@@ -151,8 +156,7 @@ def test_the_inverse_information_of_a_small_problem():
     np.testing.assert_allclose(
         problem.inverse_information(theta), np.linalg.inv(problem.information(theta)), atol=1e-11
     )
-    for spoilt in (-1.0, math.nan, math.inf):
-        assert not invert_information(np.ones(1), np.zeros((1, 2)), np.diag([1.0, spoilt]))
+
     with np.errstate(all="ignore"):
         assert (problem.inverse_information(theta * math.nan) == np.eye(len(theta))).all()
 
@@ -165,19 +169,29 @@ def plain_link(value, floor):
         return link, np.maximum(np.select(kinds, [value * (1 - value), 1.0], value - floor), 1e-300)
 
 
+def as_links(floor):
+    """The links and the floors that the tests' single array stands for."""
+    link = np.select([np.isnan(floor), floor == -np.inf], [links.LOGIT, links.IDENTITY], links.LOG)
+    return link, np.where(link == links.LOG, floor, 0.0)
+
+
+@np.errstate(all="ignore")
 def test_links():
     value = np.array([0.0, 0.3, 1.0, -2.0, 0.0, 7.0, 40.0, 45.0, math.nan])
-    floor = np.array([*[math.nan] * 3, -math.inf, 0.0, 0.0, 40.0, 40.0, 0.0])
-    link, slope = plain_link(value, floor)
-    np.testing.assert_allclose(tables.to_link(value, floor), link, rtol=1e-14)
-    np.testing.assert_allclose(tables.link_slope(value, floor), slope, rtol=1e-14)
-    np.testing.assert_allclose(tables.from_link([link, link], floor), [value, value], rtol=1e-14)
-    assert tables.from_link(0.0, math.nan) == 0.5
+    coded = np.array([*[math.nan] * 3, -math.inf, 0.0, 0.0, 40.0, 40.0, 0.0])
+    (linked, slope), (link, floor) = plain_link(value, coded), as_links(coded)
+    np.testing.assert_allclose(links.to_link(value - floor, link), linked, rtol=1e-14)
+    np.testing.assert_allclose(links.link_derivative(value - floor, link), slope, rtol=1e-14)
+    np.testing.assert_allclose(
+        floor + links.from_link(np.array([linked, linked]), link), [value, value], rtol=1e-14
+    )
+    assert links.from_link(0.0, links.LOGIT) == 0.5
 
 
 @settings(max_examples=25)
 @given(seed=st.integers(0, 10**6), is_penalised=st.booleans())
-def test_verdicts(seed, is_penalised):
+@np.errstate(all="ignore")
+def test_standard_errors_and_flags(seed, is_penalised):
     rng, rows, size = np.random.default_rng(seed), 200, 4
     floor, link = rng.choice([math.nan, math.nan, -math.inf, 0.0, 30.0], rows), 3 * rng.normal(size=rows)
     estimate = np.select([np.isnan(floor), floor == -np.inf], [expit(link), link], floor + np.exp(link))
@@ -191,7 +205,9 @@ def test_verdicts(seed, is_penalised):
         np.eye(size)[:, :1],
         4 * rng.normal(size=size),
     )
-    found = judge((estimate, jacobian), (estimate, typical), floor, covariance, null, penalty, theta)
+    se, found = identifiability_flags(
+        (estimate, jacobian), (estimate, typical), *as_links(floor), covariance, null, penalty, theta
+    )
 
     def forms(matrix):
         return np.diag(jacobian @ matrix @ jacobian.T)
@@ -204,7 +220,7 @@ def test_verdicts(seed, is_penalised):
     boundary = np.where(np.isnan(floor), (abs(link) > 3.5) & (held | undetermined), (link < 0) & (floor > 0))
     assert (found.confounded == confounded).all() and (found.boundary == boundary).all()
     np.testing.assert_allclose(
-        found.se, np.where(undetermined | confounded & (not is_penalised), np.nan, variance**0.5)
+        se, np.where(undetermined | confounded & (not is_penalised), np.nan, variance**0.5)
     )
     share = forms(covariance @ penalty.matrix @ covariance) / variance
     np.testing.assert_allclose(found.penalty_share, share.clip(0, 1), atol=1e-12)
@@ -217,8 +233,8 @@ def test_products_that_do_not_move():
     along, unseen = np.array([1.0, 2.0]), np.array([np.cos(1), -1.0])
     logs = np.array([along, -along, -along, unseen - along, [3.0, 1.0]])
     movement = logs / np.where(np.arange(5) == 2, -chance, 1 - chance)[:, None]
-    verdicts = Verdicts(chance, chance > 0, chance < 0, chance, movement)
-    assert estimable_products("abcde", chance, chance * math.nan, verdicts) == ["a*b", "a*(1-c)"]
+    flags = IdentifiabilityFlags(chance > 0, chance < 0, chance, chance, movement)
+    assert estimable_products("abcde", np.full(5, links.LOGIT), flags) == ["a*b", "a*(1-c)"]
 
 
 def test_a_search_is_rough_only_while_it_lasts():

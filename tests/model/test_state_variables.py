@@ -1,9 +1,7 @@
-"""The recipe in docs/architecture.md gives a new factor everything, with no other change."""
+"""A new state variable serves every kind of data, with no other change."""
 
 import itertools
 import math
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,16 +14,21 @@ from support import assert_engines_agree, assert_gradient_matches_differences, a
 TRUTH = {"phi": 0.8, "p[new]": 0.6, "p[settled]": 0.3, "accuracy": 0.9, "both_marks": 0.3, "linked": 0.5}
 
 
-@pytest.fixture(autouse=True)
-def toy_factor():
-    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
-    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], dict(vars(state_variables)))
-    yield
-    state_variables.STATE_VARIABLES.pop()
+class Settled(state_variables.StateVariable):
+    name, size = "newcomer", 3
+    levels = ("settled", "new", "settled")  # not yet entered; in its first period; later
+
+    def enter_period(self, animal, k, probabilities):
+        entered = animal["presence"] != state_variables.Presence.UNBORN
+        return {min(animal[self.name] + entered, 2): 1.0}
+
+
+class SettlingModel(lmte.Model):
+    _more_state_variables = (Settled,)
 
 
 def toy_model(**changes):
-    return lmte.Model("none", p="~ newcomer", phi="constant", **changes)
+    return SettlingModel("none", p="~ newcomer", phi="constant", **changes)
 
 
 def pattern_chance(pattern, occasions):
