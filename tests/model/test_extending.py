@@ -100,9 +100,10 @@ def test_the_engines_agree(kind, options):
 def test_a_fit_recovers_the_truth_and_its_bootstrap_does_too(conditional):
     # In an open population Huggins' likelihood starts each period's new animals alike, which moulting breaks.
     model = MoultModel("none", p="~ plumage", closed=True) if conditional == "seen" else MODEL
-    fit = lmte.fit(
-        lmte.simulate([3] * 4, model, TRUTH | {"N": 20_000}, "histories"), model, conditional=conditional
+    data = lmte.simulate(
+        [3] * 4, model, TRUTH | {"N": 20_000} | ({"phi": 1} if model.closed else {}), "histories"
     )
+    fit = lmte.fit(data, model, conditional=conditional)
     truth = {"moult": MOULT, "p[juvenile]": 0.5, "p[adult]": 0.3}
     truth |= {} if model.closed else {"phi[juvenile]": 0.6, "phi[adult]": 0.85}
     assert_recovers(fit, truth | ({} if conditional is True else {"N": 20_000}))
