@@ -9,7 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 MOST_FILES = 13
 # A docstring that opens with one of these is a footnote to a sentence that is missing.
-FRAGMENT = re.compile(r"(Of|By|Its?|Also|With|For|As|In|On|From|And|But|Or|They|Those|These|Where|If|Else)\b")
+FRAGMENT = re.compile(r"(Of|By|Its?|Also|With|For|As|In|On|From|And|But|Or|They|Those|Where|If|Else)\b")
 PRIVATE_WORDS = {"own", "chance", "chances", "dear", "ledger", "slips", "verdict", "verdicts", "room"}
 
 

@@ -11,7 +11,7 @@ from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import accounts_of
 from lmte.engines.terms import ExcessOverBound, Superpopulation, population, stirling_error
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.marks import NO_MARK, mistakes, readings
+from lmte.model.hmm.marks import NO_MARK, confusable_marks, readings
 from lmte.model.specification.model import Model
 
 # In place of the mark with which an animal is released.
@@ -28,7 +28,7 @@ class CaptureOutcome(NamedTuple):
 
 def capture_outcomes(batch: BatchCounts, chain: Chain, with_unmarked: bool) -> list[list[CaptureOutcome]]:
     """By column. A fate that gives a mark comes before those that read that mark."""
-    accounts, possible = accounts_of(batch), mistakes(chain.space.model, batch.names)
+    accounts, possible = accounts_of(batch), confusable_marks(chain.space.model, batch.names)
     table = []
     for column, occasion in enumerate(columns_of(batch).first_sampled):
         outcomes, new_mark = [], accounts.new_mark[column]
@@ -71,7 +71,7 @@ def _needed_if_marks_are_lost(batch: BatchCounts, model: Model) -> np.ndarray:
     accounts, columns = accounts_of(batch), columns_of(batch)
     from scipy.sparse.csgraph import connected_components  # slow to import
 
-    number, kin = connected_components(mistakes(model, batch.names), directed=False)
+    number, kin = connected_components(confusable_marks(model, batch.names), directed=False)
     together = np.equal.outer(np.arange(number), kin).astype(np.int64)
     caught, within, joining, leaving = (
         together @ table

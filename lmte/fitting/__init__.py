@@ -1,1 +1,1 @@
-"""Optimise, and return a plain record of the estimate."""
+"""A model is fitted here, and its estimates come back as a plain record."""

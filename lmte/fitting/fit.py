@@ -39,7 +39,7 @@ _CHEAP_OPERATIONS = 1e8
 
 
 def announce(result: FitRecord) -> None:
-    """Raise, as Python warnings too, the notes that must not be overlooked."""
+    """Raise the urgent warnings as Python warnings too."""
     for record in details_of(result).warnings:
         if record.urgent:
             category = ConvergenceWarning if record.topic == "convergence" else EstimabilityWarning
@@ -55,6 +55,7 @@ def fit_quietly(
     starts: int | str = "auto",
     conditional: Conditional = False,
 ) -> FitRecord:
+    """Fit a model as `lmte.fit` does, but raise no Python warning."""
     model = as_model(model)
     data = grouped_for(data, [model], conditional)
     check_design(model, data.design)
@@ -64,7 +65,7 @@ def fit_quietly(
     )
     if settings.penalty == "auto":
         settings = replace(
-            settings, centring=centring_for([plan.kind.batch_summary(own) for own in samples_of(data)])
+            settings, centring=centring_for([plan.kind.batch_summary(sample) for sample in samples_of(data)])
         )
     with single_threaded_blas():
         result = _fit(data, model, plan, settings)
@@ -74,11 +75,12 @@ def fit_quietly(
 
 
 def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
+    """Find the optimum, refine the quadrature of any normal effect, and assemble the result."""
     with cached_problem(data, plan, penalty_of(settings)) as problem:
         require_few_parameters(problem.n_free)
         with problem.likelihood.searching():
             best = _search(problem, settings)
-        # What is judged and reported is never rough.
+        # What is judged and reported is never from an inexact inner solve.
         best = with_classes_in_order(problem, Point(best.theta, *problem(best.theta), best.inverse_hessian))
         refining = model.nodes is None
         while refining and (finer := finer_model(problem, best.theta)):
@@ -90,14 +92,17 @@ def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
 
 
 def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | None:
-    """The saddlepoint likelihood can have no maximum where the exact one has. None if that does not help."""
+    """Return the fit by the exact likelihood, which can have a maximum where the saddlepoint has none; or
+    None if that does not help.
+    """
     summaries = [plan.kind.batch_summary(sample) for sample in samples_of(failed.data)]
     sizes = [
-        np.bincount(columns_of(own).period_of, own.marked + own.introduced.sum(axis=0)) for own in summaries
+        np.bincount(columns_of(batch).period_of, batch.marked + batch.introduced.sum(axis=0))
+        for batch in summaries
     ]
     states = {"none": 1, "trap-dependent": 3}.get(plan.model.emigration, 2)
     endless = (details_of(failed).estimates.upper == math.inf).any()
-    if endless or sum(operations(own, states) for own in sizes) > _CHEAP_OPERATIONS:
+    if endless or sum(operations(by_period, states) for by_period in sizes) > _CHEAP_OPERATIONS:
         return None
     try:
         plan = make_plan(failed.data, failed.model, "exact", engine, plan.conditional)
@@ -112,13 +117,14 @@ def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | No
 
 
 def _search(problem: Problem, settings: Settings) -> Point:
+    """Return the best point that BFGS reaches from the starts."""
     plan = problem.plan
     if plan.method == "exact" and plan.kind.starting_method != "exact":
         # The saddlepoint is far cheaper, and its optimum and curvature are nearly the exact ones.
-        rough_plan = replace(plan, method=plan.kind.starting_method)
-        near = _search(Problem(problem.data, rough_plan, penalty_of(settings)), settings)
+        cheaper = replace(plan, method=plan.kind.starting_method)
+        near = _search(Problem(problem.data, cheaper, penalty_of(settings)), settings)
         if near.runs_away:
-            near = _search(Problem(problem.data, rough_plan, PAPER_SIGMA), settings)
+            near = _search(Problem(problem.data, cheaper, PAPER_SIGMA), settings)
         return best_of_starts(problem, [near.theta], near.inverse_hessian)
     if problem.n_free < MANY_PARAMETERS:
         return best_of_starts(problem, list(islice(starting_points(problem), settings.starts)))
@@ -130,6 +136,7 @@ def _search(problem: Problem, settings: Settings) -> Point:
 
 
 def checked_penalty(penalty: object) -> float | Literal["auto"] | None:
+    """Return the argument `penalty` as "auto", a standard deviation or None."""
     if isinstance(penalty, str) and penalty == "auto":
         return "auto"
     if penalty is None:
@@ -143,6 +150,7 @@ def checked_penalty(penalty: object) -> float | Literal["auto"] | None:
 
 
 def checked_starts(starts: object) -> int:
+    """Return the argument `starts` as a number."""
     if isinstance(starts, str) and starts == "auto":
         return DEFAULT_STARTS
     if not isinstance(starts, Integral) or not 1 <= int(starts) <= 1000:

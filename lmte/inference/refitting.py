@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from lmte.errors import ModelError
-from lmte.fitting.custom import CustomProblem
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import problem_for
+from lmte.fitting.objective.custom import CustomProblem
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord, details_of, penalty_of
 from lmte.model.specification.model import Model

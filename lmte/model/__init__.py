@@ -1,1 +1,1 @@
-"""From free parameters to probabilities, and the latent process that they drive."""
+"""A model leads from free parameters to real ones, and from those to a hidden Markov model."""

@@ -1,1 +1,3 @@
-"""All that each kind of data means, in a module for each behind the protocol in `kind`."""
+"""An observation model says what one kind of data means: its likelihood, its expected counts and its
+simulation.
+"""

@@ -1,22 +1,26 @@
-"""Designs, data and models as plain values for JSON. Saved files depend on these forms: add, never change."""
+"""Designs, data and models become plain values for JSON here. Saved files depend on these forms: add, never
+change.
+"""
 
 from __future__ import annotations
 
-from dataclasses import fields
 from typing import Any
+
+from scipy import sparse
 
 from lmte.data import Design, Groups, LinkedCounts, kind_of
 from lmte.data.groups import group_levels
 from lmte.model.specification.model import Model, changes_of
-from lmte.observation.kinds import custom
 from lmte.observation.plan import KINDS
 
 
 def encode_design(design: Design) -> dict[str, Any]:
+    """Return the arguments of a design."""
     return {name: getattr(design, name) for name in ("occasions", "intervals", "skipped", "covariates")}
 
 
 def encode_data(data: Any) -> dict[str, Any]:
+    """Return any data as plain values."""
     if isinstance(data, Groups):
         members = [
             {"levels": levels, "data": encode_data(sample)}
@@ -24,27 +28,31 @@ def encode_data(data: Any) -> dict[str, Any]:
         ]
         return {"kind": "groups", "by": data.by, "groups": members}
     if isinstance(data, LinkedCounts):
-        return {"kind": "linked"} | custom.encode(data)
+        arrays = {name: getattr(data.link, name).tolist() for name in ("data", "indices", "indptr")}
+        return {"kind": "linked", "shape": data.link.shape, "y": data.y.tolist(), **arrays}
     return {"kind": kind_of(data), "design": encode_design(data.design)} | KINDS[kind_of(data)].encode(data)
 
 
 def decode_data(saved: dict[str, Any]) -> Any:
+    """Return the data that `encode_data` wrote."""
     kind, rest = saved["kind"], {key: value for key, value in saved.items() if key != "kind"}
     if kind == "groups":
         return Groups(
             {tuple(member["levels"]): decode_data(member["data"]) for member in saved["groups"]}, saved["by"]
         )
     if kind == "linked":
-        return custom.decode(**rest)
+        link = sparse.csr_array(
+            (saved["data"], saved["indices"], saved["indptr"]), shape=tuple(saved["shape"])
+        )
+        link.check_format(full_check=True)
+        return LinkedCounts(link, saved["y"])
     return KINDS[kind].decode(**rest | {"design": Design(**saved["design"])})
 
 
 def encode_model(model: Any) -> dict[str, Any]:
-    """Only what differs from the defaults, so that a later release with more arguments writes the same."""
+    """Return the arguments that differ from the defaults, so that a later release with more arguments writes
+    the same.
+    """
     if isinstance(model, Model):
         return changes_of(model)
-    return {
-        "custom": {
-            entry.name: getattr(model, entry.name) for entry in fields(model) if entry.name != "probabilities"
-        }
-    }
+    return {"custom": {"name": model.name, "start": model.start, "unbounded": model.unbounded}}

@@ -42,7 +42,9 @@ MISREAD: dict[str, ObservationModel] = {kind.name: kind for kind in (Ghosts(),)}
 def observation_model_for(
     name: str, model: Model, samples: Sequence[Sample], values: Mapping[str, Any]
 ) -> tuple[ObservationModel, Model]:
-    """The kind of data as the model sees it, and the model with what it leaves open settled."""
+    """Return the observation model of a kind of data under a model, and the model with what it leaves open
+    settled.
+    """
     kind = MISREAD.get(name, KINDS[name]) if model.misidentification else KINDS[name]
     features = {refusals.MISIDENTIFICATION: name} if model.misidentification else {}
     if model.retention != 1 or model.confusable:
@@ -64,6 +66,10 @@ def make_plan(
     conditional: Conditional,
     values: Mapping[str, Any] | None = None,
 ) -> Plan:
+    """Return the first method and engine that can compute the model's likelihood on the data.
+
+    `values` are any parameter values that were given, which can settle what the model leaves open.
+    """
     require_choice("method", method, ("auto", "saddlepoint", "exact"))
     require_choice("engine", engine, ("auto", "recursive", "sparse"))
     kind, model = observation_model_for(kind_of(data), model, samples_of(data), values or {})
@@ -75,7 +81,7 @@ def make_plan(
     conditional = checked_conditional(conditional) or not any(map(has_wild_catch, samples_of(data)))
     covariates = covariates_of(data, model, conditional)
     names = frozenset(data_variables(data))
-    space = _space(kind, model, str(model.name), data.design, names, conditional, covariates)
+    space = _state_space(kind, model, str(model.name), data.design, names, conditional, covariates)
     kind.check(samples_of(data), space)
     choices = product(
         kind.methods if method == "auto" else [method], kind.engines if engine == "auto" else [engine]
@@ -88,7 +94,7 @@ def make_plan(
 
 
 @lru_cache(maxsize=32)
-def _space(
+def _state_space(
     kind: ObservationModel,
     model: Model,
     title: str,
@@ -97,26 +103,27 @@ def _space(
     conditional: Conditional,
     covariates: tuple[str, ...],
 ) -> StateSpace:
-    """`title` is the model's name, which its equality leaves out."""
+    """Return the model's state space. `title` is the model's name, which its equality leaves out."""
     set_families = {*changes_of(model), *(split_name(name)[0] for name, _ in model.fixed)}
     for other in KINDS.values():
-        for family in sorted(set_families & set(other.families) - set(kind.families)):
+        if foreign := sorted(set_families & set(other.families) - set(kind.families)):
             raise ModelError(
-                f"The model sets {family}, which needs {other.name} data, but these are {kind.name}. "
+                f"The model sets {foreign[0]}, which needs {other.name} data, but these are {kind.name}. "
                 "Leave it out."
             )
     return StateSpace(model, design, kind.families, names, kind.by_period, conditional, covariates)
 
 
 def _why_not(data: Data, plans: list[Plan]) -> str:
-    """Of the plan that came closest."""
+    """Return the refusal of the plan that came closest to being possible."""
     features = min(
-        (_features(data, plan) for plan in plans), key=lambda own: len(refusals.refusals_among(own))
+        (_features(data, plan) for plan in plans), key=lambda found: len(refusals.refusals_among(found))
     )
     return refusals.refusals_among(features)[0].worded(features)
 
 
 def _features(data: Data, plan: Plan) -> dict[str, str]:
+    """Return all that the table of refusals needs to know of a plan, each with its place."""
     unmarked = plan.conditional is not True and any(
         np.count_nonzero(sample.unmarked) for sample in samples_of(data)
     )
@@ -136,13 +143,14 @@ def _features(data: Data, plan: Plan) -> dict[str, str]:
 
 
 def _animal_features(data: Data, plan: Plan) -> dict[str, str]:
+    """Return the features of a likelihood that goes animal by animal."""
     space, names = plan.space, plan.space.covariates
     holds = {
         refusals.SEEN: space.given_seen,
         refusals.FULL: not plan.conditional,
         refusals.SADDLEPOINT: plan.method == "saddlepoint",
         refusals.NOT_HISTORIES: kind_of(data) != "histories",
-        refusals.FIXED_ENTRY: any(fixed_cells(space, own, group_names(data)) for own in ("N", "gamma")),
+        refusals.FIXED_ENTRY: any(fixed_cells(space, family, group_names(data)) for family in ("N", "gamma")),
     }
     features = {feature: "" for feature, held in holds.items() if held}
     features[refusals.BY_ANIMAL] = f"The covariate {names[0]}" if names else "conditional='seen'"
@@ -171,7 +179,7 @@ def loglik(
     except ImpossibleData:
         return -math.inf
     if math.isnan(value) and plan.space.by_animal:
-        # Nothing is solved here, so only a history with no chance gives that.
+        # Nothing is solved here, so only a history that is impossible gives that.
         return -math.inf
     if math.isnan(value):
         raise ModelError(
@@ -182,6 +190,7 @@ def loglik(
 
 
 def _likelihood(data: Data, plan: Plan, values: Mapping[str, Any]) -> tuple[Tape, LikelihoodTerms]:
+    """Record the log-likelihood at given parameter values."""
     tape, parts, groups = Tape(), LikelihoodTerms(), group_names(data)
     for sample, truth, group in zip(samples_of(data), read_truth(values, plan.space, groups), groups):
         name = label("N", (), group)

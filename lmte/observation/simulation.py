@@ -1,4 +1,4 @@
-"""Simulated studies."""
+"""`simulate` draws a study from true values, and `draw_like` one that resembles given data."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ from lmte.model.specification.names import (
 from lmte.observation.kinds.base import ObservationModel
 from lmte.observation.plan import KINDS, observation_model_for
 from lmte.observation.simulators.with_covariates import CovariateSimulator
-from lmte.observation.true_covariates import split_truth, true_lives
+from lmte.observation.true_covariates import covariate_simulator, split_truth
 
 
 @dataclass(frozen=True)
 class TruePopulation:
-    """True values, ready to be sampled."""
+    """The true chains and sizes of the groups, ready to be sampled."""
 
     kind: ObservationModel
     chains: list[Chain]
@@ -44,6 +44,7 @@ class TruePopulation:
     slopes: Mapping[str, float] = field(default_factory=dict)
 
     def draw(self, generator: np.random.Generator) -> Data:
+        """Simulate one study of the population."""
         if self.differing:
             return self.differing(generator)
         samples = [self.kind.draw(chain, size, generator) for chain, size in zip(self.chains, self.sizes)]
@@ -67,8 +68,8 @@ def simulate(
         model: The process to simulate. Only its structure and fixed values matter here.
         truth: "N" and the model's probabilities, each a number or one per index. "gamma" left out means
             even entry. A mapping in place of a value, such as {"F": 300, "M": 200} for N, makes groups.
-            "marking" (default 1) is the chance that an unmarked animal is marked when released, and
-            "loss" (default 0) the chance that a captured animal is not released. A covariate of individuals
+            "marking" (default 1) is the probability that an unmarked animal is marked when released, and
+            "loss" (default 0) the probability that a captured animal is not released. A covariate of individuals
             is given by name, as values or as "normal(20, 3)", and its effect as in {"p: weight": 0.1}; p is
             then that of an animal at the mean.
         kind: "batch", "pooled" (period totals), "histories" or "two-mark".
@@ -87,6 +88,7 @@ def simulate(
 def true_population(
     design: Design, model: Model, truth: Any, name: str, by: str, protocol: Protocol | None = None
 ) -> TruePopulation:
+    """Return the population that a user's truth describes. `name` is the kind of data."""
     require_choice("kind", name, tuple(KINDS))
     if not isinstance(protocol := protocol or Protocol(), Protocol):
         raise ModelError(f"Expected a protocol, but got {protocol!r}. Make one with lmte.Protocol(...).")
@@ -102,17 +104,17 @@ def true_population(
     groups = _groups_in(levels_named(rates, space))
     truths = read_truth(rates, space, groups)
     sizes = []
-    for own in truths:
-        if own.size is None or own.size != round(own.size) or own.size > MAX_COUNT:
-            raise ModelError(f"N is {own.size}. A simulation needs a whole number of animals, up to 1e9.")
-        sizes.append(round(own.size))
-    chains = [build_chain(space, design, own.rates) for own in truths]
-    differing = true_lives(space, truth, dict(zip(groups, sizes)), by) if covariates else ()
+    for given in truths:
+        if given.size is None or given.size != round(given.size) or given.size > MAX_COUNT:
+            raise ModelError(f"N is {given.size}. A simulation needs a whole number of animals, up to 1e9.")
+        sizes.append(round(given.size))
+    chains = [build_chain(space, design, given.rates) for given in truths]
+    differing = covariate_simulator(space, truth, dict(zip(groups, sizes)), by) if covariates else ()
     return TruePopulation(kind, chains, sizes, groups, by, *differing)
 
 
 def _groups_in(truth: Mapping[str, Any]) -> list[str | None]:
-    """The keys of a value that is a mapping; or else the groups whose N is named, as a fit names them."""
+    """Return the groups of a truth: the keys of a value that is a mapping, or else those whose N is named."""
     for value in truth.values():
         if isinstance(value, Mapping):
             return [str(group) for group in value]
@@ -127,7 +129,9 @@ def draw_like(
     sizes: Sequence[int | None],
     generator: np.random.Generator,
 ) -> Data:
-    """Data of the same kind and groups. Where the size is None, the same numbers are marked as in `data`."""
+    """Simulate data of the same kind and groups. Where the size is None, the same numbers are marked as in
+    `data`.
+    """
     samples = []
     for sample, chain, size in zip(samples_of(data), chains, sizes):
         releases = None

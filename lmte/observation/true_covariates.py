@@ -1,4 +1,4 @@
-"""The covariates of a simulated population, from what a user says of them."""
+"""The covariates of a simulated population are made from what a user says of them."""
 
 from __future__ import annotations
 
@@ -31,16 +31,16 @@ _NORMAL = re.compile(rf"\s*normal\({_NUMBER},{_NUMBER}\)\s*")
 
 
 def split_truth(truth: dict[str, Any], model: Model, kind: str) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The names of the covariates of individuals, and the values that are neither those nor slopes."""
+    """Return the names of the covariates of individuals, and the values that are neither those nor slopes."""
     names = tuple(sorted(variables_of(model) & truth.keys() - {"N", *argument_types(model)}))
     if names and kind != "histories":
         raise ModelError(
             f"The covariate {names[0]} needs kind='histories', with no misidentification. Simulate those; "
             ".to_batch() then gives the counts that batch marks would have."
         )
-    for name in filter(is_coefficient, () if names else truth):
+    if not names and (slopes := list(filter(is_coefficient, truth))):
         raise ModelError(
-            f"{name!r} is a slope, but the truth gives no covariate that a formula uses. Add its values, as "
+            f"{slopes[0]!r} is a slope, but the truth gives no covariate that a formula uses. Add its values, as "
             "in {'weight': 'normal(20, 3)'}, and name it in the model's formula."
         )
     return names, {
@@ -48,10 +48,13 @@ def split_truth(truth: dict[str, Any], model: Model, kind: str) -> tuple[tuple[s
     }
 
 
-def true_lives(
+def covariate_simulator(
     space: StateSpace, truth: Mapping[str, Any], sizes: Mapping[str | None, int], by: str
 ) -> tuple[CovariateSimulator, dict[str, float]]:
-    """Also the slopes. The population is the same in every replicate, and only its lives differ."""
+    """Return the simulator of a population with covariates, and the true slopes.
+
+    The animals are the same in every replicate, and only their lives differ.
+    """
     design, names = space.design, space.covariates
     require_few_cells(sum(sizes.values()), design.n_occasions)
     if min(sizes.values()) == 0:
@@ -64,25 +67,27 @@ def true_lives(
     }
     data: Data = samples[None] if None in samples else Groups(samples, by)
     given = GivenCoefficients(space, data, truth)
-    lives = []
+    samplers = []
     for sample, rates in zip(samples.values(), given.rates):
         frame, chain = covariate_frame(sample, names), build_chain(space, design, rates)
-        lives.append(
+        samplers.append(
             CovariateSampler(chain, given.tape, frame, input_columns(given.effects, frame), sample.counts)
         )
     values = given.tape.compile().values(np.zeros(given.tape.n_free))
-    return CovariateSimulator(data, lives, values), given.slopes
+    return CovariateSimulator(data, samplers, values), given.slopes
 
 
 def _census(design: Design, columns: dict[str, np.ndarray]) -> Histories:
-    """Formulas read covariates from histories, so every animal gets one, which is never used."""
+    """Return a history for every animal. It is never used, but formulas read covariates from histories."""
     frame = pd.DataFrame(columns)
     matrix = np.tile(calendar_of(design).sampled.astype(np.uint8), (len(frame), 1))
     return Histories(matrix, design, labels=frame)
 
 
 def _values(name: str, given: Any, group: str | None, size: int, position: int) -> np.ndarray:
-    """One for each animal. Lists of one length stay paired, and anything else is independent."""
+    """Return a covariate's value for each animal. Lists of one length stay paired, and anything else is
+    independent.
+    """
     if isinstance(given, Mapping):
         by_group = {str(key): value for key, value in given.items()}
         if group not in by_group:

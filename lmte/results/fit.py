@@ -23,9 +23,9 @@ from lmte.inference.derived.history_table import history_table
 from lmte.inference.derived.prediction import RANGE, predict
 from lmte.inference.derived.profile_intervals import ProfileRecord, profile
 from lmte.inference.simulation.bootstrap import BootstrapRecord, fit_to_repeat, refit_simulations
+from lmte.model.specification.custom import CustomModel
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model
-from lmte.observation.kinds.custom import CustomModel
 from lmte.output.files.saving import read_saved, save
 from lmte.output.html import fit_html
 from lmte.output.plots import diagnostics

@@ -1,4 +1,4 @@
-"""Circumstances in which a population model misleads even though its fit is sound."""
+"""These warnings concern designs and data on which a population model misleads, even though its fit is sound."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ _FEW_RECAPTURES, _WIDE = 10, 5.0
 def design_warnings(
     problem: Problem, theta: np.ndarray, estimates: EstimateTable, abundance: EstimateTable
 ) -> Iterator[WarningRecord]:
+    """Yield all the warnings that need to know the population model."""
     yield from heterogeneity_warnings(problem, theta)
     leeway = 1.0
     if "N" in estimates.names:
@@ -61,6 +62,7 @@ def design_warnings(
 
 
 def _on_thin_data(problem: Problem, estimates: EstimateTable) -> Iterator[WarningRecord]:
+    """Warn where N rests on few recaptures, or has a very wide interval."""
     summaries = [problem.plan.kind.batch_summary(sample) for sample in samples_of(problem.data)]
     recaptures = recaptures_in(summaries)
     # A study that releases nothing has no recaptures, and needs none.
@@ -80,7 +82,10 @@ def _on_thin_data(problem: Problem, estimates: EstimateTable) -> Iterator[Warnin
 
 
 def _on_skipped_periods(problem: Problem, estimates: EstimateTable) -> Iterator[WarningRecord]:
-    """Survival scales with an interval's length. Movement does not: it happens once in each."""
+    """Warn of intervals that look like skipped periods.
+
+    Survival scales with an interval's length. Movement does not: it happens once in each.
+    """
     design, model = problem.data.design, problem.plan.model
     if (
         model.emigration in ("none", "random")
@@ -96,7 +101,7 @@ def _on_skipped_periods(problem: Problem, estimates: EstimateTable) -> Iterator[
     for steps, size in zip(whole.tolist(), design.occasions[1:]):
         occasions += [0] * (steps - 1) + [size]
     long = int(np.argmax(whole > 1))
-    layout = f" (--occasions {','.join(map(str, occasions))})" * (len(occasions) <= 30)
+    layout = f" (--occasions {','.join(map(str, occasions))})" if len(occasions) <= 30 else ""
     text = (
         f"The interval after period {long + 1} is {whole[long]} times the shortest, but animals move only "
         "once in an interval, which biases alpha and beta. If periods were skipped, give them 0 "
@@ -106,6 +111,7 @@ def _on_skipped_periods(problem: Problem, estimates: EstimateTable) -> Iterator[
 
 
 def _on_abundance(problem: Problem, abundance: EstimateTable) -> Iterator[WarningRecord]:
+    """Warn where the expected abundance is below the number of animals caught."""
     if not abundance.names:
         return
     caught = np.concatenate([problem.plan.fewest_wild(sample) for sample in samples_of(problem.data)])

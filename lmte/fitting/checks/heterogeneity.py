@@ -1,4 +1,4 @@
-"""What a fit of animals that differ needs besides: ordered classes, a checked quadrature, and cautions."""
+"""A fit of animals that differ needs its classes put in order, its quadrature checked, and its own warnings."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ _ELUSIVE, _MANY = 0.4, 0.25
 
 
 def with_classes_in_order(problem: Problem, point: Point) -> Point:
-    """The same optimum with its classes renumbered, unless what the model fixes tells them apart."""
+    """Return the same optimum with its classes renumbered, unless what the model fixes tells them apart."""
     parameters = problem.parameters
     if "share" not in parameters.space.families:
         return point
     rates = [
-        {family: {key: _inside(value) for key, value in own.items()} for family, own in group.items()}
+        {family: {key: _inside(value) for key, value in values.items()} for family, values in group.items()}
         for group in problem.rates_at(point.theta)
     ]
     theta = renumbered(parameters, rates, point.theta)
@@ -46,7 +46,7 @@ def _inside(value: float) -> float:
 
 
 def finer_model(problem: Problem, theta: np.ndarray) -> Model | None:
-    """The model with twice the nodes, if these are too few and that many can still be checked."""
+    """Return the model with twice the nodes, if these are too few and that many can still be checked."""
     model = problem.plan.model
     if model.mixtures != "normal" or 4 * _nodes(model) > MAX_NODES:
         return None
@@ -62,18 +62,21 @@ def _nodes(model: Model) -> int:
 
 
 def _quadrature_error(problem: Problem, theta: np.ndarray) -> float:
-    """What another rule would do to the log-likelihood, or to an estimate in standard errors."""
+    """Return what another number of nodes would do to the log-likelihood, or to an estimate in standard
+    errors.
+    """
     plan, nodes = problem.plan, _nodes(problem.plan.model)
     model = replace(plan.model, nodes=2 * nodes if 2 * nodes <= MAX_NODES else 3 * nodes // 4)
     other = problem_for(
         problem.data, make_plan(problem.data, model, plan.method, plan.engine, plan.conditional), None
     )
-    (loglik, gradient), (theirs, their_gradient) = problem.likelihood(theta), other.likelihood(theta)
-    pull = their_gradient - gradient
-    return max(abs(theirs - loglik), float(pull @ problem.inverse_information(theta) @ pull) ** 0.5)
+    (loglik, gradient), (other_loglik, other_gradient) = problem.likelihood(theta), other.likelihood(theta)
+    change = other_gradient - gradient
+    return max(abs(other_loglik - loglik), float(change @ problem.inverse_information(theta) @ change) ** 0.5)
 
 
 def heterogeneity_warnings(problem: Problem, theta: np.ndarray) -> Iterator[WarningRecord]:
+    """Warn of an inaccurate quadrature, and where N rests on how animals differ in capture."""
     space, model = problem.plan.space, problem.plan.model
     # Without `nodes`, the fit has already passed this check.
     if model.nodes is not None and not (error := _quadrature_error(problem, theta)) <= _QUADRATURE_TOLERANCE:
@@ -92,14 +95,14 @@ def heterogeneity_warnings(problem: Problem, theta: np.ndarray) -> Iterator[Warn
             "its lower limit more than its upper, and compare classes with mixtures='normal'."
         )
         yield warning("elusive animals", text, ["N"])
-    responses = [factor for factor in space.state_covariates.get("p", ()) if factor.is_indicator]
+    responses = [variable for variable in space.state_covariates.get("p", ()) if variable.is_indicator]
     if responses and space.by_period and model.emigration != "none":
         text = (
             "Period totals can hardly tell a response to capture from emigration, so N can be far from the "
             "truth with a narrow interval. Use counts per occasion, or fix the response."
         )
         yield warning("response in totals", text, ["N"])
-    if any(isinstance(factor, CaughtEver) for factor in responses) and "time" in formula_variables(
+    if any(isinstance(variable, CaughtEver) for variable in responses) and "time" in formula_variables(
         str(spec_of(model, "p"))
     ):
         text = (
@@ -111,7 +114,10 @@ def heterogeneity_warnings(problem: Problem, theta: np.ndarray) -> Iterator[Warn
 
 
 def _elusive_share(problem: Problem, theta: np.ndarray) -> float:
-    """Of the group in which it is greatest. Each state in which an animal can start is a class."""
+    """Return the share of animals that are unlikely ever to be caught, in the group where it is greatest.
+
+    Each state in which an animal can start counts as a class.
+    """
 
     def of(chain: Chain) -> float:
         never = _never_caught(chain)
@@ -122,12 +128,15 @@ def _elusive_share(problem: Problem, theta: np.ndarray) -> float:
 
 
 def _never_caught(chain: Chain) -> list[Value]:
-    """By first state. Given seen, an open population is counted anew in each period: this is the mean."""
+    """Return the probability of never being caught, for each first state.
+
+    Given seen, an open population is counted anew in each period, and this is the mean over them.
+    """
     if not chain.space.given_seen:
         return list(map(ForwardProbabilities(chain).never_caught, chain.start))
 
     def mean_missed(state: int) -> Value:
-        fates = [caught_and_missed(chain, {state: 1.0}, window) for window in huggins_windows(chain)]
-        return total(missed / (caught + missed) for caught, missed in fates) / len(fates)
+        outcomes = [caught_and_missed(chain, {state: 1.0}, window) for window in huggins_windows(chain)]
+        return total(missed / (caught + missed) for caught, missed in outcomes) / len(outcomes)
 
     return list(map(mean_missed, chain.start))

@@ -1,4 +1,4 @@
-"""What the optimiser and the diagnostics need of any model on its data."""
+"""An objective is all that the optimiser and the diagnostics need of any model on its data."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from lmte_kernels.penalty import penalise
 
 
 class CountMoments(NamedTuple):
-    """Counts that summarise the data, and what a model says of them."""
+    """Counts that summarise the data, with the mean, its Jacobian and the covariance that a model gives them."""
 
     observed: np.ndarray
     mean: np.ndarray
@@ -37,12 +37,15 @@ class CountMoments(NamedTuple):
 
 
 def rounding_for(animals: int) -> float:
-    """The objective is a difference of terms of order n log n, and is no more accurate than they are."""
+    """Return the rounding error of the objective, which is a difference of terms of order n log n."""
     return 1e-12 + 4e-15 * animals * math.log(animals + 1)
 
 
 class Objective(ABC):
-    """It keeps the last saddlepoint, so each thread needs one of its own."""
+    """The penalised negative log-likelihood and its gradient.
+
+    It keeps the last saddlepoint, so each thread needs one of its own.
+    """
 
     data: Any
     penalty: Penalty
@@ -57,22 +60,22 @@ class Objective(ABC):
         self.likelihood = Likelihood(tape, parts)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The penalised objective and its gradient. A failed solve gives infinity, which no step accepts."""
+        """Return the objective and its gradient. A failed solve gives infinity, which no step accepts."""
         (loglik, gradient), penalty = self.likelihood(theta), self.penalty
         return penalise(theta, penalty.centre, penalty.precision, penalty.levels, loglik, gradient), gradient
 
     def under(self, penalty: Penalty) -> Self:
-        """The same likelihood with another penalty."""
+        """Return the same likelihood with another penalty."""
         other = copy(self)
         other.penalty = penalty
         return other
 
     def surrogate(self) -> Self | None:
-        """A far cheaper objective with much the same optima, if there is one."""
+        """Return a far cheaper objective with much the same optima, if there is one."""
         return None if (likelihood := self.likelihood.surrogate()) is None else self._with(likelihood)
 
     def fork(self) -> Self:
-        """The same objective for another thread."""
+        """Return the same objective for another thread."""
         return self._with(self.likelihood.fork())
 
     def _with(self, likelihood: Likelihood) -> Self:
@@ -81,60 +84,68 @@ class Objective(ABC):
         return other
 
     def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
+        """Return the numbers that some values come to at the free parameters `theta`."""
         return self.tape.evaluate(values, theta)
 
     def linearise(self, values: Sequence[Value], *points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The values and their Jacobian at each point."""
+        """Return the values and their Jacobian at each point."""
         # Not `self.outputs`, in which a subclass may settle for differences.
         outputs = self.tape.outputs(self.tape.slots(values))
         return [(found, jacobian.dense()) for found, jacobian in map(outputs.linearise, points)]
 
     def outputs(self, values: Sequence[Value]) -> Outputs:
+        """Return the part of the tape that computes some values."""
         return self.tape.outputs(self.tape.slots(values))
 
     def hessian(self, theta: np.ndarray) -> np.ndarray:
-        """It holds NaN if an inner solve fails."""
+        """Return the Hessian of the objective. It holds NaN if an inner solve fails."""
         return self.penalty.matrix - self.likelihood.hessian(theta)
 
     def information(self, theta: np.ndarray) -> np.ndarray:
-        """The Hessian if the counts were independent and Poisson: rough, cheap, positive definite."""
+        """Return the Fisher information that independent Poisson counts would give, plus the penalty's.
+
+        It is a rough Hessian that is cheap and positive definite.
+        """
         expected, jacobian = self.expected(theta)
         return jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram() + self.penalty.firm_matrix
 
     def value_and_gradient_of(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        """The value and its gradient, as a function of the free parameters."""
+        """Return a function of the free parameters that gives the value and its gradient."""
         slot, program = self.tape.slot(value), self.tape.compile()
         return partial(value_and_gradient, program, slot, ())
 
     def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray | None:
-        """The variance that each estimate would have if the parameters were known.
+        """Return the variance that each estimate would have if the parameters were known.
 
-        It is NaN for their functions, and None if all the values are such.
+        It is NaN for functions of the parameters alone, and None if all the values are such.
         """
         return None
 
     def inverse_information(self, theta: np.ndarray) -> np.ndarray:
+        """Return the inverse of `information`, or the identity where that cannot be computed."""
         factor = cholesky(self.information(theta))
         return np.eye(self.n_free) if factor is None else inverse_from(factor)
 
     def coefficient_rows(self) -> list[Quantity]:
+        """Return the free parameters and the coefficients of formulas, as rows of results."""
         return [Quantity(name, value, IDENTITY) for name, value in self.coefficients]
 
     def abundance(self) -> list[Quantity]:
-        """Available and alive in turn, by group and then period."""
+        """Return the numbers available and alive in turn, by group and then period."""
         return []
 
     @abstractmethod
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
-        """Expected counts that between them carry every estimable parameter, and their Jacobian."""
+        """Return expected counts that between them carry every estimable parameter, and their Jacobian."""
 
     @abstractmethod
-    def moments(self, theta: np.ndarray) -> CountMoments: ...
+    def moments(self, theta: np.ndarray) -> CountMoments:
+        """Return what the test of fit needs."""
 
     @abstractmethod
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
-        """A row for each count: what it is, `observed` and `expected`."""
+        """Return a row for each count: what it is, `observed` and `expected`."""
 
     @abstractmethod
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
-        """A function that draws data like these, and that can be sent to another process."""
+        """Return a function that draws data like these, and that can be sent to another process."""

@@ -1,4 +1,4 @@
-"""A population model whose likelihood goes animal by animal."""
+"""A population model has a problem of its own where the likelihood goes animal by animal."""
 
 from __future__ import annotations
 
@@ -39,7 +39,11 @@ Shares = dict[int, Value]
 
 @dataclass(frozen=True)
 class _WithSums(Outputs):
-    """For the expected counts, which are so many that differences cost less than a reverse pass for each."""
+    """Outputs of which some `rows` are sums over the animals.
+
+    They serve for the expected counts, which are so many that differences cost less than a reverse pass for
+    each.
+    """
 
     rows: list[int]
     sums: Callable[[np.ndarray], np.ndarray]
@@ -53,11 +57,12 @@ class _WithSums(Outputs):
 
 
 def problem_for(data: Data, plan: Plan, penalty: PenaltyChoice) -> Problem:
+    """Return the objective of a plan on some data."""
     return (AnimalProblem if plan.space.by_animal else Problem)(data, plan, penalty)
 
 
 class AnimalProblem(Problem):
-    """On its tape every value is that of an animal whose covariates are at their means.
+    """A problem on whose tape every value is that of an animal whose covariates are at their means.
 
     A sum over the animals, such as N, stands there as NaN. Only the methods here compute it.
     """
@@ -82,8 +87,10 @@ class AnimalProblem(Problem):
 
     @cached_property
     def inclusions(self) -> list[dict[range, Inclusion]]:
-        """By group and window."""
-        return [{span: own.inclusion(span) for span in huggins_windows(own.chain)} for own in self.animals]
+        """Return an animal's weight in the Horvitz-Thompson sums, by group and window."""
+        return [
+            {span: group.inclusion(span) for span in huggins_windows(group.chain)} for group in self.animals
+        ]
 
     def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
         result = super().evaluate(values, theta)
@@ -98,12 +105,12 @@ class AnimalProblem(Problem):
         return partial(value_and_gradient, self.tape.compile(), None, terms)
 
     def linearise(self, values: Sequence[Value], *points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Exactly, since this Jacobian says whether N is confounded."""
+        """Return the values and their Jacobian, which is exact here since it says whether N is confounded."""
         results = super().linearise(values, *points)
         for value in self.sums.keys() & values:
             value_and_gradient_of, rows = (
                 self.value_and_gradient_of(value),
-                [i for i, own in enumerate(values) if own is value],
+                [i for i, other in enumerate(values) if other is value],
             )
             for theta, (found, matrix) in zip(points, results):
                 found[rows], matrix[rows] = value_and_gradient_of(theta)
@@ -126,18 +133,22 @@ class AnimalProblem(Problem):
         return self._abundance if self.plan.space.given_seen else []
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
-        """Given release the same animals live again. Given seen, each stands for 1 / p* like it."""
-        lives = []
+        """Return the simulator. Given release the same animals live again; given seen, each stands for 1 / p*
+        like it.
+        """
+        samplers = []
         for g, (sample, animals) in enumerate(zip(samples_of(self.data), self.animals)):
             sizes = animals.counts * ~(animals.lost & (animals.first == animals.last))
             if self.plan.space.given_seen:
-                weight = total(animals.is_new(span) * own.weight for span, own in self.inclusions[g].items())
+                weight = total(
+                    animals.is_new(span) * inclusion.weight for span, inclusion in self.inclusions[g].items()
+                )
                 sizes = animals.counts * animals.each([weight], theta)[0]
             chain = replace(animals.chain, rates=animals.chain.rates | handling_rates(sample))
-            lives.append(
+            samplers.append(
                 CovariateSampler(chain, self.tape, self.frames[g], animals.covariates, sizes, animals.first)
             )
-        return CovariateSimulator(self.data, lives, self.tape.compile().values(theta))
+        return CovariateSimulator(self.data, samplers, self.tape.compile().values(theta))
 
     def _counts(self, horizon: int | None = None) -> Iterator[tuple[str | None, Count]]:
         for g, (group, animals) in enumerate(zip(self.parameters.groups, self.animals)):
@@ -146,39 +157,42 @@ class AnimalProblem(Problem):
                     yield group, count._replace(expected=self._sum({g: count.expected}))
 
     def _identifying(self, horizon: int) -> list[Value]:
-        """Counts summed over the animals would hide the slopes, so a few animals are followed apart."""
+        """Return the expected counts of a few animals, since sums over all of them would hide the slopes."""
         groups = zip(samples_of(self.data), self.animals)
         return [value for group in groups for value in representative_counts(self.plan.kind, *group, horizon)]
 
     def _sum(self, shares: Shares) -> Node:
+        """Return a node that stands for the sum of these shares over the animals."""
         node = self.tape.input(math.nan)
         self.sums[node] = shares
         return node
 
     def summing(self, sums: list[Value]) -> Callable[[np.ndarray], np.ndarray]:
-        replays = []
+        """Return a function of the free parameters that computes some sums over the animals."""
+        parts = []
         for g, animals in enumerate(self.animals):
-            if rows := [i for i, own in enumerate(sums) if g in self.sums[own]]:
-                replay = VectorisedTape(self.tape, animals.inputs, [self.sums[sums[i]][g] for i in rows])
-                replays.append((rows, replay, replay.chunks(animals.inputs, animals.counts)))
+            if rows := [i for i, node in enumerate(sums) if g in self.sums[node]]:
+                vectorised = VectorisedTape(self.tape, animals.inputs, [self.sums[sums[i]][g] for i in rows])
+                parts.append((rows, vectorised, vectorised.chunks(animals.inputs, animals.counts)))
         program = self.tape.compile()
 
         def at(theta: np.ndarray) -> np.ndarray:
             values, result = program.values(theta), np.zeros(len(sums))
-            for rows, replay, chunks in replays:
-                result[rows] += replay.sums(values, chunks)
+            for rows, vectorised, chunks in parts:
+                result[rows] += vectorised.sums(values, chunks)
             return result
 
         return at
 
     def _horvitz_thompson(self, name: str, shares: Shares, span: range, floor: float) -> Quantity:
+        """Return the row of a Horvitz-Thompson sum, and keep the sum that estimates its variance."""
         estimate = self._sum(shares)
         squares = {g: share * share * self.inclusions[g][span].missed for g, share in shares.items()}
         self.variances[estimate] = self._sum(squares)
         return Quantity(name, estimate, LOG, floor)
 
     def _number_present(self, name: str, groups: Sequence[int], span: range) -> Quantity:
-        """Its interval stays above the number caught."""
+        """Return the number of animals there during `span`, whose interval stays above the number caught."""
         caught = sum(self.animals[g].counts @ self.animals[g].caught[:, span].any(axis=1) for g in groups)
         if not caught:
             return Quantity(name, math.nan, LOG)
@@ -188,8 +202,12 @@ class AnimalProblem(Problem):
 
     def _sizes(self) -> list[Quantity]:
         (study,), groups = huggins_windows(self.chains[0]), self.parameters.groups
-        own = [self._number_present(label("N", (), group), [g], study) for g, group in enumerate(groups)]
-        return own if groups[0] is None else [self._number_present("N", range(len(groups)), study), *own]
+        by_group = [self._number_present(label("N", (), group), [g], study) for g, group in enumerate(groups)]
+        return (
+            by_group
+            if groups[0] is None
+            else [self._number_present("N", range(len(groups)), study), *by_group]
+        )
 
     @cached_property
     def _abundance(self) -> list[Quantity]:
@@ -205,7 +223,9 @@ class AnimalProblem(Problem):
                 yield self._horvitz_thompson(row.name, {g: row.value}, study, 0.0)
 
     def _open_abundance(self, g: int) -> Iterator[Quantity]:
-        """With no model of entry, nothing says how many animals are away."""
+        """Yield the abundance of an open population. With no model of entry, nothing says how many animals
+        are away.
+        """
         group = self.parameters.groups[g]
         for k, span in enumerate(calendar_of(self.data.design).spans, start=1):
             present = self._number_present(label("available", (k,), group), [g], span)

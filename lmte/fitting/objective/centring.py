@@ -40,7 +40,7 @@ _RAISED = float(expit(1.0))
 
 
 def centring_for(batches: Sequence[BatchCounts]) -> Centring:
-    """From each group's counts, and nothing of the model."""
+    """Return the centres of the default penalty, from each group's counts and nothing of the model."""
     design, capture = batches[0].design, _capture_logit(batches)
     periods = np.arange(1, design.n_periods)
     pulls = (
@@ -56,17 +56,20 @@ def centring_for(batches: Sequence[BatchCounts]) -> Centring:
 
 
 def recaptures_in(batches: Sequence[BatchCounts]) -> int:
+    """Return the number of recaptures in all the groups."""
     return sum(int(batch.recaptured.sum()) for batch in batches)
 
 
 def _ramp(value: float, start: float, end: float) -> float:
-    """From 0 to 1 with no corner."""
+    """Return a number that rises from 0 at `start` to 1 at `end`, with no corner."""
     along = min(max((value - start) / (end - start), 0.0), 1.0)
     return float(along * along * (3 - 2 * along))
 
 
 def _capture_logit(batches: Sequence[BatchCounts]) -> float:
-    """The constant p at which the batches would give as many early recaptures as they did."""
+    """Return the logit of the constant p at which the batches would give as many early recaptures as they
+    did.
+    """
     probability = expit(_CAPTURE_LOGITS)[:, None]
     # One imagined animal, half caught, keeps p off 0, and at 0.5 where nothing was released.
     observed, expected = 0.5 * _NEXT_PERIOD_WEIGHT, probability[:, 0] * _NEXT_PERIOD_WEIGHT
@@ -89,7 +92,7 @@ def _capture_logit(batches: Sequence[BatchCounts]) -> float:
 
 
 def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penalty:
-    """The penalty on a model's free parameters."""
+    """Return the paper's penalty with each family's centre and spread moved as its `ParameterType` says."""
     space = parameters.space
     rules = {
         family: rule(centring)
@@ -104,29 +107,29 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
     even, raised = (_all_equal(parameters, probability) for probability in (0.5, _RAISED))
     centre, precision, levels = np.zeros(len(even)), paper.precision.copy(), []
     for family, (middle, spread, freedom) in rules.items():
-        own = parameters.free_by_family[family]
+        span = parameters.free_by_family[family]
         # The step that adds 1 to every logit of the family.
         level = np.zeros(len(even))
-        level[own] = (raised - even)[own]
+        level[span] = (raised - even)[span]
         if space.type_of(family).is_simplex:
-            centre[own] = centring.weight * even[own]
-            level[own] = not is_formula(spec_of(space.model, family))
+            centre[span] = centring.weight * even[span]
+            level[span] = not is_formula(spec_of(space.model, family))
         centre += middle * level
-        precision[own] /= spread**2
+        precision[span] /= spread**2
         by_level = _steps_by_level(parameters, even) if family == "p" else []
         means = orth(np.transpose([level, *by_level]), rcond=1e-9).T
         values = float(level @ level) / max(len(means), 1)
         if freedom and values > 1 + 1e-9:
             # Each mean then counts as one value, not as all of them.
-            levels += list(means * math.sqrt(freedom * (1 - 1 / values) * precision[own.start]))
+            levels += list(means * math.sqrt(freedom * (1 - 1 / values) * precision[span.start]))
     return Penalty(centre, precision, np.reshape(levels, (len(levels), len(centre))))
 
 
 def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray]:
-    """For each class or other level of the animals' state: the step that adds 1 to its logits of p."""
+    """Return, for each class or other level of the animals' state, the step that adds 1 to its logits of p."""
     space, steps = parameters.space, []
     for level in dict.fromkeys(
-        level for factor in space.state_covariates.get("p", ()) for level in factor.levels
+        level for variable in space.state_covariates.get("p", ()) for level in variable.levels
     ):
         raised = {cell.key: _RAISED for cell in space.cells("p") if level in cell.levels}
         steps.append(_all_equal(parameters, 0.5, raised) - even)
@@ -136,7 +139,9 @@ def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray
 def _all_equal(
     parameters: Parameters, probability: float, other_p: dict[Key, float] | None = None
 ) -> np.ndarray:
-    """The free parameters at which every probability but `other_p` is `probability`, and shares are even."""
+    """Return the free parameters at which every probability but `other_p` is `probability`, and shares are
+    even.
+    """
     guess: dict[str, dict[object, float]] = defaultdict(lambda: defaultdict(lambda: probability))
     guess["p"].update((other_p or {}).items())
     return parameters.free.start([guess] * len(parameters.groups))

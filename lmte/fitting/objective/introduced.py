@@ -1,4 +1,4 @@
-"""The introduced animals in each period, and their ratio to the wild ones."""
+"""Introduced animals are counted in each period, beside their ratio to the wild ones."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from lmte.model.specification.names import label
 
 
 def introduced_abundance(problem: Objective, abundance: list[Quantity]) -> list[Quantity]:
-    """Introduced and ratio in turn, by group and then period; none unless there are both kinds of animal."""
+    """Return `introduced` and `ratio` in turn, by group and then period; none unless there are both kinds of
+    animal.
+    """
     if not abundance or not isinstance(problem, Problem):
         return []
     samples, wild, rows = samples_of(problem.data), iter(abundance[::2]), []

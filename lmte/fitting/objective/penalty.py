@@ -1,4 +1,4 @@
-"""A normal penalty on the free parameters. Read as a density, it is their prior."""
+"""The penalty on the free parameters is normal. Read as a density, it is their prior."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ class Penalty:
 
     @classmethod
     def of_paper(cls, sigma: float | None, n_free: int, unpenalised: Sequence[int]) -> Self:
+        """Return the paper's penalty, which draws each logit toward 0; or no penalty if `sigma` is None."""
         precision = np.full(n_free, 0.0 if sigma is None else sigma**-2)
         precision[list(unpenalised)] = 0.0
         return cls(np.zeros(n_free), precision, np.zeros((0, n_free)))
@@ -42,24 +43,26 @@ class Penalty:
         return bool(np.count_nonzero(self.precision))
 
     def times(self, rows: np.ndarray) -> np.ndarray:
-        """rows @ Q."""
+        """Return rows @ Q."""
         product = rows * self.precision
         return product - rows @ self.levels.T @ self.levels if len(self.levels) else product
 
     @property
     def matrix(self) -> np.ndarray:
-        """Q, which is the penalty's Hessian."""
+        """Return Q, which is the penalty's Hessian."""
         diagonal = np.diag(self.precision)
         return diagonal - self.levels.T @ self.levels if len(self.levels) else diagonal
 
     @cached_property
     def firm_matrix(self) -> np.ndarray:
-        """Q with some precision for every parameter, which keeps a search's first steps within reason."""
+        """Return Q with some precision for every parameter, which keeps a search's first steps within reason."""
         return self.matrix + np.diag(np.maximum(0.05 - self.precision, 0.0))
 
     def scaled(self, factor: float) -> Penalty:
+        """Return the penalty times a factor."""
         return Penalty(self.centre, self.precision * factor, self.levels * factor**0.5)
 
 
 def sigma_of(choice: PenaltyChoice) -> float | None:
+    """Return the standard deviation of a penalty, or None if there is none."""
     return choice.sigma if isinstance(choice, Centring) else choice

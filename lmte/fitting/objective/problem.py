@@ -1,4 +1,4 @@
-"""A population model on its data."""
+"""A problem is a population model on its data."""
 
 from __future__ import annotations
 
@@ -36,7 +36,10 @@ _HORIZON = 12
 
 
 class Problem(Objective):
-    """With `is_rebindable`, it can turn to other data of the same layout; see `lmte.fitting.reuse`."""
+    """The objective of a population model.
+
+    A problem that `is_rebindable` can take other data of the same layout; see `problem_cache`.
+    """
 
     def __init__(self, data: Data, plan: Plan, penalty: PenaltyChoice, is_rebindable: bool = False) -> None:
         self.data, self.plan = data, plan
@@ -54,11 +57,13 @@ class Problem(Objective):
         self._whole, self._rows = total(sizes), [row for row in rows if isinstance(row.value, Node)]
         super().__init__(free.tape, parts, parameters.size_indices)
         self.coefficients = free.coefficients
-        self._paper: dict[float | None, Penalty] = {}  # the last of the paper's penalties, by its sigma
+
         self._settle(penalty)
 
     def rebind(self, data: Data, plan: Plan, penalty: PenaltyChoice) -> bool:
-        """Become what the constructor would make of these, if the tape can read them."""
+        """Become what the constructor would make of these arguments, and say whether the tape could read
+        them.
+        """
         if not self.tape.reread(_sources(data, plan)):
             return False
         self.data, self.plan = data, plan
@@ -68,17 +73,13 @@ class Problem(Objective):
         return True
 
     def _settle(self, penalty: PenaltyChoice) -> None:
-        """All that depends on the data, but is not on the tape."""
+        """Set all that depends on the data, but is not on the tape."""
         sizes, animals = self.parameters.sizes, sum(map(animals_handled, samples_of(self.data)))
         if sizes and sizes[0].name != "N":
             sizes = [Quantity("N", self._whole, LOG, sum(size.floor for size in sizes)), *sizes]
         self.reported_sizes = list(sizes)
         self.quantities = [size for size in sizes if isinstance(size.value, Node)] + self._rows
-        if sigma_of(penalty) not in self._paper:
-            self._paper = {
-                sigma_of(penalty): Penalty.of_paper(sigma_of(penalty), self.n_free, self.size_indices)
-            }
-        (paper,) = self._paper.values()
+        paper = Penalty.of_paper(sigma_of(penalty), self.n_free, self.size_indices)
         self.penalty = centred(paper, penalty, self.parameters) if isinstance(penalty, Centring) else paper
         self.rounding = rounding_for(animals) * math.sqrt(self.data.design.n_occasions)
 
@@ -100,18 +101,20 @@ class Problem(Objective):
         def name(i: int) -> str:
             group, count = self._near_counts[i]
             period, occasion = pairs[count.span.start]
-            words = count.what + f", cohort {count.cohort}" * bool(count.cohort) + f", period {period}"
-            words += f", occasion {occasion}" * (not self.plan.kind.by_period)
-            return words + f", group {group}" * (group is not None)
+            occasions = None if self.plan.kind.by_period else occasion
+            parts = {"cohort": count.cohort or None, "period": period, "occasion": occasions, "group": group}
+            return ", ".join(
+                [count.what, *(f"{word} {part}" for word, part in parts.items() if part is not None)]
+            )
 
         return CountMoments(values[observed], mean, jacobian, covariances.blocks(values, mean), name)
 
     @cached_property
     def _tested(self) -> tuple[Outputs, np.ndarray, CountCovariances]:
-        """The expected counts, the slots of the observed ones, and how they covary."""
+        """Return the expected counts, the slots of the observed ones, and how they covary."""
         counts = [count for _, count in self._near_counts]
         observed, covariances = (
-            self.tape.slots(own.observed for own in counts),
+            self.tape.slots(count.observed for count in counts),
             CountCovariances(counts, self.tape),
         )
         return self.outputs([count.expected for count in counts]), observed, covariances
@@ -136,10 +139,13 @@ class Problem(Objective):
 
     @cached_property
     def _periods(self) -> list[list[Quantity]]:
-        """By group. A row that is N itself has the lower bound of the data on which it was recorded."""
+        """Return each group's abundance. A row that is N itself has the lower bound of the data on which it
+        was recorded.
+        """
         return [list(self._abundance_of(g, size)) for g, size in enumerate(self.parameters.sizes)]
 
     def _abundance_of(self, g: int, size: Quantity) -> Iterator[Quantity]:
+        """Yield the numbers available and alive in each period, of a group whose N is `size`."""
         sample, model, parameters = samples_of(self.data)[g], self.plan.model, self.parameters
         lost, removals = loss_fractions(sample), wild_removals(sample, self.plan.space.is_renewed_by_capture)
         periods = period_abundance(self.chains[g], size.value, removals)
@@ -155,12 +161,12 @@ class Problem(Objective):
                 yield size._replace(name=name) if whole else Quantity(name, value, LOG)
 
     def rates_at(self, theta: np.ndarray) -> list[dict[str, dict[Key, Any]]]:
-        """Each group's probabilities, as numbers."""
+        """Return each group's real parameters, as numbers."""
         rates = self.parameters.rates
-        values = [value for group in rates for own in group.values() for value in own.values()]
+        values = [value for group in rates for by_key in group.values() for value in by_key.values()]
         numbers = iter(self.evaluate(values, theta).tolist())
         return [
-            {family: {key: next(numbers) for key in own} for family, own in group.items()} for group in rates
+            {family: {key: next(numbers) for key in group[family]} for family in group} for group in rates
         ]
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
@@ -182,6 +188,7 @@ class Problem(Objective):
         return list(self._counts(_HORIZON))
 
     def _identifying(self, horizon: int) -> list[Value]:
+        """Return the expected counts from whose Jacobian identifiability is judged."""
         return [count.expected for _, count in self._near_counts]
 
     @cached_property
@@ -193,13 +200,14 @@ class Problem(Objective):
 
 
 def _sources(data: Data, plan: Plan) -> list[object]:
-    return [own for sample in samples_of(data) for own in (sample, plan.kind.batch_summary(sample))]
+    """Return the objects from which a rebindable tape reads its numbers."""
+    return [source for sample in samples_of(data) for source in (sample, plan.kind.batch_summary(sample))]
 
 
 def _derived_rows(kind: ObservationModel, parameters: Parameters) -> list[Quantity]:
-    """They vary as their sources do."""
+    """Return the rows that a kind of data derives from its parameters. They vary as those do."""
     rates, rows = parameters.rates, []
-    derived = [kind.derived(own) for own in rates]
+    derived = list(map(kind.derived, rates))
     for family in derived[0]:
         cells = [
             cell
@@ -207,7 +215,7 @@ def _derived_rows(kind: ObservationModel, parameters: Parameters) -> list[Quanti
             if parameters.has_meaning(family, cell)
         ]
         sources = {
-            cell: tuple(rates[cell.group][own][cell.at] for own in kind.derived_from) for cell in cells
+            cell: tuple(rates[cell.group][source][cell.at] for source in kind.derived_from) for cell in cells
         }
         for name, (cell, *_) in parameters.rows(family, cells, *resolution(sources)).items():
             ceiling = kind.ceiling(family, rates[cell.group], cell.at)

@@ -1,7 +1,7 @@
 """One recording of a small model serves all the data sets of its layout, such as a study's replicates.
 
-Recording takes longer than the fit itself. Whether a tape is open depends on the data alone, and an open tape
-is the same whichever of them it was recorded on, so no result depends on what was fitted before.
+Recording takes longer than the fit itself. Whether a tape is rebindable depends on the data alone, and such a
+tape is the same whichever of them it was recorded on, so no result depends on what was fitted before.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from lmte.model.parameters.formula_frames import data_variables
 from lmte.model.specification.names import split_name
 from lmte.observation.kinds.base import Plan
 
-# An open tape has a row for each count, even for one that is 0: about the occasions squared, in each group.
+# A rebindable tape has a row for each count, even one of 0: about the occasions squared, in each group.
 _MOST_COUNTS = 2500
 # An idle problem holds on to its tape and to some data. These limit that to some megabytes.
 _MOST_ROWS, _MOST_CODES = 50_000, 1_000_000
@@ -32,7 +32,7 @@ _lock = threading.Lock()
 
 @contextmanager
 def cached_problem(data: Data, plan: Plan, penalty: PenaltyChoice) -> Iterator[Problem]:
-    """A problem that must not be kept, since it will turn to other data."""
+    """Lend a problem for one fit. It must not be kept, since it will be rebound to other data."""
     if (key := _layout(data, plan)) is None:
         yield problem_for(data, plan, penalty)
         return
@@ -50,11 +50,13 @@ def cached_problem(data: Data, plan: Plan, penalty: PenaltyChoice) -> Iterator[P
 
 
 def forget() -> None:
+    """Empty the cache of problems."""
     with _lock:
         _idle.clear()
 
 
 def _layout(data: Data, plan: Plan) -> Hashable | None:
+    """Return the key that data share if they can share a recording, or None if these cannot."""
     samples = samples_of(data)
     codes = sum(sample.matrix.size for sample in samples if isinstance(sample, Records))
     if len(samples) * data.design.n_occasions**2 > _MOST_COUNTS or codes > _MOST_CODES:

@@ -1,4 +1,4 @@
-"""A few animals whose expected counts say what the covariates of all of them can identify."""
+"""The expected counts of a few animals say what the covariates of all of them can identify."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ _TOLERANCE = 1e-9
 def representative_counts(
     kind: ObservationModel, sample: Histories, animals: ForwardByAnimal, horizon: int
 ) -> Iterator[Value]:
-    """Each probe stands for the animals that are nearest to it."""
+    """Yield the expected counts of each representative, which stands for the animals that are nearest to it."""
     base, firsts = animals.chain, np.bincount(animals.first, animals.counts, len(animals.chain.steps))
-    cells = [(family, key) for family, own in base.rates.items() for key in own]
+    cells = [(family, key) for family, by_key in base.rates.items() for key in by_key]
     for row, share in representative_rows(
         np.array([*animals.covariates.values(), np.zeros(len(animals.counts))]).T, animals.counts
     ):
@@ -34,7 +34,7 @@ def representative_counts(
         values = iter(
             for_one_animal(animals.tape, inputs, [base.rates[family][key] for family, key in cells])
         )
-        rates = {family: {key: next(values) for key in own} for family, own in base.rates.items()}
+        rates = {family: {key: next(values) for key in by_key} for family, by_key in base.rates.items()}
         chain = build_chain(base.space, base.design, rates)
         counts = kind.expected(sample, chain, animals.tape, None, horizon)
         yield from (count.expected * share for count in counts)
@@ -44,7 +44,7 @@ def representative_counts(
 
 
 def representative_rows(inputs: np.ndarray, counts: np.ndarray) -> list[tuple[int, float]]:
-    """Rows that span all the `inputs`, with their shares of the animals. Ordinary rows are preferred."""
+    """Return rows that span all the `inputs`, with their shares of the animals. Ordinary rows are preferred."""
     left, singular, _ = np.linalg.svd(inputs - inputs.mean(axis=0), full_matrices=False)
     white = left[:, singular > _TOLERANCE * np.sqrt(len(inputs))] * np.sqrt(len(inputs))
     if not white.size:

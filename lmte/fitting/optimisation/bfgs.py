@@ -1,7 +1,7 @@
-"""Minimisation, and the verdict on whether it succeeded.
+"""BFGS minimises the objective, and the true Hessian says whether it has converged.
 
-scipy's quasi-Newton methods cannot treat a failed evaluation as a rejected step, nor allow for rounding
-in a large objective, so this is BFGS with those two changes, and a limit on the step that adapts.
+scipy's quasi-Newton methods cannot treat a failed evaluation as a rejected step, nor allow for rounding in a
+large objective, so this is BFGS with those two changes, and a limit on the step that adapts.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 MAX_ITERATIONS = 2000
 # These bound twice the fall in the objective that one more Newton step would bring.
 SEARCH_TOLERANCE = 1e-9
-VERDICT_TOLERANCE = 1e-6
+CONVERGENCE_TOLERANCE = 1e-6
 # Curvature below this is a flat direction: a standard error of 100 logits.
 FLAT = 1e-4
 # Beyond FAR a logit's gradient all but vanishes, and beyond _EDGE it is on its way to infinity.
@@ -40,13 +40,18 @@ _RUNAWAY = (
 
 
 class WithHessian(Protocol):
+    """A function with a gradient and a Hessian."""
+
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]: ...
 
-    def hessian(self, theta: np.ndarray) -> np.ndarray: ...
+    def hessian(self, theta: np.ndarray) -> np.ndarray:
+        """Return the Hessian at `theta`."""
 
 
 @dataclass(frozen=True)
 class Point:
+    """The place where a search ended."""
+
     theta: np.ndarray
     value: float
     gradient: np.ndarray
@@ -54,13 +59,17 @@ class Point:
 
     @property
     def runs_away(self) -> bool:
-        """Still falling far out: the saddlepoint density has no bound where a count becomes certain."""
+        """Say whether the objective still falls far out, as it does without bound where a count becomes
+        certain.
+        """
         far = (np.abs(self.theta) > _EDGE).nonzero()[0]
         return any(self.gradient[i] * np.sign(self.theta[i]) < -0.05 for i in far)
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """A point with its true Hessian, and the reason if it is not a minimum."""
+
     point: Point
     hessian: np.ndarray
     failure: str | None
@@ -159,7 +168,7 @@ def check_convergence(objective: WithHessian, point: Point, rounding: float) -> 
             return Optimum(point, hessian, "the likelihood could not be computed next to the estimates")
         # Usually no direction is flat, and a factorisation shows at less cost that all is well.
         factor = cholesky(hessian - FLAT * np.eye(len(hessian)))
-        if factor is not None and point.gradient @ solve(factor, point.gradient) <= VERDICT_TOLERANCE:
+        if factor is not None and point.gradient @ solve(factor, point.gradient) <= CONVERGENCE_TOLERANCE:
             return Optimum(point, hessian, None)
         curvatures, axes = np.linalg.eigh(hessian)
         inverse = (axes / np.maximum(np.abs(curvatures), FLAT)) @ axes.T
@@ -168,7 +177,7 @@ def check_convergence(objective: WithHessian, point: Point, rounding: float) -> 
         if curvatures.min(initial=0.0) < -noise:
             failure = "the Hessian has a direction in which the objective still falls"
             theta = theta - math.copysign(0.1, axes[:, 0] @ point.gradient) * axes[:, 0]
-        elif point.gradient @ inverse @ point.gradient > VERDICT_TOLERANCE:
+        elif point.gradient @ inverse @ point.gradient > CONVERGENCE_TOLERANCE:
             failure = "the gradient is not yet zero"
         else:
             return Optimum(point, hessian, None)
@@ -179,7 +188,9 @@ def check_convergence(objective: WithHessian, point: Point, rounding: float) -> 
 
 
 def escape_plateaus(objective: Function, point: Point, rounding: float) -> Point:
-    """Far out on a logit or log scale the gradient vanishes even when the optimum lies further in."""
+    """Search again from further in, if that is lower. Far out on a link scale the gradient vanishes even when
+    the optimum is not there.
+    """
     for i in (np.abs(point.theta) > FAR).nonzero()[0]:
         inward = point.theta.copy()
         inward[i] = math.copysign(FAR - 1, inward[i])

@@ -1,4 +1,4 @@
-"""The best of several searches."""
+"""The search runs from several starts, since the likelihood has local optima."""
 
 from __future__ import annotations
 
@@ -16,23 +16,25 @@ from lmte.runtime.threads import in_threads
 
 # With fewer parameters, a search finds its way from a rough start as fast as `improved_start` does.
 MANY_PARAMETERS = 100
-# A sketch's optimum is off by more than this leaves.
-_SKETCH_TOLERANCE = 1e-4
+# A surrogate's optimum is off by more than this leaves.
+_SURROGATE_TOLERANCE = 1e-4
 
 
 def best_of_starts(
     objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndarray | None = None
 ) -> Point:
-    """`inverse` is an inverse Hessian that is known to be good."""
+    """Return the lowest point that BFGS reaches from the starts. `inverse` is an inverse Hessian that is
+    known to be good.
+    """
     starts = list({theta.tobytes(): theta for theta in starts}.values())
     if inverse is not None:
         found = _minima(objective, [(theta, inverse) for theta in starts])
     elif (surrogate := objective.surrogate()) is None:
         found = _minima(objective, [(theta, None) for theta in starts])
     else:
-        near = _minima(surrogate, [(theta, None) for theta in starts], _SKETCH_TOLERANCE)
-        rough = {id(point): point for point in near}
-        found = _minima(objective, [(point.theta, point.inverse_hessian) for point in rough.values()])
+        near = _minima(surrogate, [(theta, None) for theta in starts], _SURROGATE_TOLERANCE)
+        distinct = {id(point): point for point in near}
+        found = _minima(objective, [(point.theta, point.inverse_hessian) for point in distinct.values()])
     best = min(found, key=lambda point: (not math.isfinite(point.value), point.runs_away, point.value))
     if not math.isfinite(best.value):
         raise ModelError(
@@ -47,17 +49,17 @@ def _minima(
     starts: Sequence[tuple[np.ndarray, np.ndarray | None]],
     tolerance: float = SEARCH_TOLERANCE,
 ) -> list[Point]:
-    """Each start may come with an inverse Hessian.
+    """Return the point reached from each start, which may come with an inverse Hessian.
 
     A search knows the minima found before it. Those that run side by side know only the first.
     """
 
-    def search(own: Objective, number: int, known: Sequence[Point]) -> Point:
+    def search(function: Objective, number: int, known: Sequence[Point]) -> Point:
         theta, inverse = starts[number]
         with progress.stage(f"start {number + 1} of {len(starts)}, " if len(starts) > 1 else ""):
-            guess = own.inverse_information if inverse is None else None
-            inverse = own.inverse_information(theta) if inverse is None else inverse
-            return minimise_bfgs(own, theta, inverse, own.rounding, tolerance, known, guess)
+            guess = function.inverse_information if inverse is None else None
+            inverse = function.inverse_information(theta) if inverse is None else inverse
+            return minimise_bfgs(function, theta, inverse, function.rounding, tolerance, known, guess)
 
     found = [search(objective, 0, ())]
     if len(starts) > 1 and gain_from_threads(objective.likelihood.terms):
@@ -68,16 +70,16 @@ def _minima(
 
 
 def improved_start(objective: Objective, starts: Sequence[np.ndarray]) -> np.ndarray:
-    """Roughly the best blend of the starts, with any N.
+    """Return roughly the best blend of the starts, with any N.
 
     Over a long study a survival that is a little off throughout puts the late recaptures far off. A search
     would then mend it one interval at a time, in hundreds of steps.
     """
     origin = starts[0]
-    ways = [start - origin for start in starts[1:]] + [
+    directions = [start - origin for start in starts[1:]] + [
         np.arange(len(origin)) == i for i in objective.size_indices
     ]
-    axes, lengths, _ = np.linalg.svd(np.transpose(ways), full_matrices=False)
+    axes, lengths, _ = np.linalg.svd(np.transpose(directions), full_matrices=False)
     axes = axes[:, lengths > 1e-6]
     # A step of 1 along an axis moves no parameter by more than 1.
     axes /= np.abs(axes).max(axis=0)

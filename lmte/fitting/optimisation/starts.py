@@ -1,4 +1,4 @@
-"""Starting values, from the data."""
+"""Starting values are taken from the data, by the method of moments."""
 
 from __future__ import annotations
 
@@ -34,25 +34,31 @@ _GRID = np.geomspace(0.003, 0.97, 120)
 
 
 def starting_points(problem: Problem) -> Iterator[np.ndarray]:
-    """An endless, deterministic sequence: the scenarios, and then the same with noise."""
-    summaries = [_Summary(problem.plan.kind.batch_summary(sample)) for sample in samples_of(problem.data)]
-    floors = [size.floor for size in problem.parameters.sizes] or [0.0] * len(summaries)
+    """Yield an endless, deterministic sequence of starts: the scenarios, and then the same with noise."""
+    by_group = [
+        _MomentEstimates(problem.plan.kind.batch_summary(sample)) for sample in samples_of(problem.data)
+    ]
+    floors = [size.floor for size in problem.parameters.sizes] or [0.0] * len(by_group)
     for attempt in count():
         scenario = _SCENARIOS[attempt % len(_SCENARIOS)]
-        guesses = [_guess(problem, *group, *scenario) for group in zip(summaries, floors)]
-        theta = problem.parameters.free.start([_apart(problem.plan.space, own, attempt) for own in guesses])
+        guesses = [_guess(problem, *group, *scenario) for group in zip(by_group, floors)]
+        theta = problem.parameters.free.start(
+            [_with_classes_apart(problem.plan.space, guess, attempt) for guess in guesses]
+        )
         noisy = attempt >= len(_SCENARIOS)
         yield theta + np.random.default_rng(attempt).normal(size=len(theta)) if noisy else theta
 
 
 @cache
 def _captures_each(occasions: float) -> np.ndarray:
-    """The mean captures of an animal that is caught at all, at each p of the grid."""
+    """Return the mean captures of an animal that is caught at all, at each p of the grid."""
     return occasions * _GRID / (1 - (1 - _GRID) ** max(occasions, 1))
 
 
-class _Summary:
-    """What the counts suggest, if `staying` is the share of animals still present a period later."""
+class _MomentEstimates:
+    """Rough capture probabilities and entries, if `staying` is the share of animals still present a period
+    later.
+    """
 
     def __init__(self, batch: BatchCounts) -> None:
         self._batch, self._calendar, self._period_of = (
@@ -74,10 +80,12 @@ class _Summary:
         self._captures: dict[float, tuple[np.ndarray, np.ndarray]] = {}
 
     def _recaptures(self, periods_later: int) -> np.ndarray:
+        """Return each batch's recaptures so many periods after its own."""
         then = np.arange(len(self._marked))[:, None] + periods_later
         return (self._batch.recaptured * (self._period_of == then)).sum(axis=1)
 
     def _typical_capture(self, staying: float) -> float:
+        """Return one rough p for the whole study."""
         if not self._is_by_period or not np.count_nonzero(self._marked):
             exposed = marks_exposed(self._batch, staying).sum()
             return float(np.clip((self._batch.recaptured.sum() + 0.3) / (exposed + 1), 1e-6, 0.9))
@@ -88,7 +96,9 @@ class _Summary:
         )
 
     def capture(self, staying: float) -> tuple[np.ndarray, np.ndarray]:
-        """By occasion p, and by period the unmarked animals present. As a rule every start has the same."""
+        """Return p by occasion, and the unmarked animals present by period. As a rule every start has the
+        same.
+        """
         if (typical := self._typical_capture(staying)) not in self._captures:
             self._captures[typical] = self._capture_around(typical)
         return self._captures[typical]
@@ -101,7 +111,7 @@ class _Summary:
         return capture, (caught + 0.5) / np.where(seen > 0, np.maximum(seen, min(0.01, capture.min())), 0.01)
 
     def _by_occasion(self, typical: float) -> np.ndarray:
-        """Each period's p, in proportion to the occasion's catch where that is known."""
+        """Return each period's p, in proportion to the occasion's catch where that is known."""
         batch, period_of, weight = self._batch, self._calendar.period_of, self._weight
         by_period = (self._implied * weight + _BORROWED * typical) / (weight + _BORROWED)
         if batch.pooled:
@@ -111,19 +121,20 @@ class _Summary:
         return (by_period[period_of] * catch / mean[period_of]).clip(min(0.003, by_period.min()), 0.95)
 
     def entering(self, unmarked: np.ndarray, staying: float) -> list[float]:
-        """By period: the unmarked animals present, less those left over from the period before."""
+        """Return, for each period, the unmarked animals present less those left over from the period before."""
         left_over = [0.0, *(unmarked - self._marked).tolist()]
         return [max(now - staying * left, 0.15 * now) for now, left in zip(unmarked.tolist(), left_over)]
 
 
 def _guess(
-    problem: Problem, summary: _Summary, floor: float, phi: float, alpha: float, beta: float
+    problem: Problem, estimates: _MomentEstimates, floor: float, phi: float, alpha: float, beta: float
 ) -> dict[str, dict[Key, float]]:
+    """Return one group's rough real parameters under one scenario. `floor` is N's lower bound."""
     space, pairs = problem.plan.space, calendar_of(problem.data.design).pairs
 
     staying = (1.0 if space.model.closed else phi) * (1.0 if space.model.emigration == "none" else 1 - alpha)
-    capture, unmarked = summary.capture(staying)
-    entering = summary.entering(unmarked, staying)
+    capture, unmarked = estimates.capture(staying)
+    entering = estimates.entering(unmarked, staying)
     by_period: dict[Index, float] = {(k,): animals for k, animals in enumerate(entering, start=1)}
     rough = RoughValues(
         phi, alpha, beta, mean_interval(space.design), dict(zip(pairs, capture.tolist())), by_period
@@ -140,10 +151,10 @@ def _guess(
     return guess | {"N": {(): max(size - floor, 0.05 * floor, 1.0)}}
 
 
-def _apart(
+def _with_classes_apart(
     space: StateSpace, guess: dict[str, dict[Key, float]], attempt: int
 ) -> dict[str, dict[Key, float]]:
-    """Classes that start alike stay alike, so spread them."""
+    """Return the guess with its classes spread out, since classes that start alike stay alike."""
     gap, first_share = _CLASSES[attempt % len(_CLASSES)]
     if "p_sd" in guess:
         return guess | {"p_sd": {(): gap / 2.5}}
@@ -155,7 +166,7 @@ def _apart(
     shifts = dict(zip(classes.levels, (offsets - offsets @ shares).tolist()))
     apart = guess | {"share": dict(zip(guess["share"], shares.tolist()))}
     varying = [
-        family for family, own in space.state_covariates.items() if classes in own and family != "share"
+        family for family, named in space.state_covariates.items() if classes in named and family != "share"
     ]
     for position, family in enumerate(sorted(varying, key=lambda family: family != "p")):
         sign = -1 if position and attempt >> (position - 1) & 1 else 1

@@ -1,4 +1,4 @@
-"""The plain record of a fit."""
+"""A fit's results are kept in a plain record, which can be saved or sent to another process."""
 
 from __future__ import annotations
 
@@ -41,6 +41,8 @@ class Settings:
 
 @dataclass(frozen=True)
 class Estimability:
+    """How well the design and the data determine each row of the estimates."""
+
     boundary: np.ndarray
     penalty_share: np.ndarray
     confounded: tuple[tuple[str, ...], ...]
@@ -101,7 +103,7 @@ class FitRecord:
 
     @property
     def estimability(self) -> pd.DataFrame:
-        """By parameter: whether it is confounded or on the boundary, and what the penalty did to it."""
+        """Whether each parameter is confounded or on the boundary, and what the penalty did to it."""
         estimability, names = self._details.estimability, self._details.estimates.names
         confounded = {name for group in estimability.confounded for name in group}
         flags = {
@@ -157,7 +159,7 @@ class FitRecord:
         """
         if isinstance(self.data, LinkedCounts):
             return int(self.data.y.sum())
-        return sum(animals_handled(own) - int(own.unmarked.sum()) for own in samples_of(self.data))
+        return sum(animals_handled(sample) - int(sample.unmarked.sum()) for sample in samples_of(self.data))
 
     @property
     def aicc(self) -> float:
@@ -187,25 +189,30 @@ class FitRecord:
 
 
 def penalty_of(settings: Settings) -> PenaltyChoice:
+    """Return the penalty that the settings came to."""
     return settings.centring if isinstance(settings.penalty, str) else settings.penalty
 
 
 def encode_settings(settings: Settings) -> dict[str, Any]:
-    """With no `centring` unless there is one, since a checkpoint is recognised by these values."""
+    """Return the settings as plain values, with no `centring` unless there is one, since a checkpoint is
+    recognised by them.
+    """
     return {name: value for name, value in asdict(settings).items() if name != "centring" or value}
 
 
 def small_sample_term(parameters: int, sample_size: float) -> float:
+    """Return what AICc adds to AIC."""
     spare = sample_size - parameters - 1
     return 2 * parameters * (parameters + 1) / spare if spare > 0 else math.inf
 
 
 def details_of(fit: FitRecord) -> FitDetails:
+    """Return the part of a fit that is not public."""
     return fit._details
 
 
 def effective_model(fit: FitRecord) -> Any:
-    """With one period there is no interval in which to emigrate, whatever the model says."""
+    """Return the model without emigration if there is one period, and so no interval in which to emigrate."""
     if isinstance(fit.model, Model) and fit.data.design.n_periods == 1:
         unused: dict[str, Any] = {"alpha": "time", "beta": "time", "alpha_caught": None, "phi_away": None}
         fixed = {name: value for name, value in fit.model.fixed if family_of(name) not in unused}
@@ -216,7 +223,7 @@ def effective_model(fit: FitRecord) -> Any:
 def abundance_frame(
     table: EstimateTable, data: Data, pair: tuple[str, str] = ("available", "alive")
 ) -> pd.DataFrame:
-    """The table's rows alternate the `pair`, by group and then period."""
+    """Return a table by period, of rows that alternate the `pair` by group and then period."""
     periods = range(1, data.design.n_periods + 1) if table.names else range(0)
     index = (
         pd.MultiIndex.from_product([list(data), periods], names=["group", "period"])

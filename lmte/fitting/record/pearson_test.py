@@ -1,4 +1,4 @@
-"""A test of fit that needs no bootstrap. docs/diagnostics.md gives the method."""
+"""A generalised Pearson chi-squared test of fit needs no bootstrap. docs/diagnostics.md gives the method."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class TestOfFit:
     Attributes:
         statistic: About chi-squared if the model is right.
         df: Its mean if the model is right. A sparse count adds less than 1.
-        p_value: The chance of so large a statistic.
+        p_value: The probability of so large a statistic.
     """
 
     __test__ = False  # or pytest would collect it
@@ -56,9 +56,11 @@ class TestOfFit:
 
 
 def pearson_test(moments: CountMoments) -> TestOfFit | None:
-    """None if the model leaves nothing to test. Views share animals, so the worst gives the p-value."""
+    """Return the test of fit, or None if the model leaves nothing to test. Views share animals, so the worst
+    gives the p-value.
+    """
     views = dict.fromkeys(blocks.view for blocks in moments.blocks)
-    found = [_statistic(moments, [own for own in moments.blocks if own.view == view]) for view in views]
+    found = [_statistic(moments, [block for block in moments.blocks if block.view == view]) for view in views]
     tests = [(value, df) for value, df in found if df >= _FEWEST_DEGREES]
     if not tests:
         return None
@@ -67,6 +69,7 @@ def pearson_test(moments: CountMoments) -> TestOfFit | None:
 
 
 def worst_counts(moments: CountMoments, most: int = 3) -> list[str]:
+    """Describe the counts that lie furthest from their expectations."""
     variance = np.full(len(moments.mean), 2 * _STRAYS)
     for blocks in moments.blocks:
         variance[blocks.rows] += blocks.covariance.diagonal()
@@ -79,22 +82,22 @@ def worst_counts(moments: CountMoments, most: int = 3) -> list[str]:
 
 
 def _statistic(moments: CountMoments, blocks: list[CovarianceBlock]) -> tuple[float, float]:
-    """The whitened residuals' sum of squares, less what a change of the parameters could explain; and its
-    mean.
+    """Return the whitened residuals' sum of squares, less what a change of the parameters could explain; and
+    its mean.
     """
     size, residual = moments.jacobian.shape[1], moments.observed - moments.mean
     information, taken, score = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
     squares = df = 0.0
     for rows, covariance, per_animal, _ in blocks:
         whiten = _inverse_factor(covariance + _STRAYS * (per_animal + np.eye(len(rows))))
-        used, slopes = moments.jacobian.rows(rows)
-        white, slopes = whiten @ residual[rows], whiten @ slopes
+        used, jacobian = moments.jacobian.rows(rows)
+        white, jacobian = whiten @ residual[rows], whiten @ jacobian
         squares += white @ white
         df += np.vdot(whiten @ covariance, whiten)
-        back = whiten.T @ slopes
-        add_square(information, used, slopes.T @ slopes)
+        back = whiten.T @ jacobian
+        add_square(information, used, jacobian.T @ jacobian)
         add_square(taken, used, back.T @ covariance @ back)
-        score[used] += white @ slopes
+        score[used] += white @ jacobian
     information.flat[:: size + 1] += _LEAST_INFORMATION
     inverse = (
         np.full((size, size), np.nan) if (factor := cholesky(information)) is None else inverse_from(factor)
@@ -103,7 +106,7 @@ def _statistic(moments: CountMoments, blocks: list[CovarianceBlock]) -> tuple[fl
 
 
 def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
-    """W such that W' W is the inverse; NaN if the matrix is not positive definite."""
+    """Return W such that W' W is the inverse, or NaN if the matrix is not positive definite."""
     if not matrix.size:
         return matrix
     factor = cholesky(matrix)

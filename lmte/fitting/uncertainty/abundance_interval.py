@@ -1,4 +1,6 @@
-"""The interval of N, where one that is symmetric in log(N - its bound) would not hold the truth."""
+"""N's interval comes from the profile likelihood, where one that is symmetric in log(N - its bound) would not
+hold the truth.
+"""
 
 from __future__ import annotations
 
@@ -35,6 +37,8 @@ _RULE_OF_THREE = 3.0
 
 
 class Interval(NamedTuple):
+    """The interval of an N, and how it was made."""
+
     lower: float
     upper: float
     se: float
@@ -44,15 +48,18 @@ class Interval(NamedTuple):
 
 
 def whole_lower(lower: Any, floor: Any) -> np.ndarray:
-    """N is a whole number and is often its bound itself, which a log scale never reaches.
+    """Return a lower limit that allows for N being a whole number.
 
-    So a lower limit within one animal of the bound falls to it, and the effect fades out at three.
+    N is often its bound itself, which a log scale never reaches. So a lower limit within one animal of the
+    bound falls to it, and the effect fades out at three.
     """
     gap = lower - floor
     return np.where((floor > 0) & (gap < 3), floor + np.maximum(1.5 * (gap - 1), 0.0), lower)
 
 
 class AbundanceIntervals:
+    """The intervals of the N's of one fit."""
+
     def __init__(self, problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> None:
         self._problem, self._theta, self._covariance = problem, theta, covariance
         precision = problem.penalty.precision
@@ -60,7 +67,7 @@ class AbundanceIntervals:
         self._skewed = self._leans_on_uncertain_values()
 
     def for_parameter(self, size: Quantity, estimate: float, wald: Interval, on_bound: bool) -> Interval:
-        """`size` is an N, and `wald` what the Hessian says of it."""
+        """Return the interval of an N that is a parameter. `wald` is what the Hessian says of it."""
         floor = size.floor
         if on_bound:
             return _on_bound(floor, self._limit(size, 1), estimate)
@@ -80,7 +87,9 @@ class AbundanceIntervals:
         return wald
 
     def for_horvitz_thompson(self, size: Quantity, estimate: float) -> Interval:
-        """For a Horvitz-Thompson sum with no standard error, since a p is at 1 or at 0."""
+        """Return the interval of a Horvitz-Thompson sum that has no standard error, since a p is at 1 or at
+        0.
+        """
         assert isinstance(self._problem, AnimalProblem)
         floor, objective = size.floor, WithUnseen(self._problem, size)
         profiler = self._profiler(
@@ -94,7 +103,7 @@ class AbundanceIntervals:
         return Interval(lower, math.inf, math.nan, PROFILE, _is_beyond_recaptures(estimate, floor))
 
     def _rise_to_infinity(self, size: Quantity, estimate: float) -> float:
-        """The most that the profile rises above the estimate; infinite if that sets an upper limit."""
+        """Return the most that the profile rises above the estimate, or infinity if it sets an upper limit."""
         if _is_beyond_recaptures(estimate, size.floor):
             return 0.0
         profiler = self._profiler(self._problem, size, self._theta, self._covariance)
@@ -103,16 +112,17 @@ class AbundanceIntervals:
         return max(rise for _, rise, _ in profiler.points)
 
     def _leans_on_uncertain_values(self) -> bool:
+        """Say whether a family that skews the likelihood of N is poorly determined."""
         problem = self._problem
-        rows = [own for own in problem.quantities if family_of(own.name) in _SKEWING]
+        rows = [row for row in problem.quantities if family_of(row.name) in _SKEWING]
         if not rows:
             return False
-        ((values, jacobian),) = problem.linearise([own.value for own in rows], self._theta)
+        ((values, jacobian),) = problem.linearise([row.value for row in rows], self._theta)
         variance = (jacobian @ self._covariance * jacobian).sum(axis=1)
         return bool((variance >= (_UNCERTAIN_LINK * link_derivative(values, scales_of(rows)[0])) ** 2).any())
 
     def _limit(self, size: Quantity, side: int) -> float:
-        """An end of the profile interval.
+        """Return an end of the profile interval.
 
         With no penalty the profile can wander among false optima. A weak penalty then steadies it.
         """
@@ -138,6 +148,7 @@ class AbundanceIntervals:
 
 
 def _on_bound(floor: float, upper: float, estimate: float) -> Interval:
+    """Return the interval of an N on its lower bound, from the upper end of its profile if that was found."""
     if math.isnan(upper):
         return Interval(floor, floor + _RULE_OF_THREE, _RULE_OF_THREE / Z, RULE_OF_THREE, profile_failed=True)
     upper = _widened(upper, floor, estimate)
@@ -145,11 +156,15 @@ def _on_bound(floor: float, upper: float, estimate: float) -> Interval:
 
 
 def _is_beyond_recaptures(estimate: float, floor: float) -> bool:
-    """Even one recapture would keep N below the square of the number caught."""
+    """Say whether N is too large to be finite. Even one recapture would keep it below the square of the
+    number caught.
+    """
     return estimate > 10 * floor**2
 
 
 def _widened(upper: float, floor: float, estimate: float) -> float:
-    """Half an animal more, since N is a whole number; less where even one more is out of the question."""
+    """Return an upper limit half an animal higher, since N is a whole number; less where even one more is out
+    of the question.
+    """
     upper = max(upper, estimate)
     return upper + min(upper - floor, 0.5)

@@ -1,4 +1,4 @@
-"""Intervals for abundance when the likelihood is given that the animals were seen, and cautions about it.
+"""Abundance is a Horvitz-Thompson sum when the likelihood is given that the animals were seen.
 
 The estimate is the sum of 1 / p* over the animals caught (Huggins 1989). Even with the parameters known it
 would vary, with a variance that the sum of (1 - p*) / p*^2 estimates.
@@ -26,7 +26,9 @@ _MANY, _SHARE, _TYPICAL = 10.0, 0.1, 5.0
 
 
 def with_sampling_variance(table: EstimateTable, variance: np.ndarray) -> EstimateTable:
-    """Rows with a `variance` get it too, and the log-normal interval of Chao (1987) for the number unseen."""
+    """Add that `variance` to the rows that have one, and give them the log-normal interval of Chao (1987) for
+    the number unseen.
+    """
     rows, se = ~np.isnan(variance), np.sqrt(table.se**2 + variance)
     unseen = np.maximum(table.estimate - table.floor, 1e-12)
     with np.errstate(all="ignore"):
@@ -54,13 +56,15 @@ class WithUnseen:
         return value + 0.5 * theta[-1] ** 2, np.append(gradient, theta[-1])
 
     def inverse_information(self, theta: np.ndarray) -> np.ndarray:
+        """Return the problem's, with 1 for the deviate."""
         return block_diag(self._problem.inverse_information(theta[:-1]), 1.0)
 
     def value_and_gradient_of(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """Return the function that gives N and its gradient. No other value can be profiled here."""
         return self._size
 
     def _size(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        (size, by_size), (variance, by_variance) = (own(theta[:-1]) for own in self._sums)
+        (size, by_size), (variance, by_variance) = (function(theta[:-1]) for function in self._sums)
         deviate = theta[-1]
         unseen = np.maximum(size - self._seen, 1e-9)
         ratio = np.maximum(variance, 1e-9) / unseen**2
@@ -73,10 +77,10 @@ class WithUnseen:
 def counted_draws(
     problem: Objective, thetas: np.ndarray, generator: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """By name: a whole number of animals for each draw from a posterior.
+    """Return a whole number of animals for each draw from a posterior, by the name of the row.
 
-    Given the parameters, the number unseen is gamma, with the mean and variance of the sums. For animals
-    that are alike, those are the posterior's under a prior of 1/N.
+    Given the parameters, the number unseen is gamma, with the mean and variance of the sums. For animals that
+    are alike, those are the posterior's under a prior of 1/N.
     """
     if not isinstance(problem, AnimalProblem):
         return {}
@@ -94,6 +98,7 @@ def counted_draws(
 
 
 def dominance_warnings(problem: AnimalProblem, theta: np.ndarray) -> Iterator[WarningRecord]:
+    """Warn where a Horvitz-Thompson sum rests on a few animals."""
     found, most = [], 0.0
     for g, (group, animals) in enumerate(zip(problem.parameters.groups, problem.animals)):
         spans, period_of = problem.inclusions[g], animals.chain.calendar.period_of

@@ -1,4 +1,6 @@
-"""What the design and the data can determine."""
+"""Identifiability is judged from the rank of the Jacobian of the expected counts, and from the curvature at
+the estimates.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +33,9 @@ _WEAK = 1e-3
 
 
 def typical_point(theta: np.ndarray, size_indices: Sequence[int]) -> np.ndarray:
-    """Near the estimates, but off the boundary and free of ties, either of which can lower the rank."""
+    """Return a point near the estimates, but off the boundary and free of ties, either of which can lower the
+    rank.
+    """
     point = np.minimum(np.maximum(theta, -6.0), 6.0)
     for i in size_indices:
         point[i] = max(theta[i], 0.0)
@@ -44,7 +48,9 @@ def _scatter(size: int) -> np.ndarray:
 
 
 def null_space(expected: np.ndarray, jacobian: Jacobian, tolerance: float) -> np.ndarray:
-    """Orthonormal columns: the changes of the free parameters that leave every expected count as it is."""
+    """Return orthonormal columns: the changes of the free parameters that leave every expected count as it
+    is.
+    """
     relative = jacobian.scaled(1 / np.where(expected > 1e-250, expected, np.inf))
     gram = relative.gram()
     lengths = np.sqrt(gram.diagonal())[:, None]
@@ -61,7 +67,9 @@ def null_space(expected: np.ndarray, jacobian: Jacobian, tolerance: float) -> np
 
 
 def _weak_directions(gram: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span every null direction: each weak parameter, offset by the strong ones."""
+    """Return orthonormal columns that span every null direction: each weak parameter, offset by the strong
+    ones.
+    """
     if gram.diagonal().max(initial=0.0) <= _WEAK:
         return np.eye(len(gram))
     factor, order, rank, _ = dpstrf(gram, tol=_WEAK)
@@ -73,12 +81,12 @@ def _weak_directions(gram: np.ndarray) -> np.ndarray:
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    """The Q of QR. For so few columns, numpy's checks would take several times as long."""
+    """Return the Q of QR. For so few columns, numpy's checks would take several times as long."""
     return dorgqr(*dgeqrf(columns)[:2])[0] if columns.size else columns
 
 
 def covariance_of(hessian: np.ndarray, null: np.ndarray) -> np.ndarray:
-    """The inverse Hessian, in which a flat direction costs only the standard errors that depend on it.
+    """Return the inverse Hessian, in which a flat direction costs only the standard errors that depend on it.
 
     Pinning the null directions changes the variance of nothing estimable.
     """
@@ -148,12 +156,14 @@ def identifiability_flags(
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Row by row."""
+    """Return the inner product of each row with its partner."""
     return np.einsum("...j,...j->...", first, second)
 
 
 def confounded_sets(names: Sequence[str], flags: IdentifiabilityFlags) -> list[list[str]]:
-    """The parameters that can change together without changing the likelihood; the most affected first."""
+    """Return the sets of parameters that can change together without changing the likelihood, the most
+    affected first.
+    """
     if not len(rows := flags.confounded.nonzero()[0]):
         return []
     movement = flags.movement[rows]
@@ -165,14 +175,14 @@ def confounded_sets(names: Sequence[str], flags: IdentifiabilityFlags) -> list[l
         labels = lowest[lowest]
     sets: dict[int, list[str]] = {label: [] for label in sorted(labels.tolist())}
     for _, row, label in sorted(
-        zip((-round(own, 9) for own in reach.tolist()), rows.tolist(), labels.tolist())
+        zip((-round(length, 9) for length in reach.tolist()), rows.tolist(), labels.tolist())
     ):
         sets[label].append(names[row])
     return list(sets.values())
 
 
 def estimable_products(names: Sequence[str], link: np.ndarray, flags: IdentifiabilityFlags) -> list[str]:
-    """The products a*b and a*(1-b) of confounded probabilities that the design does determine."""
+    """Return the products a*b and a*(1-b) of confounded probabilities that the design does determine."""
     if not len(rows := (flags.confounded & (link == LOGIT)).nonzero()[0][-_MOST_PRODUCTS:]):
         return []
     movement, probability = flags.movement[rows], flags.typical[rows, None]

@@ -1,4 +1,4 @@
-"""How far the penalty has moved the estimates."""
+"""The estimates without the penalty are approximated here, to say how far it has moved them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from lmte.model.specification.names import family_of
 
 # Newton's step can fall short by half, so from here a search checks it.
 _WORTH_CHECKING = NOTABLE_SHIFT / 2
-# In a longer study some abundance always needs checking, and the search is dear, so only N can call for it.
+# In a longer study some abundance always needs checking, and the search is slow, so only N can call for it.
 _MANY_PARAMETERS = 200
 # The search keeps this much of the penalty, without which the saddlepoint likelihood may have no maximum.
 _REMAINDER = 0.01
@@ -47,6 +47,7 @@ def penalty_shifts(
 
 
 def _step(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the free parameters after one Newton step on the unpenalised likelihood."""
     first = step = covariance @ problem.penalty(theta)[1]
     for _ in range(2):
         # The unpenalised Hessian can be singular, so its inverse is taken as the start of a series.
@@ -55,6 +56,7 @@ def _step(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.n
 
 
 def _search(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the free parameters after a short search with most of the penalty removed."""
     weak, calls = problem.under(problem.penalty.scaled(_REMAINDER)), 0
 
     def briefly(point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The profile of the objective along any reported quantity."""
+"""The profile likelihood is followed along any reported quantity."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ _LINK_LIMITS = {LOGIT: (-14.0, 14.0), LOG: (-9.0, 23.0)}  # the profile is follo
 
 
 class Profiler:
-    """Holds the quantity near a target with a stiff spring.
+    """A profile by the quadratic penalty method, which holds the quantity near a target with a stiff spring.
 
-    Wherever it comes to rest, the other parameters are optimal for that value, so each point is exact.
-    With an `effort`, limits are found to three digits in that many evaluations, or else are NaN.
+    Wherever it comes to rest, the other parameters are optimal for that value, so each point is exact. With
+    an `effort`, limits are found to three digits in that many evaluations, or else are NaN.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class Profiler:
         c_hat: float = 1.0,
         effort: float = math.inf,
     ) -> None:
-        self._effort, self._rough = effort, effort < math.inf
+        self._effort, self._is_limited = effort, effort < math.inf
         self._problem, self._scale, self._floor, self._c_hat = problem, quantity.link, quantity.floor, c_hat
         self._quantity = problem.value_and_gradient_of(quantity.value)
         self._minimum = problem(theta)[0]
@@ -53,9 +53,11 @@ class Profiler:
         self.points: list[tuple[float, float, np.ndarray]] = [(self.centre, 0.0, theta)]
 
     def value(self, link: float) -> float:
+        """Return the quantity's value at a point of its link scale."""
         return self._floor + float(from_link(link * self._unit, self._scale)) * self._ceiling
 
     def link_of(self, value: float) -> float:
+        """Return the point of the link scale at which the quantity has a value."""
         return float(to_link((value - self._floor) / self._ceiling, self._scale)) / self._unit
 
     def visit(self, target: float) -> tuple[float, float]:
@@ -65,7 +67,7 @@ class Profiler:
         return self.points[-1][:2]
 
     def limit(self, side: int, level: float, restarts: Sequence[np.ndarray] = ()) -> float:
-        """Where the rise reaches the chi-squared quantile, or the end of the range if it never does.
+        """Return where the rise reaches the chi-squared quantile, or the end of the range if it never does.
 
         The search follows one optimum. At its end `restarts` look for a better, which would carry it further.
         """
@@ -87,9 +89,8 @@ class Profiler:
         return math.nan
 
     def _crossing(self, side: int, wanted: float, inside: tuple[float, float]) -> float:
-        """The link at which the root of the rise is `wanted`.
-
-        `inside` is a link, and its root, short of that.
+        """Return the link at which the root of the rise is `wanted`. `inside` is a link, and its root, short
+        of that.
         """
         edge = _LINK_LIMITS.get(self._scale, (self.centre - 30, self.centre + 30))[side > 0]
         stride = wanted * self._spread
@@ -101,7 +102,7 @@ class Profiler:
                 target = inside[0] + side * stride
                 if side * self.centre < -7 and (self._scale == LOGIT or (side > 0 and self._scale == LOG)):
                     # From the boundary, go first to where the quantity begins to matter.
-                    target = side * max(side * target, 0.0 if self._rough else -5.0)
+                    target = side * max(side * target, 0.0 if self._is_limited else -5.0)
             elif (
                 not is_confirmed
                 and abs(outside[0] - inside[0]) < 0.05 * self._spread
@@ -109,7 +110,9 @@ class Profiler:
             ):
                 # So sudden a rise suggests that the point outside fell into a worse optimum. Reach it afresh.
                 self.points = [
-                    own for own in self.points if own[1] < wanted**2 or side * (own[0] - self.centre) < 0
+                    point
+                    for point in self.points
+                    if point[1] < wanted**2 or side * (point[0] - self.centre) < 0
                 ]
                 target, outside, is_confirmed = outside[0], None, True
             else:
@@ -117,9 +120,9 @@ class Profiler:
                 target = inside[0] + min(max(fraction, 0.05), 0.95) * (outside[0] - inside[0])
             link, rise = self.visit(target)
             root = math.sqrt(max(rise, 0.0))
-            if self._rough and (self._effort < 0 or not np.abs(self.points[-1][2]).max() < _RUN_AWAY):
+            if self._is_limited and (self._effort < 0 or not np.abs(self.points[-1][2]).max() < _RUN_AWAY):
                 return math.nan
-            if abs(root - wanted) < (5e-3 if self._rough else 2e-4):
+            if abs(root - wanted) < (5e-3 if self._is_limited else 2e-4):
                 return link
             if root < wanted:
                 inside, stride = (target, root), min(1.5 * stride, 2.0)
@@ -131,24 +134,28 @@ class Profiler:
     def _settle(
         self, target: float, theta: np.ndarray, inverse: np.ndarray
     ) -> tuple[float, float, np.ndarray]:
-        """The spring is stiffened in stages, since a stiff one makes a narrow valley that is slow to
-        follow.
+        """Return the point of the profile at about `target`.
+
+        The spring is stiffened in stages, since a stiff one makes a narrow valley that is slow to follow.
         """
         rounding = self._problem.rounding
-        for stiffness in (1e2 / self._spread**2, 1e4 / self._spread**2)[: 1 if self._rough else 2]:
-            held, slope = partial(self._held, target, stiffness), self._link(theta)[1]
-            pull = inverse @ slope
-            inverse = inverse - np.outer(pull, pull) / (1 / stiffness + slope @ pull)
-            point = minimise_bfgs(held, theta, inverse, rounding, 1e-5 if self._rough else 1e-8)
+        for stiffness in (1e2 / self._spread**2, 1e4 / self._spread**2)[: 1 if self._is_limited else 2]:
+            held, gradient = partial(self._with_spring, target, stiffness), self._link(theta)[1]
+            direction = inverse @ gradient
+            inverse = inverse - np.outer(direction, direction) / (1 / stiffness + gradient @ direction)
+            point = minimise_bfgs(held, theta, inverse, rounding, 1e-5 if self._is_limited else 1e-8)
             point = escape_plateaus(held, point, rounding)
             theta, inverse = point.theta, point.inverse_hessian
         return self._link(theta)[0], 2 * (self._problem(theta)[0] - self._minimum) / self._c_hat, theta
 
     def _off_plateaus(self, theta: np.ndarray) -> np.ndarray:
-        """Far out on its scale a parameter has no gradient, and could not respond to the spring."""
+        """Return the parameters moved in from far out on their scales, where they have no gradient and could
+        not respond to the spring.
+        """
         return np.where(self._flat, np.clip(theta, -FAR, FAR), theta)
 
-    def _held(self, target: float, stiffness: float, theta: np.ndarray) -> tuple[float, np.ndarray]:
+    def _with_spring(self, target: float, stiffness: float, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the objective plus the spring's energy, and its gradient."""
         self._effort -= 1
         if self._effort < 0:
             return math.inf, theta
@@ -157,6 +164,7 @@ class Profiler:
         return value if math.isfinite(value) else math.inf, gradient + stiffness * (link - target) * slope
 
     def _link(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the quantity on its link scale, and the gradient of that."""
         value, gradient = self._quantity(theta)
         slope = (
             link_derivative((value - self._floor) / self._ceiling, self._scale) * self._ceiling * self._unit

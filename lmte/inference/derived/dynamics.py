@@ -16,9 +16,9 @@ from lmte.fitting.record.tables import COLUMNS
 from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.inference.derived.realised_abundance import RealisedAbundance, whole_interval
 from lmte.inference.refitting import population_problem
+from lmte.model.hmm.abundance import entering, further_occasions, further_periods
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.state_variables import Presence
-from lmte.model.hmm.turnover import entering, further_occasions, further_periods
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.links import LOG
 from lmte.runtime.blas import single_threaded_blas

@@ -1,4 +1,4 @@
-"""Formulas, as design matrices."""
+"""A formula becomes a design matrix, and then a basis on which the penalty does not depend on its coding."""
 
 from __future__ import annotations
 
@@ -12,9 +12,6 @@ import pandas as pd
 
 from lmte.errors import ModelError, TooLargeError
 from lmte.model.formulas import grammar
-from lmte.model.formulas.grammar import formula_variables
-
-__all__ = ["Basis", "formula_basis", "formula_rows", "formula_terms", "formula_variables"]
 
 MAX_MATRIX_CELLS = 200_000_000
 MAX_MATRIX_COLUMNS = 20_000
@@ -36,13 +33,16 @@ class Basis:
 
 
 def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
-    """`frame` has a row for each value of the parameter, and a column for each of the formula's variables."""
+    """Return the basis of a formula. `frame` has a row for each value of the parameter, and a column for each
+    variable.
+    """
     require_small(family, formula, frame)
     table, matrix = evaluated(family, formula, frame)
     return basis_of(family, formula, matrix, [grammar.with_user_names(str(name)) for name in table.columns])
 
 
 def basis_of(family: str, formula: str, matrix: np.ndarray, columns: list[str]) -> Basis:
+    """Return the basis of a design matrix, less the columns that earlier ones explain."""
     kept = _independent_columns(matrix) if np.isfinite(matrix).all() else []
     if not kept:
         raise ModelError(
@@ -63,7 +63,8 @@ def basis_of(family: str, formula: str, matrix: np.ndarray, columns: list[str]) 
 def formula_rows(
     family: str, formula: str, fitted: pd.DataFrame, new: pd.DataFrame, names: list[str]
 ) -> np.ndarray:
-    """The named columns at `new` values, with the centres, scales, knots and levels of the `fitted` ones.
+    """Return the named columns at `new` values, with the centres, scales, knots and levels of the `fitted`
+    ones.
 
     A row is NaN if it depends on a column that the fit dropped as redundant.
     """
@@ -76,7 +77,9 @@ def formula_rows(
 def estimable_rows(
     family: str, formula: str, old: np.ndarray, rows: np.ndarray, kept: list[int]
 ) -> np.ndarray:
-    """The `kept` columns of new `rows`; NaN where the rest do not follow from them as in the `old` ones."""
+    """Return the `kept` columns of new `rows`, or NaN where the rest do not follow from them as in the `old`
+    rows.
+    """
     if not np.isfinite(rows).all():
         raise ModelError(f"{family}={formula!r} is not finite at those values. Give values like the data's.")
     scale = np.maximum(np.abs(old).max(axis=0), 1e-300)
@@ -86,13 +89,16 @@ def estimable_rows(
 
 
 def formula_terms(formula: str) -> frozenset[str]:
-    """Spelt alike whatever their order. The intercept is "1"."""
+    """Return a formula's terms, spelt alike whatever their order. The intercept is "1"."""
     terms = (":".join(sorted(map(ast.unparse, term))) for term in grammar.formula_factors(formula))
     return frozenset(map(grammar.with_user_names, terms))
 
 
 def evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) -> tuple[Any, np.ndarray]:
-    """`spec` holds what an earlier evaluation learnt from its data, or is a part of the formula."""
+    """Return formulaic's design matrix, and the same as an array.
+
+    `spec` holds what an earlier evaluation learnt from its data, or is a part of the formula.
+    """
     from formulaic import model_matrix
 
     frame, missing = (
@@ -109,7 +115,9 @@ def evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) 
 
 
 def require_small(family: str, formula: str, frame: pd.DataFrame) -> None:
-    """Before the matrix is made, since a short formula can ask for millions of columns."""
+    """Refuse a formula with too many columns before its matrix is made, since a short one can ask for
+    millions.
+    """
     frame = frame.rename(columns=grammar.python_name)
     columns = sum(
         math.prod(_width(factor, frame) for factor in term) for term in grammar.formula_factors(formula)
@@ -122,6 +130,7 @@ def require_small(family: str, formula: str, frame: pd.DataFrame) -> None:
 
 
 def _width(factor: ast.expr, frame: pd.DataFrame) -> int:
+    """Return about how many columns a factor makes."""
     names = sorted(grammar.variables_in(factor))
     categorical = any(isinstance(frame[name].dtype, pd.CategoricalDtype) for name in names)
     levels = (
@@ -131,7 +140,7 @@ def _width(factor: ast.expr, frame: pd.DataFrame) -> int:
 
 
 def _independent_columns(matrix: np.ndarray) -> list[int]:
-    """As in R, a column that earlier ones explain is dropped."""
+    """Return the columns that earlier ones do not explain, which are those that R would keep."""
     kept: list[int] = []
     basis = np.zeros((len(matrix), 0))
     for j, column in enumerate(matrix.T):

@@ -1,7 +1,7 @@
-"""What a formula may say.
+"""A formula is checked against a small grammar before it is evaluated.
 
-formulaic evaluates the terms of a formula as Python. A formula may come from a saved file, so it is
-checked first against a small grammar that can do nothing but a bounded amount of arithmetic on the variables.
+formulaic evaluates the terms of a formula as Python, and a formula may come from a saved file. The grammar
+can do nothing but a bounded amount of arithmetic on the variables.
 """
 
 from __future__ import annotations
@@ -30,25 +30,27 @@ _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 
 
 def python_name(name: str) -> str:
-    """A stand-in for a column such as `class` or `area_m²`, which Python would refuse or rewrite."""
+    """Return a stand-in for a column such as `class` or `area_m²`, which Python would refuse or rewrite."""
     plain = name.isidentifier() and unicodedata.normalize("NFKC", name) == name and not _STAND_IN.search(name)
     reserved = keyword.iskeyword(name) and name not in ("True", "False", "None")
     return name if plain and not reserved else f"_x{name.encode(errors='replace').hex()}_"
 
 
 def with_python_names(formula: str) -> str:
+    """Return the formula with a `python_name` for each of its variables."""
     return _TOKEN.sub(
         lambda token: python_name(name) if (name := token[1] or token[2]) else token[0], formula
     )
 
 
 def with_user_names(text: str) -> str:
+    """Return the text with the user's names in place of their stand-ins."""
     return _STAND_IN.sub(lambda found: bytes.fromhex(found[1]).decode(), text)
 
 
 @lru_cache(maxsize=256)
 def formula_factors(formula: str) -> tuple[tuple[ast.expr, ...], ...]:
-    """The factors of each term, with Python's names. The formula is refused unless it is harmless."""
+    """Return the factors of each term, with Python's names. The formula is refused unless it is harmless."""
     from formulaic import Formula
     from formulaic.parser import DefaultFormulaParser
 
@@ -76,17 +78,20 @@ def formula_factors(formula: str) -> tuple[tuple[ast.expr, ...], ...]:
 
 @lru_cache(maxsize=256)
 def formula_variables(formula: str) -> frozenset[str]:
-    """The variables of a formula, which is refused unless it is harmless."""
+    """Return the variables of a formula, which is refused unless it is harmless."""
     factors = {factor for term in formula_factors(formula) for factor in term}
     return frozenset(with_user_names(name) for factor in factors for name in variables_in(factor))
 
 
 def variables_in(node: ast.AST) -> set[str]:
+    """Return the names of the variables in a factor."""
     return {node.id} if isinstance(node, ast.Name) else set().union(*map(variables_in, _operands(node)))
 
 
 def degree_of(node: ast.AST) -> int:
-    """The most columns that poly or bs is asked for; 0 for anything else. More than any limit if unclear."""
+    """Return the most columns that poly or bs is asked for, or 0 for anything else. If that is unclear, it is
+    more than any limit.
+    """
     if not isinstance(node, ast.Call) or ast.unparse(node.func) not in ("poly", "bs"):
         return 0
     sizes = [*node.args[1:3], *(entry.value for entry in node.keywords if entry.arg in ("degree", "df"))]
@@ -95,7 +100,9 @@ def degree_of(node: ast.AST) -> int:
 
 
 def _expansion(node: Any) -> tuple[int, int]:
-    """At most how many terms formulaic makes of a node, and how many products it takes on the way."""
+    """Return bounds on the terms that formulaic makes of a node, and on the products that it takes on the
+    way.
+    """
     if not hasattr(node, "args"):
         return 1, 0
     sizes, works = zip(*map(_expansion, node.args))
@@ -120,6 +127,7 @@ def _operands(node: ast.AST) -> list[ast.AST]:
 
 
 def _check(node: ast.AST, formula: str) -> None:
+    """Refuse a node of a formula unless it and all its operands are in the grammar."""
     if isinstance(node, ast.Name):
         return
     if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
@@ -161,4 +169,5 @@ def _refusal(formula: str) -> ModelError:
 
 
 def first_line(error: Exception) -> str:
+    """Return the first line of an error, with the user's names."""
     return with_user_names((str(error).splitlines() or [type(error).__name__])[0])

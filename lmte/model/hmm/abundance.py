@@ -1,34 +1,39 @@
-"""Expected abundance in each period."""
+"""Expected abundance, recruitment and the lengths of stays and absences are read from the chain."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 from lmte.autodiff.tape import Value, total
 from lmte.data.handling import Removals
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.marks import retained
-from lmte.model.hmm.state_variables import Presence
-from lmte.model.hmm.vectors import Vector, added, advance, scaled
+from lmte.model.hmm.state_space import DEAD
+from lmte.model.hmm.state_variables import Presence, Visit
+from lmte.model.hmm.vectors import Matrix, Vector, added, advance, mass, scaled
 
 
 def period_abundance(
     chain: Chain, size: Value, removals: Removals, introduced: Sequence[int] = ()
 ) -> list[tuple[Value, Value]]:
-    """The animals available and alive as each period opens. `introduced` are added after each catch."""
+    """Return the animals available and the animals alive as each period opens.
+
+    The `introduced` are added after each occasion's catch.
+    """
     result = []
     opening = unmarked = scaled(chain.start, size)
     marked: Vector = {}
-    for move, span in zip(chain.openings, chain.calendar.spans):
-        opening = advance(opening, move)
+    for transition, span in zip(chain.openings, chain.calendar.spans):
+        opening = advance(opening, transition)
         here, away = (
             total(animals for state, animals in opening.items() if chain.presence(state) == where)
             for where in (Presence.HERE, Presence.AWAY)
         )
         result.append((here, here + away))
         for t in span:
-            if marked and (keep := retained(chain, t - 1, t)) != 1:
-                unmarked, marked = added(unmarked, scaled(marked, 1 - keep)), scaled(marked, keep)
+            if marked and (retention := retained(chain, t - 1, t)) != 1:
+                unmarked, marked = added(unmarked, scaled(marked, 1 - retention)), scaled(marked, retention)
             step, marking = chain.steps[t], removals.marking[t]
             new = scaled(advance(unmarked, step.seen), 1 - removals.unmarked[t])
             again = scaled(advance(marked, step.seen), 1 - removals.marked[t])
@@ -37,4 +42,64 @@ def period_abundance(
             if introduced:
                 marked = added(marked, scaled(chain.introduced, introduced[t]))
             opening = added(unmarked, marked)
+    return result
+
+
+def _undisturbed(chain: Chain) -> Iterator[tuple[Vector, Matrix]]:
+    """Yield, for each period, the state of an animal that is never caught, and its transition into that
+    period.
+    """
+    before = chain.start
+    for opening, span in zip(chain.openings, chain.calendar.spans):
+        yield before, opening
+        for matrix in (opening, *(chain.steps[t].transition for t in span[1:])):
+            before = advance(before, matrix, ignoring=DEAD)
+
+
+def _among(chain: Chain, animals: Vector, where: int) -> Vector:
+    """Return the part of a vector whose `Presence` is `where`."""
+    return {state: share for state, share in animals.items() if chain.presence(state) == where}
+
+
+def entering(chain: Chain) -> list[Value]:
+    """Return the share of N that enters in each period."""
+    return [
+        mass(_among(chain, advance(_among(chain, before, Presence.UNBORN), transition), Presence.HERE))
+        for before, transition in _undisturbed(chain)
+    ]
+
+
+def further_periods(chain: Chain, where: int) -> list[Value]:
+    """Return, for each interval, for how many more periods an animal is here, or away, if that interval's
+    rates held.
+
+    It is NaN if no animal is there, or some never leave.
+    """
+    result: list[Value] = []
+    for before, transition in list(_undisturbed(chain))[1:]:
+        animals, spells = _among(chain, before, where), []
+        for state, share in animals.items():
+            ending = total(
+                probability for to, probability in transition[state].items() if chain.presence(to) != where
+            )
+            spells.append(
+                None if ending == 0 else share * mass(_among(chain, transition[state], where)) / ending
+            )
+        known = [spell for spell in spells if spell is not None]
+        result.append(total(known) / mass(animals) if known and known == spells else math.nan)
+    return result
+
+
+def further_occasions(chain: Chain) -> list[Value]:
+    """Return, for each open period, the number of occasions after its first on which a visitor is in the
+    area.
+    """
+    result: list[Value] = []
+    for (before, transition), span in zip(_undisturbed(chain), chain.calendar.spans):
+        animals = _among(chain, advance(before, transition), Presence.HERE)
+        visitors, visits = mass(animals), []
+        for t in span:
+            animals = animals if t == span.start else advance(animals, chain.steps[t].transition)
+            visits += [n for i, n in animals.items() if chain.space.states[i][Visit.name] == Visit.STAYING]
+        result.append(total(visits) / visitors - 1 if len(span) > 1 and visitors != 0 else math.nan)
     return result

@@ -1,7 +1,7 @@
 """One animal's life is a hidden Markov model, from which likelihoods, simulations and abundance all follow.
 
-On each occasion the animal first changes state by a transition matrix, and then emits an event: it is not seen,
-or it is seen in one of the ways that the state variables tell apart.
+On each occasion the animal first changes state by a transition matrix, and then emits an event: it is not
+seen, or it is seen in one of the ways that the state variables tell apart.
 """
 
 from __future__ import annotations
@@ -19,7 +19,15 @@ from lmte.data import Design, calendar_of
 from lmte.data.design import Calendar
 from lmte.errors import ModelError
 from lmte.model.hmm.state_space import DEAD, StateSpace
-from lmte.model.hmm.state_variables import DIES, NOT_SEEN, SEEN, Animal, Presence, StateVariable
+from lmte.model.hmm.state_variables import (
+    DIES,
+    NOT_SEEN,
+    SEEN,
+    Animal,
+    Presence,
+    Probabilities,
+    StateVariable,
+)
 from lmte.model.hmm.vectors import Matrix, Vector, added, advance, compose, possible, targets
 from lmte.model.specification.names import Key, Rates
 
@@ -123,8 +131,10 @@ def values_in_use(space: StateSpace) -> dict[str, set[Key]]:
     return {family: set(asked[family]) for family in space.state_covariates}
 
 
-class _ChainBuilder:
-    """A builder multiplies out the state variables' transitions, and is the `Probabilities` that they consult."""
+class _ChainBuilder(Probabilities):
+    """A builder multiplies out the state variables' transitions, and is the `Probabilities` that they
+    consult.
+    """
 
     def __init__(self, space: StateSpace, design: Design, rates: Rates) -> None:
         self.design, self._space, self._rates = design, space, rates

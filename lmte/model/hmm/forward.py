@@ -129,7 +129,9 @@ def huggins_windows(chain: Chain) -> list[range]:
 
 
 def caught_and_missed(chain: Chain, state: Vector, window: range) -> tuple[Value, Value]:
-    """Return the probabilities that an animal is there to be counted during `window` and is caught, or missed."""
+    """Return the probabilities that an animal is there to be counted during `window` and is caught, or
+    missed.
+    """
     caught = []
     for step in chain.steps[window.start : window.stop]:
         caught.append(mass(advance(state, step.seen)))
@@ -153,7 +155,9 @@ def captures_during(chain: Chain, span: range, start: Vector, cohort: Sequence[V
 
 
 def thinned(chain: Chain, recording: Sequence[Value]) -> Chain:
-    """Return the chain as it looks when a capture on occasion t is recorded only with probability recording[t]."""
+    """Return the chain as it looks when a capture on occasion t is recorded only with probability
+    recording[t].
+    """
     steps = []
     for step, recorded in zip(chain.steps, recording):
         unrecorded = 1 - recorded

@@ -1,4 +1,4 @@
-"""What becomes of a batch mark: it may be lost between periods, or be read as another."""
+"""A batch mark may be lost between periods, or be read as another."""
 
 from __future__ import annotations
 
@@ -30,7 +30,9 @@ class Cohort(NamedTuple):
 
 
 def known_cohorts(batch: BatchCounts, chain: Chain, with_marked: bool) -> Iterator[Cohort]:
-    """The introduced animals; and the newly marked, where their numbers are taken as given."""
+    """Yield the introduced animals; and `with_marked`, the newly marked, whose numbers are then taken as
+    given.
+    """
     forward, spans = ForwardProbabilities(chain), columns_of(batch).spans
     for k, column in np.argwhere(batch.given * with_marked).tolist():
         shares = dict(zip(spans[column], forward.cohort(spans[column])))
@@ -40,11 +42,12 @@ def known_cohorts(batch: BatchCounts, chain: Chain, with_marked: bool) -> Iterat
 
 
 def with_trial(model: Model, has_trial: bool) -> Model:
-    """A retention trial is there to estimate retention."""
+    """Return the model with retention free if there is a retention trial, which is there to estimate it."""
     return replace(model, retention="constant") if has_trial and model.retention == 1 else model
 
 
 def require_introduced(space: StateSpace, any_introduced: bool) -> None:
+    """Refuse a formula that uses `introduced` where no animal was."""
     if space.introduced_differ and not any_introduced:
         raise ModelError(
             "A formula uses `introduced`, but no animal was. Leave it out, or give the animals that were "
@@ -53,7 +56,7 @@ def require_introduced(space: StateSpace, any_introduced: bool) -> None:
 
 
 def retained(chain: Chain, since: int, until: int) -> Value:
-    """The chance that a mark lasts from one occasion to a later one."""
+    """Return the probability that a mark lasts from one occasion to a later one."""
     probability: Value = 1.0
     if "retention" in chain.space.families:
         for k in range(chain.calendar.period_of[since], chain.calendar.period_of[until]):
@@ -61,8 +64,10 @@ def retained(chain: Chain, since: int, until: int) -> Value:
     return probability
 
 
-def mistakes(model: Model, names: Sequence[str]) -> np.ndarray:
-    """Entry [k, j] says whether mark k can be read as another mark j, when both are in use."""
+def confusable_marks(model: Model, names: Sequence[str]) -> np.ndarray:
+    """Return a table whose entry [k, j] says whether mark k can be read as another mark j, when both are in
+    use.
+    """
     if not model.misidentification:
         return np.zeros((len(names), len(names)), dtype=bool)
     if not model.confusable:
@@ -76,7 +81,9 @@ def mistakes(model: Model, names: Sequence[str]) -> np.ndarray:
 
 
 def readings(chain: Chain, possible: np.ndarray, in_use: np.ndarray, t: int) -> dict[int, dict[int, Value]]:
-    """For each mark in use on occasion t: the chance of each reading. `possible` is from `mistakes`."""
+    """Return the probability of each reading of each mark in use on occasion t. `possible` is from
+    `confusable_marks`.
+    """
     table: dict[int, dict[int, Value]] = {k: {k: 1.0} for k in np.flatnonzero(in_use).tolist()}
     if chain.space.model.misidentification:
         accuracy = chain.rates["accuracy"][chain.calendar.pairs[t]]
@@ -87,7 +94,7 @@ def readings(chain: Chain, possible: np.ndarray, in_use: np.ndarray, t: int) -> 
 
 
 def trial_retention(chain: Chain, time: float) -> Value:
-    """The chance that a mark of a retention trial is kept."""
+    """Return the probability that a mark of a retention trial is kept."""
     values = set(chain.rates.get("retention", {}).values()) or {1.0}
     if len(values) > 1:
         raise ModelError(

@@ -1,4 +1,4 @@
-"""The factors of an animal's state. Each says alone how it moves, and what a capture does to it."""
+"""An animal's state is made of variables. Each says alone how it moves, and what a capture does to it."""
 
 from __future__ import annotations
 
@@ -14,35 +14,37 @@ from lmte.model.hmm.vectors import Vector
 from lmte.model.specification.model import Model
 from lmte.model.specification.parameter_types import EMIGRATION
 
-# An animal's value of each factor in use, by the factor's name.
+# An animal's value of each state variable in use, by the name of the variable.
 Animal = Mapping[str, int]
-# As the outcome of a move: the animal is gone for good, and its other factors no longer matter.
+# As the outcome of a transition: the animal is gone for good, and its other variables no longer matter.
 DIES = -1
 # The events of an occasion, which are the codes of a history. A variable may number further ones from 2 on.
 NOT_SEEN, SEEN = 0, 1
 
 
 class Probabilities(Protocol):
-    """The model's probabilities, as they apply to one animal."""
+    """The model's real parameters, as they apply to one animal."""
 
     design: Design
 
-    def of(self, animal: Animal, family: str, *at: int) -> Value: ...
+    def of(self, animal: Animal, family: str, *at: int) -> Value:
+        """Return a family's value at an index, for the levels that the animal has."""
 
     def hazard(self, animal: Animal, family: str, *at: int) -> tuple[Value, Value]:
-        """For shares that sum to 1: the chances of now and of later, given not earlier."""
+        """Return, for a simplex over time, the probabilities of now and of later, given not earlier."""
 
 
 class StateVariable:
-    """Its values count from 0. Unless a method is overridden, it starts at 0 and stays there.
+    """A state variable has `size` values, counted from 0. Unless a method is overridden, it starts at 0 and
+    stays there.
 
-    A move gives the chance of each new value. Factors move in turn, so each sees the new values of those
-    before it in FACTORS and the old values of the rest.
+    A transition gives the probability of each new value. Variables move in turn, so each sees the new values
+    of those before it in `state_variables_of`, and the old values of the rest.
     """
 
     name: ClassVar[str]
     size = 2
-    # A word for each value, if formulas may use the factor by its name. Values may share a word.
+    # A word for each value, if formulas may use the variable by its name. Values may share a word.
     levels: tuple[str, ...] = ()
     is_indicator = False  # formulas see its two words as 0 and 1, not as a factor
 
@@ -52,22 +54,25 @@ class StateVariable:
         self.model = model
 
     def is_needed(self) -> bool:
-        """Whether the model needs it even if no formula names it."""
+        """Say whether the model needs the variable even if no formula names it."""
         return False
 
     def start(self, probabilities: Probabilities) -> Vector:
+        """Return the distribution of the value before the study."""
         return {0: 1.0}
 
     def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector | None:
-        """The move into period k, counted from 1. None leaves the value as it is."""
+        """Return the transition into period k, counted from 1. None leaves the value as it is."""
         return None
 
     def enter_occasion(self, animal: Animal, k: int, j: int, probabilities: Probabilities) -> Vector | None:
-        """The move from occasion j - 1 of period k to occasion j."""
+        """Return the transition from occasion j - 1 of period k to occasion j."""
         return None
 
     def capture(self, animal: Animal, probability: Value, probabilities: Probabilities) -> Value:
-        """The chance of capture of an animal that is here, if it would be `probability` but for this factor."""
+        """Return the capture probability of an animal that is here, if it would be `probability` but for this
+        variable.
+        """
         return probability
 
     def events(self, animal: Animal, k: int, j: int, probabilities: Probabilities) -> Vector:
@@ -79,12 +84,14 @@ class StateVariable:
         return value
 
     def when_introduced(self, value: int) -> int:
-        """The value of an animal that is brought in already marked, and would have started at `value`."""
+        """Return the value of an animal that is brought in already marked, and would have started at `value`."""
         return self.after_capture(value)
 
 
 class Presence(StateVariable):
-    """Entry, survival and temporary emigration."""
+    """Entry, survival and temporary emigration, as in the POPAN form of the Jolly-Seber model with a robust
+    design.
+    """
 
     name, size = "presence", 3
     HERE, AWAY, UNBORN = range(3)
@@ -115,7 +122,9 @@ class Presence(StateVariable):
 
 
 class Visit(StateVariable):
-    """In an open period, an animal that is here waits, stays for a while, and leaves."""
+    """Arrival and departure within an open period, where an animal that is here waits, stays for a while, and
+    leaves.
+    """
 
     name, size = "visit", 3
     STAYING, WAITING, LEFT = range(3)
@@ -144,6 +153,10 @@ class Visit(StateVariable):
 
 
 class CaughtInPeriod(StateVariable):
+    """Whether an animal has been caught in this period, for a short response to capture or trap-dependent
+    emigration.
+    """
+
     name, levels, is_indicator = "recapture_in_period", ("first_in_period", "recapture_in_period"), True
 
     def is_needed(self) -> bool:
@@ -157,6 +170,8 @@ class CaughtInPeriod(StateVariable):
 
 
 class CaughtEver(StateVariable):
+    """Whether an animal has ever been caught, for a lasting response to capture."""
+
     name, levels, is_indicator = "recapture", ("first_capture", "recapture"), True
 
     def after_capture(self, value: int) -> int:
@@ -164,7 +179,7 @@ class CaughtEver(StateVariable):
 
 
 class NewlyMarked(StateVariable):
-    """From an animal's first capture until the next period has opened."""
+    """Whether an animal is between its first capture and the opening of the next period, for transients."""
 
     name, size, is_indicator = "newly_marked", 3, True
     levels = ("not_newly_marked", "newly_marked", "not_newly_marked")
@@ -178,7 +193,7 @@ class NewlyMarked(StateVariable):
 
 
 class Introduced(StateVariable):
-    """Brought in already marked, and so no part of N."""
+    """Whether an animal was brought in already marked, and so is no part of N."""
 
     name, levels, is_indicator = "introduced", ("wild", "introduced"), True
 
@@ -187,7 +202,7 @@ class Introduced(StateVariable):
 
 
 class Mixture(StateVariable):
-    """A lifelong class."""
+    """A lifelong hidden class, as in Pledger's finite mixtures."""
 
     name = "mixture"
 
@@ -201,7 +216,7 @@ class Mixture(StateVariable):
 
 
 class NormalEffect(StateVariable):
-    """A lifelong normal deviate on logit p, on an even grid."""
+    """A lifelong normal deviate on logit p, integrated out on an even grid."""
 
     name = "normal_effect"
     DEFAULT_NODES = 16
@@ -225,7 +240,10 @@ class NormalEffect(StateVariable):
 
 @cache
 def _quadrature(size: int) -> tuple[list[float], list[float]]:
-    """Long histories make narrow peaks, on which Gauss-Hermite wastes most of its nodes in the tails."""
+    """Return evenly spaced nodes for a standard normal, and their weights.
+
+    Long histories make narrow peaks, on which Gauss-Hermite wastes most of its nodes in the tails.
+    """
     nodes = np.linspace(-1, 1, size) * (4 + 0.4 * np.log2(size)) * (1 - 1 / size)
     weights = np.exp(-0.5 * nodes**2)
     return nodes.tolist(), (weights / weights.sum()).tolist()

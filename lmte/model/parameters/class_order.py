@@ -1,4 +1,6 @@
-"""The numbering of hidden classes, which the likelihood leaves open."""
+"""The likelihood leaves the numbering of hidden classes open (label switching), so they are put in order
+here.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +18,7 @@ Numbers = dict[str, dict[Any, Any]]
 
 
 def in_order(space: StateSpace, rates: Sequence[Numbers]) -> list[Numbers]:
-    """Each group's values, renumbered so that class 1 has the highest p.
+    """Return each group's values, renumbered so that class 1 has the highest p.
 
     Where the classes do not differ in p, they go by the first family in which they do.
     """
@@ -26,31 +28,31 @@ def in_order(space: StateSpace, rates: Sequence[Numbers]) -> list[Numbers]:
     return [
         {
             family: {tuple(renamed.get(part, part) for part in key): value for key, value in values.items()}
-            for family, values in own.items()
+            for family, values in group.items()
         }
-        for own in rates
+        for group in rates
     ]
 
 
 def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarray) -> np.ndarray | None:
-    """The free parameters with the classes in order, or None if they are so. `rates` are their values."""
+    """Return the free parameters with the classes in order, or None if they are so. `rates` are their values."""
     ordered = in_order(parameters.space, rates)
     if ordered == rates:
         return None
-    new = parameters.free.start([own | {"N": {(): 1.0}} for own in ordered])
+    new = parameters.free.start([group | {"N": {(): 1.0}} for group in ordered])
     new[parameters.size_indices] = theta[parameters.size_indices]
     # The values are those of one animal, and so have lost the slopes on its covariates.
     renamed = _new_names(parameters.space, rates)
     for family, cells, basis, first in parameters.free.placed:
-        own, position = slice(first, first + len(basis.names)), {cell: i for i, cell in enumerate(cells)}
+        span, position = slice(first, first + len(basis.names)), {cell: i for i, cell in enumerate(cells)}
         if family != "share":
             moved = [
                 cell._replace(levels=tuple(renamed.get(level, level) for level in cell.levels))
                 for cell in cells
             ]
-            logits = (basis.columns @ theta[own]).reshape(-1, len(cells))
+            logits = (basis.columns @ theta[span]).reshape(-1, len(cells))
             logits[:, [position.get(cell, i) for i, cell in enumerate(moved)]] = logits.copy()
-            new[own] = np.linalg.lstsq(basis.columns, logits.ravel(), rcond=None)[0]
+            new[span] = np.linalg.lstsq(basis.columns, logits.ravel(), rcond=None)[0]
         elif len(parameters.free_by_family[family]) == len(basis.names) * (len(renamed) - 1):
             shares, contrasts = list(parameters.free_by_family[family]), helmert(len(renamed))
             was = [list(renamed.values()).index(name) for name in renamed]
@@ -61,17 +63,19 @@ def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarr
 
 
 def _new_names(space: StateSpace, rates: Sequence[Numbers]) -> dict[Any, str]:
+    """Return the name that each class has once they are in order."""
     classes = space.state_covariates["share"][0].levels
     varying = [
-        family for family, own in space.state_covariates.items() if any(isinstance(f, Mixture) for f in own)
+        family
+        for family, named in space.state_covariates.items()
+        if any(isinstance(v, Mixture) for v in named)
     ]
     family = "p" if "p" in varying else varying[0]
 
     def height(name: str) -> float:
         # Shares sum to 1 in every class, so there the first one speaks for it.
-        values = [[value for key, value in own[family].items() if name in key] for own in rates]
-        return float(
-            np.mean([own[0] if space.type_of(family).is_simplex else np.mean(own) for own in values])
-        )
+        by_group = [[value for key, value in group[family].items() if name in key] for group in rates]
+        is_simplex = space.type_of(family).is_simplex
+        return float(np.mean([values[0] if is_simplex else np.mean(values) for values in by_group]))
 
     return dict(zip(sorted(classes, key=height, reverse=True), classes))

@@ -1,4 +1,6 @@
-"""A fitted family as a function of its variables, at values that the data need not have."""
+"""A fitted family is a function of its variables, which can be evaluated at values that the data need not
+have.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +30,8 @@ CLOCKS = ("period", "occasion", "time")
 
 
 class Curve:
-    """
+    """One family of a fitted model, as a function of the variables of its formula.
+
     Attributes:
         frame: The values of the variables to which it was fitted. Factors are categorical.
         is_present: Whether the model has the family, or implies it.
@@ -49,29 +52,33 @@ class Curve:
         self._family, self.is_present = source, source is not None
         self._spec: Any = spec_of(space.model, source) if isinstance(source, str) else source
         self._cells: list[Cell] = parameters.free_cells(source) if isinstance(source, str) else []
-        self._effects = next((own for own in parameters.free.effects if own.family == source), None)
+        self._effects = next(
+            (effects for effects in parameters.free.effects if effects.family == source), None
+        )
         self.frame = self._fitted_frame() if self._cells else pd.DataFrame()
 
     def clocks(self) -> pd.DataFrame:
-        """Each time at which the family has a value of its own, in all the ways of naming it."""
+        """Return each time at which the family has a value of its own, in all the ways of naming it."""
         depth = 0 if not self._cells else min(len(self._cells[0].at), 2 - self._parameters.space.by_period)
         names = [name for name in CLOCKS if name != "occasion" or depth == 2]
         return self._frame_of("~" + "+".join(names)).drop_duplicates() if depth else pd.DataFrame()
 
     def quantities(self, grid: pd.DataFrame) -> list[Quantity]:
-        """One for each row. It is NaN where the fit says nothing."""
+        """Return the family's value at each row of the grid. It is NaN where the fit says nothing."""
         if not self._cells:
             values: list[Value] = [self._spec if isinstance(self._spec, float) else math.nan] * len(grid)
         else:
             values = list(self._by_formula(grid) if is_formula(self._spec) else self._by_keyword(grid))
         return [
-            Quantity(str(i), 1 - own if self._complement else own, self._link) for i, own in enumerate(values)
+            Quantity(str(i), 1 - value if self._complement else value, self._link)
+            for i, value in enumerate(values)
         ]
 
     def _frame_of(self, formula: str) -> pd.DataFrame:
         return formula_frame(self._family, formula, self._cells, self._data, self._parameters.space)
 
     def _fitted_frame(self) -> pd.DataFrame:
+        """Return the values of the variables to which the family was fitted."""
         if not is_formula(self._spec):
             wanted = {"constant": (), "period": CLOCKS[:1]}.get(self._spec, CLOCKS[:2])
             return self.clocks().filter(wanted)
@@ -79,22 +86,24 @@ class Curve:
             self._frame_of(self._spec),
             self._parameters.space.state_covariates.get(self._family, ()),
         )
-        stepped = {factor.name for factor in state_covariates} | set(
+        stepped = {variable.name for variable in state_covariates} | set(
             re.findall(r"\bC\(\s*(\w+)\s*[,)]", self._spec)
         )
         frame = frame.astype({name: "category" for name in frame if name in stepped})
         if self._effects is None:
             return frame
         # Side by side, though their rows are unrelated: only each column's range and mean are used.
-        own = [name for name in self._effects.variables if name not in frame]
-        return pd.concat([frame, self._parameters.free.animals[own]], axis=1)
+        names = [name for name in self._effects.variables if name not in frame]
+        return pd.concat([frame, self._parameters.free.animals[names]], axis=1)
 
     def _by_keyword(self, grid: pd.DataFrame) -> Iterator[Value]:
+        """Yield the value at each row, of a family that varies by "time", "period" or "constant"."""
         depth, rates = self.frame.shape[1], self._parameters.rates
         known = {cell.at[:depth]: rates[cell.group][self._family][cell.key] for cell in self._cells}
         return (known.get(tuple(at), math.nan) for at in grid[list(self.frame)].to_numpy().tolist())
 
     def _by_formula(self, grid: pd.DataFrame) -> Iterator[Value]:
+        """Yield the value at each row, from the formula's coefficients."""
         known = np.ones(len(grid), dtype=bool)
         for name in self.frame.select_dtypes("category"):
             known &= grid[name].isin(self.frame[name].unique()).to_numpy()

@@ -1,4 +1,4 @@
-"""The variables that formulas can use."""
+"""The variables that a formula can use are gathered here, with a row for each value of its parameter."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ BUILT_IN = ("time", "Time", "period", "occasion")
 
 
 def grouped_for(data: Data, models: Sequence[Model], conditional: object = False) -> Data:
-    """Split histories into groups by the labels that the models' formulas take as factors."""
+    """Return the data split into groups by the labels that the models' formulas take as factors."""
     samples_of(data)
     if not isinstance(data, Records):
         return data
@@ -32,7 +32,7 @@ def grouped_for(data: Data, models: Sequence[Model], conditional: object = False
 
 
 def data_variables(data: Data) -> set[str]:
-    """The variables that the data bring with them."""
+    """Return the names of the variables that the data bring with them."""
     first = samples_of(data)[0]
     return {*first.design.covariates, *labels_of(first), *(data.by if isinstance(data, Groups) else ())}
 
@@ -40,13 +40,13 @@ def data_variables(data: Data) -> set[str]:
 def formula_frame(
     family: str, formula: str, cells: Sequence[Cell], data: Data, space: StateSpace
 ) -> pd.DataFrame:
-    """A row for each cell, and a column for each variable of the formula but the animals' covariates."""
+    """Return a row for each cell, and a column for each variable of the formula but the animals' covariates."""
     designs = [sample.design for sample in samples_of(data)]
     factors = data.by if isinstance(data, Groups) else ()
     covariates = set.intersection(*(set(design.covariates) for design in designs))
     pooled, state_covariates = (
         space.by_period,
-        {factor.name: factor for factor in space.state_covariates.get(family, ())},
+        {variable.name: variable for variable in space.state_covariates.get(family, ())},
     )
     frame = pd.DataFrame(index=range(len(cells)))
     for name in sorted(formula_variables(formula)):
@@ -66,7 +66,7 @@ def formula_frame(
             frame[name] = column.codes.astype(float) if state_covariates[name].is_indicator else column
         elif name not in covariates and name in (
             Mixture.name,
-            *(own.name for own in state_variables_of(space.model) if own.levels),
+            *(variable.name for variable in state_variables_of(space.model) if variable.levels),
         ):
             why = "needs mixtures=2 or more" if space.type_of(family).by_state else f"cannot act on {family}"
             raise ModelError(
@@ -87,9 +87,9 @@ def formula_frame(
             frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
         else:
             states = [
-                own.name
-                for own in state_variables_of(space.model)
-                if own.levels and space.type_of(family).by_state
+                variable.name
+                for variable in state_variables_of(space.model)
+                if variable.levels and space.type_of(family).by_state
             ]
             known = dict.fromkeys(
                 [*factors, *labels_of(samples_of(data)[0]), *sorted(covariates), *BUILT_IN, *states]
@@ -109,12 +109,14 @@ def formula_frame(
 
 
 def _position(name: str, at: Index, design: Design) -> int:
+    """Return the value of `period`, `occasion` or `time` at an index, counted from 1."""
     if len(at) == 1:
         return at[0]
     return {"period": at[0], "occasion": at[1]}.get(name, calendar_of(design).spans[at[0] - 1].start + at[1])
 
 
 def _covariate(name: str, family: str, at: Index, design: Design) -> Any:
+    """Return a covariate of the design at an index."""
     values, span = design.covariates[name], calendar_of(design).spans[at[0] - 1]
     if len(values) == design.n_periods:
         found = {values[at[0] - 1]}

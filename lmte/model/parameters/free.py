@@ -1,4 +1,4 @@
-"""The free parameters: their names, their starting values, and the linear predictors made of them."""
+"""The free parameters are kept here with their names and starting values, and make linear predictors."""
 
 from __future__ import annotations
 
@@ -24,8 +24,8 @@ from lmte.model.specification.names import (
 )
 
 # Rough values for each group, from which the free parameters start. "N" holds the excess over the bound.
-Guess = Sequence[dict[str, dict[Any, float]]]
-Target = Callable[[Guess, Cell], float]
+StartingValues = Sequence[dict[str, dict[Any, float]]]
+LinkedStart = Callable[[StartingValues, Cell], float]
 Item = TypeVar("Item")
 Label = TypeVar("Label")
 # N stays this far above its lower bound, where K'' would be singular.
@@ -49,8 +49,8 @@ def scales_of(quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray, n
     return link, floor, np.array([quantity.ceiling for quantity in quantities], dtype=float)
 
 
-class Placed(NamedTuple):
-    """Where the free parameters of a formula with covariates of individuals stand."""
+class PlacedFormula(NamedTuple):
+    """The position of the free parameters of a formula with covariates of individuals."""
 
     family: str
     cells: list[Cell]
@@ -59,38 +59,50 @@ class Placed(NamedTuple):
 
 
 class FreeParameters:
+    """The free parameters of a model on a tape, which grow as each family asks for its own.
+
+    `sources` are the data of a rebindable tape.
+    """
+
     def __init__(self, space: StateSpace, data: Data, sources: Sequence[object] = ()) -> None:
         self.tape, self.space, self._data = Tape(sources), space, data
         self.coefficients: list[tuple[str, Value]] = []
         self.effects: list[IndividualEffects] = []
-        self.placed: list[Placed] = []
+        self.placed: list[PlacedFormula] = []
         self.slopes_reported: list[Quantity] = []
-        self._starters: list[Callable[[Guess], Iterable[float]]] = []
+        self._starters: list[Callable[[StartingValues], Iterable[float]]] = []
 
-    def start(self, guess: Guess) -> np.ndarray:
+    def start(self, guess: StartingValues) -> np.ndarray:
+        """Return the free parameters that come closest to rough values of the real ones."""
         return np.array([value for starter in self._starters for value in starter(guess)], dtype=float)
 
-    def add(self, name: str, start: Callable[[Guess], float]) -> Node:
+    def add(self, name: str, start: Callable[[StartingValues], float]) -> Node:
+        """Add one free parameter, with the function that gives its starting value."""
         theta = self.tape.free()
         self.coefficients.append((name, theta))
         self._starters.append(lambda guess: [start(guess)])
         return theta
 
-    def shared(self, name: str, cells: list[Cell], target: Target) -> dict[Cell, Value]:
-        """One free parameter for all the cells."""
+    def shared(self, name: str, cells: list[Cell], target: LinkedStart) -> dict[Cell, Value]:
+        """Add one free parameter for all the cells."""
         theta = self.add(name, lambda guess: sum([target(guess, cell) for cell in cells]) / len(cells))
         return dict.fromkeys(cells, theta)
 
     def linear_predictors(
-        self, family: str, cells: list[Cell], target: Target, heading: str = ""
+        self, family: str, cells: list[Cell], target: LinkedStart, heading: str = ""
     ) -> dict[Cell, Value]:
+        """Add the free parameters of a family's formula, and return each cell's linear predictor.
+
+        `target` gives a cell's starting value on the link scale. `heading` names the coefficients, if the
+        family's name will not do.
+        """
         if not cells:
             return {}
         formula = str(spec_of(self.space.model, family))
         effects = self.new_effects(family, cells) if self.has_effects(family) else None
         basis = effects.basis if effects else formula_basis(family, formula, self._frame(family, cells))
         if effects:
-            self.placed.append(Placed(family, cells, basis, self.tape.n_free))
+            self.placed.append(PlacedFormula(family, cells, basis, self.tape.n_free))
         thetas = [self.tape.free() for _ in basis.names]
         projection = np.linalg.pinv(basis.columns)[:, : len(cells)]
         self._starters.append(lambda guess: projection @ [target(guess, cell) for cell in cells])
@@ -111,11 +123,12 @@ class FreeParameters:
         return {cell: distinct[row] for cell, row in zip(cells, basis.row_of)}
 
     def has_effects(self, family: str) -> bool:
-        """Whether the family's formula uses covariates of individuals."""
+        """Say whether the family's formula uses covariates of individuals."""
         spec = spec_of(self.space.model, family)
         return is_formula(spec) and bool(individual_factors(str(spec), self.space.covariates))
 
     def new_effects(self, family: str, cells: list[Cell]) -> IndividualEffects:
+        """Add and return the effects of the covariates of individuals on a family."""
         formula = str(spec_of(self.space.model, family))
         self.effects.append(
             IndividualEffects(self.tape, family, formula, self._frame(family, cells), self.animals)
@@ -124,6 +137,7 @@ class FreeParameters:
 
     @cached_property
     def animals(self) -> pd.DataFrame:
+        """Return the covariates, with a row for each animal."""
         return animals_frame(self._data, self.space.covariates)
 
     def _frame(self, family: str, cells: list[Cell]) -> pd.DataFrame:
@@ -131,6 +145,7 @@ class FreeParameters:
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Label]) -> dict[Label, list[Item]]:
+    """Return the items in lists by their keys, in the order in which those first appear."""
     groups: dict[Label, list[Item]] = {}
     for item in items:
         groups.setdefault(key(item), []).append(item)
@@ -143,4 +158,5 @@ def inverse_link(linear: Value, link: int) -> Value:
 
 
 def logit(probability: float) -> float:
+    """Return the log of the odds."""
     return math.log(probability / (1 - probability))

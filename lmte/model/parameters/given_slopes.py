@@ -14,7 +14,7 @@ from lmte.autodiff.tape import Value
 from lmte.data import Data, group_names
 from lmte.errors import ModelError
 from lmte.model.hmm.state_space import StateSpace
-from lmte.model.parameters.free import FreeParameters, Target
+from lmte.model.parameters.free import FreeParameters, LinkedStart
 from lmte.model.parameters.given_values import Truth, numbers_in, read_truth
 from lmte.model.parameters.parameterisation import Parameters
 from lmte.model.specification.model import require_choice
@@ -27,7 +27,8 @@ from lmte.model.specification.names import (
 
 
 class GivenCoefficients(FreeParameters):
-    """
+    """Linear predictors from given values and slopes, in place of free parameters.
+
     Attributes:
         truths: Each group's values at the means.
         rates: Each group's values as they depend on the inputs of `effects`.
@@ -44,14 +45,15 @@ class GivenCoefficients(FreeParameters):
         self.slopes: dict[str, float] = {}
         varying = [family for family in space.families if self.has_effects(family)]
         self.rates: list[Rates] = [
-            truth.rates | {family: own[family] for family in varying}
-            for truth, own in zip(self.truths, Parameters(space, data, self).rates)
+            truth.rates | {family: rates[family] for family in varying}
+            for truth, rates in zip(self.truths, Parameters(space, data, self).rates)
         ]
-        for name in self._given if self.slopes else ():
-            require_choice("A slope", name, tuple(self.slopes))
+        if self.slopes:
+            for name in self._given:
+                require_choice("A slope", name, tuple(self.slopes))
 
     def linear_predictors(
-        self, family: str, cells: list[Cell], target: Target, heading: str = ""
+        self, family: str, cells: list[Cell], target: LinkedStart, heading: str = ""
     ) -> dict[Cell, Value]:
         if not cells or not self.has_effects(family):
             return dict.fromkeys(cells, 0.0)
@@ -76,10 +78,10 @@ class GivenCoefficients(FreeParameters):
 
 
 def _inside(space: StateSpace, rates: Any) -> dict[str, dict[Any, float]]:
-    """0 and 1 have no logit."""
+    """Return the values moved just inside their range, since 0 and 1 have no logit."""
     return {
         family: {
-            key: min(max(value, 1e-100), space.type_of(family).most - 1e-16) for key, value in own.items()
+            key: min(max(value, 1e-100), space.type_of(family).most - 1e-16) for key, value in values.items()
         }
-        for family, own in rates.items()
+        for family, values in rates.items()
     }

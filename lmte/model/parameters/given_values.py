@@ -1,4 +1,4 @@
-"""Parameter values that a user gives by name, for likelihoods and simulations."""
+"""A user gives parameter values by name, for likelihoods and simulations. They are read into cells here."""
 
 from __future__ import annotations
 
@@ -35,14 +35,14 @@ _DERIVED = ("first_only", "second_only")
 
 @dataclass(frozen=True)
 class Truth:
-    """One group's values."""
+    """One group's given N and real parameters."""
 
     size: float | None
     rates: Rates
 
 
 def fixed_cells(space: StateSpace, family: str, groups: Sequence[str | None]) -> dict[Cell, float]:
-    """The values of a family that the model fixes. A longer name overrides a shorter."""
+    """Return the values of a family that the model fixes. A longer name overrides a shorter."""
     model, fixed = space.model, {}
     if family != "N" and isinstance(spec := spec_of(model, family), float):
         fixed = dict.fromkeys(_set_by_one_number(family, space.cells(family, len(groups)), space), spec)
@@ -53,7 +53,7 @@ def fixed_cells(space: StateSpace, family: str, groups: Sequence[str | None]) ->
 
 
 def _set_by_one_number(family: str, cells: list[Cell], space: StateSpace) -> list[Cell]:
-    """Of shares, one number gives only the first."""
+    """Return the cells that a single number sets: all of them, or of a simplex only the first."""
     if family == "arrival":
         cells = [cell for cell in cells if space.design.occasions[cell.at[0] - 1] > 1]
     return [
@@ -64,7 +64,7 @@ def _set_by_one_number(family: str, cells: list[Cell], space: StateSpace) -> lis
 
 
 def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Key) -> float:
-    """What the fixed values of a set of shares leave for the others."""
+    """Return what the fixed values of a simplex leave for the others."""
     left = 1 - math.fsum(fixed)
     if left < -1e-9 or (left > 1e-9 and n_free == 0):
         raise ModelError(f"The values of {label(family, where)} sum to {1 - left:.6g}. They must sum to 1.")
@@ -72,13 +72,14 @@ def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Key
 
 
 def as_mapping(values: Any) -> dict[str, Any]:
+    """Return parameter values, which may be a column of estimates, as a dict."""
     if not hasattr(values, "items"):
         raise ModelError(f"Parameter values are a mapping such as {{'N': 500, 'p': 0.4}}; got {values!r}.")
     return dict(values.items())
 
 
 def read_truth(values: Any, space: StateSpace, groups: Sequence[str | None]) -> list[Truth]:
-    """Each group's values. Those of parameters that the model lacks are ignored."""
+    """Return each group's values. Those of parameters that the model lacks are ignored."""
     given: dict[str, dict[Cell, float]] = {
         family: {} for family in ("N", *argument_types(space.model), *_HANDLING)
     }
@@ -119,9 +120,9 @@ def levels_named(values: Any, space: StateSpace) -> dict[str, Any]:
     """Spell {"p": {"class1": 0.5}} as {"p[class1]": 0.5}, so that any mapping that is left is by group."""
     named: dict[str, Any] = {}
     for name, value in as_mapping(values).items():
-        levels = {level for factor in space.state_covariates.get(name, ()) for level in factor.levels}
+        levels = {level for variable in space.state_covariates.get(name, ()) for level in variable.levels}
         by_level = isinstance(value, Mapping) and set(value) <= levels
-        named |= {f"{name}[{level}]": own for level, own in value.items()} if by_level else {name: value}
+        named |= {f"{name}[{level}]": entry for level, entry in value.items()} if by_level else {name: value}
     return named
 
 
@@ -138,6 +139,7 @@ def _without_products(named: dict[str, Any]) -> dict[str, Any]:
 
 
 def _spread(name: str, value: Any, space: StateSpace, groups: Sequence[str | None]) -> dict[Cell, float]:
+    """Return the cells that one name and its value or values set."""
     (family, parts), design = split_name(name), space.design
     cells = space.named_cells(name, groups)
     by_group = {str(key): entry for key, entry in value.items()} if isinstance(value, Mapping) else None
@@ -145,11 +147,15 @@ def _spread(name: str, value: Any, space: StateSpace, groups: Sequence[str | Non
         known = "there are no groups" if groups[0] is None else f"the groups are {list(groups)}"
         raise ModelError(f"{name} has values for {list(by_group)}, but {known}. Give one for each group.")
     spread: dict[Cell, float] = {}
-    for g, own in grouped(cells, lambda cell: cell.group).items():
+    for g, in_group in grouped(cells, lambda cell: cell.group).items():
         numbers = numbers_in(name, value if by_group is None else by_group[str(groups[g])])
-        if len(numbers) == 1 and all(part in own[0].levels for part in parts) and (own[0].at or not parts):
-            own = _set_by_one_number(family, own, space)
-        spread |= _matched(name, numbers, own, design.n_periods)
+        if (
+            len(numbers) == 1
+            and all(part in in_group[0].levels for part in parts)
+            and (in_group[0].at or not parts)
+        ):
+            in_group = _set_by_one_number(family, in_group, space)
+        spread |= _matched(name, numbers, in_group, design.n_periods)
     most, wanted = space.type_of(family).most, space.type_of(family).range_in_words
     for cell, number in spread.items():
         if not 0 <= number <= most:
@@ -158,7 +164,9 @@ def _spread(name: str, value: Any, space: StateSpace, groups: Sequence[str | Non
 
 
 def _matched(name: str, numbers: list[float], cells: list[Cell], periods: int) -> dict[Cell, float]:
-    """One number for all, or one for each index, for each period, or for each level such as a class."""
+    """Match the numbers with the cells: one for all, or one for each index, each period, or each level such
+    as a class.
+    """
     times, levels = (list(dict.fromkeys(getattr(cell, part) for cell in cells)) for part in ("at", "levels"))
     if len(numbers) == 1:
         return dict.fromkeys(cells, numbers[0])
@@ -176,7 +184,8 @@ def _matched(name: str, numbers: list[float], cells: list[Cell], periods: int) -
     if len(numbers) == len(levels):
         return {cell: numbers[levels.index(cell.levels)] for cell in cells}
     span = " to ".join(
-        label(split_name(name)[0], at or own) for at, own in ((times[0], levels[0]), (times[-1], levels[-1]))
+        label(split_name(name)[0], at or level)
+        for at, level in ((times[0], levels[0]), (times[-1], levels[-1]))
     )
     raise ModelError(
         f"{name} has {len(numbers)} values. Give one number, or {len(times if times[0] else levels)}: {span}."
@@ -184,8 +193,9 @@ def _matched(name: str, numbers: list[float], cells: list[Cell], periods: int) -
 
 
 def numbers_in(name: str, value: Any) -> list[float]:
+    """Return all the numbers in a value, a list or a mapping."""
     if isinstance(value, Mapping):
-        return [number for own in value.values() for number in numbers_in(name, own)]
+        return [number for entry in value.values() for number in numbers_in(name, entry)]
     try:
         rows = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
         return [float(number) for row in rows for number in np.ravel(row)]
@@ -196,14 +206,17 @@ def numbers_in(name: str, value: Any) -> list[float]:
 def _complete(
     family: str, given: dict[Cell, float], space: StateSpace, g: int, group: str | None
 ) -> dict[Key, Any]:
+    """Return all of one group's values of a family. Those that were not given must have a default, or not
+    matter.
+    """
     cells = [cell._replace(group=g) for cell in space.cells(family)]
     default = space.type_of(family).default if family in _HANDLING else None
     values = {cell.key: given.get(cell, default) for cell in cells}
     if space.type_of(family).is_simplex:
-        for where, own in grouped(cells, lambda cell: cell.simplex).items():
-            free = [cell.key for cell in own if cell not in given]
+        for where, simplex in grouped(cells, lambda cell: cell.simplex).items():
+            free = [cell.key for cell in simplex if cell not in given]
             left = remaining_share(
-                family, [given[cell] for cell in own if cell in given], len(free), where.key
+                family, [given[cell] for cell in simplex if cell in given], len(free), where.key
             )
             values |= dict.fromkeys(free, left / max(len(free), 1))
         return values

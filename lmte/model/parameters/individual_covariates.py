@@ -1,4 +1,4 @@
-"""Formulas that use covariates of individuals.
+"""Formulas with covariates of individuals are factorised here.
 
 Every column of such a formula is a function of the cell times a function of the animal, its feature. So the
 table of all cells by all animals is never made.
@@ -36,7 +36,7 @@ Feature = tuple[tuple[int, int], ...]
 
 
 def animals_frame(data: Data, names: Sequence[str]) -> pd.DataFrame:
-    """The covariates, with a row for each animal, so that it does not matter how the file grouped them."""
+    """Return the covariates with a row for each animal, so that it does not matter how the file grouped them."""
     samples = samples_of(data)
     frame = pd.concat([covariate_frame(sample, names) for sample in samples], ignore_index=True)
     counts = np.concatenate([sample.counts[sample.counts > 0] for sample in samples])
@@ -45,7 +45,7 @@ def animals_frame(data: Data, names: Sequence[str]) -> pd.DataFrame:
 
 
 def individual_factors(formula: str, covariates: Sequence[str]) -> list[str]:
-    """The factors of a formula that are functions of an animal's covariates."""
+    """Return the factors of a formula that are functions of an animal's covariates."""
     names, found = set(map(python_name, covariates)), {}
     for factor in (factor for term in formula_factors(formula) for factor in term):
         if use_of(factor) != FACTOR and variables_in(factor) & names:
@@ -73,14 +73,16 @@ class IndividualEffects:
         self.variables = [name for name in animals if name in formula_variables(formula)]
         sources = individual_factors(formula, list(animals))
         require_small(family, formula, cells.assign(**dict.fromkeys(animals, 1.0)))
-        tables, matrices = zip(*(evaluated(family, formula, animals, f"~ 0 + {own}") for own in sources))
+        tables, matrices = zip(
+            *(evaluated(family, formula, animals, f"~ 0 + {source}") for source in sources)
+        )
         self._specs = [table.model_spec for table in tables]
         names, by_cell, features = self._columns(sources, cells)
         self._features = list(dict.fromkeys(filter(None, features)))
         means, loadings = self._standardise(self._products(matrices))
         # Each column's feature: its mean, and its slope on each input. A column with no feature has 1.
         parts = np.column_stack([np.eye(len(means) + 1)[0], np.vstack([means, loadings])])
-        self._feature_of = [1 + self._features.index(own) if own else 0 for own in features]
+        self._feature_of = [1 + self._features.index(feature) if feature else 0 for feature in features]
         self._blocks = parts[:, None, self._feature_of] * by_cell
         self.basis: Basis = basis_of(family, formula, self._blocks.reshape(-1, len(names)), names)
         self._names = names
@@ -89,11 +91,11 @@ class IndividualEffects:
         self.inputs = [tape.input(value) for value in self._at_means]
 
     def input_values(self, animals: pd.DataFrame) -> np.ndarray:
-        """A row for each animal, and a column for each input."""
+        """Return the tape's inputs, with a row for each animal."""
         return (self._feature_values(animals) - self._means) @ self._whitening
 
     def rows_at(self, cells: pd.DataFrame, animals: pd.DataFrame) -> np.ndarray:
-        """The basis's named columns at new values. The frames' rows go together."""
+        """Return the basis's named columns at new values. The rows of the two frames go together."""
         by_cell = evaluated(self.family, self._formula, cells.assign(**self._ones), self._cell_spec)[1]
         features = np.column_stack([np.ones(len(animals)), self._feature_values(animals)])
         old = self._blocks.reshape(-1, len(self._names))
@@ -103,34 +105,35 @@ class IndividualEffects:
         )
 
     def predictors(self, combination: Callable[[np.ndarray], Value]) -> list[Value]:
-        """Each cell's logit. `combination` makes a value of a row of the basis. Equal cells share one."""
+        """Return each cell's logit. `combination` makes a value of a row of the basis. Equal cells share one."""
         basis = self.basis
         rows = basis.row_of.reshape(len(self._blocks), -1).T.tolist()
         moves = self._blocks.reshape(len(basis.row_of), -1).any(axis=1)
         values = [combination(basis.columns[i]) if moves[i] else 0.0 for i in basis.first_rows]
         logits = {
-            (level, *slopes): values[level]
-            + total(values[row] * own for row, own in zip(slopes, self.inputs))
+            (level, *slopes): values[level] + total(values[row] * x for row, x in zip(slopes, self.inputs))
             for level, *slopes in dict.fromkeys(map(tuple, rows))
         }
-        return [logits[tuple(own)] for own in rows]
+        return [logits[tuple(cell_rows)] for cell_rows in rows]
 
     def shifts(self, slopes: Sequence[float]) -> list[Value]:
-        """By cell: what given `slopes` add to the logit of the animal at the means."""
+        """Return what given `slopes` add to each cell's logit, beside that of the animal at the means."""
         by_input = self._blocks[1:, :, [self._names.index(name) for name in self.slopes]] @ np.array(slopes)
-        away = [own - at_mean for own, at_mean in zip(self.inputs, self._at_means)]
-        return [total(own * slope for own, slope in zip(away, cell)) for cell in by_input.T.tolist()]
+        away = [x - at_mean for x, at_mean in zip(self.inputs, self._at_means)]
+        return [total(x * slope for x, slope in zip(away, cell)) for cell in by_input.T.tolist()]
 
     def _columns(
         self, sources: list[str], cells: pd.DataFrame
     ) -> tuple[list[str], np.ndarray, list[Feature]]:
-        """Each column's name, its values by cell, and its feature.
+        """Return each column's name, its values by cell, and its feature.
 
         formulaic codes the factors of the cells, with a column of ones standing in for each of the animals'.
         """
         stand_ins = {source: f"_animal{i}_" for i, source in enumerate(sources)}
         terms = [[ast.unparse(factor) for factor in term] for term in formula_factors(self._formula)]
-        text = " + ".join(["~ 0", *(":".join(stand_ins.get(own, own) for own in term) for term in terms)])
+        text = " + ".join(
+            ["~ 0", *(":".join(stand_ins.get(factor, factor) for factor in term) for term in terms)]
+        )
         self._ones = dict.fromkeys(stand_ins.values(), 1.0)
         table, matrix = evaluated(self.family, self._formula, cells.assign(**self._ones), text)
         self._cell_spec, self._positions = table.model_spec, list[int]()
@@ -145,12 +148,15 @@ class IndividualEffects:
         return names, matrix[:, self._positions], features
 
     def _feature_values(self, animals: pd.DataFrame) -> np.ndarray:
-        return self._products([evaluated(self.family, self._formula, animals, own)[1] for own in self._specs])
+        return self._products(
+            [evaluated(self.family, self._formula, animals, spec)[1] for spec in self._specs]
+        )
 
     def _products(self, tables: Sequence[np.ndarray]) -> np.ndarray:
+        """Return each animal's features, from the columns of its factors."""
         with np.errstate(all="ignore"):
             values = np.column_stack(
-                [np.prod([tables[i][:, j] for i, j in own], axis=0) for own in self._features]
+                [np.prod([tables[i][:, j] for i, j in feature], axis=0) for feature in self._features]
             )
         if not (np.abs(values) < 1e150).all():
             raise ModelError(
@@ -160,7 +166,7 @@ class IndividualEffects:
         return values
 
     def _standardise(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means and loadings, with which features = means + inputs @ loadings."""
+        """Return the means and loadings, with which features = means + inputs @ loadings."""
         self._means, spread = features.mean(axis=0), features.std(axis=0)
         spread[spread <= 1e-12 * np.abs(self._means)] = np.inf
         standard = (features - self._means) / spread / np.sqrt(len(features))

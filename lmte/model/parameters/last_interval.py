@@ -1,4 +1,4 @@
-"""In the last period away and dead look alike, so only products of survival and movement can be estimated."""
+"""Away and dead look alike in the last period, so only products of survival and movement can be estimated."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ from lmte.model.specification.parameter_types import EMIGRATION
 
 
 def confounded_pairs(space: StateSpace, fixed: dict[str, dict[Cell, float]]) -> list[tuple[str, str]]:
-    """The (survival, movement) families of which the last interval shows only the products."""
+    """Return the (survival, movement) families of which the last interval shows only the products."""
     last = (space.design.n_periods - 1,)
     movers = dict.fromkeys(EMIGRATION[space.model.emigration].values())
     separate = "phi_away" in space.families
     if space.model.closed or (separate and "beta" not in movers):
         return []
 
-    def has_own_last_value(family: str) -> bool:
+    def has_free_last_value(family: str) -> bool:
         spec = spec_of(space.model, family)
         alone = len(space.indices(family)) == 1 and spec == "constant"
         return (spec in ("time", "period") or alone) and all(cell.at != last for cell in fixed[family])
@@ -35,15 +35,17 @@ def confounded_pairs(space: StateSpace, fixed: dict[str, dict[Cell, float]]) -> 
         if last in space.indices(mover)
     ]
     related = grouped(pairs, lambda pair: pair[0]).values()
-    return [pair for group in related if all(map(has_own_last_value, sum(group, ()))) for pair in group]
+    return [pair for group in related if all(map(has_free_last_value, sum(group, ()))) for pair in group]
 
 
 def last_product_name(survival: str, mover: str, design: Design, group: str | None = None) -> str:
+    """Return the name of such a product, as in "phi[5]*(1-alpha[5])"."""
     first, second = (label(family, (design.n_periods - 1,), group) for family in (survival, mover))
     return product_name(first, second, mover != "beta")
 
 
 def last_product(rates: Any, survival: str, mover: str, design: Design) -> Any:
+    """Return the probability of being alive and present in the last period, for a pair of families."""
     last = (design.n_periods - 1,)
     if mover == "beta" and "phi_away" in rates:
         survival = "phi_away"

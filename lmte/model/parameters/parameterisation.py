@@ -1,4 +1,4 @@
-"""The probabilities of a model on given data, as functions of its free parameters."""
+"""The real parameters of a model on given data are recorded here, as functions of its free parameters."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import (
     SMALLEST_EXCESS,
     FreeParameters,
-    Guess,
     Quantity,
+    StartingValues,
     grouped,
     inverse_link,
     logit,
@@ -34,6 +34,12 @@ from lmte.model.specification.refusals import P_WITHIN_PERIOD, TOTALS, refuse_am
 
 
 class Parameters:
+    """Every real parameter on a tape, with the rows that report them.
+
+    `rates` has each group's values, `probabilities` their rows, and `sizes` those of N once a likelihood has
+    added it. `products` are the pairs of families that the last interval confounds.
+    """
+
     def __init__(self, space: StateSpace, data: Data, given: FreeParameters | None = None) -> None:
         self.space, self.groups = space, group_names(data)
         self.free = given or FreeParameters(space, data)
@@ -59,7 +65,7 @@ class Parameters:
                 values, rows = share_values(self.free, family, cells, fixed, self.groups)
                 self.probabilities += rows
             else:
-                values = self._chances(family, cells)
+                values = self._real_values(family, cells)
             self.free_by_family[family] = range(first, self.free.tape.n_free)
             for cell in space.cells(family, len(self.groups)):
                 self.rates[cell.group][family][cell.key] = fixed.get(cell, values.get(cell, 0.5))
@@ -87,7 +93,7 @@ class Parameters:
             self.free.coefficients[coefficient] = f"log({size.name} - {size.floor:.10g})", theta
 
     def has_meaning(self, family: str, cell: Cell) -> bool:
-        """Whether the cell's value can matter to these data."""
+        """Say whether the cell's value can matter to these data."""
         return (
             (cell.at not in self._skipped[cell.group] or family in ("arrival", "stay"))
             and (family not in self._in_use or cell.key in self._in_use[family])
@@ -95,6 +101,7 @@ class Parameters:
         )
 
     def free_cells(self, family: str) -> list[Cell]:
+        """Return the cells of a family that are to be estimated on their own."""
         last = (self.space.design.n_periods - 1,) if any(family in pair for pair in self.products) else None
         return [
             cell
@@ -103,14 +110,15 @@ class Parameters:
         ]
 
     def rows(self, family: str, cells: list[Cell], depth: int, by_group: bool) -> dict[str, list[Cell]]:
-        """The cells that each row of results stands for."""
+        """Return the cells that each row of results stands for, if rows differ in `depth` indices."""
         groups = self.groups if by_group else [None] * len(self.groups)
         return grouped(cells, lambda cell: label(family, cell.at[:depth] + cell.levels, groups[cell.group]))
 
-    def _chances(self, family: str, cells: list[Cell]) -> dict[Cell, Value]:
+    def _real_values(self, family: str, cells: list[Cell]) -> dict[Cell, Value]:
+        """Add the free parameters of a family that is no simplex, and return the value of each free cell."""
         link = self.space.type_of(family).link
 
-        def target(guess: Guess, cell: Cell) -> float:
+        def target(guess: StartingValues, cell: Cell) -> float:
             return (math.log if link == LOG else logit)(guess[cell.group][family][cell.key])
 
         spec, by_period = spec_of(self.space.model, family), self.space.by_period
@@ -132,12 +140,12 @@ class Parameters:
         return values
 
     def _add_products(self) -> None:
-        """Survival over the last interval is set to 1, and movement takes the product."""
+        """Add the last interval's products: survival over it is set to 1, and movement takes the product."""
         design = self.space.design
         last = (design.n_periods - 1,)
         for survival, mover in self.products:
 
-            def target(guess: Guess, survival: str = survival, mover: str = mover) -> float:
+            def target(guess: StartingValues, survival: str = survival, mover: str = mover) -> float:
                 return logit(last_product(guess[0], survival, mover, design))
 
             name = last_product_name(survival, mover, design)
@@ -148,13 +156,14 @@ class Parameters:
 
 
 def checked_excess(name: str, size: float, lower_bound: Value) -> float:
+    """Return a given N less its lower bound, which it must reach."""
     if size < (bound := number(lower_bound)) - 1e-9:
         raise ModelError(f"{name} is {size:g}, but the data need at least {bound:.10g} animals. Raise it.")
     return max(size - bound, 0.0)
 
 
 def resolution(values: Mapping[Cell, object]) -> tuple[int, bool]:
-    """How many indices it takes to tell the values apart, and whether it takes the group."""
+    """Return how many indices it takes to tell the values apart, and whether it takes the group."""
     for depth, by_group in ((0, False), (0, True), (1, False), (1, True), (2, False)):
         keyed = {
             (cell.at[:depth] + cell.levels, by_group and cell.group, value) for cell, value in values.items()

@@ -1,4 +1,4 @@
-"""Families whose values sum to 1."""
+"""The values of a simplex sum to 1. They come from stick-breaking or from a multinomial logit."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 from scipy.linalg import helmert
 
 from lmte.autodiff.tape import Node, Value, exp, expit, total
-from lmte.model.parameters.free import FreeParameters, Guess, Quantity, grouped
+from lmte.model.parameters.free import FreeParameters, Quantity, StartingValues, grouped
 from lmte.model.parameters.given_values import remaining_share
 from lmte.model.specification.model import is_formula, spec_of
 from lmte.model.specification.names import Cell, label
@@ -22,17 +22,19 @@ def share_values(
     fixed: dict[Cell, float],
     groups: Sequence[str | None],
 ) -> tuple[dict[Cell, Value], list[Quantity]]:
-    """The value of each of the free `cells`, and the rows that report them."""
+    """Add a simplex's free parameters, and return the value of each of the free `cells` and the rows that
+    report them.
+    """
     spec, values = spec_of(free.space.model, family), dict[Cell, Value]()
-    open_sets, taken = (grouped(own, lambda cell: cell.simplex) for own in (cells, fixed))
+    open_sets, taken = (grouped(some, lambda cell: cell.simplex) for some in (cells, fixed))
     estimated = []
     for key in open_sets | taken:
-        own = open_sets.get(key, [])
-        left = remaining_share(family, [fixed[cell] for cell in taken.get(key, [])], len(own), key.key)
-        values |= {cell: left / len(own) for cell in own}
-        if left > 0 and len(own) > 1 and not free.space.is_unobserved(family, own[0].at):
-            estimated.append((own, left))
-    sets = [own for own, _ in estimated]
+        members = open_sets.get(key, [])
+        left = remaining_share(family, [fixed[cell] for cell in taken.get(key, [])], len(members), key.key)
+        values |= {cell: left / len(members) for cell in members}
+        if left > 0 and len(members) > 1 and not free.space.is_unobserved(family, members[0].at):
+            estimated.append((members, left))
+    sets = [members for members, _ in estimated]
     if family == "share":
         logits, rule = _class_contrasts(free, family, sets), _multinomial_logit
     elif is_formula(spec):
@@ -41,12 +43,12 @@ def share_values(
         logits, rule = _stick_logits(free, family, sets), _stick_breaking
     # Groups with the same free parameters get the very same values, and so one row of results.
     known: dict[tuple[object, ...], list[Value]] = {}
-    for own, left in estimated:
-        theirs = [logits.get(cell) for cell in own]
+    for members, left in estimated:
+        theirs = [logits.get(cell) for cell in members]
         if (left, *theirs) not in known:
             known[left, *theirs] = [share * left for share in rule(theirs)]
-        values |= zip(own, known[left, *theirs])
-    shown = {cell: values[cell] for own in sets for cell in own if isinstance(values[cell], Node)}
+        values |= zip(members, known[left, *theirs])
+    shown = {cell: values[cell] for members in sets for cell in members if isinstance(values[cell], Node)}
     by_group = len({(cell.key, value) for cell, value in shown.items()}) > len({cell.key for cell in shown})
     named = {}
     for cell, value in shown.items():
@@ -56,7 +58,8 @@ def share_values(
 
 
 def _class_contrasts(free: FreeParameters, family: str, sets: list[list[Cell]]) -> dict[Cell, Value]:
-    """Orthogonal contrasts, so that the penalty does not depend on how the classes are numbered.
+    """Return the classes' logits from orthogonal contrasts, so that the penalty does not depend on their
+    numbering.
 
     With two classes the contrast is the logit of the first share.
     """
@@ -65,9 +68,11 @@ def _class_contrasts(free: FreeParameters, family: str, sets: list[list[Cell]]) 
         firsts = {cells[0].simplex: cells for cells in alike}
         for c, weights in enumerate((helmert(size) / math.sqrt(2)).tolist(), start=1):
 
-            def target(guess: Guess, first: Cell, weights: list[float] = weights, of: Any = firsts) -> float:
+            def target(
+                guess: StartingValues, first: Cell, weights: list[float] = weights, of: Any = firsts
+            ) -> float:
                 logs = [math.log(guess[first.group][family][cell.key]) for cell in of[first]]
-                return 2 * sum(weight * own for weight, own in zip(weights, logs))
+                return 2 * sum(weight * log for weight, log in zip(weights, logs))
 
             name = f"{family} contrast {c}" if size > 2 else f"logit {family}"
             if is_formula(spec_of(free.space.model, family)):
@@ -76,28 +81,29 @@ def _class_contrasts(free: FreeParameters, family: str, sets: list[list[Cell]]) 
                 contrast = free.shared(name, list(firsts), target)
             # Groups with the same contrast get the very same logits, and so one row of results.
             for same in grouped(firsts, contrast.get).values():
-                own = [logits[cell] + contrast[same[0]] * w for cell, w in zip(firsts[same[0]], weights)]
-                logits |= {cell: logit for first in same for cell, logit in zip(firsts[first], own)}
+                updated = [logits[cell] + contrast[same[0]] * w for cell, w in zip(firsts[same[0]], weights)]
+                logits |= {cell: logit for first in same for cell, logit in zip(firsts[first], updated)}
     return logits
 
 
 def _log_ratios(free: FreeParameters, family: str, sets: list[list[Cell]]) -> dict[Cell, Value]:
+    """Return a formula's linear predictors for the log of each share over the first of its simplex."""
     first = {cell: cells[0] for cells in sets for cell in cells[1:]}
 
-    def target(guess: Guess, cell: Cell) -> float:
+    def target(guess: StartingValues, cell: Cell) -> float:
         return math.log(guess[cell.group][family][cell.key] / guess[cell.group][family][first[cell].key])
 
     return free.linear_predictors(family, list(first), target)
 
 
 def _stick_logits(free: FreeParameters, family: str, sets: list[list[Cell]]) -> dict[Cell, Value]:
-    """The paper's gamma*: the logit of each share, given that it is not an earlier one."""
+    """Return the paper's gamma*: the logit of each share, given that it is not an earlier one."""
     spec = spec_of(free.space.model, family)
     later = {cell: cells[i + 1 :] for cells in sets for i, cell in enumerate(cells[:-1])}
     if spec != "time" and (family, spec) != ("gamma", "period"):
         later = {cell: rest for cell, rest in later.items() if cell.at[-1] == 1}
 
-    def target(guess: Guess, cell: Cell) -> float:
+    def target(guess: StartingValues, cell: Cell) -> float:
         shares = guess[cell.group][family]
         return math.log(shares[cell.key] / sum(shares[other.key] for other in later[cell]))
 
@@ -108,7 +114,7 @@ def _stick_logits(free: FreeParameters, family: str, sets: list[list[Cell]]) -> 
 
 
 def _stick_breaking(logits: list[Value | None]) -> list[Value]:
-    """A share without a logit takes an equal part of what is left."""
+    """Return the shares that such logits give. A share without a logit takes an equal part of what is left."""
     shares: list[Value] = []
     left: Value = 1.0
     for position, logit in enumerate(logits):
@@ -119,6 +125,7 @@ def _stick_breaking(logits: list[Value | None]) -> list[Value]:
 
 
 def _multinomial_logit(logits: list[Value | None]) -> list[Value]:
+    """Return the shares in proportion to the exponentials of the logits, where None stands for 0."""
     weights = [1.0 if logit is None else exp(logit) for logit in logits]
     whole = total(weights)
     return [weight / whole for weight in weights]

@@ -1,4 +1,4 @@
-"""The limit on free parameters, which a model can be known to pass before any of it is built."""
+"""A model can be known to pass the limit on free parameters before any of it is built."""
 
 from __future__ import annotations
 
@@ -20,9 +20,10 @@ MAX_PARAMETERS = 2000
 
 
 def require_few_parameters(count: int, least: bool = False) -> None:
+    """Refuse a model with too many free parameters. `least` says that the count is a lower bound."""
     if count > MAX_PARAMETERS:
         raise TooLargeError(
-            f"The model has {'at least ' * least}{count:,} free parameters, and the limit is "
+            f"The model has {'at least ' if least else ''}{count:,} free parameters, and the limit is "
             f"{MAX_PARAMETERS:,}. Make some constant, per period or functions of covariates."
         )
 
@@ -30,31 +31,39 @@ def require_few_parameters(count: int, least: bool = False) -> None:
 def require_small_model(
     space: StateSpace, data: Data, cells: Mapping[str, Sequence[Cell]], sizes: int
 ) -> None:
-    """`cells` are the free ones of each family, and `sizes` is the number of N's to estimate."""
+    """Refuse a model whose formulas alone pass the limit.
+
+    `cells` are the free ones of each family, and `sizes` is the number of N's to estimate.
+    """
     count, specs = sizes, {family: spec_of(space.model, family) for family in cells}
     # Only formulas over many cells are costly to build. Any other model is counted once it is built.
     if sum(len(cells[family]) for family, spec in specs.items() if is_formula(spec)) < MAX_PARAMETERS / 4:
         return
     for family, spec in specs.items():
-        own = _with_parameters(space, family, cells[family])
-        if own and is_formula(spec):
-            frame = formula_frame(family, str(spec), own, data, space)
+        estimated = _with_parameters(space, family, cells[family])
+        if estimated and is_formula(spec):
+            frame = formula_frame(family, str(spec), estimated, data, space)
             count += _fewest_columns(str(spec), frame.assign(**dict.fromkeys(space.covariates, 1.0)))
         elif spec in ("time", "period") and not space.type_of(family).is_simplex:
-            count += len({cell.at[:1] for cell in own})
+            count += len({cell.at[:1] for cell in estimated})
     require_few_parameters(count, least=True)
 
 
 def _with_parameters(space: StateSpace, family: str, cells: Sequence[Cell]) -> Sequence[Cell]:
-    """Shares sum to 1, so the first of each set has no parameter."""
+    """Return the cells that have a parameter, which the first of each simplex has not."""
     if not space.type_of(family).is_simplex:
         return cells
     sets = grouped(cells, lambda cell: cell.simplex).values()
-    return [cell for own in sets if not space.is_unobserved(family, own[0].at) for cell in own[1:]]
+    return [
+        cell for simplex in sets if not space.is_unobserved(family, simplex[0].at) for cell in simplex[1:]
+    ]
 
 
 def _fewest_columns(formula: str, frame: pd.DataFrame) -> int:
-    """A term spans a column for each combination of its levels, times the degree of any curve in it."""
+    """Return a lower bound on a formula's columns.
+
+    A term spans one for each combination of its levels, times the degree of any curve in it.
+    """
     fewest = 0
     for term in formula_factors(formula):
         levels, numbers, degree = set[str](), set[str](), 1

@@ -1,4 +1,4 @@
-"""A user's table of the batch marks that can be taken for each other."""
+"""A user can say which batch marks can be taken for each other."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from lmte.errors import ModelError
 
 
 def checked_confusable(table: Any, misidentification: bool) -> tuple[tuple[str, tuple[str, ...]], ...]:
-    """Each mark with the others that it can be read as. A pair of names goes both ways."""
+    """Return each mark with the others that it can be read as. A pair of names goes both ways."""
     if isinstance(table, Mapping):
-        table = [(mark, [own] if isinstance(own, str) else own) for mark, own in table.items()]
+        table = [(mark, [value] if isinstance(value, str) else value) for mark, value in table.items()]
     read_as: dict[str, set[str]] = {}
     for entry in table if isinstance(table, list | tuple) else () if table is None else [None]:
         mark, others = entry if isinstance(entry, list | tuple) and len(entry) == 2 else (None, None)

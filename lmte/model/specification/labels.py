@@ -1,4 +1,6 @@
-"""Whether a label of histories is a number, a covariate of individuals, or a factor that makes groups."""
+"""A label of histories is either a number, which is a covariate of individuals, or a factor that makes
+groups.
+"""
 
 from __future__ import annotations
 
@@ -24,12 +26,14 @@ _SHOWN_LABELS = 4
 
 
 def checked_conditional(conditional: object) -> Conditional:
+    """Return the argument `conditional` as False, True or "seen"."""
     if isinstance(conditional, str) and conditional != "seen":
         raise ModelError(f"conditional={conditional!r} is not understood. Give False, True or 'seen'.")
     return "seen" if isinstance(conditional, str) else bool(conditional)
 
 
 def use_of(factor: ast.expr) -> str:
+    """Return how a factor of a formula uses its variable: PLAIN, FACTOR or COMPUTED."""
     if isinstance(factor, ast.Call) and ast.unparse(factor.func) == "C":
         return FACTOR
     if isinstance(factor, ast.Call) and ast.unparse(factor.func) == "I" and len(factor.args) == 1:
@@ -38,7 +42,7 @@ def use_of(factor: ast.expr) -> str:
 
 
 def covariates_of(data: Data, model: Model, conditional: Conditional) -> tuple[str, ...]:
-    """The labels that the model takes as numbers. Every animal must have them."""
+    """Return the labels that the model takes as numbers. Every animal must have them."""
     names = []
     for name in sorted(variables_of(model)):
         if not all(name in labels_of(sample) for sample in samples_of(data)):
@@ -48,7 +52,7 @@ def covariates_of(data: Data, model: Model, conditional: Conditional) -> tuple[s
         if COMPUTED not in uses and (is_group or PLAIN not in uses):
             continue
         numbers, given = _given_numbers(data, name)
-        # A few entries that are not numbers are slips, which must not turn a measurement into a factor.
+        # A few entries that are not numbers are typing errors, which must not turn a measurement into a factor.
         if 2 * len(numbers) > given and (COMPUTED in uses or conditional == "seen" or (numbers % 1).any()):
             names.append(name)
     for name in names:
@@ -57,13 +61,13 @@ def covariates_of(data: Data, model: Model, conditional: Conditional) -> tuple[s
 
 
 def grouping_labels(data: Records, models: Sequence[Model], conditional: Conditional) -> list[str]:
-    """The labels that any of the models takes as a factor."""
+    """Return the labels that any of the models takes as a factor."""
     numbers, names = [covariates_of(data, model, conditional) for model in models], []
     for name in labels_of(data):
-        uses = [(_uses(model, name), name in own) for model, own in zip(models, numbers)]
-        if any(FACTOR in own or (own and not is_number) for own, is_number in uses):
+        uses = [(_uses(model, name), name in covariates) for model, covariates in zip(models, numbers)]
+        if any(FACTOR in ways or (ways and not is_number) for ways, is_number in uses):
             names.append(name)
-            if any(is_number and COMPUTED not in own for own, is_number in uses):
+            if any(is_number and COMPUTED not in ways for ways, is_number in uses):
                 raise ModelError(
                     f"C({name}) makes groups, and {name} alone then means the groups too. Where the number "
                     f"is meant, write center({name})."
@@ -72,8 +76,12 @@ def grouping_labels(data: Records, models: Sequence[Model], conditional: Conditi
 
 
 def whole_number_factors(data: Data, model: Model, covariates: Sequence[str]) -> Iterator[tuple[str, int]]:
-    """The labels that make groups, although they might be meant as numbers; and how many values each has."""
-    for name in data.by if isinstance(data, Groups) else ():
+    """Yield the labels that make groups although they might be meant as numbers, with how many values each
+    has.
+    """
+    if not isinstance(data, Groups):
+        return
+    for name in data.by:
         is_label = all(name in labels_of(sample) for sample in samples_of(data))
         if is_label and name not in covariates and PLAIN in _uses(model, name):
             numbers, given = _given_numbers(data, name)
@@ -82,7 +90,7 @@ def whole_number_factors(data: Data, model: Model, covariates: Sequence[str]) ->
 
 
 def capture_totals(data: Data, model: Model) -> Iterator[str]:
-    """The labels in the formulas that count an animal's captures, or its misses."""
+    """Yield the labels in the formulas that count an animal's captures, or its misses."""
     samples = [sample for sample in samples_of(data) if isinstance(sample, Records)]
     for name in sorted(variables_of(model)):
         if samples and all(name in labels_of(sample) for sample in samples):
@@ -93,20 +101,22 @@ def capture_totals(data: Data, model: Model) -> Iterator[str]:
 
 
 def covariate_frame(sample: Records, names: Sequence[str]) -> pd.DataFrame:
-    """A row for each history that was seen."""
+    """Return the covariates, with a row for each history that was seen."""
     rows = sample.counts > 0
     return pd.DataFrame({name: _parsed(sample, name)[0][rows] for name in names}, range(rows.sum()))
 
 
 def covariate_means(data: Data, names: Sequence[str]) -> dict[str, float]:
-    """Over the animals seen, in all the groups."""
+    """Return the mean of each covariate over the animals seen, in all the groups."""
     sums = sum(
-        own.counts[own.counts > 0] @ covariate_frame(own, names).to_numpy() for own in samples_of(data)
+        sample.counts[sample.counts > 0] @ covariate_frame(sample, names).to_numpy()
+        for sample in samples_of(data)
     )
     return dict(zip(names, (np.asarray(sums) / data.n_marked).tolist()))
 
 
 def _uses(model: Model, name: str) -> set[str]:
+    """Return the ways in which the model's formulas use a variable."""
     specs = (getattr(model, family) for family in argument_types(model))
     factors = (
         factor for spec in specs if is_formula(spec) for term in formula_factors(spec) for factor in term
@@ -115,7 +125,7 @@ def _uses(model: Model, name: str) -> set[str]:
 
 
 def _parsed(sample: Records, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """By history: the number, or NaN; and whether the entry is missing."""
+    """Return each history's number, or NaN, and whether its entry is missing."""
     codes, texts = pd.factorize(labels_of(sample)[name])
     numbers = np.array(pd.to_numeric(texts, errors="coerce"), dtype=float)
     numbers[np.isinf(numbers)] = np.nan
@@ -125,29 +135,36 @@ def _parsed(sample: Records, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _given_numbers(data: Data, name: str) -> tuple[np.ndarray, int]:
-    """The entries that are numbers, and how many entries are not missing."""
+    """Return the entries that are numbers, and how many entries are not missing."""
     numbers, missing = map(np.concatenate, zip(*(_parsed(sample, name) for sample in samples_of(data))))
     return numbers[~np.isnan(numbers)], int(np.count_nonzero(~missing))
 
 
 def _require_complete(data: Data, name: str) -> None:
+    """Refuse a covariate unless every animal has a number for it."""
     for group, sample in zip(group_names(data), samples_of(data)):
         numbers, missing = _parsed(sample, name)
         lacking = np.flatnonzero(np.isnan(numbers) & (sample.counts > 0))
-        if not len(lacking):
-            continue
-        i, labels = lacking[0], labels_of(sample)
-        others = [f"{other} {column[i]}" for other, column in labels.items() if other != name and column[i]]
-        animal = f"Animal {tag_of(sample, i)}" if tag_of(sample, i) else f"History {i + 1}"
-        animal += "" if group is None else f" of group {group}"
-        animal += f" ({', '.join([as_strings(sample)[i], *others[:_SHOWN_LABELS]])})"
-        more = f", and {len(lacking) - 1:,} more lack a number" * (len(lacking) > 1)
-        if missing[i]:
-            raise DataError(
-                f"{animal} has no {name}{more}. A covariate is needed for every animal: fill it in, or take "
-                f"{name} out of the formulas. Leaving such animals out would bias the estimates."
-            )
-        raise DataError(
-            f"{animal} has {name} {labels[name][i]!r}, which is not a number{more}. Correct it, or write "
-            f"C({name}) if the values name groups."
+        if len(lacking):
+            raise _missing_covariate(sample, group, name, lacking, missing[lacking[0]])
+
+
+def _missing_covariate(
+    sample: Records, group: str | None, name: str, lacking: np.ndarray, is_blank: bool
+) -> DataError:
+    """Return the error for the histories that lack a number, which names the first of them."""
+    i, labels = lacking[0], labels_of(sample)
+    others = [f"{other} {column[i]}" for other, column in labels.items() if other != name and column[i]]
+    animal = f"Animal {tag_of(sample, i)}" if tag_of(sample, i) else f"History {i + 1}"
+    animal += "" if group is None else f" of group {group}"
+    animal += f" ({', '.join([as_strings(sample)[i], *others[:_SHOWN_LABELS]])})"
+    more = f", and {len(lacking) - 1:,} more lack a number" if len(lacking) > 1 else ""
+    if is_blank:
+        return DataError(
+            f"{animal} has no {name}{more}. A covariate is needed for every animal: fill it in, or take "
+            f"{name} out of the formulas. Leaving such animals out would bias the estimates."
         )
+    return DataError(
+        f"{animal} has {name} {labels[name][i]!r}, which is not a number{more}. Correct it, or write "
+        f"C({name}) if the values name groups."
+    )

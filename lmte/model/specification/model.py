@@ -1,4 +1,4 @@
-"""What a user says about a model."""
+"""`Model` holds what a user says about a model, and checks it."""
 
 from __future__ import annotations
 
@@ -168,12 +168,8 @@ class Model:
         parts += [switch.replace("_", " ") for switch in _SWITCHES if getattr(self, switch)]
         parts += {1: [], "normal": ["logit-normal"]}.get(self.mixtures, [f"{self.mixtures} classes"])
         for family in families_of(self, TWO_MARK_FAMILIES):
-            spec = spec_of(self, family)
             if family in ("alpha", "beta") or getattr(self, family) != type_of(self, family).default:
-                short = (
-                    f"{spec:g}" if isinstance(spec, float) else {"time": "t", "constant": "c"}.get(spec, spec)
-                )
-                parts.append(f"{family}({short})")
+                parts.append(f"{family}({short_spec(spec_of(self, family))})")
         parts += [f"{mark}->{'/'.join(others)}" for mark, others in self.confusable]
         return " ".join(parts + [f"{name}={value:g}" for name, value in self.fixed])
 
@@ -210,14 +206,20 @@ def families_of(model: Model, of_data: tuple[str, ...] = ()) -> tuple[str, ...]:
 
 
 def spec_of(model: Model, family: str) -> Spec:
+    """Return how a family varies. Unless it is given, `alpha_caught` varies as `alpha` does."""
     spec = getattr(model, family)
     if spec is None:
         return "constant" if isinstance(model.alpha, float) else model.alpha
     return spec
 
 
+def short_spec(spec: Spec) -> str:
+    """Return how a parameter varies as it stands in a model's name, such as "t" for "time"."""
+    return f"{spec:g}" if isinstance(spec, float) else {"time": "t", "constant": "c"}.get(spec, spec)
+
+
 def variables_of(model: Model) -> set[str]:
-    """The names that the model's formulas use."""
+    """Return the names that the model's formulas use."""
     specs = (getattr(model, family) for family in argument_types(model))
     return {name for spec in specs if is_formula(spec) for name in formula_variables(spec)}
 
@@ -239,23 +241,26 @@ def check_design(model: Model, design: Design) -> None:
 
 
 def changes_of(model: Model) -> dict[str, Any]:
-    """The arguments that differ from their defaults."""
+    """Return the arguments that differ from their defaults."""
     values = {entry.name: (getattr(model, entry.name), entry.default) for entry in fields(model)}
     changed = {name: value for name, (value, default) in values.items() if value != default}
     return changed | {name: dict(changed[name]) for name in ("fixed", "confusable") if name in changed}
 
 
 def as_model(model: Model | None) -> Model:
+    """Return the model, or the default model for None."""
     if model is not None and not isinstance(model, Model):
         raise ModelError(f"Expected a model, but got {model!r}. Make one with lmte.Model(...).")
     return _DEFAULT if model is None else model
 
 
 def is_formula(spec: object) -> bool:
+    """Say whether a parameter's specification is a formula."""
     return isinstance(spec, str) and spec.startswith("~")
 
 
 def require_choice(what: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is not among the choices, and suggest the nearest."""
     if not isinstance(value, str) or value not in choices:
         close = difflib.get_close_matches(str(value), choices, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""

@@ -1,4 +1,4 @@
-"""Sets of models, and the effects that tell them apart."""
+"""`models` makes every combination of some options, and `effects_in` says what tells models apart."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from lmte.model.specification.model import (
     families_of,
     is_formula,
     require_choice,
+    short_spec,
     spec_of,
     type_of,
     variables_of,
@@ -30,7 +31,6 @@ MAX_MODELS = 10_000
 _OPTIONS = tuple(entry.name for entry in fields(Model) if entry.name != "name")
 # The options that have a meaning only beside another.
 _NEEDS = {"nodes": ("mixtures", "normal"), "confusable": ("misidentification", True)}
-_SHORT = {"time": "t", "constant": "c"}
 
 
 def models(**options: Any) -> list[Model]:
@@ -88,7 +88,7 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _applicable(given: dict[str, Any]) -> dict[str, Any]:
-    """Without what concerns parameters that this combination lacks."""
+    """Return the options without those that concern parameters which this combination lacks."""
     optional = {*FAMILIES, "fixed", *_NEEDS} - {"p", "phi_away", "retention"}
     bare = {name: value for name, value in given.items() if name not in optional}
     # Only the switches matter here, so stand-ins replace the formulas.
@@ -97,7 +97,7 @@ def _applicable(given: dict[str, Any]) -> dict[str, Any]:
     # A value that itself switches its family off applies too.
     switched_off = {name for name in ("phi_away", "retention") if given.get(name) == getattr(Model(), name)}
     kept = {
-        name: own for name, own in given.items() if name not in FAMILIES or name in present | switched_off
+        name: value for name, value in given.items() if name not in FAMILIES or name in present | switched_off
     }
     for name, (switch, value) in _NEEDS.items():
         if given.get(switch) != value:
@@ -109,7 +109,7 @@ def _applicable(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def terms_of(model: Model, family: str) -> frozenset[str]:
-    """What a family varies with, spelt alike whether it was a keyword or a formula."""
+    """Return what a family varies with, spelt alike whether it was a keyword or a formula."""
     spec = spec_of(model, family)
     if isinstance(spec, float):
         return frozenset({f"fixed at {spec:g}"})
@@ -120,6 +120,7 @@ def terms_of(model: Model, family: str) -> frozenset[str]:
 
 
 def _identity(model: Model) -> object:
+    """Return a key that is equal for models that differ only in spelling."""
     families = families_of(model, TWO_MARK_FAMILIES)
     switches = [getattr(model, name) for name in _OPTIONS if name not in FAMILIES]
     # A formula gives shares another link than a keyword does.
@@ -128,11 +129,11 @@ def _identity(model: Model) -> object:
         for family in families
         if type_of(model, family).is_simplex and is_formula(spec_of(model, family))
     ]
-    return *switches, *formulas, *((own, terms_of(model, own)) for own in families)
+    return *switches, *formulas, *((family, terms_of(model, family)) for family in families)
 
 
 def effects_in(model: Model) -> set[str]:
-    """Such as "phi: rain" and "emigration: markov"."""
+    """Return a model's effects, such as "phi: rain" and "emigration: markov"."""
     effects = {f"emigration: {model.emigration}"}
     for name, value in changes_of(model).items():
         if name not in (*FAMILIES, "emigration", "fixed", "name", "nodes"):
@@ -144,13 +145,13 @@ def effects_in(model: Model) -> set[str]:
 
 
 def _short_name(model: Model, varying: list[str]) -> str | None:
+    """Return a name made of the `varying` options alone."""
     parts, families = [], families_of(model, TWO_MARK_FAMILIES)
     for name in varying:
         value = getattr(model, name)
         if name in FAMILIES:
-            spec = spec_of(model, name) if name in families else None
-            short = f"{spec:g}" if isinstance(spec, float) else _SHORT.get(str(spec), str(spec))
-            parts += [f"{name}({short.lstrip('~').replace(' ', '')})"] * (spec is not None)
+            if name in families:
+                parts.append(f"{name}({short_spec(spec_of(model, name)).lstrip('~').replace(' ', '')})")
         elif name == "emigration":
             parts.append("no emigration" if value == "none" else value)
         elif name == "fixed":
@@ -158,7 +159,8 @@ def _short_name(model: Model, varying: list[str]) -> str | None:
         elif name == "mixtures":
             parts += {1: [], "normal": ["logit-normal"]}.get(value, [f"{value} classes"])
         elif isinstance(value, bool):
-            parts += [name.replace("_", " ")] * value
+            if value:
+                parts.append(name.replace("_", " "))
         elif value:
             parts.append(f"{name}({_spelt(name, value)})")
     return " ".join(parts) or None

@@ -41,12 +41,15 @@ RICH_CHAIN = "marked animals that differ in more than being present, away or jus
 
 
 class Refusal(NamedTuple):
+    """A feature that is `refused` when another is `given`, with its reason for the manual and its message."""
+
     given: str
     refused: str
     because: str
     message: str  # {} stands for the place of what is refused
 
     def worded(self, features: Mapping[str, str]) -> str:
+        """Return the message, with the place of what is refused."""
         return self.message.format(features[self.refused])
 
 
@@ -236,10 +239,13 @@ REFUSALS = [
 
 
 def refusals_among(features: Mapping[str, str]) -> list[Refusal]:
+    """Return the refusals that apply to some features."""
     return [refusal for refusal in REFUSALS if refusal.given in features and refusal.refused in features]
 
 
 def refuse_among(features: Mapping[str, str]) -> None:
-    """`features` maps what is asked for to its place, where a message needs one."""
-    for refusal in refusals_among(features):
-        raise ModelError(refusal.worded(features))
+    """Raise the first refusal that applies. `features` maps what is asked for to its place, where a message
+    needs one.
+    """
+    if found := refusals_among(features):
+        raise ModelError(found[0].worded(features))

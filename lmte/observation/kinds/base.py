@@ -1,4 +1,4 @@
-"""What a kind of data must say of itself."""
+"""An observation model says how a chain gives rise to one kind of data."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ Evaluate = Callable[[Sequence[Value]], np.ndarray]
 
 
 class ObservationModel(ABC):
-    """Its methods take one group's data, as `sample`."""
+    """The interface of a kind of data. Its methods take one group's data, as `sample`."""
 
     name: str  # as in saved files and `lmte.simulate`
     words: str
@@ -42,25 +42,25 @@ class ObservationModel(ABC):
     starting_method = "exact"  # a cheaper one, if there is any, whose optimum starts an exact fit
 
     def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
-        """The model, with what it leaves open decided by the data and by any parameter values."""
+        """Return the model, with what it leaves open decided by the data and by any parameter values."""
         return model
 
     def following(self, protocol: Protocol, design: Design) -> ObservationModel:
-        """This kind, drawing data by a protocol. Animals that are told apart need no batch marks."""
-        for name in sorted(changes_of(protocol).keys() - {"marks", "every"}):
-            raise ModelError(f"A protocol's {name} needs batch counts, not {self.words}. Leave it out.")
+        """Return this kind, drawing data by a protocol. Animals that are told apart need no batch marks."""
+        if names := sorted(changes_of(protocol).keys() - {"marks", "every"}):
+            raise ModelError(f"A protocol's {names[0]} needs batch counts, not {self.words}. Leave it out.")
         return self
 
     def imitating(self, sample: Any) -> ObservationModel:
-        """This kind, drawing data by the protocol that the sample shows."""
+        """Return this kind, drawing data by the protocol that the sample shows."""
         return self
 
     @abstractmethod
     def features(self, sample: Any, conditional: bool, method: str) -> dict[str, str]:
-        """What the table of refusals needs to know, each with its place."""
+        """Return what the table of refusals needs to know of the data, each with its place."""
 
     def features_under(self, sample: Any, plan: Plan) -> dict[str, str]:
-        """The features that depend on the model too."""
+        """Return the features that depend on the model too."""
         is_met = not plan.conditional and not plan.space.is_renewed_by_capture and sample.unmarked.any()
         return {UNMARKED_WITH_MEMORY: ""} if is_met else {}
 
@@ -71,19 +71,21 @@ class ObservationModel(ABC):
     @abstractmethod
     def likelihood(
         self, sample: Any, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
-    ) -> LikelihoodTerms: ...
+    ) -> LikelihoodTerms:
+        """Record the sample's log-likelihood on the tape. `excess` adds N, given its lower bound."""
 
     @abstractmethod
     def expected(
         self, sample: Any, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
-        """Counts that summarise the data. `size` is N, or None if the fit is conditional.
+        """Yield counts that summarise the data, with their expectations.
 
-        `horizon` bounds the periods for which a cohort is followed.
+        `size` is N, or None if the fit is conditional. `horizon` bounds the periods for which a cohort is
+        followed.
         """
 
     def layout(self, sample: Any, plan: Plan) -> Hashable | None:
-        """All that `likelihood` and `expected` take from the sample but its design and `Tape.given`.
+        """Return all that `likelihood` and `expected` take from the sample but its design and `Tape.given`.
 
         Samples with the same layout share one recording. None means that they take more.
         """
@@ -95,22 +97,24 @@ class ObservationModel(ABC):
 
     @abstractmethod
     def draw(self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None) -> Any:
-        """`releases` fixes the number marked on each occasion, in place of a population of `size`."""
+        """Simulate a sample. `releases` fixes the number marked on each occasion, in place of a population of
+        `size`.
+        """
 
     @abstractmethod
     def batch_summary(self, sample: Any) -> BatchCounts:
-        """The counts of batch marks, had every record been an animal. Starts are taken from them."""
+        """Return the counts of batch marks, had every record been an animal. Starts are taken from them."""
 
     def fewest_caught(self, sample: Any) -> np.ndarray:
-        """By period: the different animals that were certainly caught."""
+        """Return the number of different animals that were certainly caught in each period."""
         return np.zeros(sample.design.n_periods)
 
     def derived(self, rates: Rates) -> Rates:
-        """More families to report, each by occasion."""
+        """Return more families to report, each by occasion."""
         return {}
 
     def ceiling(self, family: str, rates: Rates, at: Key) -> float:
-        """The most that a derived value can be, given what the model fixes."""
+        """Return the most that a derived value can be, given what the model fixes."""
         return 1.0
 
     def cautions(
@@ -121,14 +125,15 @@ class ObservationModel(ABC):
 
     @abstractmethod
     def extent(self, samples: Sequence[Any]) -> tuple[str, int]:
-        """The size of the data in words, and the animals that were not released."""
+        """Return the size of the data in words, and the number of animals that were not released."""
 
     @abstractmethod
     def encode(self, sample: Any) -> dict[str, Any]:
-        """Plain values for JSON, less the design. Saved files depend on this form: add, never change."""
+        """Return plain values for JSON, less the design. Saved files depend on this form: add, never change."""
 
     @abstractmethod
-    def decode(self, **saved: Any) -> Any: ...
+    def decode(self, **saved: Any) -> Any:
+        """Return the sample that `encode` wrote."""
 
 
 @dataclass(frozen=True)
@@ -142,14 +147,16 @@ class Plan:
 
     @property
     def model(self) -> Model:
+        """Return the model, with what it left open settled."""
         return self.space.model
 
     @property
     def conditional(self) -> Conditional:
+        """Return what the likelihood is conditional on."""
         return self.space.conditional
 
     def fewest_wild(self, sample: Any) -> np.ndarray:
-        """By period: the different animals of N that were certainly caught."""
+        """Return the number of different animals of N that were certainly caught in each period."""
         fewest = self.kind.fewest_caught(sample)
         if isinstance(sample, BatchCounts) and {"retention", "accuracy"} & set(self.space.families):
             # An introduced animal passes for a wild one when its mark is lost or misread.

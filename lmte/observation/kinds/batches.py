@@ -1,4 +1,4 @@
-"""Batch marks: counts per occasion, and period totals."""
+"""Batch marks give counts per occasion, or totals per period."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from lmte.engines.sparse.batches import batch_histories
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, log_factorials, weighted_logs
 from lmte.errors import DataError, ModelError
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.marks import mistakes, require_introduced, trial_retention, with_trial
+from lmte.model.hmm.marks import confusable_marks, require_introduced, trial_retention, with_trial
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.specification import refusals
 from lmte.model.specification.model import Model
@@ -30,7 +30,7 @@ from lmte.observation.simulators.pools import as_read, draw_batches
 
 
 class Batches(ObservationModel):
-    """`scheme` is the protocol by which it draws data; by default the paper's."""
+    """Batch counts per occasion. `scheme` is the protocol by which data are drawn, by default the paper's."""
 
     name, words = "batch", "batch counts per occasion"
     starting_method = "saddlepoint"
@@ -59,7 +59,9 @@ class Batches(ObservationModel):
                 "Model('none', closed=True) if the population is closed."
             )
         if not space.model.misidentification:
-            for excess in (excess for sample in samples for excess in accounts_of(sample).excesses()):
+            if excess := next(
+                (error for sample in samples for error in accounts_of(sample).excesses()), None
+            ):
                 raise DataError(f"{excess} Correct the count, or use Model(misidentification=True).")
         elif not any(_can_be_misread(sample, space.model) for sample in samples):
             raise ModelError(
@@ -148,11 +150,11 @@ class Batches(ObservationModel):
             sum(int(getattr(sample, field).sum()) for sample in samples)
             for field in ("marked", "introduced", "recaptured", "lost", "lost_recaptured")
         )
-        brought_in = f"{introduced:,} introduced, " * bool(introduced)
+        brought_in = f"{introduced:,} introduced, " if introduced else ""
         return f"{marked:,} animals marked, {brought_in}{again:,} recaptures", lost + lost_again
 
     def encode(self, sample: BatchCounts) -> dict[str, Any]:
-        """Only another protocol than the paper's has the later keys."""
+        """Return the counts. Only another protocol than the paper's has the later keys."""
         fields = ["marked", "recaptured", "unmarked", "lost", "lost_recaptured"]
         fields += [] if accounts_of(sample).has_batch_by_period else ["given", "introduced", "remarked"]
         trials = {"retention_trial": sample.retention_trial} if sample.retention_trial else {}
@@ -165,6 +167,8 @@ class Batches(ObservationModel):
 
 
 class Totals(Batches):
+    """Batch counts as totals per period."""
+
     name, words, by_period = "pooled", "batch counts as period totals", True
 
     def features(self, sample: BatchCounts, conditional: bool, method: str) -> dict[str, str]:
@@ -191,13 +195,13 @@ class Totals(Batches):
 
 
 def _where(feature: str, periods: np.ndarray, totals: BatchCounts) -> dict[str, str]:
-    """The feature, at the first of these periods that has several occasions."""
+    """Return the feature, placed at the first of these periods that has several occasions."""
     periods = periods & (np.array(totals.design.occasions) > 1)
     return {feature: f"Period {periods.argmax() + 1}"} if periods.any() else {}
 
 
 def _marks_mix(sample: BatchCounts, space: StateSpace) -> bool:
-    """Whether the batches fail to be independent, given the numbers that joined each."""
+    """Say whether the batches fail to be independent, given the numbers that joined each."""
     if "retention" in space.families or space.model.misidentification:
         return True
     has_past = space.introduced_differ or not space.is_renewed_by_capture
@@ -205,17 +209,18 @@ def _marks_mix(sample: BatchCounts, space: StateSpace) -> bool:
 
 
 def _unmarked_mix(sample: BatchCounts, space: StateSpace) -> bool:
-    """Whether the catches of unmarked animals fail to split off from the batches."""
+    """Say whether the catches of unmarked animals fail to split off from the batches."""
     has_past = not space.is_renewed_by_capture and bool(sample.unmarked.any())
     return not space.conditional and ("retention" in space.families or has_past)
 
 
 def _can_be_misread(sample: BatchCounts, model: Model) -> bool:
     in_use = accounts_of(sample).in_use[:, -1]
-    return bool(mistakes(model, sample.names)[np.ix_(in_use, in_use)].any())
+    return bool(confusable_marks(model, sample.names)[np.ix_(in_use, in_use)].any())
 
 
 def _trials(sample: BatchCounts, chain: Chain) -> LikelihoodTerms:
+    """Return the binomial log-likelihood of the retention trials."""
     parts = LikelihoodTerms()
     for kept, followed, time in sample.retention_trial:
         probability, outcomes = trial_retention(chain, time), [kept, followed - kept]
@@ -228,7 +233,7 @@ def _trials(sample: BatchCounts, chain: Chain) -> LikelihoodTerms:
 
 
 def _wild_catch(sample: BatchCounts) -> np.ndarray:
-    """By column: the captures less those that may be of introduced animals."""
+    """Return each column's captures, less those that may be of introduced animals."""
     if accounts_of(sample).has_batch_by_period:
         return total_catch(sample)
     doubtful = (sample.introduced + sample.remarked * sample.introduced.any()).any(axis=1)

@@ -1,4 +1,6 @@
-"""Histories whose likelihood goes animal by animal: with covariates of individuals, or given to be seen."""
+"""The likelihood of histories goes animal by animal with covariates of individuals, or given that they were
+seen.
+"""
 
 from __future__ import annotations
 
@@ -25,16 +27,21 @@ from lmte.observation.moments.counts import Count, followed
 
 
 def input_columns(effects: Sequence[IndividualEffects], frame: pd.DataFrame) -> dict[int, np.ndarray]:
-    """By the slot of each input: its value for the animals of `frame`."""
+    """Return the value of each of the tape's inputs, by its slot, for the animals of `frame`."""
     return {
-        node.slot: column for own in effects for node, column in zip(own.inputs, own.input_values(frame).T)
+        node.slot: column
+        for formula in effects
+        for node, column in zip(formula.inputs, formula.input_values(frame).T)
     }
 
 
 def forward_by_animal(
     sample: Histories, chain: Chain, free: FreeParameters
 ) -> tuple[ForwardByAnimal, pd.DataFrame]:
-    """Also each row's covariates. Animals with the same history and covariates are one row."""
+    """Return the forward algorithm of a sample, and each row's covariates.
+
+    Animals with the same history and covariates are one row.
+    """
     frame, seen = covariate_frame(sample, chain.space.covariates), sample.counts > 0
     matrix, lost = sample.matrix[seen], sample.lost[seen]
     numbers = np.ascontiguousarray(frame.to_numpy(dtype=float)).view(np.uint8)
@@ -48,13 +55,16 @@ def forward_by_animal(
 
 
 def animal_likelihood(sample: Histories, animals: ForwardByAnimal) -> LikelihoodTerms:
-    """Given release it keeps the constant of the likelihood without covariates, so that the two compare."""
+    """Return the log-likelihood, summed over the animals.
+
+    Given release it keeps the constant of the likelihood without covariates, so that the two compare.
+    """
     constant = 0.0 if animals.chain.space.given_seen else history_orderings(sample, exact=True)
     return LikelihoodTerms(constant, [animals.summed(animals.loglik)])
 
 
 def likelihood_by_animal(data: Data, plan: Plan, values: Mapping[str, Any]) -> tuple[Tape, LikelihoodTerms]:
-    """At given parameter values."""
+    """Record the log-likelihood at given parameter values."""
     given, parts = GivenCoefficients(plan.space, data, values), LikelihoodTerms()
     for sample, rates in zip(samples_of(data), given.rates):
         chain = build_chain(plan.space, sample.design, rates)
@@ -63,14 +73,18 @@ def likelihood_by_animal(data: Data, plan: Plan, values: Mapping[str, Any]) -> t
 
 
 def first_shares(chain: Chain, forward: ForwardProbabilities) -> Iterator[tuple[range, int, Value]]:
-    """Given that an animal is first caught during a window: the chance of each of its occasions."""
-    for span in (own for own in huggins_windows(chain) if chain.space.given_seen and len(own) > 1):
+    """Yield each window of Huggins' likelihood and each of its occasions, with the probability that a first
+    capture in the window is then.
+    """
+    for span in (window for window in huggins_windows(chain) if chain.space.given_seen and len(window) > 1):
         seen = forward.ever_seen(span)
         yield from ((span, t, mass(forward.first_seen(span, t)) / seen) for t in span if seen != 0)
 
 
 def counts_by_animal(animals: ForwardByAnimal, horizon: int | None) -> Iterator[Count]:
-    """Each `expected` is one animal's part of the count, given its covariates and its own past."""
+    """Yield the m-array. Each `expected` is one animal's part of the count, given its covariates and its
+    past.
+    """
     chain, forward, caught, counts = animals.chain, animals.forward, animals.caught, animals.counts
     firsts = np.bincount(animals.first, counts, len(chain.steps))
     for span, t, share in first_shares(chain, forward):

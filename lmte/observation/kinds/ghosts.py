@@ -1,4 +1,4 @@
-"""Individual histories in which a misread capture makes a ghost: a history of its own."""
+"""A misread capture makes a ghost, which is a history of its own (Link and colleagues 2010)."""
 
 from __future__ import annotations
 
@@ -32,11 +32,13 @@ _FEW_KNOWN = 20
 
 
 class Ghosts(HistoryModel):
+    """Individual histories with misidentification."""
+
     name, words = IndividualHistories.name, IndividualHistories.words
     citation = "misidentification (Link et al. 2010)"
 
     def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
-        """With perfect accuracy these are plain histories."""
+        """Return the model without misidentification if its accuracy is perfect."""
         perfect = model.accuracy == 1 or (samples and np.all(np.asarray(values.get("accuracy", 0)) == 1))
         if perfect and all(split_name(name)[0] != "accuracy" for name, _ in model.fixed):
             return replace(model, misidentification=False, accuracy="constant")
@@ -92,7 +94,9 @@ class Ghosts(HistoryModel):
         return Histories(ever_caught(np.vstack([captures * ~misread, ghosts])), chain.design)
 
     def fewest_caught(self, sample: Histories) -> np.ndarray:
-        """Each capture of one occasion is a different animal, and so is each history with several."""
+        """Return a bound by period: each capture of one occasion is a different animal, and so is each
+        history with several.
+        """
         matrix, counts, _ = distinct(sample)
         real, captures = counts * (matrix.sum(axis=1) > 1), counts @ matrix
         spans = calendar_of(sample.design).spans

@@ -1,4 +1,4 @@
-"""Individual histories."""
+"""Individual histories identify every animal, as in the Jolly-Seber and Cormack-Jolly-Seber models."""
 
 from __future__ import annotations
 
@@ -60,6 +60,8 @@ class HistoryModel(ObservationModel):
 
 
 class IndividualHistories(HistoryModel):
+    """Individual histories that are read without error."""
+
     name, words, methods = "histories", "individual histories", ("exact", "saddlepoint")
 
     def check(self, samples: Sequence[Histories], space: StateSpace) -> None:
@@ -101,8 +103,8 @@ class IndividualHistories(HistoryModel):
             flows = single_pool(chain, occasions, {}, returned, (Joining(t, new[t]) for t in new))
             again = {t: caught[0] for t, caught in flows.caught.items()}
             releases = [
-                (f"next caught, {which}", own.tolist(), own.sum(axis=1).tolist(), animals)
-                for which, own, animals in (("new", of_new, new), ("again", table - of_new, again))
+                (f"next caught, {which}", m_array.tolist(), m_array.sum(axis=1).tolist(), animals)
+                for which, m_array, animals in (("new", of_new, new), ("again", table - of_new, again))
             ]
         for what, rows, sums, animals in releases:
             for t, (row, released) in enumerate(zip(rows, sums)):

@@ -1,4 +1,4 @@
-"""Two marks, such as the two flanks in photographs, that only some captures link."""
+"""An animal can have two marks, such as its two flanks in photographs, that only some captures link."""
 
 from __future__ import annotations
 
@@ -35,17 +35,21 @@ _VIEWS = {"first mark": (FIRST, BOTH, LINKED), "second mark": (SECOND, BOTH, LIN
 
 
 class TwoMarks(HistoryModel):
+    """Histories of two marks."""
+
     name, words, holder = "two-mark", "two-mark histories", TwoMarkHistories
     citation = "two marks that need not be linked (Bonner and Holmberg 2013; McClintock et al. 2013)"
     families, engines, records_per_animal = TWO_MARK_FAMILIES, ("sparse",), 1.5
     derived_from = ("both_marks", "first_mark")
 
     def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
-        """linked="auto" is "constant" if the data or the values show that marks get linked, else 0."""
+        """Return the model with linked="auto" as "constant" if the data or the values show that marks get
+        linked, and else 0.
+        """
         if model.linked != "auto":
             return model
-        given = [own for name, own in values.items() if family_of(str(name)) == "linked"]
-        ever = any(any(numbers_in("linked", own)) for own in given)
+        given = [value for name, value in values.items() if family_of(str(name)) == "linked"]
+        ever = any(any(numbers_in("linked", value)) for value in given)
         ever = ever or any((distinct(sample)[0] == LINKED).any() for sample in samples)
         return replace(model, linked="constant" if ever else 0.0)
 
@@ -87,7 +91,7 @@ class TwoMarks(HistoryModel):
         return TwoMarkHistories(ever_caught(np.vstack([codes[linked], *apart])), chain.design)
 
     def fewest_caught(self, sample: TwoMarkHistories) -> np.ndarray:
-        """The linked animals, and the unlinked histories of whichever mark has more."""
+        """Return the linked animals of each period, and the unlinked histories of whichever mark has more."""
         matrix, counts, _ = distinct(sample)
         seen = np.column_stack([matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])
         first, second, linked = (
@@ -96,7 +100,7 @@ class TwoMarks(HistoryModel):
         return linked + np.maximum(first, second)
 
     def derived(self, rates: Rates) -> Rates:
-        """The chance of each mark alone, which is how the literature gives these parameters."""
+        """Return the probability of each mark alone, which is how the literature gives these parameters."""
         return {
             family: {at: mul(*_single_mark(family, rates, at)) for at in rates["both_marks"]}
             for family in ("first_only", "second_only")
@@ -107,12 +111,13 @@ class TwoMarks(HistoryModel):
 
 
 def _single_mark(family: str, rates: Rates, at: Key) -> tuple[Value, Value]:
+    """Return the probability that a capture shows a single mark, and that this is the family's."""
     first = rates["first_mark"][at]
     return 1 - rates["both_marks"][at], first if family == "first_only" else 1 - first
 
 
 def code_probabilities(chain: Chain) -> list[tuple[Value, ...]]:
-    """For each occasion, the probability that a capture has the code 1, 2, 3 and 4."""
+    """Return, for each occasion, the probability that a capture has the code 1, 2, 3 and 4."""
     return [
         ((1 - both) * first, (1 - both) * (1 - first), both * (1 - linked), both * linked)
         for both, first, linked in zip(*(chain.by_occasion(family) for family in TWO_MARK_FAMILIES))

@@ -1,6 +1,7 @@
 """Each kind of data is summarised by counts, which stand here beside what the model expects of them.
 
-Their Jacobian says what the design can identify and preconditions the optimiser; their residuals test the fit.
+Their Jacobian says what the design can identify and preconditions the optimiser; their residuals test the
+fit.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from lmte.data.handling import marking_fractions, recapture_loss_fractions, sche
 from lmte.data.summaries import batch_counts
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import START, ForwardProbabilities
-from lmte.model.hmm.marks import NO_MARK, known_cohorts, mistakes, readings
+from lmte.model.hmm.marks import NO_MARK, confusable_marks, known_cohorts, readings
 from lmte.model.hmm.vectors import advance, mass, scaled
 from lmte.observation.moments.flows import Flows, Joining, Outcome, single_pool
 
@@ -104,7 +105,7 @@ def recapture_counts(batch: BatchCounts, chain: Chain, tape: Tape, horizon: int 
 def mixed_mark_counts(batch: BatchCounts, chain: Chain, size: Value | None) -> Iterator[Count]:
     """Yield all the counts of batches between which animals pass, handled in the proportions of the data."""
     columns, scheme, in_use = columns_of(batch), scheme_like(batch), accounts_of(batch).in_use
-    possible, returned = mistakes(chain.space.model, batch.names), 1 - recapture_loss_fractions(batch)
+    possible, returned = confusable_marks(chain.space.model, batch.names), 1 - recapture_loss_fractions(batch)
     lost, marked = unmarked_fractions(batch)
     marking = scheme.shares * marked
     from_unmarked = np.vstack([marking, (1 - marking.sum(axis=0)).clip(0)]) * (1 - lost)
@@ -168,8 +169,8 @@ def record_counts(
 
 
 def second_and_third_records(chain: Chain) -> Iterator[Value]:
-    """Yield, for animals with several records, the probability of each occasion of the second given the first,
-    and of that with no third. They tell of animals that differ what the counts of batches do not.
+    """Yield, for animals with several records, the probability of each occasion of the second given the
+    first, and of that with no third. They tell of animals that differ what the counts of batches do not.
     """
     forward, width = ForwardProbabilities(chain), len(chain.steps)
     for t in range(width):

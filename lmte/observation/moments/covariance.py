@@ -80,8 +80,8 @@ class _SharedAnimals:
         self._cohorts = 1 + max((group.cohort for group in flows.joining), default=-1)
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the expected pairs of captures of one animal, and the covariance that is removed by knowing the
-        cohorts' sizes.
+        """Return the expected pairs of captures of one animal, and the covariance that is removed by knowing
+        the cohorts' sizes.
         """
         n = self._work[-1]
         pairs, by_cohort = np.zeros((n, n)), np.zeros((self._cohorts, n + 1))
@@ -113,6 +113,7 @@ class _BlockOfSets:
         self._shared = [(shared, slice(end - len(rows), end)) for (rows, _, shared), end in ends if shared]
 
     def at(self, values: np.ndarray, all_means: np.ndarray) -> CovarianceBlock:
+        """Return the block's covariance, from the tape's values and the means of all the counts."""
         mean = all_means[self._rows]
         pairs, known = (
             np.zeros((len(mean), len(mean))),
@@ -160,5 +161,7 @@ class CountCovariances:
         self._blocks = [_BlockOfSets(view, sets) for view, blocks in by_view.items() for sets in blocks]
 
     def blocks(self, values: np.ndarray, mean: np.ndarray) -> list[CovarianceBlock]:
-        """Return the blocks of the covariance. `values` are those of the tape, and `mean` the expected counts."""
+        """Return the blocks of the covariance. `values` are those of the tape, and `mean` the expected
+        counts.
+        """
         return [block.at(values, mean) for block in self._blocks]

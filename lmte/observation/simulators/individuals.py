@@ -41,8 +41,9 @@ def record_histories(
 ) -> Recorded:
     """Take animals through a study, and return what fieldworkers record.
 
-    `draw_occasion(t)` moves the `states` on in place. It returns which animals are caught, and for each of them
-    its event, whether that is a release that the likelihood takes as given, and two uniform random numbers.
+    `draw_occasion(t)` moves the `states` on in place. It returns which animals are caught, and for each of
+    them its event, whether that is a release that the likelihood takes as given, and two uniform random
+    numbers.
     """
     width = len(handling.marking)
     events, unmarked = np.zeros((len(states), width), dtype=np.uint8), np.zeros(width, dtype=np.int64)
@@ -101,7 +102,9 @@ class ChainSampler:
         return chosen
 
     def histories(self, size: int, releases: np.ndarray | None, bytes_per_cell: int = 3) -> Recorded:
-        """Simulate a population of `size`; or given `releases`, that many newly marked animals on each occasion."""
+        """Simulate a population of `size`; or given `releases`, that many newly marked animals on each
+        occasion.
+        """
         chain, everywhere = self.chain, np.arange(self.dead + 1)
         size = size if releases is None else int(releases.sum())
         outcomes = [(event, state) for event in range(SEEN, chain.space.n_events) for state in chain.captured]

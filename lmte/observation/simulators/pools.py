@@ -1,4 +1,4 @@
-"""Simulated batch counts. A batch's animals in one state are alike, so the time does not grow with N."""
+"""Batch counts are simulated as numbers of animals in each state, so the time does not grow with N."""
 
 from __future__ import annotations
 
@@ -10,14 +10,17 @@ from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import accounts_of, changed
 from lmte.data.protocol import MarkingScheme
 from lmte.model.hmm.chain import Chain
-from lmte.model.hmm.marks import mistakes, readings, retained, trial_retention
+from lmte.model.hmm.marks import confusable_marks, readings, retained, trial_retention
 from lmte.observation.simulators.individuals import ChainSampler
 
 
 def draw_batches(
     chain: Chain, scheme: MarkingScheme, size: int, generator: np.random.Generator, releases: Any
 ) -> BatchCounts:
-    """The counts by the marks that the animals really carry. Row 0 of each table is the unmarked."""
+    """Simulate the counts by the marks that the animals really carry. Row 0 of each table is the unmarked.
+
+    `releases` fixes the number marked on each occasion, in place of a population of `size`.
+    """
     design, sampler = chain.design, ChainSampler(chain, generator)
     pools = np.zeros((len(scheme.names) + 1, sampler.dead + 1), dtype=np.int64)
     pools[0] = sampler.spread(size, chain.start)
@@ -29,28 +32,28 @@ def draw_batches(
         loss[1:] = scheme.losses
     has_losses, captured = np.count_nonzero(loss, axis=0), np.array(chain.captured)
     for t in range(design.n_occasions):
-        if t and (keep := retained(chain, t - 1, t)) != 1:
-            bare = generator.binomial(pools[1:], 1 - np.array(keep))
-            pools[1:] -= bare
-            pools[0] += bare.sum(axis=0) * (releases is None)
-        fates = generator.multinomial(pools, sampler.outcomes(t)).sum(axis=1)
-        pools, going = fates[:, : sampler.dead + 1], fates[:, sampler.dead + 1 :]
-        caught[:, t] = going.sum(axis=1)
+        if t and (retention := retained(chain, t - 1, t)) != 1:
+            lost_marks = generator.binomial(pools[1:], 1 - np.array(retention))
+            pools[1:] -= lost_marks
+            pools[0] += lost_marks.sum(axis=0) * (releases is None)
+        outcomes = generator.multinomial(pools, sampler.outcomes(t)).sum(axis=1)
+        pools, in_hand = outcomes[:, : sampler.dead + 1], outcomes[:, sampler.dead + 1 :]
+        caught[:, t] = in_hand.sum(axis=1)
         if has_losses[t]:
-            gone = generator.binomial(going, loss[:, [t]])
-            going, lost[:, t] = going - gone, gone.sum(axis=1)
+            gone = generator.binomial(in_hand, loss[:, [t]])
+            in_hand, lost[:, t] = in_hand - gone, gone.sum(axis=1)
         marks = scheme.shares[:, t].nonzero()[0].tolist()
         # One by one, since an array of a few takes several times as long.
         marking = sampler.handling.marking[t] if marks else 0.0
-        newly = np.array([generator.binomial(animals, marking) for animals in going[0].tolist()])
-        going[0] -= newly
+        newly = np.array([generator.binomial(animals, marking) for animals in in_hand[0].tolist()])
+        in_hand[0] -= newly
         if scheme.removal is True:
-            lost[0, t] += going[0].sum()
-            going[0] = 0
+            lost[0, t] += in_hand[0].sum()
+            in_hand[0] = 0
         if (new_mark := scheme.new_mark[t]) is not None:
-            again = going[1:].sum(axis=0)
-            going[1:] = 0
-            going[new_mark + 1], remarked[new_mark + 1, t] = again, again.sum()
+            again = in_hand[1:].sum(axis=0)
+            in_hand[1:] = 0
+            in_hand[new_mark + 1], remarked[new_mark + 1, t] = again, again.sum()
         if releases is not None:
             shares = scheme.shares[marks, t]
             cohorts = [
@@ -61,9 +64,9 @@ def draw_batches(
         else:
             cohorts = [newly]
         for k, cohort in zip(marks, cohorts):
-            going[k + 1] += cohort
+            in_hand[k + 1] += cohort
             given[k + 1, t] = sum(cohort.tolist())
-        pools[:, captured] += going
+        pools[:, captured] += in_hand
         for k in scheme.introduced[:, t].nonzero()[0].tolist():
             pools[k + 1] += sampler.spread(scheme.introduced[k, t], chain.introduced)
     return BatchCounts(
@@ -84,10 +87,12 @@ def draw_batches(
 
 
 def as_read(batch: BatchCounts, chain: Chain, generator: np.random.Generator) -> BatchCounts:
-    """The counts by the marks that were read. What is done with an animal does not depend on the reading."""
+    """Simulate the counts by the marks that were read. What is done with an animal does not depend on the
+    reading.
+    """
     if not chain.space.model.misidentification:
         return batch
-    accounts, possible = accounts_of(batch), mistakes(chain.space.model, batch.names)
+    accounts, possible = accounts_of(batch), confusable_marks(chain.space.model, batch.names)
     released, lost = np.zeros((2, *batch.recaptured.shape), dtype=np.int64)
     for column in np.flatnonzero(batch.recaptured.any(axis=0)).tolist():
         first = columns_of(batch).first_sampled[column]

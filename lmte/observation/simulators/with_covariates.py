@@ -31,7 +31,8 @@ class CovariateSampler:
     Args:
         frame, inputs: The covariates of each type of animal, and the inputs of the tape that they make.
         sizes: How many animals there are of each type. They need not be whole.
-        first: The occasion of each type's first capture, if the likelihood takes that, or its window, as given.
+        first: The occasion of each type's first capture, if the likelihood takes that, or its window, as
+            given.
     """
 
     def __init__(

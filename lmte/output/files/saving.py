@@ -27,11 +27,11 @@ from lmte.fitting.record.pearson_test import TestOfFit
 from lmte.fitting.record.tables import COLUMNS, LOG_NORMAL, PROFILE, EstimateTable, wald_table
 from lmte.fitting.record.warning_records import WARNING_CODES, WarningRecord
 from lmte.inference.refitting import fitted_problem
+from lmte.model.specification.custom import CustomModel
 from lmte.model.specification.links import IDENTITY, LOG, LOGIT
 from lmte.model.specification.model import Model, is_extended
 from lmte.model.specification.parameter_types import Centring
 from lmte.observation.encoding import decode_data, encode_data, encode_model
-from lmte.observation.kinds.custom import CustomModel
 from lmte.output.files.saved_types import require_types
 from lmte.runtime.files import write_atomically
 from lmte.version import __version__
