@@ -43,6 +43,7 @@ def examples():
             fit.profile("N"),
         ),
         *(bootstrap, bootstrap.goodness_of_fit(), comparison, comparison.average()),
+        *(lmte.Protocol(), fit.test_of_fit, fit.settings.centring),
         posterior(fit),
         lmte.study([4], model, truth, replicates=2, workers=1),
     ]
@@ -59,7 +60,12 @@ def public_surface():
     for module in (lmte, lmte.plots, lmte.datasets):
         for name in module.__all__:
             thing = getattr(module, name)
-            made_by_users = inspect.isfunction(thing) or name in ("Design", "Model", "LatentSpace")
+            made_by_users = inspect.isfunction(thing) or name in (
+                "Design",
+                "Model",
+                "LatentSpace",
+                "Protocol",
+            )
             made_by_users |= name in ("BatchCounts", "Histories", "TwoMarkHistories", "Groups")
             surface[f"{module.__name__}.{name}"] = arguments(thing) if made_by_users else ""
     for example in examples():

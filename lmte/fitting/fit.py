@@ -92,8 +92,9 @@ def _fit(data: Data, model: Model, plan: Plan, settings: Settings) -> FitRecord:
 
 
 def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | None:
-    """Return the fit by the exact likelihood, which can have a maximum where the saddlepoint has none; or
-    None if that does not help.
+    """Return the fit by the exact likelihood, or None if that does not help.
+
+    It can have a maximum where the saddlepoint likelihood has none.
     """
     summaries = [plan.kind.batch_summary(sample) for sample in samples_of(failed.data)]
     sizes = [

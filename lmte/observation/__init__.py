@@ -1,3 +1,1 @@
-"""An observation model says what one kind of data means: its likelihood, its expected counts and its
-simulation.
-"""
+"""An observation model gives the likelihood, the expected counts and the simulation of a kind of data."""

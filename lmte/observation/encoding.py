@@ -1,5 +1,6 @@
-"""Designs, data and models become plain values for JSON here. Saved files depend on these forms: add, never
-change.
+"""Designs, data and models become plain values for JSON here.
+
+Saved files depend on these forms: add, never change.
 """
 
 from __future__ import annotations
@@ -50,8 +51,9 @@ def decode_data(saved: dict[str, Any]) -> Any:
 
 
 def encode_model(model: Any) -> dict[str, Any]:
-    """Return the arguments that differ from the defaults, so that a later release with more arguments writes
-    the same.
+    """Return the arguments that differ from the defaults.
+
+    A later release with more arguments then writes the same.
     """
     if isinstance(model, Model):
         return changes_of(model)

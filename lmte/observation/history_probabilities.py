@@ -34,7 +34,7 @@ MAX_PAIRED_CELLS = 10**8
 def history_probabilities(
     kind: ObservationModel, sample: Sample, chain: Chain, tape: Tape, rows: Records, theta: np.ndarray
 ) -> np.ndarray:
-    """Return the expected number of each record from one animal; for a conditional model, given its release."""
+    """Return the probability of each record, which for a conditional model is given its first release."""
     evaluate = partial(tape.evaluate, theta=theta)
     codes, seen = rows.matrix, rows.matrix > 0
     ghosts = np.zeros(len(codes))
@@ -96,8 +96,9 @@ def mean_history_probabilities(
 
 
 def beginnings(codes: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Number the histories by what a conditional model takes as given: the occasion and the event of the
-    first capture, and whether the animal was then released.
+    """Number the histories by what a conditional model takes as given.
+
+    That is the occasion and the event of the first capture, and whether the animal was then released.
     """
     first = first_capture(codes)
     return 2 * (10 * first + codes[np.arange(len(codes)), first]) + (lost & (first == last_capture(codes)))
@@ -120,9 +121,7 @@ def _probabilities(
 
 
 def _handling_weights(sample: Sample, rows: Records) -> np.ndarray:
-    """Return the probability that a capture gives what each row records, at the data's rates of marking and
-    loss.
-    """
+    """Return the probability that a capture gives what each row records, at the data's rates of handling."""
     rates = {name: np.array(list(values.values())) for name, values in handling_rates(sample).items()}
     seen = rows.matrix > 0
     was_marked = seen.cumsum(axis=1) > seen

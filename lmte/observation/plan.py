@@ -42,9 +42,7 @@ MISREAD: dict[str, ObservationModel] = {kind.name: kind for kind in (Ghosts(),)}
 def observation_model_for(
     name: str, model: Model, samples: Sequence[Sample], values: Mapping[str, Any]
 ) -> tuple[ObservationModel, Model]:
-    """Return the observation model of a kind of data under a model, and the model with what it leaves open
-    settled.
-    """
+    """Return the observation model of a kind of data, and the model with its open choices settled."""
     kind = MISREAD.get(name, KINDS[name]) if model.misidentification else KINDS[name]
     features = {refusals.MISIDENTIFICATION: name} if model.misidentification else {}
     if model.retention != 1 or model.confusable:

@@ -66,12 +66,12 @@ def simulate(
     Args:
         design: A `Design`, or the occasions of each period.
         model: The process to simulate. Only its structure and fixed values matter here.
-        truth: "N" and the model's probabilities, each a number or one per index. "gamma" left out means
-            even entry. A mapping in place of a value, such as {"F": 300, "M": 200} for N, makes groups.
-            "marking" (default 1) is the probability that an unmarked animal is marked when released, and
-            "loss" (default 0) the probability that a captured animal is not released. A covariate of individuals
-            is given by name, as values or as "normal(20, 3)", and its effect as in {"p: weight": 0.1}; p is
-            then that of an animal at the mean.
+        truth: "N" and the model's probabilities, each a number or one per index. "gamma" left out means even
+            entry. A mapping in place of a value, such as {"F": 300, "M": 200} for N, makes groups. "marking"
+            (default 1) is the probability that an unmarked animal is marked when released, and "loss"
+            (default 0) the probability that a captured animal is not released. A covariate of individuals is
+            given by name, as values or as "normal(20, 3)", and its effect as in {"p: weight": 0.1}; p is then
+            that of an animal at the mean.
         kind: "batch", "pooled" (period totals), "histories" or "two-mark".
         seed: Anything that `numpy.random.default_rng` takes.
         by: The name of the groups' factor, for formulas.
@@ -129,8 +129,9 @@ def draw_like(
     sizes: Sequence[int | None],
     generator: np.random.Generator,
 ) -> Data:
-    """Simulate data of the same kind and groups. Where the size is None, the same numbers are marked as in
-    `data`.
+    """Simulate data of the same kind and groups.
+
+    Where the size is None, the same numbers are marked as in `data`.
     """
     samples = []
     for sample, chain, size in zip(samples_of(data), chains, sizes):

@@ -40,8 +40,8 @@ def split_truth(truth: dict[str, Any], model: Model, kind: str) -> tuple[tuple[s
         )
     if not names and (slopes := list(filter(is_coefficient, truth))):
         raise ModelError(
-            f"{slopes[0]!r} is a slope, but the truth gives no covariate that a formula uses. Add its values, as "
-            "in {'weight': 'normal(20, 3)'}, and name it in the model's formula."
+            f"{slopes[0]!r} is a slope, but the truth gives no covariate that a formula uses. Add its "
+            "values, as in {'weight': 'normal(20, 3)'}, and name it in the model's formula."
         )
     return names, {
         name: value for name, value in truth.items() if name not in names and not is_coefficient(name)
@@ -85,8 +85,9 @@ def _census(design: Design, columns: dict[str, np.ndarray]) -> Histories:
 
 
 def _values(name: str, given: Any, group: str | None, size: int, position: int) -> np.ndarray:
-    """Return a covariate's value for each animal. Lists of one length stay paired, and anything else is
-    independent.
+    """Return a covariate's value for each animal.
+
+    Lists of one length stay paired, and anything else is independent.
     """
     if isinstance(given, Mapping):
         by_group = {str(key): value for key, value in given.items()}

@@ -1,4 +1,4 @@
-"""These warnings concern designs and data on which a population model misleads, even though its fit is sound."""
+"""These warnings concern designs and data on which a model misleads, even though its fit is sound."""
 
 from __future__ import annotations
 

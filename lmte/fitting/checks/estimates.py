@@ -45,7 +45,8 @@ def lack_of_fit_warning(test: TestOfFit, worst: Sequence[str], names: Sequence[s
     text = (
         f"The model shows lack of fit ({test}), so its intervals are too narrow, and "
         f"{'N' if 'N' in names else 'its estimates'} may be biased. The worst counts: {'; '.join(worst)}. "
-        f"See fit.residuals(), and try models with emigration, more variation, or animals that differ. {remedy}"
+        "See fit.residuals(), and try models with emigration, more variation, or animals that differ. "
+        f"{remedy}"
     )
     return warning(LACK_OF_FIT, text, names)
 
@@ -82,7 +83,8 @@ def size_warnings(estimates: EstimateTable, flags: Estimability, penalised: bool
     if found := [name for name, i in sizes.items() if flags.boundary[i] and near[i]]:
         text = (
             f"On the boundary: {listed(found)} is within one animal of the fewest that the data allow. Its "
-            "interval is from the profile likelihood, and its standard error is that interval's width over 1.96."
+            "interval is from the profile likelihood, and its standard error is that interval's width "
+            "over 1.96."
         )
         yield warning("N on its bound", text, found)
 

@@ -1,4 +1,4 @@
-"""A fit of animals that differ needs its classes put in order, its quadrature checked, and its own warnings."""
+"""A fit of animals that differ has its classes ordered, its quadrature checked, and its own warnings."""
 
 from __future__ import annotations
 
@@ -62,9 +62,7 @@ def _nodes(model: Model) -> int:
 
 
 def _quadrature_error(problem: Problem, theta: np.ndarray) -> float:
-    """Return what another number of nodes would do to the log-likelihood, or to an estimate in standard
-    errors.
-    """
+    """Return what other nodes would do to the log-likelihood, or to an estimate in standard errors."""
     plan, nodes = problem.plan, _nodes(problem.plan.model)
     model = replace(plan.model, nodes=2 * nodes if 2 * nodes <= MAX_NODES else 3 * nodes // 4)
     other = problem_for(

@@ -27,7 +27,7 @@ from lmte_kernels.penalty import penalise
 
 
 class CountMoments(NamedTuple):
-    """Counts that summarise the data, with the mean, its Jacobian and the covariance that a model gives them."""
+    """Counts that summarise the data, with their mean, its Jacobian and their covariance."""
 
     observed: np.ndarray
     mean: np.ndarray

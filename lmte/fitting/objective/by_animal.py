@@ -133,8 +133,9 @@ class AnimalProblem(Problem):
         return self._abundance if self.plan.space.given_seen else []
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
-        """Return the simulator. Given release the same animals live again; given seen, each stands for 1 / p*
-        like it.
+        """Return the simulator.
+
+        Given release the same animals live again; given seen, each stands for 1 / p* like it.
         """
         samplers = []
         for g, (sample, animals) in enumerate(zip(samples_of(self.data), self.animals)):
@@ -223,8 +224,9 @@ class AnimalProblem(Problem):
                 yield self._horvitz_thompson(row.name, {g: row.value}, study, 0.0)
 
     def _open_abundance(self, g: int) -> Iterator[Quantity]:
-        """Yield the abundance of an open population. With no model of entry, nothing says how many animals
-        are away.
+        """Yield the abundance of an open population.
+
+        With no model of entry, nothing says how many animals are away.
         """
         group = self.parameters.groups[g]
         for k, span in enumerate(calendar_of(self.data.design).spans, start=1):

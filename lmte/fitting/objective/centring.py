@@ -67,9 +67,7 @@ def _ramp(value: float, start: float, end: float) -> float:
 
 
 def _capture_logit(batches: Sequence[BatchCounts]) -> float:
-    """Return the logit of the constant p at which the batches would give as many early recaptures as they
-    did.
-    """
+    """Return the logit of the constant p that would give as many early recaptures as there were."""
     probability = expit(_CAPTURE_LOGITS)[:, None]
     # One imagined animal, half caught, keeps p off 0, and at 0.5 where nothing was released.
     observed, expected = 0.5 * _NEXT_PERIOD_WEIGHT, probability[:, 0] * _NEXT_PERIOD_WEIGHT
@@ -126,7 +124,7 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
 
 
 def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray]:
-    """Return, for each class or other level of the animals' state, the step that adds 1 to its logits of p."""
+    """Return the step that adds 1 to the logits of p, for each class or other level of the state."""
     space, steps = parameters.space, []
     for level in dict.fromkeys(
         level for variable in space.state_covariates.get("p", ()) for level in variable.levels
@@ -139,9 +137,7 @@ def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray
 def _all_equal(
     parameters: Parameters, probability: float, other_p: dict[Key, float] | None = None
 ) -> np.ndarray:
-    """Return the free parameters at which every probability but `other_p` is `probability`, and shares are
-    even.
-    """
+    """Return the free parameters at which every value but `other_p` is `probability`, with even shares."""
     guess: dict[str, dict[object, float]] = defaultdict(lambda: defaultdict(lambda: probability))
     guess["p"].update((other_p or {}).items())
     return parameters.free.start([guess] * len(parameters.groups))

@@ -17,8 +17,9 @@ from lmte.model.specification.names import label
 
 
 def introduced_abundance(problem: Objective, abundance: list[Quantity]) -> list[Quantity]:
-    """Return `introduced` and `ratio` in turn, by group and then period; none unless there are both kinds of
-    animal.
+    """Return `introduced` and `ratio` in turn, by group and then period.
+
+    There are none unless there are both introduced and wild animals.
     """
     if not abundance or not isinstance(problem, Problem):
         return []

@@ -55,7 +55,7 @@ class Penalty:
 
     @cached_property
     def firm_matrix(self) -> np.ndarray:
-        """Return Q with some precision for every parameter, which keeps a search's first steps within reason."""
+        """Return Q with some precision for every parameter, which restrains a search's first steps."""
         return self.matrix + np.diag(np.maximum(0.05 - self.precision, 0.0))
 
     def scaled(self, factor: float) -> Penalty:

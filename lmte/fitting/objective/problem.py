@@ -61,9 +61,7 @@ class Problem(Objective):
         self._settle(penalty)
 
     def rebind(self, data: Data, plan: Plan, penalty: PenaltyChoice) -> bool:
-        """Become what the constructor would make of these arguments, and say whether the tape could read
-        them.
-        """
+        """Take other data, as if the constructor had, and say whether the tape could read them."""
         if not self.tape.reread(_sources(data, plan)):
             return False
         self.data, self.plan = data, plan
@@ -139,8 +137,9 @@ class Problem(Objective):
 
     @cached_property
     def _periods(self) -> list[list[Quantity]]:
-        """Return each group's abundance. A row that is N itself has the lower bound of the data on which it
-        was recorded.
+        """Return each group's abundance.
+
+        A row that is N itself has the lower bound of the data on which it was recorded.
         """
         return [list(self._abundance_of(g, size)) for g, size in enumerate(self.parameters.sizes)]
 

@@ -24,7 +24,7 @@ _TOLERANCE = 1e-9
 def representative_counts(
     kind: ObservationModel, sample: Histories, animals: ForwardByAnimal, horizon: int
 ) -> Iterator[Value]:
-    """Yield the expected counts of each representative, which stands for the animals that are nearest to it."""
+    """Yield the expected counts of each representative, which stands for the animals nearest to it."""
     base, firsts = animals.chain, np.bincount(animals.first, animals.counts, len(animals.chain.steps))
     cells = [(family, key) for family, by_key in base.rates.items() for key in by_key]
     for row, share in representative_rows(
@@ -44,7 +44,10 @@ def representative_counts(
 
 
 def representative_rows(inputs: np.ndarray, counts: np.ndarray) -> list[tuple[int, float]]:
-    """Return rows that span all the `inputs`, with their shares of the animals. Ordinary rows are preferred."""
+    """Return rows that span all the `inputs`, with their shares of the animals.
+
+    Ordinary rows are preferred.
+    """
     left, singular, _ = np.linalg.svd(inputs - inputs.mean(axis=0), full_matrices=False)
     white = left[:, singular > _TOLERANCE * np.sqrt(len(inputs))] * np.sqrt(len(inputs))
     if not white.size:

@@ -59,9 +59,7 @@ class Point:
 
     @property
     def runs_away(self) -> bool:
-        """Say whether the objective still falls far out, as it does without bound where a count becomes
-        certain.
-        """
+        """Say whether the objective still falls far out, as it does where a count becomes certain."""
         far = (np.abs(self.theta) > _EDGE).nonzero()[0]
         return any(self.gradient[i] * np.sign(self.theta[i]) < -0.05 for i in far)
 
@@ -188,8 +186,9 @@ def check_convergence(objective: WithHessian, point: Point, rounding: float) -> 
 
 
 def escape_plateaus(objective: Function, point: Point, rounding: float) -> Point:
-    """Search again from further in, if that is lower. Far out on a link scale the gradient vanishes even when
-    the optimum is not there.
+    """Search again from further in, if that is lower.
+
+    Far out on a link scale the gradient vanishes even when the optimum is not there.
     """
     for i in (np.abs(point.theta) > FAR).nonzero()[0]:
         inward = point.theta.copy()

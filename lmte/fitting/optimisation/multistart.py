@@ -23,8 +23,9 @@ _SURROGATE_TOLERANCE = 1e-4
 def best_of_starts(
     objective: Objective, starts: Sequence[np.ndarray], inverse: np.ndarray | None = None
 ) -> Point:
-    """Return the lowest point that BFGS reaches from the starts. `inverse` is an inverse Hessian that is
-    known to be good.
+    """Return the lowest point that BFGS reaches from the starts.
+
+    `inverse` is an inverse Hessian that is known to be good.
     """
     starts = list({theta.tobytes(): theta for theta in starts}.values())
     if inverse is not None:

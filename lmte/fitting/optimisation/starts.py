@@ -56,9 +56,7 @@ def _captures_each(occasions: float) -> np.ndarray:
 
 
 class _MomentEstimates:
-    """Rough capture probabilities and entries, if `staying` is the share of animals still present a period
-    later.
-    """
+    """Rough capture probabilities and entries. `staying` is the share still present a period later."""
 
     def __init__(self, batch: BatchCounts) -> None:
         self._batch, self._calendar, self._period_of = (
@@ -96,8 +94,9 @@ class _MomentEstimates:
         )
 
     def capture(self, staying: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return p by occasion, and the unmarked animals present by period. As a rule every start has the
-        same.
+        """Return p by occasion, and the unmarked animals present by period.
+
+        As a rule every start has the same.
         """
         if (typical := self._typical_capture(staying)) not in self._captures:
             self._captures[typical] = self._capture_around(typical)
@@ -121,7 +120,7 @@ class _MomentEstimates:
         return (by_period[period_of] * catch / mean[period_of]).clip(min(0.003, by_period.min()), 0.95)
 
     def entering(self, unmarked: np.ndarray, staying: float) -> list[float]:
-        """Return, for each period, the unmarked animals present less those left over from the period before."""
+        """Return each period's unmarked animals, less those left over from the period before."""
         left_over = [0.0, *(unmarked - self._marked).tolist()]
         return [max(now - staying * left, 0.15 * now) for now, left in zip(unmarked.tolist(), left_over)]
 

@@ -194,8 +194,9 @@ def penalty_of(settings: Settings) -> PenaltyChoice:
 
 
 def encode_settings(settings: Settings) -> dict[str, Any]:
-    """Return the settings as plain values, with no `centring` unless there is one, since a checkpoint is
-    recognised by them.
+    """Return the settings as plain values.
+
+    There is no `centring` unless the fit has one, since a checkpoint is recognised by these values.
     """
     return {name: value for name, value in asdict(settings).items() if name != "centring" or value}
 

@@ -56,8 +56,9 @@ class TestOfFit:
 
 
 def pearson_test(moments: CountMoments) -> TestOfFit | None:
-    """Return the test of fit, or None if the model leaves nothing to test. Views share animals, so the worst
-    gives the p-value.
+    """Return the test of fit, or None if the model leaves nothing to test.
+
+    Views share animals, so the worst gives the p-value.
     """
     views = dict.fromkeys(blocks.view for blocks in moments.blocks)
     found = [_statistic(moments, [block for block in moments.blocks if block.view == view]) for view in views]
@@ -82,8 +83,9 @@ def worst_counts(moments: CountMoments, most: int = 3) -> list[str]:
 
 
 def _statistic(moments: CountMoments, blocks: list[CovarianceBlock]) -> tuple[float, float]:
-    """Return the whitened residuals' sum of squares, less what a change of the parameters could explain; and
-    its mean.
+    """Return the statistic and its mean under the model.
+
+    It is the whitened residuals' sum of squares, less what a change of the parameters could explain.
     """
     size, residual = moments.jacobian.shape[1], moments.observed - moments.mean
     information, taken, score = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)

@@ -1,6 +1,4 @@
-"""N's interval comes from the profile likelihood, where one that is symmetric in log(N - its bound) would not
-hold the truth.
-"""
+"""N's interval comes from the profile likelihood, where Wald's would not hold the truth."""
 
 from __future__ import annotations
 
@@ -87,9 +85,7 @@ class AbundanceIntervals:
         return wald
 
     def for_horvitz_thompson(self, size: Quantity, estimate: float) -> Interval:
-        """Return the interval of a Horvitz-Thompson sum that has no standard error, since a p is at 1 or at
-        0.
-        """
+        """Return the interval of a Horvitz-Thompson sum with no standard error, as where a p is 0 or 1."""
         assert isinstance(self._problem, AnimalProblem)
         floor, objective = size.floor, WithUnseen(self._problem, size)
         profiler = self._profiler(
@@ -103,7 +99,7 @@ class AbundanceIntervals:
         return Interval(lower, math.inf, math.nan, PROFILE, _is_beyond_recaptures(estimate, floor))
 
     def _rise_to_infinity(self, size: Quantity, estimate: float) -> float:
-        """Return the most that the profile rises above the estimate, or infinity if it sets an upper limit."""
+        """Return the most that the profile rises above the estimate; infinity if that sets a limit."""
         if _is_beyond_recaptures(estimate, size.floor):
             return 0.0
         profiler = self._profiler(self._problem, size, self._theta, self._covariance)
@@ -156,15 +152,17 @@ def _on_bound(floor: float, upper: float, estimate: float) -> Interval:
 
 
 def _is_beyond_recaptures(estimate: float, floor: float) -> bool:
-    """Say whether N is too large to be finite. Even one recapture would keep it below the square of the
-    number caught.
+    """Say whether N is too large to be finite.
+
+    Even one recapture would keep it below the square of the number caught.
     """
     return estimate > 10 * floor**2
 
 
 def _widened(upper: float, floor: float, estimate: float) -> float:
-    """Return an upper limit half an animal higher, since N is a whole number; less where even one more is out
-    of the question.
+    """Return an upper limit half an animal higher, since N is a whole number.
+
+    It gains less where even one more animal is out of the question.
     """
     upper = max(upper, estimate)
     return upper + min(upper - floor, 0.5)

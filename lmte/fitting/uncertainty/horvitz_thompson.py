@@ -26,9 +26,7 @@ _MANY, _SHARE, _TYPICAL = 10.0, 0.1, 5.0
 
 
 def with_sampling_variance(table: EstimateTable, variance: np.ndarray) -> EstimateTable:
-    """Add that `variance` to the rows that have one, and give them the log-normal interval of Chao (1987) for
-    the number unseen.
-    """
+    """Add the `variance` of a sum to each row that has one, and give it Chao's (1987) log-normal interval."""
     rows, se = ~np.isnan(variance), np.sqrt(table.se**2 + variance)
     unseen = np.maximum(table.estimate - table.floor, 1e-12)
     with np.errstate(all="ignore"):

@@ -1,6 +1,4 @@
-"""Identifiability is judged from the rank of the Jacobian of the expected counts, and from the curvature at
-the estimates.
-"""
+"""Identifiability is judged from the rank of the expected counts' Jacobian, and from the Hessian."""
 
 from __future__ import annotations
 
@@ -33,9 +31,7 @@ _WEAK = 1e-3
 
 
 def typical_point(theta: np.ndarray, size_indices: Sequence[int]) -> np.ndarray:
-    """Return a point near the estimates, but off the boundary and free of ties, either of which can lower the
-    rank.
-    """
+    """Return a point near the estimates with no boundary value or tie, either of which can lower the rank."""
     point = np.minimum(np.maximum(theta, -6.0), 6.0)
     for i in size_indices:
         point[i] = max(theta[i], 0.0)
@@ -48,9 +44,7 @@ def _scatter(size: int) -> np.ndarray:
 
 
 def null_space(expected: np.ndarray, jacobian: Jacobian, tolerance: float) -> np.ndarray:
-    """Return orthonormal columns: the changes of the free parameters that leave every expected count as it
-    is.
-    """
+    """Return an orthonormal basis of the changes of the free parameters that no expected count shows."""
     relative = jacobian.scaled(1 / np.where(expected > 1e-250, expected, np.inf))
     gram = relative.gram()
     lengths = np.sqrt(gram.diagonal())[:, None]
@@ -67,9 +61,7 @@ def null_space(expected: np.ndarray, jacobian: Jacobian, tolerance: float) -> np
 
 
 def _weak_directions(gram: np.ndarray) -> np.ndarray:
-    """Return orthonormal columns that span every null direction: each weak parameter, offset by the strong
-    ones.
-    """
+    """Return an orthonormal basis of each weak parameter offset by the strong, which spans the null space."""
     if gram.diagonal().max(initial=0.0) <= _WEAK:
         return np.eye(len(gram))
     factor, order, rank, _ = dpstrf(gram, tol=_WEAK)
@@ -161,9 +153,7 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def confounded_sets(names: Sequence[str], flags: IdentifiabilityFlags) -> list[list[str]]:
-    """Return the sets of parameters that can change together without changing the likelihood, the most
-    affected first.
-    """
+    """Return the sets of parameters that can change together unnoticed, the most affected first."""
     if not len(rows := flags.confounded.nonzero()[0]):
         return []
     movement = flags.movement[rows]

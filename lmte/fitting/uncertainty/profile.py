@@ -89,8 +89,9 @@ class Profiler:
         return math.nan
 
     def _crossing(self, side: int, wanted: float, inside: tuple[float, float]) -> float:
-        """Return the link at which the root of the rise is `wanted`. `inside` is a link, and its root, short
-        of that.
+        """Return the link at which the root of the rise is `wanted`.
+
+        `inside` is a link, and its root, short of that.
         """
         edge = _LINK_LIMITS.get(self._scale, (self.centre - 30, self.centre + 30))[side > 0]
         stride = wanted * self._spread
@@ -149,9 +150,7 @@ class Profiler:
         return self._link(theta)[0], 2 * (self._problem(theta)[0] - self._minimum) / self._c_hat, theta
 
     def _off_plateaus(self, theta: np.ndarray) -> np.ndarray:
-        """Return the parameters moved in from far out on their scales, where they have no gradient and could
-        not respond to the spring.
-        """
+        """Return the parameters moved in from far out, where they could not respond to the spring."""
         return np.where(self._flat, np.clip(theta, -FAR, FAR), theta)
 
     def _with_spring(self, target: float, stiffness: float, theta: np.ndarray) -> tuple[float, np.ndarray]:

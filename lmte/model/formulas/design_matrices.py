@@ -33,8 +33,9 @@ class Basis:
 
 
 def formula_basis(family: str, formula: str, frame: pd.DataFrame) -> Basis:
-    """Return the basis of a formula. `frame` has a row for each value of the parameter, and a column for each
-    variable.
+    """Return the basis of a formula.
+
+    `frame` has a row for each value of the parameter, and a column for each variable.
     """
     require_small(family, formula, frame)
     table, matrix = evaluated(family, formula, frame)
@@ -63,8 +64,7 @@ def basis_of(family: str, formula: str, matrix: np.ndarray, columns: list[str]) 
 def formula_rows(
     family: str, formula: str, fitted: pd.DataFrame, new: pd.DataFrame, names: list[str]
 ) -> np.ndarray:
-    """Return the named columns at `new` values, with the centres, scales, knots and levels of the `fitted`
-    ones.
+    """Return the named columns at `new` values, with the centres, knots and levels of the `fitted` ones.
 
     A row is NaN if it depends on a column that the fit dropped as redundant.
     """
@@ -77,8 +77,9 @@ def formula_rows(
 def estimable_rows(
     family: str, formula: str, old: np.ndarray, rows: np.ndarray, kept: list[int]
 ) -> np.ndarray:
-    """Return the `kept` columns of new `rows`, or NaN where the rest do not follow from them as in the `old`
-    rows.
+    """Return the `kept` columns of new `rows`.
+
+    A row is NaN where its other columns do not follow from them as they do in the `old` rows.
     """
     if not np.isfinite(rows).all():
         raise ModelError(f"{family}={formula!r} is not finite at those values. Give values like the data's.")
@@ -115,9 +116,7 @@ def evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) 
 
 
 def require_small(family: str, formula: str, frame: pd.DataFrame) -> None:
-    """Refuse a formula with too many columns before its matrix is made, since a short one can ask for
-    millions.
-    """
+    """Refuse a formula with too many columns before its matrix is made. A short one can ask for millions."""
     frame = frame.rename(columns=grammar.python_name)
     columns = sum(
         math.prod(_width(factor, frame) for factor in term) for term in grammar.formula_factors(formula)

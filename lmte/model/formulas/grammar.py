@@ -89,8 +89,9 @@ def variables_in(node: ast.AST) -> set[str]:
 
 
 def degree_of(node: ast.AST) -> int:
-    """Return the most columns that poly or bs is asked for, or 0 for anything else. If that is unclear, it is
-    more than any limit.
+    """Return the most columns that poly or bs is asked for, or 0 for anything else.
+
+    If that is unclear, it is more than any limit.
     """
     if not isinstance(node, ast.Call) or ast.unparse(node.func) not in ("poly", "bs"):
         return 0
@@ -100,9 +101,7 @@ def degree_of(node: ast.AST) -> int:
 
 
 def _expansion(node: Any) -> tuple[int, int]:
-    """Return bounds on the terms that formulaic makes of a node, and on the products that it takes on the
-    way.
-    """
+    """Return bounds on the terms that formulaic makes of a node, and on its products on the way."""
     if not hasattr(node, "args"):
         return 1, 0
     sizes, works = zip(*map(_expansion, node.args))

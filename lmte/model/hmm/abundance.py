@@ -46,9 +46,7 @@ def period_abundance(
 
 
 def _undisturbed(chain: Chain) -> Iterator[tuple[Vector, Matrix]]:
-    """Yield, for each period, the state of an animal that is never caught, and its transition into that
-    period.
-    """
+    """Yield the state before each period of an animal that is never caught, and the transition into it."""
     before = chain.start
     for opening, span in zip(chain.openings, chain.calendar.spans):
         yield before, opening
@@ -70,8 +68,7 @@ def entering(chain: Chain) -> list[Value]:
 
 
 def further_periods(chain: Chain, where: int) -> list[Value]:
-    """Return, for each interval, for how many more periods an animal is here, or away, if that interval's
-    rates held.
+    """Return how many more periods an animal would stay here, or away, at each interval's rates.
 
     It is NaN if no animal is there, or some never leave.
     """
@@ -91,9 +88,7 @@ def further_periods(chain: Chain, where: int) -> list[Value]:
 
 
 def further_occasions(chain: Chain) -> list[Value]:
-    """Return, for each open period, the number of occasions after its first on which a visitor is in the
-    area.
-    """
+    """Return a visitor's expected number of occasions after its first, in each open period."""
     result: list[Value] = []
     for (before, transition), span in zip(_undisturbed(chain), chain.calendar.spans):
         animals = _among(chain, advance(before, transition), Presence.HERE)

@@ -81,7 +81,10 @@ class Chain:
 
     @property
     def renewal(self) -> int | None:
-        """Return the state after capture, if there is only one. What follows a capture then ignores the past."""
+        """Return the state after capture, if there is only one.
+
+        What follows a capture then ignores the past.
+        """
         return self.captured[0] if len(self.captured) == 1 else None
 
     @cached_property
@@ -132,9 +135,7 @@ def values_in_use(space: StateSpace) -> dict[str, set[Key]]:
 
 
 class _ChainBuilder(Probabilities):
-    """A builder multiplies out the state variables' transitions, and is the `Probabilities` that they
-    consult.
-    """
+    """A builder multiplies out the state variables' transitions, and gives them their probabilities."""
 
     def __init__(self, space: StateSpace, design: Design, rates: Rates) -> None:
         self.design, self._space, self._rates = design, space, rates

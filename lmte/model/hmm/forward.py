@@ -1,4 +1,4 @@
-"""The forward algorithm gives the probabilities of what follows a capture, with the hidden states summed out."""
+"""The forward algorithm sums out the hidden states, to give the probabilities of what follows a capture."""
 
 from __future__ import annotations
 
@@ -96,9 +96,7 @@ class ForwardProbabilities:
         return {state: weight / caught for state, weight in self.next_capture(START, t, event).items()}
 
     def first_seen(self, window: range, occasion: int) -> Vector:
-        """Return the probability that an unmarked animal is there during `window`, and is first caught on
-        `occasion`, by the state after that.
-        """
+        """Return `next_capture` for an unmarked animal that is there during `window`."""
         return self.next_capture((window.start - 1, _UNMARKED), occasion)
 
     def ever_seen(self, window: range) -> Value:
@@ -129,9 +127,7 @@ def huggins_windows(chain: Chain) -> list[range]:
 
 
 def caught_and_missed(chain: Chain, state: Vector, window: range) -> tuple[Value, Value]:
-    """Return the probabilities that an animal is there to be counted during `window` and is caught, or
-    missed.
-    """
+    """Return the probabilities that an animal is there during `window` and is caught, and is missed."""
     caught = []
     for step in chain.steps[window.start : window.stop]:
         caught.append(mass(advance(state, step.seen)))
@@ -155,9 +151,7 @@ def captures_during(chain: Chain, span: range, start: Vector, cohort: Sequence[V
 
 
 def thinned(chain: Chain, recording: Sequence[Value]) -> Chain:
-    """Return the chain as it looks when a capture on occasion t is recorded only with probability
-    recording[t].
-    """
+    """Return the chain of recorded captures, if one on occasion t is recorded with recording[t]."""
     steps = []
     for step, recorded in zip(chain.steps, recording):
         unrecorded = 1 - recorded

@@ -30,9 +30,7 @@ class Cohort(NamedTuple):
 
 
 def known_cohorts(batch: BatchCounts, chain: Chain, with_marked: bool) -> Iterator[Cohort]:
-    """Yield the introduced animals; and `with_marked`, the newly marked, whose numbers are then taken as
-    given.
-    """
+    """Yield the cohorts of introduced animals, and `with_marked` those of newly marked ones too."""
     forward, spans = ForwardProbabilities(chain), columns_of(batch).spans
     for k, column in np.argwhere(batch.given * with_marked).tolist():
         shares = dict(zip(spans[column], forward.cohort(spans[column])))
@@ -65,9 +63,7 @@ def retained(chain: Chain, since: int, until: int) -> Value:
 
 
 def confusable_marks(model: Model, names: Sequence[str]) -> np.ndarray:
-    """Return a table whose entry [k, j] says whether mark k can be read as another mark j, when both are in
-    use.
-    """
+    """Return a table whose entry [k, j] says whether mark k can be read as j, when both are in use."""
     if not model.misidentification:
         return np.zeros((len(names), len(names)), dtype=bool)
     if not model.confusable:
@@ -81,8 +77,9 @@ def confusable_marks(model: Model, names: Sequence[str]) -> np.ndarray:
 
 
 def readings(chain: Chain, possible: np.ndarray, in_use: np.ndarray, t: int) -> dict[int, dict[int, Value]]:
-    """Return the probability of each reading of each mark in use on occasion t. `possible` is from
-    `confusable_marks`.
+    """Return the probability of each reading of each mark in use on occasion t.
+
+    `possible` is from `confusable_marks`.
     """
     table: dict[int, dict[int, Value]] = {k: {k: 1.0} for k in np.flatnonzero(in_use).tolist()}
     if chain.space.model.misidentification:

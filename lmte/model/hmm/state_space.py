@@ -125,7 +125,7 @@ class StateSpace:
         return self.type_of(family).indices(self.design)
 
     def cells(self, family: str, groups: int = 1) -> list[Cell]:
-        """Return every value of a family: for each group, each level of its state covariates and each time."""
+        """Return a family's cells: one for each group, level of its state covariates and time."""
         named, indices = self.state_covariates.get(family, ()), self.indices(family)
         combinations = list(product(*(dict.fromkeys(variable.levels) for variable in named)))
         return [Cell(g, at, levels) for g in range(groups) for levels in combinations for at in indices]

@@ -35,8 +35,9 @@ class Probabilities(Protocol):
 
 
 class StateVariable:
-    """A state variable has `size` values, counted from 0. Unless a method is overridden, it starts at 0 and
-    stays there.
+    """A state variable has `size` values, counted from 0.
+
+    Unless a method is overridden, it starts at 0 and stays there.
 
     A transition gives the probability of each new value. Variables move in turn, so each sees the new values
     of those before it in `state_variables_of`, and the old values of the rest.
@@ -70,9 +71,7 @@ class StateVariable:
         return None
 
     def capture(self, animal: Animal, probability: Value, probabilities: Probabilities) -> Value:
-        """Return the capture probability of an animal that is here, if it would be `probability` but for this
-        variable.
-        """
+        """Return an animal's capture probability, which would be `probability` but for this variable."""
         return probability
 
     def events(self, animal: Animal, k: int, j: int, probabilities: Probabilities) -> Vector:
@@ -84,14 +83,12 @@ class StateVariable:
         return value
 
     def when_introduced(self, value: int) -> int:
-        """Return the value of an animal that is brought in already marked, and would have started at `value`."""
+        """Return the value of an introduced animal, which would otherwise have started at `value`."""
         return self.after_capture(value)
 
 
 class Presence(StateVariable):
-    """Entry, survival and temporary emigration, as in the POPAN form of the Jolly-Seber model with a robust
-    design.
-    """
+    """Entry, survival and temporary emigration: the Jolly-Seber model (POPAN) in a robust design."""
 
     name, size = "presence", 3
     HERE, AWAY, UNBORN = range(3)
@@ -122,9 +119,7 @@ class Presence(StateVariable):
 
 
 class Visit(StateVariable):
-    """Arrival and departure within an open period, where an animal that is here waits, stays for a while, and
-    leaves.
-    """
+    """Arrival and departure within an open period: an animal waits, stays for a while, and leaves."""
 
     name, size = "visit", 3
     STAYING, WAITING, LEFT = range(3)
@@ -153,9 +148,7 @@ class Visit(StateVariable):
 
 
 class CaughtInPeriod(StateVariable):
-    """Whether an animal has been caught in this period, for a short response to capture or trap-dependent
-    emigration.
-    """
+    """Whether an animal has been caught in this period, for a short response or trap-dependence."""
 
     name, levels, is_indicator = "recapture_in_period", ("first_in_period", "recapture_in_period"), True
 

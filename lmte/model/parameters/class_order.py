@@ -1,6 +1,4 @@
-"""The likelihood leaves the numbering of hidden classes open (label switching), so they are put in order
-here.
-"""
+"""Hidden classes are put in order here, since the likelihood leaves their numbering open."""
 
 from __future__ import annotations
 
@@ -35,7 +33,10 @@ def in_order(space: StateSpace, rates: Sequence[Numbers]) -> list[Numbers]:
 
 
 def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarray) -> np.ndarray | None:
-    """Return the free parameters with the classes in order, or None if they are so. `rates` are their values."""
+    """Return the free parameters with the classes in order, or None if they are so.
+
+    `rates` are their values.
+    """
     ordered = in_order(parameters.space, rates)
     if ordered == rates:
         return None

@@ -1,6 +1,4 @@
-"""A fitted family is a function of its variables, which can be evaluated at values that the data need not
-have.
-"""
+"""A fitted family is a function of its variables, which can be evaluated at new values."""
 
 from __future__ import annotations
 

@@ -40,7 +40,7 @@ def data_variables(data: Data) -> set[str]:
 def formula_frame(
     family: str, formula: str, cells: Sequence[Cell], data: Data, space: StateSpace
 ) -> pd.DataFrame:
-    """Return a row for each cell, and a column for each variable of the formula but the animals' covariates."""
+    """Return the formula's variables, but for the animals' covariates, with a row for each cell."""
     designs = [sample.design for sample in samples_of(data)]
     factors = data.by if isinstance(data, Groups) else ()
     covariates = set.intersection(*(set(design.covariates) for design in designs))

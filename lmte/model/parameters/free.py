@@ -33,7 +33,10 @@ SMALLEST_EXCESS = 1e-5
 
 
 class Quantity(NamedTuple):
-    """A named function of the free parameters, to be reported. `link` applies to (value - floor) / ceiling."""
+    """A named function of the free parameters, to be reported.
+
+    `link` applies to (value - floor) / ceiling.
+    """
 
     name: str
     value: Value

@@ -164,9 +164,7 @@ def _spread(name: str, value: Any, space: StateSpace, groups: Sequence[str | Non
 
 
 def _matched(name: str, numbers: list[float], cells: list[Cell], periods: int) -> dict[Cell, float]:
-    """Match the numbers with the cells: one for all, or one for each index, each period, or each level such
-    as a class.
-    """
+    """Match numbers with cells: one for all, or one for each index, period or level."""
     times, levels = (list(dict.fromkeys(getattr(cell, part) for cell in cells)) for part in ("at", "levels"))
     if len(numbers) == 1:
         return dict.fromkeys(cells, numbers[0])
@@ -206,8 +204,9 @@ def numbers_in(name: str, value: Any) -> list[float]:
 def _complete(
     family: str, given: dict[Cell, float], space: StateSpace, g: int, group: str | None
 ) -> dict[Key, Any]:
-    """Return all of one group's values of a family. Those that were not given must have a default, or not
-    matter.
+    """Return all of one group's values of a family.
+
+    Those that were not given must have a default, or not matter.
     """
     cells = [cell._replace(group=g) for cell in space.cells(family)]
     default = space.type_of(family).default if family in _HANDLING else None

@@ -36,7 +36,7 @@ Feature = tuple[tuple[int, int], ...]
 
 
 def animals_frame(data: Data, names: Sequence[str]) -> pd.DataFrame:
-    """Return the covariates with a row for each animal, so that it does not matter how the file grouped them."""
+    """Return the covariates with a row for each animal, however the file grouped them."""
     samples = samples_of(data)
     frame = pd.concat([covariate_frame(sample, names) for sample in samples], ignore_index=True)
     counts = np.concatenate([sample.counts[sample.counts > 0] for sample in samples])
@@ -105,7 +105,10 @@ class IndividualEffects:
         )
 
     def predictors(self, combination: Callable[[np.ndarray], Value]) -> list[Value]:
-        """Return each cell's logit. `combination` makes a value of a row of the basis. Equal cells share one."""
+        """Return each cell's logit.
+
+        `combination` makes a value of a row of the basis. Equal cells share one.
+        """
         basis = self.basis
         rows = basis.row_of.reshape(len(self._blocks), -1).T.tolist()
         moves = self._blocks.reshape(len(basis.row_of), -1).any(axis=1)

@@ -22,9 +22,7 @@ def share_values(
     fixed: dict[Cell, float],
     groups: Sequence[str | None],
 ) -> tuple[dict[Cell, Value], list[Quantity]]:
-    """Add a simplex's free parameters, and return the value of each of the free `cells` and the rows that
-    report them.
-    """
+    """Add a simplex's free parameters, and return the value of each free cell and the rows to report."""
     spec, values = spec_of(free.space.model, family), dict[Cell, Value]()
     open_sets, taken = (grouped(some, lambda cell: cell.simplex) for some in (cells, fixed))
     estimated = []
@@ -58,8 +56,7 @@ def share_values(
 
 
 def _class_contrasts(free: FreeParameters, family: str, sets: list[list[Cell]]) -> dict[Cell, Value]:
-    """Return the classes' logits from orthogonal contrasts, so that the penalty does not depend on their
-    numbering.
+    """Return the classes' logits from orthogonal contrasts, which make the penalty symmetric in them.
 
     With two classes the contrast is the logit of the first share.
     """
@@ -114,7 +111,10 @@ def _stick_logits(free: FreeParameters, family: str, sets: list[list[Cell]]) -> 
 
 
 def _stick_breaking(logits: list[Value | None]) -> list[Value]:
-    """Return the shares that such logits give. A share without a logit takes an equal part of what is left."""
+    """Return the shares that such logits give.
+
+    A share without a logit takes an equal part of what is left.
+    """
     shares: list[Value] = []
     left: Value = 1.0
     for position, logit in enumerate(logits):

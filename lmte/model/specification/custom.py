@@ -13,7 +13,10 @@ from lmte.errors import ModelError
 
 @dataclass(frozen=True)
 class CustomModel:
-    """The arguments of `lmte.fit_custom`. `probabilities` is None in a loaded fit, since code is never saved."""
+    """The arguments of `lmte.fit_custom`.
+
+    `probabilities` is None in a loaded fit, since code is never saved.
+    """
 
     name: str
     start: dict[str, float]

@@ -1,6 +1,4 @@
-"""A label of histories is either a number, which is a covariate of individuals, or a factor that makes
-groups.
-"""
+"""A label of histories is either a covariate of individuals, or a factor that makes groups."""
 
 from __future__ import annotations
 
@@ -52,7 +50,7 @@ def covariates_of(data: Data, model: Model, conditional: Conditional) -> tuple[s
         if COMPUTED not in uses and (is_group or PLAIN not in uses):
             continue
         numbers, given = _given_numbers(data, name)
-        # A few entries that are not numbers are typing errors, which must not turn a measurement into a factor.
+        # A few typing errors must not turn a measurement into a factor.
         if 2 * len(numbers) > given and (COMPUTED in uses or conditional == "seen" or (numbers % 1).any()):
             names.append(name)
     for name in names:
@@ -76,9 +74,7 @@ def grouping_labels(data: Records, models: Sequence[Model], conditional: Conditi
 
 
 def whole_number_factors(data: Data, model: Model, covariates: Sequence[str]) -> Iterator[tuple[str, int]]:
-    """Yield the labels that make groups although they might be meant as numbers, with how many values each
-    has.
-    """
+    """Yield each label that makes groups but might be meant as a number, with its number of values."""
     if not isinstance(data, Groups):
         return
     for name in data.by:

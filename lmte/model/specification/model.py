@@ -283,8 +283,8 @@ def _checked_spec(entry: ParameterType, spec: object) -> Spec:
     if isinstance(spec, Real) and not isinstance(spec, bool) and 0 <= float(spec) <= entry.most:
         return float(spec)
     raise ModelError(
-        f"{entry.name}={spec!r} is not understood. Give 'time', 'period', 'constant', {entry.range_in_words}, "
-        "or a formula that starts with ~, such as '~ rain'."
+        f"{entry.name}={spec!r} is not understood. Give 'time', 'period', 'constant', "
+        f"{entry.range_in_words}, or a formula that starts with ~, such as '~ rain'."
     )
 
 

@@ -244,8 +244,9 @@ def refusals_among(features: Mapping[str, str]) -> list[Refusal]:
 
 
 def refuse_among(features: Mapping[str, str]) -> None:
-    """Raise the first refusal that applies. `features` maps what is asked for to its place, where a message
-    needs one.
+    """Raise the first refusal that applies.
+
+    `features` maps what is asked for to its place, where a message needs one.
     """
     if found := refusals_among(features):
         raise ModelError(found[0].worded(features))

@@ -97,8 +97,9 @@ class ObservationModel(ABC):
 
     @abstractmethod
     def draw(self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None) -> Any:
-        """Simulate a sample. `releases` fixes the number marked on each occasion, in place of a population of
-        `size`.
+        """Simulate a sample.
+
+        `releases` fixes the number marked on each occasion, in place of a population of `size`.
         """
 
     @abstractmethod
@@ -120,7 +121,10 @@ class ObservationModel(ABC):
     def cautions(
         self, sample: Any, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
     ) -> Iterator[tuple[str, str]]:
-        """Yield the code and the text of each warning about N. `leeway` is N's upper limit over its estimate."""
+        """Yield the code and the text of each warning about N.
+
+        `leeway` is N's upper limit over its estimate.
+        """
         return iter(())
 
     @abstractmethod
@@ -129,7 +133,10 @@ class ObservationModel(ABC):
 
     @abstractmethod
     def encode(self, sample: Any) -> dict[str, Any]:
-        """Return plain values for JSON, less the design. Saved files depend on this form: add, never change."""
+        """Return plain values for JSON, less the design.
+
+        Saved files depend on this form: add, never change.
+        """
 
     @abstractmethod
     def decode(self, **saved: Any) -> Any:

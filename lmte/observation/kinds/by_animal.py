@@ -1,6 +1,4 @@
-"""The likelihood of histories goes animal by animal with covariates of individuals, or given that they were
-seen.
-"""
+"""The likelihood goes animal by animal with covariates of individuals, or given that they were seen."""
 
 from __future__ import annotations
 
@@ -73,17 +71,16 @@ def likelihood_by_animal(data: Data, plan: Plan, values: Mapping[str, Any]) -> t
 
 
 def first_shares(chain: Chain, forward: ForwardProbabilities) -> Iterator[tuple[range, int, Value]]:
-    """Yield each window of Huggins' likelihood and each of its occasions, with the probability that a first
-    capture in the window is then.
-    """
+    """Yield each occasion of each of Huggins' windows, with its share of the window's first captures."""
     for span in (window for window in huggins_windows(chain) if chain.space.given_seen and len(window) > 1):
         seen = forward.ever_seen(span)
         yield from ((span, t, mass(forward.first_seen(span, t)) / seen) for t in span if seen != 0)
 
 
 def counts_by_animal(animals: ForwardByAnimal, horizon: int | None) -> Iterator[Count]:
-    """Yield the m-array. Each `expected` is one animal's part of the count, given its covariates and its
-    past.
+    """Yield the m-array.
+
+    Each `expected` is one animal's part of the count, given its covariates and its past.
     """
     chain, forward, caught, counts = animals.chain, animals.forward, animals.caught, animals.counts
     firsts = np.bincount(animals.first, counts, len(chain.steps))

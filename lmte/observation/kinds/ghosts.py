@@ -94,8 +94,9 @@ class Ghosts(HistoryModel):
         return Histories(ever_caught(np.vstack([captures * ~misread, ghosts])), chain.design)
 
     def fewest_caught(self, sample: Histories) -> np.ndarray:
-        """Return a bound by period: each capture of one occasion is a different animal, and so is each
-        history with several.
+        """Return the fewest animals caught in each period.
+
+        Each capture of one occasion is a different animal, and so is each history with several.
         """
         matrix, counts, _ = distinct(sample)
         real, captures = counts * (matrix.sum(axis=1) > 1), counts @ matrix

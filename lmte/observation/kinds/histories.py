@@ -149,8 +149,8 @@ def require_known_events(samples: Sequence[Histories], n_events: int) -> None:
     )
     if highest >= n_events:
         raise ModelError(
-            f"The histories have the code {highest}, but this model knows only the codes 0 to {n_events - 1}. Use a "
-            "model that has such an event, or write those captures as 1."
+            f"The histories have the code {highest}, but this model knows only the codes 0 to {n_events - 1}. "
+            "Use a model that has such an event, or write those captures as 1."
         )
 
 

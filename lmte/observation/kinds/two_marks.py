@@ -43,9 +43,7 @@ class TwoMarks(HistoryModel):
     derived_from = ("both_marks", "first_mark")
 
     def settled(self, model: Model, samples: Sequence[Any], values: Mapping[str, Any]) -> Model:
-        """Return the model with linked="auto" as "constant" if the data or the values show that marks get
-        linked, and else 0.
-        """
+        """Settle linked="auto": "constant" if the data or the values link any marks, and else 0."""
         if model.linked != "auto":
             return model
         given = [value for name, value in values.items() if family_of(str(name)) == "linked"]

@@ -169,8 +169,10 @@ def record_counts(
 
 
 def second_and_third_records(chain: Chain) -> Iterator[Value]:
-    """Yield, for animals with several records, the probability of each occasion of the second given the
-    first, and of that with no third. They tell of animals that differ what the counts of batches do not.
+    """Yield the probabilities of when an animal's second record comes, and of that with no third.
+
+    They are given its first record and that it has several, and so show how animals differ, as the counts of
+    batches do not.
     """
     forward, width = ForwardProbabilities(chain), len(chain.steps)
     for t in range(width):

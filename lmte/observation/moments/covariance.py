@@ -80,9 +80,7 @@ class _SharedAnimals:
         self._cohorts = 1 + max((group.cohort for group in flows.joining), default=-1)
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the expected pairs of captures of one animal, and the covariance that is removed by knowing
-        the cohorts' sizes.
-        """
+        """Return the expected pairs of captures of one animal, and what known cohort sizes explain."""
         n = self._work[-1]
         pairs, by_cohort = np.zeros((n, n)), np.zeros((self._cohorts, n + 1))
         shared_animal_moments(*self._tables, values, np.zeros(self._work), pairs, by_cohort)
@@ -161,7 +159,8 @@ class CountCovariances:
         self._blocks = [_BlockOfSets(view, sets) for view, blocks in by_view.items() for sets in blocks]
 
     def blocks(self, values: np.ndarray, mean: np.ndarray) -> list[CovarianceBlock]:
-        """Return the blocks of the covariance. `values` are those of the tape, and `mean` the expected
-        counts.
+        """Return the blocks of the covariance.
+
+        `values` are those of the tape, and `mean` the expected counts.
         """
         return [block.at(values, mean) for block in self._blocks]

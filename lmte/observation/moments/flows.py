@@ -82,7 +82,10 @@ def single_pool(
     returned: Sequence[float] | None = None,
     joining: Iterable[Joining] = (),
 ) -> Flows:
-    """Return the flows of animals that all have mark 0. `returned` is the share of each catch that is let go."""
+    """Return the flows of animals that all have mark 0.
+
+    `returned` is the share of each catch that is let go.
+    """
 
     def outcomes(t: int, mark: int) -> Sequence[Outcome]:
         if returned is None or returned[t] == 1:

@@ -102,9 +102,7 @@ class ChainSampler:
         return chosen
 
     def histories(self, size: int, releases: np.ndarray | None, bytes_per_cell: int = 3) -> Recorded:
-        """Simulate a population of `size`; or given `releases`, that many newly marked animals on each
-        occasion.
-        """
+        """Simulate a population of `size`, or given `releases` that many new marks on each occasion."""
         chain, everywhere = self.chain, np.arange(self.dead + 1)
         size = size if releases is None else int(releases.sum())
         outcomes = [(event, state) for event in range(SEEN, chain.space.n_events) for state in chain.captured]
@@ -152,8 +150,8 @@ def _require_memory(size: int, width: int, bytes_each: int) -> None:
     if size * bytes_each > MAX_BYTES:
         raise TooLargeError(
             f"{size:,} histories of {width} occasions need about {size * bytes_each / 1e9:.1f} GB, and the "
-            f"limit is {MAX_BYTES / 1e9:g}. Lower N to {MAX_BYTES // bytes_each:,}, or simulate batch counts, "
-            "which take any N."
+            f"limit is {MAX_BYTES / 1e9:g}. Lower N to {MAX_BYTES // bytes_each:,}, or simulate batch "
+            "counts, which take any N."
         )
 
 

@@ -87,8 +87,9 @@ def draw_batches(
 
 
 def as_read(batch: BatchCounts, chain: Chain, generator: np.random.Generator) -> BatchCounts:
-    """Simulate the counts by the marks that were read. What is done with an animal does not depend on the
-    reading.
+    """Simulate the counts by the marks that were read.
+
+    What is done with an animal does not depend on the reading.
     """
     if not chain.space.model.misidentification:
         return batch

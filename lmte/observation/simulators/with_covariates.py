@@ -125,7 +125,7 @@ def _follow_edges(
 
 @dataclass(frozen=True)
 class CovariateSimulator:
-    """A function of a random generator that simulates every group, and that can be sent to another process."""
+    """A simulator of every group, which can be sent to another process."""
 
     like: Data
     groups: Sequence[CovariateSampler]

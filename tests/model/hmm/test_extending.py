@@ -1,4 +1,4 @@
-"""The recipe in docs/architecture.md adds a parameter, a state variable and an event, with no other change."""
+"""The recipe in docs/architecture.md adds a parameter, a state variable and an event in one file."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ from lmte.data.histories import EventHistories
 from lmte.model.hmm.state_variables import StateVariable
 from support import assert_engines_agree, assert_gradient_matches_differences, assert_recovers, problem_of
 
-PAGE = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
+PAGE = (Path(__file__).parents[3] / "docs" / "architecture.md").read_text()
 RECIPE = re.search(r"```py\n(.*?)```", PAGE, re.DOTALL)[1]
 exec(RECIPE, namespace := {"__name__": __name__})
 MoultModel, Plumage = namespace["MoultModel"], namespace["Plumage"]
@@ -137,7 +137,8 @@ data, models = lmte.simulate([2] * 4, model, truth, "histories"), [model] * 3 + 
 for workers in (1, 2):
     ranking = lmte.compare(data, models, workers=workers)
     study = lmte.study([2] * 4, model, truth, "histories", replicates=4, workers=workers)
-    print(len(ranking.fits), study.table.fitted["moult"], ranking.table.aic.sum(), study.table["mean"]["moult"])
+    row = study.table.loc["moult"]
+    print(len(ranking.fits), int(row["fitted"]), ranking.table.aic.sum(), row["mean"])
 """
     (tmp_path / "moult.py").write_text(RECIPE + calls)
     done = subprocess.run([sys.executable, tmp_path / "moult.py"], capture_output=True, text=True)
