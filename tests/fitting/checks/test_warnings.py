@@ -17,7 +17,7 @@ from lmte.output.methods import methods_paragraph
 from support import TRUTH, constant_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmte.errors.LmteWarning")
-CASES, SAVED = Path(__file__).parents[1] / "cases", Path(__file__).parents[1] / "saved"
+CASES, SAVED = Path(__file__).parents[1] / "cases", Path(__file__).parents[2] / "saved"
 C = "constant"
 CLOSED = Model(closed=True, p=C)
 GHOSTS = replace(CLOSED, misidentification=True)

@@ -17,7 +17,7 @@ from lmte.model.specification.parameter_types import Centring
 from lmte.observation.plan import make_plan
 from support import TRUTH, VALUES, assert_gradient_matches_differences, constant_model, somewhere
 
-CASES, SAVED = Path(__file__).parents[1] / "cases", Path(__file__).parents[1] / "saved"
+CASES, SAVED = Path(__file__).parents[1] / "cases", Path(__file__).parents[2] / "saved"
 CLOSED = Model(closed=True)
 ENDS = ["estimate", "lower", "upper"]
 

@@ -69,7 +69,7 @@ def test_what_is_refused(formula, message):
 
 def test_a_saved_fit_cannot_ask_for_more(tmp_path):
     document = json.loads(
-        (Path(__file__).parents[1] / "saved" / "format-1-histories.json").read_text("utf-8")
+        (Path(__file__).parents[2] / "saved" / "format-1-histories.json").read_text("utf-8")
     )
     document["model"]["p"] = "~ (rain+Time)**40"
     (tmp_path / "fit.json").write_text(json.dumps(document))
