@@ -128,8 +128,8 @@ def test_an_uncertain_accuracy_gives_n_its_profile_interval():
 
 def test_an_n_on_its_bound_gets_an_upper_limit_in_few_evaluations(monkeypatch):
     """The exact likelihood's limit is 119."""
-    calls, evaluate = [], Profiler._held
-    monkeypatch.setattr(Profiler, "_held", lambda *arguments: calls.append(0) or evaluate(*arguments))
+    calls, evaluate = [], Profiler._with_spring
+    monkeypatch.setattr(Profiler, "_with_spring", lambda *arguments: calls.append(0) or evaluate(*arguments))
     data, model = lmte.read(CASES / "slow_totals.csv"), Model("trap-dependent", phi=C, alpha=C, beta=C)
     size = lmte.fit(data, model, penalty=None).estimates.loc["N"]
     assert size.lower == 53 and size.upper == pytest.approx(119, rel=0.1) and 0 < len(calls) < 3500
