@@ -56,7 +56,9 @@ def study() -> tuple[Problem, np.ndarray, Any, list[np.ndarray]]:
 def operations() -> dict[str, float]:
     """Run with NUMBA_DISABLE_JIT=1."""
     _, _, term, (_, values) = study()
-    term._rooms[0] = kalman.new_workspace(term._walks, lambda shape: np.full(shape, Counted(), dtype=object))
+    term._workspaces[0] = kalman.new_workspace(
+        term._packed, lambda shape: np.full(shape, Counted(), dtype=object)
+    )
     term(np.array(list(map(Counted, values)), dtype=object), np.full(len(values), Counted(), dtype=object))
     return {"operations": Counted.operations}
 

@@ -33,13 +33,14 @@ def test_kernels_compile_without_a_cache_folder(tmp_path):
 
 FIRST_FIT = """
 import lmte
-from lmte_kernels import bfgs, jit, precompile
+from lmte_kernels import bfgs, numba_internals, precompile
 from lmte_kernels.saddlepoint import kalman
 
-print(jit.awaits_cache(kalman.hessian_rows))
+print(numba_internals.awaits_cache(kalman.hessian_rows))
 precompile.begin()
 precompile._started[0].wait()
-print(jit.awaits_cache(kalman.hessian_rows), lmte.fit(lmte.datasets.mantella(), starts=1).converged)
+print(numba_internals.awaits_cache(kalman.hessian_rows))
+print(lmte.fit(lmte.datasets.mantella(), starts=1).converged)
 for kernel in (bfgs.bfgs_update, kalman.hessian_rows.__wrapped__):
     print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))
 """

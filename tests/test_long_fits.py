@@ -116,8 +116,8 @@ def test_starts_and_differences_side_by_side(kind, model, monkeypatch):
     data = lmte.simulate([2, 2, 1], model, truth, kind)
 
     in_turn, side_by_side, forks = lmte.fit(data, model), [], []
-    monkeypatch.setattr(pair_table, "_DEAR_FROM", 0)
-    monkeypatch.setattr(independent_blocks, "_DEAR_FROM", 0)
+    monkeypatch.setattr(pair_table, "_EXPENSIVE_FROM", 0)
+    monkeypatch.setattr(independent_blocks, "_EXPENSIVE_FROM", 0)
     problem_cache.forget()
     monkeypatch.setattr(Likelihood, "fork", lambda own, fork=Likelihood.fork: forks.append(1) or fork(own))
     for threads in (1, 2, 5):

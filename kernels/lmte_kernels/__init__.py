@@ -1,1 +1,1 @@
-"""Numba loops over plain arrays. Internal to lmte, and imports nothing of it."""
+"""The kernels are Numba loops over plain arrays. They are internal to lmte, and import nothing of it."""

@@ -1,4 +1,4 @@
-"""The normal penalty is added in a kernel, since for a small model numpy would cost as much as the likelihood."""
+"""A kernel adds the normal penalty, since for a small model numpy would cost as much as the likelihood."""
 
 import math
 

@@ -1,7 +1,8 @@
-"""On a first run, another process compiles the search and the Hessian while this one compiles the gradient.
+"""A second process compiles `bfgs_update` and the Hessian's kernel on a first run, while the first process
+compiles the gradient.
 
-Each takes seconds, and Numba compiles one thing at a time. The results come back through its cache. If
-anything goes wrong, they are simply compiled here when they are needed.
+That takes seconds, and Numba compiles one thing at a time. The results come back through its cache. If
+anything goes wrong, the first process compiles them when it needs them.
 """
 
 import atexit
@@ -13,9 +14,9 @@ from functools import cache
 
 import numpy as np
 
-from lmte_kernels.autodiff.dual_arrays import new_duals
+from lmte_kernels.autodiff.dual import new_duals
 from lmte_kernels.bfgs import bfgs_update
-from lmte_kernels.jit import awaits_cache
+from lmte_kernels.numba_internals import awaits_cache
 from lmte_kernels.saddlepoint import kalman
 from lmte_kernels.saddlepoint.blocks import EDGE, SPAN, STEP, PackedBlocks
 
@@ -26,6 +27,7 @@ _started: list[subprocess.Popen[bytes]] = []
 
 @cache
 def begin() -> None:
+    """Start the second process, once, if the Hessian's kernel is not in the cache."""
     # Where Python is frozen or embedded, as in QGIS, the executable is the whole program.
     is_python = os.path.basename(sys.executable or "").lower().startswith("python")
     if not (is_python and awaits_cache(kalman.hessian_rows)):
@@ -39,7 +41,9 @@ def begin() -> None:
 
 
 def wait() -> None:
-    """Every thread waits, or one of them would compile the same kernel again."""
+    """Wait for the second process to end. Every thread must, or one of them would compile the same kernel
+    again.
+    """
     for process in _started.copy():
         with suppress(subprocess.TimeoutExpired):
             process.wait(_PATIENCE_SECONDS)
@@ -52,7 +56,7 @@ def _stop(process: subprocess.Popen[bytes]) -> None:
 
 
 def _compile() -> None:
-    """In the order in which a fit needs them, by calls that have nothing to do."""
+    """Compile the kernels in the order in which a fit needs them, by calling them with empty arrays."""
     numbers, square, duals = np.zeros(0), np.zeros((0, 0)), new_duals(0)
     bfgs_update(square, numbers, numbers, 1.0, 1.0, 1.0, numbers, numbers)
     packed = PackedBlocks(np.zeros(1, SPAN), np.zeros(0, STEP), np.zeros(0, EDGE))

@@ -1,4 +1,6 @@
-"""A Jacobian that leaves out the zeros of a long study, where a count depends on few of the parameters."""
+"""A Jacobian is held in tiles that leave out its zeros, since in a long study a count depends on few
+parameters.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +14,7 @@ _FEW_COLUMNS = 64
 
 
 def add_square(matrix: np.ndarray, places: np.ndarray, block: np.ndarray) -> None:
-    """Add `block` at those rows and columns, which are in order."""
+    """Add `block` to a matrix at the rows and columns `places`, which are in order."""
     if len(places) == len(matrix):
         matrix += block
     else:
@@ -20,7 +22,7 @@ def add_square(matrix: np.ndarray, places: np.ndarray, block: np.ndarray) -> Non
 
 
 class Tile(NamedTuple):
-    """Some consecutive rows, in the columns where any of them is not zero."""
+    """A tile holds some consecutive rows, in the columns where any of them is not zero."""
 
     rows: slice
     columns: np.ndarray
@@ -29,11 +31,14 @@ class Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class Jacobian:
+    """This matrix of derivatives has a row for each value and a column for each free parameter."""
+
     tiles: list[Tile]
     shape: tuple[int, int]
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> Jacobian:
+        """Return a dense matrix as a Jacobian of one tile."""
         rows, columns = matrix.shape
         return cls([Tile(slice(0, rows), np.arange(columns), matrix)], (rows, columns))
 
@@ -42,11 +47,12 @@ class Jacobian:
         return len(self.tiles) == 1 and self.tiles[0].entries.shape == self.shape
 
     def scaled(self, by_row: np.ndarray) -> Jacobian:
+        """Return the Jacobian with each row multiplied by its entry of `by_row`."""
         tiles = [Tile(rows, columns, entries * by_row[rows, None]) for rows, columns, entries in self.tiles]
         return Jacobian(tiles, self.shape)
 
     def gram(self) -> np.ndarray:
-        """J'J."""
+        """Return the Gram matrix J'J."""
         if self._is_whole:
             return self.dense().T @ self.dense()
         gram = np.zeros((self.shape[1], self.shape[1]))
@@ -63,7 +69,7 @@ class Jacobian:
         return product
 
     def rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Columns outside which these rows are zero, and their entries in them."""
+        """Return columns outside which the given rows are zero, and their entries in those columns."""
         if self._is_whole and self.shape[1] < _FEW_COLUMNS:
             return self.tiles[0].columns, self.dense()[rows]
         first, last = rows.min(), rows.max()
@@ -73,13 +79,14 @@ class Jacobian:
         else:
             columns = np.unique(np.concatenate([np.zeros(0, dtype=int), *(tile.columns for tile in tiles)]))
             entries = np.zeros((len(rows), len(columns)))
-            for span, places, own in tiles:
+            for span, places, block in tiles:
                 inside = np.flatnonzero((span.start <= rows) & (rows < span.stop))
-                entries[inside[:, None], np.searchsorted(columns, places)] = own[rows[inside] - span.start]
+                entries[inside[:, None], np.searchsorted(columns, places)] = block[rows[inside] - span.start]
         used = entries.any(axis=0)
         return columns[used], entries[:, used]
 
     def dense(self) -> np.ndarray:
+        """Return the whole matrix as an array."""
         if self._is_whole:
             return self.tiles[0].entries
         matrix = np.zeros(self.shape)

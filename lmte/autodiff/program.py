@@ -1,4 +1,4 @@
-"""A compiled tape: its values, its gradient and its Jacobian."""
+"""A compiled tape is a program, from which kernels compute values, gradients and Jacobians."""
 
 from __future__ import annotations
 
@@ -9,18 +9,23 @@ import numpy as np
 
 from lmte.autodiff.jacobian import Jacobian, Tile
 from lmte_kernels.autodiff import tape as ops
-from lmte_kernels.autodiff.dual_arrays import DIRECTIONS, lanes, new_duals
+from lmte_kernels.autodiff.dual import DIRECTIONS, lanes, new_duals
+from lmte_kernels.jit import IS_COMPILING
 
 
 @dataclass
 class Given:
-    """The numbers that the data give, which all the programs of a tape share."""
+    """This holds the numbers that the data give. All the programs of a tape share it, and so follow a
+    rebinding.
+    """
 
     numbers: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)
 class Program:
+    """A program is a tape's operations as arrays, which the kernels evaluate and differentiate."""
+
     _rows: np.ndarray
     _constants: np.ndarray
     _given: Given
@@ -29,51 +34,55 @@ class Program:
         return len(self._rows)
 
     def values(self, theta: np.ndarray) -> np.ndarray:
+        """Return every value of the program, by slot, at the free parameters `theta`."""
         values = self._constants.copy()
         ops.evaluate(self._rows, theta, self._given.numbers, values)
         return values
 
     def gradient(self, values: np.ndarray, adjoint: np.ndarray, n_free: int) -> np.ndarray:
-        """The gradient of a function whose derivatives by the values are `adjoint`, which is overwritten."""
+        """Return the gradient of a function of the values, by reverse-mode automatic differentiation.
+
+        `adjoint` holds its direct derivatives by the values, and is overwritten with the total ones.
+        """
         gradient = np.zeros(n_free)
         ops.reverse_mode(self._rows, values, adjoint, gradient)
         return gradient
 
     def only(self, slots: np.ndarray) -> Outputs:
-        """The part that computes the values in `slots`."""
+        """Return the part of the program that computes the values in `slots`."""
         rows = self._rows[: slots.max(initial=-1) + 1]
-        needed, place, pruned = (
-            np.zeros(len(rows), dtype=bool),
-            np.empty(len(rows), np.int64),
-            np.empty_like(rows),
-        )
+        needed, place = np.zeros(len(rows), dtype=bool), np.empty(len(rows), np.int64)
+        pruned = np.empty_like(rows)
         needed[slots] = True
         kept = ops.prune(rows, needed, place, pruned)
-        return Outputs(
-            Program(pruned[:kept], self._constants[: len(rows)][needed], self._given), place[slots]
-        )
+        program = Program(pruned[:kept], self._constants[: len(rows)][needed], self._given)
+        return Outputs(program, place[slots])
 
 
 @dataclass(frozen=True)
 class Outputs:
+    """This holds some values of a tape, with just the operations that they need."""
+
     program: Program
     slots: np.ndarray
 
     def linearise(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
-        """The values and their Jacobian, which is the smaller if those near in time are near in order."""
+        """Return the values and their Jacobian, by forward-mode automatic differentiation.
+
+        The Jacobian has fewer entries if values that are near in time are near in order.
+        """
         values, slots = self.program.values(theta), self.slots
-        shape = len(slots), len(theta)
-        if len(values) * len(theta) <= _SHORT:
-            slopes = np.zeros((len(values), len(theta)))
-            ops.gradients(self.program._rows, values, slopes)
-            return values[slots], Jacobian.of(slopes.take(slots, axis=0))
-        sweep = ForwardMode(self.program, values, len(theta))
-        derivatives, firsts = sweep.lanes[:, 1:], range(0, len(theta), DIRECTIONS)
+        if len(values) * len(theta) <= _SHORT or not IS_COMPILING:
+            jacobian = np.zeros((len(values), len(theta)))
+            ops.dense_jacobian(self.program._rows, values, jacobian)
+            return values[slots], Jacobian.of(jacobian.take(slots, axis=0))
+        forward = ForwardMode(self.program, values, len(theta))
+        derivatives, firsts = forward.lanes[:, 1:], range(0, len(theta), DIRECTIONS)
         starts = np.arange(0, len(slots), _TILE_ROWS)
         found: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
         for first in firsts:
-            sweep.vary(first)
-            for start in starts[np.logical_or.reduceat(sweep.varies[slots], starts)].tolist():
+            forward.differentiate(first)
+            for start in starts[np.logical_or.reduceat(forward.varies[slots], starts)].tolist():
                 entries = derivatives[slots[start : start + _TILE_ROWS]]
                 used = entries.any(axis=0).nonzero()[0]
                 found.setdefault(start, []).append((first + used, entries[:, used]))
@@ -81,7 +90,7 @@ class Outputs:
             Tile(slice(start, start + _TILE_ROWS), *map(np.hstack, zip(*found.pop(start))))
             for start in sorted(found)
         ]
-        return values[slots], Jacobian(tiles, shape)
+        return values[slots], Jacobian(tiles, (len(slots), len(theta)))
 
 
 # So many derivatives of all the values by all the parameters fit in the processor's cache.
@@ -92,7 +101,7 @@ lanes(_SEEDS)[:, 1:] = np.eye(DIRECTIONS)
 
 
 class ForwardMode:
-    """One thread's arrays for differentiating a program by a few free parameters at a time."""
+    """One thread differentiates a program with these dual numbers, by a few free parameters at a time."""
 
     def __init__(self, program: Program, values: np.ndarray, n_free: int) -> None:
         self._rows, self._n_free = program._rows, n_free
@@ -101,18 +110,21 @@ class ForwardMode:
         self.lanes[:, 0] = values
 
     @cached_property
-    def changes(self) -> np.ndarray:
-        """Where terms add the derivatives of their adjoints."""
+    def dual_adjoint(self) -> np.ndarray:
+        """Return the duals to which terms add their derivatives by the values."""
         return new_duals(len(self.duals))
 
-    def vary(self, first: int) -> None:
+    def differentiate(self, first: int) -> None:
         """Give `duals` their derivatives by the free parameters from `first` on."""
-        ops.vary(self._rows, _SEEDS, first, self.duals, self.varies)
+        ops.forward_mode(self._rows, _SEEDS, first, self.duals, self.varies)
 
     def hessian_rows(self, adjoint: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """Those rows of the Hessian. `adjoint` is as `Program.gradient` left it; terms read `inputs`."""
+        """Return the rows of the Hessian for the parameters of the last `differentiate`.
+
+        `adjoint` is as `Program.gradient` left it, and `inputs` marks the slots that the terms read.
+        """
         gradient = new_duals(self._n_free)
         ops.hessian_vector_products(
-            self._rows, self.duals, self.varies, adjoint, self.changes, inputs.copy(), gradient
+            self._rows, self.duals, self.varies, adjoint, self.dual_adjoint, inputs.copy(), gradient
         )
         return lanes(gradient)[:, 1:].T

@@ -1,1 +1,1 @@
-"""A log-likelihood and its gradient, for any chain."""
+"""The engines compute a log-likelihood and its derivatives, for any chain."""

@@ -1,4 +1,4 @@
-"""Cholesky factors, solves and inverses of symmetric positive definite matrices."""
+"""Symmetric positive definite matrices are factorised, solved and inverted here by Cholesky's method."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ _LARGE = 128
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray | None:
-    """The lower factor, with zeros above its diagonal; None if the matrix is not positive definite."""
+    """Return the lower Cholesky factor, or None if the matrix is not positive definite.
+
+    The factor has zeros above its diagonal.
+    """
     if matrix.size == 0:
         return matrix
     if len(matrix) < _LARGE:
@@ -30,6 +33,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
 
 
 def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return M^-1 right, given the lower Cholesky factor of M."""
     if len(factor) >= _LARGE and right.ndim == 1:
         # LAPACK would take it for a matrix, at three times the cost.
         return dtrsv(factor, dtrsv(factor, right, lower=1), lower=1, trans=1)
@@ -37,6 +41,7 @@ def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def inverse_from(factor: np.ndarray) -> np.ndarray:
+    """Return the inverse of a matrix, given its lower Cholesky factor."""
     if not factor.size:
         return factor
     if len(factor) < _LARGE:
@@ -57,6 +62,7 @@ def _without_lock(name: str, lower: np.ndarray) -> int:
 
 @cache
 def _routine(name: str) -> Any:
+    """Return a routine of LAPACK as a ctypes function, whose calls release the interpreter's lock."""
     whole = ctypes.POINTER(ctypes.c_int)
     signature = ctypes.CFUNCTYPE(None, ctypes.c_char_p, whole, ctypes.c_void_p, whole, whole)
     return signature(get_cython_function_address("scipy.linalg.cython_lapack", name))

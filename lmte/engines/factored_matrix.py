@@ -1,4 +1,4 @@
-"""Products with a CSR matrix of many histories, which are put together from few different parts."""
+"""Products with a CSR matrix of many histories are made faster by working once on what its rows share."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ _WORTH_SPLITTING = 50_000
 
 
 def distinct_rows(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each kind, and the kind of each row."""
+    """Return the index of the first row of each kind, and the kind of each row."""
     return _distinct_parts(matrix, [True])[0]
 
 
 def _distinct_parts(matrix: Any, masks: Sequence[np.ndarray | bool]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """`distinct_rows` of each set of columns.
+    """Return `distinct_rows` for each mask of columns, by hashing.
 
-    Equal rows get equal sums of random keys; unequal ones do so with a chance of 2**-64.
+    Equal rows get equal sums of random keys. Unequal ones do so with a probability of 2**-64.
     """
     keys = np.random.default_rng(0).integers(0, 2**64, matrix.shape[1], dtype=np.uint64)
     whole = sparse.csr_array((matrix.data.astype(np.uint64), matrix.indices, matrix.indptr), matrix.shape)
@@ -37,14 +37,15 @@ def _distinct_parts(matrix: Any, masks: Sequence[np.ndarray | bool]) -> list[tup
 
 
 class FactoredMatrix:
-    """The matrix as a product of two in CSR: one picks each row's parts, and one lists the distinct parts.
+    """This holds a matrix as a product of two in CSR: one picks each row's parts, and one lists the distinct
+    parts.
 
-    `part` numbers the columns' parts from 0. The matrix stays whole unless that saves half the work.
+    `part` numbers the columns' parts from 0. The matrix stays whole unless splitting it saves half the work.
     """
 
-    def __init__(self, matrix: Any, part: np.ndarray | None = None) -> None:
+    def __init__(self, matrix: Any, part: np.ndarray) -> None:
         self._factors = [matrix]
-        if part is not None and matrix.nnz >= _WORTH_SPLITTING:
+        if matrix.nnz >= _WORTH_SPLITTING:
             masks = [part == number for number in range(int(part.max()) + 1)]
             firsts, kinds = zip(*_distinct_parts(matrix, masks))
             listed = sparse.vstack([matrix[rows] * mask for rows, mask in zip(firsts, masks)], format="csr")
@@ -56,14 +57,14 @@ class FactoredMatrix:
                 self._factors = [picks, listed]
         self._transposes = [factor.T for factor in self._factors]
 
-    def by_row(self, by_column: np.ndarray) -> np.ndarray:
-        """matrix @ by_column."""
+    def matvec(self, vector: np.ndarray) -> np.ndarray:
+        """Return matrix @ vector."""
         for factor in reversed(self._factors):
-            by_column = factor @ by_column
-        return by_column
+            vector = factor @ vector
+        return vector
 
-    def by_column(self, by_row: np.ndarray) -> np.ndarray:
-        """by_row @ matrix."""
+    def vecmat(self, vector: np.ndarray) -> np.ndarray:
+        """Return vector @ matrix."""
         for transpose in self._transposes:
-            by_row = transpose @ by_row
-        return by_row
+            vector = transpose @ vector
+        return vector

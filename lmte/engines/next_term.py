@@ -18,7 +18,10 @@ _TILT_STEP = 0.01
 
 
 def next_term(saddlepoint: np.ndarray, covariance: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
-    """Also the least variance of a count given the earlier ones. The expansion is in its inverse."""
+    """Return the next term, and the least variance of a count given the earlier ones.
+
+    The expansion is in the inverse of that variance. `covariance` gives K'' as a function of the tilts.
+    """
     if len(saddlepoint) == 0:
         return 0.0, math.inf
     centre = covariance(saddlepoint)
@@ -30,8 +33,8 @@ def next_term(saddlepoint: np.ndarray, covariance: Callable[[np.ndarray], np.nda
     for tilt in whiten:
         step = _TILT_STEP / np.abs(tilt).max()
         above, below = covariance(saddlepoint + step * tilt), covariance(saddlepoint - step * tilt)
-        slope = whiten @ (above - below) @ whiten.T / (2 * step)
+        third = whiten @ (above - below) @ whiten.T / (2 * step)
         rho4 += (precision * (above + below - 2 * centre)).sum() / step**2
-        rho23_squared += (slope**2).sum()
-        rho13_squared += slope.trace() ** 2
+        rho23_squared += (third**2).sum()
+        rho13_squared += third.trace() ** 2
     return float(rho4 / 8 - rho13_squared / 8 - rho23_squared / 12), float(factor.diagonal().min() ** 2)

@@ -1,4 +1,4 @@
-"""Linear programmes about the solutions of A z = y with z >= 0."""
+"""Linear programmes describe the solutions of A z = y with z >= 0, the latent counts that the data allow."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from scipy import sparse
 
 
 def largest_support(matrix: Any, y: np.ndarray) -> np.ndarray | None:
-    """A multiple of a solution that is positive wherever any solution is, or None if there is no solution."""
+    """Return a multiple of a solution that is positive wherever any solution is, or None if there is none."""
     from scipy.optimize import linprog
 
     n = matrix.shape[1]
@@ -24,7 +24,7 @@ def largest_support(matrix: Any, y: np.ndarray) -> np.ndarray | None:
 
 
 def fewest_animals(matrix: Any, y: np.ndarray) -> float | None:
-    """The least sum of a solution, or None if there is no solution."""
+    """Return the least sum of a solution, or None if there is no solution."""
     from scipy.optimize import linprog
 
     result = linprog(np.ones(matrix.shape[1]), A_eq=matrix, b_eq=y)
@@ -34,9 +34,9 @@ def fewest_animals(matrix: Any, y: np.ndarray) -> float | None:
 
 
 def largest_matching(left: np.ndarray, right: np.ndarray, capacity: np.ndarray) -> np.ndarray:
-    """How often to use each pair (left[i], right[i]), for the most in all, if a node has room for `capacity`.
+    """Return how often to use each pair (left[i], right[i]) in a maximum bipartite matching.
 
-    As a maximum flow this is far faster than the linear programme.
+    Each node may be used `capacity` times. As a maximum flow this is far faster than the linear programme.
     """
     from scipy.sparse.csgraph import maximum_flow
 
@@ -44,6 +44,6 @@ def largest_matching(left: np.ndarray, right: np.ndarray, capacity: np.ndarray) 
     lefts, rights = np.unique(left), np.unique(right)
     tails = np.concatenate([left, np.full(len(lefts), source), rights]).astype(np.int32)
     heads = np.concatenate([right, lefts, np.full(len(rights), sink)]).astype(np.int32)
-    room = capacity[np.concatenate([left, lefts, rights])].astype(np.int32)
-    flow = maximum_flow(sparse.csr_array((room, (tails, heads)), shape=(sink + 1,) * 2), source, sink).flow
+    limits = capacity[np.concatenate([left, lefts, rights])].astype(np.int32)
+    flow = maximum_flow(sparse.csr_array((limits, (tails, heads)), shape=(sink + 1,) * 2), source, sink).flow
     return sparse.csr_array(flow)[left, right] if len(left) else np.zeros(0)

@@ -1,1 +1,1 @@
-"""Threads, progress and safe file writing, which any layer may use."""
+"""Any layer may use these modules for threads, progress and the safe writing of files."""

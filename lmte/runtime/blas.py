@@ -1,4 +1,4 @@
-"""The surroundings in which numerical work runs."""
+"""Numerical work runs with BLAS held to one thread, so that results do not depend on the cores."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _active: list[list[int]] = []
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """One BLAS thread, so that results do not depend on the cores; and no warnings from rejected steps.
+    """Hold BLAS to one thread, silence numpy's warnings from rejected steps, and show progress.
 
     The limit is the whole process's, so the first thread in sets it and the last one out lifts it.
     """
@@ -42,7 +42,7 @@ def _libraries() -> list[Any]:
 
 
 def _set_threads(numbers: list[int]) -> list[int]:
-    """Returns those that were set before."""
+    """Set each BLAS library's number of threads, and return the numbers that were set before."""
     before = [library.num_threads for library in _libraries()]
     for library, old, new in zip(_libraries(), before, numbers):
         if None not in (old, new) and old != new:

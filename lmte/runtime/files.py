@@ -1,4 +1,4 @@
-"""Writing files so that a crash never leaves half of one."""
+"""Files are written so that a crash never leaves half of one."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from lmte.errors import LmteError
 
 
 def resolved(path: str | os.PathLike[str]) -> Path:
-    """Where a path leads, so that a write goes through a link and does not replace it."""
+    """Return the real path with symbolic links followed, so that a write does not replace a link."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise LmteError(f"{path!r} is not the name of a file. Give a path.")
     return Path(os.path.realpath(os.path.expanduser(path)))
@@ -23,7 +23,7 @@ def resolved(path: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Turn what the system says against a write into an error that names the file."""
+    """Turn an OSError during a write into an error that names the file."""
     try:
         yield
     except OSError as error:
@@ -33,7 +33,10 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def require_writable(path: str | os.PathLike[str], in_place: bool = False) -> None:
-    """Fail now as a write would later. A file that is appended to `in_place` needs no room beside it."""
+    """Raise now the error that a write would raise later.
+
+    A file that is appended to `in_place` needs no temporary file beside it.
+    """
     target = resolved(path)
     with writing(path):
         exists = _require_replaceable(path, target)
@@ -42,7 +45,10 @@ def require_writable(path: str | os.PathLike[str], in_place: bool = False) -> No
 
 
 def _require_replaceable(path: str | os.PathLike[str], target: Path) -> bool:
-    """Whether the file exists. Renaming over it would not heed its permissions, so they are checked here."""
+    """Raise an error unless the target may be written, and say whether it exists.
+
+    Renaming over it would not heed its permissions, so they are checked here.
+    """
     try:
         mode = target.stat().st_mode
     except FileNotFoundError:
@@ -55,6 +61,7 @@ def _require_replaceable(path: str | os.PathLike[str], target: Path) -> bool:
 
 
 def write_atomically(path: str | os.PathLike[str], text: str, encoding: str = "utf-8") -> None:
+    """Write text to a temporary file and rename that to `path`, keeping the permissions of any old file."""
     target = resolved(path)
     temporary = target.parent / f".{uuid.uuid4().hex}.tmp"
     with writing(path):

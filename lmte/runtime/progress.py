@@ -1,4 +1,4 @@
-"""Progress: a bar for many fits, and a line for one that turns out to be long."""
+"""Progress is shown as a bar for many fits, and as a line of text for one fit that turns out to be long."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any
@@ -17,17 +17,20 @@ QUIET_SECONDS = 2.0
 
 
 def is_watched() -> bool:
-    """Whether a person sees standard error: it is a terminal or a notebook."""
+    """Say whether a person sees standard error, because it is a terminal or a notebook."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class _Line:
+    """This line of text appears once the work has lasted `QUIET_SECONDS`, and is then rewritten in place."""
+
     def __init__(self) -> None:
         self._began = self._shown = time.monotonic()
         self._bar: Any = None
         self._lock = threading.Lock()
 
     def show(self, text: str) -> None:
+        """Rewrite the line, at most five times a second."""
         with self._lock:
             now = time.monotonic()
             if now - self._began < QUIET_SECONDS or (self._bar is not None and now - self._shown < 0.2):
@@ -40,6 +43,7 @@ class _Line:
             self._bar.set_description_str(f"Fitting, {now - self._began:.0f} s: {text}")
 
     def close(self) -> None:
+        """Wipe the line, if it was ever shown."""
         if self._bar is not None:
             self._bar.close()
 
@@ -50,19 +54,26 @@ _silenced = ContextVar("silenced", default=False)
 
 
 @contextmanager
+def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Give a context variable a value for the length of a `with` block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
 def progress_bar(total: int, progress: bool | None, unit: str, done: int = 0) -> Iterator[Any]:
-    """Something to `update`. Where it is not shown, neither is the progress of the fits that it counts."""
+    """Yield a bar with an `update` method. If it is hidden, so is the progress of the fits that it counts."""
     if is_watched() if progress is None else progress:
         from tqdm.auto import tqdm
 
         with tqdm(total=total, initial=done, unit=unit, delay=0 if progress else 1, leave=False) as bar:
             yield bar
-        return
-    token = _silenced.set(True)
-    try:
-        yield SimpleNamespace(update=lambda: None)
-    finally:
-        _silenced.reset(token)
+    else:
+        with _holding(_silenced, True):
+            yield SimpleNamespace(update=lambda: None)
 
 
 @contextmanager
@@ -70,28 +81,18 @@ def showing_progress() -> Iterator[None]:
     """Show what `report` is told, once the work has lasted a while, and wipe the line however it ends."""
     if _line.get() is not None or _silenced.get() or is_worker() or not is_watched():
         yield
-        return
-    line = _Line()
-    token = _line.set(line)
-    try:
-        yield
-    finally:
-        _line.reset(token)
-        line.close()
+    else:
+        with closing(_Line()) as line, _holding(_line, line):
+            yield
 
 
-@contextmanager
-def stage(words: str) -> Iterator[None]:
-    """Put `words` before this thread's reports."""
-    token = _stage.set(words)
-    try:
-        yield
-    finally:
-        _stage.reset(token)
+def stage(words: str) -> AbstractContextManager[None]:
+    """Put `words` before this thread's reports, for the length of a `with` block."""
+    return _holding(_stage, words)
 
 
 def report(template: str, *values: Any) -> None:
-    """Long work calls this at each step, and so this is also where a thread learns that it is to stop."""
+    """Show a step of some long work, or end this thread's piece of it if another piece has failed."""
     stop_if_abandoned()
     if (line := _line.get()) is not None:
         line.show(_stage.get() + template.format(*values))

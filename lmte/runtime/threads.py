@@ -26,46 +26,47 @@ MAX_THREADS = 8
 
 
 def is_worker() -> bool:
-    """Whether this is a thread or a process that another has started."""
+    """Say whether this is a thread or a process that another has started."""
     return threading.current_thread() is not threading.main_thread() or bool(multiprocessing.parent_process())
 
 
 def thread_count() -> int:
-    """One in a worker of any kind, since whoever started the workers has shared out the cores already."""
+    """Return how many threads a computation may use.
+
+    It is one in a worker of any kind, since whoever started the workers has shared out the cores already.
+    """
     return 1 if is_worker() else min(numba.config.NUMBA_NUM_THREADS, MAX_THREADS)  # type: ignore[attr-defined]
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked process inherits no threads, and so needs a pool of its own."""
+    """Return the pool of threads of a process. A forked process inherits no threads, and needs a new pool."""
     return ThreadPoolExecutor(MAX_THREADS - 1, thread_name_prefix="lmte")
 
 
 class _Abandoned(BaseException):
-    """Ends a piece whose result is no longer wanted."""
+    """This exception ends a piece whose result is no longer wanted."""
 
 
 # Within the pieces of a computation that threads share: whether any of them has failed.
 _failed: ContextVar[threading.Event | None] = ContextVar("failed", default=None)
 
 
-def is_in_shared_piece() -> bool:
-    return _failed.get() is not None
-
-
 def stop_if_abandoned() -> None:
+    """End this thread's piece if another piece of the same computation has failed."""
     if (failed := _failed.get()) is not None and failed.is_set():
         raise _Abandoned
 
 
 def in_threads(work: Callable[[int, int], Result], pieces: int, most: int = MAX_THREADS) -> list[Result]:
-    """`work(piece, thread)` for each piece, on at most `most` threads. The caller's is thread 0.
+    """Return `work(piece, thread)` for each piece, computed on at most `most` threads. The caller's is thread
+    0.
 
-    A piece starts no threads of its own. After an error or Ctrl-C, the others end with the pieces that they
-    have begun, or sooner if those call `stop_if_abandoned`.
+    A piece starts no further threads. After an error or Ctrl-C, the others end with the pieces that they have
+    begun, or sooner if those call `stop_if_abandoned`.
     """
     threads = min(pieces, most)
-    if threads < 2 or is_in_shared_piece() or (threads := min(threads, thread_count())) < 2:
+    if threads < 2 or _failed.get() is not None or (threads := min(threads, thread_count())) < 2:
         return [work(piece, 0) for piece in range(pieces)]
     waiting, lock, failed = iter(range(pieces)), threading.Lock(), threading.Event()
     results: dict[int, Result] = {}

@@ -239,8 +239,13 @@ def test_a_replay_gives_what_the_tape_gives_for_each_animal():
     """Every operation, over several chunks, and out to where the kernel's own exp must be clamped."""
     tape, numbers = Tape(), np.concatenate([np.linspace(-30, 30, 147), [-2000, -690, 690]])
     a, b, x = tape.free(), tape.free(), tape.input(0.0)
-    chance = tape_expit(a * x)
-    outputs = [chance, 1 - chance, exp(x * b), log(chance + a) / (a - chance * b) + chance * chance - b]
+    probability = tape_expit(a * x)
+    outputs = [
+        probability,
+        1 - probability,
+        exp(x * b),
+        log(probability + a) / (a - probability * b) + probability * probability - b,
+    ]
     theta, inputs = np.array([1.0, 0.3]), {x.slot: numbers}
     scalars = tape.slots(own for x_i in numbers for own in for_one_animal(tape, {x.slot: x_i}, outputs))
     program = tape.compile()

@@ -7,12 +7,11 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from lmte.autodiff.tape import Tape, exp
-from lmte.engines import derivatives
-from lmte.engines.likelihood import Likelihood
+from lmte.engines.likelihood import Likelihood, by_differences
 from lmte.engines.recursive import independent_blocks
 from lmte.engines.recursive.blocks import BlockBuilder, Stage
 from lmte.engines.recursive.independent_blocks import IndependentBlocks
-from lmte.engines.recursive.shared_counts import SharedRows
+from lmte.engines.recursive.shared_counts import SharedCounts
 from lmte.engines.terms import ImpossibleData, LikelihoodTerms, Term
 from lmte.runtime import threads as parallel
 
@@ -93,7 +92,7 @@ def likelihood_of(blocks, ys, shared=False, wrap=lambda term: [term]):
             own = builder.add_edges((i, j, count, scales[at] * factor) for i, j, count, (factor, at) in edges)
             stages.append(Stage(own, scales[k] * animals, t, y[t], stays))
         builder.add_block(stages)
-    term = SharedRows(builder, sum(ys)) if shared else IndependentBlocks(builder, ["A block"] * len(blocks))
+    term = SharedCounts(builder, sum(ys)) if shared else IndependentBlocks(builder, ["A block"] * len(blocks))
     return Likelihood(tape, LikelihoodTerms(scales[0] * scales[16], wrap(term))), term
 
 
@@ -117,7 +116,7 @@ def test_blocks_match_their_listed_paths(seed, shared):
     halves = sum(0.5 * np.linalg.slogdet(2 * np.pi * own[2])[1] for own in plain)
     assert term.exponent - halves == pytest.approx(sum(own[0] for own in plain), abs=1e-8)
     for (s, curvature_at), (_, plain_s, covariance) in zip(
-        term.curvatures(likelihood._program.values(theta)), plain, strict=True
+        term.cgf_hessians(likelihood._program.values(theta)), plain, strict=True
     ):
         np.testing.assert_allclose(s, plain_s, atol=1e-8)
         np.testing.assert_allclose(curvature_at(s), covariance, atol=1e-7)
@@ -136,27 +135,27 @@ class GradientOnly(Term):
 @pytest.mark.parametrize("seed", range(10))
 def test_duals_give_the_differences_of_the_gradient(seed, monkeypatch):
     # The tolerance of the inner solve would show in differences over a shorter step.
-    monkeypatch.setattr(derivatives, "_DIFFERENCE", 1e-4)
+    monkeypatch.setattr("lmte.engines.likelihood._DIFFERENCE", 1e-4)
     blocks, theta, ys = random_problem(seed)
     likelihood, _ = likelihood_of(blocks, ys, wrap=lambda term: [term, GradientOnly(term)][: 1 + seed % 2])
     exact = likelihood.hessian(theta)
-    np.testing.assert_allclose(exact, derivatives.by_differences(likelihood, theta), rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(exact, by_differences(likelihood, theta), rtol=1e-6, atol=1e-6)
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr(derivatives, "_WORK_FOR_THREADS", 0)
-    monkeypatch.setattr(independent_blocks, "_WORK_OF_A_SHARE", 30)
+    monkeypatch.setattr("lmte.engines.likelihood._WORK_FOR_THREADS", 0)
+    monkeypatch.setattr(independent_blocks, "_WORK_OF_A_PIECE", 30)
     blocks, theta, ys = random_problem(0, count=12)
     results = []
     for threads in (1, 2, 5):
         monkeypatch.setattr(parallel, "thread_count", lambda threads=threads: threads)
         likelihood, term = likelihood_of(blocks, ys)
         results.append(np.hstack([*likelihood(theta), likelihood.hessian(theta).ravel()]).tobytes())
-    assert len(term._shares) > 5 and len(set(results)) == 1
+    assert len(term._pieces) > 5 and len(set(results)) == 1
 
 
 def two_occasions(y):
-    """Three animals, caught with chance 0.3 and then 0.4. Once caught they wait in a state with no edges."""
+    """Three animals are caught with probability 0.3 and then 0.4, and then wait in a state with no edges."""
     tape = Tape()
     builder = BlockBuilder(tape, 0)
     first, second = (builder.add_edges([(0, 0, 0, 1 - p), (0, 1, 1, p)]) for p in (0.3, 0.4))

@@ -94,8 +94,8 @@ def test_saddlepoint_equals_the_plain_formula(name, kind):
     data, model = variant_data(name, kind)
     patterns = oracle.capture_patterns(data.design, model, VALUES)
     columns = [
-        (oracle.batch_column(pattern, data.design.occasions, data.pooled), chance)
-        for pattern, chance in patterns.items()
+        (oracle.batch_column(pattern, data.design.occasions, data.pooled), probability)
+        for pattern, probability in patterns.items()
     ]
     plain = oracle.saddlepoint_loglik(*oracle.reduced(columns, oracle.batch_observed(data)), 400)
     gamma_function = oracle.stirling_error(400) - oracle.stirling_error(400 - data.n_marked)

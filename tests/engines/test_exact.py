@@ -26,8 +26,8 @@ def test_equals_brute_force(model, design, kind, beta):
     values = VALUES | {"beta": beta}
     patterns = oracle.capture_patterns(design, model, values)
     columns = [
-        (oracle.batch_column(pattern, design.occasions, kind == "pooled"), chance)
-        for pattern, chance in patterns.items()
+        (oracle.batch_column(pattern, design.occasions, kind == "pooled"), probability)
+        for pattern, probability in patterns.items()
     ]
     for seed in range(3):
         data = lmte.simulate(design, model, values | {"N": 9}, kind, seed)

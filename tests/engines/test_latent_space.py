@@ -24,7 +24,7 @@ def test_enumeration_equals_a_filter_of_all_histories(occasions, emigration):
     ]
     everything = itertools.product(range(5), repeat=width)
     chances = {h: oracle.paper_probability(h, occasions, gamma, phi, alpha, beta, p) for h in everything}
-    valid = {history: chance for history, chance in chances.items() if chance > 0}
+    valid = {history: probability for history, probability in chances.items() if probability > 0}
 
     space = lmte.LatentSpace(lmte.Design(occasions), lmte.Model(emigration))
     histories = [tuple(row) for chunk in space.histories(chunk_size=7) for row in chunk.tolist()]

@@ -9,7 +9,7 @@ from scipy import stats
 
 import lmte
 from lmte import Protocol
-from lmte.engines import derivatives
+from lmte.engines.likelihood import by_differences
 from lmte.engines.recursive import mixed_marks
 from lmte.observation.kinds import batches
 from marked_lives import Lives
@@ -153,7 +153,7 @@ def test_the_hessian_of_the_joint_block():
     data, model, *_ = study("misread")
     problem = problem_of(data, model)
     theta = somewhere(problem)
-    differences = derivatives.by_differences(problem, theta)
+    differences = by_differences(problem, theta)
     np.testing.assert_allclose(problem.hessian(theta), differences, rtol=1e-6, atol=1e-5)
 
 

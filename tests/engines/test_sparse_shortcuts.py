@@ -28,13 +28,13 @@ def test_shared_beginnings_and_endings_change_no_product(seed, in_order):
         patch.setattr(cumulants, "_KERNEL_ENTRIES", 0)
         tilted = cumulants.TiltedHistories(sparse.csr_array(link))
         cumulant, covariance = tilted.cumulant(log_pi, s), tilted.covariance()
-    assert len(tilted.split._factors) == 2
+    assert len(tilted.factored._factors) == 2
     weights = np.exp(log_pi + link @ s)
     assert cumulant == pytest.approx(np.log(weights.sum()), abs=1e-12)
     centred = link - weights @ link / weights.sum()
     np.testing.assert_allclose(covariance, (centred.T * weights) @ centred / weights.sum(), atol=1e-12)
     np.testing.assert_allclose(
-        tilted.distances(precision), ((centred @ precision) * centred).sum(axis=1), atol=1e-11
+        tilted.mahalanobis(precision), ((centred @ precision) * centred).sum(axis=1), atol=1e-11
     )
 
 
@@ -49,10 +49,10 @@ def test_pairs_of_histories_split_into_parts(occasions, monkeypatch):
     )
     monkeypatch.setattr(factored_matrix, "_WORTH_SPLITTING", 0)
     products = problem_of(data, model).likelihood.terms[0]._products
-    logs, by_row = rng.normal(size=products.words.shape[1]), rng.normal(size=products.words.shape[0])
-    assert products._split._factors[0].nnz == round(occasions / 6) * len(by_row)
-    np.testing.assert_allclose(products._split.by_row(logs), products.words @ logs, atol=1e-12)
-    np.testing.assert_allclose(products._split.by_column(by_row), by_row @ products.words, atol=1e-10)
+    logs, by_row = rng.normal(size=products.histories.shape[1]), rng.normal(size=products.histories.shape[0])
+    assert products._factored._factors[0].nnz == round(occasions / 6) * len(by_row)
+    np.testing.assert_allclose(products._factored.matvec(logs), products.histories @ logs, atol=1e-12)
+    np.testing.assert_allclose(products._factored.vecmat(by_row), by_row @ products.histories, atol=1e-10)
 
 
 @pytest.mark.parametrize("order", [0, 5, 140])
@@ -109,9 +109,11 @@ def test_the_table_of_pairs_is_the_general_saddlepoint(model, seed, monkeypatch)
         assert other == pytest.approx(value, abs=1e-8)
         np.testing.assert_allclose(other_gradient, gradient, atol=1e-6)
     (plain,), (table,) = general.likelihood.terms, tabled.likelihood.terms
-    assert isinstance(table, PairTable) and table.exponent == pytest.approx(plain.exponent, abs=1e-8)
+    assert isinstance(table, PairTable) and table.exponent == pytest.approx(
+        plain._likelihood.exponent, abs=1e-8
+    )
     ((s, plain_at),), ((table_s, table_at),) = (
-        term.curvatures(problem.likelihood._program.values(theta))
+        term.cgf_hessians(problem.likelihood._program.values(theta))
         for term, problem in ((plain, general), (table, tabled))
     )
     np.testing.assert_allclose(table_s, s, atol=1e-7)
@@ -119,12 +121,12 @@ def test_the_table_of_pairs_is_the_general_saddlepoint(model, seed, monkeypatch)
 
 
 @pytest.mark.parametrize("model", [Model(), Model(closed=True)])
-def test_a_search_on_the_sketch_ends_at_the_same_fit(model, monkeypatch):
+def test_a_search_on_the_surrogate_ends_at_the_same_fit(model, monkeypatch):
     data = lmte.simulate([3] * 3, model, VALUES | {"N": 250, "both_marks": 0.2, "linked": 0.0}, "two-mark")
     plain = lmte.fit(data, model, penalty=2.5)
-    monkeypatch.setattr(pair_table, "_SKETCHED_FROM", 1)
+    monkeypatch.setattr(pair_table, "_SURROGATE_FROM", 1)
     assert lmte.fit(data, model, penalty=2.5).objective == pytest.approx(plain.objective, abs=1e-7)
-    monkeypatch.setattr(pair_table, "_SKETCH_TILTS", 1e-8)
+    monkeypatch.setattr(pair_table, "_SURROGATE_TOLERANCE", 1e-8)
     assert_gradient_matches_differences(problem_of(data, model).surrogate())
 
 

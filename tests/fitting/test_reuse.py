@@ -188,7 +188,7 @@ def test_a_tape_refuses_a_number_where_it_took_a_0_for_granted():
     tape = Tape([first := np.array([2, 0, 5])])
     values = tape.given(first, np.array)
     outputs = tape.outputs(tape.slots([values[0] + values[1] + values[2]]))
-    assert tape.reread([np.array([0, 0, 4])]) and not tape.reread([np.array([2, 1, 5])])
+    assert tape.rebind([np.array([0, 0, 4])]) and not tape.rebind([np.array([2, 1, 5])])
     assert outputs.linearise(np.zeros(0))[0] == [4]
 
 

@@ -1,1 +1,1 @@
-"""These kernels evaluate a recorded program, and differentiate it in reverse and forward mode."""
+"""The kernels here evaluate a recorded program, and differentiate it in reverse and forward mode."""

@@ -1,40 +1,66 @@
-"""Dual numbers for Numba: a value together with its derivatives in 15 directions.
+"""Dual numbers give Numba forward-mode automatic differentiation: each is a value with its derivatives in 15
+directions.
 
 A kernel that is given arrays of duals in place of floats is compiled again, and then also carries the
-derivatives of all that it computes. So the kernels of the gradient give the Hessian too. A dual is one
-LLVM vector, with the value in lane 0, which becomes whatever packed instructions the machine has.
+derivatives of all that it computes. So the kernels of the gradient give the Hessian too. A dual is one LLVM
+vector, with the value in lane 0, which becomes whatever packed instructions the machine has. The functions
+that take a `builder` emit that LLVM code.
 """
 
 import math
 import operator
 from collections.abc import Callable
+from ctypes import addressof, c_char
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.typeconv import Conversion
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 from numba.extending import typeof_impl as typeof
 
-from lmte_kernels.autodiff.dual_arrays import LANES, Duals, PlainDual
 from lmte_kernels.jit import inlined
+from lmte_kernels.numba_internals import safe_conversion
 
 # A float or a dual, inside a kernel.
 Number = Any
 
+LANES = 16
+DIRECTIONS = LANES - 1
+_STORAGE = np.dtype([("lanes", np.float64, LANES)])
+_CACHE_LINE = 8  # in floats
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZEROS = ir.Constant(_VECTOR, [0.0] * LANES)
 _FIRST = ir.Constant(ir.IntType(32), 0)
 _FUSABLE = ("contract",)
 
 
+class Duals(np.ndarray):
+    """Numba takes an array of this class for one of duals. Python reads and writes it through `lanes`."""
+
+
+def new_duals(shape: int | tuple[int, ...]) -> np.ndarray:
+    """Return an array of zeros, placed so that no dual straddles more cache lines than it must."""
+    size = LANES * (shape if isinstance(shape, int) else math.prod(shape))
+    floats = np.zeros(size + _CACHE_LINE)
+    first = -(addressof(c_char.from_buffer(floats.data)) // floats.itemsize) % _CACHE_LINE
+    return Duals(shape, _STORAGE, floats, first * floats.itemsize)
+
+
+def lanes(duals: np.ndarray) -> np.ndarray:
+    """Return a view of duals as floats, with one more axis: the value, and then the derivatives."""
+    return np.ndarray((*duals.shape, LANES), np.float64, duals)
+
+
 class _Dual(types.Type):
+    """This is Numba's type for one dual. A float converts to it, as a constant."""
+
     def unify(self, context: Any, other: Any) -> Any:
-        """A sum may start from 0.0."""
+        """Make a variable a dual if it also holds floats, so that a sum may start from 0.0."""
         return self if isinstance(other, types.Float) else None
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
-        return Conversion.safe if isinstance(other, types.Float) else None
+        return safe_conversion(context) if isinstance(other, types.Float) else None
 
 
 _DUAL = _Dual("dual")
@@ -51,6 +77,7 @@ def _with_value(builder: Any, dual: Any, value: Any) -> Any:
 
 
 def _scaled(builder: Any, dual: Any, factor: Any) -> Any:
+    """Emit the product of every lane with a float."""
     everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0] * LANES)
     spread = builder.shuffle_vector(_with_value(builder, _ZEROS, factor), _ZEROS, everywhere)
     return builder.fmul(dual, spread, flags=_FUSABLE)
@@ -69,22 +96,24 @@ def _subtract(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _multiply(builder: Any, a: Any, b: Any) -> Any:
+    """Emit the product rule."""
     if a.type != _VECTOR:
         return _scaled(builder, b, a)
     if b.type != _VECTOR:
         return _scaled(builder, a, b)
-    change = _with_value(builder, b, ir.Constant(ir.DoubleType(), 0.0))
-    return _add(
-        builder, _scaled(builder, a, _value(builder, b)), _scaled(builder, change, _value(builder, a))
-    )
+    # The product of the two values must be counted only once.
+    b_derivatives = _with_value(builder, b, ir.Constant(ir.DoubleType(), 0.0))
+    first = _scaled(builder, a, _value(builder, b))
+    return _add(builder, first, _scaled(builder, b_derivatives, _value(builder, a)))
 
 
 def _divide(builder: Any, a: Any, b: Any) -> Any:
+    """Emit the quotient rule."""
     a, b = _as_dual(builder, a), _as_dual(builder, b)
     reciprocal = builder.fdiv(ir.Constant(ir.DoubleType(), 1.0), _value(builder, b))
     quotient = builder.fmul(_value(builder, a), reciprocal)
-    change = _scaled(builder, _subtract(builder, a, _scaled(builder, b, quotient)), reciprocal)
-    return _with_value(builder, change, quotient)
+    derivatives = _scaled(builder, _subtract(builder, a, _scaled(builder, b, quotient)), reciprocal)
+    return _with_value(builder, derivatives, quotient)
 
 
 def _define(operation: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
@@ -113,35 +142,37 @@ for _name, _emit in {"add": _add, "sub": _subtract, "mul": _multiply, "truediv":
 lower_cast(types.Float, _Dual)(lambda context, builder, source, target, x: _as_dual(builder, x))
 
 
-def plain(x: Number) -> float:
-    """The value without its derivatives, for comparisons."""
-    return x.lanes[0] if isinstance(x, PlainDual) else x
+def primal(x: Number) -> float:
+    """Return the value of a dual without its derivatives, or a float as it is."""
+    return x
 
 
-def chained(x: Number, value: float, slope: float) -> Number:
-    """The chain rule: f(x), given the value and the slope of f at plain(x)."""
-    return x.chained(value, slope) if isinstance(x, PlainDual) else value
+def chain_rule(x: Number, value: float, derivative: float) -> Number:
+    """Return f(x), given the value and the derivative of f at primal(x). For a float it is the value."""
+    return value
 
 
-type_callable(plain)(lambda context: lambda x: types.float64)
-lower_builtin(plain, types.Float)(lambda context, builder, signature, x: x[0])
-lower_builtin(plain, _Dual)(lambda context, builder, signature, x: _value(builder, *x))
-type_callable(chained)(lambda context: lambda x, value, slope: x)
-lower_builtin(chained, types.Float, types.Float, types.Float)(lambda context, builder, signature, x: x[1])
+type_callable(primal)(lambda context: lambda x: types.float64)
+lower_builtin(primal, types.Float)(lambda context, builder, signature, x: x[0])
+lower_builtin(primal, _Dual)(lambda context, builder, signature, x: _value(builder, *x))
+type_callable(chain_rule)(lambda context: lambda x, value, derivative: x)
+lower_builtin(chain_rule, types.Float, types.Float, types.Float)(lambda context, builder, signature, x: x[1])
 
 
-@lower_builtin(chained, _Dual, types.Float, types.Float)
-def _chain_rule(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    x, value, slope = arguments
-    return _with_value(builder, _scaled(builder, x, slope), value)
+@lower_builtin(chain_rule, _Dual, types.Float, types.Float)
+def _lower_chain_rule(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    x, value, derivative = arguments
+    return _with_value(builder, _scaled(builder, x, derivative), value)
 
 
 @inlined
 def exp(x: Number) -> Number:
-    value = math.exp(plain(x))
-    return chained(x, value, value)
+    """Return the exponential of a float or a dual."""
+    value = math.exp(primal(x))
+    return chain_rule(x, value, value)
 
 
 @inlined
 def log(x: Number) -> Number:
-    return chained(x, math.log(plain(x)), 1.0 / plain(x))
+    """Return the logarithm of a float or a dual."""
+    return chain_rule(x, math.log(primal(x)), 1.0 / primal(x))

@@ -1,18 +1,19 @@
-"""A straight-line program, replayed for many animals at once.
+"""The kernel here replays a straight-line program, and its reverse mode, for many animals at once.
 
-Every value is a row of LANES animals, so that each operation is a loop which the compiler vectorises. The
-rows of `work` are the values that all animals share, then their own numbers and flags, then the results of
-`program` in order. Animals come in chunks of LANES, and the memory does not grow with their number.
+Every value is a row with an entry for each animal of a chunk, so that each operation is a loop which the
+compiler vectorises, and the memory does not grow with the number of animals. The rows of `work` are the
+values that all animals share, then their numbers and flags, then the results of `program` in order. It has
+the operations of `tape` except LOG_FACTORIAL and TIMES_LOG, and any other is an error.
 """
 
 import math
 
 import numpy as np
 
-from lmte_kernels.autodiff.tape import ADD, DIVIDE, EXP, EXPIT, LOG, MULTIPLY, SUBTRACT
+from lmte_kernels.autodiff import tape as ops
 from lmte_kernels.jit import inlined, lean_kernel, subroutine
 
-LANES = 64
+CHUNK_ANIMALS = 64
 # Adding this rounds to a whole number, which then stands in the low bits.
 _ROUNDER = 1.5 * 2.0**52
 # log(2) in two parts. The first has so few bits that its multiples are exact.
@@ -21,9 +22,10 @@ _LOG_2, _LOG_2_REST = 0.693145751953125, 1.4286068203094173e-06
 
 @inlined
 def _exp_as_ratio(x: float) -> tuple[float, float]:
-    """2^k exp(r) for a small r, by the Pade approximant of degree 6, which is exact to rounding there.
+    """Return a numerator and a denominator whose ratio is exp(x).
 
-    A call to the C library would stop the loop from being vectorised.
+    A call to the C library would stop the loop from being vectorised. So this is 2^k exp(r) for a small r, by
+    the Pade approximant of degree 6, which is exact to rounding there.
     """
     x = -700.0 if x < -700.0 else 700.0 if x > 700.0 else x
     rounded = x * (1 / math.log(2)) + _ROUNDER
@@ -37,7 +39,8 @@ def _exp_as_ratio(x: float) -> tuple[float, float]:
 
 
 @subroutine
-def _forward(program: np.ndarray, numbers: np.ndarray, flags: np.ndarray, work: np.ndarray) -> None:
+def _evaluate(program: np.ndarray, numbers: np.ndarray, flags: np.ndarray, work: np.ndarray) -> None:
+    """Fill the rows of `work` after the shared ones, for one chunk of animals."""
     first = len(work) - len(program)
     for i in range(len(numbers)):
         row = work[first - len(flags) - len(numbers) + i]
@@ -49,58 +52,62 @@ def _forward(program: np.ndarray, numbers: np.ndarray, flags: np.ndarray, work: 
             row[j] = flags[i, j]
     for i in range(len(program)):
         operation, a, b, result = program[i, 0], work[program[i, 1]], work[program[i, 2]], work[first + i]
-        if operation == MULTIPLY:
+        if operation == ops.MULTIPLY:
             for j in range(len(a)):
                 result[j] = a[j] * b[j]
-        elif operation in (ADD, SUBTRACT):
-            sign = 1.0 if operation == ADD else -1.0
+        elif operation in (ops.ADD, ops.SUBTRACT):
+            sign = 1.0 if operation == ops.ADD else -1.0
             for j in range(len(a)):
                 result[j] = a[j] + sign * b[j]
-        elif operation == DIVIDE:
+        elif operation == ops.DIVIDE:
             for j in range(len(a)):
                 result[j] = a[j] / b[j]
-        elif operation == LOG:
+        elif operation == ops.LOG:
             for j in range(len(a)):
                 result[j] = math.log(a[j])
-        elif operation == EXP:
+        elif operation == ops.EXP:
             for j in range(len(a)):
                 above, below = _exp_as_ratio(a[j])
                 result[j] = above / below
-        else:
-            sign = -1.0 if operation == EXPIT else 1.0
+        elif operation in (ops.EXPIT, ops.EXPIT_NEGATED):
+            sign = -1.0 if operation == ops.EXPIT else 1.0
             for j in range(len(a)):
                 above, below = _exp_as_ratio(sign * a[j])
                 result[j] = below / (above + below)
+        else:
+            ops.raise_unknown_operation()
 
 
 @subroutine
-def _backward(program: np.ndarray, varies: np.ndarray, work: np.ndarray, bars: np.ndarray) -> None:
-    """Pass the derivatives in `bars` down to the shared rows, and leave the rows of results empty."""
+def _reverse_mode(program: np.ndarray, varies: np.ndarray, work: np.ndarray, adjoint: np.ndarray) -> None:
+    """Pass the derivatives in `adjoint` back to the shared rows, and leave the rows of results at 0."""
     first = len(work) - len(program)
     for i in range(len(program) - 1, -1, -1):
-        operation, result, bar = program[i, 0], work[first + i], bars[first + i]
-        for side in range(1, 3 if operation <= DIVIDE else 2):
+        operation, result, bar = program[i, 0], work[first + i], adjoint[first + i]
+        for side in range(1, 3 if operation <= ops.DIVIDE else 2):
             if not varies[program[i, side]]:
                 continue
-            own, other, into = work[program[i, side]], work[program[i, 3 - side]], bars[program[i, side]]
-            if operation in (MULTIPLY, EXP):
-                slope = other if operation == MULTIPLY else result
+            this, other, into = work[program[i, side]], work[program[i, 3 - side]], adjoint[program[i, side]]
+            if operation in (ops.MULTIPLY, ops.EXP):
+                derivative = other if operation == ops.MULTIPLY else result
                 for j in range(len(bar)):
-                    into[j] += bar[j] * slope[j]
-            elif operation in (ADD, SUBTRACT):
-                sign = -1.0 if operation == SUBTRACT and side == 2 else 1.0
+                    into[j] += bar[j] * derivative[j]
+            elif operation in (ops.ADD, ops.SUBTRACT):
+                sign = -1.0 if operation == ops.SUBTRACT and side == 2 else 1.0
                 for j in range(len(bar)):
                     into[j] += sign * bar[j]
-            elif operation == DIVIDE and side == 2:
+            elif operation == ops.DIVIDE and side == 2:
                 for j in range(len(bar)):
-                    into[j] -= bar[j] * result[j] / own[j]
-            elif operation in (DIVIDE, LOG):
+                    into[j] -= bar[j] * result[j] / this[j]
+            elif operation in (ops.DIVIDE, ops.LOG):  # an operation with one operand has it on both sides
                 for j in range(len(bar)):
                     into[j] += bar[j] / other[j]
-            else:
-                sign = 1.0 if operation == EXPIT else -1.0
+            elif operation in (ops.EXPIT, ops.EXPIT_NEGATED):
+                sign = 1.0 if operation == ops.EXPIT else -1.0
                 for j in range(len(bar)):
                     into[j] += sign * bar[j] * result[j] * (1.0 - result[j])
+            else:
+                ops.raise_unknown_operation()
         for j in range(len(bar)):
             bar[j] = 0.0
 
@@ -114,24 +121,24 @@ def replay(
     weights: np.ndarray,
     outputs: np.ndarray,
     work: np.ndarray,
-    bars: np.ndarray,
+    adjoint: np.ndarray,
     results: np.ndarray,
 ) -> None:
     """Add each chunk's weighted `outputs` to its block of `results`, or to the only block.
 
-    Unless `bars` is empty, add to its shared rows the derivatives of the weighted sum of all the outputs.
+    Unless `adjoint` is empty, add to its shared rows the derivatives of the weighted sum of all the outputs.
     `varies` marks the rows that depend on a shared one.
     """
     for chunk in range(len(weights)):
-        _forward(program, numbers[chunk], flags[chunk], work)
+        _evaluate(program, numbers[chunk], flags[chunk], work)
         weight, block = weights[chunk], results[chunk % len(results)]
         for i in range(len(outputs)):
             row, into = work[outputs[i]], block[i]
             for j in range(len(weight)):
                 into[j] += weight[j] * row[j]
-        if len(bars):
+        if len(adjoint):
             for i in range(len(outputs)):
-                bar = bars[outputs[i]]
+                bar = adjoint[outputs[i]]
                 for j in range(len(weight)):
                     bar[j] += weight[j]
-            _backward(program, varies, work, bars)
+            _reverse_mode(program, varies, work, adjoint)

@@ -1,1 +1,1 @@
-"""These kernels run forward and backward passes of hidden Markov models."""
+"""The kernels here run forward and backward passes of hidden Markov models."""

@@ -1,4 +1,4 @@
-"""Binomial probabilities for the exact likelihood."""
+"""The kernel here tabulates binomial probabilities for the exact likelihood."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from lmte_kernels.jit import kernel
 
 @kernel
 def binomial_table(keep: float, drop: float, table: np.ndarray) -> None:
-    """Fill table[n, k], zero on entry, with the chance of keeping k of n, by Pascal's rule."""
+    """Fill table[n, k], zero on entry, with the probability of keeping k of n, by Pascal's rule."""
     table[0, 0] = 1.0
     for n in range(1, len(table)):
         above, row = table[n - 1], table[n]

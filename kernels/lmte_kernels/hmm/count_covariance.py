@@ -39,9 +39,9 @@ def shared_animal_moments(
     """Add to pairs[i, j] the expected times that one animal adds to count i and later to count j.
 
     A row of `by_cohort` receives what a cohort is expected to add to each count, and then its size. By
-    occasion, `caught` has the slot of the expected catch with each mark in each state, and `retention` the slot
-    of the probability that a mark has lasted since the occasion before. An animal that loses its mark has the
-    last one. `work` is 0 at first, with three layers of marks by states by counts.
+    occasion, `caught` has the slot of the expected catch with each mark in each state, and `retention` the
+    slot of the probability that a mark has lasted since the occasion before. An animal that loses its mark
+    has the last one. `work` is 0 at first, with three layers of marks by states by counts.
     """
     e, o, j, in_hand = len(emissions) - 1, len(outcomes) - 1, len(joining) - 1, work[2]
     for t in range(len(caught) - 1, -1, -1):
@@ -71,16 +71,12 @@ def shared_animal_moments(
             o -= 1
         while e >= 0 and emissions[e, OCCASION] == occasion:
             after = in_hand if emissions[e, IS_CAPTURE] else later
+            source, target = emissions[e, SOURCE], emissions[e, TARGET]
             for mark in range(len(ahead)):
-                _add(
-                    ahead[mark, emissions[e, SOURCE]],
-                    values[emissions[e, SLOT]],
-                    after[mark, emissions[e, TARGET]],
-                )
+                _add(ahead[mark, source], values[emissions[e, SLOT]], after[mark, target])
             e -= 1
+        loss = 1 - values[retention[t]]
         for mark in range(len(ahead) - 1):
             for state in range(ahead.shape[1]):
                 for k in range(ahead.shape[2]):
-                    ahead[mark, state, k] += (1 - values[retention[t]]) * (
-                        ahead[-1, state, k] - ahead[mark, state, k]
-                    )
+                    ahead[mark, state, k] += loss * (ahead[-1, state, k] - ahead[mark, state, k])

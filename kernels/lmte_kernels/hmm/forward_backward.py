@@ -1,66 +1,74 @@
-"""Products of small sparse matrices, and their derivatives.
+"""The scaled forward-backward algorithm gives the probabilities of histories, and their derivatives.
 
-Word j multiplies the matrices letters[indptr[j]:indptr[j + 1]] in turn, from state 0, and sums what is left.
-Matrix m is the rows first_entry[m] to first_entry[m + 1] of `entries`: source, target and slot in `values`.
+History j is the product of the small sparse matrices factors[indptr[j]:indptr[j + 1]], from state 0 and
+summed over the last state. Matrix m is the rows first_entry[m] to first_entry[m + 1] of `entries`, whose
+columns are the source, the target and the slot in `values`.
 """
 
 import math
 
 import numpy as np
 
-from lmte_kernels.jit import kernel
+from lmte_kernels.jit import kernel, subroutine
+
+# The arrays indptr, factors, first_entry and entries.
+Tables = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-@kernel
-def _multiply(
-    word: np.ndarray, first_entry: np.ndarray, entries: np.ndarray, values: np.ndarray, rows: np.ndarray
-) -> float:
-    """Row i + 1 of `rows` gets the vector after i + 1 letters, over its sum; its last column gets the sum."""
-    states, log_product = rows.shape[1] - 1, 0.0
-    for i in range(len(word)):
+@subroutine
+def _forward(history: np.ndarray, tables: Tables, values: np.ndarray, forward: np.ndarray) -> float:
+    """Return the log probability of a history, by the forward algorithm.
+
+    Row i + 1 of `forward` gets the forward probabilities after i + 1 factors, scaled to sum to 1. Its last
+    column gets the scale.
+    """
+    _, _, first_entry, entries = tables
+    states, log_product = forward.shape[1] - 1, 0.0
+    for i in range(len(history)):
         for state in range(states):
-            rows[i + 1, state] = 0.0
-        whole = 0.0
-        for e in range(first_entry[word[i]], first_entry[word[i] + 1]):
-            flow = rows[i, entries[e, 0]] * values[entries[e, 2]]
-            rows[i + 1, entries[e, 1]] += flow
-            whole += flow
-        if not whole > 0.0:
+            forward[i + 1, state] = 0.0
+        scale = 0.0
+        for e in range(first_entry[history[i]], first_entry[history[i] + 1]):
+            flow = forward[i, entries[e, 0]] * values[entries[e, 2]]
+            forward[i + 1, entries[e, 1]] += flow
+            scale += flow
+        if not scale > 0.0:
             return -math.inf
         for state in range(states):
-            rows[i + 1, state] /= whole
-        rows[i + 1, states] = whole
-        log_product += math.log(whole)
+            forward[i + 1, state] /= scale
+        forward[i + 1, states] = scale
+        log_product += math.log(scale)
     return log_product
 
 
 @kernel
 def log_products(
-    indptr: np.ndarray,
-    letters: np.ndarray,
-    first_entry: np.ndarray,
-    entries: np.ndarray,
+    tables: Tables,
     values: np.ndarray,
-    rows: np.ndarray,
+    forward: np.ndarray,
     logs: np.ndarray,
-    by_log: np.ndarray,
+    logs_bar: np.ndarray,
     adjoint: np.ndarray,
 ) -> None:
-    """Fill `logs`. Unless `by_log` is empty, add the derivatives of by_log . logs to `adjoint`."""
-    states = rows.shape[1] - 1
-    future, earlier = np.zeros(states), np.zeros(states)
-    rows[0, 0] = 1.0
+    """Fill `logs` with the log probability of each history. `forward` is scratch, and 0 on entry.
+
+    Unless `logs_bar` is empty, a backward pass adds the derivatives of logs_bar . logs to `adjoint`.
+    """
+    indptr, factors, first_entry, entries = tables
+    states = forward.shape[1] - 1
+    backward, earlier = np.zeros(states), np.zeros(states)
+    forward[0, 0] = 1.0
     for j in range(len(logs)):
-        word = letters[indptr[j] : indptr[j + 1]]
-        logs[j] = _multiply(word, first_entry, entries, values, rows)
-        if len(by_log) == 0 or logs[j] == -math.inf:
+        history = factors[indptr[j] : indptr[j + 1]]
+        logs[j] = _forward(history, tables, values, forward)
+        if len(logs_bar) == 0 or logs[j] == -math.inf:
             continue
         for state in range(states):
-            future[state] = by_log[j]
-        for i in range(len(word) - 1, -1, -1):
-            for e in range(first_entry[word[i]], first_entry[word[i] + 1]):
-                onward = future[entries[e, 1]] / rows[i + 1, states]
-                adjoint[entries[e, 2]] += rows[i, entries[e, 0]] * onward
+            backward[state] = logs_bar[j]
+        for i in range(len(history) - 1, -1, -1):
+            for e in range(first_entry[history[i]], first_entry[history[i] + 1]):
+                onward = backward[entries[e, 1]] / forward[i + 1, states]
+                adjoint[entries[e, 2]] += forward[i, entries[e, 0]] * onward
                 earlier[entries[e, 0]] += values[entries[e, 2]] * onward
             for state in range(states):
-                future[state], earlier[state] = earlier[state], 0.0
+                backward[state], earlier[state] = earlier[state], 0.0

@@ -1,1 +1,1 @@
-"""These kernels compute the saddlepoint likelihood of blocks of animals by recursions."""
+"""The kernels here compute the saddlepoint likelihood of blocks of animals by recursions."""

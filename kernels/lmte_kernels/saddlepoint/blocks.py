@@ -1,7 +1,7 @@
-"""Blocks as their builders describe them, and as the kernels walk them.
+"""Blocks are packed here into the arrays that the kernels walk, and vectors are multiplied by their matrices.
 
-A block is a set of independent animals that walk one weighted chain. Before each step some join in
-state 0. In the step each follows one edge, and adds that edge's count to the step's observed total.
+A block is a set of independent animals that walk one weighted chain. Before each step some join in state 0.
+In the step each follows one edge, and adds that edge's count to the step's observed total.
 """
 
 from typing import NamedTuple
@@ -20,24 +20,32 @@ FIRST_EDGE, END_EDGE, JOINING, ROW, STAYS = range(5)
 # Columns of its `blocks`. States from LIVE on never lead to a count, so the covariance leaves them out.
 FIRST_STEP, END_STEP, STATES, LIVE = range(4)
 
-# Once packed, every state with no edge stays, and each step has edges of its own, numbered within the block.
-# A row may later become -1 because the total is certain.
+# Once packed, every state with no edge stays, and no two steps share edges, which are numbered within the
+# block. A row may later become -1 because the total is certain.
 # Unsigned indices spare the test for negative ones.
-# A step `leaks` if each source keeps some animals by one edge, and loses the rest to a state that stays.
+# A step `moves` if any edge leads to another state. It `leaks` if each source keeps some animals by one edge,
+# and loses the rest to a state that stays, as when marks are lost.
 # Its `live` states are those of the block that any step so far has touched.
 EDGE = np.dtype((np.record, [(name, "u4") for name in ("source", "target", "count", "weight")]))
-STEP = np.dtype(
-    (
-        np.record,
-        [*((name, "u4") for name in ("first", "end", "joining", "moves", "leaks", "live")), ("row", "i8")],
-    )
-)
+_STEP_FIELDS = "first", "end", "joining", "moves", "leaks", "live"
+STEP = np.dtype((np.record, [*((name, "u4") for name in _STEP_FIELDS), ("row", "i8")]))
 _SPAN_FIELDS = "first_step", "end_step", "first_edge", "end_edge", "states", "live"
 SPAN = np.dtype((np.record, [(name, "i8") for name in _SPAN_FIELDS]))
 
 
+class BlockArrays(NamedTuple):
+    """A builder describes its blocks by these tables, whose columns are named above."""
+
+    blocks: np.ndarray
+    steps: np.ndarray
+    edges: np.ndarray
+    observed: np.ndarray  # by step: the slot of its total
+    zero: int  # the slot of the constant 0
+    one: int  # and of the constant 1
+
+
 class PackedBlocks(NamedTuple):
-    """Packed blocks."""
+    """The kernels read blocks from these arrays of SPAN, STEP and EDGE records. Each block has a span."""
 
     spans: np.ndarray
     steps: np.ndarray
@@ -45,7 +53,7 @@ class PackedBlocks(NamedTuple):
 
 
 class Block(NamedTuple):
-    """One packed block."""
+    """This is a view of one of the packed blocks."""
 
     steps: np.ndarray
     edges: np.ndarray
@@ -56,6 +64,7 @@ class Block(NamedTuple):
 
 @inlined
 def block_at(packed: PackedBlocks, b: int) -> Block:
+    """Return block b of the packed blocks."""
     span = packed.spans[b]
     steps = packed.steps[span.first_step : span.end_step]
     counted = len(steps)
@@ -66,6 +75,7 @@ def block_at(packed: PackedBlocks, b: int) -> Block:
 
 @inlined
 def clear(vector: np.ndarray, length: int) -> None:
+    """Set the first `length` entries of a vector to 0."""
     # Given a plain 0 the compiler calls memset, which for two or three states takes longer than the loop.
     zero = 0.0 * float(len(vector) - length)
     for i in range(length):
@@ -73,74 +83,67 @@ def clear(vector: np.ndarray, length: int) -> None:
 
 
 @inlined
-def vecmat(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray, held: np.ndarray) -> None:
+def vecmat(step: Number, edges: np.ndarray, P: np.ndarray, vector: np.ndarray, scratch: np.ndarray) -> None:
     """Replace a vector over the states by vector @ P, where P is the step's tilted transition matrix."""
     for e in range(step.first, step.end):
-        held[e] = share[e] * vector[edges[e].source]
+        scratch[e] = P[e] * vector[edges[e].source]
     for e in range(step.first, step.end):
         vector[edges[e].source] = 0.0
     for e in range(step.first, step.end):
-        vector[edges[e].target] += held[e]
+        vector[edges[e].target] += scratch[e]
 
 
 @inlined
-def matvec(step: Number, edges: np.ndarray, share: np.ndarray, vector: np.ndarray, held: np.ndarray) -> None:
+def matvec(step: Number, edges: np.ndarray, P: np.ndarray, vector: np.ndarray, scratch: np.ndarray) -> None:
     """Replace a vector over the states by P @ vector."""
     for e in range(step.first, step.end):
-        held[e] = share[e] * vector[edges[e].target]
+        scratch[e] = P[e] * vector[edges[e].target]
     for e in range(step.first, step.end):
         vector[edges[e].source] = 0.0
     for e in range(step.first, step.end):
-        vector[edges[e].source] += held[e]
+        vector[edges[e].source] += scratch[e]
 
 
 @inline_always
 def vecmat_rows(
-    step: Number, edges: np.ndarray, share: np.ndarray, matrix: np.ndarray, held: np.ndarray
+    step: Number, edges: np.ndarray, P: np.ndarray, matrix: np.ndarray, scratch: np.ndarray
 ) -> None:
-    """`vecmat` each live row. A leak needs no copy, and so goes column by column."""
+    """Replace the live rows of a matrix by matrix @ P. A step that leaks can go by columns, in place."""
     if step.leaks:
         for e in range(step.first, step.end, 2):
-            source, target, keep, lose = edges[e].source, edges[e + 1].target, share[e], share[e + 1]
+            source, target, keep, lose = edges[e].source, edges[e + 1].target, P[e], P[e + 1]
             for i in range(step.live):
                 matrix[i, target] += lose * matrix[i, source]
                 matrix[i, source] *= keep
     else:
         for i in range(step.live):
-            vecmat(step, edges, share, matrix[i], held)
+            vecmat(step, edges, P, matrix[i], scratch)
 
 
 @inline_always
 def matvec_rows(
-    step: Number, edges: np.ndarray, share: np.ndarray, matrix: np.ndarray, held: np.ndarray
+    step: Number, edges: np.ndarray, P: np.ndarray, matrix: np.ndarray, scratch: np.ndarray
 ) -> None:
-    """`matvec` each live row."""
+    """Replace the live rows of a matrix by matrix @ P'."""
     if step.leaks:
         for e in range(step.first, step.end, 2):
-            source, target, keep, lose = edges[e].source, edges[e + 1].target, share[e], share[e + 1]
+            source, target, keep, lose = edges[e].source, edges[e + 1].target, P[e], P[e + 1]
             for i in range(step.live):
                 matrix[i, source] = keep * matrix[i, source] + lose * matrix[i, target]
     else:
         for i in range(step.live):
-            matvec(step, edges, share, matrix[i], held)
+            matvec(step, edges, P, matrix[i], scratch)
 
 
 @lean_kernel
-def pack(
-    blocks: np.ndarray,
-    steps: np.ndarray,
-    edges: np.ndarray,
-    zero: int,
-    one: int,
-    tally: np.ndarray,
-    out: PackedBlocks,
-) -> int:
-    """Fill `out` with the edges that matter, and return their number. It writes none beyond its room.
+def pack(built: BlockArrays, scratch: np.ndarray, out: PackedBlocks) -> int:
+    """Fill `out` with the edges that matter, as far as they fit, and return their number.
 
     An edge does not matter if no animal can be at its source, or if it is the only one there and changes
-    nothing. A dead end gets an edge of weight 0. `zero` and `one` are where `values` holds those constants.
+    nothing. A dead end gets an edge of weight 0. `scratch` has three rows, by state.
     """
-    reached, leaving, arriving = tally[0], tally[1], tally[2]
+    blocks, steps, edges, _, zero, one = built
+    reached, leaving, arriving = scratch[0], scratch[1], scratch[2]
     found = 0
     for b in range(len(blocks)):
         span, states = out.spans[b], blocks[b, STATES]
@@ -181,7 +184,7 @@ def pack(
 
 @inline_always
 def _leaks(step: np.ndarray, edges: np.ndarray, leaving: np.ndarray) -> bool:
-    """Each source has two edges, one after the other: to itself, and to a state with none."""
+    """Say whether each source has two edges, one after the other: to itself, and to a state with none."""
     first, end = step[FIRST_EDGE], step[END_EDGE]
     leaks = (end - first) % 2 == 0
     for e in range(first, end - 1, 2):
@@ -192,6 +195,7 @@ def _leaks(step: np.ndarray, edges: np.ndarray, leaving: np.ndarray) -> bool:
 
 @inline_always
 def _append(edges: np.ndarray, found: int, source: int, target: int, count: int, weight: int) -> int:
+    """Write an edge at position `found` if the array reaches that far, and return the next position."""
     if found < len(edges):
         edge = edges[found]
         edge.source, edge.target, edge.count, edge.weight = source, target, count, weight

@@ -1,7 +1,7 @@
-"""The tilted moments of a block. docs/method.md derives the recursions.
+"""Three passes over a block give K, K' and K'' at the tilts s. docs/method.md derives them, in these symbols.
 
-The arrays may hold floats or duals. A step costs its edges times the live states, plus the square of the
-live states if it has a tilt. One whose edges all lead back to their sources leaves the states alone.
+The arrays may hold floats or duals. A step costs its edges times the live states, plus the square of the live
+states if it has a tilt. One whose edges all lead back to their sources leaves the states alone.
 """
 
 import math
@@ -9,133 +9,138 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmte_kernels.autodiff.dual import Number, exp, log, plain
+from lmte_kernels.autodiff.dual import Number, exp, log, primal
 from lmte_kernels.jit import subroutine
 from lmte_kernels.saddlepoint.blocks import Block, clear, vecmat, vecmat_rows
 
 
 class TiltedMoments(NamedTuple):
-    """Room for the largest block. F is the covariance of the occupancy, less its mean on the diagonal."""
+    """The passes fill these arrays, which fit the largest block.
 
-    share: np.ndarray  # by edge: its tilted probability, given its source
-    present: np.ndarray  # by edge: the mean animals at its source
-    rows: np.ndarray  # by edge: the row of F at its source
-    held: np.ndarray  # by edge: scratch
-    log_future: np.ndarray  # by step: the log generating function of an animal that joins
+    The occupancy is the number of animals in each state. x_t is its mean, and F_t its covariance less
+    diag(x_t).
+    """
+
+    P: np.ndarray  # by edge: its entry of P_t, the tilted probability given its source
+    x: np.ndarray  # by edge: x_t at its source, the mean number of animals there
+    F_rows: np.ndarray  # by edge: the row of F_t at its source
+    scratch: np.ndarray  # by edge
+    log_backward: np.ndarray  # by step: the cumulant generating function of one animal that joins
     mean: np.ndarray  # by step: of the total
-    variance: np.ndarray  # by step: of the total
-    pull: np.ndarray  # by step: F times the mean count of one animal in each state
-    cross: np.ndarray  # by step: the covariance of the total with the next occupancy
+    variance: np.ndarray  # by step: of the total; v_t if it is given the earlier totals
+    Fe: np.ndarray  # by step: F_t e_t, where e_t is the mean count of one animal in each state
+    g: np.ndarray  # by step: g_t, the covariance of the total with the next occupancy
     vector: np.ndarray  # by state: scratch
-    matrix: np.ndarray  # by state and state: scratch
+    F: np.ndarray  # by state and state: F_t of the current step, or its adjoint
 
 
 @subroutine
 def tilt(block: Block, values: np.ndarray, s: np.ndarray, m: TiltedMoments) -> Number:
-    """The backward pass. Fills the shares and returns the cumulant generating function."""
-    edges, share, future = block.edges, m.share, m.vector
+    """Return K(s) by the backward algorithm, and fill in the tilted transition matrices P_t."""
+    edges, P, backward = block.edges, m.P, m.vector
     for i in range(block.states):
-        future[i] = 1.0
+        backward[i] = 1.0
     log_scale = cumulant = 0.0
     for t in range(len(block.steps) - 1, -1, -1):
         step = block.steps[t]
         z = exp(s[step.row]) if step.row >= 0 else 1.0
         for e in range(step.first, step.end):
-            weight = values[edges[e].weight] * future[edges[e].target]
+            weight = values[edges[e].weight] * backward[edges[e].target]
             for _ in range(edges[e].count):
                 weight *= z
-            share[e] = weight
+            P[e] = weight
         for e in range(step.first, step.end):
-            future[edges[e].source] = 0.0
+            backward[edges[e].source] = 0.0
         for e in range(step.first, step.end):
-            future[edges[e].source] += share[e]
+            backward[edges[e].source] += P[e]
         largest = 0.0
         for e in range(step.first, step.end):
-            total = future[edges[e].source]
-            if plain(total) != 0.0:
-                share[e] /= total
-            if plain(total) > largest:
-                largest = plain(total)
-        if plain(values[step.joining]) != 0.0:
-            m.log_future[t] = log(future[0]) + log_scale
-            cumulant += values[step.joining] * m.log_future[t]
+            total = backward[edges[e].source]
+            if primal(total) != 0.0:
+                P[e] /= total
+            if primal(total) > largest:
+                largest = primal(total)
+        if primal(values[step.joining]) != 0.0:
+            m.log_backward[t] = log(backward[0]) + log_scale
+            cumulant += values[step.joining] * m.log_backward[t]
         else:
-            m.log_future[t] = 0.0
+            m.log_backward[t] = 0.0
         if largest > 1e50 or 0.0 < largest < 1e-50:
             log_scale += math.log(largest)
             for i in range(block.states):
-                future[i] /= largest
+                backward[i] /= largest
     return cumulant
 
 
 @subroutine
 def means(block: Block, values: np.ndarray, m: TiltedMoments) -> None:
-    """The forward pass, as far as the last tilt."""
-    edges, share, present, occupancy = block.edges, m.share, m.present, m.vector
+    """Fill in x_t and the mean of each total, which is K'(s), by a forward pass as far as the last tilt."""
+    edges, P, x, occupancy = block.edges, m.P, m.x, m.vector
     clear(occupancy, block.states)
     for t in range(block.counted):
         step = block.steps[t]
         occupancy[0] += values[step.joining]
         mean = 0.0
         for e in range(step.first, step.end):
-            present[e] = occupancy[edges[e].source]
+            x[e] = occupancy[edges[e].source]
             if edges[e].count:
-                mean += present[e] * share[e] * edges[e].count
+                mean += x[e] * P[e] * edges[e].count
         m.mean[t] = mean
         if step.moves:
-            vecmat(step, edges, share, occupancy, m.held)
+            vecmat(step, edges, P, occupancy, m.scratch)
 
 
 @subroutine
 def covariances(block: Block, values: np.ndarray, m: TiltedMoments, filtering: bool) -> None:
-    """The forward pass after `means`. With `filtering`, each variance is conditional on the earlier totals.
+    """Fill in F_t, g_t and the variance of each total, by a forward pass that follows `means`.
 
-    A variance that is zero to rounding, so that the total is then certain, is stored as exactly zero.
+    With `filtering` this is the Kalman filter, and each variance is v_t, given the earlier totals. If that is
+    zero to rounding, so that the total is certain, it is stored as exactly zero.
     """
-    edges, share, rows, factorial = block.edges, m.share, m.rows, m.matrix
+    edges, P, F_rows, F = block.edges, m.P, m.F_rows, m.F
     for i in range(block.states):
-        clear(factorial[i], block.states)
+        clear(F[i], block.states)
     for t in range(block.counted):
-        step, pull, cross = block.steps[t], m.pull[t], m.cross[t]
+        step, Fe, g = block.steps[t], m.Fe[t], m.g[t]
         live = step.live
-        factorial[0, 0] -= values[step.joining]
+        F[0, 0] -= values[step.joining]
         for e in range(step.first, step.end):
             if step.moves or edges[e].count:
                 for k in range(live):
-                    rows[e, k] = factorial[edges[e].source, k]
+                    F_rows[e, k] = F[edges[e].source, k]
         if step.moves:
             # P' F P, by rows and then by columns.
             for e in range(step.first, step.end):
-                clear(factorial[edges[e].source], live)
+                clear(F[edges[e].source], live)
             for e in range(step.first, step.end):
-                weight, row = share[e], factorial[edges[e].target]
+                weight, row = P[e], F[edges[e].target]
                 for k in range(live):
-                    row[k] += weight * rows[e, k]
-            vecmat_rows(step, edges, share, factorial, m.held)
+                    row[k] += weight * F_rows[e, k]
+            vecmat_rows(step, edges, P, F, m.scratch)
         if step.row < 0:
             continue
-        clear(pull, block.states)
+        clear(Fe, block.states)
         for e in range(step.first, step.end):
             if edges[e].count:
-                emitted = share[e] * edges[e].count
+                emitted = P[e] * edges[e].count
                 for k in range(live):
-                    pull[k] += emitted * rows[e, k]
+                    Fe[k] += emitted * F_rows[e, k]
         for i in range(block.states):
-            cross[i] = pull[i]
+            g[i] = Fe[i]
         if step.moves:
-            vecmat(step, edges, share, cross, m.held)
-        square = between = 0.0
+            vecmat(step, edges, P, g, m.scratch)
+        q = eFe = 0.0
         for e in range(step.first, step.end):
             if edges[e].count:
-                emitted = share[e] * edges[e].count
-                cross[edges[e].target] += m.present[e] * emitted
-                square += m.present[e] * emitted * edges[e].count
-                between += emitted * pull[edges[e].source]
-        m.variance[t] = variance = square + between
-        if filtering and plain(variance) <= 1e-13 * plain(square):
+                emitted = P[e] * edges[e].count
+                g[edges[e].target] += m.x[e] * emitted
+                q += m.x[e] * emitted * edges[e].count
+                eFe += emitted * Fe[edges[e].source]
+        m.variance[t] = variance = q + eFe
+        if filtering and primal(variance) <= 1e-13 * primal(q):
             m.variance[t] = 0.0
         elif filtering:
             for i in range(live):
-                gain = cross[i] / variance
+                gain = g[i] / variance
                 for k in range(live):
-                    factorial[i, k] -= gain * cross[k]
+                    F[i, k] -= gain * g[k]

@@ -1,4 +1,7 @@
-"""Cumulants of blocks that add to the same counts, as ghosts do. K'' is then dense."""
+"""The kernels here give K and its derivatives for blocks that add to the same counts, as ghosts do.
+
+K'' is then a dense matrix.
+"""
 
 import numpy as np
 
@@ -9,17 +12,17 @@ from lmte_kernels.saddlepoint.moments import TiltedMoments, covariances, means, 
 
 
 @subroutine
-def _carry(block: Block, m: TiltedMoments, t: int, at_source: np.ndarray) -> None:
-    """For each later edge, the covariance of total t with the animals at its source."""
+def _propagate_covariance(block: Block, m: TiltedMoments, t: int, at_source: np.ndarray) -> None:
+    """Fill `at_source` with the covariance of total t with the animals at the source of each later edge."""
     edges, carried = block.edges, m.vector
     for i in range(block.states):
-        carried[i] = m.cross[t, i]
+        carried[i] = m.g[t, i]
     for u in range(t + 1, block.counted):
         step = block.steps[u]
         for e in range(step.first, step.end):
             at_source[e] = carried[edges[e].source]
         if step.moves:
-            vecmat(step, edges, m.share, carried, m.held)
+            vecmat(step, edges, m.P, carried, m.scratch)
 
 
 @lean_kernel
@@ -45,38 +48,39 @@ def cumulants(
                 continue
             mean[row] += m.mean[t]
             covariance[row, row] += m.variance[t]
-            _carry(block, m, t, at_source)
+            _propagate_covariance(block, m, t, at_source)
             for u in range(t + 1, block.counted):
                 later = block.steps[u]
                 if later.row >= 0:
                     entry = 0.0
                     for e in range(later.first, later.end):
-                        entry += at_source[e] * m.share[e] * block.edges[e].count
+                        entry += at_source[e] * m.P[e] * block.edges[e].count
                     covariance[row, later.row] += entry
                     covariance[later.row, row] += entry
     return cumulant
 
 
 @subroutine
-def _seed(block: Block, m: TiltedMoments, covariance_bar: np.ndarray, bar: Adjoints) -> None:
-    edges, at_source = block.edges, bar.total
-    clear(bar.share, len(edges))
+def _seed_adjoints(block: Block, m: TiltedMoments, covariance_bar: np.ndarray, bar: Adjoints) -> None:
+    """Fill `bar` with the derivatives of the sum of covariance_bar * K'' by the block's moments."""
+    edges, at_source = block.edges, bar.P_total
+    clear(bar.P, len(edges))
     for t in range(block.counted):
-        row, carried_bar = block.steps[t].row, bar.cross[t]
+        row, carried_bar = block.steps[t].row, bar.g[t]
         if row < 0:
             continue
         bar.variance[t] = covariance_bar[row, row]
-        _carry(block, m, t, at_source)
+        _propagate_covariance(block, m, t, at_source)
         clear(carried_bar, block.states)
         for u in range(block.counted - 1, t, -1):
             step = block.steps[u]
             weight = 2.0 * covariance_bar[row, step.row] if step.row >= 0 else 0.0
             for e in range(step.first, step.end):
-                bar.share[e] += at_source[e] * (weight * edges[e].count + carried_bar[edges[e].target])
+                bar.P[e] += at_source[e] * (weight * edges[e].count + carried_bar[edges[e].target])
             if step.moves:
-                matvec(step, edges, m.share, carried_bar, m.held)
+                matvec(step, edges, m.P, carried_bar, m.scratch)
             for e in range(step.first, step.end):
-                carried_bar[edges[e].source] += weight * m.share[e] * edges[e].count
+                carried_bar[edges[e].source] += weight * m.P[e] * edges[e].count
 
 
 @lean_kernel
@@ -90,17 +94,18 @@ def cumulants_adjoint(
     covariance_bar: np.ndarray,
     s_bar: np.ndarray,
     adjoint: np.ndarray,
-    final: bool,
+    by_values: bool,
 ) -> None:
-    """Differentiate K + covariance_bar.K'' into `s_bar`; if `final`, that plus mean_bar.K' into `adjoint`.
+    """Differentiate K plus the sum of covariance_bar * K'', in reverse mode.
 
-    Otherwise `adjoint` is scratch.
+    With `by_values`, add mean_bar . K' to that, and add the derivatives by `values` to `adjoint`. Otherwise
+    add those by the tilts to `s_bar`, and `adjoint` is scratch.
     """
     for b in range(len(packed.spans)):
         block = block_at(packed, b)
         tilt(block, values, s, m)
         means(block, values, m)
         covariances(block, values, m, False)
-        _seed(block, m, covariance_bar, bar)
+        _seed_adjoints(block, m, covariance_bar, bar)
         covariances_adjoint(block, m, bar, False, adjoint)
-        tilt_adjoint(block, values, m, bar, mean_bar, s_bar, adjoint, final)
+        tilt_adjoint(block, values, m, bar, mean_bar, s_bar, adjoint, by_values)

@@ -1,1 +1,1 @@
-"""These kernels enumerate latent histories, and multiply by the link matrix."""
+"""The kernels here enumerate latent histories, and multiply by the link matrix."""

@@ -1,18 +1,23 @@
-"""The products with the link matrix for which scipy.sparse is the bottleneck.
+"""The kernels here form the products with the link matrix A for which scipy.sparse would be the bottleneck.
 
 The arrays are those of its transpose in CSR form: a row for each history. Enumeration gives histories in
-order, so each begins with `shared` entries of the one before, and the work on those is done once.
-Unsigned indices spare the test for negative ones.
+order, so each begins with `shared` entries of the one before, and the work on those is done once. Unsigned
+indices spare the test for negative ones.
 """
 
 import numpy as np
 
 from lmte_kernels.jit import lean_kernel
 
+# The CSR arrays indptr, indices and data, and then `shared`.
+Link = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 @lean_kernel
 def shared_entries(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shared: np.ndarray) -> None:
-    """Fill `shared`, zero on entry. It has one more entry than there are histories."""
+    """Fill `shared`, zero on entry, with the number of leading entries that each history has in common with
+    the one before. It ends with one more 0.
+    """
     for j in range(1, len(indptr) - 1):
         a, b = indptr[j - 1], indptr[j]
         while a < indptr[j] and b < indptr[j + 1] and indices[a] == indices[b] and data[a] == data[b]:
@@ -21,19 +26,12 @@ def shared_entries(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, sh
 
 
 @lean_kernel
-def weighted_gram(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    shared: np.ndarray,
-    weight: np.ndarray,
-    waiting: np.ndarray,
-    half: np.ndarray,
-) -> None:
+def weighted_gram(link: Link, weight: np.ndarray, waiting: np.ndarray, half: np.ndarray) -> None:
     """Add to `half` a matrix that, plus its transpose, is A diag(weight) A'.
 
     waiting[n], zero on entry, gathers the weight of the histories that begin with the current n entries.
     """
+    indptr, indices, data, shared = link
     for j in range(len(weight)):
         first, length = np.uint64(indptr[j]), indptr[j + 1] - indptr[j]
         waiting[length] += weight[j]
@@ -49,19 +47,13 @@ def weighted_gram(
 
 @lean_kernel
 def quadratic_forms(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    shared: np.ndarray,
-    matrix: np.ndarray,
-    linear: np.ndarray,
-    so_far: np.ndarray,
-    forms: np.ndarray,
+    link: Link, matrix: np.ndarray, linear: np.ndarray, so_far: np.ndarray, forms: np.ndarray
 ) -> None:
-    """Each history's so_far[0] + linear'a + a' matrix a, for a symmetric matrix.
+    """Fill `forms` with so_far[0] + linear'a + a' matrix a, for each column a of A and a symmetric matrix.
 
-    so_far[n] holds the same of its first n entries.
+    so_far[n] holds the same of the column's first n entries.
     """
+    indptr, indices, data, shared = link
     for j in range(len(forms)):
         first, length = np.uint64(indptr[j]), indptr[j + 1] - indptr[j]
         for n in range(shared[j], length):

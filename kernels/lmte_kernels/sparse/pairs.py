@@ -1,7 +1,7 @@
-"""The animals that unlinked histories of two marks could belong to.
+"""The kernel here lists the pairs of unlinked histories of two marks that could belong to one animal.
 
-A row of `first` or `second` is a history of that mark as 0s and 1s; each has an empty row, for an animal
-that never showed the mark.
+A row of `first` or `second` is a history of that mark as 0s and 1s. Each has an empty row, for an animal that
+never showed the mark.
 """
 
 import numpy as np
@@ -20,10 +20,12 @@ def pair_factors(
     indptr: np.ndarray,
     indices: np.ndarray,
 ) -> int:
-    """List the possible pairs, each with a CSR row of the factors of its probability. Returns how many.
+    """Fill `pairs` with the possible pairs, each with a CSR row of the factors of its probability, and return
+    their number.
 
-    segment[t + 1, u] is the factor for a next capture at u after one at t, with t = -1 for the start and
-    u = T for none. event[t, code] is the factor for what a capture showed.
+    segment[t + 1, u] is the factor for a next capture at u after one at t, with t = -1 for the start and u =
+    T for none. event[t, code] is the factor for what a capture showed. A pair is possible if all its factors
+    are.
     """
     width, found, position = first.shape[1], 0, 0
     for a in range(len(first)):

@@ -1,7 +1,8 @@
-"""Lazy enumeration of the paths of an acyclic graph, and their assembly into CSR arrays.
+"""The kernels here enumerate the paths of an acyclic graph lazily and depth first, and assemble them into CSR
+arrays.
 
-The edges that leave node v are first_edge[v] to first_edge[v + 1]. Paths start at node 0 and end on an
-edge whose target is -1. The graph has no dead ends, so no work goes into an invalid history.
+The edges that leave node v are first_edge[v] to first_edge[v + 1]. Paths start at node 0 and end on an edge
+whose target is -1. The graph has no dead ends, so no work goes into an invalid history.
 """
 
 import numpy as np
@@ -22,11 +23,12 @@ def next_paths(first_edge: np.ndarray, target: np.ndarray, cursor: np.ndarray, c
         if depth == 0:
             node = 0
         else:
+            # Backtrack to the last node that has an edge still to be taken.
             level = depth - 1
-            while (
-                level >= 0
-                and cursor[level] + 1 == first_edge[(target[cursor[level - 1]] if level else 0) + 1]
-            ):
+            while level >= 0:
+                source = target[cursor[level - 1]] if level else 0
+                if cursor[level] + 1 < first_edge[source + 1]:
+                    break
                 level -= 1
             if level < 0:
                 return row
@@ -45,6 +47,7 @@ def next_paths(first_edge: np.ndarray, target: np.ndarray, cursor: np.ndarray, c
 
 @kernel
 def path_products(chunk: np.ndarray, weight: np.ndarray, products: np.ndarray) -> None:
+    """Fill `products` with the product of the edges' weights along each path of a chunk."""
     for row in range(len(chunk)):
         product = 1.0
         for edge in chunk[row]:
@@ -57,7 +60,7 @@ def path_products(chunk: np.ndarray, weight: np.ndarray, products: np.ndarray) -
 def append_paths(
     chunk: np.ndarray, label: np.ndarray, done: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
 ) -> None:
-    """Append a CSR row for each path, counting its edges' labels. Label -1 counts nothing."""
+    """Append a CSR row for each path to the `done` earlier ones, counting its edges' labels other than -1."""
     position = indptr[done]
     for row in range(len(chunk)):
         previous = -1
@@ -77,10 +80,10 @@ def append_paths(
 def scatter_paths(
     chunk: np.ndarray, label: np.ndarray, done: int, cursor: np.ndarray, indices: np.ndarray, data: np.ndarray
 ) -> None:
-    """Put each path in a column of a CSR matrix whose rows are labels; `cursor` is each row's next free
-    place.
+    """Put each path in a column of a CSR matrix whose rows are labels, after the `done` earlier ones.
 
-    With empty `indices` this only advances the cursors, which counts the entries of each row.
+    `cursor` is each row's next free place. With empty `indices` this only advances the cursors, which counts
+    the entries of each row.
     """
     writing = len(indices) > 0
     for row in range(len(chunk)):

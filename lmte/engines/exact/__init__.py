@@ -1,1 +1,1 @@
-"""The exact likelihood of batches, from the numbers of their animals in each state."""
+"""The exact engine computes the likelihood of batches from the numbers of their animals in each state."""

@@ -1,9 +1,12 @@
-"""The exact likelihood of a batch's recaptures: a hidden Markov model on its numbers present and away."""
+"""The exact likelihood of a batch's recaptures is that of a hidden Markov model on its numbers present and
+away.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,52 +15,50 @@ from lmte.autodiff.tape import Node, Tape, Value, total
 from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import accounts_of
 from lmte.engines.exact.count_grid import CountGrid, Thinning
-from lmte.engines.exact.period_counts import (
-    INSTEAD,
-    PeriodCounts,
-    first_period,
-    is_one_release,
-    later_period,
-    one_release,
-)
-from lmte.engines.terms import ImpossibleData, LikelihoodTerms, Term
+from lmte.engines.exact.period_counts import INSTEAD, PeriodCounts, first_period, later_period
+from lmte.engines.factorials import log_factorials
+from lmte.engines.terms import ImpossibleData, LikelihoodTerms, Term, weighted_logs
 from lmte.errors import TooLargeError
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.state_variables import Presence
-from lmte.model.hmm.vectors import Matrix, targets
+from lmte.model.hmm.vectors import Matrix, mass, targets
 from lmte.model.specification.refusals import BATCH_EXACT, RICH_CHAIN, refuse_among
+from lmte_kernels.hmm.binomial import binomial_table
 
 # The truncation changes a batch's likelihood by at most this fraction.
 RELATIVE_ERROR = 1e-12
 MAX_OPERATIONS = 5e10
 MAX_TABLE_CELLS = 2e8
+# The derivative by a probability needs some mass on the outcomes that it would make possible.
+_LEAST_PROBABILITY = 1e-14
 # The axes of the grid of numbers. CAUGHT is in use only where it differs from PRESENT.
 PRESENT, AWAY, CAUGHT = range(3)
 
 
 class ProbabilitySlots(NamedTuple):
-    """The slots of a probability and its complement."""
+    """This holds the slots of a probability and of its complement."""
 
     keep: int
     drop: int
     constant: bool
 
 
-@dataclass(frozen=True)
-class Transition:
-    """From one period to the next."""
+# The probability that a present animal does not leave, and then that one who is away does not return.
+Exchange = tuple[ProbabilitySlots, ProbabilitySlots] | None
+
+
+class Transition(NamedTuple):
+    """A transition takes the numbers of animals from one period to the next, by binomial steps."""
 
     survival: dict[int, ProbabilitySlots]  # by axis
-    exchange: list[
-        tuple[ProbabilitySlots, ProbabilitySlots] | None
-    ]  # of present and away, as they stand and swapped
+    exchange: list[Exchange]  # of present and away, as they stand and swapped
     caught_staying: ProbabilitySlots | None
 
 
-class Followed(NamedTuple):
-    """A batch after its first period."""
+class LaterPeriods(NamedTuple):
+    """This is what the forward algorithm needs of a batch after its first period."""
 
     animals: int  # at the end of that period
     most: int  # that it can ever have
@@ -65,6 +66,7 @@ class Followed(NamedTuple):
 
 
 def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> LikelihoodTerms:
+    """Return the exact log-likelihood of the recaptures, given the animals marked."""
     design, joining, forward = batch.design, accounts_of(batch).joining, ForwardProbabilities(chain)
     used = np.flatnonzero(joining.any(axis=1)).tolist()
     simple = [k for k in used if is_one_release(batch, k)]
@@ -73,10 +75,8 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
         return parts
     axes = _axes(chain, batch.pooled)
     caught_axis = axes[chain.captured[0]]
-    sizes, firsts = (
-        joining[marks].sum(axis=1),
-        columns_of(batch).period_of[(joining[marks] > 0).argmax(axis=1)],
-    )
+    sizes = joining[marks].sum(axis=1)
+    firsts = columns_of(batch).period_of[(joining[marks] > 0).argmax(axis=1)]
     largest = np.zeros(design.n_periods, dtype=np.int64)
     np.maximum.at(largest, firsts, sizes)
     _require_small(largest, 1 + max(axes.values()))
@@ -89,13 +89,43 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
             for t in range(first + 1, design.n_periods)
         ]
         if later:
-            batches.append(Followed(animals, most, later))
+            batches.append(LaterPeriods(animals, most, later))
     transitions = {t: _transition(chain.openings[t], axes, tape) for t in range(1, design.n_periods)}
     return parts + LikelihoodTerms(terms=[ExactBatches(batches, transitions, caught_axis)] if batches else [])
 
 
+def is_one_release(batch: BatchCounts, k: int) -> bool:
+    """Say whether batch k was released at one time, and no animal of it went back with its mark."""
+    accounts = accounts_of(batch)
+    releases = np.count_nonzero(batch.given[k]) + np.count_nonzero(accounts.joining[k] - batch.given[k])
+    return releases == 1 and np.array_equal(batch.recaptured[k], accounts.leaving[k])
+
+
+def one_release(batch: BatchCounts, k: int, chain: Chain, forward: ForwardProbabilities) -> Value:
+    """Return the log-likelihood of a batch that `is_one_release`, which is multinomial for any chain."""
+    spans, joining = columns_of(batch).spans, accounts_of(batch).joining[k]
+    column = int(joining.argmax())
+    span, counts = spans[column], batch.recaptured[k].tolist()
+    spread = zip(span, forward.cohort(span)) if batch.given[k, column] else [(span[-1], chain.introduced)]
+    starts = [((t, state), share) for t, states in spread for state, share in states.items()]
+
+    def caught_in(later: range) -> Value:
+        return total(
+            share * mass(forward.next_capture(last, u))
+            for last, share in starts
+            for u in later
+            if u > last[0]
+        )
+
+    never = int(joining[column]) - sum(counts)
+    cells = [(count, caught_in(later)) for count, later in zip(counts, spans) if count]
+    cells.append((never, total(share * forward.never_seen_again(last) for last, share in starts)))
+    ways = log_factorials(joining[column], True) - log_factorials([*counts, never], True)
+    return weighted_logs(cells, lambda _: f"The recaptures of {accounts_of(batch).name(k)}") + ways
+
+
 def _axes(chain: Chain, pooled: bool) -> dict[int, int]:
-    """The axis that counts each living state of marked animals, if the chain is plain enough to have them."""
+    """Return the axis that counts each living state of marked animals, or refuse a chain with too many."""
     later = [{i: row for i, row in move.items() if i in chain.marked} for move in chain.openings[1:]]
     reached = sorted({to for move in later for to in targets(move)} - {DEAD})
     axes = {state: PRESENT if chain.presence(state) == Presence.HERE else AWAY for state in reached}
@@ -107,14 +137,16 @@ def _axes(chain: Chain, pooled: bool) -> dict[int, int]:
         chain.renewal is None
         or len(set(axes.values())) < len(axes)
         or any(row.keys() != {i} for step in within for i, row in step.transition.items() if i in axes)
-        or any(len(own) > 1 for own in captures)
+        or any(len(distinct) > 1 for distinct in captures)
     ):
         refuse_among({BATCH_EXACT: "", RICH_CHAIN: ""})
     return axes
 
 
 def operations(sizes: np.ndarray, states: int) -> float:
-    """Roughly, for one value of the likelihood, from each period's batch."""
+    """Return an estimate of the operations in one value of the likelihood, from the size of each period's
+    batch.
+    """
     periods_left = np.arange(len(sizes))[::-1]
     # Trimming leaves little of the third axis, the number caught.
     return float(periods_left @ sizes.astype(float) ** (states + 1)) / (4 if states == 3 else 1)
@@ -133,6 +165,8 @@ def _require_small(sizes: np.ndarray, states: int) -> None:
 
 
 def _transition(opening: Matrix, axes: dict[int, int], tape: Tape) -> Transition:
+    """Return the transition matrix into a period as a sequence of binomial steps."""
+
     def probability(keep: Value, drop: Value) -> ProbabilitySlots:
         return ProbabilitySlots(tape.slot(keep), tape.slot(drop), not isinstance(keep, Node))
 
@@ -144,10 +178,8 @@ def _transition(opening: Matrix, axes: dict[int, int], tape: Tape) -> Transition
         if DEAD in row:
             survival[state] = probability(alive, row[DEAD])
 
-    def exchange(
-        leaving: Value, returning: Value, staying_away: Value
-    ) -> tuple[ProbabilitySlots, ProbabilitySlots] | None:
-        """First some of the present leave, then some of all who are away return."""
+    def exchange(leaving: Value, returning: Value, staying_away: Value) -> Exchange:
+        """Return the two steps: first some of the present leave, then some of all who are away return."""
         if staying_away == 0 and leaving != 0:
             return None
         first = 0.0 if leaving == 0 else leaving / staying_away
@@ -155,18 +187,17 @@ def _transition(opening: Matrix, axes: dict[int, int], tape: Tape) -> Transition
 
     leaving, staying = away.get(PRESENT, 0.0), here.get(PRESENT, 1.0)
     returning, absent = here.get(AWAY, 0.0), away.get(AWAY, 1.0)
-    exchanges = (
-        []
-        if (leaving, returning) == (0, 0)
-        else [exchange(leaving, returning, absent), exchange(absent, staying, leaving)]
-    )
-    return Transition(
-        survival, exchanges, probability(here[CAUGHT], away[CAUGHT]) if CAUGHT in here else None
-    )
+    exchanges = []
+    if (leaving, returning) != (0, 0):
+        exchanges = [exchange(leaving, returning, absent), exchange(absent, staying, leaving)]
+    caught_staying = probability(here[CAUGHT], away[CAUGHT]) if CAUGHT in here else None
+    return Transition(survival, exchanges, caught_staying)
 
 
 class ExactBatches(Term):
-    def __init__(self, batches: list[Followed], transitions: dict[int, Transition], axis: int) -> None:
+    """This term is the exact log-likelihood of batches' later periods, by the forward algorithm."""
+
+    def __init__(self, batches: list[LaterPeriods], transitions: dict[int, Transition], axis: int) -> None:
         self._batches, self._transitions, self._caught_axis = batches, transitions, axis
         self._largest = max(batch.most for batch in batches)
         self._negligible = [1e-30] * len(batches)
@@ -177,39 +208,47 @@ class ExactBatches(Term):
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         thinnings: dict[ProbabilitySlots, Thinning] = {}
-        loglik = 0.0
+
+        @cache
+        def table(keep: float, drop: float) -> np.ndarray:
+            """Return the binomial probabilities, which all periods share if a parameter is constant."""
+            probabilities = np.zeros((self._largest + 1, self._largest + 1))
+            binomial_table(keep, drop, probabilities)
+            return probabilities
+
+        def thinning(slots: ProbabilitySlots) -> Thinning:
+            if slots not in thinnings:
+                least = 0.0 if slots.constant else _LEAST_PROBABILITY
+                keep, drop = max(values[slots.keep], least), max(values[slots.drop], least)
+                thinnings[slots] = Thinning(keep, drop, table(keep, drop))
+            return thinnings[slots]
+
+        loglik, log_bound = 0.0, math.log(RELATIVE_ERROR)
         for b in range(len(self._batches)):
-            grid = self._filter(b, values, adjoint, thinnings)
-            while self._negligible[b] and (
-                grid is None or grid.log_relative_error > math.log(RELATIVE_ERROR)
-            ):
-                surplus = math.inf if grid is None else grid.log_relative_error - math.log(RELATIVE_ERROR)
+            grid = self._forward(b, values, adjoint, thinning)
+            # Trim less and less, until what was trimmed cannot matter.
+            while self._negligible[b] and (grid is None or grid.log_relative_error > log_bound):
+                surplus = math.inf if grid is None else grid.log_relative_error - log_bound
                 self._negligible[b] *= 1e-5 * math.exp(-surplus)
-                grid = self._filter(b, values, adjoint, thinnings)
+                grid = self._forward(b, values, adjoint, thinning)
             if grid is None:
                 return -math.inf
             grid.reverse()
             loglik += grid.loglik
-        for probability, thinning in thinnings.items():
-            if not probability.constant:
-                adjoint[probability.keep] += thinning.kept / thinning.keep
-                adjoint[probability.drop] += thinning.dropped / thinning.drop
+        for slots, step in thinnings.items():
+            if not slots.constant:
+                adjoint[slots.keep] += step.kept / step.keep
+                adjoint[slots.drop] += step.dropped / step.drop
         return loglik
 
-    def _filter(
-        self, b: int, values: np.ndarray, adjoint: np.ndarray, thinnings: dict[ProbabilitySlots, Thinning]
+    def _forward(
+        self,
+        b: int,
+        values: np.ndarray,
+        adjoint: np.ndarray,
+        thinning: Callable[[ProbabilitySlots], Thinning],
     ) -> CountGrid | None:
-        def thinning(probability: ProbabilitySlots) -> Thinning:
-            if probability not in thinnings:
-                thinnings[probability] = Thinning.of(
-                    max(values[probability.keep], 0.0),
-                    values[probability.drop],
-                    self._largest,
-                    probability.constant,
-                    thinnings.values(),
-                )
-            return thinnings[probability]
-
+        """Run the forward algorithm through the later periods of batch b. None means that no mass is left."""
         animals, most, later = self._batches[b]
         grid = CountGrid(self._caught_axis, animals, most, self._negligible[b])
         for period, counts in later:
@@ -221,15 +260,15 @@ class ExactBatches(Term):
                 exchange, swapped = transition.exchange
                 # The two moves cannot make an animal likelier to be present for having been away; a swap can.
                 if swapped is not None and (exchange is None or not values[exchange[0].keep] >= 0):
-                    grid.swap(0, 1)
+                    grid.swap(PRESENT, AWAY)
                     exchange = swapped
                 assert exchange is not None
-                grid.move(0, 1, thinning(exchange[0]))
-                grid.move(1, 0, thinning(exchange[1]))
+                grid.move(PRESENT, AWAY, thinning(exchange[0]))
+                grid.move(AWAY, PRESENT, thinning(exchange[1]))
             if transition.caught_staying is not None:
-                grid.move(2, 1, thinning(transition.caught_staying))
-                grid.merge(2, 0)
-            present = grid.counts(0)
+                grid.move(CAUGHT, AWAY, thinning(transition.caught_staying))
+                grid.merge(CAUGHT, PRESENT)
+            present = grid.counts(PRESENT)
             missed = (present - counts.fewest)[:, None]
             log_escape = (
                 np.where(missed > 0, -math.inf, 0.0) if counts.certain else missed * values[counts.log_escape]

@@ -1,49 +1,41 @@
-"""A distribution over the numbers of animals in each state, and the binomial steps that move it.
+"""The forward probabilities of the numbers of animals in each state are held on a grid, which binomial steps
+move.
 
-Every step is linear, and records how to reverse itself, which gives the gradient.
+Every step is linear, and records how to reverse itself. That gives the backward pass, and so the gradient.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from lmte_kernels.hmm.binomial import binomial_table
-
 # Below this many cells, trimming costs more than it saves.
 _WORTH_TRIMMING = 2000
-# The derivative by a probability needs some mass on the outcomes that it would make possible.
-_LEAST = 1e-14
 
 
 @dataclass
 class Thinning:
-    """A chance of keeping each animal, with the posterior numbers kept and dropped."""
+    """A binomial thinning keeps each animal with one probability.
+
+    The backward pass adds up the posterior mean numbers `kept` and `dropped`, which give the derivatives.
+    """
 
     keep: float
     drop: float
-    table: np.ndarray
+    table: np.ndarray  # the binomial probability of keeping k of n, at [n, k]
     kept: float = 0.0
     dropped: float = 0.0
 
-    @classmethod
-    def of(cls, keep: float, drop: float, most: int, exact: bool, others: Iterable[Thinning]) -> Thinning:
-        """One of `others` with the same chance lends its table, as with a parameter that is constant."""
-        if not exact:
-            keep, drop = max(keep, _LEAST), max(drop, _LEAST)
-        for other in others:
-            if (other.keep, other.drop) == (keep, drop):
-                return cls(keep, drop, other.table)
-        table = np.zeros((most + 1, most + 1))
-        binomial_table(keep, drop, table)
-        return cls(keep, drop, table)
-
 
 class CountGrid:
-    """mass[i, j, k] is the chance of low + (i, j, k) animals, given the counts seen so far."""
+    """This holds in mass[i, j, k] the probability of low + (i, j, k) animals, given the counts so far.
+
+    It starts with all `animals` on one `axis`, and trims the ends of an axis where their mass is
+    `negligible`.
+    """
 
     def __init__(self, axis: int, animals: int, most: int, negligible: float) -> None:
         self.mass = np.ones((1, 1, 1))
@@ -55,16 +47,22 @@ class CountGrid:
 
     @property
     def log_relative_error(self) -> float:
-        """What was trimmed could at most have explained all later counts with certainty."""
+        """Return the log of a bound on the likelihood's relative error from trimming.
+
+        What was trimmed could at most have explained all later counts with certainty.
+        """
         return self._log_trimmed - self.loglik
 
     def counts(self, axis: int) -> np.ndarray:
+        """Return the numbers of animals that the grid covers along an axis."""
         return np.arange(self.low[axis], self.low[axis] + self.mass.shape[axis])
 
     def is_empty(self, axis: int) -> bool:
+        """Say whether an axis certainly has no animals."""
         return self.low[axis] == 0 and self.mass.shape[axis] == 1
 
     def thin(self, axis: int, thinning: Thinning) -> None:
+        """Keep each animal of an axis independently, with the probability of the thinning."""
         before, counts = self.mass.swapaxes(0, axis), self.counts(axis)
         flat, others = before.reshape(len(before), -1), before.shape[1:]
         table = thinning.table[counts[0] : counts[-1] + 1, : counts[-1] + 1]
@@ -86,26 +84,32 @@ class CountGrid:
         self._undo.append(undo)
 
     def move(self, source: int, target: int, staying: Thinning) -> None:
-        """Those that do not stay go to `target`. The sum of the two is fixed, so this is a thinning too."""
+        """Move to `target` the animals of `source` that do not stay.
+
+        The sum of the two is fixed, so this is a thinning too.
+        """
         if not self.is_empty(source):
             self._shear(source, target, 1)
             self.thin(source, staying)
             self._shear(source, target, -1)
 
     def merge(self, source: int, target: int) -> None:
+        """Move all the animals of `source` to `target`."""
         self._shear(source, target, 1)
         shape = self.mass.shape
         self.mass, self.low[source] = self.mass.sum(axis=source, keepdims=True), 0
         self._undo.append(lambda bar: np.broadcast_to(bar, shape))
 
     def swap(self, a: int, b: int) -> None:
+        """Exchange the animals of two axes."""
         self.mass, self.low[a], self.low[b] = self.mass.swapaxes(a, b), self.low[b], self.low[a]
         self._undo.append(lambda bar: bar.swapaxes(a, b))
 
     def observe(self, log_emission: np.ndarray, first_caught: int, report: Callable[[float], None]) -> bool:
-        """Weigh by log_chance[present, caught - first_caught]. False if that leaves nothing.
+        """Multiply by the emission probabilities of a period's counts, and say whether any mass is left.
 
-        Axis 0 must hold the present and axis 2 be empty. `report` later gets the posterior mean present.
+        They are given as log_emission[present, caught - first_caught]. Axis 0 must hold the present, and axis
+        2 be empty. In the backward pass, `report` gets the posterior mean number present.
         """
         largest = log_emission.max()
         if not math.isfinite(largest):
@@ -132,33 +136,30 @@ class CountGrid:
         return True
 
     def remove(self, axis: int, animals: int) -> None:
-        """A negative number adds them."""
+        """Take a known number of animals from an axis. A negative number adds them."""
         self.low[axis] -= animals
         first, end = max(-self.low[axis], 0), min(self.mass.shape[axis], self._most + 1 - self.low[axis])
         if (first, end) != (0, self.mass.shape[axis]):
             self._crop(axis, first, end)
 
     def reverse(self) -> None:
-        """Tell every coin and observation its posterior counts."""
+        """Run the backward pass, which gives every thinning and observation its posterior mean counts."""
         bar = np.full(self.mass.shape, 1 / self.mass.sum())
         while self._undo:
             bar = self._undo.pop()(bar)
 
     def _shear(self, source: int, target: int, sign: int) -> None:
         """Add `sign` times the source's count to the target's."""
-        before = np.moveaxis(self.mass, (source, target), (0, 1))
+        axes = source, target
+        before = np.moveaxis(self.mass, axes, (0, 1))
         n, width = before.shape[:2]
         offsets = np.arange(n) if sign > 0 else np.arange(n)[::-1]
         places = np.arange(n)[:, None], offsets[:, None] + np.arange(width)
         after = np.zeros((n, n + width - 1, before.shape[2]))
         after[places] = before
-        self.mass = np.moveaxis(after, (0, 1), (source, target))
+        self.mass = np.moveaxis(after, (0, 1), axes)
         self.low[target] += self.low[source] if sign > 0 else -(self.low[source] + n - 1)
-        self._undo.append(
-            lambda bar: np.moveaxis(
-                np.moveaxis(bar, (source, target), (0, 1))[places], (0, 1), (source, target)
-            )
-        )
+        self._undo.append(lambda bar: np.moveaxis(np.moveaxis(bar, axes, (0, 1))[places], (0, 1), axes))
         self._crop(target, max(-self.low[target], 0), min(after.shape[1], self._most + 1 - self.low[target]))
         if self.mass.size > _WORTH_TRIMMING:
             self._trim(target)
@@ -167,6 +168,7 @@ class CountGrid:
         self._crop(axis, *self._window(self.mass.sum(axis=tuple({0, 1, 2} - {axis}))))
 
     def _window(self, marginal: np.ndarray) -> tuple[int, int]:
+        """Return the range outside which a marginal is negligible, and add that mass to what was trimmed."""
         inside = np.flatnonzero(marginal > self._negligible)
         first, end = int(inside[0]), int(inside[-1]) + 1
         trimmed = marginal[:first].sum() + marginal[end:].sum()

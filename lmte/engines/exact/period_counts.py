@@ -1,4 +1,4 @@
-"""The exact chance of one batch's counts in one period, and of a release that is seen once at most."""
+"""The exact probability of one batch's counts in one period is computed here, given its number present."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from lmte.autodiff.tape import Tape, Value, log, total
 from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import accounts_of
-from lmte.engines.terms import log_factorials, weighted_logs
+from lmte.engines.terms import weighted_logs
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import ForwardProbabilities
@@ -22,72 +22,43 @@ INSTEAD = "Use method='saddlepoint'."
 
 
 class Catch(NamedTuple):
-    """A batch's count in a sampled column."""
+    """A catch is a batch's count in one sampled column."""
 
     capture: Value
-    times: int  # the chances that each animal has
+    times: int  # the occasions on which each animal can be caught
     caught: int
     gone: int  # the animals that left the batch earlier in the period, less those that joined it
 
 
 @dataclass(frozen=True)
 class PeriodCounts:
-    """A batch's counts in one period, as a function of its number present."""
+    """This gives the probability of a batch's counts in one period, as a function of its number present."""
 
     log_ways: np.ndarray  # by the numbers present and caught at all
-    first_caught: int
+    first_caught: int  # the number caught to which the first column of `log_ways` belongs
     fewest: int  # that could have given the counts
-    log_base: int  # slot: the log chance of one pattern of captures among the fewest
-    log_escape: int  # slot: the log chance of being missed on every occasion
+    log_base: int  # slot: the log probability of one pattern of captures among the fewest
+    log_escape: int  # slot: the log probability of being missed on every occasion
     certain: bool  # nobody present can be missed throughout
     gone: int  # the animals that left the batch, less those that joined it
 
 
-def is_one_release(batch: BatchCounts, k: int) -> bool:
-    """Whether the batch was released at one time, and no animal of it went back with its mark."""
-    accounts = accounts_of(batch)
-    releases = np.count_nonzero(batch.given[k]) + np.count_nonzero(accounts.joining[k] - batch.given[k])
-    return releases == 1 and np.array_equal(batch.recaptured[k], accounts.leaving[k])
-
-
-def one_release(batch: BatchCounts, k: int, chain: Chain, forward: ForwardProbabilities) -> Value:
-    """Its counts are multinomial, for any chain."""
-    spans, joining = columns_of(batch).spans, accounts_of(batch).joining[k]
-    column = int(joining.argmax())
-    span, counts = spans[column], batch.recaptured[k].tolist()
-    spread = zip(span, forward.cohort(span)) if batch.given[k, column] else [(span[-1], chain.introduced)]
-    starts = [((t, state), share) for t, states in spread for state, share in states.items()]
-
-    def caught_in(later: range) -> Value:
-        return total(
-            share * mass(forward.next_capture(last, u))
-            for last, share in starts
-            for u in later
-            if u > last[0]
-        )
-
-    never = int(joining[column]) - sum(counts)
-    cells = [(count, caught_in(later)) for count, later in zip(counts, spans) if count]
-    cells.append((never, total(share * forward.never_seen_again(last) for last, share in starts)))
-    ways = log_factorials(joining[column], True) - log_factorials([*counts, never], True)
-    return weighted_logs(cells, lambda _: f"The recaptures of {accounts_of(batch).name(k)}") + ways
-
-
 def _log_choose(n: np.ndarray | int, k: np.ndarray | int) -> np.ndarray:
     rest = np.asarray(n) - k
-    return np.where(
-        rest >= 0, gammaln(np.maximum(n, 0) + 1) - gammaln(k + 1) - gammaln(np.abs(rest) + 1), -np.inf
-    )
+    logs = gammaln(np.maximum(n, 0) + 1) - gammaln(k + 1) - gammaln(np.abs(rest) + 1)
+    return np.where(rest >= 0, logs, -np.inf)
 
 
 def _binomial_logs(caught: int, trials: int, capture: Value) -> Value:
-    return weighted_logs(
-        [(caught, capture), (trials - caught, 1 - capture)], lambda _: "A batch's recaptures"
-    )
+    """Return the log probability of one sequence of `trials` with that many `caught`."""
+    outcomes = (caught, capture), (trials - caught, 1 - capture)
+    return weighted_logs(outcomes, lambda _: "A batch's recaptures")
 
 
 def _catches(batch: BatchCounts, k: int, t: int, chain: Chain) -> tuple[list[Catch], int]:
-    """Those of period t, and how many animals the batch lost in all."""
+    """Return the catches of batch k in period t, and the number of animals that left it, less those that
+    joined.
+    """
     accounts, catches, gone = accounts_of(batch), [], 0
     for column in np.flatnonzero(columns_of(batch).period_of == t).tolist():
         steps = [chain.steps[u] for u in columns_of(batch).spans[column] if chain.calendar.sampled[u]]
@@ -107,13 +78,15 @@ def _catches(batch: BatchCounts, k: int, t: int, chain: Chain) -> tuple[list[Cat
 
 
 def first_period(batch: BatchCounts, k: int, t: int, chain: Chain) -> tuple[Value, int]:
-    """The recaptures in the period in which the batch began, while all of it is present; and its size."""
+    """Return the log-likelihood of the period in which batch k began, and the batch's size at its end.
+
+    All of the batch is present in that period.
+    """
     catches, gone = _catches(batch, k, t, chain)
     if batch.pooled and (marked := int(batch.given[k, t])) and catches[0].times > 1:
         capture, occasions, caught, _ = catches[0]
         ways = _ways_within(marked, occasions, caught)
-        # Each pattern's chance is that of its recaptures, times that of marking on the first sampled
-        # occasion.
+        # A pattern's probability is that of its recaptures, times that of marking at the first opportunity.
         first = mass(next(filter(None, ForwardProbabilities(chain).cohort(chain.calendar.spans[t]))))
         patterns = _binomial_logs(caught, marked * (occasions - 1), capture) + log(first) * marked
         return patterns + math.log(ways), -gone
@@ -125,7 +98,8 @@ def first_period(batch: BatchCounts, k: int, t: int, chain: Chain) -> tuple[Valu
 
 
 def _ways_within(marked: int, occasions: int, recaptures: int) -> int:
-    """The capture patterns of `marked` animals, each caught at least once, with that many recaptures in all.
+    """Return the number of capture patterns of `marked` animals, each caught at least once, with that many
+    recaptures in all.
 
     It is a coefficient of a polynomial's power, by J. C. P. Miller's recurrence in whole numbers.
     """
@@ -140,7 +114,10 @@ def _ways_within(marked: int, occasions: int, recaptures: int) -> int:
 def later_period(
     batch: BatchCounts, k: int, t: int, animals: int, chain: Chain, caught_differ: bool, tape: Tape
 ) -> PeriodCounts:
-    """`animals` is the most that can be present. With `caught_differ`, the number caught matters too."""
+    """Return the emission probabilities of batch k's counts in period t.
+
+    `animals` is the most that can be present. With `caught_differ`, the number caught at all matters too.
+    """
     catches, gone = _catches(batch, k, t, chain)
     present = np.arange(animals + 1)
     fewest = max([0, *(-(-caught // times) + before for _, times, caught, before in catches)])
@@ -154,19 +131,15 @@ def later_period(
     else:
         # Of the patterns of n animals, inclusion and exclusion leaves those that catch every one.
         most = min(animals, sum(catch.caught for catch in catches))
-        ways = [
-            math.prod(math.comb((n - before) * times, y) for _, times, y, before in catches)
-            if n >= fewest
-            else 0
-            for n in range(most + 1)
-        ]
+        ways = {
+            n: math.prod(math.comb((n - before) * times, y) for _, times, y, before in catches)
+            for n in range(fewest, most + 1)
+        }
         onto = [
             sum((-1) ** (n - j) * math.comb(n, j) * ways[j] for j in range(fewest, n + 1))
             for n in range(fewest, most + 1)
         ]
         log_onto = np.array([math.log(count) if count else -math.inf for count in onto])
         log_ways = _log_choose(present[:, None], np.arange(fewest, most + 1)) + log_onto
-    first_caught = fewest if caught_differ else 0
-    return PeriodCounts(
-        log_ways, first_caught, fewest, tape.slot(log_base), tape.slot(log_escape), certain, gone
-    )
+    first_caught, slots = fewest if caught_differ else 0, (tape.slot(log_base), tape.slot(log_escape))
+    return PeriodCounts(log_ways, first_caught, fewest, *slots, certain, gone)

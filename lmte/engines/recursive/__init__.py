@@ -1,1 +1,1 @@
-"""The likelihood with no enumeration, in time linear in the number of counts."""
+"""The recursive engine computes the likelihood with no enumeration, in time linear in the counts."""

@@ -1,7 +1,7 @@
-"""The likelihood of first captures, and of the batches' recaptures.
+"""The likelihood of batch counts is that of the first captures, times that of each batch's recaptures.
 
-Animals are independent given their first captures, so the likelihood is that of the first captures
-times that of what followed. `joint` has the batches for which this fails.
+That is because animals are independent given their first captures. `mixed_marks` has the batches for which
+this fails.
 """
 
 from __future__ import annotations
@@ -15,24 +15,10 @@ import numpy as np
 from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import BatchCounts, columns_of
 from lmte.data.batch import accounts_of
-from lmte.engines.recursive.blocks import (
-    OUTSIDE,
-    BlockBuilder,
-    Edge,
-    Stage,
-    edges_from,
-    edges_into,
-    edges_of,
-)
+from lmte.engines.factorials import falling_factorial, log_factorials, population
+from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage, edges_into, edges_of
 from lmte.engines.recursive.independent_blocks import IndependentBlocks
-from lmte.engines.terms import (
-    ExcessOverBound,
-    LikelihoodTerms,
-    falling_factorial,
-    log_factorials,
-    population,
-    weighted_logs,
-)
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, weighted_logs
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import START, ForwardProbabilities, captures_during
 from lmte.model.hmm.state_space import DEAD
@@ -42,27 +28,27 @@ from lmte.model.hmm.vectors import Vector, mass, targets
 def first_captures(
     batch: BatchCounts, chain: Chain, tape: Tape, excess: ExcessOverBound, exact: bool
 ) -> LikelihoodTerms:
-    """The catches of unmarked animals."""
+    """Return the log-likelihood of the catches of unmarked animals, which holds N.
+
+    It is multinomial, unless some of them are released unmarked.
+    """
     animals = population(batch, excess, tape)
     factorials = tape.given(batch, partial(_catch_factorials, exact=exact), where=True)
-    parts = LikelihoodTerms(
-        falling_factorial(animals.size, animals.never_marked) - factorials + animals.edge_correction,
-        correction=animals.edge_correction,
-    )
+    correction = animals.edge_correction
+    loglik = falling_factorial(animals.size, animals.never_marked) - factorials + correction
     if batch.unmarked.any():
-        return parts + LikelihoodTerms(terms=[_unmarked_block(batch, chain, tape, animals.never_marked)])
-    forward = ForwardProbabilities(chain)
-    probabilities = zip(tape.given(batch, _taken), map(forward.first_capture, columns_of(batch).spans))
-    parts += LikelihoodTerms(
-        weighted_logs(probabilities, lambda column: f"A first capture in {columns_of(batch).place(column)}")
-    )
+        term = _unmarked_block(batch, chain, tape, animals.never_marked)
+        return LikelihoodTerms(loglik, [term], correction)
+    forward, columns = ForwardProbabilities(chain), columns_of(batch)
+    probabilities = zip(tape.given(batch, _taken), map(forward.first_capture, columns.spans))
+    loglik += weighted_logs(probabilities, lambda column: f"A first capture in {columns.place(column)}")
     unseen = [(animals.never_marked, forward.never_seen_again(START))]
-    return parts + LikelihoodTerms(
-        weighted_logs(unseen, lambda _: "An animal that is never caught, and so a free N,")
-    )
+    loglik += weighted_logs(unseen, lambda _: "An animal that is never caught, and so a free N,")
+    return LikelihoodTerms(loglik, correction=correction)
 
 
 def _taken(batch: BatchCounts) -> np.ndarray:
+    """Return the number of animals that leave the unmarked pool in each column."""
     return batch.marked + batch.lost
 
 
@@ -71,13 +57,15 @@ def _catch_factorials(batch: BatchCounts, exact: bool) -> float:
 
 
 def _returning(batch: BatchCounts) -> np.ndarray:
+    """Return the recaptures that go back with the same mark, by batch and column."""
     return batch.recaptured - accounts_of(batch).leaving
 
 
 def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> LikelihoodTerms:
-    """One block for each mark, which animals join whenever it is given.
+    """Return the saddlepoint log-likelihood of the recaptures, given the animals marked.
 
-    They join in their one state after capture, or else from outside.
+    Each mark is a block, which animals join whenever it is given. They join in their one state after capture,
+    or else from outside.
     """
     entry = OUTSIDE if batch.pooled or chain.renewal is None else chain.renewal
     builder, forward, spans = BlockBuilder(tape, entry), ForwardProbabilities(chain), columns_of(batch).spans
@@ -85,28 +73,33 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
     marked, returning = tape.given(batch, attrgetter("given")), tape.given(batch, _returning, accounts.in_use)
 
     def passing(column: int, any_caught: bool) -> list[Edge]:
+        """Return the edges of marked animals through a column."""
         return [edge for edge in _column_edges(chain, spans[column], any_caught) if edge[0] in chain.marked]
 
     @cache
     def counting(column: int, any_caught: bool, removing: bool) -> range:
+        """Store those edges, once for all batches."""
         edges = passing(column, any_caught)
         return builder.add_edges(_removing(edges) if removing else edges)
 
     @cache
     def losing(column: int) -> range:
+        """Store the edges that count the recaptures which leave the batch."""
         # Put before the occasion itself, which the lost then pass through as dead.
         seen = chain.steps[spans[column].start].seen
         caught = {state: mass(row) for state, row in seen.items() if state in chain.marked}
         return builder.add_edges([(i, i, 0, 1.0) for i in caught] + edges_into(caught, DEAD, 1))
 
     def with_cohort(column: int, any_caught: bool, removing: bool) -> range:
+        """Store the edges through a period total, with those of the animals that are marked during it."""
         ends = captures_during(chain, spans[column], {}, forward.cohort(spans[column]))
         edges = passing(column, any_caught)
         for count, end in enumerate(ends if any_caught else ends[:1]):
-            edges += edges_from(OUTSIDE, end, count)
+            edges += edges_of({OUTSIDE: end}, count)
         return builder.add_edges(_removing(edges) if removing else edges)
 
     def stages_of(k: int) -> Iterator[Stage]:
+        """Yield the stages of batch k, from the column in which its first animals join."""
         given, back, left = marked[k], returning[k], accounts.leaving[k].tolist()
         # The introduced and the re-marked.
         others = (accounts.joining[k] - batch.given[k]).tolist()
@@ -130,7 +123,8 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
                     yield arriving(chain.introduced, others[column])
 
     def arriving(states: Vector, animals: Value) -> Stage:
-        return Stage(builder.add_edges(edges_from(OUTSIDE, states)), animals, stays=True)
+        """Return a stage in which some animals join, spread over the `states`."""
+        return Stage(builder.add_edges(edges_of({OUTSIDE: states})), animals, stays=True)
 
     names = []
     for k in np.flatnonzero(accounts.joining.any(axis=1)).tolist():
@@ -144,7 +138,7 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
 
 
 def _removing(edges: list[Edge]) -> list[Edge]:
-    """A first capture takes the animal out of the block."""
+    """Return the edges with every capture counted once, and taking the animal out of the block."""
     caught: Vector = {}
     for source, _, count, weight in edges:
         if count:
@@ -153,24 +147,24 @@ def _removing(edges: list[Edge]) -> list[Edge]:
 
 
 def _column_edges(chain: Chain, span: range, any_caught: bool) -> list[Edge]:
-    """Passage through a column, counting captures. A zero count keeps only the edges with none."""
+    """Return the edges through a column, which count its captures.
+
+    Unless `any_caught`, only those with no capture are kept.
+    """
     first = chain.steps[span.start]
     if len(span) == 1:
         edges = edges_of(first.not_seen) + edges_of(first.seen if any_caught else {}, 1)
     else:
-        edges = [
-            (state, target, count, weight)
-            for state in first.not_seen
-            for count, end in enumerate(
-                captures_during(chain, span, {state: 1.0})[: None if any_caught else 1]
-            )
-            for target, weight in end.items()
-        ]
+        edges = []
+        for state in first.not_seen:
+            ends = captures_during(chain, span, {state: 1.0})
+            for count, end in enumerate(ends if any_caught else ends[:1]):
+                edges += edges_of({state: end}, count)
     return edges if DEAD in first.not_seen else [*edges, (DEAD, DEAD, 0, 1.0)]
 
 
 def _unmarked_block(batch: BatchCounts, chain: Chain, tape: Tape, never_marked: Value) -> IndependentBlocks:
-    """All N animals up to their marking.
+    """Return the term for all N animals up to their marking.
 
     Backwards in time this is a batch: they join it where they were marked.
     """
@@ -189,4 +183,5 @@ def _unmarked_block(batch: BatchCounts, chain: Chain, tape: Tape, never_marked: 
 
 
 def _caught_during(chain: Chain, span: range, state: int) -> Value:
+    """Return the probability that an animal in a state is caught at least once during `span`."""
     return total(map(mass, captures_during(chain, span, {state: 1.0})[1:]))

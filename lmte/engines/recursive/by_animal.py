@@ -1,7 +1,8 @@
 """The forward algorithm runs through each history here, for animals that have probabilities of their own.
 
-One pass is recorded on the tape, for an animal whose covariates and events are inputs. A kernel replays it for
-all of them. That also serves Huggins' likelihood, and the probability of any history that a user asks for.
+One pass is recorded on the tape, for an animal whose covariates and events are inputs. A kernel replays it
+for all of them. That also serves Huggins' likelihood, and the probability of any history that a user asks
+for.
 """
 
 from __future__ import annotations
@@ -27,14 +28,14 @@ _RESCALED_EVERY = 24
 
 
 class Inclusion(NamedTuple):
-    """An animal's part in a Horvitz-Thompson sum, where p* is its probability of being caught."""
+    """This is an animal's part in a Horvitz-Thompson sum, where p* is its probability of being caught."""
 
     weight: Value  # 1 / p* if it was caught, and otherwise 0
     missed: Value  # 1 - p*
 
 
 class SumOverAnimals(Term):
-    """A log-likelihood, or any other weighted sum of one value over animals."""
+    """This term is a log-likelihood, or any other weighted sum of one value over animals."""
 
     def __init__(self, tape: Tape, inputs: Inputs, value: Value, weights: np.ndarray) -> None:
         self._vectorised = VectorisedTape(tape, inputs, [value])
@@ -45,12 +46,13 @@ class SumOverAnimals(Term):
 
 
 class ForwardByAnimal:
-    """The forward algorithm for the rows of one group, each with its history, its frequency and its covariates.
+    """The forward algorithm for the rows of one group, each with its history, its frequency and its
+    covariates.
 
     Args:
         rows: The histories, their frequencies, and whether each ends in a loss.
-        weights: For each event, the weight of each row on each occasion; or only two tables, for not being seen
-            and for any capture. By default a weight is 1 for the event that was recorded, and otherwise 0.
+        weights: For each event, the weight of each row on each occasion; or only two tables, for not being
+            seen and for any capture. By default a weight is 1 for the recorded event, and otherwise 0.
 
     Attributes:
         loglik: One animal's log-likelihood, as a function of the `inputs`.
@@ -67,11 +69,8 @@ class ForwardByAnimal:
     ) -> None:
         self.codes, self.counts, self.lost = rows
         self.chain, self.tape, self.covariates, self.inputs = chain, tape, covariates, dict(covariates)
-        self.caught, self.first, self.last = (
-            self.codes > 0,
-            first_capture(self.codes),
-            last_capture(self.codes),
-        )
+        self.caught = self.codes > 0
+        self.first, self.last = first_capture(self.codes), last_capture(self.codes)
         self.forward = ForwardProbabilities(chain)
         self._columns: dict[bytes, Value] = {}
         self._before: list[Vector] = []
@@ -112,16 +111,14 @@ class ForwardByAnimal:
         return Inclusion(self.column(counted) * (1 + missed / found), missed / (missed + found))
 
     def _forward(self, weights: Sequence[np.ndarray]) -> Value:
+        """Record the scaled forward algorithm for one animal, and return its log-likelihood."""
         chain, width = self.chain, len(self.chain.steps)
         given_seen, given_release = chain.space.given_seen, chain.space.conditional is True
         # The spans within which an animal is taken into the pass, if its first capture is there.
-        spans = (
-            huggins_windows(chain)
-            if given_seen
-            else [range(t, t + 1) for t in range(width)]
-            if given_release
-            else [range(width)]
-        )
+        if given_seen:
+            spans = huggins_windows(chain)
+        else:
+            spans = [range(t, t + 1) for t in range(width)] if given_release else [range(width)]
         state: Vector = {}
         gone: Value = 0.0  # dead, or lost on capture
         scales: list[Value] = []

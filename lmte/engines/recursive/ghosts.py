@@ -1,7 +1,7 @@
-"""The likelihood of histories with misidentification, with no enumeration.
+"""The likelihood of histories with misidentification is computed here with no enumeration.
 
-A history with several captures is a real animal's correct captures. Ghosts arise in the stretches
-between them, independently if the chain renews, and add to the counts of single-capture histories.
+A history with several captures is a real animal's correct captures. Ghosts arise in the stretches between
+them, independently if the chain renews, and add to the counts of single-capture histories.
 """
 
 from __future__ import annotations
@@ -13,9 +13,10 @@ import numpy as np
 from lmte.autodiff.tape import Tape, Value
 from lmte.data import Histories
 from lmte.data.summaries import m_array
-from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage, edges_from, edges_of
-from lmte.engines.recursive.shared_counts import SharedRows
-from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, falling_factorial, ghost_data, log_factorials
+from lmte.engines.factorials import falling_factorial, ghost_data, log_factorials
+from lmte.engines.recursive.blocks import OUTSIDE, BlockBuilder, Edge, Stage, edges_of
+from lmte.engines.recursive.shared_counts import SharedCounts
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.errors import TooLargeError
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.state_space import DEAD
@@ -27,6 +28,7 @@ _IDENTIFIED = DEAD + 1
 
 
 def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOverBound) -> LikelihoodTerms:
+    """Return the saddlepoint log-likelihood of histories in which a misread capture makes a ghost."""
     width = len(chain.steps)
     if width > MAX_OCCASIONS:
         raise TooLargeError(
@@ -38,12 +40,14 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOve
     rows = np.where(data.singles > 0, np.cumsum(data.singles > 0) - 1, -1).tolist()
     entry = OUTSIDE if chain.renewal is None else chain.renewal
     builder = BlockBuilder(tape, entry)
-    birth = builder.add_edges(edges_from(entry, chain.start))
+    birth = builder.add_edges(edges_of({entry: chain.start}))
 
     def captured(t: int, probability: Value, count: int) -> list[Edge]:
+        """Return the edges of a capture on occasion t, times a `probability` of how it is read."""
         return edges_of({i: scaled(row, probability) for i, row in chain.steps[t].seen.items()}, count)
 
     def unidentified(t: int) -> list[Edge]:
+        """Return the edges of an animal that is missed on occasion t, or that makes a ghost."""
         return edges_of(chain.steps[t].not_seen) + captured(t, 1 - accuracy[t] if rows[t] >= 0 else 0.0, 1)
 
     passing = cache(lambda t: builder.add_edges(unidentified(t)))
@@ -65,13 +69,14 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOve
                 stages.append(Stage(identified(end), joining[end] if end else 0))
             if stages:
                 builder.add_block(stages)
+    # The last block holds the animals with at most one correct capture.
     stages = [Stage(birth, data.others)]
     for t in range(width):
-        edges = unidentified(t)
+        edges, correct = unidentified(t), accuracy[t] if rows[t] >= 0 else 0.0
         edges += [(i + _IDENTIFIED, j + _IDENTIFIED, c, w) for i, j, c, w in edges if i in chain.marked]
-        edges += [(i, j + _IDENTIFIED, c, w) for i, j, c, w in captured(t, accuracy[t] * (rows[t] >= 0), 1)]
+        edges += [(i, j + _IDENTIFIED, c, w) for i, j, c, w in captured(t, correct, 1)]
         stages.append(Stage(builder.add_edges(edges), row=rows[t]))
     builder.add_block(stages)
     factorials = falling_factorial(data.size, data.others) - log_factorials(data.counts, exact=False)
-    term = SharedRows(builder, data.singles[data.singles > 0])
+    term = SharedCounts(builder, data.singles[data.singles > 0])
     return LikelihoodTerms(factorials + data.edge_correction, [term], data.edge_correction)

@@ -1,7 +1,7 @@
 """The likelihood of individual histories, given their first captures, is a product of m-array cells.
 
-If every capture leaves an animal in one state, as in the Cormack-Jolly-Seber model, the cells are numbers and the
-m-array is sufficient. Otherwise they are small matrices, multiplied in the order of each history.
+If every capture leaves an animal in one state, as in the Cormack-Jolly-Seber model, the cells are numbers and
+the m-array is sufficient. Otherwise they are small matrices, multiplied in the order of each history.
 """
 
 from __future__ import annotations
@@ -15,14 +15,9 @@ from scipy import sparse
 from lmte.autodiff.tape import Tape
 from lmte.data import Histories, distinct
 from lmte.data.histories import m_array_of
+from lmte.engines.factorials import handling_choices, log_factorials
 from lmte.engines.history_products import HistoryTerm, MatrixProducts, only_entry
-from lmte.engines.terms import (
-    ImpossibleData,
-    LikelihoodTerms,
-    handling_choices,
-    log_factorials,
-    weighted_logs,
-)
+from lmte.engines.terms import ImpossibleData, LikelihoodTerms, weighted_logs
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.state_variables import SEEN
@@ -31,10 +26,8 @@ from lmte.model.hmm.vectors import Matrix
 
 def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool) -> LikelihoodTerms:
     """Return the log-likelihood of what followed the first captures."""
-    forward, is_sufficient = (
-        ForwardProbabilities(chain),
-        chain.renewal is not None and not chain.space.emitter,
-    )
+    forward = ForwardProbabilities(chain)
+    is_sufficient = chain.renewal is not None and not chain.space.emitter
     constant = tape.given(sample, partial(history_orderings, exact=exact), where=True)
     if is_sufficient:
         wanted = m_array_of(sample) > 0
@@ -62,28 +55,28 @@ def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool)
         return LikelihoodTerms(weighted_logs(zip(counts, probabilities), describe) + constant)
     if impossible := [position for position, factor in enumerate(factors) if not any(factor.values())]:
         raise ImpossibleData(describe(impossible[0]))
-    return LikelihoodTerms(
-        constant, [HistoryTerm(MatrixProducts(by_history, factors, tape), distinct(sample)[1])]
-    )
+    products = MatrixProducts(by_history, factors, tape)
+    return LikelihoodTerms(constant, [HistoryTerm(products, distinct(sample)[1])])
 
 
 def history_orderings(sample: Histories, exact: bool) -> float:
-    """Return the likelihood's constant: the log of the ways to deal the histories out among the animals released."""
+    """Return the log of the ways to deal the histories out among the animals released.
+
+    That is the likelihood's constant.
+    """
     batch = sample.to_batch()
     orderings = log_factorials([batch.marked, batch.lost], exact) - log_factorials(distinct(sample)[1], exact)
     return orderings - handling_choices(batch, exact, conditional=True, by_batch=False)
 
 
 def _cells_of_histories(sample: Histories, n_events: int) -> tuple[list[tuple[int, int, int]], Any]:
-    """Return the (last capture, next capture, its event) that occur, and a CSR row of them for each history."""
+    """Return the (last capture, next capture, event) that occur, and a CSR row of them by history."""
     matrix, _, lost = distinct(sample)
     codes = np.column_stack([matrix, ~lost])
     history, ends = np.nonzero(codes)
     starts = np.where(np.diff(history, prepend=-1) > 0, 0, np.roll(ends, 1) + 1)
-    places, occurs = (
-        (starts, ends, codes[history, ends]),
-        np.zeros((*[codes.shape[1]] * 2, n_events), dtype=bool),
-    )
+    places = starts, ends, codes[history, ends]
+    occurs = np.zeros((codes.shape[1], codes.shape[1], n_events), dtype=bool)
     occurs[places] = True
     positions = (np.cumsum(occurs) - 1).reshape(occurs.shape)[places]
     cells = [(row - 1, u, event) for row, u, event in np.argwhere(occurs).tolist()]

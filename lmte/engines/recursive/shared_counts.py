@@ -1,4 +1,4 @@
-"""Blocks that add to the same counts, so that K'' is dense."""
+"""Blocks that add to the same counts, as ghosts do, have one saddlepoint with a dense K''."""
 
 from __future__ import annotations
 
@@ -8,16 +8,34 @@ from functools import partial
 import numpy as np
 
 from lmte.engines.cholesky import solve
-from lmte.engines.recursive.blocks import BlockBuilder
-from lmte.engines.recursive.packed import dense_cumulants, packed
+from lmte.engines.recursive.blocks import BlockBuilder, packed
 from lmte.engines.saddlepoint import find_saddlepoint, log_normaliser
 from lmte.engines.terms import CgfHessian, Term
-from lmte_kernels.saddlepoint.kalman import new_workspace
-from lmte_kernels.saddlepoint.shared_counts import cumulants_adjoint
+from lmte_kernels.saddlepoint.blocks import PackedBlocks
+from lmte_kernels.saddlepoint.kalman import Workspace, new_workspace
+from lmte_kernels.saddlepoint.shared_counts import cumulants, cumulants_adjoint
 
 
-class SharedRows(Term):
-    """The saddlepoint likelihood of blocks that add to the same counts.
+class DenseCumulants:
+    """This computes K, K' and a dense K'' of some blocks together, at given `values` of the tape."""
+
+    def __init__(self, blocks: PackedBlocks, workspace: Workspace, values: np.ndarray) -> None:
+        self._blocks, self._workspace, self._values = blocks, workspace, values
+
+    def cumulant(self, s: np.ndarray) -> float:
+        """Return K(s), and leave K'(s) in `mean` and K''(s) in `covariance`."""
+        self.mean, self.covariance = np.zeros(len(s)), np.zeros((len(s), len(s)))
+        moments, scratch = self._workspace.moments, self._workspace.adjoints.P_total
+        return cumulants(self._blocks, self._values, s, moments, scratch, self.mean, self.covariance)
+
+    def covariance_at(self, s: np.ndarray) -> np.ndarray:
+        """Return K''(s), the covariance of the counts under the tilts s."""
+        self.cumulant(s)
+        return self.covariance
+
+
+class SharedCounts(Term):
+    """This term is the saddlepoint log-likelihood of blocks that add to the same counts.
 
     Zero counts are gone already, and above its bound N leaves the others inside their support.
     After a call, `saddlepoint` holds the tilt of each count, and `exponent` is K(s) - s'y there.
@@ -29,26 +47,18 @@ class SharedRows(Term):
         self.saddlepoint, self.exponent = np.zeros(len(y)), math.nan
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
-        def exponent(s: np.ndarray) -> float:
-            self._last = dense_cumulants(self._packed, self._workspace, values, s)
-            return self._last.value - float(s @ self._y)
-
-        solution = find_saddlepoint(
-            exponent, lambda: self._y - self._last.mean, lambda: self._last.covariance, self.saddlepoint
-        )
-        if solution is None:
+        y, cgf = self._y, DenseCumulants(self._packed, self._workspace, values)
+        equation = lambda s: cgf.cumulant(s) - float(s @ y), lambda: y - cgf.mean, lambda: cgf.covariance
+        if (solution := find_saddlepoint(*equation, self.saddlepoint)) is None:
             return math.nan
         self.saddlepoint, self.exponent, factor = solution
-        covariance_bar = -0.5 * np.ascontiguousarray(solve(factor, np.eye(len(self._y))))
-        moments, adjoints, s_bar = self._workspace.moments, self._workspace.adjoints, -self._y
+        covariance_bar = -0.5 * np.ascontiguousarray(solve(factor, np.eye(len(y))))
+        moments, adjoints, s_bar = self._workspace.moments, self._workspace.adjoints, -y
         reverse = partial(cumulants_adjoint, self._packed, values, self.saddlepoint, moments, adjoints)
         reverse(s_bar, covariance_bar, s_bar, np.zeros(len(values)), False)
         # The saddlepoint moves with the values: one adjoint solve accounts for that.
         reverse(2.0 * covariance_bar @ s_bar, covariance_bar, s_bar, adjoint, True)
         return self.exponent - log_normaliser(factor)
 
-    def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
-        """The last saddlepoint, and K'' as a function of the tilts."""
-        return [
-            (self.saddlepoint, lambda s: dense_cumulants(self._packed, self._workspace, values, s).covariance)
-        ]
+    def cgf_hessians(self, values: np.ndarray) -> list[CgfHessian]:
+        return [(self.saddlepoint, DenseCumulants(self._packed, self._workspace, values).covariance_at)]

@@ -1,1 +1,1 @@
-"""Kernels enumerate the histories lazily into pi and A, and scipy.sparse computes the saddlepoint."""
+"""The sparse engine enumerates the latent histories into pi and A, and finds the saddlepoint from those."""

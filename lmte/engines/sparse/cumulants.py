@@ -1,4 +1,4 @@
-"""The saddlepoint likelihood of any latent multinomial model, from its link matrix.
+"""The saddlepoint likelihood of any latent multinomial model is computed here from its link matrix A.
 
 Matrices here are transposed, with a CSR row for each history, as enumeration produces them.
 """
@@ -14,7 +14,7 @@ from scipy import sparse
 
 from lmte.engines.cholesky import cholesky, inverse_from, solve
 from lmte.engines.factored_matrix import FactoredMatrix, distinct_rows
-from lmte.engines.history_products import ScalarProducts
+from lmte.engines.history_products import Products
 from lmte.engines.saddlepoint import find_saddlepoint, line_search, log_normaliser
 from lmte.engines.terms import CgfHessian, ImpossibleData, Term
 from lmte.errors import TooLargeError
@@ -26,6 +26,7 @@ _KERNEL_ENTRIES = 20_000
 
 
 def require_few_rows(rows: int, remedy: str) -> None:
+    """Refuse data with so many positive counts that K'' would be too large to factorise."""
     if rows > MAX_ROWS:
         raise TooLargeError(
             f"The data have {rows:,} different counts above zero, and the sparse engine takes {MAX_ROWS:,}: "
@@ -34,10 +35,10 @@ def require_few_rows(rows: int, remedy: str) -> None:
 
 
 class TiltedHistories:
-    """K and its derivatives for one animal."""
+    """This computes the cumulant generating function of one animal's counts, and its derivatives."""
 
     def __init__(self, link: Any) -> None:
-        self.link, self.split = link, FactoredMatrix(link, np.arange(link.shape[1]) >= link.shape[1] // 2)
+        self.link, self.factored = link, FactoredMatrix(link, np.arange(link.shape[1]) >= link.shape[1] // 2)
         self.weights = self.mean = np.zeros(0)
         shared = np.zeros(link.shape[0] + 1, dtype=np.int32)
         shared_entries(link.indptr, link.indices, link.data, shared)
@@ -45,47 +46,51 @@ class TiltedHistories:
         self._longest = int(np.diff(link.indptr).max(initial=0))
 
     def cumulant(self, log_pi: np.ndarray, s: np.ndarray) -> float:
-        weights = self.split.by_row(s)
+        """Return K(s), and leave the histories' tilted probabilities in `weights` and K'(s) in `mean`."""
+        weights = self.factored.matvec(s)
         weights += log_pi
         largest = weights.max()
         weights -= largest
         mass = np.exp(weights, out=weights).sum()
         weights /= mass
-        self.weights, self.mean = weights, self.split.by_column(weights)
+        self.weights, self.mean = weights, self.factored.vecmat(weights)
         return float(largest + np.log(mass))
 
     def covariance(self) -> np.ndarray:
+        """Return K'' under the present weights w: A diag(w) A' less the square of the mean."""
         link = self.link
         if link.nnz < _KERNEL_ENTRIES:
             weighted = link.data * np.repeat(self.weights, np.diff(link.indptr))
             second = (link.T @ sparse.csr_array((weighted, link.indices, link.indptr), link.shape)).toarray()
         else:
             half = np.zeros((link.shape[1], link.shape[1]))
-            weighted_gram(*self._arrays, self.weights, np.zeros(self._longest + 1), half)
+            weighted_gram(self._arrays, self.weights, np.zeros(self._longest + 1), half)
             second = half + half.T
         second -= np.outer(self.mean, self.mean)
         return second
 
-    def even_covariance(self) -> np.ndarray:
-        """With all histories alike. The sums are of whole numbers, so no rounding hides a dependent row."""
+    def uniform_covariance(self) -> np.ndarray:
+        """Give all histories the same weight, and return K''.
+
+        The sums are of whole numbers, so no rounding hides a dependent row.
+        """
         histories, counts = self.link.shape
         self.weights, self.mean = np.ones(histories), np.zeros(counts)
         second = self.covariance() / histories
-        self.mean = self.split.by_column(self.weights) / histories
+        self.mean = self.factored.vecmat(self.weights) / histories
         self.weights /= histories
         return second - np.outer(self.mean, self.mean)
 
-    def distances(self, precision: np.ndarray) -> np.ndarray:
-        """Each history's (a - mean)' precision (a - mean)."""
-        forms, pull = np.empty(self.link.shape[0]), precision @ self.mean
-        quadratic_forms(
-            *self._arrays, precision, -2 * pull, np.full(self._longest + 1, self.mean @ pull), forms
-        )
+    def mahalanobis(self, precision: np.ndarray) -> np.ndarray:
+        """Return (a - mean)' precision (a - mean) for each history's column a of A."""
+        forms, linear = np.empty(self.link.shape[0]), precision @ self.mean
+        so_far = np.full(self._longest + 1, self.mean @ linear)
+        quadratic_forms(self._arrays, precision, -2 * linear, so_far, forms)
         return forms
 
 
 class Face:
-    """The histories and rows of A that matter for N animals with counts y.
+    """This finds the histories and rows of A that matter for N animals with counts y.
 
     On the edge of its range y has no finite saddlepoint, and dependent rows make K'' singular. Both go away
     on the smallest face of the support that holds y.
@@ -98,10 +103,10 @@ class Face:
             self._keep_histories(link @ (y == 0) == 0)
         while True:
             self._drop_dependent_rows()
-            fading = self._fading()
-            if not fading.any():
+            is_off = self._off_the_face()
+            if not is_off.any():
                 return
-            self._keep_histories(~fading)
+            self._keep_histories(~is_off)
 
     def _keep_histories(self, keep: np.ndarray) -> None:
         if not keep.any():
@@ -110,7 +115,7 @@ class Face:
 
     def _drop_dependent_rows(self) -> None:
         self.tilted = tilted = TiltedHistories(self.link)
-        covariance = tilted.even_covariance()
+        covariance = tilted.uniform_covariance()
         keep = _independent_rows(covariance, covariance.diagonal() + tilted.mean**2)
         if keep.all():
             return
@@ -121,16 +126,16 @@ class Face:
         self.rows, self.link = self.rows[keep], self.link[:, np.flatnonzero(keep)]
         self.tilted = TiltedHistories(self.link)
 
-    def _fading(self) -> np.ndarray:
-        """The histories off the face.
+    def _off_the_face(self) -> np.ndarray:
+        """Return a mask of the histories off the face.
 
         Once the rest has converged, each Newton step still divides their weight by e.
         """
         tilted, y = self.tilted, self._y[self.rows]
-        even, s = np.zeros(self.link.shape[0]), np.zeros(len(y))
+        uniform, s = np.zeros(self.link.shape[0]), np.zeros(len(y))
 
         def exponent(s: np.ndarray) -> float:
-            return self._size * tilted.cumulant(even, s) - float(s @ y)
+            return self._size * tilted.cumulant(uniform, s) - float(s @ y)
 
         value = exponent(s)
         for _ in range(500):
@@ -147,8 +152,9 @@ class Face:
 
 
 def _independent_rows(covariance: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Of dependent rows the later go: they are the sums of earlier ones, so the lattice of counts stays the
-    same.
+    """Return a mask of the rows that are independent of the earlier ones, by a Cholesky factorisation.
+
+    Of dependent rows the later go: they are sums of earlier ones, so the lattice of counts stays the same.
     """
     # A rare row inherits the rounding of the common ones on which it depends.
     tolerance = 1e-10 * scale + 1e-14 * scale.sum()
@@ -164,7 +170,7 @@ def _independent_rows(covariance: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 class SparseLikelihood:
-    """The saddlepoint log-likelihood as a function of log(pi) and N.
+    """This computes the saddlepoint log-likelihood as a function of log(pi) and N.
 
     After a call, `saddlepoint` holds the tilts of the counts on the face, and `exponent` is K(s) - s'y there.
     """
@@ -177,7 +183,7 @@ class SparseLikelihood:
         self._factor: np.ndarray | None = None
 
     def __call__(self, all_log_pi: np.ndarray, size: float) -> tuple[float, np.ndarray, float]:
-        """The log-likelihood (NaN if the solve fails), and its derivatives by log(pi) and by N."""
+        """Return the log-likelihood (NaN if the solve fails), and its derivatives by log(pi) and by N."""
         tilted, y, d = self._tilted, self._y, len(self._y)
         log_pi = all_log_pi if self._histories is None else all_log_pi[self._histories]
         solution = find_saddlepoint(
@@ -192,34 +198,35 @@ class SparseLikelihood:
         self.saddlepoint, self.exponent, self._factor = solution
         precision = np.ascontiguousarray(size * inverse_from(solution.factor))
         # log det K'' depends on pi directly, and through the saddlepoint: that is the adjoint solve.
-        by_log_pi = tilted.distances(precision)
-        by_log_pi -= d
-        through_s = precision @ tilted.split.by_column(tilted.weights * by_log_pi)
-        by_log_pi -= tilted.split.by_row(through_s)
-        by_log_pi += tilted.mean @ through_s - 2 * size
-        by_log_pi *= -0.5 * tilted.weights
-        by_size = (self.exponent + self.saddlepoint @ y) / size - 0.5 * (d - through_s @ tilted.mean) / size
+        log_pi_bar = tilted.mahalanobis(precision)
+        log_pi_bar -= d
+        through_s = precision @ tilted.factored.vecmat(tilted.weights * log_pi_bar)
+        log_pi_bar -= tilted.factored.matvec(through_s)
+        log_pi_bar += tilted.mean @ through_s - 2 * size
+        log_pi_bar *= -0.5 * tilted.weights
+        size_bar = (self.exponent + self.saddlepoint @ y) / size - 0.5 * (d - through_s @ tilted.mean) / size
         if self._histories is not None:
-            by_log_pi = np.bincount(self._histories, by_log_pi, len(all_log_pi))
-        return self.exponent - log_normaliser(solution.factor), by_log_pi, by_size
+            log_pi_bar = np.bincount(self._histories, log_pi_bar, len(all_log_pi))
+        return self.exponent - log_normaliser(solution.factor), log_pi_bar, size_bar
 
     def covariance_at(self, all_log_pi: np.ndarray, size: float, s: np.ndarray) -> np.ndarray:
+        """Return K''(s) of N animals."""
         self._tilted.cumulant(all_log_pi if self._histories is None else all_log_pi[self._histories], s)
         return size * self._tilted.covariance()
 
 
 def dimensions_lost(link: Any, y: np.ndarray, bound: float) -> int:
-    """How many counts become certain as N falls to its lower bound. Each adds a false optimum there."""
+    """Return how many counts become certain as N falls to its bound. Each adds a false optimum there."""
     return len(Face(link, y, bound + 1).rows) - len(Face(link, y, bound).rows)
 
 
 class SparseTerm(Term):
-    """Histories whose probabilities are products of the tape's values.
+    """This term is the saddlepoint log-likelihood of histories whose probabilities are products of values.
 
     Histories with the same column of A are merged.
     """
 
-    def __init__(self, link: Any, y: np.ndarray, products: ScalarProducts, size_slot: int) -> None:
+    def __init__(self, link: Any, y: np.ndarray, products: Products, size_slot: int) -> None:
         self._y, self._products, self._size_slot = y, products, size_slot
         first, column = distinct_rows(link)
         self._column = column if len(first) < len(column) else None
@@ -231,27 +238,19 @@ class SparseTerm(Term):
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         log_pi = self._products.logs(values)
         if self._column is None:
-            loglik, by_log_pi, by_size = self._likelihood(log_pi, values[self._size_slot])
+            loglik, log_pi_bar, size_bar = self._likelihood(log_pi, values[self._size_slot])
         else:
             pi = np.exp(log_pi)
             merged = np.bincount(self._column, pi)
-            loglik, by_merged, by_size = self._likelihood(np.log(merged), values[self._size_slot])
-            by_log_pi = pi * (by_merged / merged)[self._column]
-        self._products.reverse_mode(values, by_log_pi, adjoint)
-        adjoint[self._size_slot] += by_size
+            loglik, merged_bar, size_bar = self._likelihood(np.log(merged), values[self._size_slot])
+            log_pi_bar = pi * (merged_bar / merged)[self._column]
+        self._products.reverse_mode(values, log_pi_bar, adjoint)
+        adjoint[self._size_slot] += size_bar
         return loglik
 
-    @property
-    def saddlepoint(self) -> np.ndarray:
-        return self._likelihood.saddlepoint
-
-    @property
-    def exponent(self) -> float:
-        return self._likelihood.exponent
-
-    def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
-        """The last saddlepoint, and K'' as a function of the tilts."""
+    def cgf_hessians(self, values: np.ndarray) -> list[CgfHessian]:
         log_pi = self._products.logs(values)
         if self._column is not None:
             log_pi = np.log(np.bincount(self._column, np.exp(log_pi)))
-        return [(self.saddlepoint, partial(self._likelihood.covariance_at, log_pi, values[self._size_slot]))]
+        likelihood, size = self._likelihood, values[self._size_slot]
+        return [(likelihood.saddlepoint, partial(likelihood.covariance_at, log_pi, size))]

@@ -1,49 +1,37 @@
-"""The sparse engine's histories for individual histories and misidentification.
+"""The latent histories behind individual histories are enumerated here, with or without misidentification.
 
 Only histories that the data allow are generated, and latent histories with the same captures are summed.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
 from lmte.data import Histories, distinct
+from lmte.engines.factorials import ghost_data, handling_choices, log_factorials, population, stirling_error
 from lmte.engines.history_products import ScalarProducts
 from lmte.engines.sparse.cumulants import SparseTerm, require_few_rows
-from lmte.engines.sparse.graph import Branch, PathGraph, require_memory
+from lmte.engines.sparse.graph import KeyedEdge, PathGraph, graph_of, positive_counts, require_memory
 from lmte.engines.sparse.latent_space import USE_RECURSION
-from lmte.engines.terms import (
-    ExcessOverBound,
-    ImpossibleData,
-    LikelihoodTerms,
-    ghost_data,
-    handling_choices,
-    log_factorials,
-    population,
-    stirling_error,
-)
+from lmte.engines.terms import ExcessOverBound, ImpossibleData, LikelihoodTerms
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import START, ForwardProbabilities, Release
 from lmte.model.hmm.vectors import scaled
-
-Rows = dict[Hashable, int]
-# A way to go on: its chance, the key of the count to which it adds (or None), and the next node.
-KeyedEdge = tuple[Value, Any, Any]
 
 
 def identified(
     sample: Histories, chain: Chain, tape: Tape, excess: ExcessOverBound | None
 ) -> LikelihoodTerms:
-    """Return the saddlepoint log-likelihood of histories without error. `excess` is None if it is conditional."""
-    forward, batch, (matrix, frequencies, lost) = (
-        ForwardProbabilities(chain),
-        sample.to_batch(),
-        distinct(sample),
-    )
+    """Return the saddlepoint log-likelihood of histories that were read without error.
+
+    `excess` is None for a conditional likelihood.
+    """
+    forward, batch = ForwardProbabilities(chain), sample.to_batch()
+    matrix, frequencies, lost = distinct(sample)
     require_few_rows(len(matrix), USE_RECURSION)
     captures = [[(t, int(row[t])) for t in np.flatnonzero(row).tolist()] for row in matrix]
     # A conditional likelihood leaves out the animals that were never released with a mark.
@@ -57,16 +45,17 @@ def identified(
     (rows, y), released = positive_counts(counts), batch.n_marked
 
     def edges(node: tuple[int | None, Release]) -> Iterator[KeyedEdge]:
-        """A node is the history that an animal has begun, if any, and its last capture."""
+        """Yield the ways to go on from a node: the history that an animal has begun, if any, and its last
+        capture.
+        """
         h, last = node
         if h is not None:
             t, event = next((capture for capture in captures[h] if capture[0] > last[0]), (None, None))
             if t is None:
                 yield 1.0 if lost[h] else forward.never_seen_again(last), None, None
             else:
-                yield from (
-                    (p, None, (h, (t, state))) for state, p in forward.next_capture(last, t, event).items()
-                )
+                for state, p in forward.next_capture(last, t, event).items():
+                    yield p, None, (h, (t, state))
             return
         if excess:
             yield forward.never_seen_again(last), None, None
@@ -74,50 +63,48 @@ def identified(
                 yield p, ("unmarked", release[0]), (None, release)
         for h, ((t, event), *_) in enumerate(captures):
             if excess and t > last[0]:
-                yield from (
-                    (p, h, (h, (t, state))) for state, p in forward.next_capture(last, t, event).items()
-                )
+                first = forward.next_capture(last, t, event)
             elif not excess:
                 first = scaled(forward.first_state(t, event), int(batch.marked[t]) / released)
-                yield from ((p, h, (h, (t, state))) for state, p in first.items())
+            else:
+                continue
+            yield from ((p, h, (h, (t, state))) for state, p in first.items())
 
-    graph = PathGraph((None, START), lambda node: branches_of(edges(node), rows))
+    graph = graph_of((None, START), edges, rows)
     choices = handling_choices(batch, False, excess is None, by_batch=False)
     if excess is None:
         # Take away the multinomial of first captures that made the cohorts one latent multinomial.
         marked = batch.marked[batch.marked > 0]
-        choices += (
-            log_factorials(released, False)
-            - log_factorials(marked, False)
-            + float(marked @ np.log(marked / released))
-        )
+        orderings = log_factorials(released, False) - log_factorials(marked, False)
+        choices += orderings + float(marked @ np.log(marked / released))
         return LikelihoodTerms(-choices, [enumerated_term(graph, y, tape, float(released))])
     animals = population(batch, excess, tape)
-    correction = animals.edge_correction + (
-        stirling_error(animals.size) - stirling_error(animals.never_marked)
-    )
+    correction = animals.saddlepoint_correction()
     return LikelihoodTerms(correction - choices, [enumerated_term(graph, y, tape, animals.size)], correction)
 
 
 def _next_captures(
     forward: ForwardProbabilities, last: Release, occasions: range
 ) -> list[tuple[Value, Release]]:
+    """Return each next capture on one of the `occasions`, as its probability and the release after it."""
     return [(p, (t, state)) for t in occasions for state, p in forward.next_capture(last, t).items()]
 
 
 def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOverBound) -> LikelihoodTerms:
+    """Return the saddlepoint log-likelihood of histories in which a misread capture makes a ghost."""
     accuracy, forward, width = chain.by_occasion("accuracy"), ForwardProbabilities(chain), len(chain.steps)
     data = ghost_data(sample, accuracy, excess)
     require_few_rows(len(data.real) + width, USE_RECURSION)
     captures = [np.flatnonzero(row).tolist() for row in data.real]
     counts: dict[Any, int] = {("real", h): count for h, count in enumerate(data.counts.tolist())}
-    rows, y = positive_counts(
-        counts | {("single", t): count for t, count in enumerate(data.singles.tolist())}
-    )
+    counts |= {("single", t): count for t, count in enumerate(data.singles.tolist())}
+    rows, y = positive_counts(counts)
 
     def edges(node: tuple[Any, Release]) -> Iterator[KeyedEdge]:
-        """A node is whose history this is (a real one's number, or how many correct captures so far), and
-        the last capture.
+        """Yield the ways to go on from a node, which is whose history this is and the last capture.
+
+        That is the number of a real history, or else whether there was "none" or "one" correct capture so
+        far.
         """
         whose, last = node
         if whose == "root":
@@ -136,30 +123,24 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOve
             yield forward.never_seen_again(last), None, None
 
     require_memory(2 ** int(np.count_nonzero(data.singles)), bytes_per_history(width), USE_RECURSION)
-    graph = PathGraph(("root", START), lambda node: branches_of(edges(node), rows))
+    graph = graph_of(("root", START), edges, rows)
     correction = stirling_error(data.size) - stirling_error(data.others) + data.edge_correction
     return LikelihoodTerms(correction, [enumerated_term(graph, y, tape, data.size)], correction)
 
 
-def positive_counts(counts: dict[Any, int]) -> tuple[Rows, np.ndarray]:
-    keys = [key for key, count in counts.items() if count > 0]
-    return {key: row for row, key in enumerate(keys)}, np.array([counts[key] for key in keys], dtype=float)
-
-
-def branches_of(edges: Iterable[KeyedEdge], rows: Rows) -> Iterator[Branch]:
-    """A history that would add to a zero count is never generated."""
-    return (
-        Branch(weight, rows.get(key, -1), child) for weight, key, child in edges if key is None or key in rows
-    )
-
-
 def bytes_per_history(occasions: int) -> int:
-    """Two CSR matrices, in which a history has an entry for about half the occasions, and working vectors."""
+    """Return an estimate of the memory that one latent history takes.
+
+    It has working vectors, and an entry in two CSR matrices for about half the occasions.
+    """
     return 16 * occasions + 130
 
 
 def enumerated_term(graph: PathGraph, y: np.ndarray, tape: Tape, size: Value) -> SparseTerm:
-    """Enumerate the paths into A and pi, and return their saddlepoint term. Rows with y = 0 belong to others."""
+    """Enumerate the paths into A and pi, and return their saddlepoint term.
+
+    Rows with y = 0 belong to other terms.
+    """
     if graph.size == 0:
         raise ImpossibleData
     require_memory(graph.size, bytes_per_history(2 * graph.entries // graph.size), USE_RECURSION)

@@ -1,4 +1,4 @@
-"""The paper's latent histories, their probabilities and the link matrix."""
+"""`LatentSpace` gives users the paper's latent histories, their probabilities and the link matrix."""
 
 from __future__ import annotations
 
@@ -55,17 +55,16 @@ class LatentSpace:
             raise ModelError(f"chunk_size is {chunk_size}. Give 1 or more.")
         graph = latent_graph(self._chain)
         codes = np.array([branch.code for branch in graph.branches], dtype=np.int8)
-        return (codes[chunk] for chunk in graph.chunks(chunk_size))
+        return (codes[chunk] for _, chunk in graph.chunks(chunk_size))
 
     def probabilities(self, truth: Mapping[str, Any]) -> np.ndarray:
         """The vector pi, for parameter values as `lmte.simulate` takes them."""
         require_memory(self.size, 8, USE_RECURSION)
         graph = latent_graph(self._chain, weights=self._chain_at(truth))
         weights = np.array([branch.weight for branch in graph.branches], dtype=float).clip(0.0)
-        pi, done = np.empty(self.size), 0
-        for chunk in graph.chunks():
+        pi = np.empty(self.size)
+        for done, chunk in graph.chunks():
             paths.path_products(chunk, weights, pi[done : done + len(chunk)])
-            done += len(chunk)
         return pi
 
     def link(self, kind: str = "batch") -> Any:
@@ -103,7 +102,7 @@ class LatentSpace:
         return build_chain(self._space, self._design, read_truth(values, self._space, [None])[0].rates)
 
     def _typical_values(self) -> dict[str, float]:
-        """Values that make an event impossible only where the model does."""
+        """Return parameter values that make an event impossible only where the model does."""
         space = self._space
         return {
             family: 0.5
@@ -122,7 +121,10 @@ def latent_graph(
     final_row: Callable[[int], int] | None = None,
     weights: Chain | None = None,
 ) -> PathGraph:
-    """The paths of `chain`, weighed by another of the same shape if `weights` is given."""
+    """Return the graph of the paths of `chain`, weighted by another of the same shape if `weights` is given.
+
+    `observe` gives the row of A to which a capture adds, and `final_row` one to which a whole history does.
+    """
     width = len(chain.steps)
 
     def branches(node: tuple[int, int, int]) -> Iterator[Branch]:
@@ -145,6 +147,7 @@ def latent_graph(
 
 
 def _code(chain: Chain, state: int) -> int:
+    """Return the paper's state for an animal that is in a state of the chain, and is not caught."""
     if chain.presence(state) == Presence.HERE:
         return ABSENT if chain.space.states[state].get(Visit.name) else MISSED
     return {Presence.UNBORN: NOT_ENTERED, Presence.AWAY: ABSENT, DIES: GONE}[chain.presence(state)]

@@ -1,8 +1,7 @@
-"""The sparse engine's histories for two marks.
+"""The latent histories behind histories of two marks are enumerated here.
 
-An animal left one linked history, or at most one history of each mark. So the latent histories that the
-data allow are the linked ones, and the pairs of a first-mark and a second-mark history, either possibly
-empty.
+An animal left one linked history, or at most one history of each mark. So the latent histories that the data
+allow are the linked ones, and the pairs of a first-mark and a second-mark history, either possibly empty.
 """
 
 from __future__ import annotations
@@ -17,21 +16,13 @@ from scipy import sparse
 from lmte.autodiff.tape import Tape, Value, log
 from lmte.data import TwoMarkHistories, distinct
 from lmte.data.histories import FIRST, LINKED, SECOND
-from lmte.engines.history_products import HistoryTerm, MatrixProducts, ScalarProducts, only_entry
+from lmte.engines.factorials import falling_factorial, log_factorials, stirling_error
+from lmte.engines.history_products import HistoryTerm, MatrixProducts, Products, ScalarProducts, only_entry
 from lmte.engines.sparse.cumulants import SparseTerm, dimensions_lost, require_few_rows
 from lmte.engines.sparse.graph import require_memory
 from lmte.engines.sparse.pair_table import PairTable, dimensions_lost_in_table
 from lmte.engines.support import fewest_animals, largest_matching
-from lmte.engines.terms import (
-    ExcessOverBound,
-    ImpossibleData,
-    LikelihoodTerms,
-    Term,
-    falling_factorial,
-    log_factorials,
-    stirling_error,
-    weighted_logs,
-)
+from lmte.engines.terms import ExcessOverBound, ImpossibleData, LikelihoodTerms, Term, weighted_logs
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.vectors import Matrix, scaled
@@ -46,9 +37,11 @@ _OCCASIONS_OF_A_PART, _MOST_PARTS = 6, 4
 
 @dataclass(frozen=True)
 class Pairs:
+    """This lists the pairs of unlinked histories that could belong to one animal, with the counts y."""
+
     link: Any  # a row for each pair, a column for each distinct unlinked history
     y: np.ndarray
-    words: Any  # the factors of each pair's probability
+    factor_rows: Any  # the factors of each pair's probability
     cells: np.ndarray  # each pair's two histories, numbered from 1 within their marks; 0 is the empty one
 
 
@@ -59,8 +52,10 @@ def two_marks(
     tape: Tape,
     excess: ExcessOverBound,
 ) -> LikelihoodTerms:
-    """Linked histories are known animals, so their multinomial splits off, and the rest are N less their
-    number. `events` has each occasion's chances of the codes, given a capture.
+    """Return the saddlepoint log-likelihood of histories of two marks.
+
+    Linked histories are known animals, so their multinomial splits off, and the rest are N less their number.
+    `events` has each occasion's probabilities of the codes, given a capture.
     """
     matrix, counts, _ = distinct(sample)
     linked = (matrix == LINKED).any(axis=1)
@@ -68,27 +63,27 @@ def two_marks(
     possible = np.array([any(factor.values()) for factor in factors])
     pairs = unlinked_pairs(matrix[~linked], counts[~linked], possible, segment, event)
     fewest = _fewest_animals_by_pair(pairs)
-    known, unlinked = (
-        int(counts[linked].sum()),
-        _fewest_unlinked(pairs) if fewest is None else float(fewest.sum()),
-    )
+    known = int(counts[linked].sum())
+    unlinked = _fewest_unlinked(pairs) if fewest is None else float(fewest.sum())
     above = excess(known + unlinked)
     size, others = above + (known + unlinked), above + unlinked
-    words = _linked_words(matrix[linked], segment, event)
-    if not possible[words.indices].all():
+    # Paired with the empty history, a linked one keeps its codes.
+    _, factor_rows = _possible_pairs(matrix[linked], np.zeros((1, matrix.shape[1])), possible, segment, event)
+    if factor_rows.shape[0] < linked.sum():
         raise ImpossibleData("A linked history")
     parts = LikelihoodTerms(falling_factorial(size, others) - log_factorials(counts[linked], exact=False))
     if chain.renewal is None:
-        parts += LikelihoodTerms(terms=[HistoryTerm(MatrixProducts(words, factors, tape), counts[linked])])
-        products: ScalarProducts = MatrixProducts(pairs.words, factors, tape)
+        linked_term = HistoryTerm(MatrixProducts(factor_rows, factors, tape), counts[linked])
+        parts += LikelihoodTerms(terms=[linked_term])
+        products: Products = MatrixProducts(pairs.factor_rows, factors, tape)
     else:
         weights = [only_entry(factor) if can else 1.0 for factor, can in zip(factors, possible)]
-        parts += LikelihoodTerms(weighted_logs(zip((counts[linked] @ words).tolist(), weights), str))
-        products = ScalarProducts(pairs.words, tape.slots(weights), _parts_of_study(segment, event))
+        parts += LikelihoodTerms(weighted_logs(zip((counts[linked] @ factor_rows).tolist(), weights), str))
+        products = ScalarProducts(pairs.factor_rows, tape.slots(weights), _parts_of_study(segment, event))
     if unlinked == 0:
         return parts + LikelihoodTerms(log(only_entry(factors[segment[0, -1]])) * others)
-    inside = above != 0 and possible[segment[0, -1]]
-    if fewest is not None and inside and pairs.cells.max(axis=0).min() >= _TABLE_FROM:
+    is_inside = above != 0 and possible[segment[0, -1]]
+    if fewest is not None and is_inside and pairs.cells.max(axis=0).min() >= _TABLE_FROM:
         lost = dimensions_lost_in_table(pairs.cells, fewest)
         term: Term = PairTable(pairs.cells, pairs.y, products, tape.slot(others))
     else:
@@ -101,7 +96,7 @@ def two_marks(
 def _factor_table(
     chain: Chain, events: Sequence[Sequence[Value]]
 ) -> tuple[list[Matrix], np.ndarray, np.ndarray]:
-    """Every factor of a history's probability, and the tables that `pair_factors` finds them by."""
+    """Return every factor of a history's probability, and the tables that `pair_factors` finds them by."""
     forward, width = ForwardProbabilities(chain), len(chain.steps)
     factors: list[Matrix] = []
     segment = np.zeros((width + 1, width + 1), dtype=np.int32)
@@ -110,14 +105,13 @@ def _factor_table(
         factors += [forward.m_array_cell(last, t) for t in range(last + 1, width + 1)]
     event = np.zeros((width, LINKED + 1), dtype=np.int32)
     event[:, 1:] = len(factors) + np.arange(width * LINKED).reshape(width, LINKED)
-    factors += [
-        {i: scaled({i: 1.0}, probability) for i in chain.captured} for own in events for probability in own
-    ]
+    for of_occasion in events:
+        factors += [{i: scaled({i: 1.0}, p) for i in chain.captured} for p in of_occasion]
     return factors, segment, event
 
 
 def _parts_of_study(segment: np.ndarray, event: np.ndarray) -> np.ndarray:
-    """By factor: the part of the study in which its stretch ends, or its capture falls."""
+    """Return for each factor the part of the study in which its stretch ends, or its capture falls."""
     width = len(event)
     parts = min(max(round(width / _OCCASIONS_OF_A_PART), 2), _MOST_PARTS)
     of_occasion = np.minimum(np.arange(width + 1) * parts // width, parts - 1)
@@ -126,43 +120,41 @@ def _parts_of_study(segment: np.ndarray, event: np.ndarray) -> np.ndarray:
     return part
 
 
-def _linked_words(matrix: np.ndarray, segment: np.ndarray, event: np.ndarray) -> Any:
-    letters, indptr = [], [0]
-    for row in matrix:
-        captures = np.flatnonzero(row)
-        for last, t in zip([0, *(captures + 1)], [*captures, len(row)]):
-            letters += [segment[last, t], *([event[t, row[t]]] if t < len(row) else [])]
-        indptr.append(len(letters))
-    shape = len(matrix), event.max() + 1
-    return sparse.csr_array((np.ones(len(letters)), np.array(letters, dtype=np.int32), indptr), shape)
+def _possible_pairs(
+    first: np.ndarray, second: np.ndarray, possible: np.ndarray, segment: np.ndarray, event: np.ndarray
+) -> tuple[np.ndarray, Any]:
+    """Return the possible pairs of rows of `first` and `second`, and a CSR row of factors for each."""
+    n_pairs = len(first) * len(second)
+    entries = n_pairs + 2 * int(np.count_nonzero(first) * len(second) + np.count_nonzero(second) * len(first))
+    require_memory(n_pairs, 16 * entries / max(n_pairs, 1) + 150, _REMEDY, "pairs of histories")
+    pairs, indptr = np.empty((n_pairs, 2), dtype=np.int32), np.zeros(n_pairs + 1, dtype=np.int32)
+    indices = np.empty(entries, dtype=np.int32)
+    first, second = np.ascontiguousarray(first, np.uint8), np.ascontiguousarray(second, np.uint8)
+    found = pair_factors(first, second, segment, event, possible, pairs, indptr, indices)
+    arrays = np.ones(indptr[found]), indices[: indptr[found]], indptr[: found + 1]
+    return pairs[:found], sparse.csr_array(arrays, shape=(found, len(possible)))
 
 
 def unlinked_pairs(
     matrix: np.ndarray, counts: np.ndarray, possible: np.ndarray, segment: np.ndarray, event: np.ndarray
 ) -> Pairs:
+    """Return the possible pairs of the unlinked histories in `matrix`, with their link matrix."""
     require_few_rows(len(matrix), _REMEDY)
     marks = [(matrix == mark).any(axis=1) for mark in (FIRST, SECOND)]
-    first, second = (
-        np.vstack([np.zeros(matrix.shape[1]), matrix[mark] > 0]).astype(np.uint8) for mark in marks
-    )
-    n_pairs = len(first) * len(second)
-    entries = n_pairs + 2 * (int(first.sum()) * len(second) + int(second.sum()) * len(first))
-    require_memory(n_pairs, 16 * entries / n_pairs + 150, _REMEDY, "pairs of histories")
-    pairs, indptr = np.empty((n_pairs, 2), dtype=np.int32), np.zeros(n_pairs + 1, dtype=np.int32)
-    indices = np.empty(entries, dtype=np.int32)
-    found = pair_factors(first, second, segment, event, possible, pairs, indptr, indices)
-    pairs, indptr = pairs[:found], indptr[: found + 1]
-    words = sparse.csr_array(
-        (np.ones(indptr[-1]), indices[: indptr[-1]], indptr), shape=(found, len(possible))
-    )
+    first, second = (np.vstack([np.zeros(matrix.shape[1]), matrix[mark] > 0]) for mark in marks)
+    pairs, factor_rows = _possible_pairs(first, second, possible, segment, event)
     rows = (pairs + np.array([-1, len(first) - 2], dtype=np.int32))[pairs > 0]
     starts = np.concatenate([[0], np.cumsum((pairs > 0).sum(axis=1))]).astype(np.int32)
-    link = sparse.csr_array((np.ones(len(rows)), rows, starts), shape=(found, len(matrix)))
-    return Pairs(link, np.concatenate([counts[mark] for mark in marks]).astype(float), words, pairs)
+    link = sparse.csr_array((np.ones(len(rows)), rows, starts), shape=(len(pairs), len(matrix)))
+    return Pairs(link, np.concatenate([counts[mark] for mark in marks]).astype(float), factor_rows, pairs)
 
 
 def _fewest_animals_by_pair(pairs: Pairs) -> np.ndarray | None:
-    """If each history can stand alone, the fewest animals come from the most pairings."""
+    """Return the animals of each pair when there are fewest in all, or None unless each history can stand
+    alone.
+
+    The fewest animals then come from the most pairings, which is a maximum matching.
+    """
     link, lengths = pairs.link, np.diff(pairs.link.indptr)
     if len(pairs.y) == 0 or np.count_nonzero(lengths == 1) < len(pairs.y):
         return None
@@ -173,6 +165,7 @@ def _fewest_animals_by_pair(pairs: Pairs) -> np.ndarray | None:
 
 
 def _fewest_unlinked(pairs: Pairs) -> float:
+    """Return the fewest animals that can have left the unlinked histories, by a linear programme."""
     if len(pairs.y) == 0:
         return 0.0
     fewest = fewest_animals(pairs.link.T, pairs.y) if pairs.link.shape[0] else None

@@ -16,8 +16,7 @@ from lmte.autodiff.jacobian import Jacobian
 from lmte.autodiff.program import Outputs
 from lmte.autodiff.tape import Tape, Value
 from lmte.engines.cholesky import cholesky, inverse_from
-from lmte.engines.derivatives import value_and_gradient
-from lmte.engines.likelihood import Likelihood
+from lmte.engines.likelihood import Likelihood, value_and_gradient
 from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.objective.penalty import Penalty
 from lmte.model.parameters.free import Quantity

@@ -17,7 +17,7 @@ from lmte.autodiff.replay import VectorisedTape
 from lmte.autodiff.tape import Node, Value, total
 from lmte.data import Data, calendar_of, samples_of
 from lmte.data.handling import handling_rates
-from lmte.engines.derivatives import value_and_gradient
+from lmte.engines.likelihood import value_and_gradient
 from lmte.engines.recursive.by_animal import ForwardByAnimal, Inclusion
 from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.objective.penalty import PenaltyChoice

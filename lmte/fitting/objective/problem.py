@@ -59,7 +59,7 @@ class Problem(Objective):
 
     def rebind(self, data: Data, plan: Plan, penalty: PenaltyChoice) -> bool:
         """Become what the constructor would make of these, if the tape can read them."""
-        if not self.tape.reread(_sources(data, plan)):
+        if not self.tape.rebind(_sources(data, plan)):
             return False
         self.data, self.plan = data, plan
         self.parameters.read_bounds()

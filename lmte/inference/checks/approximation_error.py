@@ -57,7 +57,7 @@ def corrected_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndar
     # The expansion fails within an animal of N's bound, where the gamma function does its work already.
     inside, sizes = theta.copy(), problem.size_indices
     inside[sizes] = np.maximum(theta[sizes], 0.0)
-    counts = np.array([len(tilts) for tilts, _ in problem.likelihood.curvatures(inside)], dtype=float)
+    counts = np.array([len(tilts) for tilts, _ in problem.likelihood.cgf_hessians(inside)], dtype=float)
     operations = 4 * (len(theta) + 1) * float((counts**4).sum())
     if operations > _MOST_OPERATIONS:
         raise TooLargeError(
@@ -86,6 +86,6 @@ def corrected_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndar
 
 def loglik_error(problem: Objective, theta: np.ndarray) -> tuple[float, float]:
     """What the terms lack of their exact values, less the correction at the edges; and the least variance."""
-    found = [next_term(*curvature) for curvature in problem.likelihood.curvatures(theta)]
+    found = [next_term(*curvature) for curvature in problem.likelihood.cgf_hessians(theta)]
     corrected = problem.evaluate([problem.likelihood.correction], theta)[0]
     return sum(term for term, _ in found) - corrected, min((least for _, least in found), default=math.inf)

@@ -13,11 +13,12 @@ from lmte.data.batch import accounts_of, total_catch
 from lmte.data.handling import is_standard_protocol, scheme_like
 from lmte.data.protocol import MarkingScheme, Protocol, scheme_of
 from lmte.engines.exact import batches as exact
-from lmte.engines.exact.period_counts import is_one_release
+from lmte.engines.exact.batches import is_one_release
+from lmte.engines.factorials import log_factorials
 from lmte.engines.recursive import batches as recursive
 from lmte.engines.recursive.mixed_marks import joint_batches
 from lmte.engines.sparse.batches import batch_histories
-from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, log_factorials, weighted_logs
+from lmte.engines.terms import ExcessOverBound, LikelihoodTerms, weighted_logs
 from lmte.errors import DataError, ModelError
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.marks import mistakes, require_introduced, trial_retention, with_trial

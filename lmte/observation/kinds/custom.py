@@ -16,9 +16,10 @@ from scipy.special import logit
 
 from lmte.autodiff.tape import Node, Tape, Value, exp, expit
 from lmte.data import LinkedCounts
+from lmte.engines.factorials import stirling_error
 from lmte.engines.sparse.cumulants import SparseLikelihood, dimensions_lost, require_few_rows
 from lmte.engines.support import fewest_animals
-from lmte.engines.terms import CgfHessian, ImpossibleData, LikelihoodTerms, Term, stirling_error
+from lmte.engines.terms import CgfHessian, ImpossibleData, LikelihoodTerms, Term
 from lmte.errors import ModelError
 from lmte.model.parameters.free import SMALLEST_EXCESS, Quantity
 from lmte.model.specification.links import IDENTITY, LOG
@@ -196,7 +197,7 @@ class _Term(Term):
         adjoint[problem._size_slot] += by_size
         return loglik
 
-    def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
+    def cgf_hessians(self, values: np.ndarray) -> list[CgfHessian]:
         problem, likelihood = self._problem, self._likelihood
         log_pi, size = np.log(problem._pi(values[self._slots])[problem._possible]), values[problem._size_slot]
         return [(likelihood.saddlepoint, partial(likelihood.covariance_at, log_pi, size))]

@@ -1,0 +1,95 @@
+"""Kernels give the right numbers when Numba lacks any of its private or undocumented names."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+
+import pytest
+
+# Numba needs these names itself. So they are changed throughout its source as that is imported, as a new
+# version might change them. `compile` is too common a word for that, and is hidden from the kernels alone.
+SCRIPT = r"""
+import json
+import re
+import sys
+from importlib.machinery import SourceFileLoader
+
+absent = sys.argv[1:]
+renamed = re.compile(r"\b(%s)\b" % "|".join({"no name at all", *absent} - {"compile"}))
+
+
+def get_code(loader, name, original=SourceFileLoader.get_code):
+    if name.split(".")[0] == "numba" and renamed.search(source := loader.get_source(name)):
+        return loader.source_to_code(renamed.sub(r"\1_changed", source), loader.path)
+    return original(loader, name)
+
+
+SourceFileLoader.get_code = get_code
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+
+
+def compile_method(dispatcher, original=Dispatcher.compile):
+    if sys._getframe(1).f_globals["__name__"].startswith("lmte"):
+        if "compile" in absent:
+            raise AttributeError("compile")
+        if "entry point" in absent:
+            return lambda signature: original(dispatcher, signature) and None
+    return original.__get__(dispatcher)
+
+
+Dispatcher.compile = property(compile_method)
+from lmte_kernels import jit, numba_internals
+from lmte_kernels.autodiff import dual
+
+
+@jit.subroutine
+def f(x):
+    return x * dual.exp(x)
+
+
+@jit.uniform_kernel
+def fill(x, out):
+    out[0] = f(x[0])
+    out[1] = 0.5
+
+
+x, out = dual.new_duals(1), dual.new_duals(2)
+dual.lanes(x)[0, :2] = 2.0, 1.0
+awaited = numba_internals.awaits_cache(fill)
+fill(x, out)
+compiled = fill.__wrapped__
+found = {
+    "numbers": dual.lanes(out)[:, :2].ravel().tolist(),
+    "options": [*compiled.targetoptions, *dual.exp.targetoptions],
+    "cached": compiled.stats.cache_path is not None,
+    "awaited": awaited,
+    "extended": any(isinstance(part, numba_internals._RecoveringCache) for part in vars(compiled).values()),
+    "ordinary call": numba_internals.entry_point(compiled, (x, out)) is compiled,
+}
+print(json.dumps(found))
+"""
+OPTIONS = ["_nrt", "no_rewrites", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline"]
+CACHE = ["FunctionCache", "load_overload", "_load_overload", "save_overload", "_index_key", "rtsys", "_cache"]
+INDEX = ["_cache_file", "_load_index"]
+ENTRY = ["compile", "entry point"]
+
+
+@pytest.mark.parametrize(
+    "absent", ["nothing at all", *OPTIONS, "CPUTargetOptions", *CACHE, *INDEX, *ENTRY, "Conversion"]
+)
+def test_kernels_work_without_a_name(absent, tmp_path):
+    (script := tmp_path / "script.py").write_text(SCRIPT)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DISABLE_JIT": "0"}
+    done = subprocess.run([sys.executable, script, absent], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    found = json.loads(done.stdout)
+    assert found["numbers"] == pytest.approx([2 * math.exp(2), 3 * math.exp(2), 0.5, 0.0])
+    assert set(OPTIONS) & set(found["options"]) == (
+        set() if absent == "CPUTargetOptions" else set(OPTIONS) - {absent}
+    )
+    assert found["cached"] and found["extended"] == (absent not in CACHE)
+    assert found["awaited"] == (absent not in CACHE + INDEX)
+    assert found["ordinary call"] == (absent in ENTRY)
