@@ -6,12 +6,12 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 # Numba needs these names itself. So they are changed throughout its source as that is imported, as a new
 # version might change them. `compile` is too common a word for that, and is hidden from the kernels alone.
-SCRIPT = r"""
-import json
+HIDE_NAMES = r"""
 import re
 import sys
 from importlib.machinery import SourceFileLoader
@@ -27,7 +27,6 @@ def get_code(loader, name, original=SourceFileLoader.get_code):
 
 
 SourceFileLoader.get_code = get_code
-import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 
@@ -41,6 +40,9 @@ def compile_method(dispatcher, original=Dispatcher.compile):
 
 
 Dispatcher.compile = property(compile_method)
+"""
+SMALL_KERNELS = """
+import json
 from lmte_kernels import jit, numba_internals
 from lmte_kernels.autodiff import dual
 
@@ -77,15 +79,19 @@ INDEX = ["_cache_file", "_load_index"]
 ENTRY = ["compile", "entry point"]
 
 
+def printed_without(names, code, folder):
+    (script := folder / "script.py").write_text(HIDE_NAMES + code)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder), "NUMBA_DISABLE_JIT": "0"}
+    done = subprocess.run([sys.executable, script, *names], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
 @pytest.mark.parametrize(
     "absent", ["nothing at all", *OPTIONS, "CPUTargetOptions", *CACHE, *INDEX, *ENTRY, "Conversion"]
 )
 def test_kernels_work_without_a_name(absent, tmp_path):
-    (script := tmp_path / "script.py").write_text(SCRIPT)
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DISABLE_JIT": "0"}
-    done = subprocess.run([sys.executable, script, absent], env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    found = json.loads(done.stdout)
+    found = printed_without([absent], SMALL_KERNELS, tmp_path)
     assert found["numbers"] == pytest.approx([2 * math.exp(2), 3 * math.exp(2), 0.5, 0.0])
     assert set(OPTIONS) & set(found["options"]) == (
         set() if absent == "CPUTargetOptions" else set(OPTIONS) - {absent}
@@ -93,3 +99,11 @@ def test_kernels_work_without_a_name(absent, tmp_path):
     assert found["cached"] and found["extended"] == (absent not in CACHE)
     assert found["awaited"] == (absent not in CACHE + INDEX)
     assert found["ordinary call"] == (absent in ENTRY)
+
+
+def test_a_fit_works_without_the_names(tmp_path, mantella_fit):
+    """`_nrt` stays, as the harder case: wrappers for Python must then be built with no runtime."""
+    code = "import lmte\nprint(lmte.fit(lmte.datasets.mantella()).estimates.se.to_json(orient='values'))"
+    absent = [name for name in [*OPTIONS, *CACHE, *INDEX, "compile", "Conversion"] if name != "_nrt"]
+    errors = np.array(printed_without(absent, code, tmp_path), dtype=float)
+    np.testing.assert_allclose(errors, mantella_fit.estimates.se, rtol=1e-5)
