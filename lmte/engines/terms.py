@@ -17,8 +17,6 @@ from lmte.errors import ModelError
 ExcessOverBound = Callable[[Value], Value]
 # A saddlepoint, and K'' as a function of the tilts.
 CgfHessian = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
-
-
 # Takes the values as duals, the mask of those that vary, and the duals to which it adds the gradient.
 DualGradient = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
@@ -52,8 +50,7 @@ class Term(ABC):
         """Begin any slow preparation for the Hessian, since a search has begun and will end with one."""
 
     def cgf_hessians(self, values: np.ndarray) -> Sequence[CgfHessian]:
-        """Return the last call's saddlepoint, and K'' as a function of the tilts, for each independent set of
-        counts.
+        """Return the last saddlepoint of each independent set of counts, and K'' as a function of the tilts.
 
         A term that is no saddlepoint approximation has none.
         """

@@ -1,7 +1,7 @@
-"""The forward probabilities of the numbers of animals in each state are held on a grid, which binomial steps
-move.
+"""A grid holds the forward probabilities of the numbers of animals in each state.
 
-Every step is linear, and records how to reverse itself. That gives the backward pass, and so the gradient.
+Binomial steps move them. Every step is linear, and records how to reverse itself. That gives the backward
+pass, and so the gradient.
 """
 
 from __future__ import annotations

@@ -46,8 +46,7 @@ class SumOverAnimals(Term):
 
 
 class ForwardByAnimal:
-    """The forward algorithm for the rows of one group, each with its history, its frequency and its
-    covariates.
+    """This runs the forward algorithm for one group, whose rows each have a history and covariates.
 
     Args:
         rows: The histories, their frequencies, and whether each ends in a loss.

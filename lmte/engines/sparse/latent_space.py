@@ -30,7 +30,7 @@ Observer = Callable[[int, int], tuple[int, int]]
 
 
 class LatentSpace:
-    """The valid latent histories of a design: those that the model gives a positive probability.
+    """Enumerate the valid latent histories of a design: those that the model gives a positive probability.
 
     A history has one of the paper's states for each occasion: 0 not yet entered, 1 present and not caught,
     2 caught, 3 temporarily absent, 4 dead or gone for good. `histories`, `probabilities` and the columns of
@@ -46,11 +46,11 @@ class LatentSpace:
 
     @cached_property
     def size(self) -> int:
-        """The number of histories, counted without enumerating them."""
+        """Return the number of histories, counted without enumerating them."""
         return latent_graph(self._chain).size
 
     def histories(self, chunk_size: int = CHUNK_SIZE) -> Iterator[np.ndarray]:
-        """The histories, generated lazily as arrays of at most `chunk_size` rows."""
+        """Return the histories, generated lazily as arrays of at most `chunk_size` rows."""
         if chunk_size < 1:
             raise ModelError(f"chunk_size is {chunk_size}. Give 1 or more.")
         graph = latent_graph(self._chain)
@@ -58,7 +58,7 @@ class LatentSpace:
         return (codes[chunk] for _, chunk in graph.chunks(chunk_size))
 
     def probabilities(self, truth: Mapping[str, Any]) -> np.ndarray:
-        """The vector pi, for parameter values as `lmte.simulate` takes them."""
+        """Return the vector pi, for parameter values as `lmte.simulate` takes them."""
         require_memory(self.size, 8, USE_RECURSION)
         graph = latent_graph(self._chain, weights=self._chain_at(truth))
         weights = np.array([branch.weight for branch in graph.branches], dtype=float).clip(0.0)
@@ -68,7 +68,7 @@ class LatentSpace:
         return pi
 
     def link(self, kind: str = "batch") -> Any:
-        """The link matrix A, as a scipy.sparse CSR array with a column for each history.
+        """Return the link matrix A, as a scipy.sparse CSR array with a column for each history.
 
         For "batch" and "pooled" the rows are those of `BatchCounts.to_vector`. For "histories", row i is
         the capture history whose binary digits spell i + 1.
