@@ -14,9 +14,10 @@ from scipy.special import logit
 from lmte.autodiff.jacobian import Jacobian
 from lmte.autodiff.tape import Node, Tape, Value, exp, expit
 from lmte.data import LinkedCounts
+from lmte.engines.factorials import stirling_error
 from lmte.engines.sparse.cumulants import SparseLikelihood, dimensions_lost, require_few_rows
 from lmte.engines.support import fewest_animals
-from lmte.engines.terms import CgfHessian, ImpossibleData, LikelihoodTerms, Term, stirling_error
+from lmte.engines.terms import CgfHessian, ImpossibleData, LikelihoodTerms, Term
 from lmte.errors import ModelError
 from lmte.fitting.objective.base import CountMoments, Objective, rounding_for
 from lmte.fitting.objective.penalty import Penalty, PenaltyChoice, sigma_of
@@ -174,6 +175,6 @@ class _CustomTerm(Term):
         adjoint[self._size_slot] += by_size
         return loglik
 
-    def curvatures(self, values: np.ndarray) -> list[CgfHessian]:
+    def cgf_hessians(self, values: np.ndarray) -> list[CgfHessian]:
         log_pi, likelihood = np.log(self._problem._pi(values[self._slots])), self._likelihood
         return [(likelihood.saddlepoint, partial(likelihood.covariance_at, log_pi, values[self._size_slot]))]

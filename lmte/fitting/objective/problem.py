@@ -62,7 +62,7 @@ class Problem(Objective):
 
     def rebind(self, data: Data, plan: Plan, penalty: PenaltyChoice) -> bool:
         """Take other data, as if the constructor had, and say whether the tape could read them."""
-        if not self.tape.reread(_sources(data, plan)):
+        if not self.tape.rebind(_sources(data, plan)):
             return False
         self.data, self.plan = data, plan
         self.parameters.read_bounds()

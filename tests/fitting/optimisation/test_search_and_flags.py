@@ -254,7 +254,7 @@ def test_a_search_is_rough_only_while_it_lasts():
 def test_a_search_that_roughness_misled_is_still_reported_exactly(monkeypatch):
     data = lmte.simulate([2] * 5, None, VALUES | {"N": 5_000_000})
     usual = lmte.fit(data, penalty=2.5)
-    monkeypatch.setattr(independent_blocks, "_NEAR", 0.5)
-    monkeypatch.setattr(independent_blocks, "_ROUGH_ERROR", math.inf)
+    monkeypatch.setattr(independent_blocks, "_SHORT_STEP", 0.5)
+    monkeypatch.setattr(independent_blocks, "_INEXACT_ERROR", math.inf)
     misled = lmte.fit(data, penalty=2.5)
     assert misled.converged and misled.objective == pytest.approx(usual.objective, abs=1e-5)
