@@ -1,7 +1,7 @@
-"""Abundance, survival and temporary emigration from capture-recapture data with latent identification.
+"""Estimate abundance, survival and temporary emigration from capture-recapture data.
 
-The names here, and those of `lmte.datasets` and `lmte.plots`, are the public interface. The subpackages are
-internal.
+The identity of the animals may be latent, as it is with batch marks. The names here, and those of
+`lmte.datasets` and `lmte.plots`, are the public interface. The subpackages are internal.
 """
 
 from lmte import datasets, plots

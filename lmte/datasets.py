@@ -1,4 +1,4 @@
-"""Example data."""
+"""These are the example data that come with lmte."""
 
 from lmte.data import BatchCounts, Design
 
@@ -6,7 +6,7 @@ __all__ = ["mantella"]
 
 
 def mantella() -> BatchCounts:
-    """Period totals of batch-marked golden mantella frogs (Mantella aurantiaca), 2014 to 2016.
+    """Return period totals of batch-marked golden mantella frogs (Mantella aurantiaca), 2014 to 2016.
 
     Collected by Madagasikara Voakajy and first analysed by Zhang and colleagues. These are the totals
     printed by Skopalova, Belmont and Zhang in "Estimating temporary emigration from capture-recapture

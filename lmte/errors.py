@@ -1,4 +1,4 @@
-"""The errors and warnings that lmte raises."""
+"""These are the errors and warnings that lmte raises."""
 
 
 class LmteError(ValueError):

@@ -1,4 +1,4 @@
-"""Figures.
+"""Draw estimates, abundance, predictions, residuals, profiles and simulation studies.
 
 Each function draws on the axes it is given, or on new ones, and returns them. They need matplotlib.
 """

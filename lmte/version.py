@@ -1,1 +1,3 @@
+"""The version of lmte is set here."""
+
 __version__ = "0.1.0"

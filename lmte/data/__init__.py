@@ -1,4 +1,4 @@
-"""Validated, immutable designs and counts."""
+"""Designs and counts are validated here, and are immutable afterwards."""
 
 from lmte.data.batch import BatchCounts, columns_of
 from lmte.data.design import Design, calendar_of

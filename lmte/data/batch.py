@@ -1,21 +1,21 @@
-"""Counts from a batch-marking study."""
+"""A batch-marking study counts the animals that are given each mark, and the recaptures of each mark."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lmte.data.accounts import BatchAccounts
-from lmte.data.checks import read_only, require_shape, shape_of, whole_numbers
+from lmte.data.accounts import BatchAccounts, BatchTables
+from lmte.data.checks import first_index, require_shape, set_fields, shape_of, whole_numbers
 from lmte.data.columns import Columns, columns_for, recapture_cells
 from lmte.data.design import Design, as_design, calendar_of
-from lmte.data.protocol import Trial, checked_removal, checked_trials
-from lmte.data.sample import Sample
+from lmte.data.protocol import checked_removal, checked_trials
 from lmte.errors import DataError, TooLargeError
 
 MAX_BATCHES = 1000
@@ -24,7 +24,7 @@ _TABLES = ("recaptured", "lost_recaptured", "introduced", "remarked")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class BatchCounts(Sample):
+class BatchCounts(BatchTables):
     """Batch-mark counts. A batch is the animals that carry one mark.
 
     A column is an occasion, or a whole period if `pooled` is true. Tables have batches down and columns
@@ -49,19 +49,6 @@ class BatchCounts(Sample):
         misread: Accept a count that exceeds its batch, if misread marks could explain it.
     """
 
-    marked: np.ndarray
-    recaptured: np.ndarray
-    design: Design
-    pooled: bool
-    unmarked: np.ndarray
-    lost: np.ndarray
-    lost_recaptured: np.ndarray
-    names: tuple[str, ...]
-    given: np.ndarray
-    introduced: np.ndarray
-    remarked: np.ndarray
-    retention_trial: tuple[Trial, ...]
-
     def __init__(
         self,
         marked: Any,
@@ -80,30 +67,29 @@ class BatchCounts(Sample):
         misread: bool = False,
     ) -> None:
         design, is_table = as_design(design), len(shape_of(marked)) == 2
-        self._set(design=design, pooled=bool(pooled), retention_trial=checked_trials(retention_trial))
-        self._set(names=_checked_names(names, len(marked) if is_table else design.n_periods, is_table))
-        marked = self._counts("marked", marked, is_table)
+        set_fields(self, design=design, pooled=bool(pooled), retention_trial=checked_trials(retention_trial))
+        set_fields(self, names=_checked_names(names, len(marked) if is_table else design.n_periods, is_table))
+        marked = self._checked_counts("marked", marked, is_table)
         given = marked if is_table else self._columns.by_period(marked)
-        self._set(given=given, marked=given.sum(axis=0))
-        is_rule = isinstance(remarked, bool) or (
-            isinstance(remarked, np.ndarray) and remarked.dtype.kind == "b"
-        )
-        tables = recaptured, lost_recaptured, introduced, None if is_rule else remarked
-        self._set(**{name: self._counts(name, own, False) for name, own in zip(_VECTORS, (unmarked, lost))})
-        self._set(**{name: self._counts(name, own, True) for name, own in zip(_TABLES, tables)})
+        set_fields(self, given=given, marked=given.sum(axis=0))
+        # Booleans say which mark the recaptures got, and the numbers follow from the other counts.
+        is_rule = isinstance(remarked, bool) or (isinstance(remarked, np.ndarray) and remarked.dtype == bool)
+        counts = unmarked, lost, recaptured, lost_recaptured, introduced, None if is_rule else remarked
+        for name, values in zip((*_VECTORS, *_TABLES), counts):
+            set_fields(self, **{name: self._checked_counts(name, values, name in _TABLES)})
         if checked_removal(removal):
-            self._set(lost_recaptured=np.maximum(self.recaptured, self.lost_recaptured))
+            set_fields(self, lost_recaptured=np.maximum(self.recaptured, self.lost_recaptured))
         if checked_removal(removal) is True:
-            self._set(lost=self.lost + self.unmarked, unmarked=0 * self.unmarked)
+            set_fields(self, lost=self.lost + self.unmarked, unmarked=0 * self.unmarked)
         if is_rule and remarked is not False:
             named = given > 0 if is_table else self._columns.by_period(np.ones_like(marked)) > 0
-            named = named if remarked is True else self._counts("remarked", remarked, True)
-            self._set(remarked=BatchAccounts(self, self._columns).remarked_with(named))
+            named = named if remarked is True else self._checked_counts("remarked", remarked, True)
+            set_fields(self, remarked=self._accounts.remarked_with(named))
         self._accounts.check(misread)
 
     @classmethod
     def from_vector(cls, y: Any, design: Design | Sequence[int], *, pooled: bool = False) -> BatchCounts:
-        """Counts from the paper's vector y = (m, n).
+        """Return the counts that stand in the paper's vector y = (m, n).
 
         That is the newly marked for every occasion; then, batch by batch, the recaptures on every
         occasion after the first of the batch's own period.
@@ -129,26 +115,24 @@ class BatchCounts(Sample):
         return cls(counts[:width], recaptured, design, pooled=pooled)
 
     def to_vector(self) -> np.ndarray:
-        """The paper's vector y = (m, n)."""
+        """Return the paper's vector y = (m, n), which `from_vector` describes."""
         if not self._accounts.has_batch_by_period:
             raise DataError("The paper's vector needs one batch for each period. Use to_frame().")
         return np.concatenate([self.marked, self.recaptured[recapture_cells(self.design, self.pooled)]])
 
     def totals(self) -> BatchCounts:
-        """The same study as period totals."""
+        """Return the same study with its counts summed over the occasions of each period."""
         period_of = self._columns.period_of
-        for column in np.flatnonzero(
-            (self.introduced.sum(axis=0)[:-1] > 0) & (np.diff(period_of) == 0)
-        ).tolist():
+        if column := first_index((self.introduced.sum(axis=0)[:-1] > 0) & (np.diff(period_of) == 0)):
             raise DataError(
-                f"Animals were introduced in {self._columns.place(column)}, but in totals they come after "
+                f"Animals were introduced in {self._columns.place(*column)}, but in totals they come after "
                 "their period's last occasion. Use counts per occasion."
             )
         member = np.equal.outer(period_of, np.arange(self.design.n_periods)).astype(np.int64)
-        return changed(self, pooled=True, **{name: own @ member for name, own in counts_of(self).items()})
+        return changed(self, pooled=True, **{name: table @ member for name, table in counts_of(self).items()})
 
     def to_frame(self) -> pd.DataFrame:
-        """The counts as a field sheet."""
+        """Return the counts as a field sheet, with a row for each occasion, or for each period if pooled."""
         sheet: dict[str, Any] = {"period": self._columns.period_of + 1}
         if self.pooled:
             sheet["n_occasions"] = self.design.occasions
@@ -162,9 +146,9 @@ class BatchCounts(Sample):
         if self._accounts.has_batch_by_period:
             sheet["marked"], possible = self.marked, recapture_cells(self.design, self.pooled)
         else:
-            possible, is_reared = self._accounts.in_use, self.introduced.sum(axis=1)
-            own = by_batch("marked", self.given).items()
-            sheet |= {name: row for (name, row), reared in zip(own, is_reared) if row.any() or not reared}
+            possible = self._accounts.in_use
+            # A batch of introduced animals alone needs no column of animals marked.
+            sheet |= compress(by_batch("marked", self.given).items(), wild_batches(self))
             optional = (
                 by_batch("introduced", self.introduced) | by_batch("remarked", self.remarked) | optional
             )
@@ -188,42 +172,30 @@ class BatchCounts(Sample):
     def _accounts(self) -> BatchAccounts:
         return BatchAccounts(self, self._columns)
 
-    def _merged(self, samples: Sequence[BatchCounts], table: pd.DataFrame) -> Self:
-        """Batches are matched by their period where each has one, and otherwise by name."""
+    def _merged(self, samples: Sequence[BatchCounts], table: pd.DataFrame) -> BatchCounts:
+        """Sum the samples' counts, matching batches by period if each period has one, and otherwise by name."""
         by_period = all(sample._accounts.has_batch_by_period for sample in samples)
         names = [self.names if by_period else sample.names for sample in samples]
-        union = list(dict.fromkeys(name for own in names for name in own))
-        places = [np.equal.outer(np.array(union, dtype=object), np.array(own, dtype=object)) for own in names]
-        counts: Any = {
-            field: sum(
-                counts_of(sample)[field] if field in _VECTORS else place @ counts_of(sample)[field]
-                for sample, place in zip(samples, places)
-            )
-            for field in counts_of(self)
-        }
+        union = list(dict.fromkeys(name for batches in names for name in batches))
+        counts: dict[str, Any] = dict.fromkeys(counts_of(self), 0)
+        for sample, batches in zip(samples, names):
+            to_union = np.equal.outer(np.array(union, dtype=object), np.array(batches, dtype=object))
+            for field, values in counts_of(sample).items():
+                counts[field] += values if field in _VECTORS else to_union @ values
         trials = [trial for sample in samples for trial in sample.retention_trial]
-        return type(self)(
-            design=self.design,
-            pooled=self.pooled,
-            names=union,
-            retention_trial=trials,
-            misread=True,
-            **counts,
-        )
+        return changed(self, names=union, retention_trial=trials, **counts)
 
-    def _set(self, **fields: Any) -> None:
-        for field, value in fields.items():
-            object.__setattr__(self, field, read_only(value) if isinstance(value, np.ndarray) else value)
-
-    def _counts(self, field: str, values: Any, by_batch: bool) -> np.ndarray:
-        shape = (len(self.names),) * by_batch + (len(self._columns.spans),)
+    def _checked_counts(self, field: str, values: Any, by_batch: bool) -> np.ndarray:
+        """Return one argument as whole numbers, by column or `by_batch` and column. None stands for zeros."""
+        width = len(self._columns.spans)
+        shape = (len(self.names), width) if by_batch else (width,)
         if values is None or (0 in shape and np.size(values) == 0):
             return np.zeros(shape, dtype=np.int64)
         unit = "period" if self.pooled else "occasion"
-        require_shape(field, values, shape, f"one count for each {'batch and ' * by_batch}{unit}")
+        require_shape(field, values, shape, f"one count for each {'batch and ' if by_batch else ''}{unit}")
 
         def place(*index: int) -> str:
-            batch = f" of {batch_name(self, index[0])}" if by_batch else ""
+            batch = f" of {self._accounts.name(index[0])}" if by_batch else ""
             return f"The {field} count{batch} in {self._columns.place(index[-1])}"
 
         return whole_numbers(values, place)
@@ -238,7 +210,7 @@ class BatchCounts(Sample):
 
     def __repr__(self) -> str:
         form = "period totals" if self.pooled else "counts per occasion"
-        introduced = f"{self.introduced.sum():,} introduced, " * bool(self.introduced.any())
+        introduced = f"{self.introduced.sum():,} introduced, " if self.introduced.any() else ""
         return (
             f"<BatchCounts: {form}, {self.n_marked:,} marked, {introduced}"
             f"{self.recaptured.sum():,} recaptures, {self.design!r}>"
@@ -256,29 +228,32 @@ def _checked_names(names: Sequence[str] | None, batches: int, is_table: bool) ->
 
 
 def counts_of(batch: BatchCounts) -> dict[str, np.ndarray]:
-    """Every count, as the constructor takes them."""
+    """Return every count, under the name of its argument of `BatchCounts`."""
     return {"marked": batch.given} | {field: getattr(batch, field) for field in (*_VECTORS, *_TABLES)}
 
 
 def changed(batch: BatchCounts, **changes: Any) -> BatchCounts:
-    """A copy with other arguments."""
+    """Return a copy of the counts with some arguments of `BatchCounts` replaced."""
     kept = {name: getattr(batch, name) for name in ("design", "pooled", "names", "retention_trial")}
     arguments: dict[str, Any] = counts_of(batch) | kept | changes
-    return BatchCounts(**arguments, misread=True)
+    return type(batch)(**arguments, misread=True)
 
 
 def columns_of(batch: BatchCounts) -> Columns:
+    """Return what the columns of the counts stand for."""
     return batch._columns
 
 
 def accounts_of(batch: BatchCounts) -> BatchAccounts:
+    """Return the releases into each batch and the removals from it."""
     return batch._accounts
 
 
 def total_catch(batch: BatchCounts) -> np.ndarray:
-    """Every capture, by column."""
+    """Return the number of captures of every sort in each column."""
     return batch._accounts.catch
 
 
-def batch_name(batch: BatchCounts, k: int) -> str:
-    return BatchAccounts(batch, batch._columns).name(k)
+def wild_batches(batch: BatchCounts) -> np.ndarray:
+    """Return whether each batch is other than one of introduced animals alone."""
+    return np.logical_or(batch.given.any(axis=1), ~batch.introduced.any(axis=1))

@@ -1,8 +1,8 @@
-"""Checks that every kind of data shares."""
+"""Every kind of data shares these checks of its counts."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,10 @@ MAX_COUNT = 10**9
 
 
 def whole_numbers(values: Any, place: Callable[..., str], *, signed: bool = False) -> np.ndarray:
-    """A read-only integer copy of `values`. `place` describes the cell at an index, for errors."""
+    """Return `values` as read-only integers, and refuse any that is not a count.
+
+    `place` describes the cell at an index, for errors. Negative numbers pass only if `signed`.
+    """
     if type(values) is np.ndarray and values.dtype.kind in "biu" and values.dtype != np.uint64:
         # Seen as unsigned, a negative number is above the limit too.
         whole = values.astype(np.int64)
@@ -33,27 +36,35 @@ def whole_numbers(values: Any, place: Callable[..., str], *, signed: bool = Fals
     )
     for wrong, cause, remedy in faults:
         if wrong.any():
-            index = tuple(np.argwhere(wrong)[0])
+            index = first_index(wrong)
             raise DataError(f"{place(*index)} {cause.format(numbers[index])}. {remedy}")
     return read_only(numbers.astype(np.int64))
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
+    """Lock an array against changes, and return it."""
     array.flags.writeable = False
     return array
 
 
+def set_fields(instance: object, **fields: Any) -> None:
+    """Set the fields of a frozen dataclass as it is being made, and lock the arrays among them."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, read_only(value) if isinstance(value, np.ndarray) else value)
+
+
 def shape_of(values: Any) -> tuple[int, ...]:
-    """Of ragged lists too."""
+    """Return the shape of an array or of nested lists, which may be ragged."""
     return values.shape if isinstance(values, np.ndarray) else np.array(values, dtype=object).shape
 
 
-def places_of(mask: np.ndarray) -> Iterable[tuple[int, ...]]:
-    """The indices where it is true, which as a rule is nowhere."""
-    return map(tuple, np.argwhere(mask).tolist()) if np.count_nonzero(mask) else ()
+def first_index(mask: np.ndarray) -> tuple[int, ...]:
+    """Return the index of the first entry that is true, or an empty tuple if there is none."""
+    return tuple(np.argwhere(mask)[0].tolist()) if np.count_nonzero(mask) else ()
 
 
 def require_shape(name: str, values: Any, shape: tuple[int, ...], meaning: str) -> None:
+    """Refuse values of another shape. `meaning` says in words what the shape stands for."""
     if (found := shape_of(values)) != shape:
         raise DataError(f"{name} has shape {found}, but needs {shape}: {meaning}.")
 

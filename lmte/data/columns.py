@@ -1,4 +1,4 @@
-"""The columns of batch counts."""
+"""A column of batch counts is an occasion, or a whole period if the counts are totals."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from lmte.data.design import Design, calendar_of
 
 
 class Columns:
-    """What the columns of batch counts stand for: an occasion each, or a whole period."""
+    """The occasions that each column covers (`spans`), its period, and the column of each occasion."""
 
     def __init__(self, design: Design, pooled: bool) -> None:
         calendar = calendar_of(design)
@@ -25,10 +25,11 @@ class Columns:
         self._calendar, self._pooled = calendar, pooled
 
     def place(self, column: int) -> str:
+        """Return what messages call a column, such as "period 2, occasion 1"."""
         return f"period {column + 1}" if self._pooled else self._calendar.place(column)
 
     def by_period(self, marked: np.ndarray) -> np.ndarray:
-        """The table of batches by columns in which each period has a batch of its own."""
+        """Spread numbers by column into a table of batches by columns, with a batch for each period."""
         return np.where(self.period_of == np.arange(len(self._calendar.spans))[:, None], marked, 0)
 
 
@@ -36,7 +37,7 @@ columns_for = lru_cache(maxsize=32)(Columns)
 
 
 def recapture_cells(design: Design, pooled: bool) -> np.ndarray:
-    """Which cells of the batches-by-columns matrix can hold a recapture, with a batch for each period."""
+    """Return which cells of batches by columns can hold a recapture, if each period has a batch."""
     batch = np.arange(design.n_periods)
     if pooled:
         repeats = np.array(design.occasions) > 1

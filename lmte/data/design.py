@@ -1,4 +1,4 @@
-"""When sampling took place."""
+"""A robust design says when sampling took place: primary periods, each of secondary occasions."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.data.checks import whole_numbers
+from lmte.data.checks import set_fields, whole_numbers
 from lmte.errors import DataError, TooLargeError
 
 MAX_PERIODS = 200
@@ -32,6 +32,7 @@ class Calendar:
         self.sampled = np.array([pair not in skipped for pair in self.pairs])
 
     def place(self, occasion: int) -> str:
+        """Return what messages call an occasion, such as "period 2, occasion 1"."""
         return "period {}, occasion {}".format(*self.pairs[occasion])
 
 
@@ -59,29 +60,32 @@ class Design:
         covariates: Any = None,
         skipped: Iterable[Sequence[int]] = (),
     ) -> None:
-        object.__setattr__(self, "occasions", _checked_occasions(occasions))
-        object.__setattr__(self, "intervals", _checked_intervals(intervals, self.n_periods))
-        object.__setattr__(self, "skipped", self._checked_skipped(skipped))
+        set_fields(self, occasions=_checked_occasions(occasions))
+        set_fields(self, intervals=_checked_intervals(intervals, self.n_periods))
+        set_fields(self, skipped=self._checked_skipped(skipped))
         named = {} if covariates is None else covariates
         checked = ((str(name), self._checked_covariate(name, named[name])) for name in named)
-        object.__setattr__(self, "_covariates", tuple(sorted(checked)))
+        set_fields(self, _covariates=tuple(sorted(checked)))
 
     @classmethod
     def from_intervals(cls, intervals: Sequence[float]) -> Design:
-        """A design from MARK's time intervals, such as [0, 0, 1, 0, 0], where 0 stays within a period."""
+        """Return the design of MARK's time intervals, such as [0, 0, 1, 0], where 0 stays within a period."""
         ends = [t + 1 for t, gap in enumerate(intervals) if gap != 0]
         return cls(np.diff([0, *ends, len(intervals) + 1]).tolist(), [gap for gap in intervals if gap != 0])
 
     @property
     def n_periods(self) -> int:
+        """Return the number of primary periods."""
         return len(self.occasions)
 
     @property
     def n_occasions(self) -> int:
+        """Return the number of secondary occasions in the whole study, with those skipped."""
         return sum(self.occasions)
 
     @property
     def covariates(self) -> dict[str, Covariate]:
+        """Return each covariate's values, by period or by occasion."""
         return dict(self._covariates)
 
     @cached_property
@@ -124,14 +128,17 @@ class Design:
 
 
 def calendar_of(design: Design) -> Calendar:
+    """Return the numbering of a design's occasions."""
     return design._calendar
 
 
 def mean_interval(design: Design) -> float:
+    """Return the mean time between periods, or 1 if there is a single period."""
     return math.fsum(design.intervals) / len(design.intervals) if design.intervals else 1.0
 
 
 def as_design(design: Design | Sequence[int]) -> Design:
+    """Return a `Design`, given one or the number of occasions in each period."""
     return design if isinstance(design, Design) else Design(design)
 
 

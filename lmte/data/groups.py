@@ -1,4 +1,4 @@
-"""Data on several groups of animals."""
+"""The data on several groups of animals are one sample for each group."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Groups(Mapping[str, Sample]):
 
     def __init__(self, data: Mapping[Any, Sample], by: str | Sequence[str] = "group") -> None:
         self._by = (by,) if isinstance(by, str) else tuple(by)
-        check_number(len(data))
+        check_group_count(len(data))
         self._levels = tuple(tuple(map(str, key if isinstance(key, tuple) else (key,))) for key in data)
         self._data = {"/".join(levels): sample for levels, sample in zip(self._levels, data.values())}
         if len(self._data) != len(data) or any(len(levels) != len(self._by) for levels in self._levels):
@@ -41,33 +41,34 @@ class Groups(Mapping[str, Sample]):
 
     @property
     def by(self) -> tuple[str, ...]:
+        """Return the names of the factors that define the groups."""
         return self._by
 
     @property
     def design(self) -> Design:
+        """Return the first group's design. The others differ at most in covariates and skipped occasions."""
         return next(iter(self.values())).design
 
     @property
     def n_marked(self) -> int:
+        """Return the number of animals marked in all the groups."""
         return sum(sample.n_marked for sample in self.values())
 
     def merged(self) -> Sample:
-        """All the groups as one population."""
+        """Return all the groups pooled as one population."""
         samples = list(self.values())
-        first = samples[0]
-        if any(sample.design != first.design for sample in samples):
+        if any(sample.design != self.design for sample in samples):
             raise DataError("The groups differ in covariates or skipped occasions. Fit them as groups.")
-        return first._merged(samples, self.to_frame())
+        return samples[0]._merged(samples, self.to_frame())
 
     def to_batch(self) -> Groups:
-        """The counts that batch marks would have produced in each group."""
+        """Return the counts that batch marks would have produced in each group."""
         if kind_of(self) != "histories":
             raise DataError(f"Only individual histories convert to batch counts; these are {kind_of(self)}.")
-        samples: list[Any] = list(self.values())
-        return Groups(dict(zip(self._levels, (sample.to_batch() for sample in samples))), self._by)
+        return Groups(dict(zip(self._levels, (sample.to_batch() for sample in samples_of(self)))), self._by)
 
     def to_frame(self) -> pd.DataFrame:
-        """The groups' tables one under another, with a column for each factor."""
+        """Return the groups' tables one under another, with a column for each factor."""
         tables = [
             sample.to_frame().assign(**dict(zip(self._by, levels)))
             for levels, sample in zip(self._levels, self.values())
@@ -94,6 +95,7 @@ Data = Sample | Groups
 
 
 def samples_of(data: Data) -> list[Any]:
+    """Return the sample of each group, and refuse anything that is not lmte's data."""
     if not isinstance(data, Data):
         raise DataError(
             f"Expected lmte data, but got a {type(data).__name__}. Make them with lmte.read(path_or_frame), "
@@ -103,28 +105,40 @@ def samples_of(data: Data) -> list[Any]:
 
 
 def kind_of(data: Data) -> str:
-    """One of batch, pooled, histories and two-mark."""
+    """Return the kind of the data: "batch", "pooled", "histories" or "two-mark"."""
     return samples_of(data)[0]._kind
 
 
 def group_names(data: Data) -> list[str | None]:
+    """Return the name of each group, or [None] for data without groups."""
     return list(data) if isinstance(data, Groups) else [None]
 
 
 def group_levels(groups: Groups) -> tuple[tuple[str, ...], ...]:
-    """Each group's level of each factor."""
+    """Return each group's level of each factor."""
     return groups._levels
 
 
 def grouped_like(data: Data, samples: Sequence[Sample]) -> Data:
+    """Return `samples` arranged in the same groups as `data`."""
     return Groups(dict(zip(data._levels, samples)), data.by) if isinstance(data, Groups) else samples[0]
 
 
+def period_index(data: Data, n_periods: int) -> pd.Index:
+    """Return the index of a table with a row for each period, within each group if there are groups."""
+    periods = range(1, n_periods + 1)
+    if isinstance(data, Groups):
+        return pd.MultiIndex.from_product([list(data), periods], names=["group", "period"])
+    return pd.Index(periods, name="period")
+
+
 def _schedule(design: Design) -> tuple[Any, ...]:
+    """Return the parts of a design that all groups must share."""
     return design.occasions, design.intervals
 
 
-def check_number(groups: int) -> None:
+def check_group_count(groups: int) -> None:
+    """Refuse data with no groups, or with too many."""
     if groups == 0:
         raise DataError("There are no groups. Give at least one.")
     if groups > MAX_GROUPS:

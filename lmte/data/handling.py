@@ -1,4 +1,7 @@
-"""What was done with animals in the hand: marking and losses. The likelihood takes these as given."""
+"""Summarise what was done with animals in the hand: marking, and losses on capture.
+
+The likelihood takes these as given. Expected counts and simulations imitate them.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmte.data.batch import BatchCounts, accounts_of, columns_of, total_catch
+from lmte.data.batch import BatchCounts, accounts_of, columns_of, total_catch, wild_batches
 from lmte.data.design import calendar_of
 from lmte.data.histories import Histories
 from lmte.data.protocol import MarkingScheme
@@ -14,7 +17,10 @@ from lmte.data.sample import Sample
 
 
 class Removals(NamedTuple):
-    """By occasion: the shares lost of the unmarked and the marked catch, and the chance of marking."""
+    """The proportions lost on capture of the `unmarked` and of the `marked` catch, by occasion.
+
+    `marking` is the probability that an unmarked animal is marked if it is released.
+    """
 
     unmarked: list[float]
     marked: list[float]
@@ -22,32 +28,38 @@ class Removals(NamedTuple):
 
 
 def as_batch(sample: Sample) -> BatchCounts:
+    """Return batch counts as they are, and histories as the counts that batch marks would have given."""
     assert isinstance(sample, BatchCounts | Histories)
     return sample if isinstance(sample, BatchCounts) else sample.to_batch()
 
 
 def unmarked_fractions(batch: BatchCounts) -> tuple[np.ndarray, np.ndarray]:
-    """By occasion: the share of the unmarked catch that was lost, and the share of the rest that was marked.
+    """Return, by occasion, the proportion lost of the unmarked catch, and the proportion marked of the rest.
 
-    Once marking has ended, a column that caught none is taken to be handled as the others since then.
+    Once marking has ended, a column that caught no unmarked animal gets the proportions of all the columns
+    since then.
     """
     if not (batch.lost.any() or batch.unmarked.any()):
         return np.zeros(batch.design.n_occasions), np.ones(batch.design.n_occasions)
     ended = np.cumsum(batch.marked[::-1])[::-1] == 0
     empty = ended & (batch.lost + batch.unmarked == 0)
-    lost, unmarked = (np.where(empty, own[ended].sum(), own) for own in (batch.lost, batch.unmarked))
+    lost = np.where(empty, batch.lost[ended].sum(), batch.lost)
+    unmarked = np.where(empty, batch.unmarked[ended].sum(), batch.unmarked)
     released = batch.marked + unmarked
     return _by_occasion(batch, lost, lost + released), 1 - _by_occasion(batch, unmarked, released)
 
 
 def marking_fractions(batch: BatchCounts) -> np.ndarray:
-    """By occasion: the share of the unmarked catch that did not go back unmarked."""
+    """Return, by occasion, the proportion of the unmarked catch that was marked or lost."""
     lost, marked = unmarked_fractions(batch)
     return 1 - (1 - lost) * (1 - marked)
 
 
 def recapture_loss_fractions(batch: BatchCounts, together: Any = None) -> np.ndarray:
-    """By batch and occasion; or by occasion, for the batches that `together` picks."""
+    """Return the proportion of recaptures that were not released, by batch and occasion.
+
+    If `together` picks some batches, they are pooled, and the result is by occasion alone.
+    """
     lost, caught = batch.lost_recaptured, batch.recaptured
     if together is not None:
         lost, caught = lost[together].sum(axis=0), caught[together].sum(axis=0)
@@ -55,33 +67,37 @@ def recapture_loss_fractions(batch: BatchCounts, together: Any = None) -> np.nda
 
 
 def loss_fractions(sample: Sample) -> np.ndarray:
-    """By occasion: the share of the catch that was not released, less batches of introduced animals alone."""
+    """Return, by occasion, the proportion of the catch not released. Only wild batches count."""
     if not sample.lost.any() and not (isinstance(sample, BatchCounts) and sample.lost_recaptured.any()):
         return np.zeros(sample.design.n_occasions)
     batch = as_batch(sample)
-    wild = _wild_batches(batch)
+    wild = wild_batches(batch)
     caught = total_catch(batch) - batch.recaptured[~wild].sum(axis=0)
     shares = _by_occasion(batch, batch.lost + batch.lost_recaptured[wild].sum(axis=0), caught)
     return np.where(caught[columns_of(batch).of_occasion] > 0, shares, unmarked_fractions(batch)[0])
 
 
 def removals_from(batch: BatchCounts, batches: np.ndarray) -> Removals:
-    """For animals that carry the marks of `batches`, or none."""
+    """Return the losses and the marking of animals that are unmarked or belong to `batches`."""
     lost, marking = unmarked_fractions(batch)
     return Removals(lost.tolist(), recapture_loss_fractions(batch, batches).tolist(), marking.tolist())
 
 
 def wild_removals(sample: Sample, is_renewed_by_capture: bool) -> Removals:
-    """One share serves for a whole catch if it is of one occasion, all wild, and all alike afterwards."""
+    """Return the losses on capture of the wild animals.
+
+    One proportion serves for the marked and the unmarked if each column is one occasion, no animal was
+    introduced, and a capture leaves every animal in the same state.
+    """
     lost = loss_fractions(sample)
     mixed = isinstance(sample, BatchCounts) and (sample.pooled or sample.introduced.any())
     if lost.any() and (mixed or not is_renewed_by_capture):
-        return removals_from(as_batch(sample), _wild_batches(as_batch(sample)))
+        return removals_from(as_batch(sample), wild_batches(as_batch(sample)))
     return Removals(lost.tolist(), lost.tolist(), [0.0] * len(lost))
 
 
 def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
-    """The chances of marking and of loss with which a simulation imitates the sample."""
+    """Return the probabilities of marking and of loss with which a simulation imitates the sample."""
     marking, (first, later) = np.ones(sample.design.n_occasions), np.zeros((2, sample.design.n_occasions))
     if isinstance(sample, BatchCounts) or sample.unmarked.any() or sample.lost.any():
         batch = as_batch(sample)
@@ -94,7 +110,7 @@ def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
 
 
 def scheme_like(batch: BatchCounts) -> MarkingScheme:
-    """The use of marks with which a simulation imitates the sample. See also `handling_rates`."""
+    """Return the use of marks with which a simulation imitates the sample. See also `handling_rates`."""
     accounts, columns = accounts_of(batch), columns_of(batch)
     shares = batch.given / np.maximum(batch.marked, 1)
     new_mark = list(accounts.new_mark)
@@ -106,9 +122,11 @@ def scheme_like(batch: BatchCounts) -> MarkingScheme:
             remote = columns.period_of[marking] != columns.period_of[column]
             nearest = np.lexsort((np.abs(marking - column), marking > column, remote))[0]
             shares[:, column] = shares[:, marking[nearest]]
-    for column in np.flatnonzero(~accounts.released.any(axis=0)) if batch.remarked.any() else ():
-        if len(marks := np.flatnonzero(accounts.joining[:, column])) == 1:
-            new_mark[column] = int(marks[0])
+    if batch.remarked.any():
+        # Where no recapture was released, a simulated one gets the column's mark, if it had only one.
+        for column in np.flatnonzero(~accounts.released.any(axis=0)):
+            if len(marks := np.flatnonzero(accounts.joining[:, column])) == 1:
+                new_mark[column] = int(marks[0])
     is_last = np.diff(columns.of_occasion, append=-1) != 0
     return MarkingScheme(
         batch.names,
@@ -121,13 +139,19 @@ def scheme_like(batch: BatchCounts) -> MarkingScheme:
 
 
 def _losses_by_origin(batch: BatchCounts) -> np.ndarray:
-    """By batch and occasion. Fieldworkers often keep the introduced animals, and let the wild ones go."""
-    wild = _wild_batches(batch)
-    return np.where(wild[:, None], *(recapture_loss_fractions(batch, own) for own in (wild, ~wild)))
+    """Return the proportion of recaptures lost by batch and occasion, pooled within wild and introduced.
+
+    Fieldworkers often keep the introduced animals, and let the wild ones go.
+    """
+    wild = wild_batches(batch)
+    return np.where(wild[:, None], *(recapture_loss_fractions(batch, origin) for origin in (wild, ~wild)))
 
 
 def marks_exposed(batch: BatchCounts, staying: float) -> np.ndarray:
-    """By column: roughly its recaptures over p, if `staying` of the marked are present a period later."""
+    """Return roughly each column's expected recaptures over p: the marks at large times the effort.
+
+    `staying` is the proportion of marked animals that are still present a period later.
+    """
     accounts, columns = accounts_of(batch), columns_of(batch)
     change, within = (accounts.joining - accounts.leaving).sum(axis=0), accounts.joining_within.sum(axis=0)
     exposed, at_large = np.zeros(len(change)), 0.0
@@ -139,25 +163,23 @@ def marks_exposed(batch: BatchCounts, staying: float) -> np.ndarray:
 
 
 def is_standard_protocol(batch: BatchCounts) -> bool:
-    """Whether every animal caught went back with the mark of the period in which it was first caught."""
+    """Say whether every animal caught went back with the mark of the period of its first capture."""
     handled = map(np.count_nonzero, (batch.unmarked, batch.lost, batch.lost_recaptured))
     return accounts_of(batch).has_batch_by_period and not any(handled) and not batch.retention_trial
 
 
 def has_wild_catch(sample: Sample) -> bool:
+    """Say whether any unmarked animal was caught."""
     return bool(sample.n_marked or sample.lost.any() or sample.unmarked.any())
 
 
 def animals_handled(sample: Sample) -> int:
-    """The unmarked catch, and the animals introduced."""
+    """Return the number of unmarked animals caught, plus the number introduced."""
     if isinstance(sample, BatchCounts):
         return accounts_of(sample).animals
     return sample.n_marked + int(sample.unmarked.sum())
 
 
-def _wild_batches(batch: BatchCounts) -> np.ndarray:
-    return np.logical_or(batch.given.any(axis=1), ~batch.introduced.any(axis=1))
-
-
 def _by_occasion(batch: BatchCounts, part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Return part / whole of each column for each of its occasions, or 0 where the whole is 0."""
     return (part / np.maximum(whole, 1))[..., columns_of(batch).of_occasion]

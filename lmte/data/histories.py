@@ -1,4 +1,4 @@
-"""Recorded capture histories."""
+"""Capture histories are rows of codes, one for each occasion, with a frequency for each row."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from lmte.data.batch import BatchCounts
-from lmte.data.checks import places_of, read_only, require_shape, whole_numbers
+from lmte.data.checks import first_index, read_only, require_shape, set_fields, whole_numbers
 from lmte.data.design import Design, as_design, calendar_of
-from lmte.data.groups import Groups, check_number
+from lmte.data.groups import Groups, check_group_count
 from lmte.data.sample import Sample
 from lmte.data.summaries import batch_counts, has_capture, m_array
 from lmte.errors import DataError
@@ -24,7 +24,7 @@ AnyRecords = TypeVar("AnyRecords", bound="Records")
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Records(Sample):
-    """What `Histories` and `TwoMarkHistories` share: rows of codes, each with a frequency."""
+    """Recorded histories, of which `Histories` and `TwoMarkHistories` are the two kinds."""
 
     matrix: np.ndarray
     design: Design
@@ -56,34 +56,27 @@ class Records(Sample):
         require_shape("unmarked", unmarked, (width,), "one count for each occasion")
         counts = whole_numbers(counts, lambda i: f"The frequency of history {i + 1}", signed=True)
         lost = whole_numbers(lost, lambda i: f"lost for history {i + 1}")
-        for i in np.flatnonzero(lost > 1):
-            raise DataError(f"lost for history {i + 1} is {lost[i]}. Give true or false for the whole row.")
-        fields = {
-            "matrix": read_only(matrix),
-            "design": design,
-            "counts": read_only(np.abs(counts)),
-            "lost": read_only((lost > 0) | (counts < 0)),
-            "unmarked": whole_numbers(
-                unmarked, lambda t: f"The unmarked count in {calendar_of(design).place(t)}"
-            ),
-            "_labels": _label_columns(labels, rows),
-        }
-        for field, value in fields.items():
-            object.__setattr__(self, field, value)
+        if row := first_index(lost > 1):
+            raise DataError(
+                f"lost for history {row[0] + 1} is {lost[row]}. Give true or false for the whole row."
+            )
+        unmarked = whole_numbers(unmarked, lambda t: f"The unmarked count in {calendar_of(design).place(t)}")
+        set_fields(self, matrix=matrix, design=design, counts=np.abs(counts), lost=(lost > 0) | (counts < 0))
+        set_fields(self, unmarked=unmarked, _labels=_label_columns({} if labels is None else labels, rows))
         self._check_possible()
 
     @property
     def labels(self) -> pd.DataFrame:
-        """What is known of each row besides its captures, such as sex or site."""
+        """Return what is known of each row besides its captures, such as sex or site."""
         return pd.DataFrame(self._labels, index=range(len(self.counts)))
 
     @property
     def n_marked(self) -> int:
-        """The number of histories recorded."""
+        """Return the number of histories recorded."""
         return int(self.counts.sum())
 
     def by(self, *names: str) -> Groups:
-        """The data split into groups by the named labels."""
+        """Return the data split into groups, by the labels with these `names`."""
         labels = self.labels
         if not names or any(name not in labels for name in names):
             raise DataError(f"Cannot group by {list(names)}. Choose among the data's labels: {list(labels)}.")
@@ -93,14 +86,16 @@ class Records(Sample):
                 f"{','.join(names)}), or build lmte.Groups from one data set per group."
             )
         for name in names:
-            for i in np.flatnonzero(labels[name] == ""):
-                raise DataError(f"History {i + 1} has no {name}. Fill it in, or give such animals a level.")
+            if row := first_index(self._labels[name] == ""):
+                raise DataError(
+                    f"History {row[0] + 1} has no {name}. Fill it in, or give such animals a level."
+                )
         rows = labels.groupby(list(names)).indices
-        check_number(len(rows))
+        check_group_count(len(rows))
         return Groups({key: subset(self, np.asarray(rows[key])) for key in sorted(rows, key=str)}, names)
 
     def to_frame(self) -> pd.DataFrame:
-        """Columns `ch` and `freq` (negative for animals not released), and the labels."""
+        """Return a table of `ch`, `freq` (negative for animals not released), and the labels."""
         frequency = np.where(self.lost, -self.counts, self.counts)
         return pd.DataFrame({"ch": as_strings(self), "freq": frequency} | self._labels)
 
@@ -116,7 +111,10 @@ class Records(Sample):
         return self.matrix[seen[first]], counts, self.lost[seen[first]]
 
     def _sort_keys(self) -> np.ndarray:
-        """In the order of the rows' codes and then `lost`. Numbers sort the fastest, and then bits."""
+        """Return a key for each row that sorts by its codes and then by `lost`.
+
+        Numbers sort the fastest, so they serve where the rows are short enough. Packed bits come next.
+        """
         base, width = self._highest_code + 1, self.design.n_occasions
         if 2 * base**width <= 2**32:
             digits = (2 * base ** np.arange(width)[::-1]).astype(np.min_scalar_type(2 * base**width - 1))
@@ -134,18 +132,20 @@ class Records(Sample):
         return read_only(m_array(*self._distinct))
 
     def _check_possible(self) -> None:
-        for i in np.flatnonzero(~has_capture(self.matrix) & (self.counts > 0)):
-            raise DataError(f"History {i + 1} has no capture. Remove it: animals never seen are estimated.")
-        skipped = np.flatnonzero(~calendar_of(self.design).sampled)
-        for row, j in places_of(self.matrix[:, skipped]):
+        """Refuse a history with no capture, and any capture on an occasion that was skipped."""
+        if row := first_index(~has_capture(self.matrix) & (self.counts > 0)):
             raise DataError(
-                f"History {row + 1} has a capture in {calendar_of(self.design).place(skipped[j])}, which "
+                f"History {row[0] + 1} has no capture. Remove it: animals never seen are estimated."
+            )
+        calendar = calendar_of(self.design)
+        skipped = np.flatnonzero(~calendar.sampled)
+        if cell := first_index(self.matrix[:, skipped]):
+            raise DataError(
+                f"History {cell[0] + 1} has a capture in {calendar.place(skipped[cell[1]])}, which "
                 "was skipped. Correct the history or the design."
             )
-        for t in skipped[self.unmarked[skipped] > 0]:
-            raise DataError(
-                f"{calendar_of(self.design).place(t).capitalize()} was skipped: its unmarked count must be 0."
-            )
+        if t := first_index(~calendar.sampled & (self.unmarked > 0)):
+            raise DataError(f"{calendar.place(*t).capitalize()} was skipped: its unmarked count must be 0.")
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -173,7 +173,7 @@ class Histories(Records):
     _kind, _highest_code = "histories", 1
 
     def to_batch(self) -> BatchCounts:
-        """The counts that batch marks would have produced."""
+        """Return the counts that batch marks would have produced, with a new mark each period."""
         return self._batch
 
 
@@ -205,7 +205,8 @@ class TwoMarkHistories(Records):
             )
         shows_first = np.isin(self.matrix, (FIRST, BOTH)).any(axis=1)
         shows_second = np.isin(self.matrix, (SECOND, BOTH)).any(axis=1)
-        for i in np.flatnonzero(shows_first & shows_second & ~(self.matrix == LINKED).any(axis=1)):
+        if row := first_index(shows_first & shows_second & ~(self.matrix == LINKED).any(axis=1)):
+            (i,) = row
             raise DataError(
                 f"History {i + 1} ({as_strings(self)[i]}) has both marks, but no capture that linked them "
                 "(code 4). Split it into a history of 1s and a history of 2s, or code the linking capture 4."
@@ -213,24 +214,27 @@ class TwoMarkHistories(Records):
 
 
 def distinct(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct histories that were seen, their frequencies, and whether each ends in a loss."""
+    """Return the distinct histories that were seen, their frequencies, and whether each ends in a loss."""
     return records._distinct
 
 
 def batch_counts_of(records: Records) -> BatchCounts:
-    """The records as batch counts, whatever their codes."""
+    """Return the histories as batch counts, whatever the codes of their captures."""
     return records._batch
 
 
 def m_array_of(records: Records) -> np.ndarray:
+    """Return the m-array of the histories, as `summaries.m_array` lays it out."""
     return records._m_array
 
 
 def labels_of(sample: Sample) -> dict[str, np.ndarray]:
+    """Return each label's value for each history. Batch counts have no labels."""
     return sample._labels if isinstance(sample, Records) else {}
 
 
 def subset(records: AnyRecords, rows: np.ndarray) -> AnyRecords:
+    """Return the histories in `rows`, with their labels and tags but no unmarked animals."""
     labels = {name: column[rows] for name, column in labels_of(records).items()}
     part = type(records)(
         records.matrix[rows], records.design, records.counts[rows], lost=records.lost[rows], labels=labels
@@ -239,20 +243,23 @@ def subset(records: AnyRecords, rows: np.ndarray) -> AnyRecords:
 
 
 def tagged(records: AnyRecords, tags: Any) -> AnyRecords:
-    """Give new records their file's id for each row. Only messages use them."""
-    object.__setattr__(records, "_tags", read_only(np.array(tags, dtype=object)))
+    """Attach to each row of new histories its id in the file, and return them. Only messages use the ids."""
+    set_fields(records, _tags=np.array(tags, dtype=object))
     return records
 
 
 def tag_of(records: Records, row: int) -> str:
+    """Return the id that a row had in its file, or an empty string."""
     return "" if records._tags is None else records._tags[row]
 
 
 def as_strings(records: Records) -> list[str]:
+    """Return each history as a string such as "0110"."""
     return [row.tobytes().decode() for row in records.matrix + np.uint8(ord("0"))]
 
 
 def _code_matrix(histories: Any, design: Design, highest: int) -> np.ndarray:
+    """Return strings or rows of codes as a matrix, and refuse any code above `highest`."""
     width = design.n_occasions
     numeric = isinstance(histories, np.ndarray) and histories.dtype.kind in "biuf"
     cells = histories if numeric else np.array(histories, dtype=object)
@@ -276,7 +283,8 @@ def _code_matrix(histories: Any, design: Design, highest: int) -> np.ndarray:
         codes = cells
     else:
         codes = whole_numbers(cells, lambda i, t: f"History {i + 1} in {calendar_of(design).place(t)}")
-    for i, t in places_of((codes < 0) | (codes > highest)):
+    if cell := first_index((codes < 0) | (codes > highest)):
+        i, t = cell
         hint = " Codes 2 to 4 belong in TwoMarkHistories." if highest == 1 and codes[i, t] <= LINKED else ""
         raise DataError(
             f"History {i + 1} has '{cells[i][t]}' in {calendar_of(design).place(t)}. "
@@ -286,8 +294,9 @@ def _code_matrix(histories: Any, design: Design, highest: int) -> np.ndarray:
 
 
 def _label_columns(labels: Any, rows: int) -> dict[str, np.ndarray]:
+    """Return each label as an array of text, in which a missing value is an empty string."""
     columns = {}
-    for name in () if labels is None else labels:
+    for name in labels:
         require_shape(f"The label {name!r}", labels[name], (rows,), "one value for each history")
         text = ["" if pd.isna(value) else str(value) for value in labels[name]]
         columns[str(name)] = read_only(np.array(text, dtype=object))

@@ -1,4 +1,4 @@
-"""Counts with a link matrix of the user's own."""
+"""The data of a custom model are counts, with a link matrix that the user gives."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lmte.data.checks import require_shape, whole_numbers
+from lmte.data.checks import require_shape, set_fields, whole_numbers
 from lmte.errors import DataError
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class LinkedCounts:
-    """y = link @ z."""
+    """The counts y = link @ z, where z holds the unknown frequency of each latent history."""
 
     link: Any
     y: np.ndarray
@@ -32,8 +32,7 @@ class LinkedCounts:
             lambda i: f"link[{np.searchsorted(matrix.indptr, i, side='right') - 1}, {matrix.indices[i]}]",
         )
         require_shape("y", y, matrix.shape[:1], "one count for each row of the link matrix")
-        object.__setattr__(self, "link", matrix)
-        object.__setattr__(self, "y", whole_numbers(y, lambda i: f"y[{i}]"))
+        set_fields(self, link=matrix, y=whole_numbers(y, lambda i: f"y[{i}]"))
         if not self.y.any():
             raise DataError("Every count is 0, so nothing can be estimated.")
 

@@ -1,4 +1,4 @@
-"""A plan for giving batch marks, and for what becomes of the catch."""
+"""A protocol is a plan for giving batch marks, and for what becomes of the catch."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmte.data.checks import whole_numbers
+from lmte.data.checks import set_fields, whole_numbers
 from lmte.data.design import Design, calendar_of
 from lmte.errors import DataError
 
@@ -35,7 +35,7 @@ class MarkingScheme:
     new_mark: tuple[int | None, ...]  # by occasion: what recaptures get in place of their own
     removal: bool | str = False
     trials: tuple[Trial, ...] = ()
-    losses: np.ndarray | None = None  # the chance that a recapture is not released, if batches differ in it
+    losses: np.ndarray | None = None  # the probability of not releasing a recapture, if batches differ
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,22 +73,21 @@ class Protocol:
         followed = whole_numbers([self.retention_trial], lambda *_: "retention_trial, the marks followed,")
         if followed.shape != (1,):
             raise DataError("retention_trial is the number of marks followed. Give one whole number.")
-        object.__setattr__(self, "retention_trial", int(followed[0]))
-        object.__setattr__(self, "removal", checked_removal(self.removal))
-        object.__setattr__(self, "marks", _checked_marks(self.marks))
-        object.__setattr__(self, "introduced", _checked_introductions(self.introduced))
+        set_fields(self, retention_trial=int(followed[0]), removal=checked_removal(self.removal))
+        set_fields(self, marks=_checked_marks(self.marks), introduced=_checked_introductions(self.introduced))
 
     def __repr__(self) -> str:
         return f"Protocol({', '.join(f'{name}={value!r}' for name, value in changes_of(self).items())})"
 
 
 def changes_of(protocol: Protocol) -> dict[str, Any]:
-    """The arguments that differ from their defaults."""
+    """Return the arguments of a protocol that differ from their defaults."""
     values = {entry.name: (getattr(protocol, entry.name), entry.default) for entry in fields(protocol)}
     return {name: value for name, (value, default) in values.items() if value != default}
 
 
 def scheme_of(protocol: Protocol, design: Design) -> MarkingScheme:
+    """Return the marks that a protocol gives, and the animals that it introduces, on each occasion."""
     calendar, marks = calendar_of(design), protocol.marks
     by_occasion = marks == "occasion" or (marks != "period" and protocol.every == "occasion")
     turns = np.arange(design.n_occasions) if by_occasion else calendar.period_of
@@ -96,12 +95,12 @@ def scheme_of(protocol: Protocol, design: Design) -> MarkingScheme:
         number = marks if isinstance(marks, int) else {"one": 1, "none": 0}.get(marks, turns[-1] + 1)
         marks = tuple((f"batch{k + 1}",) for k in range(number)) or ((),)
     arrivals = protocol.introduced or ()
-    in_turn = [name for own in marks[: turns[-1] + 1] for name in own]
+    in_turn = [name for in_use in marks[: turns[-1] + 1] for name in in_use]
     names = list(dict.fromkeys([*in_turn, *(name for _, name, _ in arrivals)]))
     shares = np.zeros((len(names), design.n_occasions))
     for t, turn in enumerate(turns.tolist()):
-        own = marks[turn % len(marks)]
-        shares[[names.index(name) for name in own], t] = 1 / max(len(own), 1)
+        in_use = marks[turn % len(marks)]
+        shares[[names.index(name) for name in in_use], t] = 1 / max(len(in_use), 1)
     introduced = np.zeros(shares.shape, dtype=np.int64)
     for when, name, animals in arrivals:
         occasions = [t for t, pair in enumerate(calendar.pairs) if pair[: len(when)] == when]
@@ -113,23 +112,21 @@ def scheme_of(protocol: Protocol, design: Design) -> MarkingScheme:
         introduced[names.index(name), occasions[-1]] += animals
     if protocol.remarking and (np.count_nonzero(shares, axis=0).max() != 1):
         raise DataError("Re-marking needs one mark for the day. Give marks one at a time.")
-    new_mark = tuple(int(own.argmax()) if protocol.remarking and own.any() else None for own in shares.T)
+    new_mark = tuple(int(row.argmax()) if protocol.remarking and row.any() else None for row in shares.T)
     trials = (Trial(0, protocol.retention_trial),) if protocol.retention_trial else ()
     return MarkingScheme(tuple(names), shares, introduced, new_mark, protocol.removal, trials)
 
 
 def checked_removal(removal: Any) -> bool | str:
-    if not isinstance(removal, bool | np.bool_ | str | None) or removal not in (
-        True,
-        False,
-        None,
-        "recaptures",
-    ):
+    """Return the argument `removal` as True, False or "recaptures", and refuse anything else."""
+    is_scalar = isinstance(removal, bool | np.bool_ | str | None)
+    if not is_scalar or removal not in (True, False, None, "recaptures"):
         raise DataError(f"removal={removal!r} is not understood. Give True, False or 'recaptures'.")
     return removal if isinstance(removal, str) else bool(removal)
 
 
 def checked_trials(trials: Any) -> tuple[Trial, ...]:
+    """Return the argument `retention_trial`, which may be one trial or several, as a tuple of trials."""
     rows: Any = [] if trials is None else list(trials) if np.iterable(trials) else [[trials]]
     checked = []
     for row in [rows] if rows and not np.iterable(rows[0]) else rows:
@@ -149,13 +146,14 @@ def checked_trials(trials: Any) -> tuple[Trial, ...]:
 
 
 def _checked_marks(marks: Any) -> str | int | tuple[tuple[str, ...], ...]:
+    """Return the argument `marks` as a keyword, a number, or the names in use at each turn."""
     if marks is None or (isinstance(marks, str) and marks in _KEYWORDS):
         return marks or "none"
     if isinstance(marks, int | np.integer) and not isinstance(marks, bool) and 0 <= marks <= 1000:
         return int(marks)
     if isinstance(marks, list | tuple) and marks:
-        turns = (own if isinstance(own, list | tuple) else () if own is None else (own,) for own in marks)
-        return tuple(tuple(dict.fromkeys(map(str, own))) for own in turns)
+        turns = ([] if turn is None else turn if isinstance(turn, list | tuple) else [turn] for turn in marks)
+        return tuple(tuple(dict.fromkeys(map(str, turn))) for turn in turns)
     raise DataError(
         f"marks={marks!r} is not understood. Give {', '.join(map(repr, _KEYWORDS))}, a number of colours, or "
         "a list of their names."
@@ -163,12 +161,12 @@ def _checked_marks(marks: Any) -> str | int | tuple[tuple[str, ...], ...]:
 
 
 def _checked_introductions(introduced: Any) -> tuple[tuple[tuple[int, ...], str, int], ...] | None:
-    """Each as (when, name, animals), which is accepted too."""
+    """Return each introduction as (when, name, animals). That form is accepted as the argument too."""
     if isinstance(introduced, Mapping):
         introduced = [
             (when, name, animals)
-            for position, (when, own) in enumerate(introduced.items(), start=1)
-            for name, animals in (own if isinstance(own, Mapping) else {f"release{position}": own}).items()
+            for i, (when, group) in enumerate(introduced.items(), start=1)
+            for name, animals in (group if isinstance(group, Mapping) else {f"release{i}": group}).items()
         ]
     if introduced is None:
         return None

@@ -1,4 +1,4 @@
-"""What all data on one population have."""
+"""A sample is the data of one group. This is what every kind of sample provides."""
 
 from __future__ import annotations
 
@@ -13,16 +13,20 @@ from lmte.data.design import Design
 
 
 class Sample(ABC):
+    """The data on one population, with the animals that went back `unmarked` or were `lost` on capture."""
+
     design: Design
     unmarked: np.ndarray
     lost: np.ndarray
 
     @property
     @abstractmethod
-    def n_marked(self) -> int: ...
+    def n_marked(self) -> int:
+        """Return the number of animals that were marked."""
 
     @abstractmethod
-    def to_frame(self) -> pd.DataFrame: ...
+    def to_frame(self) -> pd.DataFrame:
+        """Return the data as a table that `lmte.read` understands."""
 
     @property
     @abstractmethod
@@ -30,4 +34,4 @@ class Sample(ABC):
 
     @abstractmethod
     def _merged(self, samples: Sequence[Any], table: pd.DataFrame) -> Self:
-        """`samples`, which are all like this one and make `table` together, as one population."""
+        """Pool `samples` of this kind into one population. `table` is their tables, one under another."""

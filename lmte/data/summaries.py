@@ -1,4 +1,4 @@
-"""Counts of the captures in a matrix of histories."""
+"""Reduce a matrix of capture histories to an m-array, or to batch counts."""
 
 from __future__ import annotations
 
@@ -12,18 +12,21 @@ from lmte.data.design import Design, calendar_of
 
 
 def captures_in(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The history and the occasion of each capture, in that order. Long histories are nearly all zeros."""
+    """Return the history and the occasion of each capture, sorted by history and then by occasion.
+
+    Long histories are nearly all zeros, so it pays to work on the captures alone.
+    """
     return np.divmod(np.flatnonzero(matrix > 0), matrix.shape[1])
 
 
 def m_array(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Entry [t + 1, u] counts the animals released on t and next caught on u.
+    """Return the m-array, whose entry [t + 1, u] counts the animals released on t and next caught on u.
 
     Row 0 holds the first captures, and the last column the animals never caught again.
     """
     width = matrix.shape[1]
     history, occasion = captures_in(matrix)
-    first, last = _ends(history)
+    first, last = _first_and_last(history)
     before = np.where(first, 0, np.concatenate([[0], occasion[:-1] + 1]))
     table = np.bincount(before * (width + 1) + occasion, counts[history], (width + 1) ** 2)
     table = table.reshape(width + 1, -1)
@@ -31,15 +34,15 @@ def m_array(matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> np.ndar
     return table.astype(np.int64)
 
 
-def _ends(history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the captures are the first of their history, and which the last."""
+def _first_and_last(history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return which of the captures are the first of their history, and which the last."""
     changes = np.ones(len(history) + 1, dtype=bool)
     changes[1:-1] = history[1:] != history[:-1]
     return changes[:-1], changes[1:]
 
 
 def has_capture(matrix: np.ndarray) -> np.ndarray:
-    """By row of codes. Over short rows this is several times as fast as `any`."""
+    """Say whether each history has a capture. Over short rows this is several times as fast as `any`."""
     return np.einsum("ij->i", matrix > 0)
 
 
@@ -49,16 +52,17 @@ def first_capture(matrix: np.ndarray) -> np.ndarray:
 
 
 def last_capture(matrix: np.ndarray) -> np.ndarray:
+    """Return the occasion of each history's last capture."""
     return matrix.shape[1] - 1 - np.argmax(matrix[:, ::-1] > 0, axis=1)
 
 
 def batch_counts(
     matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray, design: Design, unmarked: Any = None
 ) -> BatchCounts:
-    """Tally histories by the period of their first capture."""
+    """Return the batch counts of histories, whose batch is the period of their first capture."""
     width = design.n_occasions
     history, occasion = captures_in(matrix)
-    is_first, is_last = _ends(history)
+    is_first, is_last = _first_and_last(history)
     first, last = occasion[is_first], occasion[is_last]
     batch, never_released = calendar_of(design).period_of[first], lost & (first == last)
 
