@@ -14,7 +14,7 @@ from processes import markdown
 
 import lmte
 from lmte import Model
-from lmte.inference.execution.replicates import Record, attempt, generator_for, run_replicates
+from lmte.inference.execution.replicates import JsonDict, attempt, generator_for, run_replicates
 
 TRUTH = {"N": 1000, "p": 0.4, "phi": 0.9, "alpha": 0.2, "beta": 0.7, "accuracy": 0.9, "both_marks": 0.2}
 CONSTANT = dict.fromkeys(("p", "phi", "alpha", "beta"), "constant")
@@ -27,7 +27,7 @@ KINDS = {
 }
 
 
-def replicate(kind: str, linked: float, population: str, number: int) -> Record:
+def replicate(kind: str, linked: float, population: str, number: int) -> JsonDict:
     """Ignoring the latent identity takes every recorded history for an animal."""
     design, structure = POPULATIONS[population]
     plain = Model(**CONSTANT | structure)
@@ -37,7 +37,7 @@ def replicate(kind: str, linked: float, population: str, number: int) -> Record:
     return {"own": attempt(lambda: lmte.fit(data, model)), "naive": attempt(lambda: lmte.fit(naive, plain))}
 
 
-def score(results: list[Record]) -> tuple[float, float, float, int]:
+def score(results: list[JsonDict]) -> tuple[float, float, float, int]:
     """N's relative bias and its Monte Carlo error, its coverage, and the number of failed fits."""
     estimate, _, lower, upper = np.transpose([one["estimates"]["N"] for one in results if "estimates" in one])
     relative, covered = estimate / TRUTH["N"] - 1, (lower <= TRUTH["N"]) & (TRUTH["N"] <= upper)

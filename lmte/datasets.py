@@ -1,4 +1,4 @@
-"""These are the example data that come with lmte."""
+"""Load the example data that come with lmte."""
 
 from lmte.data import BatchCounts, Design
 

@@ -1,4 +1,4 @@
-"""These are the errors and warnings that lmte raises."""
+"""Every error that lmte raises is an `LmteError`, and every warning an `LmteWarning`."""
 
 
 class LmteError(ValueError):

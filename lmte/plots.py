@@ -4,8 +4,7 @@ Each function draws on the axes it is given, or on new ones, and returns them. T
 """
 
 from lmte.output.plots.diagnostics import profile, residuals
-from lmte.output.plots.figures import abundance, estimates
-from lmte.output.plots.predictions import prediction
+from lmte.output.plots.figures import abundance, estimates, prediction
 from lmte.output.plots.studies import study
 
 __all__ = ["abundance", "estimates", "prediction", "profile", "residuals", "study"]

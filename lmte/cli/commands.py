@@ -19,9 +19,9 @@ from lmte.inference.selection.ranking import long_enough, paper_models
 from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
 from lmte.output.files.spreadsheet import csv_text
-from lmte.output.further import assumptions_section
 from lmte.output.protocol import protocol_chart
 from lmte.output.report import Extras, write_report
+from lmte.output.result_tables import assumptions_section
 from lmte.readers import understand
 from lmte.readers.table import Notes
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from lmte.data import Data, Groups, samples_of
 from lmte.data.histories import labels_of
-from lmte.output.files.saving import plain
+from lmte.inference.execution.checkpoint import strict_json
 from lmte.output.text import WIDTH
 
 # A table of counts is checked against the field sheet. Of histories, a few show the pattern.
@@ -33,7 +33,7 @@ def show_error(text: str) -> None:
 
 def print_json(document: dict[str, Any]) -> None:
     """Print a document as strict JSON, which has no NaN."""
-    show(json.dumps(plain(document), allow_nan=False, indent=1))
+    show(json.dumps(strict_json(document), allow_nan=False, indent=1))
 
 
 def json_rows(table: pd.DataFrame) -> list[dict[Any, Any]]:

@@ -14,7 +14,7 @@ from lmte.data import kind_of
 from lmte.errors import ModelError
 from lmte.inference.derived.prediction import RANGE
 from lmte.inference.selection.ranking import CRITERIA
-from lmte.output import further, text
+from lmte.output import result_tables, text
 from lmte.output.report import Extras
 
 _SAMPLING = ("draws", "chains", "seed", "tune", "target_accept")
@@ -118,11 +118,11 @@ def as_text(options: argparse.Namespace, best: lmte.Fit, extras: Extras) -> list
     parts = []
     if extras.posterior is not None:
         parts.append(text.posterior_summary(extras.posterior, with_data=False))
-    sections = list(map(further.prediction_section, extras.predictions))
+    sections = list(map(result_tables.prediction_section, extras.predictions))
     if options.dynamics and best.converged:
-        sections.append(further.dynamics_section((extras.posterior or best).dynamics))
+        sections.append(result_tables.dynamics_section((extras.posterior or best).dynamics))
     if extras.histories is not None:
-        sections.append(further.histories_section(extras.histories))
+        sections.append(result_tables.histories_section(extras.histories))
     return parts + list(map(text.section_text, sections))
 
 

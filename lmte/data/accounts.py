@@ -35,7 +35,7 @@ class BatchTables(Sample):
 
 
 class CountError(DataError):
-    """An error in one count. `cell` is its field, batch and column, so that a reader can find it in the file."""
+    """An error in one count. `cell` is its field, batch and column, for a reader to find in the file."""
 
     def __init__(self, message: str, field: str = "", batch: int = 0, column: int = 0) -> None:
         super().__init__(message)
@@ -99,7 +99,7 @@ class BatchAccounts:
 
     @cached_property
     def joining_within(self) -> np.ndarray:
-        """Return the table of animals that join in a column of several occasions, and can be recaught in it."""
+        """Return the table of animals that join in a column of several occasions, and can be recaught."""
         return (self._counts.given + self._counts.remarked) * (self._columns.effort > 1)
 
     @cached_property

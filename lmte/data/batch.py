@@ -173,7 +173,7 @@ class BatchCounts(BatchTables):
         return BatchAccounts(self, self._columns)
 
     def _merged(self, samples: Sequence[BatchCounts], table: pd.DataFrame) -> BatchCounts:
-        """Sum the samples' counts, matching batches by period if each period has one, and otherwise by name."""
+        """Sum the samples' counts, matching batches by period if each has one, or else by name."""
         by_period = all(sample._accounts.has_batch_by_period for sample in samples)
         names = [self.names if by_period else sample.names for sample in samples]
         union = list(dict.fromkeys(name for batches in names for name in batches))

@@ -1,1 +1,1 @@
-"""What takes many fits: comparison, intervals, tests and simulation studies."""
+"""Compute what follows from fits: model selection, derived quantities, checks, posteriors and simulations."""

@@ -1,4 +1,4 @@
-"""Going back to the problem that a fit solved."""
+"""Rebuild the likelihood that a fit maximised. A fit keeps only its data, model and estimates."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import problem_for
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord, details_of, penalty_of
+from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.model.specification.model import Model
 from lmte.observation.plan import make_plan
 
 
 def fitted_problem(fit: FitRecord, method: str | None = None) -> Objective:
-    """The fitted problem built afresh, or the same model under another `method`."""
+    """Return the fit's objective built afresh, or that of the same model under another `method`."""
     settings = fit.settings
     problem: Objective
     if isinstance(fit.model, Model):
@@ -27,7 +28,13 @@ def fitted_problem(fit: FitRecord, method: str | None = None) -> Objective:
     return problem
 
 
+def delta_method_at(fit: FitRecord, problem: Objective) -> DeltaMethod:
+    """Return the delta method for functions of the problem's parameters, at the fit's estimates."""
+    return DeltaMethod(problem, details_of(fit).theta, details_of(fit).hessian)
+
+
 def require_converged(fit: FitRecord) -> FitRecord:
+    """Return the fit, and refuse one that did not converge."""
     if not fit.converged:
         raise ModelError(
             f"The fit of {fit.model} did not converge, so nothing can be built on it. Try more starts or a "
@@ -37,7 +44,10 @@ def require_converged(fit: FitRecord) -> FitRecord:
 
 
 def population_problem(fit: FitRecord, wanted: str, method: str | None = None) -> Problem:
-    """The problem of a converged fit, for work that a custom model cannot support."""
+    """Return the objective of a converged fit of a `Model`, and refuse a custom model.
+
+    `wanted` names what was asked for, such as "dynamics", for the error.
+    """
     if not isinstance(fit.model, Model):
         raise ModelError(
             f"A custom model has no {wanted}, since lmte knows nothing of what its parameters mean. Work "

@@ -1,1 +1,1 @@
-"""Present results: text, HTML, JSON and CSV."""
+"""Present results as text, HTML, figures and files."""

@@ -1,4 +1,4 @@
-"""The answer of an analysis, in a few plain sentences."""
+"""State the answer of an analysis in a few plain sentences, with which a report opens."""
 
 from __future__ import annotations
 
@@ -13,12 +13,8 @@ from lmte.fitting.record.warning_records import LACK_OF_FIT
 from lmte.inference.selection.averaging import AverageRecord
 from lmte.inference.selection.ranking import Ranking
 from lmte.model.specification.model import Model, type_of
-from lmte.model.specification.names import (
-    family_of,
-    group_of_size,
-    split_name,
-)
-from lmte.output.further import with_interval
+from lmte.model.specification.names import family_of, group_of_size, split_name
+from lmte.output.result_tables import with_interval
 
 _MOST_LISTED = 4
 # With less weight than this, the best model is not the whole answer.
@@ -26,133 +22,152 @@ _CLEAR_WINNER = 0.9
 
 
 def answer(fit: FitRecord, source: Any) -> list[str]:
-    """`source` has the `estimates` and the `abundance`: it is the fit, or its posterior."""
+    """Return sentences on abundance, survival and emigration.
+
+    `source` has the `estimates` and the `abundance`: it is the fit, or its posterior.
+    """
     if not fit.converged:
         return ["The fit did not converge, so there is no answer, and none of the numbers below can be used."]
     if not isinstance(fit.model, Model):
-        return list(_sizes(source.estimates, "The population is estimated at {} animals."))
+        return list(_size_sentences(source.estimates, is_open=False))
     model, estimates = effective_model(fit), source.estimates
     is_open = not model.closed and fit.data.design.n_periods > 1
-    whole = "An estimated {} animals used the study area at some time during the study."
-    sentences = list(_sizes(estimates, whole if is_open else "The population is estimated at {} animals."))
+    sentences = list(_size_sentences(estimates, is_open))
     if any("N" in names for names in fit.confounded):
         sentences.append("The data cannot identify that number under this model, so do not rely on it.")
     if "N" not in estimates.index and fit.settings.conditional is True:
         sentences.append("This analysis follows the marked animals alone, so it does not estimate abundance.")
     if is_open or model.emigration != "none":
-        sentences += _numbers_by_period(source.abundance)
+        sentences += _abundance_sentences(source.abundance)
     if "ratio" in source.abundance:
-        sentences += _ratios(source.abundance)
+        sentences += _ratio_sentences(source.abundance)
     unit = "over one unit of time" if set(fit.data.design.intervals) - {1} else "from one period to the next"
-    subjects = {"phi": f"Survival {unit}", "alpha": "The chance of being away in the next period"}
+    subjects = {"phi": f"Survival {unit}", "alpha": "The probability of being away in the next period"}
     if not is_open:
-        subjects["p"] = "The chance of capture on one occasion"
+        subjects["p"] = "The probability of capture on one occasion"
     flags = fit.estimability
     doubtful = flags["confounded"] | flags["mostly_penalty"] if source is fit else flags["confounded"]
     for family, subject in subjects.items():
         rows = estimates[[family_of(name) == family for name in estimates.index]]
         if len(rows):
-            sentences.append(_rate(subject, rows, doubtful[rows.index]))
+            sentences.append(_rate_sentence(subject, rows, doubtful[rows.index]))
     return sentences
 
 
 def choice_of_model(ranking: Ranking, average: AverageRecord | None) -> str:
-    (name, _), weight = next(iter(ranking.fits.items())), ranking.table["weight"].iloc[0]
+    """Return a sentence on the best model's weight, with the averaged N unless that model clearly wins."""
+    name, weight = next(iter(ranking.fits)), ranking.table["weight"].iloc[0]
     words = (
         f"These figures are from the best of {len(ranking.fits)} models, {name}, which has {weight:.0%} of "
         f"the {ranking.criterion} weight."
     )
     if average is not None and weight < _CLEAR_WINNER and "N" in average.estimates.index:
-        words += f" Averaged over the models, the total is {_figure(average.estimates.loc['N'], 0)}."
+        words += f" Averaged over the models, the total is {_quoted(average.estimates.loc['N'], 0)}."
     return words
 
 
-def _figure(row: Any, digits: int) -> str:
+def _quoted(row: Any, digits: int) -> str:
+    """Return a row's estimate with its interval in brackets."""
     return with_interval(row["estimate"], row["lower"], row["upper"], digits)
 
 
-def _sizes(estimates: pd.DataFrame, sentence: str) -> Iterator[str]:
+def _size_sentences(estimates: pd.DataFrame, is_open: bool) -> Iterator[str]:
+    """Yield a sentence on N, and one on the N of each group if there are few."""
     if "N" not in estimates.index:
         return
-    row = estimates.loc["N"]
-    interval = f"95% interval {row['lower']:,.0f} to {row['upper']:,.0f}"
-    if math.isinf(row["upper"]):
-        interval = f"at least {row['lower']:,.0f}, with no upper limit"
-    known = "the data give it no interval" if math.isnan(row["lower"] + row["upper"]) else interval
-    yield sentence.format(f"{row['estimate']:,.0f}").replace(" animals", f" animals ({known})", 1)
-    groups = estimates[[group_of_size(name) is not None for name in estimates.index]]
+    estimate, _, lower, upper = estimates.loc["N"]
+    interval = f"95% interval {lower:,.0f} to {upper:,.0f}"
+    if math.isnan(lower + upper):
+        interval = "the data give it no interval"
+    elif math.isinf(upper):
+        interval = f"at least {lower:,.0f}, with no upper limit"
+    animals = f"{estimate:,.0f} animals ({interval})"
+    if is_open:
+        yield f"An estimated {animals} used the study area at some time during the study."
+    else:
+        yield f"The population is estimated at {animals}."
+    groups = [name for name in estimates.index if group_of_size(name) is not None]
     if 0 < len(groups) <= _MOST_LISTED:
-        listed = (f"{_figure(own, 0)} {_place(str(name))}" for name, own in groups.iterrows())
-        yield f"That is {_joined(list(listed))}."
+        listed = [f"{_quoted(estimates.loc[name], 0)} {_index_in_words(name)}" for name in groups]
+        yield f"That is {_joined(listed)}."
 
 
-def _numbers_by_period(abundance: pd.DataFrame) -> list[str]:
+def _abundance_sentences(abundance: pd.DataFrame) -> list[str]:
+    """Return a sentence on the lowest and highest abundance, or none if under two periods have one."""
     table = abundance[["available", "available_lower", "available_upper"]].dropna()
     if len(table) < 2:
         return []
-    rows = table.set_axis(["estimate", "lower", "upper"], axis=1).set_axis([*map(_period, table.index)])
+    rows = table.set_axis(["estimate", "lower", "upper"], axis=1).set_axis(
+        [*map(_period_in_words, table.index)]
+    )
     return [f"The number in the area at one time was {_extremes(rows, 0)}."]
 
 
 def _extremes(rows: pd.DataFrame, digits: int) -> str:
-    """The rows are named by their places, in words."""
+    """Return words for the lowest and the highest estimate. The index says in words where each row is."""
     low, high = rows["estimate"].argmin(), rows["estimate"].argmax()
     return (
-        f"lowest {rows.index[low]}, at {_figure(rows.iloc[low], digits)}, and highest {rows.index[high]}, at "
-        f"{_figure(rows.iloc[high], digits)}"
+        f"lowest {rows.index[low]}, at {_quoted(rows.iloc[low], digits)}, and highest {rows.index[high]}, at "
+        f"{_quoted(rows.iloc[high], digits)}"
     )
 
 
-def _ratios(abundance: pd.DataFrame) -> list[str]:
+def _ratio_sentences(abundance: pd.DataFrame) -> list[str]:
+    """Return a sentence on the highest ratio of introduced to wild animals, if there is one."""
     table = abundance[["ratio", "ratio_lower", "ratio_upper"]].dropna()
     if table.empty:
         return []
     key = table["ratio"].idxmax()
     estimate, lower, upper = table.loc[key].to_numpy().tolist()
     most = with_interval(estimate, lower, upper, 2 if estimate >= 0.1 else 4)
-    return [f"Those are wild animals. Introduced ones reached {most} for each of them, {_period(key)}."]
+    return [
+        f"Those are wild animals. Introduced ones reached {most} for each of them, {_period_in_words(key)}."
+    ]
 
 
-def _period(key: Any) -> str:
+def _period_in_words(key: Any) -> str:
     return f"for {key[0]} in period {key[1]}" if isinstance(key, tuple) else f"in period {key}"
 
 
-def _rate(subject: str, rows: pd.DataFrame, doubtful: pd.Series) -> str:
-    sound = rows[~doubtful & rows["se"].notna()].rename(index=_place)
-    if sound.empty:
+def _rate_sentence(subject: str, rows: pd.DataFrame, doubtful: pd.Series) -> str:
+    """Return a sentence on one family's estimates, leaving out those that the data do not determine."""
+    determined = rows[~doubtful & rows["se"].notna()].rename(index=_index_in_words)
+    if determined.empty:
         return f"{subject} is not determined by these data."
-    digits = 2 if sound["estimate"].between(0.02, 0.98).all() else 3
-    listed = [f"{_figure(row, digits)} {place}".strip() for place, row in sound.head(2).iterrows()]
-    sentence = f"{subject} was {_joined(listed) if len(sound) <= 2 else _extremes(sound, digits)}."
-    if left_out := len(rows) - len(sound):
+    digits = 2 if determined["estimate"].between(0.02, 0.98).all() else 3
+    listed = [f"{_quoted(row, digits)} {place}".strip() for place, row in determined.head(2).iterrows()]
+    sentence = f"{subject} was {_joined(listed) if len(determined) <= 2 else _extremes(determined, digits)}."
+    if left_out := len(rows) - len(determined):
         sentence += f" The data do not determine {left_out} of its {len(rows)} values."
     return sentence
 
 
-def _place(name: str) -> str:
-    """phi[2,Female] is "after period 2 for Female"."""
+def _index_in_words(name: str) -> str:
+    """Return the index of a name in words: phi[2,Female] is "after period 2 for Female"."""
     family, parts = split_name(name)
     by_interval = type_of(Model(), family).by_interval
-    times = [] if family == "N" else [part for part in parts[: 1 + (not by_interval)] if part.isdigit()]
+    times = [] if family == "N" else [part for part in parts[: 1 if by_interval else 2] if part.isdigit()]
     whose = ", ".join(part.strip("'") for part in parts[len(times) :])
     when = ["after period {}" if by_interval else "in period {}", "on occasion {}"]
-    return " ".join([*map(str.format, when, times), *[f"for {whose}"] * bool(whose)])
+    words = " ".join(map(str.format, when, times))
+    return f"{words} for {whose}".lstrip() if whose else words
 
 
 def _joined(parts: list[str]) -> str:
+    """Return the parts as "a, b and c"."""
     return " and ".join([", ".join(parts[:-1]), parts[-1]] if len(parts) > 1 else parts)
 
 
-def verdict(fit: FitRecord, assumptions: pd.DataFrame | None) -> tuple[bool, str]:
-    """Whether nothing speaks against the model, and that in words."""
+def assessment(fit: FitRecord, assumptions: pd.DataFrame | None) -> tuple[bool, str]:
+    """Return whether the model passes its test of fit, and sentences on that and on the other checks."""
     test, sentences = fit.test_of_fit, []
     if test is None:
         sentences.append("Whether the model fits has not been tested: fit.goodness_of_fit() does that.")
     elif test.rejected:
         widened = "were widened for overdispersion, but" if fit.c_hat > 1 else "are too narrow, and"
         sentences.append(
-            f"The model shows lack of fit: the counts stray further from it than chance allows ({test}). "
-            f"So the intervals above {widened} the estimates may be biased."
+            "The model shows lack of fit: the counts stray further from it than they would by chance "
+            f"({test}). So the intervals above {widened} the estimates may be biased."
         )
     else:
         sentences.append(f"The model fits: the counts show no clear departure from it ({test}).")
@@ -162,9 +177,7 @@ def verdict(fit: FitRecord, assumptions: pd.DataFrame | None) -> tuple[bool, str
             f"The histories fail {_joined(names)} among the tests of assumptions, which matters unless this "
             "model has the remedy listed there."
         )
-    others = [
-        record for record in details_of(fit).warnings if record.topic != LACK_OF_FIT and not record.urgent
-    ]
-    if any(record.concerns_size for record in others):
+    others = [warning for warning in details_of(fit).warnings if warning.topic != LACK_OF_FIT]
+    if any(warning.concerns_size and not warning.urgent for warning in others):
         sentences.append("A warning below concerns the number of animals: read it before using that figure.")
     return not (test and test.rejected), " ".join(sentences)

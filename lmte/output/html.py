@@ -1,4 +1,4 @@
-"""Results as fragments of HTML. Every piece of text is escaped, since labels come from users' files."""
+"""Render results as fragments of HTML. All text is escaped, since labels come from users' files."""
 
 from __future__ import annotations
 
@@ -11,92 +11,90 @@ import pandas as pd
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.selection.ranking import Ranking
 from lmte.inference.simulation.study import StudyRecord
-from lmte.output import describe, further, text
+from lmte.output import describe, result_tables, text
 from lmte.output.ranking_warnings import headline, ranking_warnings
+
+_LEFT = ' style="text-align:left"'
 
 
 def tag(name: str, content: Any, attributes: str = "") -> str:
+    """Return an element whose content is escaped. The `attributes` are not."""
     return f"<{name}{attributes}>{escape(str(content))}</{name}>"
 
 
+def key_html(words: str) -> str:
+    """Return a paragraph in small print, such as the key to a table."""
+    return tag("p", words, ' class="key"')
+
+
 def _rows(table: pd.DataFrame, index: bool = True) -> str:
-    left, labels = ' style="text-align:left"', table.index.nlevels * index
-    flat = table.reset_index(drop=not index).astype(object)
-    cells = (
-        [
-            tag("th", value, left) if j < labels else tag("td", describe.number(value))
-            for j, value in enumerate(row)
-        ]
-        for row in flat.to_numpy().tolist()
-    )
-    return "".join(f"<tr>{''.join(row)}</tr>" for row in cells)
+    """Return the rows of a table, each led by its labels if `index` is true."""
+    n_labels, rows = table.index.nlevels if index else 0, []
+    for row in table.reset_index(drop=not index).astype(object).to_numpy().tolist():
+        labels = "".join(tag("th", label, _LEFT) for label in row[:n_labels])
+        values = "".join(tag("td", describe.number(value)) for value in row[n_labels:])
+        rows.append(f"<tr>{labels}{values}</tr>")
+    return "".join(rows)
 
 
 def table_html(table: pd.DataFrame, body: str | None = None, index: bool = True) -> str:
-    names = [tag("th", name, ' style="text-align:left"') for name in table.index.names if index] + [
-        tag("th", name) for name in table
-    ]
-    head = f"<thead><tr>{''.join(names)}</tr></thead>"
+    """Return a table that scrolls sideways if it is wide. A `body` takes the place of its rows."""
+    labels = "".join(tag("th", name, _LEFT) for name in table.index.names) if index else ""
+    head = f"<thead><tr>{labels}{''.join(tag('th', name) for name in table)}</tr></thead>"
     return f'<div class="wide"><table>{head}<tbody>{body or _rows(table, index)}</tbody></table></div>'
 
 
 def facts_html(facts: dict[str, str]) -> str:
-    return (
-        "<p>"
-        + "<br>".join(f"{tag('b', name + ':')} {escape(value)}" for name, value in facts.items())
-        + "</p>"
-    )
+    """Return a paragraph with a line for each fact."""
+    lines = (f"{tag('b', name + ':')} {escape(value)}" for name, value in facts.items())
+    return f"<p>{'<br>'.join(lines)}</p>"
 
 
-def list_html(lines: Iterable[str]) -> str:
+def warnings_html(lines: Iterable[str]) -> str:
+    """Return a highlighted list, or nothing if there are no lines."""
     items = "".join(tag("li", line) for line in lines)
     return f'<ul class="warnings">{items}</ul>' if items else ""
 
 
-def section_html(section: further.Section) -> str:
-    heading = tag("h3", section.heading) * bool(section.heading)
-    key = tag("p", section.key, ' class="key"') * bool(section.key)
-    return heading + table_html(section.table) + key + list_html(section.warnings)
+def section_html(section: result_tables.Section) -> str:
+    """Return a section's heading, table, key and warnings."""
+    heading = tag("h3", section.heading) if section.heading else ""
+    key = key_html(section.key) if section.key else ""
+    return heading + table_html(section.table) + key + warnings_html(section.warnings)
 
 
 def estimates_html(fit: FitRecord) -> str:
-    parts = []
-    if sections := describe.sections(fit):
-        span = ' colspan="6" class="family" style="text-align:left;font-style:italic"'
-        body = "".join(
-            f"<tr>{tag('td', meaning, span)}</tr>" * bool(meaning) + _rows(rows) for meaning, rows in sections
-        )
-        parts += [
-            table_html(sections[0][1], body),
-            tag("p", f"95% intervals. Flags: {describe.FLAG_KEY}.", ' class="key"'),
-        ]
-    if len(coefficients := text.formula_coefficients(fit)):
-        parts += [tag("p", "Coefficients of the formulas, on the logit scale:"), table_html(coefficients)]
-    if len(fit.abundance):
-        parts += [
-            tag("p", f"{describe.abundance_heading(fit.abundance)}."),
-            table_html(describe.abundance_table(fit.abundance)),
-        ]
-    return "".join(parts)
+    """Return a fit's tables of estimates, coefficients and abundance."""
+    page = ""
+    if families := describe.estimates_by_family(fit):
+        span, body = ' colspan="6" class="family" style="text-align:left;font-style:italic"', ""
+        for meaning, rows in families:
+            body += (f"<tr>{tag('td', meaning, span)}</tr>" if meaning else "") + _rows(rows)
+        page += table_html(families[0][1], body) + key_html(f"95% intervals. Flags: {describe.FLAG_KEY}.")
+    if len(coefficients := describe.formula_coefficients(fit)):
+        page += tag("p", f"{describe.COEFFICIENTS_HEADING}:") + table_html(coefficients)
+    if len(abundance := fit.abundance):
+        page += tag("p", f"{describe.abundance_heading(abundance)}.")
+        page += table_html(describe.abundance_table(abundance))
+    return page
 
 
 def fit_html(fit: FitRecord) -> str:
-    return facts_html(describe.fit_facts(fit)) + list_html(fit.warnings) + estimates_html(fit)
+    """Return a fit as a notebook shows it."""
+    return facts_html(describe.fit_facts(fit)) + warnings_html(fit.warnings) + estimates_html(fit)
 
 
-def ranking_html(comparison: Ranking) -> str:
-    return table_html(further.ranking_table(comparison)) + tag(
-        "p", further.ranking_key(comparison), ' class="key"'
-    )
+def ranking_html(ranking: Ranking) -> str:
+    """Return the table of a ranking, with its key."""
+    return table_html(result_tables.ranking_table(ranking)) + key_html(result_tables.ranking_key(ranking))
 
 
-def comparison_html(comparison: Ranking) -> str:
-    return (
-        list_html(headline(comparison)) + ranking_html(comparison) + list_html(ranking_warnings(comparison))
-    )
+def comparison_html(ranking: Ranking) -> str:
+    """Return a comparison as a notebook shows it."""
+    return warnings_html(headline(ranking)) + ranking_html(ranking) + warnings_html(ranking_warnings(ranking))
 
 
 def study_html(study: StudyRecord) -> str:
-    return (
-        tag("p", text.study_heading(study)) + table_html(study.table) + list_html(text.failure_counts(study))
-    )
+    """Return a simulation study as a notebook shows it."""
+    failures = warnings_html(text.failure_counts(study))
+    return tag("p", text.study_heading(study)) + table_html(study.table) + failures

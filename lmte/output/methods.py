@@ -1,4 +1,4 @@
-"""A methods paragraph for a paper, with its citations."""
+"""Write a methods paragraph for a paper, with its citations."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, penalty_of
 from lmte.fitting.record.tables import LOG_NORMAL, PROFILE, RULE_OF_THREE
 from lmte.inference.bayes.posterior import PosteriorRecord
-from lmte.inference.selection.ranking import Ranking
+from lmte.inference.selection.ranking import Ranking, first_fit
 from lmte.model.parameters.formula_frames import data_variables
 from lmte.model.specification.model import variables_of
 from lmte.observation.plan import observation_model_for
-from lmte.output import describe, further
+from lmte.output import describe, result_tables
 from lmte.version import __version__
 
 _PAPER = (
@@ -41,7 +41,8 @@ _EFFECTS = {
 
 
 def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None) -> tuple[str, list[str]]:
-    fit, n_models = next(iter(ranking.fits.values())), len(ranking.fits)
+    """Return the paragraph, and the references that go with it."""
+    fit, n_models = first_fit(ranking), len(ranking.fits)
     facts = describe.data_facts(fit.data)
     design = f", in {facts['Design']}" if "Design" in facts else ""
     sentences = [
@@ -51,7 +52,9 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
     if "Protocol" in facts:
         sentences.append(f"The marking protocol was: {facts['Protocol']}.")
     if n_models > 1:
-        size = f" with a sample size of {ranking.sample_size:,.10g}" * ranking.criterion.endswith("c")
+        size = (
+            f" with a sample size of {ranking.sample_size:,.10g}" if ranking.criterion.endswith("c") else ""
+        )
         sentences.append(
             f"We ranked {n_models} models by {ranking.criterion}{size}, counting the parameters that the "
             "design can identify."
@@ -59,23 +62,20 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
     if not isinstance(fit.data, LinkedCounts):
         which = "The best model" if n_models > 1 else "The model"
         sentences.append(f"{which}, {effective_model(fit)}, describes {_population(fit)}.")
-    widened = f", widened for an overdispersion of {fit.c_hat:.2f}" * (fit.c_hat > 1)
-    methods = details_of(fit).estimates.method
-    for_sizes = " or ".join(words for method, words in _SIZE_INTERVALS.items() if method in methods)
-    profiled = f", and for N {for_sizes}" if for_sizes else ""
-    intervals = f"Intervals are 95% Wald intervals on the logit or log scale{profiled}{widened}."
-    sentences += [_estimation(fit), intervals]
+    sentences += [_estimation(fit), _intervals(fit)]
     if posterior is not None:
-        sampler = further.posterior_facts(posterior)
+        sampler = result_tables.posterior_facts(posterior)
         sentences.append(
             f"We then drew from the posterior with nutpie ({sampler['Sampler']}). "
             f"The priors were: {sampler['Priors']}."
         )
     paragraph = " ".join(sentences)
-    return paragraph, [_PAPER] + [_THEREIN] * bool(re.search(r"(?:al\.|Arnason|Stobo) \d{4}", paragraph))
+    cites_others = re.search(r"(?:al\.|Arnason|Stobo) \d{4}", paragraph)
+    return paragraph, [_PAPER, _THEREIN] if cites_others else [_PAPER]
 
 
 def _population(fit: FitRecord) -> str:
+    """Return the words for the population and the kind of data that the model describes."""
     model = effective_model(fit)
     words = "a closed population" if model.closed else "an open population"
     if fit.settings.conditional == "seen":
@@ -91,20 +91,28 @@ def _population(fit: FitRecord) -> str:
         words += ", a normal effect of each animal on the logit of capture"
     elif model.mixtures != 1:
         words += f", {model.mixtures} hidden classes of animals"
-    words += "".join(f", {effect}" for name, effect in _EFFECTS.items() if name in _factors(fit))
-    if isinstance(samples_of(fit.data)[0], BatchCounts):
-        has_trial = any(own.retention_trial for own in samples_of(fit.data))
-        words += ", loss of marks between periods" * (model.retention != 1 or has_trial)
-        words += ", marks that may be read as others" * model.misidentification
+    state_variables = variables_of(fit.model) - data_variables(fit.data)
+    words += "".join(f", {effect}" for name, effect in _EFFECTS.items() if name in state_variables)
+    if isinstance((samples := samples_of(fit.data))[0], BatchCounts):
+        if model.retention != 1 or any(sample.retention_trial for sample in samples):
+            words += ", loss of marks between periods"
+        if model.misidentification:
+            words += ", marks that may be read as others"
     citation = observation_model_for(kind_of(fit.data), model, [], {})[0].citation
     return f"{words}, and {citation}" if citation else words
 
 
-def _factors(fit: FitRecord) -> set[str]:
-    return variables_of(fit.model) - data_variables(fit.data)
+def _intervals(fit: FitRecord) -> str:
+    """Return a sentence on the intervals, from the method that each row of the estimates records."""
+    methods = details_of(fit).estimates.method
+    for_sizes = " or ".join(words for method, words in _SIZE_INTERVALS.items() if method in methods)
+    of_n = f", and for N {for_sizes}" if for_sizes else ""
+    widened = f", widened for an overdispersion of {fit.c_hat:.2f}" if fit.c_hat > 1 else ""
+    return f"Intervals are 95% Wald intervals on the logit or log scale{of_n}{widened}."
 
 
 def _estimation(fit: FitRecord) -> str:
+    """Return a sentence on the likelihood, the penalty and the starting points."""
     settings = fit.settings
     words = "We maximised the exact likelihood"
     if settings.method != "exact":
@@ -117,4 +125,4 @@ def _estimation(fit: FitRecord) -> str:
     if settings.penalty == "auto":
         moved = "; ".join(describe.moved_centres(fit))
         words += f', as chosen by penalty="auto" ({moved or "centred on 0.5"})'
-    return f"{words}, from {settings.starts} starting point{'s' * (settings.starts > 1)}."
+    return f"{words}, from {describe.counted(settings.starts, 'starting point')}."

@@ -1,4 +1,4 @@
-"""The report's figures, as pictures inside the page."""
+"""Draw the report's figures, as SVG pictures inside the page."""
 
 from __future__ import annotations
 
@@ -22,7 +22,6 @@ from lmte.model.specification.model import Model
 from lmte.model.specification.names import family_of
 from lmte.output.html import tag
 from lmte.output.plots import diagnostics, figures, style
-from lmte.output.plots.predictions import prediction
 
 _SIZE = (5.4, 3.5)
 _RESIDUALS = "Observed against expected counts. If the model fits, about 19 in 20 lie in the band."
@@ -30,19 +29,20 @@ _MISSING = "The figures need matplotlib. Run `pip install matplotlib`, and write
 
 
 def picture(caption: str, draw: Callable[..., Any], height: float = _SIZE[1]) -> str:
+    """Return what `draw` puts on new axes as an HTML figure, or nothing if matplotlib is missing."""
     if importlib.util.find_spec("matplotlib") is None:
         return ""
     from matplotlib.figure import Figure
 
     figure, image = Figure(), io.BytesIO()
-    draw(ax=style.own_axes(figure, (_SIZE[0], height)))
+    draw(ax=style.new_axes(figure, (_SIZE[0], height)))
     figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
     return f'<figure><img alt="{escape(caption)}" src="{source}">{tag("figcaption", caption)}</figure>'
 
 
 def main_subject(fit: FitRecord) -> str:
-    """What shows the answer best."""
+    """Return what shows the answer best: "abundance", a family such as "N", or "residuals"."""
     families = {family_of(name) for name in fit.estimates.index}
     if not isinstance(fit.model, Model):
         return "N" if "N" in families else "residuals"
@@ -52,16 +52,15 @@ def main_subject(fit: FitRecord) -> str:
 
 
 def main_picture(fits: Mapping[str, FitRecord], posterior: Any) -> str:
+    """Return the figure that stands beside the answer, from the posterior if there is one."""
     best = next(iter(fits.values()))
     subject = main_subject(best)
     if subject == "residuals":
         drawn = residuals_picture(best)
     elif subject == "abundance":
-        caption = (
-            "Animals available in the study area, and alive anywhere if that differs, with 95% intervals."
-        )
+        caption = "Animals available in the study area, and alive anywhere if that differs"
         source = best if posterior is None else {"": posterior}
-        drawn = picture(caption, partial(figures.abundance, source))
+        drawn = picture(f"{caption}, with 95% intervals.", partial(figures.abundance, source))
     elif posterior is not None:
         name = posterior.estimates.index[0]
         drawn = picture(f"The posterior of {name}.", partial(diagnostics.posterior, posterior.draws, name))
@@ -75,6 +74,7 @@ def main_picture(fits: Mapping[str, FitRecord], posterior: Any) -> str:
 
 
 def residuals_picture(fit: FitRecord) -> str:
+    """Return the figure of observed against expected counts, or the reason why there is none."""
     try:
         return picture(_RESIDUALS, partial(diagnostics.residuals, fit))
     except ModelError as error:
@@ -83,16 +83,16 @@ def residuals_picture(fit: FitRecord) -> str:
 
 
 def family_pictures(fits: Mapping[str, FitRecord]) -> Iterator[str]:
-    """A family that is one value in one model needs no figure."""
+    """Yield a figure for each family that has more than one estimate, but for the main picture's."""
     best = next(iter(fits.values()))
     values = Counter(family_of(name) for fit in fits.values() for name in fit.estimates.index)
-    for family in style.FAMILIES if isinstance(best.model, Model) else ():
-        if values[family] > 1 and family != main_subject(best):
+    for family in style.TITLES:
+        if isinstance(best.model, Model) and values[family] > 1 and family not in ("N", main_subject(best)):
             yield _family_picture(fits, family)
 
 
 def prediction_pictures(fit: FitRecord, asked: Sequence[pd.DataFrame]) -> Iterator[str]:
-    """Those that the user asked for, or else each family against each number in its formula."""
+    """Yield figures of the predictions `asked` for, or else of each family against each numeric variable."""
     tables = list(asked)
     if not tables and fit.converged and isinstance(fit.model, Model):
         with warnings.catch_warnings():
@@ -102,7 +102,7 @@ def prediction_pictures(fit: FitRecord, asked: Sequence[pd.DataFrame]) -> Iterat
     for table in tables:
         if len(table) > 1 and table["estimate"].notna().any():
             caption = f"Predicted {table.attrs['family']} against {table.index.names[0]}, with 95% intervals."
-            yield picture(caption, partial(prediction, table))
+            yield picture(caption, partial(figures.prediction, table))
 
 
 def _family_picture(fits: Mapping[str, FitRecord], family: str) -> str:

@@ -1,8 +1,6 @@
-"""The use of batch marks that some data show, in words and as a chart."""
+"""Chart how each batch mark was used on each occasion."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,49 +20,21 @@ _KEY = {
 }
 
 
-def protocol_words(samples: Sequence[object]) -> str:
-    """Empty for the paper's protocol, and for data that are not batch counts."""
-    batches = [sample for sample in samples if isinstance(sample, BatchCounts)]
-    words = dict.fromkeys(phrase for batch in batches for phrase in _phrases(batch))
-    return "; ".join(words)
-
-
-def _phrases(batch: BatchCounts) -> list[str]:
-    accounts, phrases = accounts_of(batch), []
-    if not accounts.has_batch_by_period and (marks := int(accounts.joining.any(axis=1).sum())):
-        periods = [len(set(columns_of(batch).period_of[row > 0])) for row in accounts.joining]
-        reused = ", given in more than one period" if marks == 1 else ", some given in more than one period"
-        phrases.append(f"{marks} mark{'s' * (marks != 1)}" + reused * (max(periods) > 1))
-    if introduced_abundance := int(np.count_nonzero(batch.introduced)):
-        phrases.append(
-            f"{introduced_abundance} release{'s' * (introduced_abundance > 1)} of introduced animals"
-        )
-    if batch.remarked.any():
-        phrases.append("recaptures re-marked")
-    if batch.lost.any() and not (batch.marked.any() or batch.unmarked.any() or accounts.released.any()):
-        phrases.append("the whole catch removed")
-    elif accounts.removes_recaptures:
-        phrases.append("every recapture removed")
-    for kept, followed, time in batch.retention_trial:
-        phrases.append(
-            f"a trial kept {kept} of {followed} marks" + f" for {time:g} units of time" * (time != 1)
-        )
-    return phrases
-
-
 def protocol_chart(data: Data) -> str:
-    """A row for each mark, and what happened to it on each occasion. Empty if there are no batch marks."""
+    """Return a chart of what happened to each mark on each occasion, or nothing without batch marks."""
     charts, used = [], set()
     for group, sample in zip(group_names(data), samples_of(data)):
         if isinstance(sample, BatchCounts):
             rows = _rows(sample)
             used |= set("".join(cell for _, cells in rows for cell in cells))
-            charts.append("\n".join([f"Group {group}"] * (group is not None) + _lines(sample, rows)))
+            heading = "" if group is None else f"Group {group}\n"
+            charts.append(heading + _chart(sample, rows))
     key = "\n".join(f"  {symbol}  {meaning}" for symbol, meaning in _KEY.items() if symbol in used)
     return "Protocol\n" + "\n\n".join([*charts, key]) if charts else ""
 
 
 def _rows(batch: BatchCounts) -> list[tuple[str, list[str]]]:
+    """Return each mark's name, and the symbols of `_KEY` that apply to it in each column."""
     accounts, skipped = accounts_of(batch), columns_of(batch).effort == 0
     remarking = batch.remarked.any(axis=0)
 
@@ -89,20 +59,21 @@ def _rows(batch: BatchCounts) -> list[tuple[str, list[str]]]:
     return rows
 
 
-def _lines(batch: BatchCounts, rows: list[tuple[str, list[str]]]) -> list[str]:
+def _chart(batch: BatchCounts, rows: list[tuple[str, list[str]]]) -> str:
+    """Lay the rows out under their periods and occasions, in as many blocks as the page's width needs."""
     period_of = columns_of(batch).period_of
     starts = np.diff(period_of, prepend=-1) > 0
-    heads = [("period", [str(k + 1) * bool(first) for k, first in zip(period_of, starts)])]
+    heads = [("period", [str(k + 1) if first else "" for k, first in zip(period_of, starts)])]
     if not batch.pooled and not starts.all():
         heads.append(("occasion", [str(j + 1) for size in batch.design.occasions for j in range(size)]))
     table = heads + rows
     margin = max(len(name) for name, _ in table) + 2
     width = max(len(cell) for _, cells in table for cell in cells) + 1
-    lines, step = [], max((_WIDTH - margin) // width, 10)
-    for first in range(0, len(period_of), step):
-        lines += [""] * bool(first) + [
-            f"  {name:<{margin}}{''.join(cell.ljust(width) for cell in cells[first : first + step])}".rstrip()
-            for name, cells in table
-        ]
+    padded = [(f"  {name:<{margin}}", [cell.ljust(width) for cell in cells]) for name, cells in table]
+    step = max((_WIDTH - margin) // width, 10)
+    chart = "\n\n".join(
+        "\n".join((label + "".join(cells[first : first + step])).rstrip() for label, cells in padded)
+        for first in range(0, len(period_of), step)
+    )
     hidden = int(accounts_of(batch).joining.any(axis=1).sum()) - _MOST_BATCHES
-    return lines + [f"  ... and {hidden} more marks"] * (hidden > 0)
+    return f"{chart}\n  ... and {hidden} more marks" if hidden > 0 else chart

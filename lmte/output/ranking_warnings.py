@@ -1,11 +1,11 @@
-"""The warnings of a ranking, few enough to be read."""
+"""Select and merge the warnings of a ranking's models, so that they are few enough to be read."""
 
 from __future__ import annotations
 
 from lmte.data import LinkedCounts
 from lmte.fitting.record.fit_record import FitRecord, details_of
-from lmte.fitting.record.warning_records import LACK_OF_FIT, WarningRecord, listed
-from lmte.inference.selection.ranking import Ranking
+from lmte.fitting.record.warning_records import LACK_OF_FIT, listed
+from lmte.inference.selection.ranking import Ranking, first_fit
 
 _SOME_WEIGHT = 0.01
 _FOR_SINGLE_OCCASIONS = (
@@ -15,58 +15,56 @@ _FOR_SINGLE_OCCASIONS = (
 
 
 def headline(ranking: Ranking) -> list[str]:
-    """What must be known before the table is read."""
-    best, lines = next(iter(ranking.fits.values())), []
+    """Return the warnings about the best model that must be read before the table."""
+    best, lines = first_fit(ranking), []
     if best.test_of_fit and best.test_of_fit.rejected:
         lines.append(
             f"Even the best model shows lack of fit (c-hat {best.test_of_fit.c_hat:.1f}). Being first here "
             "does not make it right: see the warnings."
         )
-    if _lacks_size(best):
+    if _has_confounded_n(best):
         single = not isinstance(best.data, LinkedCounts) and max(best.data.design.occasions) == 1
-        lines.append(
-            "The best model cannot identify N, so do not use its figure." + _FOR_SINGLE_OCCASIONS * single
-        )
+        remedy = _FOR_SINGLE_OCCASIONS if single else ""
+        lines.append(f"The best model cannot identify N, so do not use its figure.{remedy}")
     return lines
 
 
-def _lacks_size(fit: FitRecord) -> bool:
+def _has_confounded_n(fit: FitRecord) -> bool:
     return any("N" in names for names in fit.confounded)
 
 
-def ranking_warnings(ranking: Ranking, only_urgent: bool = False) -> list[str]:
-    """All those of the best model. Of the rest, the urgent ones, and those that name N if the model carries
-    weight; a topic that several share is given once.
+def ranking_warnings(ranking: Ranking) -> list[str]:
+    """Return every warning of the best model, and then those that matter of the others."""
+    name, best = next(iter(ranking.fits.items()))
+    return [f"{name}: {text}" for text in best.warnings] + warnings_of_others(ranking)
+
+
+def warnings_of_others(ranking: Ranking, only_urgent: bool = False) -> list[str]:
+    """Return the failures, and the warnings that matter of every model but the best.
+
+    An urgent warning matters, as does a change of method. So does one about N, if its model carries weight
+    and not `only_urgent`. Warnings with the same code are given once, with the names of their other models.
     """
-    weights, (first, best) = ranking.table["weight"], next(iter(ranking.fits.items()))
-    lines = [
-        f"{first}: {text}"
-        for record, text in zip(details_of(best).warnings, best.warnings)
-        if record.urgent or record.topic == LACK_OF_FIT or not only_urgent
-    ]
-    lines += [f"{name} could not be fitted. {reason}" for name, reason in ranking.failures.items()]
-    shared: dict[str, dict[str, WarningRecord]] = {}
+    weights, test = ranking.table["weight"], first_fit(ranking).test_of_fit
+    by_code: dict[str, dict[str, str]] = {}
     unshown = []
     for name, fit in list(ranking.fits.items())[1:]:
-        matters = weights[name] > _SOME_WEIGHT and not only_urgent
-        for record in details_of(fit).warnings:
-            repeats = record.topic == LACK_OF_FIT and best.test_of_fit and best.test_of_fit.rejected
-            # Its note that N is not identified says enough.
-            repeats = repeats or (record.topic in ("confounded", "penalty") and _lacks_size(fit))
-            if (
-                record.urgent
-                or record.topic == "method"
-                or (matters and record.concerns_size and not repeats)
-            ):
-                shared.setdefault(record.code, {}).setdefault(name, record)
-            elif matters and name not in unshown:
+        has_weight = weights[name] > _SOME_WEIGHT and not only_urgent
+        # The best model's lack of fit is told already, and a warning that N is confounded says enough.
+        covered = [LACK_OF_FIT] if test and test.rejected else []
+        if _has_confounded_n(fit):
+            covered += ["confounded", "penalty"]
+        for warning in details_of(fit).warnings:
+            adds_to_n = has_weight and warning.concerns_size and warning.topic not in covered
+            if warning.urgent or warning.topic == "method" or adds_to_n:
+                by_code.setdefault(warning.code, {}).setdefault(name, warning.text)
+            elif has_weight and name not in unshown:
                 unshown.append(name)
-    for (name, record), *others in (list(own.items()) for own in shared.values()):
-        lines.append(
-            f"{name}: {record.text}" + f" Likewise: {listed([own for own, _ in others])}." * bool(others)
-        )
+    lines = [f"{name} could not be fitted. {reason}" for name, reason in ranking.failures.items()]
+    for texts in by_code.values():
+        name, *others = texts
+        lines.append(f"{name}: {texts[name]}" + (f" Likewise: {listed(others)}." if others else ""))
     if unshown:
-        lines.append(
-            f"Other models that carry weight have more warnings in their own summaries: {listed(unshown)}."
-        )
+        names = listed(unshown)
+        lines.append(f"Other models that carry weight have more warnings in their own summaries: {names}.")
     return lines

@@ -1,4 +1,4 @@
-"""One self-contained HTML page, for a fit or a comparison: first the answer, and then the detail."""
+"""Write a fit or a comparison as one self-contained HTML page: first the answer, and then the detail."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ import pandas as pd
 
 from lmte.data import LinkedCounts, kind_of
 from lmte.fitting.record.fit_record import FitRecord, details_of
-from lmte.inference.bayes.posterior import PosteriorRecord, sampling_faults
+from lmte.inference.bayes.posterior import PosteriorRecord, sampling_warnings
 from lmte.inference.checks.assumptions import assumptions
 from lmte.inference.derived.dynamics import dynamics
-from lmte.inference.selection.averaging import AverageRecord, average_fits
+from lmte.inference.selection.averaging import average_fits
 from lmte.inference.selection.ranking import Ranking
 from lmte.model.specification.model import Model
-from lmte.output import describe, further, html, pictures, text
-from lmte.output.answer import answer, choice_of_model, verdict
-from lmte.output.html import section_html, tag
+from lmte.output import describe, html, pictures, result_tables, text
+from lmte.output.answer import answer, assessment, choice_of_model
+from lmte.output.html import key_html, section_html, tag
 from lmte.output.methods import methods_paragraph
-from lmte.output.ranking_warnings import ranking_warnings
+from lmte.output.ranking_warnings import warnings_of_others
 from lmte.runtime.files import write_atomically
 
 MOST_DATA_ROWS, MOST_MODELS, MOST_DRAWN = 500, 20, 3
@@ -47,8 +47,8 @@ thead th { border-bottom: 2px solid #555 }
 tbody th { font-weight: normal }
 .family { background: #f2f2f2; white-space: normal }
 .warnings { background: #fff6e0; border-left: 4px solid #e69f00; padding: .6rem .8rem .6rem 2rem }
-.verdict { background: #f2f2f2; border-left: 4px solid #888; padding: .6rem .8rem }
-.verdict.poor { background: #fff6e0; border-color: #e69f00 }
+.assessment { background: #f2f2f2; border-left: 4px solid #888; padding: .6rem .8rem }
+.assessment.poor { background: #fff6e0; border-color: #e69f00 }
 summary { cursor: pointer; margin: .5rem 0 }
 @media (max-width: 30rem) { th, td { padding: .15rem .4rem } table { font-size: .85rem } }
 @media print {
@@ -68,7 +68,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 class Extras(NamedTuple):
-    """Results that a user asked for, to be shown with the rest."""
+    """The further results that a user asked for, to be shown with the rest."""
 
     predictions: Sequence[pd.DataFrame] = ()
     histories: pd.DataFrame | None = None
@@ -82,7 +82,10 @@ def write_report(
     extras: Extras | None = None,
     assumed: Sequence[str] = (),
 ) -> None:
-    """`reading` says how the data's file was understood, and `assumed` what had to be guessed in that."""
+    """Write the report to `path`, atomically.
+
+    `reading` says how the data's file was understood, and `assumed` what had to be guessed in reading it.
+    """
     page = _Page(result if isinstance(result, Ranking) else Ranking([result]), extras or Extras())
     sections = {
         "Warnings": page.warnings(assumed),
@@ -108,25 +111,24 @@ def write_report(
 
 
 class _Page:
-    """Each method gives the parts of a section, and none if it has nothing to say."""
+    """The sections of a report. Each method yields the HTML of one, or nothing if it has nothing to say."""
 
     def __init__(self, ranking: Ranking, extras: Extras) -> None:
         self._ranking, self._extras = ranking, extras
         (self.name, self._best), *self._others = ranking.fits.items()
         self._leading = dict(list(ranking.fits.items())[:MOST_DRAWN])
         self._is_usable = self._best.converged and isinstance(self._best.model, Model)
-        self._is_ranked = bool(self._others) or len(ranking.failures) > 0
-        self._average: AverageRecord | None = (
-            average_fits(ranking) if self._others and self._is_usable else None
-        )
+
+        self._average = average_fits(ranking) if self._others and self._is_usable else None
         has_histories = isinstance(self._best.model, Model) and kind_of(self._best.data) == "histories"
         self._assumptions = assumptions(self._best.data) if has_histories else None
 
     def opening(self) -> Iterator[str]:
+        """Yield the answer, its figure, whether the model fits, and the urgent warnings."""
         best, posterior = self._best, self._extras.posterior
         facts = describe.data_facts(best.data)
         about = "; ".join(facts[name] for name in ("Data", "Design") if name in facts)
-        yield tag("p", f"{about[0].upper()}{about[1:]}.", ' class="key"')
+        yield key_html(f"{about[0].upper()}{about[1:]}.")
         sentences = answer(best, posterior or best)
         if self._others and best.converged:
             sentences.append(choice_of_model(self._ranking, None if posterior else self._average))
@@ -135,83 +137,87 @@ class _Page:
         words = "".join(tag("p", sentence) for sentence in sentences)
         yield f'<div class="answer"><div>{words}</div>{pictures.main_picture(self._leading, posterior)}</div>'
         if best.converged:
-            fits, judgement = verdict(best, self._assumptions)
-            yield tag("p", judgement, f' class="verdict{"" if fits else " poor"}"')
-        urgent = [record.text for record in details_of(best).warnings if record.urgent]
-        yield html.list_html(urgent + (sampling_faults(posterior) if posterior else []))
+            fits, judgement = assessment(best, self._assumptions)
+            yield tag("p", judgement, f' class="assessment{"" if fits else " poor"}"')
+        urgent = [warning.text for warning in details_of(best).warnings if warning.urgent]
+        yield html.warnings_html(urgent + (sampling_warnings(posterior) if posterior else []))
 
     def warnings(self, assumed: Sequence[str]) -> Iterator[str]:
-        yield html.list_html(self._best.warnings) or tag("p", "None from the fit." if assumed else "None.")
+        """Yield the best fit's warnings, and what was `assumed` in reading the file."""
+        yield html.warnings_html(self._best.warnings) or tag(
+            "p", "None from the fit." if assumed else "None."
+        )
         if assumed:
-            yield tag("h3", "Assumed in reading the file") + html.list_html(assumed)
+            yield tag("h3", "Assumed in reading the file") + html.warnings_html(assumed)
 
     def ranking(self) -> Iterator[str]:
-        if self._is_ranked:
+        """Yield the table of the models, the urgent warnings of all but the best, and the summed weights."""
+        if self._others or len(self._ranking.failures):
             yield html.ranking_html(self._ranking)
-            lines = ranking_warnings(self._ranking, only_urgent=True)
-            yield html.list_html(line for line in lines if not line.startswith(f"{self.name}: "))
-        if further.has_shared_effects(self._ranking):
-            yield section_html(further.effects_section(self._ranking))
+            yield html.warnings_html(warnings_of_others(self._ranking, only_urgent=True))
+        yield from map(section_html, result_tables.effects_sections(self._ranking))
 
     def estimates(self) -> Iterator[str]:
+        """Yield the best fit's tables, and figures of the leading models."""
         yield _facts(self._best) + html.estimates_html(self._best)
         yield _side_by_side(pictures.family_pictures(self._leading))
 
     def posterior(self) -> Iterator[str]:
+        """Yield the posterior's settings and tables, if one was sampled."""
         if posterior := self._extras.posterior:
-            yield html.facts_html(further.posterior_facts(posterior))
-            yield from map(section_html, further.posterior_sections(posterior))
+            yield html.facts_html(result_tables.posterior_facts(posterior))
+            yield from map(section_html, result_tables.posterior_sections(posterior))
 
     def dynamics(self) -> Iterator[str]:
+        """Yield growth, recruitment and the number present, if there are several periods."""
         if self._is_usable and self._best.data.design.n_periods > 1:
             posterior = self._extras.posterior
-            section = further.dynamics_section(posterior.dynamics if posterior else dynamics(self._best))
+            section = result_tables.dynamics_section(
+                posterior.dynamics if posterior else dynamics(self._best)
+            )
             yield section_html(section._replace(heading="")) if len(section.table.columns) else ""
 
     def predictions(self) -> Iterator[str]:
+        """Yield figures of predictions, and the tables of those that were asked for."""
         yield _side_by_side(pictures.prediction_pictures(self._best, self._extras.predictions))
-        for section in map(further.prediction_section, self._extras.predictions):
+        for section in map(result_tables.prediction_section, self._extras.predictions):
             yield _folded(section.heading, html.table_html(section.table), len(section.table) <= 25)
 
     def checks(self) -> Iterator[str]:
+        """Yield the residuals, the tests of assumptions, and any expected counts of histories."""
         if pictures.main_subject(self._best) != "residuals":
             yield pictures.residuals_picture(self._best)
         if self._assumptions is not None:
-            yield section_html(further.assumptions_section(self._assumptions))
+            yield section_html(result_tables.assumptions_section(self._assumptions))
         if self._extras.histories is not None:
-            yield section_html(further.histories_section(self._extras.histories))
+            yield section_html(result_tables.histories_section(self._extras.histories))
 
     def others(self) -> Iterator[str]:
+        """Yield the model average and the summary of each other model, all folded away."""
         if average := self._average:
-            tables = [
-                average.estimates,
-                *[describe.abundance_table(average.abundance)] * bool(len(average.abundance)),
-            ]
-            key = tag("p", text.AVERAGE_KEY, ' class="key"')
-            yield _folded("Model-averaged estimates", key + "".join(map(html.table_html, tables)))
+            tables = key_html(text.AVERAGE_KEY) + html.table_html(average.estimates)
+            if len(average.abundance):
+                tables += html.table_html(describe.abundance_table(average.abundance))
+            yield _folded("Model-averaged estimates", tables)
         for name, fit in self._others[:MOST_MODELS]:
-            yield _folded(name, _facts(fit) + html.list_html(fit.warnings) + html.estimates_html(fit))
+            yield _folded(name, _facts(fit) + html.warnings_html(fit.warnings) + html.estimates_html(fit))
         if self._others:
-            shown = f"The first {MOST_MODELS} are shown. " * (len(self._others) > MOST_MODELS)
-            yield tag(
-                "p", f"{shown}On screen, each unfolds; only those unfolded are printed.", ' class="key"'
-            )
+            shown = f"The first {MOST_MODELS} are shown. " if len(self._others) > MOST_MODELS else ""
+            yield key_html(f"{shown}On screen, each unfolds; only those unfolded are printed.")
 
     def data(self, reading: Sequence[str]) -> Iterator[str]:
+        """Yield the facts of the data, how their file was read, and their first rows."""
         data = self._best.data
         yield html.facts_html(describe.data_facts(data))
-        yield from (tag("p", record) for record in reading)
+        yield from (tag("p", line) for line in reading)
         if not isinstance(data, LinkedCounts):
-            table = data.to_frame()
-            rows = len(table)
-            caption = (
-                f"The first {MOST_DATA_ROWS} of {rows:,} rows"
-                if rows > MOST_DATA_ROWS
-                else f"All {rows} rows"
-            )
-            yield _folded(caption, html.table_html(table.head(MOST_DATA_ROWS), index=False), rows <= 25)
+            rows = len(table := data.to_frame())
+            some = f"The first {MOST_DATA_ROWS} of {rows:,} rows"
+            shown = html.table_html(table.head(MOST_DATA_ROWS), index=False)
+            yield _folded(some if rows > MOST_DATA_ROWS else f"All {rows} rows", shown, rows <= 25)
 
     def methods(self) -> Iterator[str]:
+        """Yield the methods paragraph and its references."""
         paragraph, references = methods_paragraph(self._ranking, self._extras.posterior)
         yield tag("p", paragraph)
         yield "<ul>" + "".join(tag("li", reference) for reference in references) + "</ul>"
@@ -222,11 +228,11 @@ def _side_by_side(figures: Iterable[str]) -> str:
 
 
 def _folded(caption: str, content: str, opened: bool = False) -> str:
-    return f"<details{' open' * opened}>{tag('summary', caption)}{content}</details>"
+    """Return content that unfolds when its caption is clicked."""
+    return f"<details{' open' if opened else ''}>{tag('summary', caption)}{content}</details>"
 
 
 def _facts(fit: FitRecord) -> str:
-    described = ("Model", *describe.data_facts(fit.data))
-    return html.facts_html(
-        {name: own for name, own in describe.fit_facts(fit).items() if name not in described}
-    )
+    """Return a fit's facts, without those of the model and the data, which the page gives elsewhere."""
+    facts, elsewhere = describe.fit_facts(fit), describe.model_facts(fit)
+    return html.facts_html({name: facts[name] for name in facts if name not in elsewhere})

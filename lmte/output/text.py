@@ -1,23 +1,22 @@
-"""Results as plain text."""
+"""Render results as plain text."""
 
 from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable
+from itertools import islice
 
 import pandas as pd
 
-from lmte.fitting.record.fit_record import FitRecord, effective_model
+from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.bayes.posterior import PosteriorRecord, origin_of
 from lmte.inference.selection.averaging import AverageRecord
-from lmte.inference.selection.ranking import Ranking
-from lmte.inference.simulation.bootstrap import BootstrapRecord
+from lmte.inference.selection.ranking import Ranking, first_fit
+from lmte.inference.simulation.bootstrap import BootstrapRecord, simulated_from
 from lmte.inference.simulation.study import StudyRecord
-from lmte.model.specification.names import (
-    is_coefficient,
-)
-from lmte.output import describe, further
+from lmte.output import describe, result_tables
 from lmte.output.ranking_warnings import headline, ranking_warnings
+from lmte.output.result_tables import Section
 
 WIDTH = 100
 AVERAGE_KEY = (
@@ -34,8 +33,8 @@ class Text(str):
         return str(self)
 
 
-def estimates_text(table: pd.DataFrame) -> str:
-    """Names to the left and values to the right of their columns."""
+def table_text(table: pd.DataFrame) -> str:
+    """Return a table in aligned columns, with labels to the left and values to the right."""
     levels = table.index.nlevels
     flat = table.reset_index()
     columns = [[str(name), *map(describe.number, flat[name].tolist())] for name in flat]
@@ -47,103 +46,104 @@ def estimates_text(table: pd.DataFrame) -> str:
 
 
 def _wrapped(words: str, lead: str = "") -> str:
-    """A flag such as --time-unit stays in one piece, so that it can be copied."""
+    """Wrap words after a `lead`. A flag such as --time-unit stays in one piece, so that it can be copied."""
     return textwrap.fill(
         words, WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
     )
 
 
 def facts_text(facts: dict[str, str]) -> str:
+    """Return a line for each fact, after its heading."""
     return "\n".join(_wrapped(value, f"{name + ':':<10}") for name, value in facts.items())
 
 
 def bullets(heading: str, lines: Iterable[str]) -> list[str]:
+    """Return a paragraph that lists the lines under the heading, or no paragraph if there are none."""
     items = [_wrapped(line, "- ") for line in lines]
     return ["\n".join([heading, *items])] if items else []
 
 
-def section_text(section: further.Section) -> str:
-    lines = [section.heading, estimates_text(section.table), *_wrapped(section.key).splitlines()]
+def section_text(section: Section) -> str:
+    """Return a section's heading, table, key and warnings."""
+    lines = [section.heading, table_text(section.table), *_wrapped(section.key).splitlines()]
     return "\n\n".join(["\n".join(lines), *bullets("Warnings", section.warnings)])
 
 
 def posterior_summary(posterior: PosteriorRecord, with_data: bool = True) -> str:
-    fit, facts = origin_of(posterior)[0], further.posterior_facts(posterior)
+    """Return a posterior's summary, which names the model and the data only if `with_data`."""
+    fit, facts = origin_of(posterior)[0], result_tables.posterior_facts(posterior)
     if with_data:
-        facts = {"Model": str(effective_model(fit))} | describe.data_facts(fit.data) | facts
-    return "\n\n".join([facts_text(facts), *map(section_text, further.posterior_sections(posterior))])
+        facts = describe.model_facts(fit) | facts
+    return "\n\n".join([facts_text(facts), *map(section_text, result_tables.posterior_sections(posterior))])
 
 
 def fit_summary(fit: FitRecord) -> str:
+    """Return the text of `Fit.summary`."""
     parts = [facts_text(describe.fit_facts(fit))]
-    if sections := describe.sections(fit):
-        table = pd.concat([rows for _, rows in sections])
-        header, *lines = estimates_text(table).split("\n")
-        shown, remaining = ["Estimates, with standard errors and 95% intervals", f"  {header}"], iter(lines)
-        for meaning, rows in sections:
-            shown += [f"{meaning[:1].upper()}{meaning[1:]}"] * bool(meaning) + [
-                f"  {next(remaining)}" for _ in range(len(rows))
-            ]
-        parts.append("\n".join(shown + [f"Flags: {describe.FLAG_KEY}."] * any(table["flags"])))
-    if len(coefficients := formula_coefficients(fit)):
-        parts.append(f"Coefficients of the formulas, on the logit scale\n{estimates_text(coefficients)}")
-    if len(fit.abundance):
-        parts.append(abundance_text(fit.abundance))
-    return "\n\n".join(parts + bullets("Warnings", fit.warnings))
+    if families := describe.estimates_by_family(fit):
+        # The families are laid out as one table, so that their columns line up.
+        table = pd.concat([rows for _, rows in families])
+        lines = (f"  {line}" for line in table_text(table).split("\n"))
+        shown = ["Estimates, with standard errors and 95% intervals", next(lines)]
+        for meaning, rows in families:
+            if meaning:
+                shown.append(meaning[0].upper() + meaning[1:])
+            shown += islice(lines, len(rows))
+        if any(table["flags"]):
+            shown.append(f"Flags: {describe.FLAG_KEY}.")
+        parts.append("\n".join(shown))
+    if len(coefficients := describe.formula_coefficients(fit)):
+        parts.append(section_text(Section(describe.COEFFICIENTS_HEADING, coefficients)))
+    return "\n\n".join([*parts, *_abundance_text(fit.abundance), *bullets("Warnings", fit.warnings)])
 
 
-def formula_coefficients(fit: FitRecord) -> pd.DataFrame:
-    coefficients = fit.coefficients
-    return coefficients[list(map(is_coefficient, coefficients.index))] if len(coefficients) else coefficients
+def _abundance_text(abundance: pd.DataFrame) -> list[str]:
+    """Return a paragraph of the abundance by period, or none if there is no abundance."""
+    section = Section(describe.abundance_heading(abundance), describe.abundance_table(abundance))
+    return [section_text(section)] if len(abundance) else []
 
 
-def abundance_text(abundance: pd.DataFrame) -> str:
-    heading = describe.abundance_heading(abundance)
-    return f"{heading}\n{estimates_text(describe.abundance_table(abundance))}"
-
-
-def comparison_summary(comparison: Ranking) -> str:
-    fits = list(comparison.fits.items())
-    facts = describe.data_facts(fits[0][1].data) | describe.method_facts(fits[0][1])
+def comparison_summary(ranking: Ranking) -> str:
+    """Return the text of `Comparison.summary`."""
     parts = [
-        *(_wrapped(line) for line in headline(comparison)),
-        facts_text(facts),
-        estimates_text(further.ranking_table(comparison)),
-        _wrapped(further.ranking_key(comparison)),
+        *map(_wrapped, headline(ranking)),
+        facts_text(describe.data_facts(first_fit(ranking).data) | describe.method_facts(first_fit(ranking))),
+        table_text(result_tables.ranking_table(ranking)),
+        _wrapped(result_tables.ranking_key(ranking)),
+        *map(section_text, result_tables.effects_sections(ranking)),
     ]
-    if further.has_shared_effects(comparison):
-        parts.append(section_text(further.effects_section(comparison)))
-    return "\n\n".join(parts + bullets("Warnings", ranking_warnings(comparison)))
+    return "\n\n".join(parts + bullets("Warnings", ranking_warnings(ranking)))
 
 
 def average_summary(average: AverageRecord) -> str:
-    parts = [
-        "Model-averaged estimates, with unconditional 95% "
-        f"intervals\n{estimates_text(average.estimates)}\n{_wrapped(AVERAGE_KEY)}"
-    ]
-    return "\n\n".join(parts + ([abundance_text(average.abundance)] if len(average.abundance) else []))
+    """Return the model-averaged estimates and abundance."""
+    heading = "Model-averaged estimates, with unconditional 95% intervals"
+    estimates = section_text(Section(heading, average.estimates, AVERAGE_KEY))
+    return "\n\n".join([estimates, *_abundance_text(average.abundance)])
 
 
-def bootstrap_summary(bootstrap: BootstrapRecord, fit: FitRecord) -> str:
+def bootstrap_summary(bootstrap: BootstrapRecord) -> str:
+    """Return the bootstrap's estimates, with the number of its simulations."""
+    fit = simulated_from(bootstrap)
     counts = f"{len(bootstrap.replicates)} simulations fitted, {len(bootstrap.failures)} failed"
-    key = "\nA dash marks a confounded parameter, which has no bootstrap interval." * bool(fit.confounded)
-    return f"Bootstrap of {fit.model}: {counts}\n{estimates_text(bootstrap.estimates)}{key}"
+    key = "A dash marks a confounded parameter, which has no bootstrap interval." if fit.confounded else ""
+    return section_text(Section(f"Bootstrap of {fit.model}: {counts}", bootstrap.estimates, key))
 
 
 def study_heading(study: StudyRecord) -> str:
+    """Return the line that opens the summary of a simulation study."""
     replicates = pd.concat([study.estimates["replicate"], study.failures["replicate"]]).max()
-    return (
-        f"Simulation study: {replicates} replicates; {len(study.failures)} fit(s) failed. mcse is "
-        "the Monte Carlo error."
-    )
+    counts = f"{replicates} replicates; {len(study.failures)} fit(s) failed"
+    return f"Simulation study: {counts}. mcse is the Monte Carlo error."
 
 
 def failure_counts(study: StudyRecord) -> list[str]:
+    """Return a line for each model and reason of failure, with its count."""
     counts = study.failures.groupby(["model", "reason"], sort=False).size()
     return [f"{count} of {model}: {reason}" for (model, reason), count in counts.items()]
 
 
 def study_summary(study: StudyRecord) -> str:
-    return "\n\n".join(
-        [study_heading(study), estimates_text(study.table), *bullets("Failures", failure_counts(study))]
-    )
+    """Return the table of a simulation study, with its failures."""
+    failures = bullets("Failures", failure_counts(study))
+    return "\n\n".join([study_heading(study), table_text(study.table), *failures])

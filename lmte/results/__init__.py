@@ -1,1 +1,1 @@
-"""What users hold, and the functions that make it. Their methods call downward."""
+"""Users hold these results, whose methods call the lower layers."""

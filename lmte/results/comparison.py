@@ -1,4 +1,4 @@
-"""Models of the same data, ranked."""
+"""Fit several models to the same data, rank them by AIC, and average them."""
 
 from __future__ import annotations
 
@@ -17,8 +17,7 @@ from lmte.inference.selection.averaging import AverageRecord, average_fits
 from lmte.inference.selection.ranking import Ranking, fit_all, is_corrected
 from lmte.model.specification.model import Model
 from lmte.output.html import comparison_html
-from lmte.output.plots.figures import of_fits
-from lmte.output.plots.predictions import prediction
+from lmte.output.plots.figures import plot_fits, prediction
 from lmte.output.report import write_report
 from lmte.output.text import Text, average_summary, comparison_summary
 from lmte.results.fit import Fit
@@ -26,12 +25,21 @@ from lmte.results.fit import Fit
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Average(AverageRecord):
-    __doc__ = AverageRecord.__doc__
+    """The `estimates` and the `abundance`, averaged over the models by their Akaike weights.
+
+    A model counts toward a row if it estimates, fixes or implies that value, and the weights are rescaled
+    over those models. `weight` is their share of all the weight, and `confounded` the part of it from
+    models in which the penalty settles the value. A row is NaN if the models that have the value but cannot
+    estimate it outweigh those that can.
+    """
 
     _ranking: Ranking
 
     def predict(self, family: str, /, **values: Any) -> pd.DataFrame:
-        """As `Fit.predict`, with the columns `weight` and `confounded` too."""
+        """Return the models' averaged predictions, with the columns `weight` and `confounded` too.
+
+        The arguments are those of `Fit.predict`.
+        """
         return predict_average(self._ranking, family, values)
 
     def __repr__(self) -> str:
@@ -42,22 +50,24 @@ class Comparison(Ranking[Fit]):
     """Fits of the same data, best first. One that did not converge comes last, and has no weight."""
 
     def average(self) -> Average:
-        """Estimates averaged over the models by their weights, with intervals that allow for the choice of
-        model.
-        """
+        """Return the estimates averaged by Akaike weights, with intervals that allow for model choice."""
         return Average(**vars(average_fits(self)), _ranking=self)
 
     def summary(self) -> str:
+        """Return the ranking in words and tables, with the warnings that matter most."""
         return Text(comparison_summary(self))
 
     def plot(self, what: str | None = None, ax: Any = None, *, against: str | None = None) -> Any:
-        """As `Fit.plot`, for every model side by side; or `against` a variable, their average."""
+        """Draw every model side by side, or their average `against` a variable, and return the axes.
+
+        The arguments are those of `Fit.plot`.
+        """
         if against is not None:
             return prediction(predict_average(self, str(what), {against: RANGE}), ax)
-        return of_fits(self, what, ax)
+        return plot_fits(self, what, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write a self-contained HTML page."""
+        """Write the ranking and the best model's results to `path`, as a self-contained HTML page."""
         write_report(self, path)
 
     def _repr_html_(self) -> str:
@@ -106,10 +116,8 @@ def compare(
     adjusted = [fit if c_hat is None else fit.adjusted(c_hat) for fit in fits]
     result = Comparison(adjusted, criterion, sample_size, failures)
     if criterion.lower().startswith("q") and c_hat is None and fits[0].c_hat == 1:
-        message = (
-            f"No c_hat was given, so {criterion} is {result.criterion}. fit.goodness_of_fit() estimates one."
-        )
-        warnings.warn(message, LmteWarning, stacklevel=2)
+        message = f"No c_hat was given, so {criterion} is {result.criterion}."
+        warnings.warn(f"{message} fit.goodness_of_fit() estimates one.", LmteWarning, stacklevel=2)
     if failures:
         name, reason = next(iter(failures.items()))
         message = f"{len(failures)} of the models could not be fitted; .failures lists them. {name}: {reason}"

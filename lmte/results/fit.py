@@ -1,4 +1,4 @@
-"""A fitted model."""
+"""Fit a model, or load a saved fit, and give the user everything that can be computed from it."""
 
 from __future__ import annotations
 
@@ -15,13 +15,15 @@ from lmte.errors import ConvergenceWarning
 from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import announce, checked_penalty, checked_starts, fit_quietly
 from lmte.fitting.record.fit_record import FitRecord, Settings
-from lmte.inference.bayes.nuts import SamplerSettings
+from lmte.inference.bayes.nuts import SamplerSettings, draw_posterior
+from lmte.inference.bayes.posterior import PosteriorRecord, origin_of, sampling_warnings
 from lmte.inference.checks.approximation_error import approximation_error
 from lmte.inference.checks.goodness_of_fit import GoodnessOfFit, residuals
 from lmte.inference.derived.dynamics import dynamics
 from lmte.inference.derived.history_table import history_table
 from lmte.inference.derived.prediction import RANGE, predict
 from lmte.inference.derived.profile_intervals import ProfileRecord, profile
+from lmte.inference.refitting import require_converged
 from lmte.inference.simulation.bootstrap import BootstrapRecord, fit_to_repeat, refit_simulations
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model
@@ -29,30 +31,50 @@ from lmte.observation.kinds.custom import CustomModel
 from lmte.output.files.saving import read_saved, save
 from lmte.output.html import fit_html
 from lmte.output.plots import diagnostics
-from lmte.output.plots.figures import of_fits
-from lmte.output.plots.predictions import prediction
-from lmte.output.report import write_report
-from lmte.output.text import Text, bootstrap_summary, fit_summary
-from lmte.results.posterior import Posterior, sample
+from lmte.output.plots.figures import plot_fits, prediction
+from lmte.output.report import Extras, write_report
+from lmte.output.text import Text, bootstrap_summary, fit_summary, posterior_summary
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Profile(ProfileRecord):
-    __doc__ = ProfileRecord.__doc__
+    """A profile-likelihood interval. With a penalty, it is the penalised objective that is profiled.
+
+    `curve` has the parameter's `value`, and the `deviance`: twice the rise of the objective, over c-hat.
+    """
 
     def plot(self, ax: Any = None) -> Any:
+        """Draw the profile with its cut-off on `ax`, or on new axes, and return them."""
         return diagnostics.profile(self, ax=ax)
 
 
 class Bootstrap(BootstrapRecord):
-    __doc__ = BootstrapRecord.__doc__
-
-    def __init__(self, fit: FitRecord, records: list[Any]) -> None:
-        super().__init__(fit, records)
-        self._source = fit
+    """The fits to data simulated from a fit: the result of `Fit.bootstrap`."""
 
     def __repr__(self) -> str:
-        return bootstrap_summary(self, self._source)
+        return bootstrap_summary(self)
+
+
+class Posterior(PosteriorRecord):
+    """The draws from a posterior: the result of `Fit.sample`."""
+
+    def summary(self) -> str:
+        """Return the posterior in words and tables."""
+        return Text(posterior_summary(self))
+
+    def plot(self, what: str | None = None, ax: Any = None) -> Any:
+        """Draw a histogram of `what`, a row of `estimates`, with an outline for each chain.
+
+        By default it is the first row. It draws on `ax`, or on new axes, and returns them.
+        """
+        return diagnostics.posterior(self.draws, what, ax)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit's HTML page to `path`, with its answer taken from the draws."""
+        write_report(origin_of(self)[0], path, extras=Extras(posterior=self))
+
+    def __repr__(self) -> str:
+        return self.summary()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,21 +93,29 @@ class Fit(FitRecord):
     """
 
     def summary(self) -> str:
-        """The result in words and tables."""
+        """Return the result in words and tables."""
         return Text(fit_summary(self))
 
     def residuals(self) -> pd.DataFrame:
-        """Observed against expected counts, with Freeman-Tukey residuals."""
+        """Return the observed and the expected counts, with Freeman-Tukey residuals."""
         return residuals(self)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
-        """The profile-likelihood interval of a row of `estimates` or `coefficients`."""
+        """Return the profile-likelihood interval of one parameter, with its curve.
+
+        Args:
+            name: A row of `estimates` or of `coefficients`, such as "N" or "phi[2]".
+            level: The confidence level, between 0 and 1.
+        """
         return Profile(**vars(profile(self, name, level)))
 
     def bootstrap(self, replicates: int = 200, seed: int = 1, **running: Any) -> Bootstrap:
-        """Refit data simulated from this fit.
+        """Run a parametric bootstrap: simulate data from this fit, and refit the model to each set.
 
-        `workers`, `executor`, `checkpoint` and `progress` are as in `lmte.study`.
+        Args:
+            replicates: The number of data sets. One that cannot be fitted is left out, with a warning.
+            seed: One seed gives the same results however the work is shared out.
+            running: `workers`, `executor`, `checkpoint` and `progress`, as in `lmte.study`.
         """
         source = fit_to_repeat(self, running.get("checkpoint"))
         result = Bootstrap(source, refit_simulations(source, replicates, seed, **running))
@@ -98,11 +128,14 @@ class Fit(FitRecord):
         return result
 
     def goodness_of_fit(self, replicates: int = 200, seed: int = 1, **running: Any) -> GoodnessOfFit:
-        """A parametric bootstrap test of the model, and c-hat. The arguments are those of `bootstrap`."""
+        """Test the model, and estimate c-hat, by a parametric bootstrap of the Freeman-Tukey statistic.
+
+        The arguments are those of `bootstrap`.
+        """
         return self.bootstrap(replicates, seed, **running).goodness_of_fit()
 
     def approximation_error(self) -> pd.DataFrame:
-        """How far the saddlepoint moved each estimate from the exact likelihood's, in standard errors.
+        """Return how far the saddlepoint moved each estimate from the exact one, in standard errors.
 
         Where the exact likelihood is out of reach, `exact` is estimated from the next term of the expansion.
         """
@@ -110,7 +143,7 @@ class Fit(FitRecord):
 
     @property
     def dynamics(self) -> pd.DataFrame:
-        """By period: the number really `present`, `growth`, `recruitment`, `mean_stay` and `time_away`.
+        """Return by period the number really `present`, `growth`, `recruitment`, `mean_stay` and `time_away`.
 
         Each has `_se`, `_lower`, `_upper` and `_confounded`. As survival does, the last four concern the
         interval after the period.
@@ -118,7 +151,7 @@ class Fit(FitRecord):
         return dynamics(self)
 
     def predict(self, family: str, /, **values: Any) -> pd.DataFrame:
-        """A family such as "phi" at every combination of the variables' values, with 95% intervals.
+        """Return a `family` such as "phi" at every combination of the `values`, with 95% intervals.
 
         A variable takes a value, a list, or "range" for that of the data. One that is left out takes every
         level if it is a factor, and its mean if it is a number.
@@ -126,7 +159,10 @@ class Fit(FitRecord):
         return predict(self, family, values)
 
     def predict_histories(self, histories: Any = None) -> pd.DataFrame:
-        """The `probability` and `expected` count of each history that was seen, or of those given."""
+        """Return the `probability` and the `expected` count of capture histories.
+
+        `histories` are strings such as "0110". By default they are those that were seen.
+        """
         return history_table(self, histories)
 
     def sample(
@@ -144,6 +180,7 @@ class Fit(FitRecord):
         """Draw from the posterior by NUTS. It needs the `bayes` extra.
 
         Args:
+            chains: The number of independent chains.
             draws, tune: How many draws each chain keeps, and how many it first spends on tuning.
             seed: One seed gives the same draws however the work is shared out.
             priors: By family, row or coefficient: an outside estimate as (mean, se), or text such as
@@ -152,20 +189,30 @@ class Fit(FitRecord):
             workers, progress: As in `lmte.compare`.
         """
         sampling = SamplerSettings(draws, chains, seed, tune, target_accept, {} if priors is None else priors)
-        return sample(self, sampling, workers, progress)
+        drawn = draw_posterior(require_converged(self), sampling, workers, progress)
+        result = Posterior(self, sampling, drawn)
+        for message in sampling_warnings(result):
+            warnings.warn(f"{self.model}: {message}", ConvergenceWarning, stacklevel=2)
+        return result
 
     def plot(self, what: str | None = None, ax: Any = None, *, against: str | None = None) -> Any:
-        """Draw "abundance", "residuals" or a family such as "phi", by time or `against` a variable."""
+        """Draw a figure, and return its axes.
+
+        Args:
+            what: "abundance", "residuals" or a family such as "phi". By default abundance, if there is any.
+            ax: The matplotlib axes to draw on; by default new ones.
+            against: A variable over whose range to predict the family, instead of drawing it by time.
+        """
         if against is not None:
             return prediction(predict(self, str(what), {against: RANGE}), ax)
-        return of_fits(self, what, ax)
+        return plot_fits(self, what, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write a self-contained HTML page."""
+        """Write the results to `path` as a self-contained HTML page."""
         write_report(self, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the data, model, settings and results as JSON, atomically. `lmte.load` reads it."""
+        """Write the data, model, settings and results to `path` as JSON, atomically, for `lmte.load`."""
         save(self, path)
 
     def _repr_html_(self) -> str:

@@ -1,4 +1,4 @@
-"""A simulation study."""
+"""Run a simulation study, which shows how well a design and a model recover the truth."""
 
 from __future__ import annotations
 
@@ -22,7 +22,11 @@ class Study(StudyRecord):
     """The results of `lmte.study`."""
 
     def plot(self, what: str | None = None, ax: Any = None) -> Any:
-        """Boxplots of a family of parameters, with coverage above and interval width below."""
+        """Draw boxplots of the estimates, with coverage above and interval width below.
+
+        `what` is a family such as "phi", by default the first. It draws on `ax`, or on new axes, and returns
+        them.
+        """
         return studies.study(self, what, ax=ax)
 
     def _repr_html_(self) -> str:
@@ -71,9 +75,6 @@ def study(
     result = Study(scenarios, models, records, levels)
     if len(result.failures):
         total = replicates * len(scenarios) * len(models)
-        warnings.warn(
-            f"{len(result.failures)} of {total} fits failed; .failures says why.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        message = f"{len(result.failures)} of {total} fits failed; .failures says why."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result

@@ -18,7 +18,7 @@ from lmte.fitting.optimisation.bfgs import minimise_bfgs
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.fitting.uncertainty.identifiability import typical_point
 from lmte.inference.bayes.priors import Prior
-from lmte.inference.execution.processes import START_SECONDS, cores, require_whole, shared_out
+from lmte.inference.execution.processes import START_SECONDS, cores, map_jobs, require_whole
 from lmte.inference.execution.replicates import generator_for
 from lmte.inference.refitting import fitted_problem
 from lmte.model.specification.parameter_types import PAPER_SIGMA
@@ -32,6 +32,8 @@ _LEAST_CURVATURE = 0.05
 
 @dataclass(frozen=True)
 class SamplerSettings:
+    """The arguments of `Fit.sample` that decide the draws."""
+
     draws: int
     chains: int
     seed: int
@@ -49,14 +51,14 @@ class SamplerSettings:
 
 
 class Draws(NamedTuple):
-    """By chain and draw."""
+    """The free parameters and the sampler's statistics, by chain and draw."""
 
     theta: np.ndarray
     statistics: dict[str, np.ndarray]
 
 
 class NegativeLogPosterior:
-    """Minus the log posterior, and its gradient. A c-hat divides the log-likelihood."""
+    """The negative log posterior and its gradient. The log-likelihood is divided by the fit's c-hat."""
 
     def __init__(self, fit: FitRecord, priors: Mapping[str, Any]) -> None:
         if fit.settings.penalty is None:
@@ -66,12 +68,13 @@ class NegativeLogPosterior:
         self.prior = Prior(self.problem, priors)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        (loglik, slope), (prior, pull) = self.problem.likelihood(theta), self.prior(theta)
-        value, gradient = -(loglik / self._c_hat + prior), -(slope / self._c_hat + pull)
+        (loglik, score), (prior, prior_gradient) = self.problem.likelihood(theta), self.prior(theta)
+        value, gradient = -(loglik / self._c_hat + prior), -(score / self._c_hat + prior_gradient)
         return (value if math.isfinite(value + gradient @ gradient) else math.inf), gradient
 
 
 def bayes_module(name: str) -> Any:
+    """Import and return nutpie or ArviZ, or say how to install them."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
@@ -82,7 +85,10 @@ def bayes_module(name: str) -> Any:
         ) from None
 
 
-def draw(fit: FitRecord, sampling: SamplerSettings, workers: int | None, progress: bool | None) -> Draws:
+def draw_posterior(
+    fit: FitRecord, sampling: SamplerSettings, workers: int | None, progress: bool | None
+) -> Draws:
+    """Draw every chain by NUTS, in several processes if the work is long enough to repay them."""
     with single_threaded_blas():
         target = NegativeLogPosterior(fit, sampling.priors)
         bayes_module("nutpie")
@@ -95,16 +101,18 @@ def draw(fit: FitRecord, sampling: SamplerSettings, workers: int | None, progres
         # A new process must import the sampler too.
         workers = cores() if seconds > 4 * START_SECONDS else 1
     with progress_bar(sampling.chains, progress, "chain") as bar:
-        task = partial(_chain, fit, sampling, mode, root)
-        chains = shared_out(task, range(sampling.chains), workers, bar.update)
-    statistics = {name: np.array([own.statistics[name] for own in chains]) for name in chains[0].statistics}
-    return Draws(np.array([own.theta for own in chains]), statistics)
+        task = partial(_run_chain, fit, sampling, mode, root)
+        chains = map_jobs(task, range(sampling.chains), workers, bar.update)
+    statistics = {
+        name: np.array([chain.statistics[name] for chain in chains]) for name in chains[0].statistics
+    }
+    return Draws(np.array([chain.theta for chain in chains]), statistics)
 
 
 def _normal_approximation(
     target: NegativeLogPosterior, theta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The mode, a root of the covariance, and the seconds that a gradient takes."""
+    """Return the posterior's mode, a square root of the covariance there, and the seconds of a gradient."""
     problem = target.problem
     theta = typical_point(theta, problem.size_indices)
     mode = minimise_bfgs(target, theta, problem.inverse_information(theta), problem.rounding).theta
@@ -119,12 +127,13 @@ def _normal_approximation(
     return mode, (axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))) @ axes.T, seconds
 
 
-def _chain(
+def _run_chain(
     fit: FitRecord, sampling: SamplerSettings, mode: np.ndarray, root: np.ndarray, number: int
 ) -> Draws:
-    """It runs in coordinates in which the normal approximation is standard.
+    """Draw one chain, in coordinates in which the normal approximation is a standard normal.
 
-    It builds its own problem, whose saddlepoints then owe nothing to other chains or to who runs it.
+    The chain builds its own problem, so that its saddlepoints do not depend on other chains or on the process
+    that runs it.
     """
     target, generator = NegativeLogPosterior(fit, sampling.priors), generator_for(sampling.seed, number)
 

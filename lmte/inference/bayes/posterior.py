@@ -1,4 +1,4 @@
-"""What the draws from a posterior say."""
+"""Summarise the draws from a posterior, and check that the chains have converged."""
 
 from __future__ import annotations
 
@@ -16,29 +16,28 @@ from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import RELEASES, FitRecord, abundance_frame, details_of
 from lmte.fitting.record.tables import QUANTILES, EstimateTable
 from lmte.fitting.record.warning_records import LACK_OF_FIT, listed
-from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.fitting.uncertainty.horvitz_thompson import counted_draws
-from lmte.inference.bayes.label_switching import with_classes_numbered
 from lmte.inference.bayes.nuts import Draws, NegativeLogPosterior, SamplerSettings, bayes_module
-from lmte.inference.derived.dynamics import DURATIONS, by_period, counted_with_n, rates_of_change
+from lmte.inference.derived.dynamics import DURATIONS, dynamics_table, is_estimated_as_n, rates_of_change
 from lmte.inference.derived.prediction import curves_on_grid, labelled
 from lmte.inference.derived.realised_abundance import RealisedAbundance
 from lmte.inference.execution.replicates import generator_for
-from lmte.inference.refitting import population_problem
+from lmte.inference.refitting import delta_method_at, population_problem
+from lmte.model.parameters.class_order import renumbered
 from lmte.model.parameters.free import SMALLEST_EXCESS, Quantity, scales_of
-from lmte.model.specification.links import IDENTITY, LOG
-from lmte.model.specification.names import (
-    is_coefficient,
-)
+from lmte.model.specification.links import IDENTITY
+from lmte.model.specification.names import is_coefficient
 from lmte.runtime.blas import single_threaded_blas
 
 # The limits that Vehtari and colleagues (2021, Bayesian Analysis 16) recommend.
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
-# The topics of a fit's notes that hold for its posterior too.
+# The topics of a fit's warnings that hold for its posterior too.
 _OF_THE_MODEL = (LACK_OF_FIT, "N", "accuracy", "intervals")
 
 
 class PosteriorRecord:
+    """The draws of a fit's parameters and abundance, with their summaries and diagnostics."""
+
     def __init__(self, fit: FitRecord, sampling: SamplerSettings, draws: Draws) -> None:
         self._fit, self._sampling, self._statistics = fit, sampling, draws.statistics
         target = NegativeLogPosterior(fit, sampling.priors)
@@ -46,34 +45,36 @@ class PosteriorRecord:
         with single_threaded_blas():
             self._theta = with_classes_numbered(target, draws.theta.reshape(-1, problem.n_free).copy())
         self._counted = counted_draws(problem, self._theta, generator_for(sampling.seed, sampling.chains))
-        self._coefficients = self._values(problem, problem.coefficient_rows())
+        self._coefficients = self._at_each_draw(problem, problem.coefficient_rows())
+        # N was sampled as a real number, and is reported as a whole one.
         for i, size in target.prior.sizes.items():
             floor = size.floor
             whole = np.maximum(np.round(floor + np.exp(self._theta[:, i])), math.ceil(floor - 1e-9))
             self._theta[:, i] = np.log(np.maximum(whole - floor - SMALLEST_EXCESS, 1e-300))
         periods = problem.abundance()
         self._draws, self._abundance, self._releases = (
-            self._values(problem, rows)
+            self._at_each_draw(problem, rows)
             for rows in (problem.quantities, periods, introduced_abundance(problem, periods))
         )
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A column for each row of `estimates`, and a row for each chain and draw."""
+        """Return a column for each row of `estimates`, and a row for each chain and draw."""
         return self._draws.copy()
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """The mean, the standard deviation and the central 95% interval of N and the probabilities."""
+        """Return the mean, the standard deviation and the central 95% interval of N and the probabilities."""
         return _summarised(self._draws).frame()
 
     @property
     def coefficients(self) -> pd.DataFrame:
+        """Return the same summaries of the free parameters, such as the coefficients of formulas."""
         return _summarised(self._coefficients).frame()
 
     @property
     def abundance(self) -> pd.DataFrame:
-        """As `Fit.abundance`."""
+        """Return the posterior of the expected abundance by period, laid out as `Fit.abundance` is."""
         table = abundance_frame(_summarised(self._abundance), self._fit.data)
         if self._releases.empty:
             return table
@@ -81,41 +82,46 @@ class PosteriorRecord:
 
     @property
     def dynamics(self) -> pd.DataFrame:
-        """As `Fit.dynamics`."""
+        """Return the posterior of the number present, growth and the rest, laid out as `Fit.dynamics` is."""
         return self._dynamics.copy()
 
     @property
     def priors(self) -> dict[str, str]:
-        """The prior of each name that has its own. The penalty is that of the rest."""
+        """Return the prior of each name that has its own. The penalty is the prior of the rest."""
         return {name: str(distribution) for name, distribution in self._stated.items()}
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """`r_hat`, the effective draws `ess_bulk` and `ess_tail`, and the mean's error `mcse`."""
+        """Return `r_hat`, the effective draws `ess_bulk` and `ess_tail`, and the mean's error `mcse`."""
         return self._diagnostics.copy()
 
     @property
     def divergences(self) -> int:
+        """Return the number of draws whose trajectory diverged."""
         return int(self._statistics["diverging"].sum())
 
     @property
     def converged(self) -> bool:
-        """Whether R-hat, the effective draws and the divergences all pass."""
-        return not sampling_faults(self)
+        """Say whether R-hat, the effective draws and the divergences all pass."""
+        return not sampling_warnings(self)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Everything that makes a number here doubtful."""
-        return (*sampling_faults(self), *self._cautions())
+        """Return every reason to doubt a number here: first of the sampling, and then of the model."""
+        return (*sampling_warnings(self), *self._model_warnings())
 
     def predict(self, family: str, /, **values: Any) -> pd.DataFrame:
-        """As `Fit.predict`."""
+        """Return the posterior of a family at the variables' values. The arguments are those of
+        `Fit.predict`.
+        """
         problem = population_problem(self._fit, "predictions")
         (curve,), grid = curves_on_grid([problem], family, values)
-        return labelled(_summarised(self._values(problem, curve.quantities(grid))).frame(), grid, family)
+        return labelled(
+            _summarised(self._at_each_draw(problem, curve.quantities(grid))).frame(), grid, family
+        )
 
     def to_arviz(self) -> Any:
-        """The draws of the estimates and of the formulas' coefficients, as ArviZ's InferenceData."""
+        """Return the draws of the estimates and of the formulas' coefficients, as ArviZ's InferenceData."""
         table = self._draws.join(self._coefficients[list(filter(is_coefficient, self._coefficients))])
         posterior = {name: self._by_chain(column) for name, column in table.items()}
         return bayes_module("arviz").from_dict(posterior=posterior, sample_stats=self._statistics)
@@ -123,50 +129,48 @@ class PosteriorRecord:
     def _by_chain(self, column: pd.Series) -> np.ndarray:
         return column.to_numpy().reshape(self._sampling.chains, -1)
 
-    def _values(self, problem: Any, rows: Sequence[Quantity]) -> pd.DataFrame:
+    def _at_each_draw(self, problem: Any, rows: Sequence[Quantity]) -> pd.DataFrame:
+        """Return the value of each quantity in `rows`, with a row for each chain and draw."""
         slots, program = problem.tape.slots(row.value for row in rows), problem.tape.compile()
         values = np.array([program.values(theta)[slots] for theta in self._theta])
         for i, row in enumerate(rows):
             values[:, i] = self._counted.get(row.name, values[:, i])
         # N is kept a trace above its floor, which is no part of the answer.
-        is_whole = (scales_of(rows)[1] > 0) & (np.abs(values - values.round()) < 100 * SMALLEST_EXCESS).all(
-            axis=0
-        )
-        return pd.DataFrame(
-            np.where(is_whole, values.round(), values), self._index(), [row.name for row in rows]
-        )
-
-    def _index(self) -> pd.Index:
+        is_near_whole = (np.abs(values - values.round()) < 100 * SMALLEST_EXCESS).all(axis=0)
+        values = np.where((scales_of(rows)[1] > 0) & is_near_whole, values.round(), values)
         numbers = range(self._sampling.chains), range(self._sampling.draws)
-        return pd.MultiIndex.from_product(numbers, names=["chain", "draw"])
+        index = pd.MultiIndex.from_product(numbers, names=["chain", "draw"])
+        return pd.DataFrame(values, index, [row.name for row in rows])
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        rows = [_checks(self._by_chain(column)) for _, column in self._draws.items()]
+        rows = [_convergence_statistics(self._by_chain(column)) for _, column in self._draws.items()]
         index = pd.Index(self._draws.columns, name="parameter")
         return pd.DataFrame(rows, index, ["r_hat", "ess_bulk", "ess_tail", "mcse"])
 
     @cached_property
     def _dynamics(self) -> pd.DataFrame:
-        details, tables = details_of(self._fit), {}
         with single_threaded_blas():
             problem = population_problem(self._fit, "dynamics")
-            uncertainty = DeltaMethod(problem, details.theta, details.hessian)
-            named = {
-                name: [Quantity(str(i), value, LOG) for i, value in enumerate(values)]
-                for name, values in rates_of_change(problem).items()
-            }
-            draws = {name: self._values(problem, rows) + (name in DURATIONS) for name, rows in named.items()}
+            delta_method, named = delta_method_at(self._fit, problem), rates_of_change(problem)
+            draws = {name: self._at_each_draw(problem, named[name]) + (name in DURATIONS) for name in named}
             if available := problem.abundance()[::2]:
                 named["present"], draws["present"] = available, self._present(problem)
-            for name, rows in named.items():
-                confounded = uncertainty.table(rows)[1].confounded
-                tables[name] = _summarised(draws[name]).frame().assign(confounded=confounded)
-        return by_period(tables, problem)
+            tables = {
+                name: _summarised(draws[name])
+                .frame()
+                .assign(confounded=delta_method.table(rows)[1].confounded)
+                for name, rows in named.items()
+            }
+        return dynamics_table(tables, problem)
 
     def _present(self, problem: Problem) -> pd.DataFrame:
-        """Given each draw, the animals missed are gamma, with the fit's ratio of variance to mean."""
-        available, is_n = self._abundance.iloc[:, ::2], counted_with_n(problem)
+        """Draw the number really present in each period, once for each draw of the parameters.
+
+        The number missed is drawn from a gamma distribution, with the ratio of variance to mean that it has
+        at the fit's estimates.
+        """
+        available, is_n = self._abundance.iloc[:, ::2], is_estimated_as_n(problem)
         if is_n.all():
             return available
         realised, fitted = RealisedAbundance(self._fit), details_of(self._fit).theta
@@ -178,38 +182,40 @@ class PosteriorRecord:
         present = realised.fewest + np.floor(missed + generator.random(missed.shape))
         return available.where(np.broadcast_to(is_n, available.shape), present)
 
-    def _cautions(self) -> Iterator[str]:
+    def _model_warnings(self) -> Iterator[str]:
+        """Yield the warnings about the model and the data that hold for the posterior too."""
         fit = self._fit
         if fit.settings.penalty is None:
             yield "The fit has no penalty, which would make no prior, so the paper's stands in for it."
         if confounded := [name for group in fit.confounded for name in group]:
             yield f"The design confounds {listed(confounded)}, so their posteriors depend on the priors."
-        yield from (record.text for record in details_of(fit).warnings if record.topic in _OF_THE_MODEL)
+        yield from (warning.text for warning in details_of(fit).warnings if warning.topic in _OF_THE_MODEL)
 
 
-def sampling_faults(posterior: PosteriorRecord) -> list[str]:
-    table, faults = posterior.diagnostics, []
+def sampling_warnings(posterior: PosteriorRecord) -> list[str]:
+    """Return a warning for each check of convergence that fails: R-hat, effective draws and divergences."""
+    table, messages = posterior.diagnostics, []
     if len(poor := table["r_hat"][table["r_hat"] > MOST_R_HAT].sort_values(ascending=False)):
-        faults.append(
+        messages.append(
             f"The chains disagree about {listed(list(poor.index), 6)}: R-hat reaches {poor.iloc[0]:.3f}, and "
             f"should be at most {MOST_R_HAT}. Take more draws, or give firmer priors."
         )
     effective = table[["ess_bulk", "ess_tail"]].min(axis=1)
     if len(few := effective[effective < FEWEST_EFFECTIVE].sort_values()):
-        faults.append(
+        messages.append(
             f"There are too few effective draws of {listed(list(few.index), 6)}: {few.iloc[0]:.0f} at worst, "
             f"where {FEWEST_EFFECTIVE} are needed. Take more draws."
         )
     if posterior.divergences:
-        faults.append(
+        messages.append(
             f"{posterior.divergences} of {len(posterior.draws):,} draws ended in a divergence, so part of "
             "the posterior may have been missed. Raise target_accept, or give firmer priors."
         )
-    return faults
+    return messages
 
 
-def _checks(draws: np.ndarray) -> list[float]:
-    """Of one parameter's draws, by chain."""
+def _convergence_statistics(draws: np.ndarray) -> list[float]:
+    """Return R-hat, the bulk and tail effective draws and the Monte Carlo error, of draws by chain."""
     arviz = bayes_module("arviz")
     # R-hat needs two chains, so a single one is compared with itself in halves.
     chains = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
@@ -223,13 +229,42 @@ def _checks(draws: np.ndarray) -> list[float]:
 
 
 def origin_of(posterior: PosteriorRecord) -> tuple[FitRecord, SamplerSettings]:
+    """Return the fit whose posterior this is, and the settings of its sampler."""
     return posterior._fit, posterior._sampling
 
 
 def _summarised(draws: pd.DataFrame) -> EstimateTable:
+    """Return the mean, the standard deviation and the central 95% interval of each column."""
     values = draws.to_numpy()
     lower, upper = np.quantile(values, [0.025, 0.975], axis=0, method="inverted_cdf").reshape(2, -1)
     spread = np.where(lower == upper, np.ptp(values, axis=0) > 0, 1) * values.std(axis=0, ddof=1)
     link, floor, ceiling, method = (np.full(len(lower), value) for value in (IDENTITY, 0.0, 1.0, QUANTILES))
     mean = values.mean(axis=0)
     return EstimateTable(tuple(draws.columns), mean, spread, lower, upper, link, floor, ceiling, method)
+
+
+def with_classes_numbered(target: NegativeLogPosterior, draws: np.ndarray) -> np.ndarray:
+    """Undo label switching: return the draws with the hidden classes of each numbered as a fit's are.
+
+    The likelihood leaves the numbering open, so a chain may swap the classes. A draw stays as it is if a
+    prior or a fixed value tells its classes apart.
+    """
+    problem = target.problem
+    if not isinstance(problem, Problem) or "share" not in problem.plan.space.families:
+        return draws
+    parameters, numbered = problem.parameters, draws.copy()
+    slots = [
+        {name: problem.tape.slots(by_key.values()) for name, by_key in group.items()}
+        for group in parameters.rates
+    ]
+    program = problem.tape.compile()
+    for i, theta in enumerate(draws):
+        values = program.values(theta).clip(1e-300, 1 - 1e-15)
+        rates = [
+            {name: dict(zip(by_key, values[where[name]].tolist())) for name, by_key in group.items()}
+            for group, where in zip(parameters.rates, slots)
+        ]
+        swapped = renumbered(parameters, rates, theta)
+        if swapped is not None and abs(target(swapped)[0] - target(theta)[0]) < 1e-3:
+            numbered[i] = swapped
+    return numbered

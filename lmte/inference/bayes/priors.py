@@ -1,4 +1,4 @@
-"""The priors of a posterior: the penalty, N's, and the user's own."""
+"""Compute the log prior: the user's distributions where given, 1/N for N, and the penalty for the rest."""
 
 from __future__ import annotations
 
@@ -18,11 +18,7 @@ from lmte.fitting.objective.base import Objective
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.links import IDENTITY, LOGIT
 from lmte.model.specification.model import require_choice
-from lmte.model.specification.names import (
-    family_of,
-    is_coefficient,
-    split_coefficient,
-)
+from lmte.model.specification.names import family_of, is_coefficient, split_coefficient
 from lmte.model.specification.parameter_types import PARAMETER_TYPES
 
 # For each kind of value, its distributions, and how many numbers each takes.
@@ -39,6 +35,8 @@ _CALL = re.compile(r"\s*([a-z]+)\s*(?:\((.*)\))?\s*")
 
 @dataclass(frozen=True)
 class Distribution:
+    """A prior distribution, such as beta(8, 2), by its name and its parameters."""
+
     name: str
     numbers: tuple[float, ...] = ()
 
@@ -47,12 +45,15 @@ class Distribution:
         return f"{self.name}({listed})" if listed else self.name.replace("reciprocal", "1/N")
 
 
-def parse(name: str, given: Any, what: str) -> Distribution:
-    """An estimate becomes the usual distribution for `what` that has its mean and standard error."""
-    forms = _FORMS[what]
+def parse_prior(name: str, given: Any, kind: str) -> Distribution:
+    """Return the distribution that was `given` for `name`, whose `kind` is a key of `_FORMS`.
+
+    An estimate becomes the usual distribution for that kind of value, with its mean and standard error.
+    """
+    forms = _FORMS[kind]
     choices = ", ".join(repr(form + _ARGUMENTS.get(form, "(mean, sd)")) for form in forms)
     mistake = ModelError(
-        f"The prior of {name} is {given!r}, which does not suit {what}. Give one of {choices}."
+        f"The prior of {name} is {given!r}, which does not suit {kind}. Give one of {choices}."
     )
     if isinstance(given, str):
         call = _CALL.fullmatch(given.lower().replace("1/n", "reciprocal"))
@@ -63,24 +64,25 @@ def parse(name: str, given: Any, what: str) -> Distribution:
         numbers = tuple(map(float, parts))
     except (TypeError, ValueError):
         raise mistake from None
-    signed = "normal" in form or what == "a coefficient"
+    signed = "normal" in form or kind == "a coefficient"
     if forms.get(form) != len(numbers) or not all(map(math.isfinite, numbers)):
         raise mistake
-    if any(number <= 0 for number in numbers[signed:]):
+    if any(number <= 0 for number in numbers[1 if signed else 0 :]):
         raise ModelError(
             f"The prior of {name} is {given!r}. Its numbers must be positive, but for a normal mean."
         )
-    if form == "uniform" and what != "a number of animals":
-        return (
-            Distribution("beta", (1.0, 1.0)) if what == "a probability" else Distribution("dirichlet", (1.0,))
-        )
-    return _from_estimate(name, what, *numbers) if form == "estimate" else Distribution(form, numbers)
+    if form == "uniform" and kind == "a probability":
+        return Distribution("beta", (1.0, 1.0))
+    if form == "uniform" and kind == "a family of shares":
+        return Distribution("dirichlet", (1.0,))
+    return _from_estimate(name, kind, *numbers) if form == "estimate" else Distribution(form, numbers)
 
 
-def _from_estimate(name: str, what: str, mean: float, se: float) -> Distribution:
-    if what == "a coefficient":
+def _from_estimate(name: str, kind: str, mean: float, se: float) -> Distribution:
+    """Return the normal, log-normal or beta distribution with this mean and standard error."""
+    if kind == "a coefficient":
         return Distribution("normal", (mean, se))
-    if what != "a probability":
+    if kind != "a probability":
         variance = math.log1p((se / mean) ** 2)
         return Distribution("lognormal", (math.log(mean) - variance / 2, math.sqrt(variance)))
     if se**2 >= mean * (1 - mean):
@@ -93,7 +95,7 @@ def _from_estimate(name: str, what: str, mean: float, se: float) -> Distribution
 
 
 class Prior:
-    """The log density of the free parameters, and its gradient.
+    """The log prior density of the free parameters, and its gradient.
 
     Attributes:
         stated: The distribution of each name that has its own.
@@ -112,12 +114,12 @@ class Prior:
         chosen = dict.fromkeys(self.sizes.values(), Distribution("reciprocal"))
         # A single value's prior overrides its family's.
         for name in sorted(given, key=lambda name: family_of(str(name)) != name):
-            rows = self._named(name)
-            self.stated[name] = parse(name, given[name], self._what(name, rows[0]))
+            rows = self._rows_named(name)
+            self.stated[name] = parse_prior(name, given[name], self._kind_of_value(name, rows[0]))
             chosen |= dict.fromkeys(rows, self.stated[name])
         self._of_sizes = [(i, row.floor, chosen.pop(row)) for i, row in self.sizes.items()]
         self._centre, self._precision = problem.penalty.centre, problem.penalty.matrix
-        self._own: Likelihood | None = None
+        self._stated_density: Likelihood | None = None
         if chosen:
             self._replace_penalty(chosen)
 
@@ -126,30 +128,25 @@ class Prior:
         gradient = -(self._precision @ offset)
         value = 0.5 * float(gradient @ offset)
         for i, floor, distribution in self._of_sizes:
-            own, slope = _of_size(distribution, floor, theta[i])
-            value, gradient[i] = value + own, gradient[i] + slope
-        if self._own is not None:
-            own, slopes = self._own(theta)
-            value, gradient = value + own, gradient + slopes
+            density, derivative = _size_density(distribution, floor, theta[i])
+            value, gradient[i] = value + density, gradient[i] + derivative
+        if self._stated_density is not None:
+            density, derivatives = self._stated_density(theta)
+            value, gradient = value + density, gradient + derivatives
         return value, gradient
 
-    def _named(self, name: str) -> list[Quantity]:
+    def _rows_named(self, name: str) -> list[Quantity]:
+        """Return the rows that a prior's name stands for: those of a family, or a single one."""
         rows = [row for row in self._problem.quantities if family_of(row.name) != "N"]
-        rows += [
-            *self.sizes.values(),
-            *(row for row in self._problem.coefficient_rows() if is_coefficient(row.name)),
-        ]
+        rows += self.sizes.values()
         families = [family_of(row.name) for row in rows if not is_coefficient(row.name)]
-        require_choice(
-            "The name of a prior", name, tuple(dict.fromkeys(families + [row.name for row in rows]))
-        )
-        return [
-            row
-            for row in rows
-            if row.name == name or (family_of(row.name) == name and not is_coefficient(row.name))
-        ]
+        rows += [row for row in self._problem.coefficient_rows() if is_coefficient(row.name)]
+        choices = dict.fromkeys(families + [row.name for row in rows])
+        require_choice("The name of a prior", name, tuple(choices))
+        return [row for row in rows if name in (row.name, family_of(row.name))]
 
-    def _what(self, name: str, row: Quantity) -> str:
+    def _kind_of_value(self, name: str, row: Quantity) -> str:
+        """Return the key of `_FORMS` that says which distributions suit a row."""
         if row in self.sizes.values():
             return "a number of animals"
         if row.link == LOGIT:
@@ -158,57 +155,62 @@ class Prior:
         return "a coefficient" if row.link == IDENTITY else "a positive number"
 
     def _replace_penalty(self, chosen: dict[Quantity, Distribution]) -> None:
-        """The penalty stays only on the directions in which none of the chosen values moves."""
-        shares = [row for row, own in chosen.items() if own.name == "dirichlet"]
+        """Put the chosen distributions in place of the penalty, in the directions that move their values."""
+        shares = [row for row, distribution in chosen.items() if distribution.name == "dirichlet"]
         single = [row for row in chosen if row not in shares]
-        links = [_link(row) for row in single]
-        (_, slopes), (_, elsewhere) = self._problem.linearise(links, self._point, -self._point)
-        for i in np.flatnonzero(np.abs(slopes - elsewhere).max(axis=1) > 1e-6):
+        links = [_on_link_scale(row) for row in single]
+        (_, jacobian), (_, elsewhere) = self._problem.linearise(links, self._point, -self._point)
+        # A link that is linear in the free parameters has the same derivatives at any two points.
+        if len(curved := np.flatnonzero(np.abs(jacobian - elsewhere).max(axis=1) > 1e-6)):
             raise ModelError(
-                f"{single[i].name} is made of several free parameters, so it cannot have a prior of its own. "
-                "Give one to its family, or to the families that it is made of."
+                f"{single[curved[0]].name} is made of several free parameters, so it cannot have a prior of "
+                "its own. Give one to its family, or to the families that it is made of."
             )
         # As in the penalty, values that share parameters count by their leverage, and so only once.
-        leverage = (slopes * np.linalg.pinv(slopes, 1e-9).T).sum(axis=1).tolist()
-        density = total(h * _density(chosen[row], row, x) for row, x, h in zip(single, links, leverage))
+        leverage = (jacobian * np.linalg.pinv(jacobian, 1e-9).T).sum(axis=1).tolist()
+        density = total(h * _link_density(chosen[row], row, x) for row, x, h in zip(single, links, leverage))
         for family in dict.fromkeys(family_of(row.name) for row in shares):
-            own = [row for row in shares if family_of(row.name) == family]
-            distinct, moving = self._distinct_shares(family, own)
-            density += total(log(share) for share in distinct) * chosen[own[0]].numbers[0]
-            slopes = np.vstack([slopes, moving])
-        held = self._precision @ slopes.T
-        self._precision = self._precision - held @ np.linalg.pinv(slopes @ held, 1e-9) @ held.T
-        self._own = Likelihood(self._problem.tape, LikelihoodTerms(density))
+            members = [row for row in shares if family_of(row.name) == family]
+            distinct, moving = self._distinct_shares(family, members)
+            density += total(log(share) for share in distinct) * chosen[members[0]].numbers[0]
+            jacobian = np.vstack([jacobian, moving])
+        held = self._precision @ jacobian.T
+        self._precision = self._precision - held @ np.linalg.pinv(jacobian @ held, 1e-9) @ held.T
+        self._stated_density = Likelihood(self._problem.tape, LikelihoodTerms(density))
 
     def _distinct_shares(self, family: str, rows: list[Quantity]) -> tuple[list[Value], np.ndarray]:
-        """The product of shares is the Jacobian of their logits, if all but the last are free."""
-        ((values, slopes),) = self._problem.linearise([row.value for row in rows], self._point)
+        """Return the distinct shares of a family with a Dirichlet prior, and the Jacobian of its rows.
+
+        Their product is the Jacobian determinant of their logits only if all but the last are free, so shares
+        that are tied are refused.
+        """
+        ((values, jacobian),) = self._problem.linearise([row.value for row in rows], self._point)
         distinct = np.unique(values.round(12), return_index=True)[1]
         by_formula = any(split_coefficient(name)[0] == family for name, _ in self._problem.coefficients)
-        if by_formula or len(distinct) > 2 * np.linalg.matrix_rank(slopes):
+        if by_formula or len(distinct) > 2 * np.linalg.matrix_rank(jacobian):
             raise ModelError(
                 f"The shares of {family} are tied to one another, so they cannot be Dirichlet. Give a "
                 f"prior to {rows[0].name}, or to the coefficients of the formula."
             )
-        return [rows[i].value for i in distinct], slopes
+        return [rows[i].value for i in distinct], jacobian
 
 
-def _link(row: Quantity) -> Value:
+def _on_link_scale(row: Quantity) -> Value:
     if row.link == LOGIT:
         return log(row.value) - log(1 - row.value)
     return row.value if row.link == IDENTITY else log(row.value)
 
 
-def _density(distribution: Distribution, row: Quantity, link: Value) -> Value:
-    """The log density of the link."""
+def _link_density(distribution: Distribution, row: Quantity, link: Value) -> Value:
+    """Return the log prior density of a value on its link scale, up to a constant."""
     first, second = distribution.numbers
     if distribution.name == "beta":
         return first * log(row.value) + second * log(1 - row.value)
     return (link - first) * (link - first) * (-0.5 / second**2)
 
 
-def _of_size(distribution: Distribution, floor: float, theta: float) -> tuple[float, float]:
-    """The log density of log(N - floor), and its slope.
+def _size_density(distribution: Distribution, floor: float, theta: float) -> tuple[float, float]:
+    """Return the log prior density of log(N - floor), and its derivative.
 
     N is sampled as a real number and then rounded. Only half an animal's width rounds to the floor itself,
     so a narrow peak there supplies the other half.

@@ -1,1 +1,1 @@
-"""These tests examine the assumptions, the goodness of fit and the saddlepoint approximation."""
+"""Check the assumptions, the goodness of fit and the saddlepoint approximation."""

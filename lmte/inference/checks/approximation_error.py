@@ -1,4 +1,4 @@
-"""How far the saddlepoint approximation has moved the estimates."""
+"""Measure how far the saddlepoint approximation has moved the estimates from the exact likelihood's."""
 
 from __future__ import annotations
 
@@ -14,8 +14,7 @@ from lmte.errors import EstimabilityWarning, ModelError, TooLargeError
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.optimisation.bfgs import minimise_bfgs
 from lmte.fitting.record.fit_record import FitRecord, details_of
-from lmte.fitting.uncertainty.delta_method import DeltaMethod
-from lmte.inference.refitting import fitted_problem, require_converged
+from lmte.inference.refitting import delta_method_at, fitted_problem, require_converged
 from lmte.model.specification.model import Model
 from lmte.runtime.blas import single_threaded_blas
 
@@ -26,6 +25,10 @@ _NEARLY_CERTAIN = 0.2
 
 
 def approximation_error(fit: FitRecord) -> pd.DataFrame:
+    """Return each estimate beside the exact likelihood's, and their difference in standard errors.
+
+    Where the exact likelihood is out of reach, the next term of the saddlepoint expansion stands in for it.
+    """
     if fit.settings.method == "exact":
         raise ModelError("This fit is already exact: it has no approximation error.")
     details, exact = details_of(require_converged(fit)), None
@@ -34,18 +37,18 @@ def approximation_error(fit: FitRecord) -> pd.DataFrame:
             with suppress(ModelError, TooLargeError):
                 exact = fitted_problem(fit, "exact")
         problem = exact or fitted_problem(fit, "saddlepoint")
-        covariance = DeltaMethod(problem, details.theta, details.hessian).covariance
+        covariance = delta_method_at(fit, problem).covariance
         theta = (exact_optimum if exact else corrected_optimum)(problem, details.theta, covariance)
         values = problem.evaluate([quantity.value for quantity in problem.quantities], theta)
     estimate, se = fit.estimates["estimate"], fit.estimates["se"]
-    table = pd.DataFrame(
-        {"saddlepoint": estimate, "exact": values, "se": se, "shift": (estimate - values) / se}
-    )
+    table = pd.DataFrame({"saddlepoint": estimate, "exact": values, "se": se})
+    table["shift"] = (estimate - values) / se
     table.attrs["method"] = "exact likelihood" if exact else "next term"
     return table
 
 
 def exact_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the optimum of the exact likelihood, found by BFGS from the saddlepoint's estimates."""
     point = minimise_bfgs(problem, theta, covariance, problem.rounding, 1e-8)
     if not math.isfinite(point.value) or point.gradient @ point.inverse_hessian @ point.gradient > 1e-6:
         raise ModelError("The exact likelihood did not converge from these estimates. Try a simpler model.")
@@ -53,7 +56,7 @@ def exact_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndarray)
 
 
 def corrected_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """One Newton step on the log-likelihood with its next term."""
+    """Return the estimates after one Newton step on the log-likelihood with its second-order term."""
     # The expansion fails within an animal of N's bound, where the gamma function does its work already.
     inside, sizes = theta.copy(), problem.size_indices
     inside[sizes] = np.maximum(theta[sizes], 0.0)
@@ -85,7 +88,11 @@ def corrected_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndar
 
 
 def loglik_error(problem: Objective, theta: np.ndarray) -> tuple[float, float]:
-    """What the terms lack of their exact values, less the correction at the edges; and the least variance."""
+    """Return the estimated error of the saddlepoint log-likelihood, and the least variance of a count.
+
+    The error is the next term of the expansion, less the correction that the likelihood already makes at the
+    edges of the support.
+    """
     found = [next_term(*curvature) for curvature in problem.likelihood.curvatures(theta)]
     corrected = problem.evaluate([problem.likelihood.correction], theta)[0]
     return sum(term for term, _ in found) - corrected, min((least for _, least in found), default=math.inf)

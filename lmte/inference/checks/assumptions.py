@@ -1,7 +1,7 @@
-"""Tests of what every model of histories assumes. They need no fit.
+"""Test the assumptions of the Cormack-Jolly-Seber model, which every model of histories shares.
 
-The components are those of programs RELEASE and U-CARE: contingency tables, one for each period, that are
-independent if marked animals are alike.
+The tests need no fit. Their components are those of programs RELEASE and U-CARE: contingency tables, one for
+each period, that are independent if marked animals are alike.
 """
 
 from __future__ import annotations
@@ -54,7 +54,9 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True)
-class _Test:
+class _ChiSquare:
+    """A chi-square statistic, or the sum of several, with what its directional test needs."""
+
     statistic: float = 0.0
     df: int = 0
     signed: float = 0.0  # the sum of the signed roots of statistics that have a direction
@@ -81,22 +83,23 @@ def assumptions(histories: Data) -> pd.DataFrame:
         )
     tests = [_tests_of(sample) for sample in samples]
     if not isinstance(histories, Groups):
-        return _table(tests[0])
-    summed = {name: _summed(own[name] for own in tests) for name in tests[0]}
-    return pd.concat(map(_table, [*tests, summed]), keys=[*histories, ALL_GROUPS], names=["group"])
+        return _as_table(tests[0])
+    summed = {name: _summed(of_group[name] for of_group in tests) for name in tests[0]}
+    return pd.concat(map(_as_table, [*tests, summed]), keys=[*histories, ALL_GROUPS], names=["group"])
 
 
-def _tests_of(sample: Histories) -> dict[str, _Test]:
+def _tests_of(sample: Histories) -> dict[str, _ChiSquare]:
+    """Return each component summed over the periods, their total, and the test of closure."""
     matrix, counts, lost = distinct(sample)
     calendar = calendar_of(sample.design)
     spans = [span for span in calendar.spans if calendar.sampled[span].any()]
     seen = np.column_stack([matrix[:, span].any(axis=1) for span in spans])
     # An animal that was not released was still recaptured, but can say nothing of what follows.
     released = seen & ~(lost[:, None] & (np.arange(len(spans)) == last_capture(seen)[:, None]))
-    parts = list(_components(seen, released, counts))
-    tests = {name: _summed(own[i] for own in parts) for i, name in enumerate(COMPONENTS)}
+    by_period = list(_components(seen, released, counts))
+    tests = {name: _summed(of_period[i] for of_period in by_period) for i, name in enumerate(COMPONENTS)}
     total = _summed(tests.values())
-    tests["total"] = _Test(total.statistic, total.df)
+    tests["total"] = _ChiSquare(total.statistic, total.df)
     if max(sample.design.occasions) > 2:
         scores = []
         for k, span in enumerate(spans):
@@ -105,11 +108,15 @@ def _tests_of(sample: Histories) -> dict[str, _Test]:
             scores.append(span_score(matrix[known][:, span], counts[known]))
         shortfall, variance = np.sum(scores, axis=0)
         z = shortfall / math.sqrt(variance) if variance else None
-        tests["closure"] = _Test() if z is None else _Test(z**2, 1, z, 1)
+        tests["closure"] = _ChiSquare() if z is None else _ChiSquare(z**2, 1, z, 1)
     return tests
 
 
-def _components(seen: np.ndarray, released: np.ndarray, counts: np.ndarray) -> Iterator[list[_Test]]:
+def _components(seen: np.ndarray, released: np.ndarray, counts: np.ndarray) -> Iterator[list[_ChiSquare]]:
+    """Yield, for each period but the first and last, the four tests in the order of `COMPONENTS`.
+
+    `seen` and `released` have a row for each history and a column for each period.
+    """
     width, first = seen.shape[1], seen.argmax(axis=1)
     following = np.full(len(seen), width)
     for k in range(width - 2, 0, -1):
@@ -133,52 +140,59 @@ def _components(seen: np.ndarray, released: np.ndarray, counts: np.ndarray) -> I
 
 
 def _expected(table: np.ndarray) -> np.ndarray:
+    """Return the expected counts of a contingency table under independence."""
     return np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
 
 
-def _two_by_two(table: np.ndarray) -> _Test:
-    """Its sign is that of the excess in the first cell."""
+def _two_by_two(table: np.ndarray) -> _ChiSquare:
+    """Test a 2 x 2 table, with a direction that is positive if the first cell exceeds its expectation."""
     test = _independence(table)
     if not test.df:
         return test
     excess = table[0, 0] - _expected(table)[0, 0]
-    return _Test(test.statistic, 1, math.copysign(math.sqrt(test.statistic), excess), 1)
+    return _ChiSquare(test.statistic, 1, math.copysign(math.sqrt(test.statistic), excess), 1)
 
 
-def _independence(table: np.ndarray) -> _Test:
+def _independence(table: np.ndarray) -> _ChiSquare:
+    """Return Pearson's test of independence of a table with two rows.
+
+    A sparse column is pooled with its neighbour. If two columns are still sparse, Fisher's exact test gives
+    the p-value, and the statistic is the chi-square that has it.
+    """
     table = table[:, table.any(axis=0)]
     if table.shape[1] < 2 or not table.any(axis=1).all():
-        return _Test()
+        return _ChiSquare()
     while len(sparse := np.flatnonzero(_expected(table).min(axis=0) < _SPARSE)):
         if table.shape[1] == 2:
             from scipy.stats import fisher_exact
 
-            return _Test(float(chdtri(1, max(fisher_exact(table.astype(int)).pvalue, 1e-300))), 1)
+            return _ChiSquare(float(chdtri(1, max(fisher_exact(table.astype(int)).pvalue, 1e-300))), 1)
         later = max(sparse[-1], 1)
         table[:, later - 1] += table[:, later]
         table = np.delete(table, later, axis=1)
     expected = _expected(table)
-    return _Test(float(((table - expected) ** 2 / expected).sum()), table.shape[1] - 1)
+    return _ChiSquare(float(((table - expected) ** 2 / expected).sum()), table.shape[1] - 1)
 
 
-def _summed(tests: Iterable[_Test]) -> _Test:
-    return _Test(*map(sum, zip(*map(astuple, tests))))
+def _summed(tests: Iterable[_ChiSquare]) -> _ChiSquare:
+    return _ChiSquare(*map(sum, zip(*map(astuple, tests))))
 
 
-def _table(tests: dict[str, _Test]) -> pd.DataFrame:
+def _as_table(tests: dict[str, _ChiSquare]) -> pd.DataFrame:
+    """Return the tests with their p-values, and a remedy for each that rejects."""
     rows = []
     for name, test in tests.items():
         z = test.signed / math.sqrt(test.n_signed) if test.n_signed else math.nan
         p_value, z_p_value = chdtrc(test.df, test.statistic) if test.df else math.nan, chdtrc(1, z**2)
         remedy = ""
         if p_value < LEVEL or z_p_value < LEVEL:
-            remedy = _REMEDIES[name][int(z < 0)] if name in _REMEDIES else _overdispersed(test)
+            remedy = _REMEDIES[name][int(z < 0)] if name in _REMEDIES else _overdispersion_remedy(test)
         rows.append((float(test.statistic), test.df, p_value, z, z_p_value, remedy))
     columns = ["statistic", "df", "p_value", "z", "z_p_value", "remedy"]
     return pd.DataFrame(rows, pd.Index(list(tests), name="test"), columns)
 
 
-def _overdispersed(total: _Test) -> str:
+def _overdispersion_remedy(total: _ChiSquare) -> str:
     return (
         "Marked animals are not alike. Use the model of each component that rejects; if none does, allow for "
         f"overdispersion with c_hat={total.statistic / total.df:.2f}."

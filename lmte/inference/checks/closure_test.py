@@ -1,10 +1,10 @@
-"""A test that the population is closed within a period.
+"""Test that the population is closed within a period.
 
-If animals come and go, an animal's captures lie closer together than chance would put them. Otis, Burnham,
-White and Anderson (1978) compare the time from first to last capture with what is expected given the number
-of captures, which allows animals to differ. Here occasions may differ too: given its number of captures, an
-animal's history has a chance proportional to the product of its occasions' odds, and this is the score test
-of the span with those odds estimated.
+If animals come and go, an animal's captures lie closer together than they would by chance. Otis, Burnham,
+White and Anderson (1978) compare the span, which is the time from first to last capture, with what is
+expected given the number of captures. That allows animals to differ. Here occasions may differ too: given its
+number of captures, a history has a probability proportional to the product of its occasions' odds. This is
+the score test of the span with those odds estimated.
 """
 
 from __future__ import annotations
@@ -16,9 +16,9 @@ _LONGEST_STEP = 2.0
 
 
 def span_score(matrix: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """How far the summed spans fall short of their expectation, and the variance of that.
+    """Return how far the summed spans fall short of their expectation, and the variance of that.
 
-    `matrix` holds the captures of one period.
+    `matrix` holds the captures of one period. The occasions' odds are estimated by Newton's method.
     """
     matrix, counts = _informative(matrix > 0, counts)
     width, captures = matrix.shape[1], matrix.sum(axis=1)
@@ -31,8 +31,9 @@ def span_score(matrix: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
     for _ in range(_MOST_STEPS):
         mean, covariance = np.zeros(width + 1), np.zeros((width + 1, width + 1))
         for number in np.flatnonzero(animals).tolist():
-            own = _moments(log_odds, number)
-            mean, covariance = mean + animals[number] * own[0], covariance + animals[number] * own[1]
+            mean_of_one, covariance_of_one = _moments(log_odds, number)
+            mean += animals[number] * mean_of_one
+            covariance += animals[number] * covariance_of_one
         residual, inverse = observed - mean, np.linalg.pinv(covariance[:-1, :-1], 1e-10, hermitian=True)
         step = inverse @ residual[:-1]
         if step @ residual[:-1] < 1e-10:
@@ -43,7 +44,7 @@ def span_score(matrix: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
 
 
 def _informative(matrix: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Without the animals and occasions that have no capture, or nothing but captures."""
+    """Drop the animals and occasions with no capture or nothing but captures, which have infinite odds."""
     while True:
         rows = matrix.any(axis=1) & ~matrix.all(axis=1)
         columns = matrix[rows].any(axis=0) & ~matrix[rows].all(axis=0)
@@ -53,9 +54,10 @@ def _informative(matrix: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _moments(log_odds: np.ndarray, captures: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of an animal's capture on each occasion and its span, given its captures.
+    """Return the mean and covariance of an animal's captures by occasion and its span, given their number.
 
-    The captures so far are a Markov chain, and the span counts the steps on which that is under way.
+    The number of captures so far is a Markov chain. The span counts the steps after the first capture and
+    before the last.
     """
     width = len(log_odds)
     # The log weight of the ways to make the remaining captures, by occasion and captures so far.

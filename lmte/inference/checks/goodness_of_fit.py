@@ -1,4 +1,4 @@
-"""Goodness of fit."""
+"""Measure goodness of fit by the Freeman-Tukey residuals of the counts."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from lmte.inference.refitting import fitted_problem
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GoodnessOfFit:
-    """A parametric bootstrap test.
+    """The result of a parametric bootstrap test of goodness of fit.
 
     Attributes:
         statistic: The sum of squared Freeman-Tukey residuals.
@@ -37,16 +37,15 @@ class GoodnessOfFit:
 
 
 def residuals(fit: FitRecord) -> pd.DataFrame:
-    """Freeman-Tukey residuals stay near a standard normal where expected counts are small, as most are."""
+    """Return the observed and expected counts, with their Freeman-Tukey residuals.
+
+    These stay near a standard normal even where expected counts are small, as most are.
+    """
     table = fitted_problem(fit).counts(details_of(fit).theta)
     observed, expected = table["observed"], table["expected"]
     return table.assign(residual=np.sqrt(observed) + np.sqrt(observed + 1) - np.sqrt(4 * expected + 1))
 
 
-def discrepancy(fit: FitRecord) -> float:
+def freeman_tukey(fit: FitRecord) -> float:
+    """Return the Freeman-Tukey statistic: the sum of the squared residuals."""
     return float((residuals(fit)["residual"] ** 2).sum())
-
-
-def bootstrap_test(statistic: float, simulated: np.ndarray, failed: int) -> GoodnessOfFit:
-    p_value = (1 + np.sum(simulated >= statistic)) / (1 + len(simulated))
-    return GoodnessOfFit(statistic, float(p_value), statistic / float(simulated.mean()), simulated, failed)

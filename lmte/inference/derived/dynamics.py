@@ -1,4 +1,4 @@
-"""Growth, recruitment, time here and away, and the number really present."""
+"""Derive growth, recruitment, the time spent here and away, and the number really present."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from lmte.autodiff.tape import Value
-from lmte.data import Data, Groups
+from lmte.data.groups import period_index
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.fitting.record.tables import COLUMNS
 from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.inference.derived.realised_abundance import RealisedAbundance, whole_interval
-from lmte.inference.refitting import population_problem
+from lmte.inference.refitting import delta_method_at, population_problem
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.state_variables import Presence
 from lmte.model.hmm.turnover import entering, further_occasions, further_periods
@@ -28,41 +28,48 @@ DURATIONS = ("mean_stay", "time_away", "mean_visit")
 
 
 def dynamics(fit: FitRecord) -> pd.DataFrame:
-    details, tables = details_of(fit), {}
+    """Return the table of `Fit.dynamics`, with standard errors by the delta method."""
+    tables = {}
     with single_threaded_blas():
         problem = population_problem(fit, "dynamics")
-        uncertainty = DeltaMethod(problem, details.theta, details.hessian)
-        for name, values in rates_of_change(problem).items():
-            table, flags = uncertainty.table([Quantity(name, value, LOG) for value in values])
+        delta_method = delta_method_at(fit, problem)
+        for name, quantities in rates_of_change(problem).items():
+            table, flags = delta_method.table(quantities)
             rows = table.widened(fit.c_hat).frame().assign(confounded=flags.confounded)
             rows[["estimate", "lower", "upper"]] += name in DURATIONS
             tables[name] = rows.assign(se=rows["se"].where(rows["estimate"].notna()))
         if problem.abundance():
-            tables["present"] = _present(fit, problem, uncertainty)
-    return by_period(tables, problem)
+            tables["present"] = _present(fit, problem, delta_method)
+    return dynamics_table(tables, problem)
 
 
-def rates_of_change(problem: Problem) -> dict[str, list[Value]]:
-    """By group and then period. Like survival, each but `mean_visit` concerns the interval after it."""
+def rates_of_change(problem: Problem) -> dict[str, list[Quantity]]:
+    """Return growth, recruitment and the `DURATIONS` less 1, each by group and then period.
+
+    As survival does, each but `mean_visit` concerns the interval after its period.
+    """
     periods, alive = problem.data.design.n_periods, [row.value for row in problem.abundance()[1::2]]
     columns: dict[str, list[Value]] = {}
     for g, chain in enumerate(problem.chains):
-        own = _durations(problem, chain)
+        of_group = _durations(problem, chain)
         if alive and (size := problem.sizes[g]) is not None:
             living, recruits = alive[g * periods : (g + 1) * periods], entering(chain)[1:]
-            own["growth"] = list(map(_ratio, living[1:], living))
-            own["recruitment"] = [_ratio(size * share, now) for share, now in zip(recruits, living)]
-        for name, values in own.items():
+            of_group["growth"] = list(map(_ratio, living[1:], living))
+            of_group["recruitment"] = [
+                _ratio(size * share, before) for share, before in zip(recruits, living)
+            ]
+        for name, values in of_group.items():
             columns.setdefault(name, []).extend([*values, math.nan][:periods])
-    return columns
+    return {name: [Quantity(str(i), value, LOG) for i, value in enumerate(columns[name])] for name in columns}
 
 
 def _durations(problem: Problem, chain: Chain) -> dict[str, list[Value]]:
+    """Return one group's expected further periods here and away, and further occasions of a visit."""
     space, stay = chain.space, further_periods(chain, Presence.HERE)
     if space.from_release and any(
-        space.type_of(family).by_interval and factor.is_indicator
+        space.type_of(family).by_interval and variable.is_indicator
         for family, named in space.state_covariates.items()
-        for factor in named
+        for variable in named
     ):
         # Given their release, all the animals of the first interval have just been caught.
         stay[0] = math.nan
@@ -73,23 +80,30 @@ def _durations(problem: Problem, chain: Chain) -> dict[str, list[Value]]:
 
 
 def _ratio(part: Value, whole: Value) -> Value:
+    """Return part / whole, or NaN if either is unknown or the whole is 0."""
     unknown = any(isinstance(value, float) and math.isnan(value) for value in (part, whole))
     return math.nan if unknown or whole == 0 else part / whole
 
 
-def counted_with_n(problem: Problem) -> np.ndarray:
-    """By group and period: whether the number present is N itself, or is estimated directly as N is."""
+def is_estimated_as_n(problem: Problem) -> np.ndarray:
+    """Say, by group and period, whether the number present is N itself or a Horvitz-Thompson sum.
+
+    Either is an estimate of a realised number already, and needs no `RealisedAbundance`.
+    """
     sizes = {size.value for size in problem.parameters.sizes}
     return np.array([row.value in sizes or problem.plan.space.given_seen for row in problem.abundance()[::2]])
 
 
-def _present(fit: FitRecord, problem: Problem, uncertainty: DeltaMethod) -> pd.DataFrame:
-    table, flags = uncertainty.table(problem.abundance()[::2])
+def _present(fit: FitRecord, problem: Problem, delta_method: DeltaMethod) -> pd.DataFrame:
+    """Return the number really present, whose variance adds that given the parameters to that of their
+    estimates.
+    """
+    table, flags = delta_method.table(problem.abundance()[::2])
     table = table.widened(fit.c_hat)
-    if not (is_n := counted_with_n(problem)).all():
+    if not (is_n := is_estimated_as_n(problem)).all():
         realised, theta = RealisedAbundance(fit), details_of(fit).theta
         missed, (variance, jacobian) = realised.missed(theta), realised.spread(theta)
-        variance = fit.c_hat * (variance + (jacobian @ uncertainty.covariance * jacobian).sum(axis=1))
+        variance = fit.c_hat * (variance + (jacobian @ delta_method.covariance * jacobian).sum(axis=1))
         variance[np.isnan(table.se)] = np.nan
         lower, upper = realised.fewest + whole_interval(missed, variance)
         found = {"estimate": realised.fewest + missed, "se": variance**0.5, "lower": lower, "upper": upper}
@@ -97,10 +111,11 @@ def _present(fit: FitRecord, problem: Problem, uncertainty: DeltaMethod) -> pd.D
     return table.frame().assign(confounded=flags.confounded)
 
 
-def by_period(tables: dict[str, pd.DataFrame], problem: Problem) -> pd.DataFrame:
-    """The tables side by side. A quantity that the model lacks has its columns, as NaN."""
-    index, columns = _period_index(problem.data), {}
-    for name in ("present", "growth", "recruitment", *DURATIONS[: 2 + ("mean_visit" in tables)]):
+def dynamics_table(tables: dict[str, pd.DataFrame], problem: Problem) -> pd.DataFrame:
+    """Return the tables side by side, by period. A quantity that the model lacks has columns of NaN."""
+    index, columns = period_index(problem.data, problem.data.design.n_periods), {}
+    durations = DURATIONS if "mean_visit" in tables else DURATIONS[:2]
+    for name in ("present", "growth", "recruitment", *durations):
         for column in (*COLUMNS, "confounded"):
             absent = np.full(len(index), False if column == "confounded" else np.nan)
             values = tables[name][column].to_numpy() if name in tables else absent
@@ -112,10 +127,3 @@ def by_period(tables: dict[str, pd.DataFrame], problem: Problem) -> pd.DataFrame
         table.loc[last, "time_away_confounded"] = True
         table.loc[last, "growth_confounded"] = "growth" in tables
     return table
-
-
-def _period_index(data: Data) -> pd.Index:
-    periods = range(1, data.design.n_periods + 1)
-    if isinstance(data, Groups):
-        return pd.MultiIndex.from_product([list(data), periods], names=["group", "period"])
-    return pd.Index(periods, name="period")

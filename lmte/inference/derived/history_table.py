@@ -1,4 +1,4 @@
-"""Each history's probability and expected count under a fit."""
+"""Tabulate each capture history's probability and expected count under a fit."""
 
 from __future__ import annotations
 
@@ -22,10 +22,11 @@ from lmte.observation.history_probabilities import (
 
 
 def history_table(fit: FitRecord, histories: Any = None) -> pd.DataFrame:
+    """Return the table of `Fit.predict_histories`, for the given histories or else those that were seen."""
     problem, tables = population_problem(fit, "histories"), []
     theta = details_of(fit).theta
     for g, (sample, chain, size) in enumerate(zip(samples_of(fit.data), problem.chains, problem.sizes)):
-        rows = _rows(sample, histories, conditional=size is None, n_events=chain.space.n_events)
+        rows = _histories_to_show(sample, histories, conditional=size is None, n_events=chain.space.n_events)
         if isinstance(problem, AnimalProblem):
             probabilities, animals = mean_history_probabilities(sample, problem.animals[g], rows, theta)
         else:
@@ -38,31 +39,30 @@ def history_table(fit: FitRecord, histories: Any = None) -> pd.DataFrame:
                 seen[history, lost] += count
             table["observed"] = [seen[key] for key in zip(table.index, rows.lost)]
         tables.append(table.assign(probability=probabilities, expected=animals * probabilities))
-    table = (
-        pd.concat(tables, keys=list(fit.data), names=["group"]) if isinstance(fit.data, Groups) else tables[0]
-    )
+    is_grouped = isinstance(fit.data, Groups)
+    table = pd.concat(tables, keys=list(fit.data), names=["group"]) if is_grouped else tables[0]
     return table if table["lost"].any() else table.drop(columns="lost")
 
 
-def _rows(sample: Any, histories: Any, conditional: bool, n_events: int) -> Records:
+def _histories_to_show(sample: Any, histories: Any, conditional: bool, n_events: int) -> Records:
+    """Return the histories that the user listed, or else the sample's distinct ones, as checked data."""
     has_records = isinstance(sample, Records)
     if (histories is None or conditional) and not has_records:
         raise ModelError(
             "Batch counts have no histories. fit.residuals() has the expected counts; a fit that estimates N "
             "also takes histories of your choice, such as ['0110']."
         )
-    holder = type(sample) if has_records else histories_class(n_events)
+    data_class = type(sample) if has_records else histories_class(n_events)
     if histories is None:
         matrix, counts, lost = distinct(sample)
-        return holder(matrix, sample.design, counts, lost=lost)
+        return data_class(matrix, sample.design, counts, lost=lost)
     listed = [histories] if isinstance(histories, str) else histories
     # With no animals in it, a history may have no capture.
-    return holder(listed, sample.design, np.full(len(listed), int(conditional)))
+    return data_class(listed, sample.design, np.full(len(listed), int(conditional)))
 
 
 def _released_with(rows: Records, sample: Records) -> np.ndarray:
     """Return, for each row, the number of animals whose histories began as it does."""
     wanted = beginnings(rows.matrix, rows.lost)
-    return np.bincount(beginnings(sample.matrix, sample.lost), sample.counts, wanted.max(initial=0) + 1)[
-        wanted
-    ]
+    released = np.bincount(beginnings(sample.matrix, sample.lost), sample.counts, wanted.max(initial=0) + 1)
+    return released[wanted]

@@ -1,4 +1,4 @@
-"""The number of animals really present in each period, given the data.
+"""Estimate the number of animals really present in each period, given the data.
 
 Weight every life in which an animal is here in period k by exp(t_k). The log-likelihood, as a function of t,
 is then the cumulant generating function of the numbers present given the data. So every kind of data and
@@ -29,7 +29,9 @@ from lmte.model.specification.model import Model
 _STEP = 1e-4
 
 
-class _Counted(Presence):
+class _WeightedPresence(Presence):
+    """The state variable of presence, with a weight on each period that a wild animal spends here."""
+
     def __init__(self, model: Model, weights: Sequence[Value]) -> None:
         super().__init__(model)
         self._weights = weights
@@ -41,47 +43,48 @@ class _Counted(Presence):
 
 
 class RealisedAbundance:
-    """Of the wild animals, by group and then period."""
+    """The number of wild animals present given the data, by group and then period.
+
+    `fewest` is the least that the data allow.
+    """
 
     def __init__(self, fit: FitRecord) -> None:
         # The weights become free parameters, so this needs a tape of its own. The exact likelihood of batch
-        # counts takes each move's chances to sum to 1, so there the saddlepoint serves.
+        # counts takes each row of a transition matrix to sum to 1, so there the saddlepoint serves.
         is_batch = isinstance(samples_of(fit.data)[0], BatchCounts) and fit.settings.method == "exact"
         problem = population_problem(fit, "dynamics", "saddlepoint" if is_batch else None)
-        plan, tape, parts, samples = problem.plan, problem.tape, LikelihoodTerms(), samples_of(problem.data)
+        plan, tape, terms, samples = problem.plan, problem.tape, LikelihoodTerms(), samples_of(problem.data)
         for sample, chain, size in zip(samples, problem.chains, problem.parameters.sizes):
-            counted = _Counted(plan.model, [exp(tape.free()) for _ in sample.design.occasions])
-            factors = [counted if isinstance(own, Presence) else own for own in plan.space.variables]
-            if (
-                isinstance(sample, BatchCounts)
-                and sample.introduced.any()
-                and not plan.space.introduced_differ
-            ):
-                factors.append(Introduced(plan.model))
-            own = replace(plan, space=plan.space.with_variables(factors))
-            weighted = build_chain(own.space, sample.design, chain.rates)
-            parts += plan.kind.likelihood(sample, own, weighted, tape, partial(sub, size.value))
-        self._likelihood, self._n_free = Likelihood(tape, parts), problem.n_free
+            counted = _WeightedPresence(plan.model, [exp(tape.free()) for _ in sample.design.occasions])
+            variables = [counted if isinstance(each, Presence) else each for each in plan.space.variables]
+            has_introduced = isinstance(sample, BatchCounts) and sample.introduced.any()
+            if has_introduced and not plan.space.introduced_differ:
+                variables.append(Introduced(plan.model))
+            weighted_plan = replace(plan, space=plan.space.with_variables(variables))
+            weighted = build_chain(weighted_plan.space, sample.design, chain.rates)
+            terms += plan.kind.likelihood(sample, weighted_plan, weighted, tape, partial(sub, size.value))
+        self._likelihood, self._n_free = Likelihood(tape, terms), problem.n_free
         self.fewest = np.ceil(np.concatenate([plan.fewest_wild(sample) for sample in samples]))
 
     def missed(self, theta: np.ndarray) -> np.ndarray:
-        """The mean number present beyond `fewest`."""
+        """Return the mean number present beyond `fewest`."""
         mean = self._gradient(theta, np.zeros(len(self.fewest)))[self._n_free :]
         return np.maximum(mean - self.fewest, 0.0)
 
     def spread(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The variance if the parameters were known, and the mean's Jacobian by them."""
+        """Return the variance if the parameters were known, and the Jacobian of the mean by them."""
         steps = _STEP * np.eye(len(self.fewest))
-        slopes = np.array([self._gradient(theta, step) - self._gradient(theta, -step) for step in steps])
-        slopes /= 2 * _STEP
-        return np.maximum(slopes[:, self._n_free :].diagonal(), 0.0), slopes[:, : self._n_free]
+        derivatives = np.array([self._gradient(theta, step) - self._gradient(theta, -step) for step in steps])
+        derivatives /= 2 * _STEP
+        return np.maximum(derivatives[:, self._n_free :].diagonal(), 0.0), derivatives[:, : self._n_free]
 
     def _gradient(self, theta: np.ndarray, tilt: np.ndarray) -> np.ndarray:
+        """Return the gradient of the weighted log-likelihood, by the parameters and then by t."""
         value, gradient = self._likelihood(np.concatenate([theta, tilt]))
         return gradient if np.isfinite(value) else np.full(len(gradient), np.nan)
 
 
 def whole_interval(missed: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Log-normal, as is usual for animals never seen, and widened to whole animals."""
+    """Return the log-normal 95% interval of the number missed (Chao 1987), widened to whole animals."""
     factor = np.exp(Z * np.sqrt(np.log1p(variance / np.maximum(missed, 1e-6) ** 2)))
     return np.floor((missed / factor).round(2)), np.ceil((missed * factor).round(2))

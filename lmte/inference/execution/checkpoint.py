@@ -1,11 +1,12 @@
-"""A file of finished replicates: a line of JSON that describes the work, and then one for each."""
+"""A checkpoint is a file of finished replicates, from which interrupted work resumes.
+
+Its first line of JSON describes the work, and each later line holds one replicate.
+"""
 
 from __future__ import annotations
 
 import json
-import math
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -13,20 +14,21 @@ from lmte.errors import DataError
 from lmte.runtime.files import require_writable, write_atomically, writing
 
 FORMAT = 1
-# JSON has no such numbers, so they are written as text. Older checkpoints hold them bare.
-_NOT_FINITE = {"NaN": math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
+JsonDict = dict[str, Any]
 
 
 class Checkpoint:
-    """With no path, it keeps the records in memory only."""
+    """The `records` of finished replicates, by number. With no path they are kept in memory only.
 
-    def __init__(self, path: str | os.PathLike[str] | None, identity: dict[str, Any]) -> None:
-        self.records: dict[int, dict[str, Any]] = {}
+    `identity` describes the work, so that the checkpoint of other work is refused.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None, identity: JsonDict) -> None:
+        self.records: dict[int, JsonDict] = {}
         self._file: BinaryIO | None = None
         if path is None:
             return
-        path = Path(path).expanduser()
-        self._path = path
+        self._path = path = Path(path).expanduser()
         header = _line({"lmte": "checkpoint", "format": FORMAT, "work": identity})
         with writing(path):
             if not path.is_file() or path.stat().st_size == 0:
@@ -37,7 +39,8 @@ class Checkpoint:
             os.truncate(path, complete)
             self._file = open(path, "ab", buffering=0)  # noqa: SIM115 (closed by __exit__)
 
-    def _read(self, path: Path, header: dict[str, Any]) -> int:
+    def _read(self, path: Path, header: JsonDict) -> int:
+        """Read the records if the file has this `header`, and return the length of its complete lines."""
         content = path.read_bytes()
         complete = content.rfind(b"\n") + 1
         first, *lines = content[:complete].splitlines() or [b""]
@@ -50,11 +53,11 @@ class Checkpoint:
             raise DataError(
                 f"{path} is a checkpoint of format {found.get('format')}, from a newer lmte. Upgrade lmte."
             )
-        if _strict(found) != _strict(header):
+        # As text NaN equals itself, which as a number it does not.
+        found, header = strict_json([found, header], nan="NaN")
+        if found != header:
             theirs = found["work"] if isinstance(found.get("work"), dict) else {}
-            differing = ", ".join(
-                key for key, value in header["work"].items() if _strict(theirs.get(key)) != _strict(value)
-            )
+            differing = ", ".join(key for key, value in header["work"].items() if theirs.get(key) != value)
             raise DataError(
                 f"{path} is the checkpoint of other work (it differs in: {differing}), and was left alone. "
                 "Give a new name."
@@ -69,7 +72,8 @@ class Checkpoint:
             self.records[entry["replicate"]] = entry["result"]
         return complete
 
-    def add(self, number: int, record: dict[str, Any]) -> None:
+    def add(self, number: int, record: JsonDict) -> None:
+        """Keep a finished replicate, and return only once it is on the disk."""
         self.records[number] = record
         if self._file is not None:
             with writing(self._path):
@@ -87,16 +91,18 @@ class Checkpoint:
             self._file.close()
 
 
-def _line(entry: dict[str, Any]) -> bytes:
-    return json.dumps(_strict(entry), allow_nan=False).encode() + b"\n"
+def strict_json(value: Any, nan: str | None = None) -> Any:
+    """Return a value in the types of strict JSON: infinities become text, and NaN becomes `nan`."""
+    text = json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else list(item))
+    return json.loads(text, parse_constant=lambda name: nan if name == "NaN" else name)
 
 
-def _strict(value: Any) -> Any:
-    return _mapped(json.loads(json.dumps(value, default=_plain)), _as_text)
+def _line(entry: JsonDict) -> bytes:
+    return json.dumps(strict_json(entry, nan="NaN")).encode() + b"\n"
 
 
-def work_in(path: str | os.PathLike[str] | None) -> dict[str, Any]:
-    """What a checkpoint says of its work; nothing if there is no such checkpoint."""
+def work_in(path: str | os.PathLike[str] | None) -> JsonDict:
+    """Return a checkpoint's description of its work, which is empty if there is no such checkpoint."""
     try:
         with open(Path(path or "").expanduser(), "rb") as file:
             work = _parsed(file.readline()).get("work")
@@ -105,27 +111,19 @@ def work_in(path: str | os.PathLike[str] | None) -> dict[str, Any]:
     return work if isinstance(work, dict) else {}
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else list(value)
-
-
-def _as_text(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _as_number(value: Any) -> Any:
-    return _NOT_FINITE.get(value, value)
-
-
-def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+def _with_numbers(value: Any) -> Any:
+    """Turn NaN and the infinities from text back into numbers. A checkpoint may hold them bare, too."""
     if isinstance(value, dict):
-        return {key: _mapped(item, change) for key, item in value.items()}
-    return [_mapped(item, change) for item in value] if isinstance(value, list) else change(value)
+        return {key: _with_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_numbers(item) for item in value]
+    return float(value) if value in ("NaN", "Infinity", "-Infinity") else value
 
 
-def _parsed(line: bytes) -> dict[str, Any]:
+def _parsed(line: bytes) -> JsonDict:
+    """Return the object on a line, or an empty one if the line is damaged."""
     try:
-        entry = _mapped(json.loads(line), _as_number)
+        entry = _with_numbers(json.loads(line))
     except (ValueError, RecursionError):
         return {}
     return entry if isinstance(entry, dict) else {}

@@ -1,75 +1,124 @@
-"""Share a list of jobs among the cores, if that is worth starting processes for."""
+"""Share jobs among processes: the replicates of a simulation, the models of a set, or a sampler's chains."""
 
 from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import suppress
 from numbers import Integral
-from typing import Any, TypeVar
+from queue import SimpleQueue
+from typing import Any
 
 from lmte.errors import ModelError
 
-Job = TypeVar("Job")
-Result = TypeVar("Result")
+Task = Callable[[Any], Any]
+# A job, or its result, with its place in the order of the jobs.
+Numbered = tuple[int, Any]
 # About what a new process needs to import lmte and load its kernels.
 START_SECONDS = 2.0
+MAX_WORKERS = 1024
+_SECONDS_OF_A_CHUNK = 0.15
 
 
 def require_whole(name: str, value: object, least: int, most: int) -> None:
+    """Refuse an argument that is not a whole number from `least` to `most`."""
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         raise ModelError(f"{name}={value!r} is not understood. Give a whole number from {least} to {most:,}.")
 
 
-def shared_out(
-    task: Callable[[Job], Result], jobs: Sequence[Job], workers: int | None, finished: Callable[[], Any]
-) -> list[Result]:
-    """The results, in order. This process is one of the `workers`.
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    import loky
 
-    With None it works alone until the pace of the jobs shows that other cores would help.
+    return int(loky.cpu_count())
+
+
+def process_pool(workers: int) -> Any:
+    """Return loky's pool, which unlike Python's needs no `if __name__ == "__main__"` in the user's script."""
+    import loky
+
+    return loky.get_reusable_executor(workers)
+
+
+def run_on(
+    executor: Executor, task: Task, waiting: deque[Numbered], most_sent: int
+) -> Generator[Numbered, None, None]:
+    """Send the waiting jobs to an executor, and yield each result as it arrives.
+
+    Sending a task takes a fifth as long as a small fit, so quick jobs go in chunks of several. At most
+    `most_sent` chunks are out at a time, and another thread may take from `waiting` meanwhile.
     """
-    require_whole("workers", 1 if workers is None else workers, 1, 1024)
-    waiting, results = deque(range(len(jobs))), dict[int, Result]()
-
-    def work(run: Callable[[Job], Result], enough: Callable[[], bool] = lambda: False) -> None:
-        while not enough():
-            try:
-                number = waiting.popleft()
-            except IndexError:
+    sent, done, size = set[Future[Any]](), SimpleQueue[Future[Any]](), 1
+    try:
+        while True:
+            # The last chunks are small, so that the workers end together.
+            while len(sent) < most_sent and (chunk := _take(waiting, min(size, len(waiting) // most_sent))):
+                sent.add(future := executor.submit(_run_chunk, task, chunk))
+                future.add_done_callback(done.put)
+            if not sent:
                 return
-            results[number] = run(jobs[number])
+            sent.remove(future := done.get())
+            results, seconds = future.result()
+            size = min(int(len(results) * _SECONDS_OF_A_CHUNK / max(seconds, 1e-6)), 8 * len(results))
+            yield from results
+    finally:
+        for future in sent:
+            future.cancel()
+
+
+def _take(waiting: deque[Numbered], size: int) -> list[Numbered]:
+    """Remove and return the next `size` jobs: at least one, unless none is left."""
+    chunk = []
+    with suppress(IndexError):
+        for _ in range(max(size, 1)):
+            chunk.append(waiting.popleft())
+    return chunk
+
+
+def _run_chunk(task: Task, chunk: list[Numbered]) -> tuple[list[Numbered], float]:
+    """Return the results of some jobs, and the seconds that they took."""
+    start = time.perf_counter()
+    return [(number, task(job)) for number, job in chunk], time.perf_counter() - start
+
+
+def map_jobs(task: Task, jobs: Sequence[Any], workers: int | None, finished: Callable[[], Any]) -> list[Any]:
+    """Return `task(job)` for each job in order, and call `finished` as each one ends.
+
+    This process is one of the `workers`. With None it works alone, until the pace of the jobs shows that
+    other processes would repay the time to start them.
+    """
+    require_whole("workers", 1 if workers is None else workers, 1, MAX_WORKERS)
+    waiting, results = deque(enumerate(jobs)), dict[int, Any]()
+
+    def work_here(until: Callable[[], Any]) -> None:
+        while not until() and (chunk := _take(waiting, 1)):
+            results.update(_run_chunk(task, chunk)[0])
+            finished()
+
+    def work_elsewhere() -> None:
+        for number, result in run_on(pool, task, waiting, n_others):
+            results[number] = result
             finished()
 
     if workers is None:
         # The first job also loads the kernels, so it says nothing of the pace.
-        work(task, lambda: len(results) == 1)
+        work_here(until=lambda: len(results) == 1)
         start = time.perf_counter()
-        work(
-            task,
-            lambda: (time.perf_counter() - start) * len(waiting) > START_SECONDS * (len(results) - 1) > 0,
+        work_here(
+            lambda: (time.perf_counter() - start) * len(waiting) > START_SECONDS * (len(results) - 1) > 0
         )
-    if len(waiting) > 1 and (helpers := min(workers or cores(), len(waiting)) - 1):
-        import loky
-
-        pool = loky.get_reusable_executor(helpers)
-        with ThreadPoolExecutor(helpers) as threads:
-            feeding = [
-                threads.submit(work, lambda job: pool.submit(task, job).result()) for _ in range(helpers)
-            ]
+    if len(waiting) > 1 and (n_others := min(workers or cores(), len(waiting)) - 1):
+        pool = process_pool(n_others)
+        with ThreadPoolExecutor(1) as thread:
+            elsewhere = thread.submit(work_elsewhere)
             try:
-                work(task, lambda: any(own.done() and own.exception() for own in feeding))
-                for own in feeding:
-                    own.result()
+                work_here(until=elsewhere.done)
+                elsewhere.result()
             except BaseException:
                 waiting.clear()
                 pool.shutdown(kill_workers=True)
                 raise
-    work(task)
+    work_here(until=lambda: False)
     return [results[number] for number in range(len(jobs))]
-
-
-def cores() -> int:
-    import loky
-
-    return int(loky.cpu_count())

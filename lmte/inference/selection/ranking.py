@@ -1,4 +1,4 @@
-"""Rank models of the same data."""
+"""Rank models of the same data by AIC or its variants, and give them Akaike weights."""
 
 from __future__ import annotations
 
@@ -17,17 +17,20 @@ from lmte.data import Data
 from lmte.errors import LmteError, ModelError
 from lmte.fitting.fit import announce, fit_quietly
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, small_sample_term
-from lmte.inference.execution.processes import shared_out
+from lmte.inference.execution.processes import map_jobs
 from lmte.model.parameters.formula_frames import grouped_for
 from lmte.model.specification.model import Model, as_model, require_choice
 from lmte.model.specification.model_sets import effects_in
 from lmte.runtime.progress import progress_bar
 
 CRITERIA = ("aic", "aicc", "qaic", "qaicc")
+# Two searches for one optimum end within this of each other's log-likelihood.
+_SAME_FIT = 1e-4
+AnyFit = TypeVar("AnyFit", bound=FitRecord)
 
 
 def paper_models(**shared: Any) -> list[Model]:
-    """The paper's six models. `shared` holds what they have in common, such as p="period"."""
+    """Return the paper's six models. `shared` holds what they have in common, such as p="period"."""
     markov = [
         Model(alpha=alpha, beta=beta, **shared)
         for beta in ("time", "constant")
@@ -36,12 +39,9 @@ def paper_models(**shared: Any) -> list[Model]:
     return [*markov, Model("random", **shared), Model("none", **shared)]
 
 
-# Two searches for one optimum end within this of each other's log-likelihood.
-_SAME_FIT = 1e-4
-AnyFit = TypeVar("AnyFit", bound=FitRecord)
-
-
 class Ranking(Generic[AnyFit]):
+    """Fits of the same data, in the order of an information criterion. `lmte.compare` has the arguments."""
+
     def __init__(
         self,
         fits: Iterable[AnyFit],
@@ -63,71 +63,83 @@ class Ranking(Generic[AnyFit]):
 
     @property
     def fits(self) -> Mapping[str, AnyFit]:
+        """Return each fit under its model's name, best first. Those that did not converge come last."""
         return MappingProxyType(self._fits)
 
     @property
     def failures(self) -> pd.Series:
-        """Why each of the other models could not be fitted."""
+        """Return the reason why each of the other models could not be fitted."""
         return pd.Series(self._failures, name="reason", dtype=object).rename_axis("model")
 
     @property
     def criterion(self) -> str:
-        """What ranks the models: "AIC", "AICc", "QAIC" or "QAICc"."""
-        return f"{'Q' * (next(iter(self._fits.values())).c_hat > 1)}AIC{'c' * self._is_corrected}"
+        """Return the name of what ranks the models: "AIC", "AICc", "QAIC" or "QAICc"."""
+        name = "QAIC" if first_fit(self).c_hat > 1 else "AIC"
+        return f"{name}c" if self._is_corrected else name
 
     @property
     def sample_size(self) -> float:
-        """That of AICc and QAICc."""
+        """Return the sample size that AICc and QAICc use."""
         return self._sample_size
 
     @property
     def best(self) -> AnyFit:
-        best = next(iter(self._fits.values()))
-        if not best.converged:
+        """Return the converged fit with the lowest criterion. It is an error if none converged."""
+        if not (best := first_fit(self)).converged:
             raise ModelError("No model converged, so none is best. See the warnings of each of .fits.")
         return best
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each model. `delta_aic` and `weight` are from the `criterion`."""
+        """Return a row for each model. `delta_aic` and the Akaike `weight` are from the `criterion`."""
         fits = list(self._fits.values())
-        columns = ["n_params", "n_estimable", "loglik", "objective", "penalized_aic", "aic"] + ["qaic"] * (
-            fits[0].c_hat > 1
-        )
+        columns = ["n_params", "n_estimable", "loglik", "objective", "penalized_aic", "aic"]
+        if fits[0].c_hat > 1:
+            columns.append("qaic")
         table = {column: np.array([getattr(fit, column) for fit in fits]) for column in columns}
         table[self.criterion.lower()] = scores = np.array([self._score(fit) for fit in fits])
         converged = np.array([fit.converged for fit in fits])
         with np.errstate(invalid="ignore"):
             table["delta_aic"] = np.where(converged, scores - scores[0], np.nan)
-            likelihood = np.exp(-0.5 * table["delta_aic"]) / _copies(fits)
+            likelihood = np.exp(-0.5 * table["delta_aic"]) / _n_copies(fits)
             table["weight"] = np.nan_to_num(likelihood / np.nansum(likelihood))
-        sizes = np.array([_size_of(fit) for fit in fits])
+        sizes = np.array([_n_with_interval(fit) for fit in fits])
         if not np.isnan(sizes[:, 0]).all():
             table |= zip(("N", "N_lower", "N_upper"), sizes.T)
         return pd.DataFrame(table | {"converged": converged}, pd.Index(list(self._fits), name="model"))
 
     @property
     def effects(self) -> pd.DataFrame:
-        """For each effect that only some models have: their summed `weight`, and how many `models`."""
-        used = [
-            (fit, weight) for fit, weight in zip(self._fits.values(), self.table["weight"]) if fit.converged
-        ]
+        """Return, for each effect that only some models have, their summed `weight` and how many `models`."""
+        fits, weights = weighted_fits(self)
         rows = [
             (effect, weight, 1)
-            for fit, weight in used
+            for fit, weight in zip(fits, weights)
             if isinstance(fit.model, Model)
             for effect in effects_in(effective_model(fit))
         ]
         table = pd.DataFrame(rows, columns=["effect", "weight", "models"]).groupby("effect").sum()
-        return table[table["models"] < len(used)].sort_values("weight", ascending=False, kind="stable")
+        return table[table["models"] < len(fits)].sort_values("weight", ascending=False, kind="stable")
 
     def _score(self, fit: FitRecord) -> float:
+        """Return a fit's value of the criterion. QAIC is AIC when c-hat is 1."""
         correction = small_sample_term(fit.n_estimable + (fit.c_hat > 1), self._sample_size)
         return fit.qaic + correction if self._is_corrected else fit.qaic
 
 
-def _size_of(fit: FitRecord) -> np.ndarray:
-    """N and the ends of its interval."""
+def first_fit(ranking: Ranking[AnyFit]) -> AnyFit:
+    """Return the fit that is ranked first, even if none converged."""
+    return next(iter(ranking.fits.values()))
+
+
+def weighted_fits(ranking: Ranking[AnyFit]) -> tuple[list[AnyFit], np.ndarray]:
+    """Return the fits that converged, which lead the ranking, and their Akaike weights."""
+    fits = [fit for fit in ranking.fits.values() if fit.converged]
+    return fits, ranking.table["weight"].to_numpy()[: len(fits)]
+
+
+def _n_with_interval(fit: FitRecord) -> np.ndarray:
+    """Return N and the ends of its interval, or NaN if the fit has no N."""
     table = details_of(fit).estimates.widened(fit.c_hat)
     if "N" not in table.names:
         return np.full(3, np.nan)
@@ -135,12 +147,11 @@ def _size_of(fit: FitRecord) -> np.ndarray:
 
 
 def is_corrected(criterion: str, sample_size: float | None) -> bool:
-    """Whether the criterion allows for a small sample."""
+    """Say whether the criterion is corrected for a small sample, and refuse arguments that do not agree."""
     require_choice("criterion", criterion.lower() if isinstance(criterion, str) else criterion, CRITERIA)
     corrected = criterion.lower().endswith("cc")
-    if sample_size is not None and not (
-        corrected and isinstance(sample_size, Real) and 0 < sample_size < math.inf
-    ):
+    is_positive = isinstance(sample_size, Real) and 0 < sample_size < math.inf
+    if sample_size is not None and not (corrected and is_positive):
         raise ModelError(
             f"sample_size={sample_size!r} needs criterion='aicc', and must be a positive number."
         )
@@ -150,7 +161,10 @@ def is_corrected(criterion: str, sample_size: float | None) -> bool:
 def fit_all(
     data: Any, models: Any, workers: int | None, progress: bool | None, options: dict[str, Any]
 ) -> tuple[list[FitRecord], dict[str, str]]:
-    """The fits, and why each of the other models failed. If all do, that is an error."""
+    """Fit each model, and return the fits with the reason why each other model failed.
+
+    If all of them fail, the first one's error is raised.
+    """
     chosen = paper_models() if models is None else named_models(models)
     data = grouped_for(data, chosen, options.get("conditional", False))
     if models is None:
@@ -159,11 +173,13 @@ def fit_all(
         # Models without ghosts must use the same approximation as those with them.
         options = options | {"method": "saddlepoint"}
     with progress_bar(len(chosen), progress, "model") as bar:
-        outcomes = shared_out(partial(_attempt, data, options), chosen, workers, bar.update)
-    if len({own.settings.method for own in outcomes if isinstance(own, FitRecord)}) > 1:
-        outcomes = _by_one_method(data, options, outcomes)
-    fits = [replace(own, data=data) for own in outcomes if isinstance(own, FitRecord)]
-    errors = {name: own for name, own in zip(distinct_names(chosen), outcomes) if isinstance(own, Exception)}
+        results = map_jobs(partial(_fit_or_error, data, options), chosen, workers, bar.update)
+    if len({result.settings.method for result in results if isinstance(result, FitRecord)}) > 1:
+        results = _by_one_method(data, options, results)
+    fits = [replace(result, data=data) for result in results if isinstance(result, FitRecord)]
+    errors = {
+        name: result for name, result in zip(distinct_names(chosen), results) if isinstance(result, Exception)
+    }
     if errors and not fits:
         raise next(iter(errors.values()))
     for fit in fits:
@@ -171,50 +187,57 @@ def fit_all(
     return fits, {name: str(error) for name, error in errors.items()}
 
 
-def _by_one_method(data: Data, options: dict[str, Any], outcomes: list[Any]) -> list[FitRecord | Exception]:
-    """Some fits fell back on the exact likelihood. All must, or else none."""
+def _by_one_method(data: Data, options: dict[str, Any], results: list[Any]) -> list[FitRecord | Exception]:
+    """Refit so that all fits share one method, after some fell back on the exact likelihood.
+
+    Likelihoods of different methods are not comparable. All are made exact if they can be, and otherwise
+    none.
+    """
     for method in ("exact", "saddlepoint"):
         again = [
-            _attempt(data, options | {"method": method}, own.model)
-            if isinstance(own, FitRecord) and own.settings.method != method
-            else own
-            for own in outcomes
+            _fit_or_error(data, options | {"method": method}, result.model)
+            if isinstance(result, FitRecord) and result.settings.method != method
+            else result
+            for result in results
         ]
-        if all(isinstance(new, FitRecord) or new is old for new, old in zip(again, outcomes)):
+        if all(isinstance(new, FitRecord) or new is old for new, old in zip(again, results)):
             break
     return again
 
 
-def _attempt(data: Data, options: dict[str, Any], model: Model) -> FitRecord | Exception:
-    """Without the data, which the caller has."""
+def _fit_or_error(data: Data, options: dict[str, Any], model: Model) -> FitRecord | Exception:
+    """Return a model's fit or its error. The data are left out, so that a worker need not send them back."""
     try:
         return replace(fit_quietly(data, model, **options), data=None)
     except (LmteError, np.linalg.LinAlgError) as error:
         return error
 
 
-def _copies(fits: Sequence[FitRecord]) -> np.ndarray:
-    """How many of the fits are each one's model by another name, as a constant beta is on three periods."""
+def _n_copies(fits: Sequence[FitRecord]) -> np.ndarray:
+    """Count, for each fit, the fits that are the same model under any name, so that they share one weight.
+
+    On three periods, for example, a constant beta is the same as one that varies over time.
+    """
     figures = np.array([(fit.converged, fit.n_params, fit.loglik, fit.objective) for fit in fits])
     return (np.abs(figures[:, None] - figures) < _SAME_FIT).all(axis=2).sum(axis=1).clip(min=1)
 
 
 def long_enough(models: list[Model], data: Data) -> list[Model]:
-    """Those of the paper's models that the design has the periods for."""
+    """Return those of the paper's models for which the design has enough periods."""
     possible = {1: ("none",), 2: ("random", "none")}.get(data.design.n_periods)
     return [model for model in models if possible is None or model.emigration in possible]
 
 
 def named_models(models: Any) -> list[Model]:
+    """Return one model, several, or a mapping from names to models, as a list."""
     if isinstance(models, Mapping):
         return [replace(as_model(model), name=str(name)) for name, model in models.items()]
-    return [
-        as_model(model)
-        for model in (models if isinstance(models, Iterable) and not isinstance(models, str) else [models])
-    ]
+    is_several = isinstance(models, Iterable) and not isinstance(models, str)
+    return list(map(as_model, models)) if is_several else [as_model(models)]
 
 
 def distinct_names(models: Iterable[object]) -> list[str]:
+    """Return each model's name, with "#2" and so on after a name that recurs."""
     names = [str(model) for model in models]
     return [
         name if name not in names[:i] else f"{name} #{names[:i].count(name) + 1}"
@@ -223,6 +246,7 @@ def distinct_names(models: Iterable[object]) -> list[str]:
 
 
 def _require_comparable(fits: Sequence[FitRecord]) -> None:
+    """Refuse fits whose likelihoods are of different data, or were computed differently."""
     first = fits[0]
     for fit in fits[1:]:
         if fit.data != first.data:
@@ -231,11 +255,8 @@ def _require_comparable(fits: Sequence[FitRecord]) -> None:
                 "differently, so their likelihoods are not comparable. Give lmte.compare the data and the "
                 "models instead."
             )
-        differences = {
-            name: (getattr(first.settings, name), getattr(fit.settings, name))
-            for name in ("method", "conditional", "penalty")
-        }
-        for name, (a, b) in (differences | {"c_hat": (first.c_hat, fit.c_hat)}).items():
+        for name in ("method", "conditional", "penalty", "c_hat"):
+            a, b = (getattr(each if name == "c_hat" else each.settings, name) for each in (first, fit))
             if a != b:
                 raise ModelError(
                     f"{first.model} has {name}={a!r} and {fit.model} has {name}={b!r}, so they are not "

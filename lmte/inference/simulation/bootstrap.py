@@ -1,4 +1,4 @@
-"""The parametric bootstrap."""
+"""The parametric bootstrap refits the model to data simulated from its estimates."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from lmte.fitting.custom import fit_linked
 from lmte.fitting.fit import fit_quietly
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord, Settings, details_of, encode_settings
-from lmte.inference.checks.goodness_of_fit import GoodnessOfFit, bootstrap_test, discrepancy
-from lmte.inference.execution.checkpoint import work_in
-from lmte.inference.execution.replicates import Record, attempt, generator_for, run_replicates
+from lmte.inference.checks.goodness_of_fit import GoodnessOfFit, freeman_tukey
+from lmte.inference.execution.checkpoint import JsonDict, work_in
+from lmte.inference.execution.replicates import attempt, generator_for, run_replicates
 from lmte.inference.refitting import fitted_problem, require_converged
 from lmte.model.specification.links import IDENTITY
 from lmte.model.specification.parameter_types import PAPER_SIGMA
@@ -27,14 +27,13 @@ from lmte.observation.encoding import encode_data, encode_model
 
 
 class BootstrapRecord:
-    """Fits to data simulated from a fit."""
+    """The fits to data simulated from a fit."""
 
-    def __init__(self, fit: FitRecord, records: list[Record]) -> None:
+    def __init__(self, fit: FitRecord, records: list[JsonDict]) -> None:
         self._fit = fit
-        self._fitted = {i: record for i, record in enumerate(records, start=1) if "failure" not in record}
-        self._failures = {
-            i: record["failure"] for i, record in enumerate(records, start=1) if "failure" in record
-        }
+        numbered = dict(enumerate(records, start=1))
+        self._fitted = {i: record for i, record in numbered.items() if "failure" not in record}
+        self._failures = {i: record["failure"] for i, record in numbered.items() if "failure" in record}
         if len(self._fitted) < 2:
             reason = next(iter(self._failures.values()), "give more replicates")
             raise ModelError(
@@ -43,7 +42,7 @@ class BootstrapRecord:
 
     @property
     def replicates(self) -> pd.DataFrame:
-        """The estimates, with a row for each simulation that was fitted."""
+        """Return the estimates, with a row for each simulation that was fitted."""
         rows = {
             i: {name: row[0] for name, row in record["estimates"].items()}
             for i, record in self._fitted.items()
@@ -53,31 +52,43 @@ class BootstrapRecord:
 
     @property
     def failures(self) -> pd.Series:
-        """Why each of the other simulations was not fitted."""
+        """Return the reason why each of the other simulations was not fitted."""
         return pd.Series(self._failures, name="reason", dtype=object).rename_axis("replicate")
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """The fit's estimates with bootstrap standard errors, 95% percentile intervals and bias.
+        """Return the fit's estimates with bootstrap standard errors, 95% percentile intervals and bias.
 
         A confounded parameter has none: every refit puts it in the same place, which would pass for
         precision.
         """
-        fit = self._fit
-        draws, estimate = self.replicates, fit.estimates["estimate"]
-        draws.loc[:, fit.estimability["confounded"]] = np.nan
-        table = details_of(fit).estimates
+        draws, estimate = self.replicates, self._fit.estimates["estimate"]
+        draws.loc[:, self._fit.estimability["confounded"]] = np.nan
+        table = details_of(self._fit).estimates
         lower = draws.quantile(0.025).clip(lower=np.where(table.link == IDENTITY, -np.inf, table.floor))
         columns = {"se": draws.std(), "lower": lower, "upper": draws.quantile(0.975)}
         return pd.DataFrame({"estimate": estimate, **columns, "bias": draws.mean() - estimate})
 
     def goodness_of_fit(self) -> GoodnessOfFit:
+        """Test the fit by comparing its Freeman-Tukey statistic with those of the simulations."""
         simulated = np.array([record["discrepancy"] for record in self._fitted.values()], dtype=float)
-        return bootstrap_test(discrepancy(self._fit), simulated, len(self._failures))
+        observed = freeman_tukey(self._fit)
+        p_value = float(1 + np.sum(simulated >= observed)) / (1 + len(simulated))
+        c_hat = observed / float(simulated.mean())
+        return GoodnessOfFit(observed, p_value, c_hat, simulated, len(self._failures))
+
+
+def simulated_from(bootstrap: BootstrapRecord) -> FitRecord:
+    """Return the fit from which a bootstrap simulated its data."""
+    return bootstrap._fit
 
 
 def fit_to_repeat(fit: FitRecord, checkpoint: Any) -> FitRecord:
-    """A checkpoint with no `penalty` of its own is from when the default was the paper's, and keeps that."""
+    """Return the fit that a bootstrap simulates from: this one, unless the checkpoint needs another.
+
+    A checkpoint that records no `penalty` was begun with the paper's as the default. To continue it, the
+    model is fitted again under that penalty.
+    """
     work = work_in(checkpoint)
     if fit.settings.penalty != "auto" or "penalty" in work or not fit.converged:
         return fit
@@ -89,11 +100,12 @@ def fit_to_repeat(fit: FitRecord, checkpoint: Any) -> FitRecord:
     return _refit(fit.data, fit.model, settings)
 
 
-def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any) -> list[Record]:
+def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any) -> list[JsonDict]:
+    """Simulate data from the fit, and return the refit of each. `running` is for `run_replicates`."""
     problem = fitted_problem(require_converged(fit))
     # What the data settled, such as whether marks are ever linked, stays settled in every refit.
     model = problem.plan.model if isinstance(problem, Problem) else fit.model
-    identity: Record = {
+    identity: JsonDict = {
         "bootstrap": encode_data(fit.data),
         "model": encode_model(fit.model),
         "settings": encode_settings(fit.settings),
@@ -107,14 +119,16 @@ def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any
 
 def _replicate(
     simulator: Callable[[np.random.Generator], Any], model: Any, settings: Settings, seed: int, number: int
-) -> Record:
+) -> JsonDict:
+    """Simulate and refit one data set."""
     return attempt(
         lambda: _refit(simulator(generator_for(seed, number)), model, settings),
-        lambda fit: {"discrepancy": discrepancy(fit)},
+        lambda fit: {"discrepancy": freeman_tukey(fit)},
     )
 
 
 def _refit(data: Any, model: Any, settings: Settings) -> FitRecord:
+    """Fit a model to other data with the settings of an earlier fit."""
     if isinstance(data, LinkedCounts):
         return fit_linked(data, model, settings)
     # penalty="auto" is settled afresh, since that is part of what is being repeated.

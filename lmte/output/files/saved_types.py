@@ -1,4 +1,7 @@
-"""The type of each value in a saved fit. Python would take "false" for true, and fail on others later."""
+"""Check the type of each value in a saved fit.
+
+Unchecked, the text "false" would be taken for true, and other mistakes would fail far from their cause.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +12,15 @@ from lmte.errors import DataError
 from lmte.fitting.record.tables import INTERVAL_METHODS
 
 
-class _Leaf(NamedTuple):
+class _ValueType(NamedTuple):
+    """A type of value: what messages call it, and a test of whether a value has it."""
+
     words: str
     accepts: Callable[[Any], bool]
 
 
-class _Values(NamedTuple):
-    """An object with any keys."""
+class _MappingOf(NamedTuple):
+    """A JSON object with any keys, whose values all have this `form`."""
 
     form: Any
 
@@ -24,22 +29,26 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float)
 
 
-def _one_of(*choices: str) -> _Leaf:
-    return _Leaf(f"one of {', '.join(choices)}", lambda value: value in choices)
+def _is_covariate(values: Any) -> bool:
+    """Say whether this is a list of numbers alone or of texts alone, of which any may be missing."""
+    if not isinstance(values, list):
+        return False
+    types = {type(value) for value in values if value is not None}
+    return types <= {int, float} or types == {str}
 
 
-_TEXT = _Leaf("text", lambda value: isinstance(value, str))
-_TRUTH = _Leaf("true or false", lambda value: isinstance(value, bool))
-_WHOLE = _Leaf("a whole number, 0 or more", lambda value: _is_number(value) and value >= 0 and value % 1 == 0)
-_NUMBER = _Leaf("a number", _is_number)
-_RESULT = _Leaf("a number", lambda value: _is_number(value) or value in (None, "Infinity", "-Infinity"))
-_COVARIATE = _Leaf(
-    "a list of numbers or of texts",
-    lambda values: (
-        isinstance(values, list)
-        and any(all(value is None or own.accepts(value) for value in values) for own in (_NUMBER, _TEXT))
-    ),
+def _one_of(*choices: str) -> _ValueType:
+    return _ValueType(f"one of {', '.join(choices)}", lambda value: value in choices)
+
+
+_TEXT = _ValueType("text", lambda value: isinstance(value, str))
+_BOOLEAN = _ValueType("true or false", lambda value: isinstance(value, bool))
+_WHOLE = _ValueType(
+    "a whole number, 0 or more", lambda value: _is_number(value) and value >= 0 and value % 1 == 0
 )
+_NUMBER = _ValueType("a number", _is_number)
+_RESULT = _ValueType("a number", lambda value: _is_number(value) or value in (None, "Infinity", "-Infinity"))
+_COVARIATE = _ValueType("a list of numbers or of texts", _is_covariate)
 _TABLE = {
     "names": [_TEXT],
     **dict.fromkeys(("estimate", "se", "lower", "upper", "floor", "ceiling"), [_RESULT]),
@@ -54,17 +63,14 @@ _DATA: dict[str, Any] = {
         "occasions": [_WHOLE],
         "intervals": [_NUMBER],
         "skipped": [[_WHOLE]],
-        "covariates": _Values(_COVARIATE),
+        "covariates": _MappingOf(_COVARIATE),
     },
     "names": [_TEXT],
     "histories": [_TEXT],
-    "labels": _Values([_TEXT]),
-    "lost": [
-        _Leaf("a count, or true or false", lambda value: isinstance(value, bool) or _WHOLE.accepts(value))
-    ],
-    **dict.fromkeys(("counts", "unmarked", "shape", "y", "data", "indices", "indptr"), [_WHOLE]),
+    "labels": _MappingOf([_TEXT]),
+    "lost": [_ValueType("a count, or true or false", lambda x: isinstance(x, bool) or _WHOLE.accepts(x))],
+    **dict.fromkeys(("counts", "marked", "unmarked", "shape", "y", "data", "indices", "indptr"), [_WHOLE]),
     **dict.fromkeys(("recaptured", "lost_recaptured", "given", "introduced", "remarked"), [[_WHOLE]]),
-    "marked": [_WHOLE],
     "retention_trial": [[_NUMBER]],
 }
 _DATA["groups"] = [{"levels": [_TEXT], "data": _DATA}]
@@ -72,39 +78,41 @@ _FIT = {
     "format": _WHOLE,
     "data": _DATA,
     "model": {
-        "custom": {"name": _TEXT, "start": _Values(_NUMBER), "unbounded": [_TEXT]},
-        "fixed": _Values(_NUMBER),
-        "confusable": _Values([_TEXT]),
+        "custom": {"name": _TEXT, "start": _MappingOf(_NUMBER), "unbounded": [_TEXT]},
+        "fixed": _MappingOf(_NUMBER),
+        "confusable": _MappingOf([_TEXT]),
         "name": _TEXT,
         "emigration": _TEXT,
-        **dict.fromkeys(("closed", "open_periods", "misidentification"), _TRUTH),
+        **dict.fromkeys(("closed", "open_periods", "misidentification"), _BOOLEAN),
     },
     "settings": {
-        "penalty": _Leaf(
+        "penalty": _ValueType(
             "a positive number", lambda value: value in (None, "auto") or (_is_number(value) and value > 0)
         ),
         "method": _one_of("saddlepoint", "exact"),
         "engine": _one_of("recursive", "sparse"),
         "starts": _WHOLE,
-        "conditional": _Leaf("true or false", lambda value: isinstance(value, bool) or value == "seen"),
-        "centring": _Values(_NUMBER),
+        "conditional": _ValueType("true or false", lambda value: isinstance(value, bool) or value == "seen"),
+        "centring": _MappingOf(_NUMBER),
     },
     "results": {
         **dict.fromkeys(("loglik", "objective"), _RESULT),
         **dict.fromkeys(("n_params", "n_estimable"), _WHOLE),
         **dict.fromkeys(("estimates", "coefficients", "abundance", "releases"), _TABLE),
-        "converged": _TRUTH,
-        "c_hat": _Leaf("a number, 1 or more", lambda value: _is_number(value) and value >= 1),
+        "converged": _BOOLEAN,
+        "c_hat": _ValueType("a number, 1 or more", lambda value: _is_number(value) and value >= 1),
         "diagnosis": {
-            "boundary": [_TRUTH],
+            "boundary": [_BOOLEAN],
             "penalty_share": [_RESULT],
             "penalty_shift": [_RESULT],
             "confounded": [[_TEXT]],
             "products": [_TEXT],
         },
-        "warnings": [{"topic": _TEXT, "text": _TEXT, "urgent": _TRUTH}],
+        "warnings": [{"topic": _TEXT, "text": _TEXT, "urgent": _BOOLEAN}],
         "warning_codes": [{"code": _TEXT, "quantities": [_TEXT]}],
-        "test_of_fit": _Values(_Leaf("a number, 0 or more", lambda value: _is_number(value) and value >= 0)),
+        "test_of_fit": _MappingOf(
+            _ValueType("a number, 0 or more", lambda value: _is_number(value) and value >= 0)
+        ),
         "free": [_RESULT],
         "hessian": [[_RESULT]],
     },
@@ -112,7 +120,11 @@ _FIT = {
 
 
 def require_types(value: Any, form: Any = _FIT, place: str = "") -> None:
-    if isinstance(form, _Leaf):
+    """Refuse a saved document if any value has another type than its `form` gives.
+
+    `place` is the path of keys that leads to `value`, for the error.
+    """
+    if isinstance(form, _ValueType):
         _require(form.accepts(value), value, place, form.words)
     elif isinstance(form, list):
         _require(isinstance(value, list), value, place, "a list")
@@ -121,9 +133,9 @@ def require_types(value: Any, form: Any = _FIT, place: str = "") -> None:
     else:
         _require(isinstance(value, dict), value, place, "an object")
         for key, item in value.items():
-            own = form.form if isinstance(form, _Values) else form.get(key)
-            if own is not None:
-                require_types(item, own, f"{place}.{key}".lstrip("."))
+            item_form = form.form if isinstance(form, _MappingOf) else form.get(key)
+            if item_form is not None:
+                require_types(item, item_form, f"{place}.{key}".lstrip("."))
 
 
 def _require(holds: bool, value: Any, place: str, words: str) -> None:

@@ -1,9 +1,8 @@
-"""Fits as versioned JSON. docs/files.md describes the format."""
+"""Save a fit as versioned JSON, and read it again. docs/output.md describes the format."""
 
 from __future__ import annotations
 
 import json
-import math
 import os
 import re
 from dataclasses import asdict, replace
@@ -26,6 +25,7 @@ from lmte.fitting.record.fit_record import (
 from lmte.fitting.record.pearson_test import TestOfFit
 from lmte.fitting.record.tables import COLUMNS, LOG_NORMAL, PROFILE, EstimateTable, wald_table
 from lmte.fitting.record.warning_records import WARNING_CODES, WarningRecord
+from lmte.inference.execution.checkpoint import strict_json
 from lmte.inference.refitting import fitted_problem
 from lmte.model.specification.links import IDENTITY, LOG, LOGIT
 from lmte.model.specification.model import Model, is_extended
@@ -70,20 +70,8 @@ _PHRASES = {
 }
 
 
-def plain(value: Any) -> Any:
-    """Strict JSON has no NaN or infinity: they become null, "Infinity" and "-Infinity"."""
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, dict):
-        return {str(key): plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
-    return value
-
-
 def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
+    """Write a fit's data, model, settings and results to `path`, atomically."""
     if isinstance(fit.model, Model) and is_extended(fit.model):
         raise ModelError(
             f"{type(fit.model).__name__} extends lmte.Model, so lmte.load could not open its "
@@ -112,10 +100,11 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
         "settings": encode_settings(fit.settings),
         "results": results,
     }
-    write_atomically(path, json.dumps(plain(document), allow_nan=False) + "\n")
+    write_atomically(path, json.dumps(strict_json(document)) + "\n")
 
 
 def read_saved(path: str | os.PathLike[str]) -> FitRecord:
+    """Return the fit in a file, and refuse a file that is damaged or of another format."""
     try:
         document = json.loads(Path(path).expanduser().read_bytes())
     except OSError as error:
@@ -126,85 +115,69 @@ def read_saved(path: str | os.PathLike[str]) -> FitRecord:
         raise DataError(
             f"{path} is not a saved lmte fit. Give a file that fit.save wrote; lmte.read reads data."
         )
-    if document.get("format") != FORMAT:
-        raise DataError(
-            f"{path} has format {document.get('format')!r}, and this lmte reads format {FORMAT}. Upgrade "
-            "lmte."
-        )
+    if (found := document.get("format")) != FORMAT:
+        raise DataError(f"{path} has format {found!r}, and this lmte reads format {FORMAT}. Upgrade lmte.")
     try:
         fit = _decode(document)
-        # The tables whose shape follows from the data, so that a mismatch shows now.
+        # These tables take their shape from the data. Building them here shows a mismatch at once.
         for table in (details_of(fit).abundance, details_of(fit).introduced):
             if table and table.names:
                 abundance_frame(table, fit.data)
         return fit if "ceiling" in document["results"]["estimates"] else _with_ceilings(fit)
     except LmteError as error:
         raise type(error)(f"{path}: {error}") from None
-    except (
-        AttributeError,
-        IndexError,
-        KeyError,
-        OverflowError,
-        RecursionError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError) as error:
         raise DataError(
             f"{path} is damaged ({type(error).__name__}: {error}). Fit the model and save it again."
         ) from None
 
 
 def _decode(document: dict[str, Any]) -> FitRecord:
+    """Return the fit that a document holds."""
     require_types(document)
-    results, model, estimability = document["results"], document["model"], document["results"]["diagnosis"]
+    results, model, diagnosis = document["results"], document["model"], document["results"]["diagnosis"]
     size, rows = len(results["free"]), len(results["estimates"]["names"])
     scalars: dict[str, Any] = {name: kind(results[name]) for name, kind in _SCALARS.items()}
-    settings = _settings(**document["settings"])
+    settings = _decode_settings(**document["settings"])
     tables: dict[str, Any] = {
-        name: _table(results[key], settings) if key in results or key != "releases" else None
+        name: _decode_table(results[key], settings) if key in results or key != "releases" else None
         for key, name in _TABLES.items()
     }
-    codes = results.get("warning_codes") or [_inferred_code(**saved) for saved in results["warnings"]]
-    custom = model.get("custom")
-    return FitRecord(
-        data=decode_data(document["data"]),
-        model=Model(**model)
-        if custom is None
-        else CustomModel(custom["name"], custom["start"], tuple(custom["unbounded"])),
-        settings=settings,
-        _details=FitDetails(
-            estimability=Estimability(
-                _array(estimability["boundary"], rows).astype(bool),
-                _array(estimability["penalty_share"], rows),
-                tuple(map(tuple, estimability["confounded"])),
-                tuple(estimability["products"]),
-                _array(estimability.get("penalty_shift", [None] * rows), rows),
-            ),
-            warnings=tuple(
-                WarningRecord(code["code"], quantities=tuple(code["quantities"]), **saved)
-                for code, saved in zip(codes, results["warnings"], strict=True)
-            ),
-            theta=_array(results["free"], size),
-            hessian=_array(results["hessian"], size, size),
-            **tables,
-        ),
-        test_of_fit=TestOfFit(**test) if (test := results.get("test_of_fit")) else None,
-        **scalars,
+    data = decode_data(document["data"])
+    if (custom := model.get("custom")) is None:
+        model = Model(**model)
+    else:
+        model = CustomModel(custom["name"], custom["start"], tuple(custom["unbounded"]))
+    estimability = Estimability(
+        _array(diagnosis["boundary"], rows).astype(bool),
+        _array(diagnosis["penalty_share"], rows),
+        tuple(map(tuple, diagnosis["confounded"])),
+        tuple(diagnosis["products"]),
+        _array(diagnosis.get("penalty_shift", [None] * rows), rows),
     )
+    codes = results.get("warning_codes") or [_inferred_code(**saved) for saved in results["warnings"]]
+    warnings = tuple(
+        WarningRecord(code["code"], quantities=tuple(code["quantities"]), **saved)
+        for code, saved in zip(codes, results["warnings"], strict=True)
+    )
+    theta, hessian = _array(results["free"], size), _array(results["hessian"], size, size)
+    details = FitDetails(estimability=estimability, warnings=warnings, theta=theta, hessian=hessian, **tables)
+    test = TestOfFit(**results["test_of_fit"]) if results.get("test_of_fit") else None
+    return FitRecord(data, model, settings, _details=details, test_of_fit=test, **scalars)
 
 
 def _with_ceilings(fit: FitRecord) -> FitRecord:
-    """Older files do not hold them, and only the rows that two marks add have any."""
+    """Fill in the estimates' ceilings, if the file has none. Only two-mark data have any below 1."""
     table = details_of(fit).estimates
     if isinstance(fit.model, Model) and kind_of(fit.data) == "two-mark":
         table.ceiling[:] = [quantity.ceiling for quantity in fitted_problem(fit).quantities]
     return fit
 
 
-def _settings(centring: dict[str, Any] | None = None, **saved: Any) -> Settings:
+def _decode_settings(centring: dict[str, Any] | None = None, **saved: Any) -> Settings:
     if (saved["penalty"] == "auto") != (centring is not None):
         raise ValueError("the penalty 'auto' and its centring come together")
-    numbers = None if centring is None else Centring(**{name: float(own) for name, own in centring.items()})
+    numbers = None if centring is None else Centring(**{name: float(centring[name]) for name in centring})
     return Settings(**saved, centring=numbers)
 
 
@@ -216,21 +189,21 @@ def _inferred_code(topic: str, text: str, urgent: bool = False) -> dict[str, Any
 
 
 def _encode_table(table: EstimateTable) -> dict[str, Any]:
-    """Return the table as it is saved, where `floor` stands for the link too: null for the logit, minus
-    infinity for the identity, and a number for log(value - floor).
+    """Return the table as it is saved, where `floor` stands for the link too.
+
+    It is null for the logit, minus infinity for the identity, and a number for log(value - floor).
     """
     floor = np.select([table.link == LOGIT, table.link == IDENTITY], [np.nan, -np.inf], table.floor)
     return {name: column for name, column in asdict(table).items() if name != "link"} | {"floor": floor}
 
 
-def _table(saved: dict[str, Any], settings: Settings) -> EstimateTable:
+def _decode_table(saved: dict[str, Any], settings: Settings) -> EstimateTable:
+    """Return a table that `_encode_table` wrote, and infer its intervals' methods if it records none."""
     names = tuple(map(str, saved["names"]))
     estimate, se, lower, upper, floor = (_array(saved[key], len(names)) for key in (*COLUMNS, "floor"))
     link = np.select([np.isnan(floor), floor == -np.inf], [LOGIT, IDENTITY], LOG)
-    floor, ceiling = (
-        np.where(link == LOG, floor, 0.0),
-        _array(saved.get("ceiling", [1] * len(names)), len(names)),
-    )
+    floor = np.where(link == LOG, floor, 0.0)
+    ceiling = _array(saved.get("ceiling", [1] * len(names)), len(names))
     table = wald_table(names, estimate, se, link, floor, ceiling)
     if "method" in saved:
         table.method[:] = np.reshape(saved["method"], len(names))

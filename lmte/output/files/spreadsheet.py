@@ -1,4 +1,4 @@
-"""Tables as CSV that a spreadsheet opens as it was meant."""
+"""Write tables as CSV, so that a spreadsheet does not turn their labels into numbers, dates or formulas."""
 
 from __future__ import annotations
 
@@ -37,11 +37,13 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 
 def csv_text(table: pd.DataFrame) -> str:
+    """Return a table as the text that `write_csv` writes."""
     flat = table.reset_index(drop=all(name is None for name in table.index.names))
     return flat.apply(_guarded_column).rename(columns=_guarded).to_csv(index=False, lineterminator="\n")
 
 
 def _guarded(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would convert."""
     return f"'{value}" if isinstance(value, str) and _CONVERTED.fullmatch(value) else value
 
 

@@ -1,1 +1,1 @@
-"""Figures. matplotlib is imported only when one is drawn."""
+"""The figures are drawn here. matplotlib is imported only when one is."""

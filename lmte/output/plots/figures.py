@@ -1,4 +1,4 @@
-"""Estimates and abundance, of one fit or several."""
+"""Draw estimates, abundance and predictions, of one fit or several."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from lmte.fitting.record.fit_record import FitRecord, effective_model
 from lmte.inference.selection.averaging import AverageRecord
 from lmte.inference.selection.ranking import Ranking, distinct_names
 from lmte.model.hmm.state_space import StateSpace
-from lmte.model.specification.model import Model, require_choice
+from lmte.model.specification.model import Model, require_choice, type_of
 from lmte.model.specification.names import family_of
-from lmte.model.specification.parameter_types import PARAMETER_TYPES
+from lmte.model.specification.parameter_types import lifelong, periods
 from lmte.observation.plan import make_plan
 from lmte.output.plots.diagnostics import residuals
 from lmte.output.plots.style import (
@@ -33,8 +33,7 @@ from lmte.output.plots.style import (
     with_legend,
 )
 
-_TIMELESS = ("N", "slope", "share", "p_sd")
-_OVER_INTERVALS = tuple(entry.name for entry in PARAMETER_TYPES if entry.by_interval)
+_LINES = ("-", "--", ":", "-.")
 
 
 def estimates(
@@ -42,16 +41,18 @@ def estimates(
     family: str = "phi",
     ax: Any = None,
 ) -> Any:
-    """A family's estimates and 95% intervals by period or occasion, for one or several models; or "N" by
-    model.
+    """Draw a family's estimates and 95% intervals by period or occasion, for one or several models.
 
-    An open marker is a value that is confounded or determined mostly by the penalty.
+    A family that does not vary over time, such as "N", is drawn by model. An open marker is a value that is
+    confounded or determined mostly by the penalty.
     """
-    named = named_fits(fits)
+    named = _named_fits(fits)
     available = dict.fromkeys(family_of(name) for fit in named.values() for name in fit.estimates.index)
     require_choice("The family to plot", family, tuple(name for name in available if name != "product"))
     first = next(iter(named.values()))
-    if family in _TIMELESS or not isinstance(first.model, Model):
+    owner = next(fit for fit in named.values() if family in map(family_of, fit.estimates.index))
+    is_custom = not isinstance(first.model, Model) or not isinstance(owner.model, Model)
+    if is_custom or family == "slope" or (parameter := type_of(owner.model, family)).indices is lifelong:
         return _by_model(named, family, axes_for(ax))
     series = {
         key: points
@@ -59,9 +60,9 @@ def estimates(
         for key, points in _series(name if len(named) > 1 else "", fit, family).items()
     }
     ax, design = axes_for(ax), first.data.design
-    by_occasion = family not in ("gamma", *_OVER_INTERVALS) and not _process(first).by_period
+    by_occasion = not (parameter.by_interval or parameter.indices is periods or _state_space(first).by_period)
     for i, (name, points) in enumerate(series.items()):
-        draw_intervals(ax, points, i, len(series), name)
+        _draw_intervals(ax, points, i, len(series), name)
     if by_occasion and 1 < design.n_periods < design.n_occasions:
         spans = [(k, span) for k, span in enumerate(calendar_of(design).spans, start=1) if span]
         for _, span in spans[1:]:
@@ -70,10 +71,8 @@ def estimates(
         ax.set_xticks([(span.start + span.stop + 1) / 2 for _, span in shown], [k for k, _ in shown])
         ax.set_xlabel("Period, with its occasions in order")
     else:
-        whole_ticks(
-            ax,
-            "Interval after period" if family in _OVER_INTERVALS else "Occasion" if by_occasion else "Period",
-        )
+        unit = "Occasion" if by_occasion else "Period"
+        whole_ticks(ax, "Interval after period" if parameter.by_interval else unit)
     ax.set_ylabel(TITLES.get(family, family))
     ax.set_ylim(0, min(ax.get_ylim()[1], 1.02))
     return with_legend(ax)
@@ -82,10 +81,11 @@ def estimates(
 def abundance(
     fits: FitRecord | Ranking | AverageRecord | Iterable[FitRecord] | Mapping[str, FitRecord], ax: Any = None
 ) -> Any:
-    """Expected abundance by period, with 95% intervals: available and alive for one model, available for
-    several.
+    """Draw the expected abundance by period, with 95% intervals.
+
+    One model shows the animals available and those alive. Several show only those available.
     """
-    named: Mapping[str, Any] = {"The average": fits} if isinstance(fits, AverageRecord) else named_fits(fits)
+    named: Mapping[str, Any] = {"The average": fits} if isinstance(fits, AverageRecord) else _named_fits(fits)
     series = {}
     for name, fit in named.items():
         table = fit.abundance
@@ -97,27 +97,22 @@ def abundance(
         kinds = ("available", "alive") if both else ("available",)
         for group, rows in table.groupby(level=0, sort=False) if table.index.nlevels > 1 else [("", table)]:
             for kind in kinds:
-                columns = {
-                    "estimate": rows[kind],
-                    "lower": rows[f"{kind}_lower"],
-                    "upper": rows[f"{kind}_upper"],
-                }
-                key = joined(name * (len(named) > 1), str(group), kind * (len(kinds) > 1))
-                series[key] = pd.DataFrame(columns).assign(
-                    x=rows.index.get_level_values("period"), doubtful=False
-                )
+                columns = {kind: "estimate", f"{kind}_lower": "lower", f"{kind}_upper": "upper"}
+                points = rows.rename(columns=columns)
+                key = joined(name if len(named) > 1 else "", str(group), kind if both else "")
+                series[key] = points.assign(x=rows.index.get_level_values("period"), doubtful=False)
     ax = axes_for(ax)
     for i, (name, points) in enumerate(series.items()):
-        draw_intervals(ax, points, i, len(series), name, connected=True)
+        _draw_intervals(ax, points, i, len(series), name, line="-")
     whole_ticks(ax, "Period")
     ax.set_ylabel("Animals" if len(named) == 1 else "Animals available")
     ax.set_ylim(bottom=0)
     return with_legend(ax)
 
 
-def of_fits(fits: Any, what: str | None, ax: Any) -> Any:
-    """What `Fit.plot` and `Comparison.plot` draw."""
-    first = next(iter(named_fits(fits).values()))
+def plot_fits(fits: Any, what: str | None, ax: Any) -> Any:
+    """Draw "abundance", "residuals" or a family. The default is abundance if there is any, and else p."""
+    first = next(iter(_named_fits(fits).values()))
     if what is None:
         what = "abundance" if len(first.abundance) else "p" if isinstance(first.model, Model) else "residuals"
     if what == "residuals":
@@ -125,7 +120,8 @@ def of_fits(fits: Any, what: str | None, ax: Any) -> Any:
     return abundance(fits, ax) if what == "abundance" else estimates(fits, what, ax)
 
 
-def named_fits(fits: Any) -> Mapping[str, FitRecord]:
+def _named_fits(fits: Any) -> Mapping[str, FitRecord]:
+    """Return a fit, several fits or a ranking as a mapping from names to fits."""
     if isinstance(fits, Ranking | Mapping):
         return fits.fits if isinstance(fits, Ranking) else fits
     listed = list(fits) if isinstance(fits, Iterable) else [fits]
@@ -136,39 +132,39 @@ def named_fits(fits: Any) -> Mapping[str, FitRecord]:
     return dict(zip(distinct_names(effective_model(fit) for fit in listed), listed))
 
 
-def _rows(fit: FitRecord, family: str) -> pd.DataFrame:
+def _flagged_rows(fit: FitRecord, family: str) -> pd.DataFrame:
+    """Return a family's estimates, with `doubtful` true of those that get an open marker."""
     flags = fit.estimability
     table = fit.estimates.assign(doubtful=flags["confounded"] | flags["mostly_penalty"] | (not fit.converged))
     return table[[family_of(name) == family for name in table.index]]
 
 
-def _process(fit: FitRecord) -> StateSpace:
+def _state_space(fit: FitRecord) -> StateSpace:
     return make_plan(fit.data, fit.model, "auto", "auto", fit.settings.conditional).space
 
 
 def _series(model: str, fit: FitRecord, family: str) -> dict[str, pd.DataFrame]:
-    """A value that covers several periods or occasions is drawn at each."""
-    design, groups, process = fit.data.design, group_names(fit.data), _process(fit)
+    """Return the points of each group and level. A value that covers several times is drawn at each."""
+    design, groups, space = fit.data.design, group_names(fit.data), _state_space(fit)
     points: dict[str, dict[int, Any]] = {}
-    for name, row in sorted(_rows(fit, family).iterrows(), key=lambda item: "[" in item[0]):
-        cells = process.named_cells(name, groups)
+    # The row for the whole family comes first, so that rows for single values overwrite it.
+    for name, row in sorted(_flagged_rows(fit, family).iterrows(), key=lambda item: item[0] != family):
+        cells = space.named_cells(name, groups)
         shared = len({cell.group for cell in cells}) == len(groups)
         for group, at, levels in cells:
-            x = (
-                at[0]
-                if len(at) == 1 or process.by_period
-                else calendar_of(design).spans[at[0] - 1].start + at[1]
-            )
-            if at not in design.skipped and not process.is_unobserved(family, at):
+            by_period = len(at) == 1 or space.by_period
+            x = at[0] if by_period else calendar_of(design).spans[at[0] - 1].start + at[1]
+            if at not in design.skipped and not space.is_unobserved(family, at):
                 points.setdefault(joined(model, "" if shared else str(groups[group]), *levels), {})[x] = row
-    return {name: pd.DataFrame(list(own.values())).assign(x=list(own)) for name, own in points.items()}
+    return {name: pd.DataFrame(list(by_x.values())).assign(x=list(by_x)) for name, by_x in points.items()}
 
 
 def _by_model(named: Mapping[str, FitRecord], family: str, ax: Any) -> Any:
+    """Draw a family's estimates one under another, labelled by their model."""
     rows = {
         joined(model, "" if name == family else str(name)): row
         for model, fit in named.items()
-        for name, row in _rows(fit, family).iterrows()
+        for name, row in _flagged_rows(fit, family).iterrows()
     }
     for y, row in enumerate(rows.values()):
         ax.hlines(y, row["lower"], row["upper"], color=COLOURS[0])
@@ -178,29 +174,49 @@ def _by_model(named: Mapping[str, FitRecord], family: str, ax: Any) -> Any:
     return ax
 
 
-def draw_intervals(
-    ax: Any, points: pd.DataFrame, i: int, count: int, name: str, connected: bool = False
-) -> None:
+def _draw_intervals(ax: Any, points: pd.DataFrame, i: int, count: int, name: str, line: str = "") -> None:
+    """Draw series i of `count` as points with intervals, shifted sideways so that the series stay apart."""
     x, style = points["x"].to_numpy() + min(0.7 / count, 0.16) * (i - (count - 1) / 2), series_style(i)
-    estimate, doubtful = points["estimate"].to_numpy(float), points["doubtful"].to_numpy(bool)
-    ax.vlines(
-        x,
-        points["lower"].to_numpy(float),
-        points["upper"].to_numpy(float),
-        color=style["color"],
-        linewidth=1.1,
-    )
-    ax.plot(
-        x,
-        estimate,
-        linestyle="-" if connected else "",
-        linewidth=0.8,
-        markersize=4.5,
-        label=literal(name),
-        **style,
-    )
-    if doubtful.any():
-        ax.plot(
-            x[doubtful], estimate[doubtful], linestyle="", markersize=4.5, markerfacecolor="white", **style
-        )
-        ax.plot([], [], "o", color="0.3", markersize=4.5, markerfacecolor="white", label=DOUBTFUL)
+    estimate, lower, upper = points[["estimate", "lower", "upper"]].to_numpy(float).T
+    ax.vlines(x, lower, upper, color=style["color"], linewidth=1.1)
+    ax.plot(x, estimate, linestyle=line, linewidth=0.8, markersize=4.5, label=literal(name), **style)
+    if (doubtful := points["doubtful"].to_numpy(bool)).any():
+        hollow = {"markersize": 4.5, "markerfacecolor": "white"}
+        ax.plot(x[doubtful], estimate[doubtful], linestyle="", **hollow, **style)
+        ax.plot([], [], "o", color="0.3", label=DOUBTFUL, **hollow)
+
+
+def prediction(table: pd.DataFrame, ax: Any = None) -> Any:
+    """Draw a table from `predict` against its first variable, with a series for each value of the rest."""
+    if not isinstance(table, pd.DataFrame) or "family" not in table.attrs:
+        raise ModelError("Give the table of a prediction, such as fit.predict('phi', rain='range').")
+    ax, flat, (against, *others) = axes_for(ax), table.reset_index(), table.index.names
+    varying = [name for name in others if flat[name].nunique() > 1]
+    series = list(flat.groupby(varying, sort=False)) if varying else [((), flat)]
+    places = list(dict.fromkeys(flat[against]))
+    smooth = pd.api.types.is_float_dtype(flat[against]) and len(places) > 2
+    for i, (levels, rows) in enumerate(series):
+        name = joined(*map(_setting, varying, levels))
+        if smooth:
+            rows, colour = rows.sort_values(against), COLOURS[i % len(COLOURS)]
+            x = rows[against]
+            ax.fill_between(x, rows["lower"], rows["upper"], color=colour, alpha=0.18, linewidth=0)
+            ax.plot(x, rows["estimate"], _LINES[i % len(_LINES)], color=colour, label=literal(name))
+        else:
+            points = rows.assign(x=rows[against].map(places.index), doubtful=False)
+            _draw_intervals(ax, points, i, len(series), name)
+            ax.set_xticks(range(len(places)), [literal(_value_text(place)) for place in places])
+            ax.set_xlim(-0.5, len(places) - 0.5)
+    held = joined(*(_setting(name, flat[name].iloc[0]) for name in others if name not in varying))
+    family = table.attrs["family"]
+    ax.set(xlabel=literal(f"{against}, with {held}" if held else against), ylabel=TITLES.get(family, family))
+    ax.set_ylim(bottom=0)
+    return with_legend(ax)
+
+
+def _value_text(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _setting(name: Any, value: Any) -> str:
+    return f"{name} = {_value_text(value)}"

@@ -1,4 +1,4 @@
-"""What all figures share."""
+"""All figures share these colours, titles, axes and legends."""
 
 from __future__ import annotations
 
@@ -23,40 +23,44 @@ TITLES = {
     "arrival": "Arrival within the period",
     "stay": "Staying to the next occasion",
 }
-FAMILIES = tuple(TITLES)[1:]
+
 DOUBTFUL = "open: confounded or weak"
-_OWN = "lmte"
+_MADE_HERE = "lmte"
 # The characters across a legend, and the inches that each of its lines takes.
 _LEGEND_WIDTH, _LINE = 64, 0.19
 
 
 def axes_for(ax: Any) -> Any:
+    """Return the given axes, or new ones for None, without their top and right edges."""
     if ax is None:
         try:
             from matplotlib import pyplot
         except ImportError:
             raise LmteError("Plots need matplotlib. Run `pip install matplotlib`.") from None
-        ax = own_axes(pyplot.figure(), SIZE)
+        ax = new_axes(pyplot.figure(), SIZE)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def own_axes(figure: Any, size: tuple[float, float]) -> Any:
-    """The figure is lmte's, and so may grow to make room for its legend."""
-    figure.set(size_inches=size, layout_engine="constrained", gid=_OWN)
+def new_axes(figure: Any, size: tuple[float, float]) -> Any:
+    """Return axes on a figure that is marked as lmte's, and so may grow to hold its legend."""
+    figure.set(size_inches=size, layout_engine="constrained", gid=_MADE_HERE)
     return figure.subplots()
 
 
 def series_style(i: int) -> dict[str, str]:
+    """Return the colour and the marker of series i."""
     return {"color": COLOURS[i % len(COLOURS)], "marker": _MARKERS[i % len(_MARKERS)]}
 
 
 def whole_ticks(ax: Any, label: str) -> None:
+    """Label the x axis, and put its ticks on whole numbers."""
     ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     ax.set_xlabel(label)
 
 
 def with_legend(ax: Any) -> Any:
+    """Put a legend above the axes if any series has a label, and return the axes."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(sorted(zip(labels, handles), key=lambda entry: entry[0] == DOUBTFUL))
     if entries:
@@ -64,16 +68,17 @@ def with_legend(ax: Any) -> Any:
         columns = min(max(_LEGEND_WIDTH // (max(map(len, texts)) + 8), 1), 4)
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
         ax.legend(entries.values(), texts, ncols=columns, frameon=False, fontsize="small", **place)
-        if ax.figure.get_gid() == _OWN:
+        if ax.figure.get_gid() == _MADE_HERE:
             lines = sum(text.count("\n") + 1 for text in texts) // columns
             ax.figure.set_figheight(ax.figure.get_figheight() + _LINE * max(lines - 1, 0))
     return ax
 
 
 def joined(*parts: str) -> str:
+    """Return the parts that are not empty, with commas between them."""
     return ", ".join(part for part in parts if part)
 
 
 def literal(text: str) -> str:
-    """A user's label, which matplotlib would otherwise read as mathematics, or hide for its underscore."""
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    """Escape a user's label, which matplotlib would read as mathematics, or hide for its underscore."""
+    return (f" {text}" if text.startswith("_") else text).replace("$", r"\$")

@@ -8,7 +8,7 @@ import pytest
 
 import lmte
 
-SAVED = sorted((Path(__file__).parents[1] / "saved").glob("*.json"))
+SAVED = sorted((Path(__file__).parents[2] / "saved").glob("*.json"))
 
 
 def places(value, path=()):

@@ -11,7 +11,6 @@ import pytest
 
 import lmte
 from lmte import Model
-from lmte.inference.execution import replicates as running
 from support import CONSTANT, VALUES, constant_model
 
 TRUTH = VALUES | {"N": 800}
@@ -77,19 +76,6 @@ def test_one_seed_gives_the_same_results_for_any_workers(serial):
     with ThreadPoolExecutor(3) as pool:
         assert run(executor=pool).estimates.equals(serial.estimates)
     assert not run(seed=2).estimates.equals(serial.estimates)
-
-
-@pytest.mark.parametrize(("seconds", "largest"), [(0.0, 1), (100.0, 9)])
-def test_only_quick_replicates_are_sent_several_at_a_time(seconds, largest, monkeypatch):
-    monkeypatch.setattr(running, "_SECONDS_OF_A_SHARE", seconds)
-    shares, timed = [], running._timed_share
-    monkeypatch.setattr(
-        running, "_timed_share", lambda task, own: shares.append(len(own)) or timed(task, own)
-    )
-    with ThreadPoolExecutor(1) as worker:
-        found = sorted(running._in_shares(lambda number: {"square": number**2}, list(range(200)), worker, 2))
-    assert found == [(number, {"square": number**2}) for number in range(200)]
-    assert min(max(shares), 9) == largest and shares[0] == shares[-1] == 1
 
 
 def test_a_bootstrap_too(mantella_fit):

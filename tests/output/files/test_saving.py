@@ -17,7 +17,7 @@ from lmte.fitting.record.fit_record import details_of
 from lmte.inference.refitting import fitted_problem
 from support import VALUES, constant_model, example_fit
 
-SAVED = Path(__file__).parents[1] / "saved"
+SAVED = Path(__file__).parents[2] / "saved"
 
 
 EXAMPLES = ["totals", "batch", "histories", "two-mark", "custom"]
@@ -41,7 +41,7 @@ def test_files_of_format_1_open_whole(name):
     loaded, stored = lmte.load(path), json.loads(path.read_text())["results"]
     assert loaded.loglik == stored["loglik"] and list(loaded.estimates.index) == stored["estimates"]["names"]
     np.testing.assert_array_equal(loaded.estimates.estimate, stored["estimates"]["estimate"])
-    assert loaded.warnings == tuple(note["text"] for note in stored["warnings"])
+    assert loaded.warnings == tuple(warning["text"] for warning in stored["warnings"])
     if name == "custom":
         with pytest.raises(lmte.ModelError, match="does not hold its function"):
             loaded.residuals()
@@ -182,6 +182,25 @@ def test_the_free_parameters_of_89fb298_mean_what_they_meant(name):
     profile, expected = fit.profile(first), fresh.profile(first)
     assert profile.estimate == pytest.approx(fit.estimates.estimate[first], rel=1e-6)
     assert_allclose([profile.lower, profile.upper], [expected.lower, expected.upper], rtol=1e-3)
+
+
+def warning_codes(fit):
+    return [(warning.code, warning.concerns_size) for warning in details_of(fit).warnings]
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+@pytest.mark.parametrize("name", [name for name in SAVED_BY_89FB298 if name != "not-converged"])
+def test_the_codes_inferred_for_warnings_of_89fb298_are_those_of_a_fresh_fit(name):
+    fit, stored = open_89fb298(name)
+    assert "warning_codes" not in stored["results"]
+    options = {key: value for key, value in stored["settings"].items() if key != "centring"}
+    assert warning_codes(fit) == warning_codes(lmte.fit(fit.data, fit.model, **options))
+
+
+def test_the_codes_inferred_for_a_fit_of_89fb298_that_did_not_converge():
+    """A fresh search need not stop at the same place, so these are not compared with one."""
+    codes = [code for code, _ in warning_codes(open_89fb298("not-converged")[0])]
+    assert codes == ["not converged", "N on its bound", "flat likelihood"]
 
 
 @pytest.mark.parametrize("name", SAVED_BY_89FB298)

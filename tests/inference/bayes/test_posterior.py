@@ -11,8 +11,8 @@ from scipy.special import expit, gammaln
 import lmte
 from lmte import Model
 from lmte.fitting.record.fit_record import details_of
-from lmte.inference.bayes.label_switching import with_classes_numbered
 from lmte.inference.bayes.nuts import NegativeLogPosterior
+from lmte.inference.bayes.posterior import with_classes_numbered
 from support import VALUES, constant_model, example_fit
 
 pytest.importorskip("nutpie")

@@ -123,3 +123,13 @@ def test_it_says_where_it_is_rough_or_too_costly(monkeypatch):
     monkeypatch.setattr(approximation, "_MOST_OPERATIONS", 10)
     with pytest.raises(lmte.TooLargeError, match="bootstrap"):
         fit.approximation_error()
+
+
+def test_approximation_error_is_the_distance_to_the_exact_fit():
+    data = lmte.simulate([2] * 4, None, VALUES | {"N": 120})
+    fit, exact = (lmte.fit(data, constant_model(), method=method) for method in ("auto", "exact"))
+    shift = (fit.estimates.estimate - exact.estimates.estimate) / fit.estimates.se
+    assert np.abs(shift).max() > 0.003
+    np.testing.assert_allclose(fit.approximation_error()["shift"], shift, atol=1e-3)
+    with pytest.raises(lmte.ModelError, match="already exact"):
+        exact.approximation_error()

@@ -1,14 +1,10 @@
 """Sets of models, their criteria, and the sharing of the work."""
 
-import os
-import time
-
 import numpy as np
 import pytest
 
 import lmte
 from lmte import Model
-from lmte.inference.execution import processes as sharing
 from lmte.model.specification.model_sets import effects_in
 from support import VALUES, constant_model
 
@@ -127,17 +123,3 @@ def test_a_model_that_fails_is_listed(data):
         lmte.compare(data, models[1:3])
     with pytest.raises(lmte.ModelError, match="workers=0"):
         lmte.compare(data, models, workers=0)
-
-
-def test_processes_start_only_for_long_work(monkeypatch):
-    def process(seconds):
-        time.sleep(seconds)
-        return os.getpid()
-
-    monkeypatch.setattr(sharing, "cores", lambda: 2)
-    monkeypatch.setattr(sharing, "START_SECONDS", 1e6)
-    assert set(sharing.shared_out(process, [0.01] * 6, None, int)) == {os.getpid()}
-    monkeypatch.setattr(sharing, "START_SECONDS", 0.01)
-    assert len(set(sharing.shared_out(process, [0.05] * 8, None, int))) == 2
-    with pytest.raises(ValueError, match="non-negative"):
-        sharing.shared_out(process, [-1] * 4, 2, int)
