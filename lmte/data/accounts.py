@@ -185,6 +185,7 @@ class BatchAccounts:
         return np.where(once, at_large + within, at_large * effort + within * np.maximum(effort - 1, 0))
 
     def _recapture_error(self, cell: tuple[int, ...], cause: str) -> CountError:
+        """Return the error for the recaptures of one batch in one column."""
         name, found = self.name(cell[0]), self._counts.recaptured[cell]
         message = f"B{name[1:]} has {found} recaptures in {self._columns.place(cell[1])}, {cause}"
         return CountError(message, "", *cell)

@@ -158,6 +158,7 @@ class BatchCounts(BatchTables):
 
     @property
     def n_marked(self) -> int:
+        """Return the number of animals newly marked and released."""
         return int(self.marked.sum())
 
     @property

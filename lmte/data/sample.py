@@ -30,7 +30,8 @@ class Sample(ABC):
 
     @property
     @abstractmethod
-    def _kind(self) -> str: ...
+    def _kind(self) -> str:
+        """Return the name of this kind of data, which `kind_of` gives to other packages."""
 
     @abstractmethod
     def _merged(self, samples: Sequence[Any], table: pd.DataFrame) -> Self:

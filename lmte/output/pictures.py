@@ -106,6 +106,7 @@ def prediction_pictures(fit: FitRecord, asked: Sequence[pd.DataFrame]) -> Iterat
 
 
 def _family_picture(fits: Mapping[str, FitRecord], family: str) -> str:
+    """Return the figure of one family's estimates."""
     subject, (best, fit) = style.TITLES[family].split(",")[0], next(iter(fits.items()))
     if isinstance(fit.data, Groups) and family in map(family_of, fit.estimates.index):
         # Several models of several groups are more series than an eye can follow.

@@ -39,6 +39,7 @@ def _rows(batch: BatchCounts) -> list[tuple[str, list[str]]]:
     remarking = batch.remarked.any(axis=0)
 
     def cells(events: dict[str, np.ndarray]) -> list[str]:
+        """Return, for each column, the symbols of the events that happened in it."""
         return ["".join(symbol for symbol in events if events[symbol][c]) for c in range(len(skipped))]
 
     rows = []

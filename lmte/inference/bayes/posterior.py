@@ -127,6 +127,7 @@ class PosteriorRecord:
         return bayes_module("arviz").from_dict(posterior=posterior, sample_stats=self._statistics)
 
     def _by_chain(self, column: pd.Series) -> np.ndarray:
+        """Return one quantity's draws with a row for each chain."""
         return column.to_numpy().reshape(self._sampling.chains, -1)
 
     def _at_each_draw(self, problem: Any, rows: Sequence[Quantity]) -> pd.DataFrame:

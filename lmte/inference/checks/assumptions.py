@@ -175,6 +175,7 @@ def _independence(table: np.ndarray) -> _ChiSquare:
 
 
 def _summed(tests: Iterable[_ChiSquare]) -> _ChiSquare:
+    """Return the sum of independent chi-square tests."""
     return _ChiSquare(*map(sum, zip(*map(astuple, tests))))
 
 

@@ -98,6 +98,7 @@ def strict_json(value: Any, nan: str | None = None) -> Any:
 
 
 def _line(entry: JsonDict) -> bytes:
+    """Return an entry as one line of the file."""
     return json.dumps(strict_json(entry, nan="NaN")).encode() + b"\n"
 
 

@@ -159,6 +159,7 @@ def weighted_average(
     shares[:, 2 * support < weight @ (present == 1)] = np.nan
 
     def mean(values: np.ndarray) -> np.ndarray:
+        """Return the weighted mean over the models, in which NaN and infinity count as 0."""
         return (shares * np.nan_to_num(values, posinf=0.0)).sum(axis=0)
 
     centre = mean(estimate)

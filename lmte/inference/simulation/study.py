@@ -103,7 +103,7 @@ class StudyRecord:
     ) -> None:
         """Tabulate the `records` of the replicates. `levels` are the columns in which the cases differ."""
         self._levels, self._replicates = levels, len(records)
-        estimates, failures, cautions = [], [], []
+        fits, estimates, truths, failures, warned = [], [], list[float](), [], []
         for position, (scenario, model) in enumerate(itertools.product(scenarios, models)):
             case = (scenario.design_name, scenario.protocol_name, scenario.population.kind.name, model)
             true_value = cache(scenario.true_value)
@@ -111,18 +111,21 @@ class StudyRecord:
                 result = record["fits"][position]
                 if "failure" in result:
                     failures.append((*case, number, result["failure"]))
-                cautions += [(*case, number, *warning) for warning in result.get("warnings", ())]
-                for name, row in result.get("estimates", {}).items():
-                    estimates.append((*case, number, name, true_value(name), *row))
-        self._estimates = pd.DataFrame(
-            estimates, columns=[*_LEVELS, "replicate", "parameter", "truth", *COLUMNS]
+                warned += [(*case, number, *warning) for warning in result.get("warnings", ())]
+                fits.append((*case, number))
+                estimates.append(result.get("estimates", {}))
+                truths += map(true_value, estimates[-1])
+        labels = [*_LEVELS, "replicate"]
+        # Each fit's labels are repeated for its estimates, which is faster than a tuple for each row.
+        rows = pd.DataFrame(fits, columns=labels).take(np.repeat(range(len(fits)), list(map(len, estimates))))
+        values = np.array([row for fit in estimates for row in fit.values()], dtype=float).reshape(-1, 4)
+        self._estimates = rows.reset_index(drop=True).assign(
+            parameter=np.array([name for fit in estimates for name in fit], dtype=object),
+            truth=np.array(truths, dtype=float),
+            **dict(zip(COLUMNS, values.T)),
         )
-        self._failures = pd.DataFrame(failures, columns=[*_LEVELS, "replicate", "reason"])
-        self._warnings = pd.DataFrame(cautions, columns=[*_LEVELS, "replicate", "topic", "warning"])
-        # If every fit failed there are no values from which to infer the types.
-        self._estimates = self._estimates.astype(
-            dict.fromkeys(("truth", *COLUMNS), float) | {"replicate": int}
-        )
+        self._failures = pd.DataFrame(failures, columns=[*labels, "reason"])
+        self._warnings = pd.DataFrame(warned, columns=[*labels, "topic", "warning"])
         if "protocol" not in levels:
             for table in (self._estimates, self._failures, self._warnings):
                 del table["protocol"]
@@ -156,20 +159,22 @@ class StudyRecord:
         covered = ((rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])).astype(float)
         rows = rows.assign(covered=covered.where(rows["truth"].notna()), width=rows["upper"] - rows["lower"])
         groups = rows.groupby([*self._levels, "parameter"], sort=False)
-        table = groups.agg(
-            truth=("truth", "first"),
-            mean=("estimate", "mean"),
-            bias_mcse=("estimate", "sem"),
-            sd=("estimate", "std"),
-            coverage=("covered", "mean"),
-            width=("width", "mean"),
-            width_mcse=("width", "sem"),
-            fitted=("estimate", "size"),
-        )
-        coverage, fitted = table["coverage"], table["fitted"]
-        table.insert(2, "bias", table["mean"] - table["truth"])
-        table.insert(6, "coverage_mcse", (coverage * (1 - coverage) / fitted) ** 0.5)
-        return table.assign(failed=self._replicates - fitted)
+        fitted, truth = groups.size(), groups["truth"].first()
+        mean, coverage = groups["estimate"].mean(), groups["covered"].mean()
+        columns = {
+            "truth": truth,
+            "mean": mean,
+            "bias": mean - truth,
+            "bias_mcse": groups["estimate"].sem(),
+            "sd": groups["estimate"].std(),
+            "coverage": coverage,
+            "coverage_mcse": (coverage * (1 - coverage) / fitted) ** 0.5,
+            "width": groups["width"].mean(),
+            "width_mcse": groups["width"].sem(),
+            "fitted": fitted,
+            "failed": self._replicates - fitted,
+        }
+        return pd.DataFrame(columns)
 
 
 def run_study(

@@ -216,4 +216,5 @@ def _decode_table(saved: dict[str, Any], settings: Settings) -> EstimateTable:
 
 
 def _array(values: Any, *shape: int) -> np.ndarray:
+    """Return saved numbers as an array, and fail if they do not have this shape."""
     return np.array(values, dtype=float).reshape(shape)

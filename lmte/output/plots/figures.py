@@ -50,9 +50,10 @@ def estimates(
     available = dict.fromkeys(family_of(name) for fit in named.values() for name in fit.estimates.index)
     require_choice("The family to plot", family, tuple(name for name in available if name != "product"))
     first = next(iter(named.values()))
-    owner = next(fit for fit in named.values() if family in map(family_of, fit.estimates.index))
-    is_custom = not isinstance(first.model, Model) or not isinstance(owner.model, Model)
-    if is_custom or family == "slope" or (parameter := type_of(owner.model, family)).indices is lifelong:
+    # Of several models, the first may lack the family.
+    model = next(fit.model for fit in named.values() if family in map(family_of, fit.estimates.index))
+    is_custom = not isinstance(first.model, Model) or not isinstance(model, Model)
+    if is_custom or family == "slope" or (parameter := type_of(model, family)).indices is lifelong:
         return _by_model(named, family, axes_for(ax))
     series = {
         key: points
@@ -219,4 +220,5 @@ def _value_text(value: Any) -> str:
 
 
 def _setting(name: Any, value: Any) -> str:
+    """Return a variable with its value, such as "sex = F"."""
     return f"{name} = {_value_text(value)}"
