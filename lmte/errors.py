@@ -1,4 +1,4 @@
-"""The errors and warnings that lmte raises."""
+"""Every error that lmte raises is an `LmteError`, and every warning an `LmteWarning`."""
 
 
 class LmteError(ValueError):

@@ -21,9 +21,7 @@ from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.vectors import mass
 from lmte.model.parameters.given_values import as_mapping, levels_named, read_truth
 from lmte.model.specification.model import Model, as_model, require_choice
-from lmte.model.specification.names import (
-    group_of_size,
-)
+from lmte.model.specification.names import group_of_size
 from lmte.observation.kinds.base import ObservationModel
 from lmte.observation.plan import KINDS, observation_model_for
 from lmte.observation.simulators.with_covariates import CovariateSimulator

@@ -19,9 +19,7 @@ from lmte.model.parameters.given_slopes import GivenCoefficients
 from lmte.model.parameters.given_values import numbers_in
 from lmte.model.specification.labels import covariate_frame
 from lmte.model.specification.model import Model, argument_types, variables_of
-from lmte.model.specification.names import (
-    is_coefficient,
-)
+from lmte.model.specification.names import is_coefficient
 from lmte.observation.kinds.by_animal import input_columns
 from lmte.observation.simulators.individuals import require_few_cells
 from lmte.observation.simulators.with_covariates import CovariateSampler, CovariateSimulator

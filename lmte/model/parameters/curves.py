@@ -18,10 +18,7 @@ from lmte.model.parameters.formula_frames import formula_frame
 from lmte.model.parameters.free import Quantity, inverse_link
 from lmte.model.parameters.parameterisation import Parameters
 from lmte.model.specification.model import is_formula, spec_of
-from lmte.model.specification.names import (
-    Cell,
-    split_coefficient,
-)
+from lmte.model.specification.names import Cell, split_coefficient
 
 # Factors that between them name one occasion, and so cannot be crossed with one another.
 CLOCKS = ("period", "occasion", "time")

@@ -18,10 +18,7 @@ from lmte.model.parameters.formula_frames import formula_frame
 from lmte.model.parameters.individual_covariates import IndividualEffects, animals_frame, individual_factors
 from lmte.model.specification.links import IDENTITY, LOG, LOGIT
 from lmte.model.specification.model import is_formula, spec_of
-from lmte.model.specification.names import (
-    Cell,
-    coefficient_name,
-)
+from lmte.model.specification.names import Cell, coefficient_name
 
 # Rough values for each group, from which the free parameters start. "N" holds the excess over the bound.
 StartingValues = Sequence[dict[str, dict[Any, float]]]

@@ -18,12 +18,7 @@ from lmte.model.parameters.free import FreeParameters, LinkedStart
 from lmte.model.parameters.given_values import Truth, numbers_in, read_truth
 from lmte.model.parameters.parameterisation import Parameters
 from lmte.model.specification.model import require_choice
-from lmte.model.specification.names import (
-    Cell,
-    Rates,
-    coefficient_name,
-    is_coefficient,
-)
+from lmte.model.specification.names import Cell, Rates, coefficient_name, is_coefficient
 
 
 class GivenCoefficients(FreeParameters):

@@ -14,19 +14,8 @@ from lmte.errors import LmteWarning, ModelError
 from lmte.model.hmm.chain import values_in_use
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import grouped
-from lmte.model.specification.model import (
-    argument_types,
-    require_choice,
-    spec_of,
-)
-from lmte.model.specification.names import (
-    Cell,
-    Key,
-    Rates,
-    label,
-    split_name,
-    split_product,
-)
+from lmte.model.specification.model import argument_types, require_choice, spec_of
+from lmte.model.specification.names import Cell, Key, Rates, label, split_name, split_product
 
 # What fieldworkers do with an animal in the hand. These are for simulation alone, and have defaults.
 _HANDLING = ("marking", "loss")

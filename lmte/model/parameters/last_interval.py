@@ -8,11 +8,7 @@ from lmte.data import Design
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import grouped
 from lmte.model.specification.model import spec_of
-from lmte.model.specification.names import (
-    Cell,
-    label,
-    product_name,
-)
+from lmte.model.specification.names import Cell, label, product_name
 from lmte.model.specification.parameter_types import EMIGRATION
 
 

@@ -25,11 +25,7 @@ from lmte.model.parameters.simplex import share_values
 from lmte.model.parameters.size_limit import require_small_model
 from lmte.model.specification.links import LINK_NAMES, LOG
 from lmte.model.specification.model import is_formula, spec_of
-from lmte.model.specification.names import (
-    Cell,
-    Rates,
-    label,
-)
+from lmte.model.specification.names import Cell, Rates, label
 from lmte.model.specification.refusals import P_WITHIN_PERIOD, TOTALS, refuse_among
 
 

@@ -22,9 +22,7 @@ from lmte.model.specification.model import (
     type_of,
     variables_of,
 )
-from lmte.model.specification.names import (
-    split_name,
-)
+from lmte.model.specification.names import split_name
 from lmte.model.specification.parameter_types import TWO_MARK_FAMILIES
 
 MAX_MODELS = 10_000

@@ -20,11 +20,7 @@ from lmte.model.hmm.forward import thinned
 from lmte.model.parameters.given_values import numbers_in
 from lmte.model.specification import refusals
 from lmte.model.specification.model import Model
-from lmte.model.specification.names import (
-    Key,
-    Rates,
-    family_of,
-)
+from lmte.model.specification.names import Key, Rates, family_of
 from lmte.model.specification.parameter_types import TWO_MARK_FAMILIES
 from lmte.observation.kinds.base import Plan
 from lmte.observation.kinds.histories import HistoryModel
