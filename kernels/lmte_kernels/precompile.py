@@ -41,9 +41,7 @@ def begin() -> None:
 
 
 def wait() -> None:
-    """Wait for the second process to end. Every thread must, or one of them would compile the same kernel
-    again.
-    """
+    """Wait for the second process. Every thread must, or one would compile the same kernel again."""
     for process in _started.copy():
         with suppress(subprocess.TimeoutExpired):
             process.wait(_PATIENCE_SECONDS)

@@ -1,6 +1,4 @@
-"""A Jacobian is held in tiles that leave out its zeros, since in a long study a count depends on few
-parameters.
-"""
+"""A Jacobian is held in tiles that leave out its zeros. In a long study, a count has few parameters."""
 
 from __future__ import annotations
 

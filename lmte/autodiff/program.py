@@ -15,9 +15,7 @@ from lmte_kernels.jit import IS_COMPILING
 
 @dataclass
 class Given:
-    """This holds the numbers that the data give. All the programs of a tape share it, and so follow a
-    rebinding.
-    """
+    """The numbers that the data give. A tape's programs share them, and so all follow a rebinding."""
 
     numbers: np.ndarray = field(default_factory=lambda: np.zeros(0))
 

@@ -63,9 +63,7 @@ class VectorisedTape:
         return AnimalChunks(packed(self._numbers, float), packed(self._flags, np.uint8), padded)
 
     def sums(self, values: np.ndarray, chunks: AnimalChunks, adjoint: np.ndarray | None = None) -> np.ndarray:
-        """Return each output's weighted sum over the animals, and add the derivatives of their total to
-        `adjoint`.
-        """
+        """Return each output's weighted sum over the animals, and add their total's gradient to `adjoint`."""
         work_bar = _NO_DERIVATIVES if adjoint is None else np.zeros((len(self._varies), CHUNK_ANIMALS))
         results = self._run(values, chunks, work_bar, 1)
         if adjoint is not None:

@@ -190,9 +190,7 @@ class Tape:
         return self.record(ops.CONSTANT, 0, 0)
 
     def slot(self, value: Value) -> int:
-        """Return the position of a value in the array from `Program.values`, recording it if it is a new
-        float.
-        """
+        """Return a value's position in the array from `Program.values`. A new float is recorded first."""
         if isinstance(value, Node):
             return value.slot
         if value not in self._constants:

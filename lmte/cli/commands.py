@@ -49,9 +49,8 @@ def assumptions(options: Namespace) -> int:
     if options.json:
         print_json({"data": _data_json(data, notes), "assumptions": json_rows(table)})
     else:
-        show(
-            f"{text.facts_text(describe.data_facts(data))}\n\n{text.section_text(assumptions_section(table))}"
-        )
+        facts = text.facts_text(describe.data_facts(data))
+        show(f"{facts}\n\n{text.section_text(assumptions_section(table))}")
     if options.csv:
         lmte.write_csv(table, options.csv)
     return 0
@@ -61,9 +60,8 @@ def fit(options: Namespace) -> int:
     """Fit one model, show it, and write the files that were asked for."""
     further_results.check_options(options)
     data, notes = _data(options)
-    result = lmte.fit(
-        data, lmte.Model(**arguments.model_arguments(options)), **arguments.fit_arguments(options)
-    )
+    model = lmte.Model(**arguments.model_arguments(options))
+    result = lmte.fit(data, model, **arguments.fit_arguments(options))
     result = result if options.c_hat is None else result.adjusted(options.c_hat)
     extras = further_results.extras_of(options, result, result)
     if options.json:
@@ -83,9 +81,8 @@ def compare(options: Namespace) -> int:
     result = lmte.compare(data, _models(options, data), **ranking, **arguments.fit_arguments(options))
     average = result.average() if options.average else None
     best = next(iter(result.fits.values()))
-    extras = further_results.extras_of(
-        options, best, result.average() if options.predict and best.converged else None
-    )
+    predictor = result.average() if options.predict and best.converged else None
+    extras = further_results.extras_of(options, best, predictor)
     if options.json:
         document = {
             "data": _data_json(best.data, notes),
@@ -130,10 +127,8 @@ def simulate(options: Namespace) -> int:
     if "ch" in table:
         table = table.astype({name: float for name in arguments.truth_from(options) if name in table})
         # A column for each occasion carries the design, and has no leading zeros for a spreadsheet to drop.
-        occasions = {
-            f"p{k}_{j}": [int(history[t]) for history in table["ch"]]
-            for t, (k, j) in enumerate(calendar_of(data.design).pairs)
-        }
+        pairs = enumerate(calendar_of(data.design).pairs)
+        occasions = {f"p{k}_{j}": [int(history[t]) for history in table["ch"]] for t, (k, j) in pairs}
         table = pd.concat([pd.DataFrame(occasions), table.drop(columns="ch")], axis=1)
     if set(data.design.intervals) - {1} or data.design.covariates:
         message = "The table holds no intervals or covariates. Give them again when you read it."
@@ -153,18 +148,8 @@ def study(options: Namespace) -> int:
     models = [arguments.listed_model(changes, shared) for changes in options.model] if options.model else None
     running = {name: getattr(options, name) for name in ("workers", "checkpoint")}
     design, model, truth = _scenario(options)
-    result = lmte.study(
-        design,
-        model,
-        truth,
-        options.kind,
-        options.replicates,
-        models,
-        options.seed,
-        protocol=protocols_from(options),
-        **running,
-        **arguments.fit_arguments(options),
-    )
+    rest: dict[str, Any] = running | {"protocol": protocols_from(options)} | arguments.fit_arguments(options)
+    result = lmte.study(design, model, truth, options.kind, options.replicates, models, options.seed, **rest)
     if options.json:
         print_json({"table": json_rows(result.table), "failures": json_rows(result.failures)})
     else:
@@ -226,29 +211,14 @@ def _data_json(data: Data, notes: Notes) -> dict[str, Any]:
 
 
 def _fit_json(result: lmte.Fit) -> dict[str, Any]:
-    scalars = (
-        "converged",
-        "loglik",
-        "objective",
-        "aic",
-        "penalized_aic",
-        "qaic",
-        "aicc",
-        "qaicc",
-        "sample_size",
-        "c_hat",
-        "n_params",
-        "n_estimable",
-        "warnings",
-    )
+    criteria = "aic", "penalized_aic", "qaic", "aicc", "qaicc", "sample_size", "c_hat"
+    scalars = "converged", "loglik", "objective", *criteria, "n_params", "n_estimable", "warnings"
     tables = {
         "estimates": result.estimates.join(result.estimability),
         "coefficients": result.coefficients,
         "abundance": result.abundance,
     }
-    return (
-        {"model": str(result.model), "settings": encode_settings(result.settings)}
-        | {name: getattr(result, name) for name in scalars}
-        | {"test_of_fit": result.test_of_fit and vars(result.test_of_fit)}
-        | {name: json_rows(table) for name, table in tables.items()}
-    )
+    document: dict[str, Any] = {"model": str(result.model), "settings": encode_settings(result.settings)}
+    document |= {name: getattr(result, name) for name in scalars}
+    document["test_of_fit"] = result.test_of_fit and vars(result.test_of_fit)
+    return document | {name: json_rows(table) for name, table in tables.items()}

@@ -132,16 +132,14 @@ def as_json(best: lmte.Fit, extras: Extras) -> dict[str, Any]:
     if kind_of(best.data) == "histories":
         document["assumptions"] = json_rows(lmte.assumptions(best.data))
     if extras.predictions:
-        document["predictions"] = [
-            {"family": table.attrs["family"], "rows": json_rows(table)} for table in extras.predictions
-        ]
+        predicted = [(table.attrs["family"], json_rows(table)) for table in extras.predictions]
+        document["predictions"] = [{"family": family, "rows": rows} for family, rows in predicted]
     if extras.histories is not None:
         document["histories"] = json_rows(extras.histories)
     if (posterior := extras.posterior) is not None:
         tables = {name: getattr(posterior, name) for name in ("coefficients", "abundance", "dynamics")}
         tables["estimates"] = posterior.estimates.join(posterior.diagnostics)
-        facts = {
-            name: getattr(posterior, name) for name in ("converged", "divergences", "priors", "warnings")
-        }
+        names = "converged", "divergences", "priors", "warnings"
+        facts = {name: getattr(posterior, name) for name in names}
         document["posterior"] = facts | {name: json_rows(table) for name, table in tables.items()}
     return document

@@ -93,9 +93,8 @@ class BatchAccounts:
     @cached_property
     def leaving(self) -> np.ndarray:
         """Return the table of recaptures that leave their batch, by being removed or re-marked."""
-        return np.where(
-            self._counts.remarked.any(axis=0), self._counts.recaptured, self._counts.lost_recaptured
-        )
+        counts = self._counts
+        return np.where(counts.remarked.any(axis=0), counts.recaptured, counts.lost_recaptured)
 
     @cached_property
     def joining_within(self) -> np.ndarray:

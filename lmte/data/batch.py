@@ -149,9 +149,8 @@ class BatchCounts(BatchTables):
             possible = self._accounts.in_use
             # A batch of introduced animals alone needs no column of animals marked.
             sheet |= compress(by_batch("marked", self.given).items(), wild_batches(self))
-            optional = (
-                by_batch("introduced", self.introduced) | by_batch("remarked", self.remarked) | optional
-            )
+            joining = by_batch("introduced", self.introduced) | by_batch("remarked", self.remarked)
+            optional = joining | optional
         for k, name in enumerate(self.names):
             sheet[name] = pd.arrays.IntegerArray(self.recaptured[k].copy(), ~possible[k])
         return pd.DataFrame(sheet | {name: column for name, column in optional.items() if column.any()})

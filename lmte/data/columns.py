@@ -19,9 +19,7 @@ class Columns:
         self.of_occasion = calendar.period_of if pooled else np.arange(design.n_occasions)
         self.effort = np.bincount(self.of_occasion, calendar.sampled).astype(np.int64)  # occasions sampled
         # An occasion whose probabilities stand for the column's.
-        self.first_sampled = [
-            next((t for t in span if calendar.sampled[t]), span.start) for span in self.spans
-        ]
+        self.first_sampled = [next((t for t in s if calendar.sampled[t]), s.start) for s in self.spans]
         self._calendar, self._pooled = calendar, pooled
 
     def place(self, column: int) -> str:

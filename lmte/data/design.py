@@ -137,6 +137,11 @@ def mean_interval(design: Design) -> float:
     return math.fsum(design.intervals) / len(design.intervals) if design.intervals else 1.0
 
 
+def interval_ratio(design: Design) -> float:
+    """Return the longest time between periods over the shortest, or 1 if there is a single period."""
+    return max(design.intervals, default=1) / min(design.intervals, default=1)
+
+
 def as_design(design: Design | Sequence[int]) -> Design:
     """Return a `Design`, given one or the number of occasions in each period."""
     return design if isinstance(design, Design) else Design(design)

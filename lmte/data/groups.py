@@ -69,10 +69,8 @@ class Groups(Mapping[str, Sample]):
 
     def to_frame(self) -> pd.DataFrame:
         """Return the groups' tables one under another, with a column for each factor."""
-        tables = [
-            sample.to_frame().assign(**dict(zip(self._by, levels)))
-            for levels, sample in zip(self._levels, self.values())
-        ]
+        levels = [dict(zip(self._by, of_group)) for of_group in self._levels]
+        tables = [sample.to_frame().assign(**columns) for sample, columns in zip(self.values(), levels)]
         table = pd.concat(tables, ignore_index=True)
         optional = [name for name in table if name == "unmarked" or str(name).startswith("lost")]
         return table.fillna(dict.fromkeys(optional, 0))

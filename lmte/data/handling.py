@@ -103,10 +103,8 @@ def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
         batch = as_batch(sample)
         (first, marking), later = unmarked_fractions(batch), recapture_loss_fractions(batch, slice(None))
     probabilities = {"marking": marking, "loss": later, "unmarked_loss": first}
-    return {
-        family: dict(zip(calendar_of(sample.design).pairs, values.tolist()))
-        for family, values in probabilities.items()
-    }
+    pairs = calendar_of(sample.design).pairs
+    return {family: dict(zip(pairs, values.tolist())) for family, values in probabilities.items()}
 
 
 def scheme_like(batch: BatchCounts) -> MarkingScheme:

@@ -236,9 +236,8 @@ def labels_of(sample: Sample) -> dict[str, np.ndarray]:
 def subset(records: AnyRecords, rows: np.ndarray) -> AnyRecords:
     """Return the histories in `rows`, with their labels and tags but no unmarked animals."""
     labels = {name: column[rows] for name, column in labels_of(records).items()}
-    part = type(records)(
-        records.matrix[rows], records.design, records.counts[rows], lost=records.lost[rows], labels=labels
-    )
+    matrix, counts, lost = records.matrix[rows], records.counts[rows], records.lost[rows]
+    part = type(records)(matrix, records.design, counts, lost=lost, labels=labels)
     return part if records._tags is None else tagged(part, records._tags[rows])
 
 

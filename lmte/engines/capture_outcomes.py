@@ -38,10 +38,8 @@ def capture_outcomes(batch: BatchCounts, chain: Chain, with_unmarked: bool) -> l
         read = readings(chain, possible, accounts.in_use[:, column], occasion)
         for j in sorted(read, key=lambda j: j == new_mark):
             probabilities = {k: row[j] for k, row in read.items() if row.get(j, 0.0) != 0}
-            ways = [
-                (SAME_MARK if new_mark is None else new_mark, int(accounts.released[j, column])),
-                (NOT_RELEASED, int(batch.lost_recaptured[j, column])),
-            ]
+            released, lost = int(accounts.released[j, column]), int(batch.lost_recaptured[j, column])
+            ways = [(SAME_MARK if new_mark is None else new_mark, released), (NOT_RELEASED, lost)]
             outcomes += [CaptureOutcome(observed, probabilities, mark) for mark, observed in ways if observed]
         table.append(outcomes)
     return table

@@ -83,9 +83,7 @@ def _bound(batch: BatchCounts) -> float:
 def whole_population(
     batch: BatchCounts, chain: Chain, excess: ExcessOverBound, tape: Tape
 ) -> tuple[Value, Value]:
-    """Add N to the model for batches whose marks may be lost, and return it with its
-    `saddlepoint_correction`.
-    """
+    """Add N to the model, allowing for lost marks, and return it with its `saddlepoint_correction`."""
     if "retention" in chain.space.families:
         needed = _needed_if_marks_are_lost(batch, chain.space.model)
         bound = max(float(needed.max()), 0.0)
@@ -108,10 +106,8 @@ def _needed_if_marks_are_lost(batch: BatchCounts, model: Model) -> np.ndarray:
     # Marks that can be mistaken for one another count as one.
     number, component = connected_components(confusable_marks(model, batch.names), directed=False)
     together = np.equal.outer(np.arange(number), component).astype(np.int64)
-    caught, within, joining, leaving = (
-        together @ table
-        for table in (batch.recaptured, accounts.joining_within, accounts.joining, accounts.leaving)
-    )
+    tables = batch.recaptured, accounts.joining_within, accounts.joining, accounts.leaving
+    caught, within, joining, leaving = (together @ table for table in tables)
     effort = np.maximum(columns.effort, 1)
     for_the_catch = np.maximum((caught - within * (effort - 1)) / effort, leaving - within).clip(0)
     marks, carrying = np.zeros(number), np.zeros(len(effort))

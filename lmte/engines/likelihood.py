@@ -119,7 +119,7 @@ class Likelihood:
                 gradients = [term.dual_gradient(thread) for term in terms]
                 by_thread[thread] = ForwardMode(program, values, n_free), gradients
             (forward, gradients), first = by_thread[thread], piece * DIRECTIONS
-            progress.report("curvature, {:.0%}", first / n_free)
+            progress.report("Hessian, {:.0%}", first / n_free)
             forward.differentiate(first)
             for add_gradient in gradients:
                 add_gradient(forward.duals, forward.varies, forward.dual_adjoint)
@@ -169,7 +169,7 @@ def by_differences(function: ValueAndGradient, theta: np.ndarray) -> np.ndarray:
 
 def _central_difference(function: ValueAndGradient, theta: np.ndarray, i: int) -> np.ndarray:
     """Return row i of the Hessian, or NaN if the function is not finite on either side."""
-    progress.report("curvature, {:.0%}", i / len(theta))
+    progress.report("Hessian, {:.0%}", i / len(theta))
     step = _DIFFERENCE * (np.arange(len(theta)) == i)
     (above, up), (below, down) = function(theta + step), function(theta - step)
     return (up - down) / (2 * _DIFFERENCE if math.isfinite(above + below) else math.nan)

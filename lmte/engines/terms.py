@@ -95,9 +95,8 @@ class LikelihoodTerms:
     correction: Value = 0.0  # the part of the closed form that mends the terms' saddlepoint at N's bound
 
     def __add__(self, other: LikelihoodTerms) -> LikelihoodTerms:
-        return LikelihoodTerms(
-            self.closed_form + other.closed_form, self.terms + other.terms, self.correction + other.correction
-        )
+        closed_form, correction = self.closed_form + other.closed_form, self.correction + other.correction
+        return LikelihoodTerms(closed_form, self.terms + other.terms, correction)
 
 
 def weighted_logs(pairs: Iterable[tuple[Any, Value]], what: Callable[[int], str]) -> Value:

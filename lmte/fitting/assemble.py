@@ -50,24 +50,17 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         se = np.concatenate([estimates.se, abundance.se])
         # A confounded value has no unpenalised estimate, and so no shift.
         se[np.concatenate([flags.confounded, abundance_flags.confounded])] = np.nan
-        shifts, notable = penalty_shifts(
-            problem, theta, delta.covariance, problem.quantities + periods, values, se
-        )
+        rows = problem.quantities + periods
+        shifts, notable = penalty_shifts(problem, theta, delta.covariance, rows, values, se)
         shift = shifts[: len(shift)]
         if notable[0]:
             warnings.append(checks.shift_warning(*notable, settings.penalty == "auto"))
 
-    sets, products = (
-        confounded_sets(estimates.names, flags),
-        estimable_products(estimates.names, estimates.link, flags),
-    )
-    estimability = Estimability(
-        flags.boundary, flags.penalty_share, tuple(map(tuple, sets)), tuple(products), shift
-    )
+    sets = tuple(map(tuple, confounded_sets(estimates.names, flags)))
+    products = tuple(estimable_products(estimates.names, estimates.link, flags))
+    estimability = Estimability(flags.boundary, flags.penalty_share, sets, products, shift)
     redundant, penalised = delta.null.shape[1], settings.penalty is not None
-    unknown = [
-        name for table, found in by_period for name in compress(table.names, found.confounded.tolist())
-    ]
+    unknown = [name for table, found in by_period for name in compress(table.names, found.confounded)]
     warnings += checks.size_warnings(estimates, estimability, penalised)
     warnings += checks.identifiability_warnings(estimates, estimability, redundant, penalised, unknown)
     if isinstance(problem, Problem):

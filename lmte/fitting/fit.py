@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from lmte.data import Data, columns_of, samples_of
+from lmte.data import Data, columns_of
 from lmte.engines.exact.batches import operations
 from lmte.errors import ConvergenceWarning, EstimabilityWarning, ModelError
 from lmte.fitting.assemble import assemble
@@ -60,13 +60,9 @@ def fit_quietly(
     data = grouped_for(data, [model], conditional)
     check_design(model, data.design)
     plan = make_plan(data, model, method, engine, conditional)
-    settings = Settings(
-        checked_penalty(penalty), plan.method, plan.engine, checked_starts(starts), plan.conditional
-    )
-    if settings.penalty == "auto":
-        settings = replace(
-            settings, centring=centring_for([plan.kind.batch_summary(sample) for sample in samples_of(data)])
-        )
+    sigma, n_starts = checked_penalty(penalty), checked_starts(starts)
+    centring = centring_for(plan.batch_summaries(data)) if sigma == "auto" else None
+    settings = Settings(sigma, plan.method, plan.engine, n_starts, plan.conditional, centring)
     with single_threaded_blas():
         result = _fit(data, model, plan, settings)
         if not result.converged and method == "auto" and plan.method != "exact":
@@ -96,11 +92,8 @@ def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | No
 
     It can have a maximum where the saddlepoint likelihood has none.
     """
-    summaries = [plan.kind.batch_summary(sample) for sample in samples_of(failed.data)]
-    sizes = [
-        np.bincount(columns_of(batch).period_of, batch.marked + batch.introduced.sum(axis=0))
-        for batch in summaries
-    ]
+    batches = plan.batch_summaries(failed.data)
+    sizes = [np.bincount(columns_of(b).period_of, b.marked + b.introduced.sum(axis=0)) for b in batches]
     states = {"none": 1, "trap-dependent": 3}.get(plan.model.emigration, 2)
     endless = (details_of(failed).estimates.upper == math.inf).any()
     if endless or sum(operations(by_period, states) for by_period in sizes) > _CHEAP_OPERATIONS:
@@ -112,9 +105,8 @@ def _exact_instead(failed: FitRecord, plan: Plan, engine: str) -> FitRecord | No
         return None
     text = "The saddlepoint likelihood had no maximum that could be found, so the exact likelihood was used."
     records = by_importance([*details_of(result).warnings, warning("exact instead", text)])
-    return (
-        replace(result, _details=replace(details_of(result), warnings=records)) if result.converged else None
-    )
+    details = replace(details_of(result), warnings=records)
+    return replace(result, _details=details) if result.converged else None
 
 
 def _search(problem: Problem, settings: Settings) -> Point:
@@ -131,9 +123,8 @@ def _search(problem: Problem, settings: Settings) -> Point:
         return best_of_starts(problem, list(islice(starting_points(problem), settings.starts)))
     # Only the first is improved, or they would all become the same.
     starts = list(islice(starting_points(problem), max(settings.starts, DEFAULT_STARTS)))
-    return best_of_starts(
-        problem, [improved_start(problem, starts[:DEFAULT_STARTS]), *starts[1 : settings.starts]]
-    )
+    first = improved_start(problem, starts[:DEFAULT_STARTS])
+    return best_of_starts(problem, [first, *starts[1 : settings.starts]])
 
 
 def checked_penalty(penalty: object) -> float | Literal["auto"] | None:

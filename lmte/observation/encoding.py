@@ -23,10 +23,8 @@ def encode_design(design: Design) -> dict[str, Any]:
 def encode_data(data: Any) -> dict[str, Any]:
     """Return any data as plain values."""
     if isinstance(data, Groups):
-        members = [
-            {"levels": levels, "data": encode_data(sample)}
-            for levels, sample in zip(group_levels(data), data.values())
-        ]
+        encoded = map(encode_data, data.values())
+        members = [{"levels": levels, "data": sample} for levels, sample in zip(group_levels(data), encoded)]
         return {"kind": "groups", "by": data.by, "groups": members}
     if isinstance(data, LinkedCounts):
         arrays = {name: getattr(data.link, name).tolist() for name in ("data", "indices", "indptr")}
@@ -38,13 +36,10 @@ def decode_data(saved: dict[str, Any]) -> Any:
     """Return the data that `encode_data` wrote."""
     kind, rest = saved["kind"], {key: value for key, value in saved.items() if key != "kind"}
     if kind == "groups":
-        return Groups(
-            {tuple(member["levels"]): decode_data(member["data"]) for member in saved["groups"]}, saved["by"]
-        )
+        samples = {tuple(member["levels"]): decode_data(member["data"]) for member in saved["groups"]}
+        return Groups(samples, saved["by"])
     if kind == "linked":
-        link = sparse.csr_array(
-            (saved["data"], saved["indices"], saved["indptr"]), shape=tuple(saved["shape"])
-        )
+        link = sparse.csr_array((saved["data"], saved["indices"], saved["indptr"]), tuple(saved["shape"]))
         link.check_format(full_check=True)
         return LinkedCounts(link, saved["y"])
     return KINDS[kind].decode(**rest | {"design": Design(**saved["design"])})

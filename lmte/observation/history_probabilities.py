@@ -39,10 +39,8 @@ def history_probabilities(
     codes, seen = rows.matrix, rows.matrix > 0
     ghosts = np.zeros(len(codes))
     if isinstance(kind, TwoMarks):
-        weights = [
-            ~seen,
-            _two_mark_weights(codes, evaluate([p for row in code_probabilities(chain) for p in row])),
-        ]
+        by_code = evaluate([probability for row in code_probabilities(chain) for probability in row])
+        weights = [~seen, _two_mark_weights(codes, by_code)]
     elif isinstance(kind, Ghosts):
         accuracy = evaluate(chain.by_occasion("accuracy"))
         weights = [~seen, np.where(seen, accuracy, 1 - accuracy)]
@@ -51,11 +49,8 @@ def history_probabilities(
         ghosts = (seen.sum(axis=1) == 1) * (seen @ misread)
     else:
         # An animal that went back unmarked may have had any event.
-        handled = _handling_weights(sample, rows)
-        weights = [
-            ~seen,
-            *(handled * ((codes == event) | ~seen) for event in range(SEEN, chain.space.n_events)),
-        ]
+        handled, events = _handling_weights(sample, rows), range(SEEN, chain.space.n_events)
+        weights = [~seen, *(handled * ((codes == event) | ~seen) for event in events)]
     return _probabilities(chain, tape, codes, rows.lost, {}, weights, theta) + ghosts
 
 
@@ -69,9 +64,8 @@ def mean_history_probabilities(
         begins, theirs = window_of[first], window_of[animals.first]
     else:
         begins, theirs = beginnings(rows.matrix, rows.lost), beginnings(animals.codes, animals.lost)
-    types, type_of = np.unique(
-        np.column_stack([theirs, *animals.covariates.values()]), axis=0, return_inverse=True
-    )
+    described = np.column_stack([theirs, *animals.covariates.values()])
+    types, type_of = np.unique(described, axis=0, return_inverse=True)
     size = max(begins.max(initial=0), theirs.max()) + 1
     numbers = np.bincount(theirs, animals.counts, size)[begins]
     if width * np.bincount(types[:, 0].astype(int), minlength=size)[begins].sum() > MAX_PAIRED_CELLS:
@@ -84,12 +78,10 @@ def mean_history_probabilities(
         return np.full(len(begins), np.nan), numbers
     history, animal = np.array(pairs).T
     covariates = dict(zip(animals.covariates, types[animal, 1:].T))
-    paired = _probabilities(
-        chain, animals.tape, rows.matrix[history], rows.lost[history], covariates, (), theta
-    )
-    expected = np.bincount(
-        history, np.bincount(type_of.ravel(), animals.counts)[animal] * paired, len(begins)
-    )
+    codes, lost = rows.matrix[history], rows.lost[history]
+    paired = _probabilities(chain, animals.tape, codes, lost, covariates, (), theta)
+    of_type = np.bincount(type_of.ravel(), animals.counts)
+    expected = np.bincount(history, of_type[animal] * paired, len(begins))
     handled = (rows.matrix > 0) & (chain.space.given_seen | (np.arange(width) > first[:, None]))
     handling = np.where(handled, _handling_weights(sample, rows), 1.0).prod(axis=1)
     return expected * handling / np.where(numbers > 0, numbers, np.nan), numbers

@@ -51,7 +51,7 @@ def observation_model_for(
         refusals.NOT_BATCHES: not isinstance(kind, Batches),
         refusals.TWO_MARKS: isinstance(kind, TwoMarks),
     }
-    refusals.refuse_among(features | {feature: "" for feature, held in holds.items() if held})
+    refusals.refuse_among(features | refusals.those_that_hold(holds))
     model = kind.settled(model, samples, values)
     return kind if model.misidentification else KINDS[name], model
 
@@ -81,9 +81,8 @@ def make_plan(
     names = frozenset(data_variables(data))
     space = _state_space(kind, model, str(model.name), data.design, names, conditional, covariates)
     kind.check(samples_of(data), space)
-    choices = product(
-        kind.methods if method == "auto" else [method], kind.engines if engine == "auto" else [engine]
-    )
+    methods = kind.methods if method == "auto" else [method]
+    choices = product(methods, kind.engines if engine == "auto" else [engine])
     plans = [Plan(kind, space, *choice) for choice in choices]
     for plan in plans:
         if not refusals.refusals_among(_features(data, plan)):
@@ -114,17 +113,14 @@ def _state_space(
 
 def _why_not(data: Data, plans: list[Plan]) -> str:
     """Return the refusal of the plan that came closest to being possible."""
-    features = min(
-        (_features(data, plan) for plan in plans), key=lambda found: len(refusals.refusals_among(found))
-    )
+    by_plan = [_features(data, plan) for plan in plans]
+    features = min(by_plan, key=lambda found: len(refusals.refusals_among(found)))
     return refusals.refusals_among(features)[0].worded(features)
 
 
 def _features(data: Data, plan: Plan) -> dict[str, str]:
     """Return all that the table of refusals needs to know of a plan, each with its place."""
-    unmarked = plan.conditional is not True and any(
-        np.count_nonzero(sample.unmarked) for sample in samples_of(data)
-    )
+    unmarked = plan.conditional is not True and any(np.count_nonzero(s.unmarked) for s in samples_of(data))
     holds = {
         refusals.EXACT: plan.method == "exact",
         refusals.SPARSE: plan.engine == "sparse",
@@ -133,10 +129,9 @@ def _features(data: Data, plan: Plan) -> dict[str, str]:
         refusals.OPEN_PERIODS: plan.model.open_periods and max(data.design.occasions) > 1,
         refusals.UNMARKED: unmarked,
     }
-    features = {feature: "" for feature, held in holds.items() if held}
+    features = refusals.those_that_hold(holds)
     for sample in samples_of(data):
-        features |= plan.kind.features(sample, plan.conditional is True, plan.method)
-        features |= plan.kind.features_under(sample, plan)
+        features |= plan.kind.features(sample, plan)
     return features | _animal_features(data, plan) if plan.space.by_animal else features
 
 
@@ -150,7 +145,7 @@ def _animal_features(data: Data, plan: Plan) -> dict[str, str]:
         refusals.NOT_HISTORIES: kind_of(data) != "histories",
         refusals.FIXED_ENTRY: any(fixed_cells(space, family, group_names(data)) for family in ("N", "gamma")),
     }
-    features = {feature: "" for feature, held in holds.items() if held}
+    features = refusals.those_that_hold(holds)
     features[refusals.BY_ANIMAL] = f"The covariate {names[0]}" if names else "conditional='seen'"
     return features | ({refusals.COVARIATES: names[0]} if names else {})
 
@@ -195,7 +190,6 @@ def _likelihood(data: Data, plan: Plan, values: Mapping[str, Any]) -> tuple[Tape
         if truth.size is None and not plan.conditional:
             raise ModelError(f"The likelihood needs a value for {name}. Add it, or use conditional=True.")
         chain = build_chain(plan.space, sample.design, truth.rates)
-        parts += plan.kind.likelihood(
-            sample, plan, chain, tape, partial(checked_excess, name, truth.size or 0.0)
-        )
+        excess = partial(checked_excess, name, truth.size or 0.0)
+        parts += plan.kind.likelihood(sample, plan, chain, tape, excess)
     return tape, parts

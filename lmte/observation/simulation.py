@@ -90,14 +90,12 @@ def true_population(
     require_choice("kind", name, tuple(KINDS))
     if not isinstance(protocol := protocol or Protocol(), Protocol):
         raise ModelError(f"Expected a protocol, but got {protocol!r}. Make one with lmte.Protocol(...).")
-    kind, model = observation_model_for(
-        name, with_trial(model, bool(protocol.retention_trial)), [], as_mapping(truth)
-    )
+    model = with_trial(model, bool(protocol.retention_trial))
+    kind, model = observation_model_for(name, model, [], as_mapping(truth))
     kind = kind.following(protocol, design)
     covariates, rates = split_truth(as_mapping(truth), model, kind.name)
-    space = StateSpace(
-        model, design, kind.families, [*design.covariates, by, *covariates], covariates=covariates
-    )
+    variables = [*design.covariates, by, *covariates]
+    space = StateSpace(model, design, kind.families, variables, covariates=covariates)
     require_introduced(space, protocol.introduced is not None)
     groups = _groups_in(levels_named(rates, space))
     truths = read_truth(rates, space, groups)

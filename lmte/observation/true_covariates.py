@@ -41,9 +41,7 @@ def split_truth(truth: dict[str, Any], model: Model, kind: str) -> tuple[tuple[s
             f"{slopes[0]!r} is a slope, but the truth gives no covariate that a formula uses. Add its "
             "values, as in {'weight': 'normal(20, 3)'}, and name it in the model's formula."
         )
-    return names, {
-        name: value for name, value in truth.items() if name not in names and not is_coefficient(name)
-    }
+    return names, {name: truth[name] for name in truth if name not in names and not is_coefficient(name)}
 
 
 def covariate_simulator(
@@ -57,20 +55,17 @@ def covariate_simulator(
     require_few_cells(sum(sizes.values()), design.n_occasions)
     if min(sizes.values()) == 0:
         raise ModelError("N is 0, so there are no animals to have covariates. Give every group some.")
-    samples = {
-        group: _census(
-            design, {name: _values(name, truth[name], group, size, i) for i, name in enumerate(names)}
-        )
-        for group, size in sizes.items()
-    }
+    samples = {}
+    for group, size in sizes.items():
+        columns = {name: _values(name, truth[name], group, size, i) for i, name in enumerate(names)}
+        samples[group] = _census(design, columns)
     data: Data = samples[None] if None in samples else Groups(samples, by)
     given = GivenCoefficients(space, data, truth)
     samplers = []
     for sample, rates in zip(samples.values(), given.rates):
         frame, chain = covariate_frame(sample, names), build_chain(space, design, rates)
-        samplers.append(
-            CovariateSampler(chain, given.tape, frame, input_columns(given.effects, frame), sample.counts)
-        )
+        inputs = input_columns(given.effects, frame)
+        samplers.append(CovariateSampler(chain, given.tape, frame, inputs, sample.counts))
     values = given.tape.compile().values(np.zeros(given.tape.n_free))
     return CovariateSimulator(data, samplers, values), given.slopes
 

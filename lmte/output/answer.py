@@ -97,9 +97,8 @@ def _abundance_sentences(abundance: pd.DataFrame) -> list[str]:
     table = abundance[["available", "available_lower", "available_upper"]].dropna()
     if len(table) < 2:
         return []
-    rows = table.set_axis(["estimate", "lower", "upper"], axis=1).set_axis(
-        [*map(_period_in_words, table.index)]
-    )
+    rows = table.set_axis(["estimate", "lower", "upper"], axis=1)
+    rows.index = pd.Index(map(_period_in_words, table.index))
     return [f"The number in the area at one time was {_extremes(rows, 0)}."]
 
 
@@ -120,9 +119,8 @@ def _ratio_sentences(abundance: pd.DataFrame) -> list[str]:
     key = table["ratio"].idxmax()
     estimate, lower, upper = table.loc[key].to_numpy().tolist()
     most = with_interval(estimate, lower, upper, 2 if estimate >= 0.1 else 4)
-    return [
-        f"Those are wild animals. Introduced ones reached {most} for each of them, {_period_in_words(key)}."
-    ]
+    when = _period_in_words(key)
+    return [f"Those are wild animals. Introduced ones reached {most} for each of them, {when}."]
 
 
 def _period_in_words(key: Any) -> str:

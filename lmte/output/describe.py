@@ -201,9 +201,8 @@ def abundance_table(abundance: pd.DataFrame) -> pd.DataFrame:
         return f"{row[what]:{form}}{ends if se > 0 else ''}"
 
     shown = [what for what in ("available", "alive", *RELEASES) if what in abundance]
-    return pd.DataFrame(
-        {what: [cell(row, what) for _, row in abundance.iterrows()] for what in shown}, abundance.index
-    )
+    columns = {what: [cell(row, what) for _, row in abundance.iterrows()] for what in shown}
+    return pd.DataFrame(columns, abundance.index)
 
 
 def abundance_heading(abundance: pd.DataFrame) -> str:

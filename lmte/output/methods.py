@@ -52,9 +52,8 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
     if "Protocol" in facts:
         sentences.append(f"The marking protocol was: {facts['Protocol']}.")
     if n_models > 1:
-        size = (
-            f" with a sample size of {ranking.sample_size:,.10g}" if ranking.criterion.endswith("c") else ""
-        )
+        is_corrected = ranking.criterion.endswith("c")
+        size = f" with a sample size of {ranking.sample_size:,.10g}" if is_corrected else ""
         sentences.append(
             f"We ranked {n_models} models by {ranking.criterion}{size}, counting the parameters that the "
             "design can identify."

@@ -144,9 +144,8 @@ class _Page:
 
     def warnings(self, assumed: Sequence[str]) -> Iterator[str]:
         """Yield the best fit's warnings, and what was `assumed` in reading the file."""
-        yield html.warnings_html(self._best.warnings) or tag(
-            "p", "None from the fit." if assumed else "None."
-        )
+        none = tag("p", "None from the fit." if assumed else "None.")
+        yield html.warnings_html(self._best.warnings) or none
         if assumed:
             yield tag("h3", "Assumed in reading the file") + html.warnings_html(assumed)
 
@@ -172,9 +171,8 @@ class _Page:
         """Yield growth, recruitment and the number present, if there are several periods."""
         if self._is_usable and self._best.data.design.n_periods > 1:
             posterior = self._extras.posterior
-            section = result_tables.dynamics_section(
-                posterior.dynamics if posterior else dynamics(self._best)
-            )
+            table = posterior.dynamics if posterior else dynamics(self._best)
+            section = result_tables.dynamics_section(table)
             yield section_html(section._replace(heading="")) if len(section.table.columns) else ""
 
     def predictions(self) -> Iterator[str]:

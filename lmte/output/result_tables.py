@@ -158,9 +158,8 @@ def posterior_facts(posterior: PosteriorRecord) -> dict[str, str]:
 def posterior_sections(posterior: PosteriorRecord) -> list[Section]:
     """Return sections of the posterior's estimates, and of any coefficients and abundance."""
     checks: Any = posterior.diagnostics
-    table = posterior.estimates.assign(
-        r_hat=checks["r_hat"].map("{:.3f}".format), ess=checks["ess_bulk"].map("{:,.0f}".format)
-    )
+    r_hat, ess = checks["r_hat"].map("{:.3f}".format), checks["ess_bulk"].map("{:,.0f}".format)
+    table = posterior.estimates.assign(r_hat=r_hat, ess=ess)
     heading = "Posterior means, standard deviations and 95% intervals"
     sections = [Section(heading, table, "ess is the effective number of draws.", posterior.warnings)]
     if len(coefficients := describe.formula_coefficients(posterior)):

@@ -47,9 +47,8 @@ def table_text(table: pd.DataFrame) -> str:
 
 def _wrapped(words: str, lead: str = "") -> str:
     """Wrap words after a `lead`. A flag such as --time-unit stays in one piece, so that it can be copied."""
-    return textwrap.fill(
-        words, WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
-    )
+    indent = " " * len(lead)
+    return textwrap.fill(words, WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False)
 
 
 def facts_text(facts: dict[str, str]) -> str:

@@ -117,9 +117,8 @@ def understand(source: Any, design: Any = None, kind: str | None = None, **given
 
 def _read(source: sources.Source, options: ReadOptions) -> Data:
     loaded = sources.load(source, options.encoding, options.sheet, options.notes)
-    if isinstance(loaded, str) and (
-        Path(str(source)).suffix.lower() == ".inp" or mark_files.looks_like_mark(loaded)
-    ):
+    is_inp = isinstance(loaded, str) and Path(str(source)).suffix.lower() == ".inp"
+    if isinstance(loaded, str) and (is_inp or mark_files.looks_like_mark(loaded)):
         options.notes.say("Layout: a MARK input file.")
         return mark_files.read_mark(loaded, options)
     columns = {roles.canonical_role(key): name for key, name in options.columns.items()}

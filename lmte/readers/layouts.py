@@ -43,9 +43,8 @@ def detect_layout(table: InputTable, options: ReadOptions) -> tuple[str, InputTa
         if _are_records(records, options, aggregated):
             return RECORDS, records
         histories = _as_histories(table, options)
-        if _are_histories(histories, options, aggregated) and not _may_be_records(
-            records, histories, options
-        ):
+        are_histories = _are_histories(histories, options, aggregated)
+        if are_histories and not _may_be_records(records, histories, options):
             return HISTORIES, histories
         _refuse_incomplete_records(records, options, aggregated)
     if schnabel := as_schnabel(counts, options):
@@ -87,11 +86,9 @@ def _with_calendar_periods(table: InputTable) -> InputTable:
 
 def _is_aggregated(counts: InputTable) -> bool:
     """Return whether the rows hold numbers of animals, and not one animal each."""
-    return any(
-        roles.holds_counts(column) and not roles.is_binary(column)
-        for column in counts.columns
-        if column.role in ("marked", "count", "caught") or suggests(column.heading, "recaptures") >= SPELLED
-    )
+    counted = ("marked", "count", "caught")
+    named = [c for c in counts.columns if c.role in counted or suggests(c.heading, "recaptures") >= SPELLED]
+    return any(roles.holds_counts(column) and not roles.is_binary(column) for column in named)
 
 
 def _are_records(table: InputTable, options: ReadOptions, aggregated: bool) -> bool:
@@ -250,9 +247,8 @@ def _layout_of_counts(counts: InputTable, table: InputTable, options: ReadOption
             f"{table.list_headings()}."
         )
     # A matrix has its batches down the side. A sheet that names each period's colour has them across too.
-    colours = {
-        plain_name(cell) for column in counts.having("batch") for cell in column.cells if cell[:1].isalpha()
-    }
+    batch_cells = (cell for column in counts.having("batch") for cell in column.cells)
+    colours = {plain_name(cell) for cell in batch_cells if cell[:1].isalpha()}
     across = any(column.name in colours for column in counts.columns if column.role is None)
     if timed and (across or counts.having("occasion", "n_occasions") or not counts.having("batch")):
         # An `id` on a field sheet only numbers its rows.

@@ -59,8 +59,7 @@ def stop_if_abandoned() -> None:
 
 
 def in_threads(work: Callable[[int, int], Result], pieces: int, most: int = MAX_THREADS) -> list[Result]:
-    """Return `work(piece, thread)` for each piece, computed on at most `most` threads. The caller's is thread
-    0.
+    """Return `work(piece, thread)` for each piece, on at most `most` threads. The caller's is thread 0.
 
     A piece starts no further threads. After an error or Ctrl-C, the others end with the pieces that they have
     begun, or sooner if those call `stop_if_abandoned`.

@@ -130,8 +130,7 @@ def reverse_mode(program: np.ndarray, values: np.ndarray, adjoint: np.ndarray, g
 def forward_mode(
     program: np.ndarray, seeds: np.ndarray, first: int, duals: np.ndarray, varies: np.ndarray
 ) -> None:
-    """Fill in the derivatives of `duals` by the free parameters from `first` on, which have the duals
-    `seeds`.
+    """Fill in the derivatives of `duals` by the free parameters from `first` on, seeded by `seeds`.
 
     This is forward-mode automatic differentiation. Most values of a long study depend on few parameters, so
     only those that depend on the seeded ones are computed, and `varies` marks them. Those that only the last

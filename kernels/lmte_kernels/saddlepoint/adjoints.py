@@ -1,6 +1,4 @@
-"""The passes of `moments` are differentiated here in reverse mode. `x_bar` is the derivative of the result by
-x.
-"""
+"""The passes of `moments` are differentiated here in reverse mode. `x_bar` is a derivative by x."""
 
 from typing import NamedTuple
 

@@ -1,6 +1,4 @@
-"""The exact likelihood of a batch's recaptures is that of a hidden Markov model on its numbers present and
-away.
-"""
+"""The exact likelihood of a batch is that of a hidden Markov model on its numbers present and away."""
 
 from __future__ import annotations
 
@@ -84,10 +82,8 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
     for k, first, most in zip(marks, firsts.tolist(), sizes.tolist()):
         within, animals = first_period(batch, k, first, chain)
         parts += LikelihoodTerms(within)
-        later = [
-            (t, later_period(batch, k, t, most, chain, caught_axis != PRESENT, tape))
-            for t in range(first + 1, design.n_periods)
-        ]
+        periods, caught_differ = range(first + 1, design.n_periods), caught_axis != PRESENT
+        later = [(t, later_period(batch, k, t, most, chain, caught_differ, tape)) for t in periods]
         if later:
             batches.append(LaterPeriods(animals, most, later))
     transitions = {t: _transition(chain.openings[t], axes, tape) for t in range(1, design.n_periods)}
@@ -110,12 +106,8 @@ def one_release(batch: BatchCounts, k: int, chain: Chain, forward: ForwardProbab
     starts = [((t, state), share) for t, states in spread for state, share in states.items()]
 
     def caught_in(later: range) -> Value:
-        return total(
-            share * mass(forward.next_capture(last, u))
-            for last, share in starts
-            for u in later
-            if u > last[0]
-        )
+        paths = [(last, share, u) for last, share in starts for u in later if u > last[0]]
+        return total(share * mass(forward.next_capture(last, u)) for last, share, u in paths)
 
     never = int(joining[column]) - sum(counts)
     cells = [(count, caught_in(later)) for count, later in zip(counts, spans) if count]
@@ -144,9 +136,7 @@ def _axes(chain: Chain, pooled: bool) -> dict[int, int]:
 
 
 def operations(sizes: np.ndarray, states: int) -> float:
-    """Return an estimate of the operations in one value of the likelihood, from the size of each period's
-    batch.
-    """
+    """Return roughly the operations in one value of the likelihood, from each period's batch size."""
     periods_left = np.arange(len(sizes))[::-1]
     # Trimming leaves little of the third axis, the number caught.
     return float(periods_left @ sizes.astype(float) ** (states + 1)) / (4 if states == 3 else 1)
@@ -270,9 +260,9 @@ class ExactBatches(Term):
                 grid.merge(CAUGHT, PRESENT)
             present = grid.counts(PRESENT)
             missed = (present - counts.fewest)[:, None]
-            log_escape = (
-                np.where(missed > 0, -math.inf, 0.0) if counts.certain else missed * values[counts.log_escape]
-            )
+            log_escape = missed * values[counts.log_escape]
+            if counts.certain:
+                log_escape = np.where(missed > 0, -math.inf, 0.0)
 
             def report(mean_present: float, counts: PeriodCounts = counts) -> None:
                 adjoint[counts.log_escape] += mean_present - counts.fewest

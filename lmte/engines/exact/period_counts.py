@@ -56,9 +56,7 @@ def _binomial_logs(caught: int, trials: int, capture: Value) -> Value:
 
 
 def _catches(batch: BatchCounts, k: int, t: int, chain: Chain) -> tuple[list[Catch], int]:
-    """Return the catches of batch k in period t, and the number of animals that left it, less those that
-    joined.
-    """
+    """Return batch k's catches in period t, and the animals that left it less those that joined."""
     accounts, catches, gone = accounts_of(batch), [], 0
     for column in np.flatnonzero(columns_of(batch).period_of == t).tolist():
         steps = [chain.steps[u] for u in columns_of(batch).spans[column] if chain.calendar.sampled[u]]
@@ -131,14 +129,9 @@ def later_period(
     else:
         # Of the patterns of n animals, inclusion and exclusion leaves those that catch every one.
         most = min(animals, sum(catch.caught for catch in catches))
-        ways = {
-            n: math.prod(math.comb((n - before) * times, y) for _, times, y, before in catches)
-            for n in range(fewest, most + 1)
-        }
-        onto = [
-            sum((-1) ** (n - j) * math.comb(n, j) * ways[j] for j in range(fewest, n + 1))
-            for n in range(fewest, most + 1)
-        ]
+        numbers = range(fewest, most + 1)
+        ways = {n: math.prod(math.comb((n - b) * times, y) for _, times, y, b in catches) for n in numbers}
+        onto = [sum((-1) ** (n - j) * math.comb(n, j) * ways[j] for j in numbers if j <= n) for n in numbers]
         log_onto = np.array([math.log(count) if count else -math.inf for count in onto])
         log_ways = _log_choose(present[:, None], np.arange(fewest, most + 1)) + log_onto
     first_caught, slots = fewest if caught_differ else 0, (tape.slot(log_base), tape.slot(log_escape))

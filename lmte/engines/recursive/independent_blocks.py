@@ -171,10 +171,8 @@ def _feasible_probabilities(
     nodes, column = int(leaves.sum()), np.arange(len(edges))
     bound = np.setdiff1d(np.arange(nodes), node[-1])
     source, target = node[step, edges["source"]], node[step + 1, edges["target"]]
-    leaving, arriving = (
-        sparse.csr_array((np.ones(len(edges)), (ends, column)), shape=(nodes, len(edges)))
-        for ends in (source, target)
-    )
+    ones, shape = np.ones(len(edges)), (nodes, len(edges))
+    leaving, arriving = (sparse.csr_array((ones, (ends, column)), shape) for ends in (source, target))
     counting = sparse.csr_array((edges["count"].astype(float), (step, column)), shape=(len(y), len(edges)))
     supply = np.bincount(node[:-1, 0], joining, nodes)
     constraints = sparse.vstack([(leaving - arriving)[bound], counting], format="csr")

@@ -119,9 +119,7 @@ class _MixedBlock:
         self._add(moves, joining=animals)
 
     def lose_marks(self, keep: Value, forget: bool) -> None:
-        """Add a stage in which each mark is kept with probability `keep`. With `forget`, the other animals
-        leave.
-        """
+        """Add a stage that keeps each mark with probability `keep`. With `forget`, the rest leave."""
         if keep != 1:
             lose, moves = 1 - keep, {}
             for animal in sorted(self._occupied):

@@ -30,8 +30,7 @@ _DETACHED_FROM = 8
 def batch_histories(
     batch: BatchCounts, chain: Chain, tape: Tape, excess: ExcessOverBound | None
 ) -> LikelihoodTerms:
-    """Return the saddlepoint log-likelihood of batch counts. `excess` is None if it is conditional on
-    marking.
+    """Return the saddlepoint log-likelihood of batch counts, given marking if `excess` is None.
 
     The N animals and the releases of known size make one latent multinomial, with a count for each release.
     """
@@ -51,9 +50,7 @@ def batch_histories(
     detached = _detached_batches(batch, chain)
 
     def edges(node: tuple[int, Release] | str, to_the_end: bool = False) -> Iterator[KeyedEdge]:
-        """Yield the ways to go on from a node, which is an animal's last release and the mark that it then
-        had.
-        """
+        """Yield the edges out of a node, which is an animal's last release and its mark then."""
         if isinstance(node, str):
             yield size / everyone, None, (NO_MARK, START)
             for i, (mark, animals, shares) in enumerate(releases):
@@ -129,8 +126,7 @@ def _require_few_patterns(batch: BatchCounts, chain: Chain) -> None:
     """Refuse data with too many capture patterns, before their graph is built."""
     accounts, column_of = accounts_of(batch), columns_of(batch).of_occasion
     returning, each = (batch.recaptured > accounts.leaving)[:, column_of], bytes_per_history(len(column_of))
-    patterns = sum(
-        2 ** int(returning[k, t + 1 :].sum()) for k, t in np.argwhere(accounts.joining[:, column_of])
-    )
+    releases = np.argwhere(accounts.joining[:, column_of])
+    patterns = sum(2 ** int(returning[k, t + 1 :].sum()) for k, t in releases)
     if patterns > MEMORY_LIMIT / each:
         require_memory(max(latent_graph(chain).size, patterns), each, USE_RECURSION)

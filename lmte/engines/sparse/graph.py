@@ -75,8 +75,7 @@ class PathGraph:
         self.labels = np.array([branch.label for branch in self.branches], dtype=np.int64)
 
     def chunks(self, chunk_size: int = CHUNK_SIZE) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield the paths as rows of edge numbers padded with -1, each chunk with the number of paths before
-        it.
+        """Yield chunks of paths, as rows of edge numbers padded with -1, each after the number so far.
 
         Each chunk overwrites the one before.
         """

@@ -45,9 +45,7 @@ def identified(
     (rows, y), released = positive_counts(counts), batch.n_marked
 
     def edges(node: tuple[int | None, Release]) -> Iterator[KeyedEdge]:
-        """Yield the ways to go on from a node: the history that an animal has begun, if any, and its last
-        capture.
-        """
+        """Yield the edges out of a node: the history that an animal has begun, and its last capture."""
         h, last = node
         if h is not None:
             t, event = next((capture for capture in captures[h] if capture[0] > last[0]), (None, None))

@@ -18,7 +18,13 @@ from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.state_variables import DIES, Presence, Visit
 from lmte.model.parameters.given_values import fixed_cells, read_truth
 from lmte.model.specification.model import Model, as_model, require_choice
-from lmte.model.specification.refusals import LATENT_SPACE, MISIDENTIFICATION, MIXTURES, refuse_among
+from lmte.model.specification.refusals import (
+    LATENT_SPACE,
+    MISIDENTIFICATION,
+    MIXTURES,
+    refuse_among,
+    those_that_hold,
+)
 from lmte_kernels.sparse import paths
 
 NOT_ENTERED, MISSED, CAPTURED, ABSENT, GONE = range(5)
@@ -40,7 +46,7 @@ class LatentSpace:
     def __init__(self, design: Design | Sequence[int], model: Model | None = None) -> None:
         self._design, self._model = as_design(design), as_model(model)
         asked = {MISIDENTIFICATION: self._model.misidentification, MIXTURES: self._model.mixtures != 1}
-        refuse_among({LATENT_SPACE: ""} | {feature: "" for feature, held in asked.items() if held})
+        refuse_among(those_that_hold({LATENT_SPACE: True} | asked))
         self._space = StateSpace(self._model, self._design, data_variables=self._design.covariates)
         self._chain = self._chain_at(self._typical_values())
 
@@ -104,12 +110,8 @@ class LatentSpace:
     def _typical_values(self) -> dict[str, float]:
         """Return parameter values that make an event impossible only where the model does."""
         space = self._space
-        return {
-            family: 0.5
-            for family in space.families
-            if not space.type_of(family).is_simplex
-            and len(fixed_cells(space, family, [None])) < len(space.cells(family))
-        }
+        families = [family for family in space.families if not space.type_of(family).is_simplex]
+        return {f: 0.5 for f in families if len(fixed_cells(space, f, [None])) < len(space.cells(f))}
 
     def __repr__(self) -> str:
         return f"LatentSpace({self._design!r}, {self._model!r})"

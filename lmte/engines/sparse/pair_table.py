@@ -68,9 +68,8 @@ class PairTable(Term):
         if (found := find_saddlepoint(*equation, start, self._factor, _CONTRACTION, enough)) is None:
             return math.nan
         self._column_tilts, _, self._factor = found
-        log_schur, log_pi_bar, empty_row_bar = (
-            tilted.as_if_independent() if self._is_surrogate else tilted.determinant(found.factor)
-        )
+        found_terms = tilted.as_if_independent() if self._is_surrogate else tilted.determinant(found.factor)
+        log_schur, log_pi_bar, empty_row_bar = found_terms
         log_rows, log_size = np.log(row_sums), math.log(size)
         log_u, log_v = log_rows - np.log(row_sums / tilted.u) - row_shift, np.log(tilted.v) - column_shift
         self._log_scales = log_u, log_v
@@ -202,8 +201,7 @@ class _TiltedTable:
 
 
 def dimensions_lost_in_table(pairs: np.ndarray, animals: np.ndarray) -> int:
-    """Return how many counts become certain at N's lower bound, from the `animals` of each pair in one table
-    there.
+    """Return how many counts become certain at N's lower bound, from one table of `animals` there.
 
     Another table with those margins can use a cell only if its row and column lie on a cycle that adds to
     cells and takes from those in use. Each strongly connected set of rows and columns has a fixed total.

@@ -150,8 +150,7 @@ def unlinked_pairs(
 
 
 def _fewest_animals_by_pair(pairs: Pairs) -> np.ndarray | None:
-    """Return the animals of each pair when there are fewest in all, or None unless each history can stand
-    alone.
+    """Return each pair's animals when they are fewest in all; None unless each history can stand alone.
 
     The fewest animals then come from the most pairings, which is a maximum matching.
     """

@@ -12,7 +12,7 @@ import numpy as np
 from lmte.autodiff.tape import Node
 from lmte.data import samples_of
 from lmte.data.batch import accounts_of
-from lmte.data.design import mean_interval
+from lmte.data.design import interval_ratio, mean_interval
 from lmte.fitting.checks.heterogeneity import heterogeneity_warnings
 from lmte.fitting.checks.specification import specification_warnings
 from lmte.fitting.objective.by_animal import AnimalProblem
@@ -39,11 +39,9 @@ def design_warnings(
         leeway = estimates.upper[row] / estimates.estimate[row]
         leeway = math.inf if math.isnan(leeway) else leeway
         yield from _on_thin_data(problem, estimates)
-    evaluate, groups = (
-        partial(problem.evaluate, theta=theta),
-        zip(samples_of(problem.data), problem.chains, problem.sizes),
-    )
-    found = (caution for group in groups for caution in problem.plan.kind.cautions(*group, evaluate, leeway))
+    evaluate = partial(problem.evaluate, theta=theta)
+    groups = zip(samples_of(problem.data), problem.chains, problem.sizes)
+    found = (each for group in groups for each in problem.plan.kind.size_warnings(*group, evaluate, leeway))
     yield from (warning(code, text, ["N"]) for code, text in dict.fromkeys(found))
     yield from _on_skipped_periods(problem, estimates)
     interval = mean_interval(problem.data.design)
@@ -63,7 +61,7 @@ def design_warnings(
 
 def _on_thin_data(problem: Problem, estimates: EstimateTable) -> Iterator[WarningRecord]:
     """Warn where N rests on few recaptures, or has a very wide interval."""
-    summaries = [problem.plan.kind.batch_summary(sample) for sample in samples_of(problem.data)]
+    summaries = problem.plan.batch_summaries(problem.data)
     recaptures = recaptures_in(summaries)
     # A study that releases nothing has no recaptures, and needs none.
     released = (accounts_of(batch).joining[:, :-1].any() for batch in summaries)
@@ -87,11 +85,7 @@ def _on_skipped_periods(problem: Problem, estimates: EstimateTable) -> Iterator[
     Survival scales with an interval's length. Movement does not: it happens once in each.
     """
     design, model = problem.data.design, problem.plan.model
-    if (
-        model.emigration in ("none", "random")
-        or not design.intervals
-        or max(design.intervals) < 1.5 * min(design.intervals)
-    ):
+    if model.emigration in ("none", "random") or interval_ratio(design) < 1.5:
         return
     multiples = np.array(design.intervals) / min(design.intervals)
     whole = np.round(multiples).astype(int)
@@ -124,6 +118,5 @@ def _on_abundance(problem: Problem, abundance: EstimateTable) -> Iterator[Warnin
 
 
 def _is_estimated(problem: Problem, family: str) -> bool:
-    return any(
-        isinstance(value, Node) for chain in problem.chains for value in chain.rates.get(family, {}).values()
-    )
+    values = (value for chain in problem.chains for value in chain.rates.get(family, {}).values())
+    return any(isinstance(value, Node) for value in values)

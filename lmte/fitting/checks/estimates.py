@@ -20,9 +20,8 @@ _HOPELESS_C_HAT = 4.0
 def failure_warning(failure: str, names: Sequence[str]) -> WarningRecord:
     """Warn that a fit did not converge."""
     remedy = "Try more starts, a simpler model, or a stronger penalty."
-    return warning(
-        "not converged", f"The fit did not converge: {failure}. Do not use its numbers. {remedy}", names
-    )
+    text = f"The fit did not converge: {failure}. Do not use its numbers. {remedy}"
+    return warning("not converged", text, names)
 
 
 def lost_profile_warning(method: str) -> WarningRecord:
@@ -37,11 +36,10 @@ def lost_profile_warning(method: str) -> WarningRecord:
 
 def lack_of_fit_warning(test: TestOfFit, worst: Sequence[str], names: Sequence[str]) -> WarningRecord:
     """Warn that the test of fit rejects the model, and list its `worst` counts."""
-    remedy = (
-        f"If none fits, widen the intervals with fit.adjusted({test.c_hat:.1f}) or --c-hat."
-        if test.c_hat < _HOPELESS_C_HAT
-        else f"Widening the intervals, with fit.adjusted({test.c_hat:.1f}) or --c-hat, cannot remove a bias."
-    )
+    widening = f"with fit.adjusted({test.c_hat:.1f}) or --c-hat"
+    remedy = f"Widening the intervals, {widening}, cannot remove a bias."
+    if test.c_hat < _HOPELESS_C_HAT:
+        remedy = f"If none fits, widen the intervals {widening}."
     text = (
         f"The model shows lack of fit ({test}), so its intervals are too narrow, and "
         f"{'N' if 'N' in names else 'its estimates'} may be biased. The worst counts: {'; '.join(worst)}. "
@@ -103,10 +101,8 @@ def identifiability_warnings(
     if confounded := [name for group in flags.confounded for name in group]:
         effect = "The penalty, not the data, settles that." if penalised else "They have no standard errors."
         number = f"{redundant} combinations" if redundant > 1 else f"{redundant} combination"
-        text = (
-            f"Confounded: the design cannot identify {number} of {listed(confounded)} (most affected first). "
-        )
-        text += effect
+        text = f"Confounded: the design cannot identify {number} of {listed(confounded)}"
+        text += f" (most affected first). {effect}"
         if abundance:
             text += f" This extends to the abundance {listed(abundance)}."
         if flags.products:

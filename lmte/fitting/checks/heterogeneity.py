@@ -31,18 +31,11 @@ def with_classes_in_order(problem: Problem, point: Point) -> Point:
     parameters = problem.parameters
     if "share" not in parameters.space.families:
         return point
-    rates = [
-        {family: {key: _inside(value) for key, value in values.items()} for family, values in group.items()}
-        for group in problem.rates_at(point.theta)
-    ]
+    rates = problem.rates_at(point.theta, inside=True)
     theta = renumbered(parameters, rates, point.theta)
     if theta is None or not abs(problem(theta)[0] - point.value) < 1e-3:
         return point
     return minimise_bfgs(problem, theta, problem.inverse_information(theta), problem.rounding)
-
-
-def _inside(value: float) -> float:
-    return min(max(value, 1e-300), 1 - 1e-15)
 
 
 def finer_model(problem: Problem, theta: np.ndarray) -> Model | None:
@@ -50,11 +43,8 @@ def finer_model(problem: Problem, theta: np.ndarray) -> Model | None:
     model = problem.plan.model
     if model.mixtures != "normal" or 4 * _nodes(model) > MAX_NODES:
         return None
-    return (
-        replace(model, nodes=2 * _nodes(model))
-        if _quadrature_error(problem, theta) > _QUADRATURE_TOLERANCE
-        else None
-    )
+    is_coarse = _quadrature_error(problem, theta) > _QUADRATURE_TOLERANCE
+    return replace(model, nodes=2 * _nodes(model)) if is_coarse else None
 
 
 def _nodes(model: Model) -> int:
@@ -65,9 +55,8 @@ def _quadrature_error(problem: Problem, theta: np.ndarray) -> float:
     """Return what other nodes would do to the log-likelihood, or to an estimate in standard errors."""
     plan, nodes = problem.plan, _nodes(problem.plan.model)
     model = replace(plan.model, nodes=2 * nodes if 2 * nodes <= MAX_NODES else 3 * nodes // 4)
-    other = problem_for(
-        problem.data, make_plan(problem.data, model, plan.method, plan.engine, plan.conditional), None
-    )
+    other_plan = make_plan(problem.data, model, plan.method, plan.engine, plan.conditional)
+    other = problem_for(problem.data, other_plan, None)
     (loglik, gradient), (other_loglik, other_gradient) = problem.likelihood(theta), other.likelihood(theta)
     change = other_gradient - gradient
     return max(abs(other_loglik - loglik), float(change @ problem.inverse_information(theta) @ change) ** 0.5)
@@ -100,9 +89,8 @@ def heterogeneity_warnings(problem: Problem, theta: np.ndarray) -> Iterator[Warn
             "truth with a narrow interval. Use counts per occasion, or fix the response."
         )
         yield warning("response in totals", text, ["N"])
-    if any(isinstance(variable, CaughtEver) for variable in responses) and "time" in formula_variables(
-        str(spec_of(model, "p"))
-    ):
+    is_permanent = any(isinstance(variable, CaughtEver) for variable in responses)
+    if is_permanent and "time" in formula_variables(str(spec_of(model, "p"))):
         text = (
             "With a permanent response to capture and a p for each occasion, nothing but an additive formula "
             "identifies N, and the data cannot check that. Use `period`, a covariate such as effort, or "

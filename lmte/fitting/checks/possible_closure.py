@@ -37,10 +37,9 @@ def may_be_closed(estimates: EstimateTable) -> bool:
 
 def allowing_for_closure(estimates: EstimateTable, abundance: EstimateTable) -> EstimateTable:
     """Lower the interval of each N to that of the first period's abundance, which is N if nobody enters."""
+    lowers = zip(abundance.names, np.nan_to_num(abundance.lower))
     by_group = {
-        split_name(name)[1][1:]: lower
-        for name, lower in zip(abundance.names, np.nan_to_num(abundance.lower))
-        if is_first_period(name, "available")
+        split_name(name)[1][1:]: lower for name, lower in lowers if is_first_period(name, "available")
     }
     by_group.setdefault((), sum(by_group.values()))
     lower = estimates.lower.copy()

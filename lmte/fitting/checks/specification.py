@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from lmte.data.design import interval_ratio
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.tables import EstimateTable
 from lmte.fitting.record.warning_records import WarningRecord, warning
@@ -43,8 +44,7 @@ def specification_warnings(
         )
         yield warning("closed single occasions", text)
     has_even_entry = not problem.plan.conditional and not model.closed and model.gamma == "constant"
-    ratio = max(design.intervals, default=1) / min(design.intervals, default=1)
-    if has_even_entry and ratio > _VERY_UNEVEN:
+    if has_even_entry and (ratio := interval_ratio(design)) > _VERY_UNEVEN:
         text = (
             f"One interval is {ratio:.0f} times another, but a constant gamma lets as many animals enter in "
             "each, which can distort abundance and growth. Compare gamma='time'."

@@ -88,9 +88,7 @@ class AnimalProblem(Problem):
     @cached_property
     def inclusions(self) -> list[dict[range, Inclusion]]:
         """Return an animal's weight in the Horvitz-Thompson sums, by group and window."""
-        return [
-            {span: group.inclusion(span) for span in huggins_windows(group.chain)} for group in self.animals
-        ]
+        return [{span: each.inclusion(span) for span in huggins_windows(each.chain)} for each in self.animals]
 
     def evaluate(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
         result = super().evaluate(values, theta)
@@ -108,21 +106,17 @@ class AnimalProblem(Problem):
         """Return the values and their Jacobian, which is exact here since it says whether N is confounded."""
         results = super().linearise(values, *points)
         for value in self.sums.keys() & values:
-            value_and_gradient_of, rows = (
-                self.value_and_gradient_of(value),
-                [i for i, other in enumerate(values) if other is value],
-            )
+            value_and_gradient_of = self.value_and_gradient_of(value)
+            rows = [i for i, other in enumerate(values) if other is value]
             for theta, (found, matrix) in zip(points, results):
                 found[rows], matrix[rows] = value_and_gradient_of(theta)
         return results
 
     def outputs(self, values: Sequence[Value]) -> Outputs:
         plain, rows = super().outputs(values), [i for i, value in enumerate(values) if value in self.sums]
-        return (
-            _WithSums(plain.program, plain.slots, rows, self.summing([values[i] for i in rows]))
-            if rows
-            else plain
-        )
+        if not rows:
+            return plain
+        return _WithSums(plain.program, plain.slots, rows, self.summing([values[i] for i in rows]))
 
     def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray | None:
         if self.variances.keys().isdisjoint(values):
@@ -141,13 +135,13 @@ class AnimalProblem(Problem):
         for g, (sample, animals) in enumerate(zip(samples_of(self.data), self.animals)):
             sizes = animals.counts * ~(animals.lost & (animals.first == animals.last))
             if self.plan.space.given_seen:
-                weight = total(
-                    animals.is_new(span) * inclusion.weight for span, inclusion in self.inclusions[g].items()
-                )
+                windows = self.inclusions[g].items()
+                weight = total(animals.is_new(span) * inclusion.weight for span, inclusion in windows)
                 sizes = animals.counts * animals.each([weight], theta)[0]
             chain = replace(animals.chain, rates=animals.chain.rates | handling_rates(sample))
+            frame = self.frames[g]
             samplers.append(
-                CovariateSampler(chain, self.tape, self.frames[g], animals.covariates, sizes, animals.first)
+                CovariateSampler(chain, self.tape, frame, animals.covariates, sizes, animals.first)
             )
         return CovariateSimulator(self.data, samplers, self.tape.compile().values(theta))
 
@@ -197,18 +191,15 @@ class AnimalProblem(Problem):
         caught = sum(self.animals[g].counts @ self.animals[g].caught[:, span].any(axis=1) for g in groups)
         if not caught:
             return Quantity(name, math.nan, LOG)
-        return self._horvitz_thompson(
-            name, {g: self.inclusions[g][span].weight for g in groups}, span, caught
-        )
+        weights = {g: self.inclusions[g][span].weight for g in groups}
+        return self._horvitz_thompson(name, weights, span, caught)
 
     def _sizes(self) -> list[Quantity]:
         (study,), groups = huggins_windows(self.chains[0]), self.parameters.groups
         by_group = [self._number_present(label("N", (), group), [g], study) for g, group in enumerate(groups)]
-        return (
-            by_group
-            if groups[0] is None
-            else [self._number_present("N", range(len(groups)), study), *by_group]
-        )
+        if groups[0] is None:
+            return by_group
+        return [self._number_present("N", range(len(groups)), study), *by_group]
 
     @cached_property
     def _abundance(self) -> list[Quantity]:

@@ -126,9 +126,8 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
 def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray]:
     """Return the step that adds 1 to the logits of p, for each class or other level of the state."""
     space, steps = parameters.space, []
-    for level in dict.fromkeys(
-        level for variable in space.state_covariates.get("p", ()) for level in variable.levels
-    ):
+    levels = [level for variable in space.state_covariates.get("p", ()) for level in variable.levels]
+    for level in dict.fromkeys(levels):
         raised = {cell.key: _RAISED for cell in space.cells("p") if level in cell.levels}
         steps.append(_all_equal(parameters, 0.5, raised) - even)
     return steps

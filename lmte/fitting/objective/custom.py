@@ -41,10 +41,8 @@ class CustomProblem(Objective):
         self.data, self._names, self._function = data, list(model.start), model.probabilities
         require_few_rows(int(np.count_nonzero(data.y)), "Pool some of the counts.")
         self._bounded = np.array([name not in model.unbounded for name in model.start], dtype=bool)
-        self._origin, self._unit = (
-            np.array(list(model.start.values()), dtype=float),
-            np.ones(len(model.start)),
-        )
+        self._origin = np.array(list(model.start.values()), dtype=float)
+        self._unit = np.ones(len(model.start))
         initial = np.where(self._bounded, logit(self._origin), 0.0)
         pi = self._all_pi(initial)
         if (pi < 0).any() or not abs(pi.sum() - 1) < 1e-8:
@@ -62,9 +60,8 @@ class CustomProblem(Objective):
         size_indices = [len(initial)] if isinstance(self._size, Node) else []
         self.quantities = [Quantity("N", self._size, LOG, bound)] if size_indices else []
         self.coefficients = []
-        for name, theta, origin, unit in zip(
-            model.start, self._free, self._origin.tolist(), self._unit.tolist()
-        ):
+        scales = zip(self._origin.tolist(), self._unit.tolist())
+        for name, theta, (origin, unit) in zip(model.start, self._free, scales):
             if name in model.unbounded:
                 self.quantities.append(Quantity(name, theta * unit + origin, IDENTITY))
                 self.coefficients.append((name, self.quantities[-1].value))
@@ -73,9 +70,8 @@ class CustomProblem(Objective):
                 self.coefficients.append((f"logit {name}", theta))
         excess = max(self._y.sum() / (data.link @ pi).sum() - bound, 0.05 * bound, 1.0)
         self.initial = np.append(initial, [math.log(excess) for _ in size_indices])
-        self.penalty = Penalty.of_paper(
-            sigma_of(penalty), tape.n_free, [*np.flatnonzero(~self._bounded), *size_indices]
-        )
+        unpenalised = [*np.flatnonzero(~self._bounded), *size_indices]
+        self.penalty = Penalty.of_paper(sigma_of(penalty), tape.n_free, unpenalised)
         self.rounding = rounding_for(int(data.y.sum()))
         term = _CustomTerm(self, tape.slots(self._free), tape.slot(self._size))
         super().__init__(tape, LikelihoodTerms(correction, [term], correction), size_indices)
@@ -138,21 +134,18 @@ class CustomProblem(Objective):
         link, pi, size = self._link[:, rows], self._pi(theta), self.evaluate([self._size], theta)
         second, each = (link.T @ link.multiply(pi[:, None])).toarray(), link.T @ pi
         root = np.sqrt(np.maximum(each, 1e-300))
-        block = CovarianceBlock(
-            np.arange(len(rows)), size * (second - np.outer(each, each)), second / root / root[:, None]
-        )
+        covariance = size * (second - np.outer(each, each))
+        block = CovarianceBlock(np.arange(len(rows)), covariance, second / root / root[:, None])
         tested = Jacobian.of(jacobian.dense()[rows])
         return CountMoments(self.data.y[rows], mean[rows], tested, [block], lambda i: f"row {rows[i]}")
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(
-            {"row": range(len(self._y)), "observed": self.data.y, "expected": self.expected(theta)[0]}
-        )
+        expected = self.expected(theta)[0]
+        return pd.DataFrame({"row": range(len(expected)), "observed": self.data.y, "expected": expected})
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
-        return partial(
-            _draw, self.data.link, round(self.evaluate([self._size], theta)[0]), self._all_pi(theta)
-        )
+        size = round(self.evaluate([self._size], theta)[0])
+        return partial(_draw, self.data.link, size, self._all_pi(theta))
 
 
 def _draw(link: Any, size: int, pi: np.ndarray, generator: np.random.Generator) -> LinkedCounts:

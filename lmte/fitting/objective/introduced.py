@@ -35,8 +35,6 @@ def introduced_abundance(problem: Objective, abundance: list[Quantity]) -> list[
             # Those that arrive before the period's last catch are there to be caught in it.
             introduced, others = opening + int(arriving[span][:-1].sum()), next(wild).value
             ratio = math.nan if others == 0 else introduced / others
-            rows += [
-                Quantity(label(what, (k,), group), value, LOG)
-                for what, value in (("introduced", introduced), ("ratio", ratio))
-            ]
+            rows.append(Quantity(label("introduced", (k,), group), introduced, LOG))
+            rows.append(Quantity(label("ratio", (k,), group), ratio, LOG))
     return rows

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.autodiff.jacobian import Jacobian
-from lmte.autodiff.program import Outputs
+from lmte.autodiff.program import Outputs, Program
 from lmte.autodiff.tape import Node, Value, number, total
 from lmte.data import Data, calendar_of, samples_of
 from lmte.data.handling import animals_handled, handling_rates, loss_fractions, wild_removals
@@ -45,10 +45,8 @@ class Problem(Objective):
         self.data, self.plan = data, plan
         free = FreeParameters(plan.space, data, _sources(data, plan) if is_rebindable else ())
         self.parameters = parameters = Parameters(plan.space, data, free)
-        self.chains = [
-            build_chain(plan.space, sample.design, rates)
-            for sample, rates in zip(samples_of(data), parameters.rates)
-        ]
+        designs = [sample.design for sample in samples_of(data)]
+        self.chains = [build_chain(plan.space, *group) for group in zip(designs, parameters.rates)]
         parts, rows = LikelihoodTerms(), parameters.probabilities + _derived_rows(plan.kind, parameters)
         for g in range(len(self.chains)):
             parts += self._likelihood(g)
@@ -84,9 +82,8 @@ class Problem(Objective):
     def _likelihood(self, g: int) -> LikelihoodTerms:
         assert not self.plan.space.by_animal, "build it with problem_for"
         sample, tape = samples_of(self.data)[g], self.parameters.free.tape
-        return self.plan.kind.likelihood(
-            sample, self.plan, self.chains[g], tape, partial(self.parameters.excess, g)
-        )
+        excess = partial(self.parameters.excess, g)
+        return self.plan.kind.likelihood(sample, self.plan, self.chains[g], tape, excess)
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
         return self._expected.linearise(theta)
@@ -101,9 +98,8 @@ class Problem(Objective):
             period, occasion = pairs[count.span.start]
             occasions = None if self.plan.kind.by_period else occasion
             parts = {"cohort": count.cohort or None, "period": period, "occasion": occasions, "group": group}
-            return ", ".join(
-                [count.what, *(f"{word} {part}" for word, part in parts.items() if part is not None)]
-            )
+            known = [f"{word} {part}" for word, part in parts.items() if part is not None]
+            return ", ".join([count.what, *known])
 
         return CountMoments(values[observed], mean, jacobian, covariances.blocks(values, mean), name)
 
@@ -111,10 +107,8 @@ class Problem(Objective):
     def _tested(self) -> tuple[Outputs, np.ndarray, CountCovariances]:
         """Return the expected counts, the slots of the observed ones, and how they covary."""
         counts = [count for _, count in self._near_counts]
-        observed, covariances = (
-            self.tape.slots(count.observed for count in counts),
-            CountCovariances(counts, self.tape),
-        )
+        observed = self.tape.slots(count.observed for count in counts)
+        covariances = CountCovariances(counts, self.tape)
         return self.outputs([count.expected for count in counts]), observed, covariances
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
@@ -159,14 +153,17 @@ class Problem(Objective):
                 name = label(what, (k,), parameters.groups[g])
                 yield size._replace(name=name) if whole else Quantity(name, value, LOG)
 
-    def rates_at(self, theta: np.ndarray) -> list[dict[str, dict[Key, Any]]]:
-        """Return each group's real parameters, as numbers."""
-        rates = self.parameters.rates
-        values = [value for group in rates for by_key in group.values() for value in by_key.values()]
-        numbers = iter(self.evaluate(values, theta).tolist())
-        return [
-            {family: {key: next(numbers) for key in group[family]} for family in group} for group in rates
-        ]
+    def rates_at(self, theta: np.ndarray, inside: bool = False) -> list[dict[str, dict[Key, Any]]]:
+        """Return each group's real parameters as numbers; with `inside`, moved just off 0 and 1."""
+        slots, program = self._rate_slots
+        values, rates = program.values(theta)[slots], self.parameters.rates
+        numbers = iter((values.clip(1e-300, 1 - 1e-15) if inside else values).tolist())
+        return [{name: {key: next(numbers) for key in group[name]} for name in group} for group in rates]
+
+    @cached_property
+    def _rate_slots(self) -> tuple[np.ndarray, Program]:
+        families = (by_key for group in self.parameters.rates for by_key in group.values())
+        return self.tape.slots(value for by_key in families for value in by_key.values()), self.tape.compile()
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
         chains, sizes = [], []
@@ -176,9 +173,8 @@ class Problem(Objective):
         return partial(draw_like, self.data, self.plan.kind, chains, sizes)
 
     def _counts(self, horizon: int | None = None) -> Iterator[tuple[str | None, Count]]:
-        for group, sample, chain, size in zip(
-            self.parameters.groups, samples_of(self.data), self.chains, self.sizes
-        ):
+        groups = zip(self.parameters.groups, samples_of(self.data), self.chains, self.sizes)
+        for group, sample, chain, size in groups:
             counts = self.plan.kind.expected(sample, chain, self.tape, size, horizon)
             yield from ((group, count) for count in counts if count.expected != 0)
 
@@ -208,14 +204,9 @@ def _derived_rows(kind: ObservationModel, parameters: Parameters) -> list[Quanti
     rates, rows = parameters.rates, []
     derived = list(map(kind.derived, rates))
     for family in derived[0]:
-        cells = [
-            cell
-            for cell in parameters.space.cells(family, len(rates))
-            if parameters.has_meaning(family, cell)
-        ]
-        sources = {
-            cell: tuple(rates[cell.group][source][cell.at] for source in kind.derived_from) for cell in cells
-        }
+        cells = parameters.space.cells(family, len(rates))
+        cells = [cell for cell in cells if parameters.has_meaning(family, cell)]
+        sources = {cell: tuple(rates[cell.group][f][cell.at] for f in kind.derived_from) for cell in cells}
         for name, (cell, *_) in parameters.rows(family, cells, *resolution(sources)).items():
             ceiling = kind.ceiling(family, rates[cell.group], cell.at)
             rows.append(Quantity(name, derived[cell.group][family][cell.at], ceiling=ceiling))

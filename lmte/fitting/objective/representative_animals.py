@@ -16,7 +16,7 @@ from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.observation.kinds.base import ObservationModel
 from lmte.observation.kinds.by_animal import first_shares
 
-# With few covariates the probes trace a cubic in each, since the curve of the logit can identify a value too.
+# With few covariates the rows trace a cubic in each, since the curve of the logit can identify a value too.
 _FEW, _DEGREE = 3, 3
 _TOLERANCE = 1e-9
 
@@ -27,13 +27,10 @@ def representative_counts(
     """Yield the expected counts of each representative, which stands for the animals nearest to it."""
     base, firsts = animals.chain, np.bincount(animals.first, animals.counts, len(animals.chain.steps))
     cells = [(family, key) for family, by_key in base.rates.items() for key in by_key]
-    for row, share in representative_rows(
-        np.array([*animals.covariates.values(), np.zeros(len(animals.counts))]).T, animals.counts
-    ):
+    covariates = np.array([*animals.covariates.values(), np.zeros(len(animals.counts))]).T
+    for row, share in representative_rows(covariates, animals.counts):
         inputs = {slot: float(column[row]) for slot, column in animals.covariates.items()}
-        values = iter(
-            for_one_animal(animals.tape, inputs, [base.rates[family][key] for family, key in cells])
-        )
+        values = iter(for_one_animal(animals.tape, inputs, [base.rates[name][key] for name, key in cells]))
         rates = {family: {key: next(values) for key in by_key} for family, by_key in base.rates.items()}
         chain = build_chain(base.space, base.design, rates)
         counts = kind.expected(sample, chain, animals.tape, None, horizon)

@@ -98,12 +98,8 @@ def minimise_bfgs(
         is_due = n_steps - renewed_step >= _RENEWAL_STEPS and renewed_value - value >= _RENEWAL_FALL
         if guess and is_due and np.abs(theta - renewed_theta).max() > _RENEWAL_MOVE:
             inverse, shrink = _symmetric(guess(theta)), 2.0
-            direction, renewed_step, renewed_theta, renewed_value = (
-                -(inverse @ gradient),
-                n_steps,
-                theta,
-                value,
-            )
+            direction = -(inverse @ gradient)
+            renewed_step, renewed_theta, renewed_value = n_steps, theta, value
         if theta.dot(theta) > _EDGE**2 and _forget_drifting(theta, gradient, direction, inverse):
             direction, shrink = -(inverse @ gradient), 1.0
         if not -direction.dot(gradient) > tolerance:

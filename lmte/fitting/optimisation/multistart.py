@@ -77,9 +77,8 @@ def improved_start(objective: Objective, starts: Sequence[np.ndarray]) -> np.nda
     would then mend it one interval at a time, in hundreds of steps.
     """
     origin = starts[0]
-    directions = [start - origin for start in starts[1:]] + [
-        np.arange(len(origin)) == i for i in objective.size_indices
-    ]
+    directions = [start - origin for start in starts[1:]]
+    directions += [np.arange(len(origin)) == i for i in objective.size_indices]
     axes, lengths, _ = np.linalg.svd(np.transpose(directions), full_matrices=False)
     axes = axes[:, lengths > 1e-6]
     # A step of 1 along an axis moves no parameter by more than 1.
@@ -90,6 +89,5 @@ def improved_start(objective: Objective, starts: Sequence[np.ndarray]) -> np.nda
         return value, gradient @ axes
 
     inverse = np.linalg.inv(axes.T @ objective.information(origin) @ axes)
-    return (
-        origin + axes @ minimise_bfgs(blended, np.zeros(len(inverse)), inverse, objective.rounding, 1.0).theta
-    )
+    best = minimise_bfgs(blended, np.zeros(len(inverse)), inverse, objective.rounding, 1.0)
+    return origin + axes @ best.theta

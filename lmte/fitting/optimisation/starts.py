@@ -10,7 +10,7 @@ from itertools import count
 import numpy as np
 from scipy.special import expit, logit
 
-from lmte.data import BatchCounts, calendar_of, columns_of, samples_of
+from lmte.data import BatchCounts, calendar_of, columns_of
 from lmte.data.batch import accounts_of, total_catch
 from lmte.data.design import mean_interval
 from lmte.data.handling import marks_exposed
@@ -35,16 +35,13 @@ _GRID = np.geomspace(0.003, 0.97, 120)
 
 def starting_points(problem: Problem) -> Iterator[np.ndarray]:
     """Yield an endless, deterministic sequence of starts: the scenarios, and then the same with noise."""
-    by_group = [
-        _MomentEstimates(problem.plan.kind.batch_summary(sample)) for sample in samples_of(problem.data)
-    ]
+    by_group = [_MomentEstimates(batch) for batch in problem.plan.batch_summaries(problem.data)]
     floors = [size.floor for size in problem.parameters.sizes] or [0.0] * len(by_group)
     for attempt in count():
         scenario = _SCENARIOS[attempt % len(_SCENARIOS)]
         guesses = [_guess(problem, *group, *scenario) for group in zip(by_group, floors)]
-        theta = problem.parameters.free.start(
-            [_with_classes_apart(problem.plan.space, guess, attempt) for guess in guesses]
-        )
+        guesses = [_with_classes_apart(problem.plan.space, guess, attempt) for guess in guesses]
+        theta = problem.parameters.free.start(guesses)
         noisy = attempt >= len(_SCENARIOS)
         yield theta + np.random.default_rng(attempt).normal(size=len(theta)) if noisy else theta
 
@@ -59,17 +56,12 @@ class _MomentEstimates:
     """Rough capture probabilities and entries. `staying` is the share still present a period later."""
 
     def __init__(self, batch: BatchCounts) -> None:
-        self._batch, self._calendar, self._period_of = (
-            batch,
-            calendar_of(batch.design),
-            columns_of(batch).period_of,
-        )
+        self._batch, self._calendar, accounts = batch, calendar_of(batch.design), accounts_of(batch)
+        self._period_of = columns_of(batch).period_of
         self._marked = np.bincount(self._period_of, batch.marked, batch.design.n_periods)
         effort = np.bincount(self._calendar.period_of, self._calendar.sampled)
         captures_each = np.array([_captures_each(occasions) for occasions in effort.tolist()])
-        self._is_by_period = (
-            accounts_of(batch).has_batch_by_period and not accounts_of(batch).removes_recaptures
-        )
+        self._is_by_period = accounts.has_batch_by_period and not accounts.removes_recaptures
         within = self._recaptures(0) if self._is_by_period else 0
         observed = 1 + (within + 0.5) / (self._marked + 1)
         # By period: the p that its repeat captures imply, and how much that says.
@@ -89,9 +81,8 @@ class _MomentEstimates:
             return float(np.clip((self._batch.recaptured.sum() + 0.3) / (exposed + 1), 1e-6, 0.9))
         if np.count_nonzero(self._weight):
             return float(self._implied @ self._weight / self._weight.sum())
-        return float(
-            np.clip((self._recaptures(1).sum() + 1) / (self._marked[:-1].sum() + 2) / staying, 0.02, 0.9)
-        )
+        recaptured = (self._recaptures(1).sum() + 1) / (self._marked[:-1].sum() + 2)
+        return float(np.clip(recaptured / staying, 0.02, 0.9))
 
     def capture(self, staying: float) -> tuple[np.ndarray, np.ndarray]:
         """Return p by occasion, and the unmarked animals present by period.
@@ -135,17 +126,12 @@ def _guess(
     capture, unmarked = estimates.capture(staying)
     entering = estimates.entering(unmarked, staying)
     by_period: dict[Index, float] = {(k,): animals for k, animals in enumerate(entering, start=1)}
-    rough = RoughValues(
-        phi, alpha, beta, mean_interval(space.design), dict(zip(pairs, capture.tolist())), by_period
-    )
+    by_occasion: dict[Index, float] = dict(zip(pairs, capture.tolist()))
+    rough = RoughValues(phi, alpha, beta, mean_interval(space.design), by_occasion, by_period)
     guess = {}
     for family, keys in space.keys.items():
         start = space.type_of(family).start(rough)
-        guess[family] = (
-            {key: start[at] for key, at in keys.items()}
-            if isinstance(start, dict)
-            else dict.fromkeys(keys, start)
-        )
+        guess[family] = {key: start[at] if isinstance(start, dict) else start for key, at in keys.items()}
     size = sum(entering) / problem.plan.kind.records_per_animal
     return guess | {"N": {(): max(size - floor, 0.05 * floor, 1.0)}}
 
@@ -164,18 +150,15 @@ def _with_classes_apart(
     offsets = np.linspace(gap, 0, classes.size)
     shifts = dict(zip(classes.levels, (offsets - offsets @ shares).tolist()))
     apart = guess | {"share": dict(zip(guess["share"], shares.tolist()))}
-    varying = [
-        family for family, named in space.state_covariates.items() if classes in named and family != "share"
-    ]
+    varying = [family for family in space.varying_by_class() if family != "share"]
     for position, family in enumerate(sorted(varying, key=lambda family: family != "p")):
         sign = -1 if position and attempt >> (position - 1) & 1 else 1
         apart[family] = {}
         for key, value in guess[family].items():
             shift = sign * next(shifts[part] for part in key if part in shifts)
             is_first = key[family == "arrival"] == 1
-            apart[family][key] = (
-                value * math.exp(shift * is_first)
-                if space.type_of(family).is_simplex
-                else expit(logit(value) + shift)
-            )
+            if space.type_of(family).is_simplex:
+                apart[family][key] = value * math.exp(shift) if is_first else value
+            else:
+                apart[family][key] = expit(logit(value) + shift)
     return apart

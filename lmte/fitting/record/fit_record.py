@@ -10,7 +10,8 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from lmte.data import Data, Groups, LinkedCounts, samples_of
+from lmte.data import Data, LinkedCounts, samples_of
+from lmte.data.groups import period_index
 from lmte.data.handling import animals_handled
 from lmte.errors import ModelError
 from lmte.fitting.objective.penalty import PenaltyChoice
@@ -225,12 +226,7 @@ def abundance_frame(
     table: EstimateTable, data: Data, pair: tuple[str, str] = ("available", "alive")
 ) -> pd.DataFrame:
     """Return a table by period, of rows that alternate the `pair` by group and then period."""
-    periods = range(1, data.design.n_periods + 1) if table.names else range(0)
-    index = (
-        pd.MultiIndex.from_product([list(data), periods], names=["group", "period"])
-        if isinstance(data, Groups)
-        else pd.Index(periods, name="period")
-    )
+    index = period_index(data, data.design.n_periods if table.names else 0)
     columns = {
         what if column == "estimate" else f"{what}_{column}": getattr(table, column)[offset::2]
         for offset, what in enumerate(pair)

@@ -101,9 +101,8 @@ def _statistic(moments: CountMoments, blocks: list[CovarianceBlock]) -> tuple[fl
         add_square(taken, used, back.T @ covariance @ back)
         score[used] += white @ jacobian
     information.flat[:: size + 1] += _LEAST_INFORMATION
-    inverse = (
-        np.full((size, size), np.nan) if (factor := cholesky(information)) is None else inverse_from(factor)
-    )
+    factor = cholesky(information)
+    inverse = np.full((size, size), np.nan) if factor is None else inverse_from(factor)
     return max(float(squares - score @ inverse @ score), 0.0), float(df - np.vdot(inverse, taken))
 
 

@@ -78,9 +78,8 @@ class AbundanceIntervals:
         if self._skewed:
             ends = [self._limit(size, side) for side in (-1, 1)]
             if not np.isnan(ends).any():
-                return Interval(
-                    max(ends[0] - 0.5, floor), _widened(ends[1], floor, estimate), wald.se, PROFILE
-                )
+                lower, upper = max(ends[0] - 0.5, floor), _widened(ends[1], floor, estimate)
+                return Interval(lower, upper, wald.se, PROFILE)
             return wald._replace(profile_failed=True)
         return wald
 
@@ -88,9 +87,8 @@ class AbundanceIntervals:
         """Return the interval of a Horvitz-Thompson sum with no standard error, as where a p is 0 or 1."""
         assert isinstance(self._problem, AnimalProblem)
         floor, objective = size.floor, WithUnseen(self._problem, size)
-        profiler = self._profiler(
-            objective, size, np.append(self._theta, 0.0), block_diag(self._covariance, 1.0)
-        )
+        theta, covariance = np.append(self._theta, 0.0), block_diag(self._covariance, 1.0)
+        profiler = self._profiler(objective, size, theta, covariance)
         on_bound = estimate - floor < 1
         end = profiler.limit(1 if on_bound else -1, 0.95) if profiler else math.nan
         if on_bound:
@@ -126,9 +124,8 @@ class AbundanceIntervals:
         end = profiler.limit(side, 0.95) if profiler else math.nan
         if not math.isnan(end) or not self._unrestrained:
             return end
-        problem = self._problem.under(
-            Penalty.of_paper(_WEAK_SIGMA, len(self._theta), self._problem.size_indices)
-        )
+        weak = Penalty.of_paper(_WEAK_SIGMA, len(self._theta), self._problem.size_indices)
+        problem = self._problem.under(weak)
         start = np.clip(self._theta, -FAR, FAR)
         point = minimise_bfgs(problem, start, problem.inverse_information(start), problem.rounding, 1e-6)
         profiler = self._profiler(problem, size, point.theta, point.inverse_hessian)

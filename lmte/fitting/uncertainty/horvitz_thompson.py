@@ -45,9 +45,8 @@ class WithUnseen:
 
     def __init__(self, problem: AnimalProblem, size: Quantity) -> None:
         self._problem, self._seen, self.rounding = problem, size.floor, problem.rounding
-        self._sums = [
-            problem.value_and_gradient_of(value) for value in (size.value, problem.variances[size.value])
-        ]
+        variance = problem.variances[size.value]
+        self._sums = [problem.value_and_gradient_of(value) for value in (size.value, variance)]
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._problem(theta[:-1])
@@ -100,19 +99,14 @@ def dominance_warnings(problem: AnimalProblem, theta: np.ndarray) -> Iterator[Wa
     found, most = [], 0.0
     for g, (group, animals) in enumerate(zip(problem.parameters.groups, problem.animals)):
         spans, period_of = problem.inclusions[g], animals.chain.calendar.period_of
-        for span, weights in zip(
-            spans, animals.each([inclusion.weight for inclusion in spans.values()], theta)
-        ):
+        by_span = animals.each([inclusion.weight for inclusion in spans.values()], theta)
+        for span, weights in zip(spans, by_span):
             size, caught = animals.counts @ weights, animals.counts @ (weights > 0)
-            if math.isfinite(size) and weights.max() > max(
-                _MANY, _SHARE * size, _TYPICAL * size / max(caught, 1)
-            ):
+            limit = max(_MANY, _SHARE * size, _TYPICAL * size / max(caught, 1))
+            if math.isfinite(size) and weights.max() > limit:
                 closed, most = problem.plan.model.closed, max(most, weights.max())
-                found.append(
-                    label("N", (), group)
-                    if closed
-                    else label("available", (period_of[span.start] + 1,), group)
-                )
+                period = period_of[span.start] + 1
+                found.append(label("N", (), group) if closed else label("available", (period,), group))
     if found:
         text = (
             f"{listed(found)} rests on a few animals that were very unlikely to be caught: one stands for "

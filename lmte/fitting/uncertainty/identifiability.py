@@ -16,6 +16,7 @@ from lmte.engines.cholesky import cholesky, inverse_from
 from lmte.fitting.objective.penalty import Penalty
 from lmte.fitting.optimisation.bfgs import FLAT
 from lmte.model.specification.links import IDENTITY, LOGIT, link_derivative, to_link
+from lmte.model.specification.names import product_name
 
 # A quantity is confounded if it moves by more than this per unit along a null direction.
 _MOVEMENT = 1e-3
@@ -164,9 +165,8 @@ def confounded_sets(names: Sequence[str], flags: IdentifiabilityFlags) -> list[l
     while np.count_nonzero((lowest := np.where(linked, labels, len(rows)).min(axis=1)) != labels):
         labels = lowest[lowest]
     sets: dict[int, list[str]] = {label: [] for label in sorted(labels.tolist())}
-    for _, row, label in sorted(
-        zip((-round(length, 9) for length in reach.tolist()), rows.tolist(), labels.tolist())
-    ):
+    most_first = [-round(length, 9) for length in reach.tolist()]
+    for _, row, label in sorted(zip(most_first, rows.tolist(), labels.tolist())):
         sets[label].append(names[row])
     return list(sets.values())
 
@@ -180,13 +180,9 @@ def estimable_products(names: Sequence[str], link: np.ndarray, flags: Identifiab
     both = np.array([movement * (1 - probability), movement * -probability])
     # Few sums vanish even along one mixed direction, and only those are examined in full.
     mixed, tolerance = both @ np.cos(np.arange(movement.shape[1])), 1e-12 * _dots(both[0], both[0])
-    i, kind, j = (
-        (mixed[0, :, None, None] + mixed) ** 2 < movement.shape[1] * tolerance[:, None, None]
-    ).nonzero()
+    squares = (mixed[0, :, None, None] + mixed) ** 2
+    i, kind, j = (squares < movement.shape[1] * tolerance[:, None, None]).nonzero()
     sums = both[0, i] + both[kind, j]
     pairs = np.array([i, kind, j]).T[_dots(sums, sums) < tolerance[i]].tolist()
-    return [
-        f"{names[rows[i]]}*(1-{names[rows[j]]})" if is_complement else f"{names[rows[i]]}*{names[rows[j]]}"
-        for i, is_complement, j in pairs
-        if is_complement or j > i
-    ]
+    named = [(names[rows[i]], names[rows[j]], bool(kind)) for i, kind, j in pairs if kind or j > i]
+    return [product_name(*factors) for factors in named]

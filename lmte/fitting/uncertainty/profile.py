@@ -77,9 +77,7 @@ class Profiler:
             end = self._crossing(side, wanted, inside)
             if not math.isfinite(end):
                 return self.value(end)
-            others = (
-                self._settle(end, theta, self._problem.inverse_information(theta)) for theta in restarts
-            )
+            others = [self._settle(end, t, self._problem.inverse_information(t)) for t in restarts]
             link, rise, theta = min(others, key=lambda point: point[1], default=self.points[-1])
             if not rise < wanted**2 - 0.01 or abs(link - end) > 0.01 * self._spread:
                 return self.value(end)
@@ -110,11 +108,7 @@ class Profiler:
                 and outside[1] - inside[1] > 0.2
             ):
                 # So sudden a rise suggests that the point outside fell into a worse optimum. Reach it afresh.
-                self.points = [
-                    point
-                    for point in self.points
-                    if point[1] < wanted**2 or side * (point[0] - self.centre) < 0
-                ]
+                self.points = [p for p in self.points if p[1] < wanted**2 or side * (p[0] - self.centre) < 0]
                 target, outside, is_confirmed = outside[0], None, True
             else:
                 fraction = (wanted - inside[1]) / (outside[1] - inside[1])
@@ -165,8 +159,7 @@ class Profiler:
     def _link(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the quantity on its link scale, and the gradient of that."""
         value, gradient = self._quantity(theta)
-        slope = (
-            link_derivative((value - self._floor) / self._ceiling, self._scale) * self._ceiling * self._unit
-        )
+        scaled = (value - self._floor) / self._ceiling
+        slope = link_derivative(scaled, self._scale) * self._ceiling * self._unit
         link = float(np.nan_to_num(self.link_of(value), nan=math.nan, posinf=40, neginf=-40))
         return link, gradient / slope

@@ -103,9 +103,8 @@ def draw_posterior(
     with progress_bar(sampling.chains, progress, "chain") as bar:
         task = partial(_run_chain, fit, sampling, mode, root)
         chains = map_jobs(task, range(sampling.chains), workers, bar.update)
-    statistics = {
-        name: np.array([chain.statistics[name] for chain in chains]) for name in chains[0].statistics
-    }
+    names = chains[0].statistics
+    statistics = {name: np.array([chain.statistics[name] for chain in chains]) for name in names}
     return Draws(np.array([chain.theta for chain in chains]), statistics)
 
 

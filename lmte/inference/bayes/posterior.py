@@ -52,10 +52,9 @@ class PosteriorRecord:
             whole = np.maximum(np.round(floor + np.exp(self._theta[:, i])), math.ceil(floor - 1e-9))
             self._theta[:, i] = np.log(np.maximum(whole - floor - SMALLEST_EXCESS, 1e-300))
         periods = problem.abundance()
-        self._draws, self._abundance, self._releases = (
-            self._at_each_draw(problem, rows)
-            for rows in (problem.quantities, periods, introduced_abundance(problem, periods))
-        )
+        self._draws = self._at_each_draw(problem, problem.quantities)
+        self._abundance = self._at_each_draw(problem, periods)
+        self._releases = self._at_each_draw(problem, introduced_abundance(problem, periods))
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -111,14 +110,11 @@ class PosteriorRecord:
         return (*sampling_warnings(self), *self._model_warnings())
 
     def predict(self, family: str, /, **values: Any) -> pd.DataFrame:
-        """Return the posterior of a family at the variables' values. The arguments are those of
-        `Fit.predict`.
-        """
+        """Return the posterior of a family at the variables' values, as given to `Fit.predict`."""
         problem = population_problem(self._fit, "predictions")
         (curve,), grid = curves_on_grid([problem], family, values)
-        return labelled(
-            _summarised(self._at_each_draw(problem, curve.quantities(grid))).frame(), grid, family
-        )
+        draws = self._at_each_draw(problem, curve.quantities(grid))
+        return labelled(_summarised(draws).frame(), grid, family)
 
     def to_arviz(self) -> Any:
         """Return the draws of the estimates and of the formulas' coefficients, as ArviZ's InferenceData."""
@@ -157,12 +153,9 @@ class PosteriorRecord:
             draws = {name: self._at_each_draw(problem, named[name]) + (name in DURATIONS) for name in named}
             if available := problem.abundance()[::2]:
                 named["present"], draws["present"] = available, self._present(problem)
-            tables = {
-                name: _summarised(draws[name])
-                .frame()
-                .assign(confounded=delta_method.table(rows)[1].confounded)
-                for name, rows in named.items()
-            }
+            tables = {name: _summarised(draws[name]).frame() for name in named}
+            for name, rows in named.items():
+                tables[name]["confounded"] = delta_method.table(rows)[1].confounded
         return dynamics_table(tables, problem)
 
     def _present(self, problem: Problem) -> pd.DataFrame:
@@ -253,19 +246,9 @@ def with_classes_numbered(target: NegativeLogPosterior, draws: np.ndarray) -> np
     problem = target.problem
     if not isinstance(problem, Problem) or "share" not in problem.plan.space.families:
         return draws
-    parameters, numbered = problem.parameters, draws.copy()
-    slots = [
-        {name: problem.tape.slots(by_key.values()) for name, by_key in group.items()}
-        for group in parameters.rates
-    ]
-    program = problem.tape.compile()
+    numbered = draws.copy()
     for i, theta in enumerate(draws):
-        values = program.values(theta).clip(1e-300, 1 - 1e-15)
-        rates = [
-            {name: dict(zip(by_key, values[where[name]].tolist())) for name, by_key in group.items()}
-            for group, where in zip(parameters.rates, slots)
-        ]
-        swapped = renumbered(parameters, rates, theta)
+        swapped = renumbered(problem.parameters, problem.rates_at(theta, inside=True), theta)
         if swapped is not None and abs(target(swapped)[0] - target(theta)[0]) < 1e-3:
             numbered[i] = swapped
     return numbered

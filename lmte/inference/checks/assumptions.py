@@ -121,15 +121,10 @@ def _components(seen: np.ndarray, released: np.ndarray, counts: np.ndarray) -> I
     following = np.full(len(seen), width)
     for k in range(width - 2, 0, -1):
         following[seen[:, k + 1]] = k + 1
-        new, old, missed = (
-            # By the period of the next capture, with "never" last.
-            np.bincount(following[who], counts[who], width + 1)[k + 1 :]
-            for who in (
-                released[:, k] & (first == k),
-                released[:, k] & (first < k),
-                ~seen[:, k] & (first < k),
-            )
-        )
+        is_new, is_old = first == k, first < k
+        kinds = released[:, k] & is_new, released[:, k] & is_old, ~seen[:, k] & is_old
+        # By the period of the next capture, with "never" last.
+        new, old, missed = (np.bincount(following[who], counts[who], width + 1)[k + 1 :] for who in kinds)
         by_age, by_capture = np.array([new, old]), np.array([missed, new + old])[:, :-1]
         yield [
             _two_by_two(np.column_stack([by_age[:, -1], by_age[:, :-1].sum(axis=1)])),

@@ -55,9 +55,7 @@ def rates_of_change(problem: Problem) -> dict[str, list[Quantity]]:
         if alive and (size := problem.sizes[g]) is not None:
             living, recruits = alive[g * periods : (g + 1) * periods], entering(chain)[1:]
             of_group["growth"] = list(map(_ratio, living[1:], living))
-            of_group["recruitment"] = [
-                _ratio(size * share, before) for share, before in zip(recruits, living)
-            ]
+            of_group["recruitment"] = [_ratio(size * share, n) for share, n in zip(recruits, living)]
         for name, values in of_group.items():
             columns.setdefault(name, []).extend([*values, math.nan][:periods])
     return {name: [Quantity(str(i), value, LOG) for i, value in enumerate(columns[name])] for name in columns}
@@ -66,11 +64,8 @@ def rates_of_change(problem: Problem) -> dict[str, list[Quantity]]:
 def _durations(problem: Problem, chain: Chain) -> dict[str, list[Value]]:
     """Return one group's expected further periods here and away, and further occasions of a visit."""
     space, stay = chain.space, further_periods(chain, Presence.HERE)
-    if space.from_release and any(
-        space.type_of(family).by_interval and variable.is_indicator
-        for family, named in space.state_covariates.items()
-        for variable in named
-    ):
+    between = [named for family, named in space.state_covariates.items() if space.type_of(family).by_interval]
+    if space.from_release and any(variable.is_indicator for named in between for variable in named):
         # Given their release, all the animals of the first interval have just been caught.
         stay[0] = math.nan
     durations = {"mean_stay": stay, "time_away": further_periods(chain, Presence.AWAY)}
@@ -95,9 +90,7 @@ def is_estimated_as_n(problem: Problem) -> np.ndarray:
 
 
 def _present(fit: FitRecord, problem: Problem, delta_method: DeltaMethod) -> pd.DataFrame:
-    """Return the number really present, whose variance adds that given the parameters to that of their
-    estimates.
-    """
+    """Return the number really present, with its own variance added to that from the estimates."""
     table, flags = delta_method.table(problem.abundance()[::2])
     table = table.widened(fit.c_hat)
     if not (is_n := is_estimated_as_n(problem)).all():

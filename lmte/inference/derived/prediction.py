@@ -53,12 +53,10 @@ def numeric_variables(fit: FitRecord) -> list[tuple[str, str]]:
     if not variables_of(fit.model):
         return []
     problem = population_problem(fit, "predictions")
-    return [
-        (family, str(name))
-        for family in problem.plan.space.families
-        if not problem.plan.space.type_of(family).is_simplex
-        for name in Curve(problem.parameters, fit.data, family).frame.select_dtypes("float")
-    ]
+    space = problem.plan.space
+    families = [family for family in space.families if not space.type_of(family).is_simplex]
+    frames = {family: Curve(problem.parameters, fit.data, family).frame for family in families}
+    return [(family, str(name)) for family in families for name in frames[family].select_dtypes("float")]
 
 
 def _predictions(

@@ -67,11 +67,7 @@ def _by_period(
 ) -> pd.DataFrame:
     """Average tables whose rows alternate the `pair` of quantities, and return a row for each period."""
     table, support = weighted_average(rows, weight)
-    extra = {
-        f"{what}_{column}": values[offset::2]
-        for offset, what in enumerate(pair)
-        for column, values in support.items()
-    }
+    extra = {f"{what}_{name}": support[name][i::2] for i, what in enumerate(pair) for name in support}
     return abundance_frame(table, data, pair).assign(**extra)
 
 

@@ -31,11 +31,8 @@ AnyFit = TypeVar("AnyFit", bound=FitRecord)
 
 def paper_models(**shared: Any) -> list[Model]:
     """Return the paper's six models. `shared` holds what they have in common, such as p="period"."""
-    markov = [
-        Model(alpha=alpha, beta=beta, **shared)
-        for beta in ("time", "constant")
-        for alpha in ("time", "constant")
-    ]
+    varying = "time", "constant"
+    markov = [Model(alpha=alpha, beta=beta, **shared) for beta in varying for alpha in varying]
     return [*markov, Model("random", **shared), Model("none", **shared)]
 
 
@@ -112,12 +109,8 @@ class Ranking(Generic[AnyFit]):
     def effects(self) -> pd.DataFrame:
         """Return, for each effect that only some models have, their summed `weight` and how many `models`."""
         fits, weights = weighted_fits(self)
-        rows = [
-            (effect, weight, 1)
-            for fit, weight in zip(fits, weights)
-            if isinstance(fit.model, Model)
-            for effect in effects_in(effective_model(fit))
-        ]
+        models = [(effective_model(fit), w) for fit, w in zip(fits, weights) if isinstance(fit.model, Model)]
+        rows = [(effect, weight, 1) for model, weight in models for effect in effects_in(model)]
         table = pd.DataFrame(rows, columns=["effect", "weight", "models"]).groupby("effect").sum()
         return table[table["models"] < len(fits)].sort_values("weight", ascending=False, kind="stable")
 
@@ -177,9 +170,8 @@ def fit_all(
     if len({result.settings.method for result in results if isinstance(result, FitRecord)}) > 1:
         results = _by_one_method(data, options, results)
     fits = [replace(result, data=data) for result in results if isinstance(result, FitRecord)]
-    errors = {
-        name: result for name, result in zip(distinct_names(chosen), results) if isinstance(result, Exception)
-    }
+    named = zip(distinct_names(chosen), results)
+    errors = {name: result for name, result in named if isinstance(result, Exception)}
     if errors and not fits:
         raise next(iter(errors.values()))
     for fit in fits:
@@ -239,10 +231,8 @@ def named_models(models: Any) -> list[Model]:
 def distinct_names(models: Iterable[object]) -> list[str]:
     """Return each model's name, with "#2" and so on after a name that recurs."""
     names = [str(model) for model in models]
-    return [
-        name if name not in names[:i] else f"{name} #{names[:i].count(name) + 1}"
-        for i, name in enumerate(names)
-    ]
+    earlier = [names[:i].count(name) for i, name in enumerate(names)]
+    return [f"{name} #{count + 1}" if count else name for name, count in zip(names, earlier)]
 
 
 def _require_comparable(fits: Sequence[FitRecord]) -> None:

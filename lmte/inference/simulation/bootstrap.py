@@ -43,10 +43,8 @@ class BootstrapRecord:
     @property
     def replicates(self) -> pd.DataFrame:
         """Return the estimates, with a row for each simulation that was fitted."""
-        rows = {
-            i: {name: row[0] for name, row in record["estimates"].items()}
-            for i, record in self._fitted.items()
-        }
+        estimates = {i: record["estimates"] for i, record in self._fitted.items()}
+        rows = {i: {name: row[0] for name, row in estimates[i].items()} for i in estimates}
         table = pd.DataFrame.from_dict(rows, orient="index", dtype=float)
         return table.reindex(columns=self._fit.estimates.index).rename_axis("replicate")
 

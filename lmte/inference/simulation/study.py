@@ -56,9 +56,7 @@ class Scenario:
     def settled(self, model: Model) -> Model:
         """Return the model with every "auto" settled by the truth, so that all replicates fit one model."""
         kind, chains = self.population.kind, self.population.chains
-        values = {
-            family: [list(chain.rates[family].values()) for chain in chains] for family in kind.families
-        }
+        values = {name: [list(chain.rates[name].values()) for chain in chains] for name in kind.families}
         return KINDS[kind.name].settled(model, [], values)
 
     def true_value(self, name: str) -> float:

@@ -56,9 +56,8 @@ def basis_of(family: str, formula: str, matrix: np.ndarray, columns: list[str]) 
     # poly() and the like give equal inputs outputs that differ by rounding.
     rounded = np.round(matrix[:, kept] / np.abs(matrix[:, kept]).max(axis=0), 13) + 0.0
     _, first_rows, row_of = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-    return Basis(
-        orthonormal @ rotation, names, np.linalg.solve(triangle, rotation), first_rows, row_of.ravel()
-    )
+    to_coefficients = np.linalg.solve(triangle, rotation)
+    return Basis(orthonormal @ rotation, names, to_coefficients, first_rows, row_of.ravel())
 
 
 def formula_rows(
@@ -102,10 +101,8 @@ def evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) 
     """
     from formulaic import model_matrix
 
-    frame, missing = (
-        frame.rename(columns=grammar.python_name),
-        "raise" if isinstance(spec, str | None) else "ignore",
-    )
+    frame = frame.rename(columns=grammar.python_name)
+    missing = "raise" if isinstance(spec, str | None) else "ignore"
     try:
         with np.errstate(all="ignore"):
             source = spec or grammar.with_python_names(formula)
@@ -118,9 +115,8 @@ def evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) 
 def require_small(family: str, formula: str, frame: pd.DataFrame) -> None:
     """Refuse a formula with too many columns before its matrix is made. A short one can ask for millions."""
     frame = frame.rename(columns=grammar.python_name)
-    columns = sum(
-        math.prod(_width(factor, frame) for factor in term) for term in grammar.formula_factors(formula)
-    )
+    terms = grammar.formula_factors(formula)
+    columns = sum(math.prod(_width(factor, frame) for factor in term) for term in terms)
     if columns > MAX_MATRIX_COLUMNS or columns * len(frame) > MAX_MATRIX_CELLS:
         raise TooLargeError(
             f"{family}={formula!r} has some {columns:,} columns for {len(frame):,} values, far past the "
@@ -131,10 +127,8 @@ def require_small(family: str, formula: str, frame: pd.DataFrame) -> None:
 def _width(factor: ast.expr, frame: pd.DataFrame) -> int:
     """Return about how many columns a factor makes."""
     names = sorted(grammar.variables_in(factor))
-    categorical = any(isinstance(frame[name].dtype, pd.CategoricalDtype) for name in names)
-    levels = (
-        len(frame[names].drop_duplicates()) if names and (categorical or "C(" in ast.unparse(factor)) else 1
-    )
+    is_factor = "C(" in ast.unparse(factor) or any(frame[name].dtype == "category" for name in names)
+    levels = len(frame[names].drop_duplicates()) if names and is_factor else 1
     return max(levels, *map(grammar.degree_of, ast.walk(factor)))
 
 

@@ -38,9 +38,7 @@ def python_name(name: str) -> str:
 
 def with_python_names(formula: str) -> str:
     """Return the formula with a `python_name` for each of its variables."""
-    return _TOKEN.sub(
-        lambda token: python_name(name) if (name := token[1] or token[2]) else token[0], formula
-    )
+    return _TOKEN.sub(lambda m: python_name(m[1] or m[2]) if m.lastindex else m[0], formula)
 
 
 def with_user_names(text: str) -> str:

@@ -26,11 +26,8 @@ def period_abundance(
     marked: Vector = {}
     for transition, span in zip(chain.openings, chain.calendar.spans):
         opening = advance(opening, transition)
-        here, away = (
-            total(animals for state, animals in opening.items() if chain.presence(state) == where)
-            for where in (Presence.HERE, Presence.AWAY)
-        )
-        result.append((here, here + away))
+        here = mass(_among(chain, opening, Presence.HERE))
+        result.append((here, here + mass(_among(chain, opening, Presence.AWAY))))
         for t in span:
             if marked and (retention := retained(chain, t - 1, t)) != 1:
                 unmarked, marked = added(unmarked, scaled(marked, 1 - retention)), scaled(marked, retention)
@@ -76,12 +73,9 @@ def further_periods(chain: Chain, where: int) -> list[Value]:
     for before, transition in list(_undisturbed(chain))[1:]:
         animals, spells = _among(chain, before, where), []
         for state, share in animals.items():
-            ending = total(
-                probability for to, probability in transition[state].items() if chain.presence(to) != where
-            )
-            spells.append(
-                None if ending == 0 else share * mass(_among(chain, transition[state], where)) / ending
-            )
+            row = transition[state]
+            ending = total(probability for to, probability in row.items() if chain.presence(to) != where)
+            spells.append(None if ending == 0 else share * mass(_among(chain, row, where)) / ending)
         known = [spell for spell in spells if spell is not None]
         result.append(total(known) / mass(animals) if known and known == spells else math.nan)
     return result

@@ -206,21 +206,16 @@ class _ChainBuilder(Probabilities):
         """Return the distribution of the state once one variable has changed, or None if it stays."""
         if state == DEAD or not (values := change(variable, animal := self._space.states[state])):
             return None
-        return {
-            DEAD
-            if value == DIES
-            else self._space.state([*(animal | {variable.name: value}).values()]): weight
-            for value, weight in possible(values).items()
-        }
+        row = {}
+        for value, probability in possible(values).items():
+            changed = animal | {variable.name: value}
+            row[DEAD if value == DIES else self._space.state([*changed.values()])] = probability
+        return row
 
     def _events(self, state: int, k: int, j: int) -> Vector:
         """Return the distribution of the event, given the capture of an animal in a state."""
-        emitter = self._space.emitter
-        return (
-            {SEEN: 1.0}
-            if emitter is None
-            else possible(emitter.events(self._space.states[state], k, j, self))
-        )
+        emitter, animal = self._space.emitter, self._space.states[state]
+        return {SEEN: 1.0} if emitter is None else possible(emitter.events(animal, k, j, self))
 
     def _step(self, transition: Matrix, start: Vector, newcomer: Vector, k: int, j: int) -> Step:
         space, capture = self._space, dict[int, Value]()
@@ -236,9 +231,8 @@ class _ChainBuilder(Probabilities):
         events = {state: self._events(state, k, j).items() for state in capture}
         emission: list[Matrix] = [{state: {} for state in transition} for _ in range(space.n_events)]
         for state, row in transition.items():
-            emission[NOT_SEEN][state] = possible(
-                {to: w * missed[to] if to in missed else w for to, w in row.items()}
-            )
+            unseen = {to: weight * missed[to] if to in missed else weight for to, weight in row.items()}
+            emission[NOT_SEEN][state] = possible(unseen)
             for to in row.keys() & capture.keys():
                 for event, share in events[to]:
                     caught, after = emission[event][state], self._after_capture[to]

@@ -157,7 +157,6 @@ def thinned(chain: Chain, recording: Sequence[Value]) -> Chain:
         unrecorded = 1 - recorded
         not_seen = {i: added(row, scaled(step.seen[i], unrecorded)) for i, row in step.not_seen.items()}
         seen = {i: scaled(row, recorded) for i, row in step.seen.items()}
-        steps.append(
-            Step(step.transition, scaled(step.capture, recorded), [not_seen, seen], {SEEN: chain.newcomer})
-        )
+        capture = scaled(step.capture, recorded)
+        steps.append(Step(step.transition, capture, [not_seen, seen], {SEEN: chain.newcomer}))
     return replace(chain, steps=steps)

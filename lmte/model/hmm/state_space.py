@@ -20,7 +20,7 @@ from lmte.model.hmm.state_variables import (
 )
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model, families_of, is_formula, spec_of, type_of
-from lmte.model.specification.names import Cell, Index, Key, group_label, label, split_name
+from lmte.model.specification.names import Cell, Index, Key, label, spells_group, split_name
 from lmte.model.specification.parameter_types import ParameterType
 
 # The one state of the dead, numbered after all of the living.
@@ -62,16 +62,12 @@ class StateSpace:
         # Whether the likelihood must go animal by animal.
         self.by_animal = self.given_seen or bool(covariates)
         variables = [variable(model) for variable in state_variables_of(model)]
-        nameable = [
-            variable for variable in variables if variable.levels and variable.name not in data_variables
-        ]
-        self.state_covariates: dict[str, list[StateVariable]] = {
-            family: named
-            for family in self.families
-            if self.type_of(family).by_state
-            and is_formula(spec := spec_of(model, family))
-            and (named := [variable for variable in nameable if variable.name in formula_variables(spec)])
-        }
+        nameable = [v for v in variables if v.levels and v.name not in data_variables]
+        self.state_covariates: dict[str, list[StateVariable]] = {}
+        for family in self.families:
+            spec = spec_of(model, family) if self.type_of(family).by_state else None
+            if is_formula(spec) and (named := [v for v in nameable if v.name in formula_variables(spec)]):
+                self.state_covariates[family] = named
         in_formulas = [variable for named in self.state_covariates.values() for variable in named]
         if "share" in self.families:
             self.state_covariates["share"] = [v for v in in_formulas if v.name == Mixture.name][:1]
@@ -120,6 +116,10 @@ class StateSpace:
         """Return the record of a type of parameter."""
         return type_of(self.model, family)
 
+    def varying_by_class(self) -> list[str]:
+        """Return the families that differ between hidden classes."""
+        return [f for f, named in self.state_covariates.items() if any(isinstance(v, Mixture) for v in named)]
+
     def indices(self, family: str) -> list[Index]:
         """Return the times at which a family has a value."""
         return self.type_of(family).indices(self.design)
@@ -156,12 +156,7 @@ class StateSpace:
         at, words = tuple(map(int, parts[:n_indices])), parts[n_indices:]
         while words and any(words[0] in cell.levels for cell in cells):
             cells, words = [cell for cell in cells if words[0] in cell.levels], words[1:]
-        named = [
-            g
-            for g, group in enumerate(groups)
-            if not words
-            or (group and words in (split_name(f"N[{text}]")[1] for text in (group, group_label(group))))
-        ]
+        named = [g for g, group in enumerate(groups) if not words or spells_group(words, group)]
         cells = [cell for cell in cells if cell.group in named and cell.at[:n_indices] == at]
         if strict and not cells:
             ends = [label(family, cell.key) for cell in known[:1] + known[-1:]]

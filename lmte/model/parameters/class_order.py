@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import helmert
 
 from lmte.model.hmm.state_space import StateSpace
-from lmte.model.hmm.state_variables import Mixture
 from lmte.model.parameters.parameterisation import Parameters
 
 Numbers = dict[str, dict[Any, Any]]
@@ -23,13 +22,11 @@ def in_order(space: StateSpace, rates: Sequence[Numbers]) -> list[Numbers]:
     if "share" not in space.families:
         return list(rates)
     renamed = _new_names(space, rates)
-    return [
-        {
-            family: {tuple(renamed.get(part, part) for part in key): value for key, value in values.items()}
-            for family, values in group.items()
-        }
-        for group in rates
-    ]
+
+    def with_new_keys(values: dict[Any, Any]) -> dict[Any, Any]:
+        return {tuple(renamed.get(part, part) for part in key): value for key, value in values.items()}
+
+    return [{family: with_new_keys(values) for family, values in group.items()} for group in rates]
 
 
 def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarray) -> np.ndarray | None:
@@ -47,30 +44,21 @@ def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarr
     for family, cells, basis, first in parameters.free.placed:
         span, position = slice(first, first + len(basis.names)), {cell: i for i, cell in enumerate(cells)}
         if family != "share":
-            moved = [
-                cell._replace(levels=tuple(renamed.get(level, level) for level in cell.levels))
-                for cell in cells
-            ]
+            moved = [cell._replace(levels=tuple(renamed.get(x, x) for x in cell.levels)) for cell in cells]
             logits = (basis.columns @ theta[span]).reshape(-1, len(cells))
             logits[:, [position.get(cell, i) for i, cell in enumerate(moved)]] = logits.copy()
             new[span] = np.linalg.lstsq(basis.columns, logits.ravel(), rcond=None)[0]
         elif len(parameters.free_by_family[family]) == len(basis.names) * (len(renamed) - 1):
             shares, contrasts = list(parameters.free_by_family[family]), helmert(len(renamed))
             was = [list(renamed.values()).index(name) for name in renamed]
-            new[shares] = (
-                contrasts @ contrasts[:, was].T @ theta[shares].reshape(len(contrasts), -1)
-            ).ravel()
+            permutation = contrasts @ contrasts[:, was].T
+            new[shares] = (permutation @ theta[shares].reshape(len(contrasts), -1)).ravel()
     return new
 
 
 def _new_names(space: StateSpace, rates: Sequence[Numbers]) -> dict[Any, str]:
     """Return the name that each class has once they are in order."""
-    classes = space.state_covariates["share"][0].levels
-    varying = [
-        family
-        for family, named in space.state_covariates.items()
-        if any(isinstance(v, Mixture) for v in named)
-    ]
+    classes, varying = space.state_covariates["share"][0].levels, space.varying_by_class()
     family = "p" if "p" in varying else varying[0]
 
     def height(name: str) -> float:

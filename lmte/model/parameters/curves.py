@@ -47,9 +47,7 @@ class Curve:
         self._family, self.is_present = source, source is not None
         self._spec: Any = spec_of(space.model, source) if isinstance(source, str) else source
         self._cells: list[Cell] = parameters.free_cells(source) if isinstance(source, str) else []
-        self._effects = next(
-            (effects for effects in parameters.free.effects if effects.family == source), None
-        )
+        self._effects = next((each for each in parameters.free.effects if each.family == source), None)
         self.frame = self._fitted_frame() if self._cells else pd.DataFrame()
 
     def clocks(self) -> pd.DataFrame:
@@ -64,10 +62,8 @@ class Curve:
             values: list[Value] = [self._spec if isinstance(self._spec, float) else math.nan] * len(grid)
         else:
             values = list(self._by_formula(grid) if is_formula(self._spec) else self._by_keyword(grid))
-        return [
-            Quantity(str(i), 1 - value if self._complement else value, self._link)
-            for i, value in enumerate(values)
-        ]
+        values = [1 - value for value in values] if self._complement else values
+        return [Quantity(str(i), value, self._link) for i, value in enumerate(values)]
 
     def _frame_of(self, formula: str) -> pd.DataFrame:
         return formula_frame(self._family, formula, self._cells, self._data, self._parameters.space)
@@ -77,13 +73,9 @@ class Curve:
         if not is_formula(self._spec):
             wanted = {"constant": (), "period": CLOCKS[:1]}.get(self._spec, CLOCKS[:2])
             return self.clocks().filter(wanted)
-        frame, state_covariates = (
-            self._frame_of(self._spec),
-            self._parameters.space.state_covariates.get(self._family, ()),
-        )
-        stepped = {variable.name for variable in state_covariates} | set(
-            re.findall(r"\bC\(\s*(\w+)\s*[,)]", self._spec)
-        )
+        frame = self._frame_of(self._spec)
+        stepped = {v.name for v in self._parameters.space.state_covariates.get(self._family, ())}
+        stepped.update(re.findall(r"\bC\(\s*(\w+)\s*[,)]", self._spec))
         frame = frame.astype({name: "category" for name in frame if name in stepped})
         if self._effects is None:
             return frame
@@ -111,9 +103,8 @@ class Curve:
             if self._effects is None:
                 rows[known] = formula_rows(self._family, self._spec, fitted, new, list(coefficients))
             else:
-                rows[known] = self._effects.rows_at(
-                    new, grid.loc[known, self._effects.variables].astype(float)
-                )
+                animals = grid.loc[known, self._effects.variables].astype(float)
+                rows[known] = self._effects.rows_at(new, animals)
         for row in rows.tolist():
             terms = (value * weight for value, weight in zip(coefficients.values(), row))
             yield math.nan if math.isnan(row[0]) else inverse_link(total(terms), self._link)

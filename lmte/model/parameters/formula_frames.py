@@ -44,10 +44,9 @@ def formula_frame(
     designs = [sample.design for sample in samples_of(data)]
     factors = data.by if isinstance(data, Groups) else ()
     covariates = set.intersection(*(set(design.covariates) for design in designs))
-    pooled, state_covariates = (
-        space.by_period,
-        {variable.name: variable for variable in space.state_covariates.get(family, ())},
-    )
+    state_covariates = {variable.name: variable for variable in space.state_covariates.get(family, ())}
+    nameable = [variable.name for variable in state_variables_of(space.model) if variable.levels]
+    pooled, by_state = space.by_period, space.type_of(family).by_state
     frame = pd.DataFrame(index=range(len(cells)))
     for name in sorted(formula_variables(formula)):
         if (name in (*factors, *space.covariates)) + (name in covariates) + (name in BUILT_IN) > 1:
@@ -55,20 +54,16 @@ def formula_frame(
                 f"{family}={formula!r}: {name!r} has two meanings. Rename the covariate or factor."
             )
         if isinstance(data, Groups) and name in factors:
-            frame[name] = pd.Categorical(
-                [group_levels(data)[cell.group][factors.index(name)] for cell in cells]
-            )
+            by_group = [levels[factors.index(name)] for levels in group_levels(data)]
+            frame[name] = pd.Categorical([by_group[cell.group] for cell in cells])
         elif name in space.covariates:
             continue
-        elif name in state_covariates and space.type_of(family).by_state:
+        elif name in state_covariates and by_state:
             levels = [cell.levels[list(state_covariates).index(name)] for cell in cells]
             column = pd.Categorical(levels, list(dict.fromkeys(state_covariates[name].levels)))
             frame[name] = column.codes.astype(float) if state_covariates[name].is_indicator else column
-        elif name not in covariates and name in (
-            Mixture.name,
-            *(variable.name for variable in state_variables_of(space.model) if variable.levels),
-        ):
-            why = "needs mixtures=2 or more" if space.type_of(family).by_state else f"cannot act on {family}"
+        elif name not in covariates and name in (Mixture.name, *nameable):
+            why = "needs mixtures=2 or more" if by_state else f"cannot act on {family}"
             raise ModelError(
                 f"{family}={formula!r} uses {name!r}, which {why}. Change the model or the formula."
             )
@@ -86,21 +81,13 @@ def formula_frame(
             position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
             frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
         else:
-            states = [
-                variable.name
-                for variable in state_variables_of(space.model)
-                if variable.levels and space.type_of(family).by_state
-            ]
-            known = dict.fromkeys(
-                [*factors, *labels_of(samples_of(data)[0]), *sorted(covariates), *BUILT_IN, *states]
-            )
+            labels = labels_of(samples_of(data)[0])
+            known = [*factors, *labels, *sorted(covariates), *BUILT_IN, *(nameable if by_state else ())]
             # A file's headings are in lower case in formulas.
             close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.85)
-            remedy = (
-                f"Did you mean {close[0]!r}?"
-                if close
-                else f"Use {', '.join(known)}, or add it as a covariate."
-            )
+            remedy = f"Use {', '.join(dict.fromkeys(known))}, or add it as a covariate."
+            if close:
+                remedy = f"Did you mean {close[0]!r}?"
             raise ModelError(
                 f"{family}={formula!r} uses {name!r}, which the data do not have. {remedy} `lmte check` "
                 "shows what became of each column of a file."

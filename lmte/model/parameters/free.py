@@ -109,9 +109,7 @@ class FreeParameters:
 
         def combination(weights: np.ndarray) -> Value:
             rounding = 1e-14 * np.abs(weights).max()
-            return total(
-                theta * weight for theta, weight in zip(thetas, weights.tolist()) if abs(weight) > rounding
-            )
+            return total(theta * w for theta, w in zip(thetas, weights.tolist()) if abs(w) > rounding)
 
         for name, row in zip(basis.names, basis.to_coefficients):
             self.coefficients.append((coefficient_name(heading or family, name), combination(row)))
@@ -129,10 +127,8 @@ class FreeParameters:
 
     def new_effects(self, family: str, cells: list[Cell]) -> IndividualEffects:
         """Add and return the effects of the covariates of individuals on a family."""
-        formula = str(spec_of(self.space.model, family))
-        self.effects.append(
-            IndividualEffects(self.tape, family, formula, self._frame(family, cells), self.animals)
-        )
+        formula, frame = str(spec_of(self.space.model, family)), self._frame(family, cells)
+        self.effects.append(IndividualEffects(self.tape, family, formula, frame, self.animals))
         return self.effects[-1]
 
     @cached_property

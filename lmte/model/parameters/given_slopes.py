@@ -33,9 +33,7 @@ class GivenCoefficients(FreeParameters):
     def __init__(self, space: StateSpace, data: Data, values: Mapping[str, Any]) -> None:
         super().__init__(space, data)
         self._given = {name: value for name, value in values.items() if is_coefficient(name)}
-        others = {
-            name: value for name, value in values.items() if name not in (*self._given, *space.covariates)
-        }
+        others = {name: values[name] for name in values if name not in (*self._given, *space.covariates)}
         self.truths: list[Truth] = read_truth(others, space, group_names(data))
         self.slopes: dict[str, float] = {}
         varying = [family for family in space.families if self.has_effects(family)]
@@ -52,13 +50,10 @@ class GivenCoefficients(FreeParameters):
     ) -> dict[Cell, Value]:
         if not cells or not self.has_effects(family):
             return dict.fromkeys(cells, 0.0)
-        effects, guess = (
-            self.new_effects(family, cells),
-            [_inside(self.space, truth.rates) for truth in self.truths],
-        )
-        shifts = effects.shifts(
-            [self._slope(coefficient_name(heading or family, name)) for name in effects.slopes]
-        )
+        effects = self.new_effects(family, cells)
+        guess = [_inside(self.space, truth.rates) for truth in self.truths]
+        names = [coefficient_name(heading or family, name) for name in effects.slopes]
+        shifts = effects.shifts([self._slope(name) for name in names])
         return {cell: target(guess, cell) + shift for cell, shift in zip(cells, shifts)}
 
     def _slope(self, name: str) -> float:
@@ -74,9 +69,5 @@ class GivenCoefficients(FreeParameters):
 
 def _inside(space: StateSpace, rates: Any) -> dict[str, dict[Any, float]]:
     """Return the values moved just inside their range, since 0 and 1 have no logit."""
-    return {
-        family: {
-            key: min(max(value, 1e-100), space.type_of(family).most - 1e-16) for key, value in values.items()
-        }
-        for family, values in rates.items()
-    }
+    most = {family: space.type_of(family).most - 1e-16 for family in rates}
+    return {f: {key: min(max(value, 1e-100), most[f]) for key, value in rates[f].items()} for f in rates}

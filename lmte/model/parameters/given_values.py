@@ -45,11 +45,8 @@ def _set_by_one_number(family: str, cells: list[Cell], space: StateSpace) -> lis
     """Return the cells that a single number sets: all of them, or of a simplex only the first."""
     if family == "arrival":
         cells = [cell for cell in cells if space.design.occasions[cell.at[0] - 1] > 1]
-    return [
-        cell
-        for cell in cells
-        if not space.type_of(family).is_simplex or cell.key[len(cell.at) - 1] in (1, "class1")
-    ]
+    is_simplex = space.type_of(family).is_simplex
+    return [cell for cell in cells if not is_simplex or cell.key[len(cell.at) - 1] in (1, "class1")]
 
 
 def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Key) -> float:
@@ -70,7 +67,7 @@ def as_mapping(values: Any) -> dict[str, Any]:
 def read_truth(values: Any, space: StateSpace, groups: Sequence[str | None]) -> list[Truth]:
     """Return each group's values. Those of parameters that the model lacks are ignored."""
     given: dict[str, dict[Cell, float]] = {
-        family: {} for family in ("N", *argument_types(space.model), *_HANDLING)
+        name: {} for name in ("N", *argument_types(space.model), *_HANDLING)
     }
     named = _without_products(levels_named(values, space))
     for name in sorted(named, key=lambda name: len(split_name(name)[1])):
@@ -85,24 +82,17 @@ def read_truth(values: Any, space: StateSpace, groups: Sequence[str | None]) -> 
         fixed = fixed_cells(space, family, groups)
         # Values given for a whole family are meant for the cells that the model leaves free.
         clash = [
-            cell for cell in fixed if not math.isclose(given[family].get(cell, fixed[cell]), fixed[cell])
+            value for cell, value in fixed.items() if not math.isclose(given[family].get(cell, value), value)
         ]
         if clash and len(fixed) == len(space.cells(family, len(groups))):
-            message = (
-                f"The model fixes {family} at {fixed[clash[0]]:g}, so the value given for it is not used."
-            )
+            message = f"The model fixes {family} at {clash[0]:g}, so the value given for it is not used."
             warnings.warn(message, LmteWarning, stacklevel=3)
         given[family] |= fixed
-    return [
-        Truth(
-            given["N"].get(Cell(g, ())),
-            {
-                family: _complete(family, given[family], space, g, group)
-                for family in (*space.families, *_HANDLING)
-            },
-        )
-        for g, group in enumerate(groups)
-    ]
+    truths, families = [], (*space.families, *_HANDLING)
+    for g, group in enumerate(groups):
+        rates = {family: _complete(family, given[family], space, g, group) for family in families}
+        truths.append(Truth(given["N"].get(Cell(g, ())), rates))
+    return truths
 
 
 def levels_named(values: Any, space: StateSpace) -> dict[str, Any]:
@@ -138,11 +128,8 @@ def _spread(name: str, value: Any, space: StateSpace, groups: Sequence[str | Non
     spread: dict[Cell, float] = {}
     for g, in_group in grouped(cells, lambda cell: cell.group).items():
         numbers = numbers_in(name, value if by_group is None else by_group[str(groups[g])])
-        if (
-            len(numbers) == 1
-            and all(part in in_group[0].levels for part in parts)
-            and (in_group[0].at or not parts)
-        ):
+        names_only_levels = all(part in in_group[0].levels for part in parts)
+        if len(numbers) == 1 and names_only_levels and (in_group[0].at or not parts):
             in_group = _set_by_one_number(family, in_group, space)
         spread |= _matched(name, numbers, in_group, design.n_periods)
     most, wanted = space.type_of(family).most, space.type_of(family).range_in_words
@@ -157,11 +144,8 @@ def _matched(name: str, numbers: list[float], cells: list[Cell], periods: int) -
     times, levels = (list(dict.fromkeys(getattr(cell, part) for cell in cells)) for part in ("at", "levels"))
     if len(numbers) == 1:
         return dict.fromkeys(cells, numbers[0])
-    if (
-        len(numbers) == len(levels)
-        and times[0]
-        and len(levels) in (len(times), periods * (len(times[0]) == 2))
-    ):
+    could_be_times = len(numbers) == len(times) or (len(numbers) == periods and len(times[0]) == 2)
+    if len(numbers) == len(levels) and times[0] and could_be_times:
         example = label(split_name(name)[0], levels[0])
         raise ModelError(f"The values of {name} could be by time or by level. Name each, as in {example}.")
     if len(numbers) == len(times):
@@ -170,10 +154,7 @@ def _matched(name: str, numbers: list[float], cells: list[Cell], periods: int) -
         return {cell: numbers[cell.at[0] - 1] for cell in cells}
     if len(numbers) == len(levels):
         return {cell: numbers[levels.index(cell.levels)] for cell in cells}
-    span = " to ".join(
-        label(split_name(name)[0], at or level)
-        for at, level in ((times[0], levels[0]), (times[-1], levels[-1]))
-    )
+    span = " to ".join(label(split_name(name)[0], times[end] or levels[end]) for end in (0, -1))
     raise ModelError(
         f"{name} has {len(numbers)} values. Give one number, or {len(times if times[0] else levels)}: {span}."
     )
@@ -203,9 +184,8 @@ def _complete(
     if space.type_of(family).is_simplex:
         for where, simplex in grouped(cells, lambda cell: cell.simplex).items():
             free = [cell.key for cell in simplex if cell not in given]
-            left = remaining_share(
-                family, [given[cell] for cell in simplex if cell in given], len(free), where.key
-            )
+            known = [given[cell] for cell in simplex if cell in given]
+            left = remaining_share(family, known, len(free), where.key)
             values |= dict.fromkeys(free, left / max(len(free), 1))
         return values
     missing = [cell for cell in cells if values[cell.key] is None]

@@ -73,9 +73,7 @@ class IndividualEffects:
         self.variables = [name for name in animals if name in formula_variables(formula)]
         sources = individual_factors(formula, list(animals))
         require_small(family, formula, cells.assign(**dict.fromkeys(animals, 1.0)))
-        tables, matrices = zip(
-            *(evaluated(family, formula, animals, f"~ 0 + {source}") for source in sources)
-        )
+        tables, matrices = zip(*(evaluated(family, formula, animals, f"~ 0 + {term}") for term in sources))
         self._specs = [table.model_spec for table in tables]
         names, by_cell, features = self._columns(sources, cells)
         self._features = list(dict.fromkeys(filter(None, features)))
@@ -100,9 +98,8 @@ class IndividualEffects:
         features = np.column_stack([np.ones(len(animals)), self._feature_values(animals)])
         old = self._blocks.reshape(-1, len(self._names))
         rows = by_cell[:, self._positions] * features[:, self._feature_of]
-        return estimable_rows(
-            self.family, self._formula, old, rows, [self._names.index(n) for n in self.basis.names]
-        )
+        kept = [self._names.index(name) for name in self.basis.names]
+        return estimable_rows(self.family, self._formula, old, rows, kept)
 
     def predictors(self, combination: Callable[[np.ndarray], Value]) -> list[Value]:
         """Return each cell's logit.
@@ -134,9 +131,8 @@ class IndividualEffects:
         """
         stand_ins = {source: f"_animal{i}_" for i, source in enumerate(sources)}
         terms = [[ast.unparse(factor) for factor in term] for term in formula_factors(self._formula)]
-        text = " + ".join(
-            ["~ 0", *(":".join(stand_ins.get(factor, factor) for factor in term) for term in terms)]
-        )
+        spelt = [":".join(stand_ins.get(factor, factor) for factor in term) for term in terms]
+        text = " + ".join(["~ 0", *spelt])
         self._ones = dict.fromkeys(stand_ins.values(), 1.0)
         table, matrix = evaluated(self.family, self._formula, cells.assign(**self._ones), text)
         self._cell_spec, self._positions = table.model_spec, list[int]()
@@ -151,16 +147,14 @@ class IndividualEffects:
         return names, matrix[:, self._positions], features
 
     def _feature_values(self, animals: pd.DataFrame) -> np.ndarray:
-        return self._products(
-            [evaluated(self.family, self._formula, animals, spec)[1] for spec in self._specs]
-        )
+        tables = [evaluated(self.family, self._formula, animals, spec)[1] for spec in self._specs]
+        return self._products(tables)
 
     def _products(self, tables: Sequence[np.ndarray]) -> np.ndarray:
         """Return each animal's features, from the columns of its factors."""
         with np.errstate(all="ignore"):
-            values = np.column_stack(
-                [np.prod([tables[i][:, j] for i, j in feature], axis=0) for feature in self._features]
-            )
+            columns = [np.prod([tables[i][:, j] for i, j in feature], axis=0) for feature in self._features]
+            values = np.column_stack(columns)
         if not (np.abs(values) < 1e150).all():
             raise ModelError(
                 f"{self.family}={self._formula!r} is not finite for some animals. Check its functions "

@@ -25,11 +25,8 @@ def confounded_pairs(space: StateSpace, fixed: dict[str, dict[Cell, float]]) -> 
         alone = len(space.indices(family)) == 1 and spec == "constant"
         return (spec in ("time", "period") or alone) and all(cell.at != last for cell in fixed[family])
 
-    pairs = [
-        ("phi_away" if separate and mover == "beta" else "phi", mover)
-        for mover in movers
-        if last in space.indices(mover)
-    ]
+    survival = {mover: "phi_away" if separate and mover == "beta" else "phi" for mover in movers}
+    pairs = [(survival[mover], mover) for mover in movers if last in space.indices(mover)]
     related = grouped(pairs, lambda pair: pair[0]).values()
     return [pair for group in related if all(map(has_free_last_value, sum(group, ()))) for pair in group]
 

@@ -51,9 +51,8 @@ class Parameters:
         self._fixed = {family: fixed_cells(space, family, self.groups) for family in ("N", *space.families)}
         self.products = confounded_pairs(space, self._fixed)
         free = {family: self.free_cells(family) for family in space.families}
-        require_small_model(
-            space, data, free, 0 if space.conditional else len(self.groups) - len(self._fixed["N"])
-        )
+        n_sizes = 0 if space.conditional else len(self.groups) - len(self._fixed["N"])
+        require_small_model(space, data, free, n_sizes)
         for family in space.families:
             cells, fixed = free[family], self._fixed[family]
             first = self.free.tape.n_free
@@ -99,10 +98,9 @@ class Parameters:
     def free_cells(self, family: str) -> list[Cell]:
         """Return the cells of a family that are to be estimated on their own."""
         last = (self.space.design.n_periods - 1,) if any(family in pair for pair in self.products) else None
+        cells, fixed = self.space.cells(family, len(self.groups)), self._fixed[family]
         return [
-            cell
-            for cell in self.space.cells(family, len(self.groups))
-            if cell.at != last and cell not in self._fixed[family] and self.has_meaning(family, cell)
+            cell for cell in cells if cell.at != last and cell not in fixed and self.has_meaning(family, cell)
         ]
 
     def rows(self, family: str, cells: list[Cell], depth: int, by_group: bool) -> dict[str, list[Cell]]:
@@ -161,9 +159,7 @@ def checked_excess(name: str, size: float, lower_bound: Value) -> float:
 def resolution(values: Mapping[Cell, object]) -> tuple[int, bool]:
     """Return how many indices it takes to tell the values apart, and whether it takes the group."""
     for depth, by_group in ((0, False), (0, True), (1, False), (1, True), (2, False)):
-        keyed = {
-            (cell.at[:depth] + cell.levels, by_group and cell.group, value) for cell, value in values.items()
-        }
+        keyed = {(cell.at[:depth] + cell.levels, by_group and cell.group, values[cell]) for cell in values}
         if len(keyed) == len({key[:2] for key in keyed}):
             return depth, by_group
     return 2, True

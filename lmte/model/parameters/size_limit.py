@@ -54,9 +54,7 @@ def _with_parameters(space: StateSpace, family: str, cells: Sequence[Cell]) -> S
     if not space.type_of(family).is_simplex:
         return cells
     sets = grouped(cells, lambda cell: cell.simplex).values()
-    return [
-        cell for simplex in sets if not space.is_unobserved(family, simplex[0].at) for cell in simplex[1:]
-    ]
+    return [cell for first, *rest in sets if not space.is_unobserved(family, first.at) for cell in rest]
 
 
 def _fewest_columns(formula: str, frame: pd.DataFrame) -> int:

@@ -13,7 +13,7 @@ from lmte.data import Data, Groups, Records, group_names, samples_of
 from lmte.data.histories import as_strings, labels_of, tag_of
 from lmte.errors import DataError, ModelError
 from lmte.model.formulas.grammar import formula_factors, variables_in, with_user_names
-from lmte.model.specification.model import Model, argument_types, is_formula, variables_of
+from lmte.model.specification.model import Model, formulas_of, variables_of
 
 # False for the full likelihood, True given each animal's release, "seen" given that it was caught at all.
 Conditional = bool | Literal["seen"]
@@ -104,18 +104,14 @@ def covariate_frame(sample: Records, names: Sequence[str]) -> pd.DataFrame:
 
 def covariate_means(data: Data, names: Sequence[str]) -> dict[str, float]:
     """Return the mean of each covariate over the animals seen, in all the groups."""
-    sums = sum(
-        sample.counts[sample.counts > 0] @ covariate_frame(sample, names).to_numpy()
-        for sample in samples_of(data)
-    )
+    sums = sum(s.counts[s.counts > 0] @ covariate_frame(s, names).to_numpy() for s in samples_of(data))
     return dict(zip(names, (np.asarray(sums) / data.n_marked).tolist()))
 
 
 def _uses(model: Model, name: str) -> set[str]:
     """Return the ways in which the model's formulas use a variable."""
-    specs = (getattr(model, family) for family in argument_types(model))
     factors = (
-        factor for spec in specs if is_formula(spec) for term in formula_factors(spec) for factor in term
+        factor for formula in formulas_of(model) for term in formula_factors(formula) for factor in term
     )
     return {use_of(factor) for factor in factors if name in map(with_user_names, variables_in(factor))}
 

@@ -200,9 +200,8 @@ def is_extended(model: Model) -> bool:
 
 def families_of(model: Model, of_data: tuple[str, ...] = ()) -> tuple[str, ...]:
     """Return the families that the model has. `of_data` are those that the kind of data brings with it."""
-    return tuple(
-        name for name, entry in argument_types(model).items() if name in of_data or entry.is_in(model)
-    )
+    entries = argument_types(model).values()
+    return tuple(entry.name for entry in entries if entry.name in of_data or entry.is_in(model))
 
 
 def spec_of(model: Model, family: str) -> Spec:
@@ -218,10 +217,14 @@ def short_spec(spec: Spec) -> str:
     return f"{spec:g}" if isinstance(spec, float) else {"time": "t", "constant": "c"}.get(spec, spec)
 
 
+def formulas_of(model: Model) -> list[str]:
+    """Return the model's formulas."""
+    return [spec for family in argument_types(model) if is_formula(spec := getattr(model, family))]
+
+
 def variables_of(model: Model) -> set[str]:
     """Return the names that the model's formulas use."""
-    specs = (getattr(model, family) for family in argument_types(model))
-    return {name for spec in specs if is_formula(spec) for name in formula_variables(spec)}
+    return {name for formula in formulas_of(model) for name in formula_variables(formula)}
 
 
 def check_design(model: Model, design: Design) -> None:

@@ -77,11 +77,8 @@ def _listed(name: str, values: Any) -> list[Any]:
     if not (listed := list(values)):
         raise ModelError(f"{name} has an empty list. Give at least one value, or leave it out.")
     # A list of pairs of marks is one table.
-    is_table = (
-        name == "confusable"
-        and isinstance(listed[0], list | tuple)
-        and isinstance(next(iter(listed[0]), 0), str)
-    )
+    is_pair = isinstance(listed[0], list | tuple) and isinstance(next(iter(listed[0]), 0), str)
+    is_table = name == "confusable" and is_pair
     return [listed] if is_table else listed
 
 
@@ -94,9 +91,7 @@ def _applicable(given: dict[str, Any]) -> dict[str, Any]:
     present = {"N", *families_of(Model(**bare), TWO_MARK_FAMILIES)}
     # A value that itself switches its family off applies too.
     switched_off = {name for name in ("phi_away", "retention") if given.get(name) == getattr(Model(), name)}
-    kept = {
-        name: value for name, value in given.items() if name not in FAMILIES or name in present | switched_off
-    }
+    kept = {name: given[name] for name in given if name not in FAMILIES or name in present | switched_off}
     for name, (switch, value) in _NEEDS.items():
         if given.get(switch) != value:
             kept.pop(name, None)
@@ -122,11 +117,8 @@ def _identity(model: Model) -> object:
     families = families_of(model, TWO_MARK_FAMILIES)
     switches = [getattr(model, name) for name in _OPTIONS if name not in FAMILIES]
     # A formula gives shares another link than a keyword does.
-    formulas = [
-        family
-        for family in families
-        if type_of(model, family).is_simplex and is_formula(spec_of(model, family))
-    ]
+    simplexes = [family for family in families if type_of(model, family).is_simplex]
+    formulas = [family for family in simplexes if is_formula(spec_of(model, family))]
     return *switches, *formulas, *((family, terms_of(model, family)) for family in families)
 
 

@@ -59,6 +59,12 @@ def split_name(name: str) -> tuple[str, tuple[str, ...]]:
     return match[1], tuple(part.strip() for part in match[2].split(",")) if match[2] else ()
 
 
+def spells_group(parts: tuple[str, ...], group: str | None) -> bool:
+    """Say whether the last parts of a name, from `split_name`, are those of a group, quoted or not."""
+    spellings = (group, group_label(group)) if group else ()
+    return any(parts == split_name(f"N[{text}]")[1] for text in spellings)
+
+
 @lru_cache(maxsize=4096)
 def family_of(name: str) -> str:
     """Return the family of any row of results; "slope" for a coefficient, and "product" for a product."""

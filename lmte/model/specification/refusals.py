@@ -238,6 +238,11 @@ REFUSALS = [
 ]
 
 
+def those_that_hold(conditions: Mapping[str, object]) -> dict[str, str]:
+    """Return the features whose conditions are true, with no place."""
+    return {feature: "" for feature, holds in conditions.items() if holds}
+
+
 def refusals_among(features: Mapping[str, str]) -> list[Refusal]:
     """Return the refusals that apply to some features."""
     return [refusal for refusal in REFUSALS if refusal.given in features and refusal.refused in features]

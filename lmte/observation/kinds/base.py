@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
-from lmte.data import BatchCounts, Design, columns_of
+from lmte.data import BatchCounts, Data, Design, columns_of, samples_of
 from lmte.data.protocol import Protocol, changes_of
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.errors import ModelError
@@ -55,12 +55,8 @@ class ObservationModel(ABC):
         """Return this kind, drawing data by the protocol that the sample shows."""
         return self
 
-    @abstractmethod
-    def features(self, sample: Any, conditional: bool, method: str) -> dict[str, str]:
-        """Return what the table of refusals needs to know of the data, each with its place."""
-
-    def features_under(self, sample: Any, plan: Plan) -> dict[str, str]:
-        """Return the features that depend on the model too."""
+    def features(self, sample: Any, plan: Plan) -> dict[str, str]:
+        """Return what the table of refusals needs to know of the data under a plan, each with its place."""
         is_met = not plan.conditional and not plan.space.is_renewed_by_capture and sample.unmarked.any()
         return {UNMARKED_WITH_MEMORY: ""} if is_met else {}
 
@@ -118,7 +114,7 @@ class ObservationModel(ABC):
         """Return the most that a derived value can be, given what the model fixes."""
         return 1.0
 
-    def cautions(
+    def size_warnings(
         self, sample: Any, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
     ) -> Iterator[tuple[str, str]]:
         """Yield the code and the text of each warning about N.
@@ -161,6 +157,10 @@ class Plan:
     def conditional(self) -> Conditional:
         """Return what the likelihood is conditional on."""
         return self.space.conditional
+
+    def batch_summaries(self, data: Data) -> list[BatchCounts]:
+        """Return each group's `batch_summary`."""
+        return [self.kind.batch_summary(sample) for sample in samples_of(data)]
 
     def fewest_wild(self, sample: Any) -> np.ndarray:
         """Return the number of different animals of N that were certainly caught in each period."""

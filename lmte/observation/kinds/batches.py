@@ -60,21 +60,17 @@ class Batches(ObservationModel):
                 "Model('none', closed=True) if the population is closed."
             )
         if not space.model.misidentification:
-            if excess := next(
-                (error for sample in samples for error in accounts_of(sample).excesses()), None
-            ):
-                raise DataError(f"{excess} Correct the count, or use Model(misidentification=True).")
+            if excesses := [error for sample in samples for error in accounts_of(sample).excesses()]:
+                raise DataError(f"{excesses[0]} Correct the count, or use Model(misidentification=True).")
         elif not any(_can_be_misread(sample, space.model) for sample in samples):
             raise ModelError(
                 "misidentification=True takes one batch mark for another in use, and these data never have "
                 "two such marks at once. Leave it out."
             )
 
-    def features(self, sample: BatchCounts, conditional: bool, method: str) -> dict[str, str]:
-        return {refusals.BATCH_EXACT: ""} if method == "exact" else {}
-
-    def features_under(self, sample: BatchCounts, plan: Plan) -> dict[str, str]:
-        return {refusals.MIXED_MARKS: ""} if _marks_mix(sample, plan.space) else {}
+    def features(self, sample: BatchCounts, plan: Plan) -> dict[str, str]:
+        is_exact, is_mixed = plan.method == "exact", _marks_mix(sample, plan.space)
+        return refusals.those_that_hold({refusals.BATCH_EXACT: is_exact, refusals.MIXED_MARKS: is_mixed})
 
     def likelihood(
         self, sample: BatchCounts, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
@@ -105,8 +101,7 @@ class Batches(ObservationModel):
     def layout(self, sample: BatchCounts, plan: Plan) -> Hashable | None:
         is_split = not (_marks_mix(sample, plan.space) or _unmarked_mix(sample, plan.space))
         if (
-            plan.method == "saddlepoint"
-            and plan.engine == "recursive"
+            (plan.method, plan.engine) == ("saddlepoint", "recursive")
             and is_split
             and is_standard_protocol(sample)
         ):
@@ -128,15 +123,14 @@ class Batches(ObservationModel):
         spans = [slice(span.start, span.stop) for span in calendar_of(sample.design).spans]
         return np.array([max([sum(taken[span]), *catch[span]]) for span in spans])
 
-    def cautions(
+    def size_warnings(
         self, sample: BatchCounts, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
     ) -> Iterator[tuple[str, str]]:
         accounts, columns = accounts_of(sample), columns_of(sample)
         if size is None or not accounts.removes_recaptures:
             return
-        within_periods = (
-            np.bincount(columns.period_of, columns.effort > 0).max() > 1 or accounts.joining_within.any()
-        )
+        is_repeated = np.bincount(columns.period_of, columns.effort > 0).max() > 1
+        within_periods = is_repeated or accounts.joining_within.any()
         moves = any(isinstance(value, Node) for value in chain.rates.get("alpha", {}).values())
         if moves and not within_periods:
             yield (
@@ -172,23 +166,22 @@ class Totals(Batches):
 
     name, words, by_period = "pooled", "batch counts as period totals", True
 
-    def features(self, sample: BatchCounts, conditional: bool, method: str) -> dict[str, str]:
+    def features(self, sample: BatchCounts, plan: Plan) -> dict[str, str]:
         accounts = accounts_of(sample)
-        mixed = (sample.unmarked > 0) & (sample.marked + sample.lost > 0) & (not conditional)
+        mixed = (sample.unmarked > 0) & (sample.marked + sample.lost > 0) & (plan.conditional is not True)
         some_lost = sample.lost_recaptured.any(axis=0) & accounts.released.any(axis=0)
         features = {refusals.TOTALS: ""} | _where(refusals.HANDLING_WITHIN_PERIOD, mixed | some_lost, sample)
-        if method == "exact":
+        if plan.method == "exact":
             older = np.cumsum(accounts.joining, axis=1) > accounts.joining
             changing = (sample.given > 0) & (older | (accounts.leaving > 0))
             changing[[is_one_release(sample, k) for k in range(len(sample.names))]] = False
             features |= _where(refusals.JOINING_WITHIN_PERIOD, changing.sum(axis=0) > 0, sample)
             features[refusals.EXACT_TOTALS] = ""
-        return super().features(sample, conditional, method) | features
 
-    def features_under(self, sample: BatchCounts, plan: Plan) -> dict[str, str]:
         several = np.count_nonzero(sample.given + sample.remarked, axis=0) > 1
         unclear = several | (sample.remarked.any(axis=0) & plan.model.misidentification)
-        return super().features_under(sample, plan) | _where(refusals.MARKS_WITHIN_PERIOD, unclear, sample)
+        features |= _where(refusals.MARKS_WITHIN_PERIOD, unclear, sample)
+        return super().features(sample, plan) | features
 
     def fewest_caught(self, sample: BatchCounts) -> np.ndarray:
         each_occasion = _wild_catch(sample) / np.maximum(sample.design.occasions, 1)
@@ -226,10 +219,8 @@ def _trials(sample: BatchCounts, chain: Chain) -> LikelihoodTerms:
     for kept, followed, time in sample.retention_trial:
         probability, outcomes = trial_retention(chain, time), [kept, followed - kept]
         ways = log_factorials(followed, exact=True) - log_factorials(outcomes, exact=True)
-        parts += LikelihoodTerms(
-            weighted_logs(zip(outcomes, (probability, 1 - probability)), lambda _: "The retention trial")
-            + ways
-        )
+        logs = weighted_logs(zip(outcomes, (probability, 1 - probability)), lambda _: "The retention trial")
+        parts += LikelihoodTerms(logs + ways)
     return parts
 
 

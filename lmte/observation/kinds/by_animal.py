@@ -26,11 +26,8 @@ from lmte.observation.moments.counts import Count, followed
 
 def input_columns(effects: Sequence[IndividualEffects], frame: pd.DataFrame) -> dict[int, np.ndarray]:
     """Return the value of each of the tape's inputs, by its slot, for the animals of `frame`."""
-    return {
-        node.slot: column
-        for formula in effects
-        for node, column in zip(formula.inputs, formula.input_values(frame).T)
-    }
+    pairs = (zip(formula.inputs, formula.input_values(frame).T) for formula in effects)
+    return {node.slot: column for of_formula in pairs for node, column in of_formula}
 
 
 def forward_by_animal(
@@ -44,9 +41,8 @@ def forward_by_animal(
     matrix, lost = sample.matrix[seen], sample.lost[seen]
     numbers = np.ascontiguousarray(frame.to_numpy(dtype=float)).view(np.uint8)
     rows = np.ascontiguousarray(np.column_stack([matrix, lost, numbers]), dtype=np.uint8)
-    _, first, row_of = np.unique(
-        rows.view(f"V{rows.shape[1]}").ravel(), return_index=True, return_inverse=True
-    )
+    keys = rows.view(f"V{rows.shape[1]}").ravel()
+    _, first, row_of = np.unique(keys, return_index=True, return_inverse=True)
     counts, frame = np.bincount(row_of, sample.counts[seen]), frame.iloc[first]
     inputs = input_columns(free.effects, frame)
     return ForwardByAnimal(chain, free.tape, (matrix[first], counts, lost[first]), inputs), frame
@@ -89,27 +85,20 @@ def counts_by_animal(animals: ForwardByAnimal, horizon: int | None) -> Iterator[
         # Each period's new animals are a cohort of known size.
         cohort = 0 if chain.space.model.closed else span.start + 1
         yield Count("unmarked", cohort, range(t, t + 1), firsts[t], animals.is_new(span) * share, among=new)
-    for what, is_new in (
-        {"next caught": (True, False)}
-        if chain.renewal is not None
-        else {"next caught, new": (True,), "next caught, again": (False,)}
-    ).items():
+    # What follows a capture may depend on the past. Then first releases stand apart from later ones.
+    apart = {"next caught, new": (True,), "next caught, again": (False,)}
+    for what, is_new in (apart if chain.renewal is None else {"next caught": (True, False)}).items():
         for t in range(len(chain.steps) - 1):
-            released = (
-                caught[:, t] & ~(animals.lost & (animals.last == t)) & np.isin(animals.first == t, is_new)
-            )
+            is_lost = animals.lost & (animals.last == t)
+            released = caught[:, t] & ~is_lost & np.isin(animals.first == t, is_new)
             if not released.any():
                 continue
-            later = caught[released, t + 1 :]
-            following = np.bincount(
-                later.argmax(axis=1), counts[released] * later.any(axis=1), later.shape[1]
-            )
+            later, sizes = caught[released, t + 1 :], counts[released]
+            following = np.bincount(later.argmax(axis=1), sizes * later.any(axis=1), later.shape[1])
             states = dict.fromkeys(chain.captured, animals.column(released))
             if chain.renewal is None:
                 whole = mass(animals.after[t]) + animals.column(~released)
                 states = scaled(animals.after[t], animals.column(released) / whole)
             for u in followed(chain, t, horizon)[1:]:
                 share = total(n * mass(forward.next_capture((t, i), u)) for i, n in states.items())
-                yield Count(
-                    what, t + 1, range(u, u + 1), following[u - t - 1], share, among=counts[released].sum()
-                )
+                yield Count(what, t + 1, range(u, u + 1), following[u - t - 1], share, among=sizes.sum())

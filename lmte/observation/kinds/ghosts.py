@@ -48,9 +48,10 @@ class Ghosts(HistoryModel):
         super().check(samples, space)
         require_known_events(samples, 2)
 
-    def features(self, sample: Histories, conditional: bool, method: str) -> dict[str, str]:
+    def features(self, sample: Histories, plan: Plan) -> dict[str, str]:
         handled = sample.lost.any() or sample.unmarked.any()
-        return {refusals.LATENT: ""} | ({refusals.HANDLING: ""} if handled else {})
+        holding = refusals.those_that_hold({refusals.LATENT: True, refusals.HANDLING: handled})
+        return super().features(sample, plan) | holding
 
     def likelihood(
         self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
@@ -87,9 +88,8 @@ class Ghosts(HistoryModel):
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
     ) -> Histories:
         captures = ChainSampler(chain, generator).sightings(size)
-        misread = (captures > 0) & (
-            generator.random(captures.shape) >= np.array(chain.by_occasion("accuracy"))
-        )
+        accuracy = np.array(chain.by_occasion("accuracy"))
+        misread = (captures > 0) & (generator.random(captures.shape) >= accuracy)
         ghosts = np.eye(captures.shape[1], dtype=np.uint8)[np.nonzero(misread)[1]]
         return Histories(ever_caught(np.vstack([captures * ~misread, ghosts])), chain.design)
 
@@ -103,15 +103,13 @@ class Ghosts(HistoryModel):
         spans = calendar_of(sample.design).spans
         return np.array([max(real @ matrix[:, span].any(axis=1), *captures[span], 0) for span in spans])
 
-    def cautions(
+    def size_warnings(
         self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
     ) -> Iterator[tuple[str, str]]:
         accuracy = chain.by_occasion("accuracy")
         if size is None or not any(isinstance(value, Node) for value in accuracy):
             return
-        capture = evaluate(
-            [probability for step in chain.steps for probability in step.capture.values()]
-        ).mean()
+        capture = evaluate([p for step in chain.steps for p in step.capture.values()]).mean()
         known = sample.counts @ (sample.matrix.sum(axis=1) > 1)
         effect = "and N can be badly biased. Fix accuracy from outside knowledge."
         # The worst fits take too many captures for ghosts, and so put N too low and p too high. The catch is

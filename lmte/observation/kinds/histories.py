@@ -68,9 +68,6 @@ class IndividualHistories(HistoryModel):
         super().check(samples, space)
         require_known_events(samples, space.n_events)
 
-    def features(self, sample: Histories, conditional: bool, method: str) -> dict[str, str]:
-        return {}
-
     def likelihood(
         self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
     ) -> LikelihoodTerms:
@@ -78,11 +75,9 @@ class IndividualHistories(HistoryModel):
         # Every history is an animal's, so the exact likelihood has no latent histories to enumerate.
         if plan.engine == "sparse" and not exact:
             return sparse.identified(sample, chain, tape, None if plan.conditional else excess)
-        first = (
-            LikelihoodTerms()
-            if plan.conditional
-            else recursive.first_captures(batch, chain, tape, excess, exact)
-        )
+        first = LikelihoodTerms()
+        if not plan.conditional:
+            first = recursive.first_captures(batch, chain, tape, excess, exact)
         return first + history_recaptures(sample, chain, tape, exact)
 
     def expected(
@@ -144,13 +139,12 @@ class IndividualHistories(HistoryModel):
 
 def require_known_events(samples: Sequence[Histories], n_events: int) -> None:
     """Refuse histories with a code for which the model has no event."""
-    highest = max(
-        int(sample.matrix.max(initial=0)) if isinstance(sample, EventHistories) else 0 for sample in samples
-    )
+    with_events = [sample for sample in samples if isinstance(sample, EventHistories)]
+    highest = max((sample.matrix.max(initial=0) for sample in with_events), default=0)
     if highest >= n_events:
         raise ModelError(
-            f"The histories have the code {highest}, but this model knows only the codes 0 to {n_events - 1}. "
-            "Use a model that has such an event, or write those captures as 1."
+            f"The histories have the code {highest}, but this model knows only the codes 0 to "
+            f"{n_events - 1}. Use a model that has such an event, or write those captures as 1."
         )
 
 

@@ -47,7 +47,7 @@ class TwoMarks(HistoryModel):
         ever = ever or any((distinct(sample)[0] == LINKED).any() for sample in samples)
         return replace(model, linked="constant" if ever else 0.0)
 
-    def features(self, sample: TwoMarkHistories, conditional: bool, method: str) -> dict[str, str]:
+    def features(self, sample: TwoMarkHistories, plan: Plan) -> dict[str, str]:
         return dict.fromkeys((refusals.LATENT, refusals.TWO_MARKS), "")
 
     def likelihood(
@@ -77,9 +77,8 @@ class TwoMarks(HistoryModel):
         sampler = ChainSampler(chain, generator)
         codes = sampler.sightings(size)
         animal, occasion = np.nonzero(codes)
-        codes[animal, occasion] = 1 + sampler.choose(
-            np.array(code_probabilities(chain), dtype=float), occasion
-        )
+        by_occasion = np.array(code_probabilities(chain), dtype=float)
+        codes[animal, occasion] = 1 + sampler.choose(by_occasion, occasion)
         linked = (codes == LINKED).any(axis=1)
         apart = [np.isin(codes[~linked], (mark, BOTH)) * np.uint8(mark) for mark in (FIRST, SECOND)]
         return TwoMarkHistories(ever_caught(np.vstack([codes[linked], *apart])), chain.design)
@@ -88,9 +87,8 @@ class TwoMarks(HistoryModel):
         """Return the linked animals of each period, and the unlinked histories of whichever mark has more."""
         matrix, counts, _ = distinct(sample)
         seen = np.column_stack([matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])
-        first, second, linked = (
-            (counts * (matrix.max(axis=1) == code)) @ seen for code in (FIRST, SECOND, LINKED)
-        )
+        highest = matrix.max(axis=1)
+        first, second, linked = ((counts * (highest == code)) @ seen for code in (FIRST, SECOND, LINKED))
         return linked + np.maximum(first, second)
 
     def derived(self, rates: Rates) -> Rates:

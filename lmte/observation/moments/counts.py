@@ -93,9 +93,8 @@ def recapture_counts(batch: BatchCounts, chain: Chain, tape: Tape, horizon: int 
         first, end = columns.spans[joined[0]].start, len(chain.steps)
         if accounts.has_batch_by_period and len(later := releases[releases > joined[-1]]):
             # The next batch takes over, from its own period on.
-            end = max(
-                followed(chain, first, horizon).stop, followed(chain, columns.spans[later[0]].start, 2).stop
-            )
+            takeover = columns.spans[later[0]].start
+            end = max(followed(chain, first, horizon).stop, followed(chain, takeover, 2).stop)
         flows = single_pool(chain, range(first, end), {}, returned[k].tolist(), joining)
         for span, observed in zip(columns.spans, recaptured[k]):
             if span and span.start in flows.caught:
@@ -115,18 +114,14 @@ def mixed_mark_counts(batch: BatchCounts, chain: Chain, size: Value | None) -> I
     def outcomes(t: int, mark: int) -> list[Outcome]:
         found: list[Outcome] = []
         if mark == NO_MARK:
-            shares = zip(
-                [*range(len(batch.names)), NO_MARK, None], [*from_unmarked[:, t].tolist(), float(lost[t])]
-            )
-            return [(NO_MARK, new_mark, share) for new_mark, share in shares if share]
+            marks = [*range(len(batch.names)), NO_MARK, None]
+            shares = [*from_unmarked[:, t].tolist(), float(lost[t])]
+            return [(NO_MARK, new_mark, share) for new_mark, share in zip(marks, shares) if share]
         new_mark = mark if scheme.new_mark[t] is None else scheme.new_mark[t]
         for reading, probability in read[columns.of_occasion[t]].get(mark, {mark: 1.0}).items():
             back = float(returned[reading, t])
-            found += [
-                (reading, then, probability * share)
-                for then, share in ((new_mark, back), (None, 1 - back))
-                if share
-            ]
+            ways = (new_mark, back), (None, 1 - back)
+            found += [(reading, then, probability * share) for then, share in ways if share]
         return found
 
     joining = [
@@ -160,9 +155,8 @@ def record_counts(
         first = [Joining(t, scaled(forward.next_capture(START, t), size)) for t in period]
         flows = single_pool(chain, followed(chain, period.start, horizon), {}, None, first)
         for t, animals, _, _ in first:
-            yield Count(
-                f"{what}, new", 0, range(t, t + 1), batch.marked[t], mass(animals), flows, JOINS, view=what
-            )
+            now = range(t, t + 1)
+            yield Count(f"{what}, new", 0, now, batch.marked[t], mass(animals), flows, JOINS, view=what)
         for t in flows.occasions:
             now = range(t, t + 1)
             yield Count(f"{what}, again", k + 1, now, batch.recaptured[k, t], _catch(flows, now), flows)

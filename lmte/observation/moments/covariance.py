@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte.autodiff.tape import Tape
+from lmte.engines.recursive.blocks import edges_of
 from lmte.model.hmm.chain import Chain
 from lmte.observation.moments.counts import JOINS, Count
 from lmte.observation.moments.flows import Flows
@@ -35,19 +36,12 @@ class _EmissionTable:
 
     def __init__(self, chain: Chain, tape: Tape) -> None:
         self.numbers = numbers = {state: i for i, state in enumerate(chain.captured)}
-        rows = [
-            (
-                t,
-                tape.slot(weight),
-                numbers.setdefault(i, len(numbers)),
-                numbers.setdefault(j, len(numbers)),
-                is_capture,
-            )
-            for t, step in enumerate(chain.steps)
-            for is_capture, matrix in enumerate((step.not_seen, step.seen))
-            for i, row in matrix.items()
-            for j, weight in row.items()
-        ]
+        rows = []
+        for t, step in enumerate(chain.steps):
+            for is_capture, matrix in enumerate((step.not_seen, step.seen)):
+                for i, j, _, weight in edges_of(matrix):
+                    source, target = (numbers.setdefault(state, len(numbers)) for state in (i, j))
+                    rows.append((t, tape.slot(weight), source, target, is_capture))
         self.rows = np.array(rows, dtype=np.int64)
 
 
@@ -71,9 +65,8 @@ class _SharedAnimals:
             for t, animals, mark, cohort in flows.joining
             for state, expected in animals.items()
         ]
-        first, end = np.searchsorted(
-            emissions.rows[:, OCCASION], [flows.occasions.start, flows.occasions.stop]
-        )
+        span = flows.occasions
+        first, end = np.searchsorted(emissions.rows[:, OCCASION], [span.start, span.stop])
         tables = np.array(outcomes, np.int64).reshape(-1, 5), np.array(joining, np.int64).reshape(-1, 6)
         self._tables = emissions.rows[first:end], *tables, caught, tape.slots(flows.retention)
         self._work = 3, n_marks, len(number), len(counts)
@@ -102,10 +95,8 @@ class _BlockOfSets:
     def __init__(self, view: str, sets: list[_CountSet]) -> None:
         self._view, sizes = view, [len(counts.rows) for counts in sets]
         self._rows = np.array([row for counts in sets for row in counts.rows])
-        self._among, owner = (
-            np.repeat([counts.among for counts in sets], sizes),
-            np.repeat(range(len(sets)), sizes),
-        )
+        self._among = np.repeat([counts.among for counts in sets], sizes)
+        owner = np.repeat(range(len(sets)), sizes)
         self._same_set = owner[:, None] == owner
         ends = zip(sets, accumulate(sizes))
         self._shared = [(shared, slice(end - len(rows), end)) for (rows, _, shared), end in ends if shared]
@@ -113,10 +104,8 @@ class _BlockOfSets:
     def at(self, values: np.ndarray, all_means: np.ndarray) -> CovarianceBlock:
         """Return the block's covariance, from the tape's values and the means of all the counts."""
         mean = all_means[self._rows]
-        pairs, known = (
-            np.zeros((len(mean), len(mean))),
-            mean[:, None] * (mean / values[self._among]) * self._same_set,
-        )
+        pairs = np.zeros((len(mean), len(mean)))
+        known = mean[:, None] * (mean / values[self._among]) * self._same_set
         for shared, rows in self._shared:
             pairs[rows, rows], known[rows, rows] = shared.moments(values)
         root = np.sqrt(np.maximum(mean, 1e-300))
@@ -143,9 +132,8 @@ class CountCovariances:
         for rows in together.values():
             flows, among = counts[rows[0]].flows, tape.slot(counts[rows[0]].among)
             if flows is None:
-                sets = [
-                    _CountSet(rows[i : i + _LONGEST_RUN], among) for i in range(0, len(rows), _LONGEST_RUN)
-                ]
+                starts = range(0, len(rows), _LONGEST_RUN)
+                sets = [_CountSet(rows[start : start + _LONGEST_RUN], among) for start in starts]
             else:
                 if id(flows.chain) not in tables:
                     tables[id(flows.chain)] = _EmissionTable(flows.chain, tape)

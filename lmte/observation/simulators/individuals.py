@@ -109,9 +109,8 @@ class ChainSampler:
         event_of, state_of = np.array([*((0, state) for state in everywhere), *outcomes]).T.copy()
         _require_memory(size, len(chain.steps), 64 + 9 * len(state_of) + bytes_per_cell * len(chain.steps))
         released_on = np.full(size, -1) if releases is None else np.repeat(range(len(chain.steps)), releases)
-        states = np.repeat(
-            everywhere, self.spread(size, chain.start if releases is None else {self.dead: 1.0})
-        )
+        start: Vector = chain.start if releases is None else {self.dead: 1.0}
+        states = np.repeat(everywhere, self.spread(size, start))
 
         def draw_occasion(t: int) -> tuple[np.ndarray, ...]:
             outcome = self.choose(self.outcomes(t, by_event=True), states)
@@ -121,17 +120,12 @@ class ChainSampler:
                     for event, first in chain.steps[t].first_capture.items()
                     for state, share in first.items()
                 }
-                outcome[released_on == t] = np.repeat(
-                    range(len(state_of)), self.spread(releases[t], shares, len(state_of))
-                )
+                numbers = self.spread(releases[t], shares, len(state_of))
+                outcome[released_on == t] = np.repeat(range(len(state_of)), numbers)
             state_of.take(outcome, out=states, mode="clip")
             caught = (outcome > self.dead).nonzero()[0]
-            return (
-                caught,
-                event_of.take(outcome[caught]),
-                released_on[caught] == t,
-                self.generator.random((2, len(caught))),
-            )
+            uniforms = self.generator.random((2, len(caught)))
+            return caught, event_of.take(outcome[caught]), released_on[caught] == t, uniforms
 
         return record_histories(states, self.dead, self.handling, draw_occasion)
 

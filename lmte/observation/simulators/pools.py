@@ -55,10 +55,8 @@ def draw_batches(
             in_hand[1:] = 0
             in_hand[new_mark + 1], remarked[new_mark + 1, t] = again, again.sum()
         if releases is not None:
-            shares = scheme.shares[marks, t]
-            cohorts = [
-                sampler.spread(round(releases[t] * share), chain.newcomer)[captured] for share in shares
-            ]
+            sizes = [round(releases[t] * share) for share in scheme.shares[marks, t]]
+            cohorts = [sampler.spread(animals, chain.newcomer)[captured] for animals in sizes]
         elif len(marks) > 1:
             cohorts = list(generator.multinomial(newly, scheme.shares[marks, t]).T)
         else:
@@ -99,7 +97,6 @@ def as_read(batch: BatchCounts, chain: Chain, generator: np.random.Generator) ->
         first = columns_of(batch).first_sampled[column]
         for k, probabilities in readings(chain, possible, accounts.in_use[:, column], first).items():
             for read, true in ((released, accounts.released), (lost, batch.lost_recaptured)):
-                read[list(probabilities), column] += generator.multinomial(
-                    true[k, column], np.array([*probabilities.values()])
-                )
+                shares = np.array(list(probabilities.values()))
+                read[list(probabilities), column] += generator.multinomial(true[k, column], shares)
     return changed(batch, recaptured=released + lost, lost_recaptured=lost)

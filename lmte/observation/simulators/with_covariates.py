@@ -13,6 +13,7 @@ from lmte.autodiff.tape import Tape
 from lmte.data import Data, Histories
 from lmte.data.groups import grouped_like
 from lmte.data.histories import histories_class
+from lmte.engines.recursive.blocks import edges_of
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import huggins_windows
 from lmte.model.hmm.state_space import DEAD
@@ -52,30 +53,21 @@ class CovariateSampler:
         self._joins, self._due = np.zeros(len(sizes), dtype=int), np.full(len(sizes), width)
         if first is not None:
             spans = [range(t, t + 1) for t in range(width)] if self._released else huggins_windows(chain)
-            self._joins, self._due = np.array([(span.start, span.stop) for span in spans for _ in span])[
-                first
-            ].T
+            ends = np.array([(span.start, span.stop) for span in spans for _ in span])
+            self._joins, self._due = ends[first].T
         # An edge is a source, a target, an event and a probability. The first table says how animals join.
         # Where that depends on their occasion, each occasion has a source of its own.
         by_occasion = self._released and chain.space.emitter is not None
         self._sources = _OUTSIDE - self._joins * by_occasion
         joining = [step.first_capture if self._released else {NOT_SEEN: chain.start} for step in chain.steps]
+        sources = {_OUTSIDE - t: joining[t] for t in range(width if by_occasion else 1)}
         tables = [
-            [
-                (_OUTSIDE - t, state, event, weight)
-                for t in range(width if by_occasion else 1)
-                for event, states in joining[t].items()
-                for state, weight in states.items()
-            ]
+            [(i, j, event, w) for i in sources for event, row in sources[i].items() for j, w in row.items()]
         ]
         for step in chain.steps:
-            edges = (
-                (i, j, event, w) for event, m in enumerate(step.emission) for i in m for j, w in m[i].items()
-            )
+            edges = [edge for event, matrix in enumerate(step.emission) for edge in edges_of(matrix, event)]
             # An animal that is known to have been caught enters the population when it joins.
-            tables.append(
-                [edge for edge in edges if first is None or chain.presence(edge[1]) != Presence.UNBORN]
-            )
+            tables.append([e for e in edges if first is None or chain.presence(e[1]) != Presence.UNBORN])
         self._edges = [np.array([edge[:3] for edge in table], dtype=int).reshape(-1, 3) for table in tables]
         self._weights = VectorisedTape(tape, inputs, [edge[3] for table in tables for edge in table])
 
@@ -85,10 +77,8 @@ class CovariateSampler:
         ends = np.floor(np.cumsum([0.0, *self._sizes]) + generator.random()).astype(int)
         types = np.repeat(np.arange(len(self._sizes)), np.diff(ends))
         at_once = max(_MOST_VALUES // sum(map(len, self._edges)), 64)
-        parts = [
-            self._simulate(types[i : i + at_once], values, generator)
-            for i in range(0, len(types) or 1, at_once)
-        ]
+        starts = range(0, len(types) or 1, at_once)
+        parts = [self._simulate(types[i : i + at_once], values, generator) for i in starts]
         events, lost = (np.concatenate([part[i] for part in parts]) for i in range(2))
         kept = events.any(axis=1) & ((events > 0).argmax(axis=1) < self._due[types])
         labels = {name: column.to_numpy()[types[kept]] for name, column in self._frame.items()}
@@ -96,9 +86,8 @@ class CovariateSampler:
         return self._holder(events[kept], self.design, lost=lost[kept], unmarked=unmarked, labels=labels)
 
     def _simulate(self, types: np.ndarray, values: np.ndarray, generator: np.random.Generator) -> Recorded:
-        weights = self._weights.each(
-            values, {slot: column[types] for slot, column in self._inputs.items()}, len(types)
-        )
+        inputs = {slot: column[types] for slot, column in self._inputs.items()}
+        weights = self._weights.each(values, inputs, len(types))
         joining, *occasions = zip(self._edges, np.split(weights, np.cumsum(list(map(len, self._edges)))))
         joins_on, states = self._joins[types], np.full(len(types), DEAD)
         first_states, first_events = _follow_edges(*joining, self._sources[types], generator)

@@ -79,9 +79,8 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
         )
     details = details_of(fit)
     results = {name: getattr(fit, name) for name in _SCALARS}
-    results |= {
-        key: _encode_table(table) for key, name in _TABLES.items() if (table := getattr(details, name))
-    }
+    tables = {key: getattr(details, name) for key, name in _TABLES.items()}
+    results |= {key: _encode_table(table) for key, table in tables.items() if table}
     results |= {
         "diagnosis": asdict(details.estimability),
         "warnings": [{"topic": w.topic, "text": w.text, "urgent": w.urgent} for w in details.warnings],

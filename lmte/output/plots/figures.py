@@ -55,11 +55,9 @@ def estimates(
     is_custom = not isinstance(first.model, Model) or not isinstance(model, Model)
     if is_custom or family == "slope" or (parameter := type_of(model, family)).indices is lifelong:
         return _by_model(named, family, axes_for(ax))
-    series = {
-        key: points
-        for name, fit in named.items()
-        for key, points in _series(name if len(named) > 1 else "", fit, family).items()
-    }
+    series: dict[str, pd.DataFrame] = {}
+    for name, fit in named.items():
+        series |= _series(name if len(named) > 1 else "", fit, family)
     ax, design = axes_for(ax), first.data.design
     by_occasion = not (parameter.by_interval or parameter.indices is periods or _state_space(first).by_period)
     for i, (name, points) in enumerate(series.items()):

@@ -87,13 +87,9 @@ def _need_lining_up(
 
 def _has_rows_in_time(table: InputTable) -> bool:
     """Return whether the rows are occasions or periods, and not the batches of a matrix."""
-    across = sum(
-        any(map(str.isdecimal, column.heading)) and "batch" not in column.name
-        for column in table.having(None)
-    )
-    return bool(table.having("occasion", "date", "recaptures")) or (
-        bool(table.having("period")) and across < 2
-    )
+    unassigned = table.having(None)
+    across = sum(any(map(str.isdecimal, c.heading)) and "batch" not in c.name for c in unassigned)
+    return bool(table.having("occasion", "date", "recaptures") or (table.having("period") and across < 2))
 
 
 def _with_occasions(table: InputTable, group: np.ndarray) -> InputTable:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -38,22 +39,12 @@ def read_sheet(table: InputTable, options: ReadOptions) -> BatchCounts:
     unmarked, lost = rows.counts(table.find("unmarked")), rows.counts(table.find("lost"), True)
     unmarked += rows.unlisted_catch(marked + unmarked + lost + recaptured.sum(axis=0), options)
     covariates = [column for column in others if column not in batches.values() and column.name]
-    return BatchCounts(
-        marked,
-        recaptured,
-        rows.design(covariates, options),
-        pooled=rows.pooled,
-        unmarked=unmarked,
-        lost=lost,
-        lost_recaptured=_lost_recaptures(table, batches, rows),
-        names=[
-            batches[k].heading
-            if k in batches and not _NUMBERED.fullmatch(batches[k].name)
-            else f"batch{k + 1}"
-            for k in range(rows.outline.n_periods)
-        ],
-        **options.batch_arguments(),
-    )
+    named = {k: column.heading for k, column in batches.items() if not _NUMBERED.fullmatch(column.name)}
+    names = [named.get(k, f"batch{k + 1}") for k in range(rows.outline.n_periods)]
+    design = rows.design(covariates, options)
+    handling: dict[str, Any] = options.batch_arguments() | {"unmarked": unmarked, "lost": lost}
+    handling["lost_recaptured"] = _lost_recaptures(table, batches, rows)
+    return BatchCounts(marked, recaptured, design, pooled=rows.pooled, names=names, **handling)
 
 
 def _colours(table: InputTable, period: np.ndarray) -> dict[str, set[int]]:
@@ -111,11 +102,8 @@ def _is_named(column: Column) -> bool:
 
 def has_batch_columns(table: InputTable) -> bool:
     """Return whether any column is headed as a batch. A column `recaptures` is then only their sum."""
-    return any(
-        (_is_named(column) or _NUMBERED.fullmatch(column.name))
-        and all(map(cells.looks_like_count, column.cells))
-        for column in table.having(None)
-    )
+    named = [column for column in table.having(None) if _is_named(column) or _NUMBERED.fullmatch(column.name)]
+    return any(all(map(cells.looks_like_count, column.cells)) for column in named)
 
 
 def _batch_columns(
@@ -131,9 +119,8 @@ def _batch_columns(
     `colours` has the periods in which each colour was given, if the sheet says.
     """
     needed = np.flatnonzero(possible.any(axis=1)).tolist()
-    numbered = [
-        (int(match[1]) - 1, column) for column in columns if (match := _NUMBERED.fullmatch(column.name))
-    ]
+    matches = [(_NUMBERED.fullmatch(column.name), column) for column in columns]
+    numbered = [(int(match[1]) - 1, column) for match, column in matches if match]
     if numbered:
         batches = dict(numbered)
         for k, column in numbered:
@@ -148,11 +135,8 @@ def _batch_columns(
                 f"There is no column for batch {k + 1}, which could have been recaptured. Add batch{k + 1}."
             )
         return batches
-    stated = {
-        min(given): column
-        for column in columns
-        if len(given := colours.get(column.name.removeprefix("batch_"), set())) == 1
-    }
+    given_in = [(colours.get(column.name.removeprefix("batch_"), set()), column) for column in columns]
+    stated = {min(periods): column for periods, column in given_in if len(periods) == 1}
     if stated and stated.keys() >= set(needed):
         _note_batches(stated, options.notes, is_guess=False)
         return stated

@@ -82,9 +82,8 @@ def _read(table: InputTable, options: ReadOptions) -> BatchCounts:
     if len(entries) < len(found) * len(rows):
         options.notes.say("A count with no row of its own is 0.")
     shared = [_by_occasion(other, keys).subset(rows) for other in table.besides("count", "batch", "type")]
-    unnamed = [
-        i for i, entry in enumerate(entries) if entry == ("marked", "") and not cells.is_zero(values.cells[i])
-    ]
+    unnamed = [i for i, entry in enumerate(entries) if entry == ("marked", "")]
+    unnamed = [i for i in unnamed if not cells.is_zero(values.cells[i])]
     if not unnamed:
         # Checked here, since a blank could no longer be told from an absent row once they are laid out.
         optional = [entry.event == "lost" or entry == ("marked", "") for entry in entries]
@@ -122,9 +121,8 @@ def _columns_by_period(
     This is for files in which some rows of newly marked animals do not name their batch.
     """
     # Batches come first in the order of their marking. One that was never recaptured has no other rows.
-    batches = [
-        entry.batch for event in ("marked", "recaptured", "lost") for entry in found if entry.event == event
-    ]
+    in_order = ("marked", "recaptured", "lost")
+    batches = [entry.batch for event in in_order for entry in found if entry.event == event]
     named = {name: CountType("recaptured", name) for name in batches if name}
     named |= {entry.heading: entry for entry in found}
     for name in _unlisted_batches(table, list(named), width, options):
@@ -143,9 +141,8 @@ def _columns_by_period(
                 )
             sheet["marked"].cells[j], sheet["marked"].rows[j] = marked.cells[j], marked.rows[j]
             colours.cells[j] = entry.batch
-    unplaced = [
-        name for name in dict.fromkeys(batches) if name and not _number(name) and name not in colours.cells
-    ]
+    named_batches = [name for name in dict.fromkeys(batches) if name and not _number(name)]
+    unplaced = [name for name in named_batches if name not in colours.cells]
     if unplaced:
         options.notes.assume(
             f"No row says when {', '.join(unplaced[:30])} was marked, so the order of the batches was taken "
@@ -169,9 +166,8 @@ def _entries(table: InputTable, options: ReadOptions) -> list[CountType]:
                 f"{kinds.cells[i]!r} is not understood. Write marked, introduced, recaptured, remarked, "
                 "unmarked or lost.",
             )
-        if event in _BASIC_EVENTS and (
-            not kinds or _event(name) in _BASIC_EVENTS or name.casefold() == "none"
-        ):
+        names_no_batch = not kinds or _event(name) in _BASIC_EVENTS or name.casefold() == "none"
+        if event in _BASIC_EVENTS and names_no_batch:
             name = ""
         elif event in _OTHER_EVENTS and not kinds:
             raise batch.error(

@@ -17,9 +17,8 @@ def is_m_array(table: InputTable, options: ReadOptions) -> bool:
     """Return whether the user said that this is an m-array, or it has a column of the never recaptured."""
     is_square = len(table.columns) > len(table) or table.having("marked", "group")
     never = bool(is_square) and any(column.name.startswith("never") for column in table.columns[1:])
-    return options.kind == "m-array" or (
-        never and options.kind in (None, "matrix") and not table.having("id", "ch")
-    )
+    may_be = never and options.kind in (None, "matrix") and not table.having("id", "ch")
+    return options.kind == "m-array" or may_be
 
 
 def read_m_array(table: InputTable, options: ReadOptions) -> BatchCounts:
@@ -55,14 +54,9 @@ def read_m_array(table: InputTable, options: ReadOptions) -> BatchCounts:
         )
     options.notes.say("Releases are taken as given, so a fit has survival and capture, and no N.")
     design = options.make_design(occasions_from_headings(columns, options) or options.period_sizes(width))
-    return BatchCounts(
-        np.zeros_like(recaptured),
-        recaptured,
-        design,
-        lost_recaptured=lost,
-        introduced=np.diag((released - caught).clip(0)),
-        remarked=np.diag(np.minimum(caught, released)),
-    )
+    new, again = np.diag((released - caught).clip(0)), np.diag(np.minimum(caught, released))
+    marked = np.zeros_like(recaptured)
+    return BatchCounts(marked, recaptured, design, lost_recaptured=lost, introduced=new, remarked=again)
 
 
 def _m_array_columns(table: InputTable) -> tuple[list[Column], Column | None, Column | None]:

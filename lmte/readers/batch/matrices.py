@@ -39,10 +39,8 @@ def read_matrix(table: InputTable, options: ReadOptions) -> BatchCounts:
     if not columns:
         raise DataError(f"There are no columns of recaptures. {_LAYOUTS}")
     # The rows that are not batches, by their role.
-    special = {
-        ("caught" if re.search("caught|catch", name, re.IGNORECASE) else role_of(name)): i
-        for i, name in enumerate(names)
-    }
+    kinds = ["caught" if re.search("caught|catch", name, re.IGNORECASE) else role_of(name) for name in names]
+    special = {kind: i for i, kind in enumerate(kinds)}
     special = {role: i for role, i in special.items() if role in ("marked", "unmarked", "lost", "caught")}
     releases = table.find("marked")
     in_first_column = False
@@ -94,16 +92,9 @@ def read_matrix(table: InputTable, options: ReadOptions) -> BatchCounts:
         names[i] if names[i] and not is_number(names[i]) else f"batch{k + 1}" for k, i in enumerate(rows)
     ]
     labels += [f"batch{k + 1}" for k in range(len(rows), design.n_periods)]
-    return BatchCounts(
-        marked,
-        recaptured,
-        design,
-        pooled=pooled,
-        unmarked=found.get("unmarked"),
-        lost=found.get("lost"),
-        names=labels,
-        **options.batch_arguments(),
-    )
+    handling = options.batch_arguments()
+    handling |= {"unmarked": found.get("unmarked"), "lost": found.get("lost")}
+    return BatchCounts(marked, recaptured, design, pooled=pooled, names=labels, **handling)
 
 
 def is_protocol_matrix(table: InputTable) -> bool:
@@ -201,9 +192,8 @@ def _design(columns: list[Column], marked_by_occasion: bool, options: ReadOption
     given = options.design
     if given is not None and given.n_periods == len(columns) and max(given.occasions) > 1:
         return options.make_design(given.occasions), True
-    design = options.make_design(
-        occasions_from_headings(columns, options) or options.period_sizes(len(columns))
-    )
+    occasions = occasions_from_headings(columns, options) or options.period_sizes(len(columns))
+    design = options.make_design(occasions)
     if max(design.occasions) > 1 and not marked_by_occasion:
         raise DataError(
             "With several occasions in a period, one number marked for each batch is not enough. Add a row "

@@ -64,9 +64,7 @@ def count_keys(headings: list[str]) -> dict[int, CountKey]:
 def as_protocol_sheet(table: InputTable) -> InputTable | None:
     """Return the table with the roles of its batches, if its headings say which mark was given."""
     keys = count_keys([column.heading for column in table.columns])
-    columns = [
-        with_batch_role(column, *keys[i]) if i in keys else column for i, column in enumerate(table.columns)
-    ]
+    columns = [with_batch_role(c, *keys[i]) if i in keys else c for i, c in enumerate(table.columns)]
     return InputTable(columns) if keys else None
 
 
@@ -171,9 +169,8 @@ def assemble_counts(
     `unlisted` counts further animals that were released unmarked.
     """
     width = design.n_periods if pooled else design.n_occasions
-    absent = CountSeries(
-        np.zeros(width, dtype=np.int64), np.ones(width, dtype=bool), lambda _, why: DataError(why)
-    )
+    zeros, all_blank = np.zeros(width, dtype=np.int64), np.ones(width, dtype=bool)
+    absent = CountSeries(zeros, all_blank, lambda _, why: DataError(why))
     names = list(dict.fromkeys(batch for _, batch in found if batch))
 
     def by_batch(field: str, part: str = "values") -> np.ndarray:
@@ -186,16 +183,9 @@ def assemble_counts(
         handling["remarked"] = np.where(marked.any(axis=0), marked > 0, ~by_batch("marked", "blank"))
     handling = {field: by_batch(field) for field in ("lost_recaptured", "introduced", "remarked")} | handling
     try:
-        counts = BatchCounts(
-            marked,
-            by_batch("recaptured"),
-            design,
-            pooled=pooled,
-            unmarked=found.get(("unmarked", ""), absent).values + unlisted,
-            lost=found.get(("lost", ""), absent).values,
-            names=names,
-            **handling,
-        )
+        unmarked, lost = (found.get((role, ""), absent).values for role in ("unmarked", "lost"))
+        handling |= {"unmarked": unmarked + unlisted, "lost": lost}
+        counts = BatchCounts(marked, by_batch("recaptured"), design, pooled=pooled, names=names, **handling)
     except CountError as error:
         field, k, column = error.cell
         raise found.get((field or "recaptured", names[k]), absent).error(column, str(error)) from None

@@ -24,9 +24,7 @@ def as_schnabel(table: InputTable, options: ReadOptions) -> InputTable | None:
     if has_batch_columns(table):
         return None
     for letters in _LETTERS:
-        found = {
-            letters[letter]: column for column in table.columns if (letter := _letter(column)) in letters
-        }
+        found = {letters[_letter(column)]: column for column in table.columns if _letter(column) in letters}
         if {"caught", "recaptures"} <= found.keys() and not table.having("recaptures"):
             for role, column in found.items():
                 table = table.with_role(role, [column], guessed=True)
@@ -96,14 +94,9 @@ def read_schnabel(table: InputTable, options: ReadOptions) -> BatchCounts:
         return replace(recaptures, heading=heading, cells=list(map(str, values)), role=role)
 
     rest = [c for c in table.columns if c.role not in (*_COUNTS, "period", *counts) and not _numbers_rows(c)]
-    columns = [
-        new_column(heading, values, None if heading == "lost_batch1" else heading)
-        for heading, values in counts.items()
-    ]
-    columns += [
-        new_column("period", np.ones(len(table), dtype=int), "period"),
-        new_column("batch1", recaptured, None),
-    ]
+    columns = [new_column(name, counts[name], None if name == "lost_batch1" else name) for name in counts]
+    columns.append(new_column("period", np.ones(len(table), dtype=int), "period"))
+    columns.append(new_column("batch1", recaptured, None))
     if not table.having("occasion", "date"):
         columns.append(new_column("occasion", np.arange(1, len(table) + 1), "occasion"))
     options.notes.say("It is one closed period with one mark: fit it with closed=True (--closed).")

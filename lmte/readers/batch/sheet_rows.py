@@ -81,9 +81,8 @@ class SheetRows:
             starts = numbering.period_starts(day, period)
         if dates and self.outline.n_periods > 1:
             numbering.note_intervals(starts, options)
-        return options.make_design(
-            self.outline.occasions, starts=starts, covariates=covariates, skipped=self.skipped
-        )
+        occasions = self.outline.occasions
+        return options.make_design(occasions, starts=starts, covariates=covariates, skipped=self.skipped)
 
 
 def arrange_rows(table: InputTable, options: ReadOptions) -> SheetRows:

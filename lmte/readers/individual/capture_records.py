@@ -190,10 +190,8 @@ def _designs(
     if unused:
         names = listed((column.reference for column in unused), 60)
         options.notes.say(f"Left out, since they are fixed for neither animals nor occasions: {names}.")
-    return {
-        key: timetable.design(sampling.sampled(key, rows), options, covariates[key])
-        for key, rows in groups.items()
-    }
+    sampled = {key: sampling.sampled(key, rows) for key, rows in groups.items()}
+    return {key: timetable.design(sampled[key], options, covariates[key]) for key in groups}
 
 
 def _covariate(

@@ -83,9 +83,8 @@ def two_mark_codes(
             f"{column.exclusion([column.cells[i]])}.",
         )
     matrix = np.zeros(shape, dtype=np.uint8)
-    np.bitwise_or.at(
-        matrix, (animal[rows], when[rows]), np.array([meaning[column.cells[i]] for i in rows], dtype=np.uint8)
-    )
+    codes = np.array([meaning[column.cells[i]] for i in rows], dtype=np.uint8)
+    np.bitwise_or.at(matrix, (animal[rows], when[rows]), codes)
     matrix = np.minimum(matrix, BOTH)
     never_linked = ~(matrix == BOTH).any(axis=1)
     matrix[never_linked[:, None] & (matrix == UNLINKED)] = BOTH

@@ -26,9 +26,9 @@ _AS_TEXT = (
 def string_column(table: InputTable) -> Column | None:
     """Return the column of history strings, or None if there is none."""
     first = table.columns[0]
-    bare = 2 * sum(bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in cell_texts(first)) > len(table) and (
-        len(table.columns) <= 2 or not all(map(roles.holds_counts, table.columns[1:]))
-    )
+    n_coded = sum(bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in cell_texts(first))
+    is_count_table = len(table.columns) > 2 and all(map(roles.holds_counts, table.columns[1:]))
+    bare = 2 * n_coded > len(table) and not is_count_table
     return table.find("ch") or (first if bare and (not table.has_header or len(table.columns) == 1) else None)
 
 
@@ -49,9 +49,8 @@ def read_histories(table: InputTable, options: ReadOptions) -> Data:
     roles.note_roles(table, options, "ch", "count", "lost", "id")
     rest = table.without(used).besides("count", "lost", "id")
     frequency, lost = table.find("count"), table.find("lost")
-    numeric = [
-        other for other in rest if not other.heading and 2 * sum(map(_is_whole, other.cells)) > len(table)
-    ]
+    unheaded = [other for other in rest if not other.heading]
+    numeric = [other for other in unheaded if 2 * sum(map(_is_whole, other.cells)) > len(table)]
     if not table.has_header and numeric and frequency is None and "count" not in options.columns:
         rest.remove(frequency := numeric[0])
         options.notes.assume(
@@ -105,11 +104,8 @@ def _codes(column: Column) -> list[str]:
     found = [CODES.get(cell) or CODES.get(cell.casefold(), "") for cell in column.cells]
     if "" in found:
         cell = column.cells[i := found.index("")]
-        cause = (
-            "the cell is blank, so it could be no capture or no record"
-            if is_blank(cell)
-            else f"{cell!r} is not a capture code"
-        )
+        blank = "the cell is blank, so it could be no capture or no record"
+        cause = blank if is_blank(cell) else f"{cell!r} is not a capture code"
         raise column.error(i, f"{cause}. Write 0 or 1, or up to 4 for two marks.")
     return found
 

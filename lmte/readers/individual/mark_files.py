@@ -32,10 +32,8 @@ def read_mark(text: str, options: ReadOptions) -> Data:
     require_size(rows=max(text.count("\n"), text.count(";")), cells=sum(1 for _ in re.finditer(r"\S+", text)))
     records = _records(text)
     lines = [line for line, _ in records]
-    histories, *numbers = (
-        Column("" if j else "history", j, list(values), lines, ".")
-        for j, values in enumerate(zip(*(fields for _, fields in records)))
-    )
+    by_field = enumerate(zip(*(fields for _, fields in records)))
+    histories, *numbers = (Column("" if j else "history", j, [*texts], lines, ".") for j, texts in by_field)
     strings = checked_strings(_as_digits(histories, options), options)
     _refuse_live_dead(strings, options)
     names = _group_names(numbers, strings, options)
@@ -70,10 +68,8 @@ def _covariates(columns: list[Column], width: int, text: str, options: ReadOptio
             f"labels {', '.join(names)}. To name one, give columns={{'mass': '{names[0]}'}} or --column "
             f"mass={names[0]}."
         )
-    return {
-        name: np.array(cells.parse_animal_labels(column, options.notes), dtype=object)
-        for name, column in zip(names, columns)
-    }
+    labels = (cells.parse_animal_labels(column, options.notes) for column in columns)
+    return {name: np.array(values, dtype=object) for name, values in zip(names, labels)}
 
 
 def _commented_names(text: str, count: int, width: int) -> list[str]:
@@ -84,10 +80,8 @@ def _commented_names(text: str, count: int, width: int) -> list[str]:
     opening = re.match(r"(?:\s*/\*.*?\*/)*", text[:5000], re.DOTALL)
     for comment in re.findall(r"/\*(.*?)\*/", opening[0] if opening else "", re.DOTALL):
         bare = re.sub(r"\([^()]*\)", "", comment)
-        lists = [
-            re.split(r",\s*(?:and\s)?|\sand\s", found)
-            for found in re.findall(r"(?i)covariates?(?:\s+names?)?\s*(?:[=:]|are\b|is\b)\s*([^.;=:]*)", bare)
-        ]
+        mentions = re.findall(r"(?i)covariates?(?:\s+names?)?\s*(?:[=:]|are\b|is\b)\s*([^.;=:]*)", bare)
+        lists = [re.split(r",\s*(?:and\s)?|\sand\s", found) for found in mentions]
         headings = [re.split(r"[,\s]+", line.strip()) for line in bare.splitlines()]
         lists += [row[width - count :] for row in headings if len(row) == width and role_of(row[0]) == "ch"]
         for found in lists:
@@ -196,11 +190,8 @@ def _group_names(numbers: list[Column], strings: list[str], options: ReadOptions
     if whole > 1:
         values = np.array([column.cells for column in numbers[:whole]], dtype=np.int64).T
         one_group_each = ((values != 0).sum(axis=1) <= 1).all()
-        summary = (
-            whole == len(numbers)
-            and len(set(strings)) == len(strings)
-            and (np.abs(values).max(axis=0) > 1).all()
-        )
+        is_distinct = whole == len(numbers) and len(set(strings)) == len(strings)
+        summary = is_distinct and (np.abs(values).max(axis=0) > 1).all()
         if not (one_group_each or summary):
             raise DataError(
                 f"The {whole} columns of whole numbers after the history could be groups or covariates; the "

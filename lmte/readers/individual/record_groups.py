@@ -61,11 +61,9 @@ def split_between_sites(
     """Count an animal that moves to another site as a new one there, and refuse other changes of group."""
     for column in factors:
         first: dict[int, str] = {}
-        changed = [
-            i
-            for i, (animal, level) in enumerate(zip(animals.of_row.tolist(), column.cells))
-            if animal != UNTAGGED and level and first.setdefault(animal, level) != level
-        ]
+        levels = enumerate(zip(animals.of_row.tolist(), column.cells))
+        known = [(i, animal, level) for i, (animal, level) in levels if animal != UNTAGGED and level]
+        changed = [i for i, animal, level in known if first.setdefault(animal, level) != level]
         if not changed:
             continue
         i, names = changed[0], list(dict.fromkeys(animals.names[animals.of_row[i]] for i in changed))

@@ -101,9 +101,8 @@ def animals_in_rows(table: InputTable, untagged: np.ndarray, options: ReadOption
     rows = np.flatnonzero(untagged & number).tolist()
     result = number.astype(np.int64)
     for column in table.having("count"):
-        if "count" in options.columns or (
-            not suggests(column.heading, "recaptures") and roles.holds_counts(column)
-        ):
+        holds_catches = not suggests(column.heading, "recaptures") and roles.holds_counts(column)
+        if "count" in options.columns or holds_catches:
             counted = column.subset(rows)
             result[rows] = cells.parse_counts(replace(counted, cells=[cell or "1" for cell in counted.cells]))
             if rows:

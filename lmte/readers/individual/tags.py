@@ -151,17 +151,13 @@ def split_reused(animals: AnimalIds, lost: np.ndarray, when: np.ndarray, notes: 
 def split_by(animals: AnimalIds, part: np.ndarray) -> AnimalIds:
     """Make a separate animal of each combination of a tag and a value of `part`."""
     number: dict[tuple[int, int], int] = {}
-    of_row = [
-        UNTAGGED if animal == UNTAGGED else number.setdefault((animal, piece), len(number))
-        for animal, piece in zip(animals.of_row.tolist(), part.tolist())
-    ]
+    pieces = zip(animals.of_row.tolist(), part.tolist())
+    of_row = [UNTAGGED if piece[0] == UNTAGGED else number.setdefault(piece, len(number)) for piece in pieces]
     return AnimalIds(np.array(of_row), [animals.names[animal] for animal, _ in number])
 
 
 def tag_keys(column: Column) -> list[str]:
     """Return each row's tag in a standard spelling, or "" for none, without checking the tags."""
-    key = {
-        cell: "" if is_untagged(cell) else cells.normalised(strip_text_guard(cell))
-        for cell in set(column.cells)
-    }
+    texts = set(column.cells)
+    key = {cell: "" if is_untagged(cell) else cells.normalised(strip_text_guard(cell)) for cell in texts}
     return [key[cell] for cell in column.cells]

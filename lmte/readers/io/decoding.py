@@ -25,11 +25,9 @@ _SAMPLE = 2_000_000
 
 def clean_text(text: str) -> str:
     """Normalise Unicode text, drop invisible characters, and turn full-width digits into ASCII."""
-    return (
-        text
-        if text.isascii()
-        else _INVISIBLE.sub("", unicodedata.normalize("NFC", text)).translate(_FULL_WIDTH)
-    )
+    if text.isascii():
+        return text
+    return _INVISIBLE.sub("", unicodedata.normalize("NFC", text)).translate(_FULL_WIDTH)
 
 
 def decode(content: bytes, encoding: str | None, notes: Notes) -> str:

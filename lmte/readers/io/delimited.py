@@ -6,6 +6,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 from itertools import chain, islice
 
 from lmte.errors import DataError
@@ -21,11 +22,7 @@ _DITTO = "\0"
 def text_grid(text: str, notes: Notes) -> CellGrid:
     """Split text into rows of cells, at the delimiter that it declares or else the likeliest one."""
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
-    delimiter = (
-        declared[1]
-        if declared
-        else max(",;\t| ", key=lambda candidate: _plausibility(text[:200_000], candidate))
-    )
+    delimiter = declared[1] if declared else max(",;\t| ", key=partial(_plausibility, text[:200_000]))
     if delimiter == '"':
         raise DataError("Row 1 declares a quotation mark as the separator. Save the file with commas.")
     breaks = text.count("\n")
@@ -51,9 +48,8 @@ def _plausibility(text: str, delimiter: str) -> tuple[int, int]:
 def _split(lines: list[str], delimiter: str, notes: Notes) -> list[TextRow]:
     """Split lines into rows of cells, leaving out the empty ones."""
     widths = Counter(len(_record([line], delimiter, 0)[0]) for line in lines[:200] if delimiter in line)
-    plain = Counter(
-        line.count(delimiter) + 1 for line in lines[:200] if delimiter in line and '"' not in line
-    )
+    unquoted = [line for line in lines[:200] if delimiter in line and '"' not in line]
+    plain = Counter(line.count(delimiter) + 1 for line in unquoted)
     width = ((plain if delimiter != " " else None) or widths or Counter([1])).most_common(1)[0][0]
     rows, n = [], 0
     while n < len(lines):

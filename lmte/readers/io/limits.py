@@ -12,11 +12,8 @@ MAX_COLUMNS = 5000
 
 def require_size(*, cells: int = 0, rows: int = 0, columns: int = 0) -> None:
     """Raise `TooLargeError` if a table would have too many cells, rows or columns."""
-    for found, limit, what in (
-        (cells, MAX_CELLS, "cells"),
-        (rows, MAX_ROWS, "rows"),
-        (columns, MAX_COLUMNS, "columns"),
-    ):
+    limits = {"cells": (cells, MAX_CELLS), "rows": (rows, MAX_ROWS), "columns": (columns, MAX_COLUMNS)}
+    for what, (found, limit) in limits.items():
         if found > limit:
             raise TooLargeError(
                 f"The table is past the limit of {limit:,} {what}. Give histories as one `ch` column, each "

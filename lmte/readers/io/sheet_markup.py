@@ -53,9 +53,8 @@ def xlsx_markup(archive: zipfile.ZipFile, title: str) -> SheetMarkup:
     pending = any(entry.get("fullCalcOnLoad") in _TRUE for entry in book.iterfind("{*}calcPr"))
     placeholders = ("", "0") if pending and set(stored.values()) <= {"", "0"} else ("",)
     markup.uncalculated = [cell for cell, value in stored.items() if value in placeholders]
-    markup.doubtful = [
-        cell for cell, value in stored.items() if pending and value == "0" and "0" not in placeholders
-    ]
+    zeros = [cell for cell, value in stored.items() if value == "0"]
+    markup.doubtful = zeros if pending and "0" not in placeholders else []
     return markup
 
 

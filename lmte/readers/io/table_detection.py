@@ -59,11 +59,8 @@ def _columns(header: TextRow | None, body: list[TextRow], decimal_mark: str | No
                 "for a stray separator.",
             )
         # R and pandas write row numbers under an empty heading.
-        numbering = (
-            header
-            and column.name in ("", "unnamed_0")
-            and cells in (list(map(str, range(first, first + len(cells)))) for first in (0, 1))
-        )
+        row_numbers = (list(map(str, range(first, first + len(cells)))) for first in (0, 1))
+        numbering = header and column.name in ("", "unnamed_0") and cells in row_numbers
         if (heading or any(cells)) and not numbering:
             columns.append(column)
     return columns
@@ -133,12 +130,10 @@ def _check_totals(row: TextRow, columns: list[Column], notes: Notes) -> None:
     for column in columns:
         stated = row.cells[column.position] if column.position < len(row.cells) else ""
         cells = [cell for cell in column.cells if not is_blank(cell)]
-        if (
-            column.role not in ("ch", "id")
-            and stated.isdecimal()
-            and all(cell.isdecimal() and len(cell) < 10 for cell in cells)
-            and stated != str(total := sum(map(int, cells)))
-        ):
+        is_summable = column.role not in ("ch", "id") and all(
+            cell.isdecimal() and len(cell) < 10 for cell in cells
+        )
+        if is_summable and stated.isdecimal() and stated != str(total := sum(map(int, cells))):
             notes.assume(
                 f"Row {row.number} gives {column} a total of {stated}, but its cells sum to "
                 f"{total}. The cells were used."
@@ -150,10 +145,8 @@ def _header_and_body(rows: list[TextRow], notes: Notes) -> tuple[TextRow | None,
     top = rows[:_HEADER_SEARCH]
     data = [_is_data(row) or _starts_a_series(top[i:]) for i, row in enumerate(top)]
     first_data = data.index(True) if any(data) else len(top) - 1
-    known = [
-        len({role_of(cell) or cell for cell in row.cells if is_role_heading(cell)})
-        for row in top[: first_data + 1]
-    ]
+    headings = [filter(is_role_heading, row.cells) for row in top[: first_data + 1]]
+    known = [len({role_of(cell) or cell for cell in of_row}) for of_row in headings]
     width = len(top[first_data].cells)
     named_above = any(count and len(row.cells) >= width for count, row in zip(known[:-1], top))
     named = [i for i, count in enumerate(known) if count and not data[i]]
@@ -179,9 +172,8 @@ def _header_and_body(rows: list[TextRow], notes: Notes) -> tuple[TextRow | None,
 
 def _note_title(top: list[TextRow], start: int, notes: Notes) -> None:
     """Note that rows were dropped as a title, with a warning if they could have been data."""
-    doubtful = any(
-        len(row.cells) >= len(top[start].cells) > 2 and any(map(is_number, row.cells)) for row in top[:start]
-    )
+    as_wide = [row for row in top[:start] if len(row.cells) >= len(top[start].cells) > 2]
+    doubtful = any(is_number(cell) for row in as_wide for cell in row.cells)
     if start:
         notes.say(f"The rows above row {top[start].number} were taken for a title.", is_guess=doubtful)
 

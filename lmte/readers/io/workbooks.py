@@ -98,9 +98,8 @@ def _read_other(
         values = page.to_python(skip_empty_area=False)
         return [TextRow(number, list(map(as_text, row))) for number, row in enumerate(values, start=1)]
 
-    visible = [
-        page.name for page in book.sheets_metadata if page.visible == calamine.SheetVisibleEnum.Visible
-    ]
+    shown = calamine.SheetVisibleEnum.Visible
+    visible = [page.name for page in book.sheets_metadata if page.visible == shown]
     title, rows = _chosen_sheet(book.sheet_names, visible, sheet, rows_of, notes)
     if markups is not None:
         return rows, markups[title]
@@ -109,9 +108,7 @@ def _read_other(
         "row was read as stored; save it as .xlsx to have that checked."
     )
     ranges = book.get_sheet_by_name(title).merged_cell_ranges or ()
-    merged = [
-        MergedRange(range(top + 1, end + 2), range(left, right + 1)) for (top, left), (end, right) in ranges
-    ]
+    merged = [MergedRange(range(r1 + 1, r2 + 2), range(c1, c2 + 1)) for (r1, c1), (r2, c2) in ranges]
     return rows, SheetMarkup(merged=merged)
 
 
@@ -130,11 +127,10 @@ def _chosen_sheet(
     pages = {title: rows_of(title) for title in (visible if sheet is None else [str(sheet)])}
     pages = {title: rows for title, rows in pages.items() if any(any(row.cells) for row in rows)}
     # A sheet of remarks beside the data has hardly any numbers.
-    tables = {
-        title: rows
-        for title, rows in pages.items()
-        if sum(cell[:1].isdigit() for row in rows[:50] for cell in row.cells) > 3
-    } or pages
+    n_numbers = {
+        title: sum(c[:1].isdigit() for row in pages[title][:50] for c in row.cells) for title in pages
+    }
+    tables = {title: rows for title, rows in pages.items() if n_numbers[title] > 3} or pages
     if len(tables) > 1:
         raise DataError(
             f"The workbook has data on several sheets: {list(tables)}. Name one with sheet= or --sheet."
@@ -175,9 +171,8 @@ def _mark_uncalculated(rows: list[TextRow], markup: SheetMarkup, notes: Notes) -
 
 
 def _note_hidden(rows: list[TextRow], markup: SheetMarkup, notes: Notes) -> None:
-    numbers = [
-        n for run in markup.hidden_rows for n in run[: len(rows)] if n <= len(rows) and any(rows[n - 1].cells)
-    ]
+    hidden_rows = (n for run in markup.hidden_rows for n in run[: len(rows)])
+    numbers = [n for n in hidden_rows if n <= len(rows) and any(rows[n - 1].cells)]
     filled = {j for row in rows for j, cell in enumerate(row.cells) if cell} if markup.hidden_columns else ()
     letters = [_letters(j) for j in sorted(filled) if any(j in run for run in markup.hidden_columns)]
     for what, hidden in (("Row", numbers), ("Column", letters)):

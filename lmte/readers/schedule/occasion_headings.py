@@ -30,12 +30,8 @@ def occasion_columns(table: InputTable, width: int | None = None) -> list[Column
     `width` is the number of occasions in the user's design, if there is one.
     """
     candidates = table.having(None)
-    coded = [
-        column
-        for column in candidates
-        if 2 * sum(cell.casefold() in CODES or is_blank(cell) for cell in column.cells[:200])
-        > len(column.cells[:200])
-    ]
+    is_code = [[cell.casefold() in CODES or is_blank(cell) for cell in c.cells[:200]] for c in candidates]
+    coded = [column for column, codes in zip(candidates, is_code) if 2 * sum(codes) > len(codes)]
     stems = [_stem(column) for column in candidates]
     frequency = Counter(stem for stem in stems if "#" in stem)
     stem, count = frequency.most_common(1)[0] if frequency else ("", 0)
@@ -47,9 +43,7 @@ def occasion_columns(table: InputTable, width: int | None = None) -> list[Column
     ]
     found = numbered if len(numbered) > 1 else coded
     if not table.has_header:
-        counted = any(
-            cell.isdecimal() and cell not in CODES for column in coded for cell in column.cells[:200]
-        )
+        counted = any(cell.isdecimal() and cell not in CODES for c in coded for cell in c.cells[:200])
         words = [column for column in candidates if not any(map(is_number, column.cells[:200]))]
         plain = all(CODES.get(cell) in ("0", "1") for column in coded for cell in column.cells[:200])
         if counted or len(coded) + (len(words) if plain else 0) < len(candidates):
@@ -141,17 +135,14 @@ def schedule_from_headings(
         options.notes.assume(
             f"The occasions were taken to be the {len(used)} columns from {used[0]} to {used[-1]}."
         )
-    if all(
-        looks_like_date(heading) or re.fullmatch(r"\d+[-/. ]+\w+[-/. ]+\d+\.?", heading)
-        for heading in headings
-    ):
+    in_three_parts = re.compile(r"\d+[-/. ]+\w+[-/. ]+\d+\.?")
+    if all(looks_like_date(heading) or in_three_parts.fullmatch(heading) for heading in headings):
         if not options.needs_dates:
             return used, None, None
         dates = Column("the headings", 0, headings, [used[0].rows[0] - 1] * len(used), None)
         days = parse_dates(dates, options)
-        period = numbering.periods_of_dates(
-            days, options if options.design else replace(options, gap=options.gap or 0)
-        )
+        with_gap = options if options.design else replace(options, gap=options.gap or 0)
+        period = numbering.periods_of_dates(days, with_gap)
         ordered = [used[j] for j in np.argsort(days, kind="stable")]
         return ordered, np.bincount(period).tolist(), numbering.period_starts(days, period)
     if all(re.fullmatch(r"(19|20)\d\d", heading) for heading in headings):

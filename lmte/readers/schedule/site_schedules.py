@@ -84,9 +84,8 @@ def _gather_sessions(began: np.ndarray, site: np.ndarray, reach: float) -> np.nd
 
 def first_days(day: np.ndarray, site: np.ndarray, period: np.ndarray) -> pd.DataFrame:
     """Return each site's first day in each period, with periods down and sites across."""
-    return pd.DataFrame({"day": day, "site": site, "period": period}).pivot_table(
-        "day", "period", "site", "min"
-    )
+    visits = pd.DataFrame({"day": day, "site": site, "period": period})
+    return visits.pivot_table("day", "period", "site", "min")
 
 
 def interval_mismatch(day: np.ndarray, site: np.ndarray, period: np.ndarray) -> tuple[float, float]:
@@ -117,8 +116,7 @@ def occasions_of_days(day: np.ndarray, site: np.ndarray, period: np.ndarray) -> 
     In a period in which no two sites share a day, each site's days are ranked by themselves.
     """
     frame = pd.DataFrame({"day": day, "site": site, "period": period})
-    shared = (
-        frame.groupby(["period", "day"])["site"].transform("nunique").groupby(period).transform("max") > 1
-    )
+    sites_that_day = frame.groupby(["period", "day"])["site"].transform("nunique")
+    shared = sites_that_day.groupby(period).transform("max") > 1
     frame["site"] = np.where(shared, 0, site)
     return frame.groupby(["period", "site"])["day"].rank(method="dense").to_numpy(dtype=np.int64) - 1

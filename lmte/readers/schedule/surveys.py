@@ -98,11 +98,8 @@ def _survey_table(options: ReadOptions) -> InputTable:
     """Load the surveys, find their columns of time, and keep the rows that `where` chooses."""
     loaded = sources.load(options.surveys, options.encoding, None, options.notes)
     table = sources.table_of(loaded, options.notes)
-    named = {
-        role: name
-        for role, name in options.columns.items()
-        if role in TIME_ROLES and (name is None or table.named(name))
-    }
+    times = {role: name for role, name in options.columns.items() if role in TIME_ROLES}
+    named = {role: name for role, name in times.items() if name is None or table.named(name)}
     options = replace(options, columns=named)
     table = roles.with_user_roles(table, options)
     # The captures can be their own surveys, if the choice of animals leaves every day in.
@@ -121,10 +118,8 @@ def _times(table: InputTable, shared: Sequence[str], options: ReadOptions) -> li
     """Return each row's time, from the roles that the surveys and the captures share."""
     if shared == ["date"]:
         return [(datetime.date.fromordinal(day),) for day in parse_dates(table.require("date"), options)]
-    found = (
-        [cells.plain_number(cell) or cells.normalised(cell) for cell in table.require(role).cells]
-        for role in shared
-    )
+    by_role = (table.require(role).cells for role in shared)
+    found = ([cells.plain_number(cell) or cells.normalised(cell) for cell in texts] for texts in by_role)
     return list(zip(*found))
 
 

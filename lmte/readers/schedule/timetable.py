@@ -55,9 +55,8 @@ def days_of(table: InputTable, options: ReadOptions) -> np.ndarray | None:
 
 def _note_midnight(column: Column, notes: Notes) -> None:
     """Warn if the times of capture run through the night, which calendar days would split."""
-    times = (
-        re.search(r"(\d{1,2}):\d\d(?::\d\d)?(?![\d:]| ?[aApP]\.?[mM])", cell) for cell in set(column.cells)
-    )
+    clock_time = re.compile(r"(\d{1,2}):\d\d(?::\d\d)?(?![\d:]| ?[aApP]\.?[mM])")
+    times = map(clock_time.search, set(column.cells))
     hours = {int(time[1]) for time in times if time}
     if hours & {21, 22, 23} and hours & {0, 1, 2, 3} and not hours & set(range(10, 16)):
         notes.assume(
@@ -153,9 +152,7 @@ def _periods_of_numbers(
     if day is not None:
         first = first_days(day, site, number)
         last = -first_days(-day, site, number)
-        restarts = (
-            len(first) > 1 and ((last - first).max() > first.max() - first.min() + (options.gap or 0)).any()
-        )
+        restarts = len(first) > 1 and ((last - first).max() > np.ptp(first) + (options.gap or 0)).any()
         if restarts:
             options.notes.hints.append(f"The numbers in {column} start again, so they give no periods.")
             return _periods_of_days(day, site, options)

@@ -68,9 +68,8 @@ def _count(column: Column, i: int, signed: bool) -> int:
     if grouped := _GROUPED.fullmatch(text):
         mark = grouped[1]
         # 1.250 is a whole number only if the point marks thousands, but 1.000 is whole either way.
-        doubtful = mark == column.decimal_mark or (
-            text.endswith("000") and (mark, column.decimal_mark) != (",", ".")
-        )
+        is_round = text.endswith("000") and (mark, column.decimal_mark) != (",", ".")
+        doubtful = mark == column.decimal_mark or is_round
         if mark in ",." and text.count(mark) == 1 and doubtful:
             raise column.error(
                 i,
@@ -81,11 +80,8 @@ def _count(column: Column, i: int, signed: bool) -> int:
     if not _DECIMAL.fullmatch(text):
         raise column.error(i, f"{text[:40]!r} is not a number. Give a count.")
     value = float(text.replace(",", "."))
-    for wrong, cause in (
-        (abs(value) > 1e9, "above the limit of 1e9"),
-        (value % 1 != 0, "fractional"),
-        (value < 0 and not signed, "negative"),
-    ):
+    faults = {"above the limit of 1e9": abs(value) > 1e9, "fractional": value % 1 != 0}
+    for cause, wrong in (faults | {"negative": value < 0 and not signed}).items():
         if wrong:
             raise column.error(i, f"{text[:40]} is {cause}. A count is a whole number, 0 or more.")
     return int(value)
@@ -195,9 +191,7 @@ def filled_down(column: Column) -> Column:
 
 def parse_covariate(column: Column, notes: Notes) -> list[float | str | None]:
     """Parse a column as numbers, or as labels if at most half of it is numeric. Missing is None."""
-    cells = [
-        None if is_blank(cell) or cell == UNCALCULATED else cell.replace("−", "-") for cell in column.cells
-    ]
+    cells = [None if is_blank(c) or c == UNCALCULATED else c.replace("−", "-") for c in column.cells]
     cells = [cell and _without_spacing(cell) for cell in cells]
     filled = [cell for cell in cells if cell is not None]
     numeric = [bool(_DECIMAL.fullmatch(cell)) for cell in filled]

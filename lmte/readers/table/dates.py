@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,23 +77,16 @@ def parse_dates(column: Column, options: ReadOptions) -> np.ndarray:
     cells = cell_texts(column)
     first_row = {cell: i for i, cell in reversed(list(enumerate(cells)))}
     stated = "ymd" if options.yearfirst else {True: "dmy", False: "mdy", None: None}[options.dayfirst]
-    tried = {
-        order: {cell: _parse_date(cell, order) for cell in first_row}
-        for order in ([stated] if stated else _ORDERS)
-    }
-    readings = {
-        order: {cell: date for cell, date in found.items() if date}
-        for order, found in tried.items()
-        if all(found.values())
-    }
+    orders = [stated] if stated else _ORDERS
+    tried = {order: {cell: _parse_date(cell, order) for cell in first_row} for order in orders}
+    readings: dict[str, Any] = {order: dates for order, dates in tried.items() if all(dates.values())}
     if not readings:
         found = min(tried.values(), key=lambda found: list(found.values()).count(None))
         i = min(first_row[cell] for cell, date in found.items() if date is None)
         order = f"order that {_ORDERS[stated]} gives" if stated else "order of the others"
         weekday = ", or not on that weekday" if (parts := _split_date(cells[i])) and parts.weekdays else ""
-        other = (
-            ", or give --year-first" if stated and all(_parse_date(cell, "ymd") for cell in first_row) else ""
-        )
+        year_may_lead = stated and all(_parse_date(cell, "ymd") for cell in first_row)
+        other = ", or give --year-first" if year_may_lead else ""
         raise column.error(
             i, f"{cells[i]!r} is not a whole date in the {order}{weekday}. Write dates as 2024-05-31{other}."
         )
@@ -121,9 +114,8 @@ def _plausible(
         return readings
     first, last = _span(readings["ymd"]), min(map(_span, others.values()))
     today = datetime.date.today()
-    to_come = max(readings["ymd"].values()) > today and all(
-        max(reading.values()) <= today for reading in others.values()
-    )
+    others_are_past = all(max(reading.values()) <= today for reading in others.values())
+    to_come = max(readings["ymd"].values()) > today and others_are_past
     if first > 4 * last or to_come or date.year < 1950:
         return others
     # Only with hyphens and digits alone is it common to put a short year first.
@@ -180,9 +172,8 @@ def _parse_date(text: str, order: str) -> datetime.date | None:
     if (parts := _split_date(text)) is None:
         return None
     field = dict(zip(order if order in parts.orders else parts.orders[0], parts.numbers))
-    if len(field["y"]) not in (2, 4) or (
-        order == "ymd" and order not in parts.orders and len(parts.orders) > 1
-    ):
+    year_cannot_lead = order == "ymd" and order not in parts.orders and len(parts.orders) > 1
+    if len(field["y"]) not in (2, 4) or year_cannot_lead:
         return None
     year = int(field["y"])
     if len(field["y"]) == 2:

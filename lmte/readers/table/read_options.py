@@ -150,9 +150,8 @@ def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
     if kind is not None and kind not in KINDS:
         raise DataError(f"kind cannot be {kind!r}. Choose from {', '.join(KINDS)}.")
     for name, least in (("gap", 0.0), ("time_unit", 1e-9)):
-        if given.get(name) is not None and not (
-            isinstance(given[name], Real) and least <= given[name] < math.inf
-        ):
+        value = given.get(name)
+        if value is not None and not (isinstance(value, Real) and least <= float(value) < math.inf):
             raise DataError(f"{name} is {given[name]!r}. Give a positive number of days.")
     for name in ("dayfirst", "yearfirst", "remarking", "misread"):
         if given.get(name) not in (None, True, False):
@@ -162,9 +161,8 @@ def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
     given["removal"] = checked_removal(given.get("removal"))
     given["retention_trial"] = checked_trials(given.get("retention_trial"))
     # `require_used` takes anything but None for an option that was given.
-    given |= {
-        name: given.get(name) or None for name in ("removal", "remarking", "misread", "retention_trial")
-    }
+    for name in ("removal", "remarking", "misread", "retention_trial"):
+        given[name] = given.get(name) or None
     if given["removal"] and given["remarking"]:
         raise DataError(
             "A recapture cannot be both removed and re-marked. Give one of removal and remarking."
@@ -181,9 +179,7 @@ def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
     design = None if design is None else as_design(design)
     if groups is not None:
         given["groups"] = (groups,) if isinstance(groups, str) else tuple(map(str, groups))
-    given["columns"] = {
-        str(key): None if name is None else str(name) for key, name in (columns or {}).items()
-    }
+    given["columns"] = {str(k): None if name is None else str(name) for k, name in (columns or {}).items()}
     given["where"] = _conditions_of(given.get("where"))
     return ReadOptions(design, kind, **given)
 
@@ -218,9 +214,8 @@ def _equality(name: str, wanted: Any) -> RowCondition:
 
 def _parse_condition(entry: Any) -> RowCondition:
     """Parse a condition written as COLUMN=VALUE, or with another relation."""
-    match = (
-        re.fullmatch(r"\s*(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*?)\s*", entry) if isinstance(entry, str) else None
-    )
+    condition = r"\s*(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*?)\s*"
+    match = re.fullmatch(condition, entry) if isinstance(entry, str) else None
     if match is None:
         raise DataError(
             f"where has {entry!r}. Write COLUMN=VALUE, such as species=PELE; or use !=, <, <=, > or >=."

@@ -180,12 +180,8 @@ def identity_candidates(table: InputTable, options: ReadOptions) -> list[Column]
         measured = any(re.fullmatch(r"-?\d+[.,]\d+|\d\d?:\d\d.*", cell) for cell in sample_cells(column))
         varied = len({cell for cell, _ in filled}) > 2 and 2 * len(filled) > len(table)
         once_each = len(set(filled)) >= 0.85 * len(filled)
-        if (
-            varied
-            and once_each
-            and not (known or measured or ancillary)
-            and recapture_fraction(column, when) > 0
-        ):
+        is_explained = known or measured or ancillary
+        if varied and once_each and not is_explained and recapture_fraction(column, when) > 0:
             found.append(column)
     return found
 
@@ -195,12 +191,8 @@ def with_identity(table: InputTable, options: ReadOptions, by_content: bool) -> 
     if "id" in options.columns:
         return table
     when, named = row_times(table), table.having("id")
-    spelled = [
-        column
-        for column in _free(table, options, None)
-        if suggests(column.heading, "id") == SPELLED
-        and not all(map(cells.is_yes_or_no, sample_cells(column)))
-    ]
+    alike = [column for column in _free(table, options, None) if suggests(column.heading, "id") == SPELLED]
+    spelled = [column for column in alike if not all(map(cells.is_yes_or_no, sample_cells(column)))]
     # A column `id` that only numbers the rows gives way to tags that come back.
     for headed in (named, spelled):
         if repeating := [column for column in headed if recapture_fraction(column, when) > 0]:

@@ -192,9 +192,8 @@ def suggests(heading: str, subject: str) -> int:
 
 def describes_animal(heading: str) -> bool:
     """Return whether a heading names an attribute of an animal, and so says nothing of sampling effort."""
-    return bool(
-        suggests(heading, "trait") or suggests(heading, "species") or suggests(heading, "id") >= SPELLED
-    )
+    is_id = suggests(heading, "id") >= SPELLED
+    return bool(suggests(heading, "trait") or suggests(heading, "species") or is_id)
 
 
 def is_ancillary(heading: str) -> bool:

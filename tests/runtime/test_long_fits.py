@@ -1,6 +1,5 @@
 """Threads, progress and Ctrl-C."""
 
-import gc
 import signal
 import threading
 import time
@@ -49,7 +48,7 @@ def test_ctrl_c_leaves_nothing_behind(watched, capsys, monkeypatch, mantella_fit
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Likelihood, "hessian", lambda *_: signal.raise_signal(signal.SIGINT))
         lmte.fit(mantella_fit.data)
-    assert capsys.readouterr().err.endswith("  \r") and gc.isenabled()
+    assert capsys.readouterr().err.endswith("  \r")
     assert lmte.fit(mantella_fit.data).converged
 
 

@@ -1,5 +1,6 @@
 """The library on its first run, and where nothing can be written."""
 
+import ast
 import os
 import shutil
 import subprocess
@@ -36,13 +37,15 @@ import lmte
 from lmte_kernels import bfgs, numba_internals, precompile
 from lmte_kernels.saddlepoint import kalman
 
-print(numba_internals.awaits_cache(kalman.hessian_rows))
+found = {"awaited at first": numba_internals.awaits_cache(kalman.hessian_rows)}
 precompile.begin()
 precompile._started[0].wait()
-print(numba_internals.awaits_cache(kalman.hessian_rows))
-print(lmte.fit(lmte.datasets.mantella(), starts=1).converged)
-for kernel in (bfgs.bfgs_update, kalman.hessian_rows.__wrapped__):
-    print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))
+found["awaited afterwards"] = numba_internals.awaits_cache(kalman.hessian_rows)
+found["converged"] = lmte.fit(lmte.datasets.mantella(), starts=1).converged
+statistics = [kernel.stats for kernel in (bfgs.bfgs_update, kalman.hessian_rows.__wrapped__)]
+found["loaded"] = [len(each.cache_hits) for each in statistics]
+found["compiled"] = [len(each.cache_misses) for each in statistics]
+print(found)
 """
 
 
@@ -53,7 +56,14 @@ def test_what_another_process_compiles_is_what_a_fit_needs(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert done.stdout.split() == ["True", "False", "True", "1", "0", "1", "0"], done.stderr
+    assert done.returncode == 0, done.stderr
+    assert ast.literal_eval(done.stdout) == {
+        "awaited at first": True,
+        "awaited afterwards": False,
+        "converged": True,
+        "loaded": [1, 1],
+        "compiled": [0, 0],
+    }
 
 
 @pytest.mark.parametrize(
