@@ -12,7 +12,6 @@ from processes import markdown
 
 import lmte
 from lmte import Model
-from lmte.model.specification.names import family_of
 
 DESIGN = [2] * 6
 PUBLISHED_REPLICATES = 100
@@ -86,6 +85,9 @@ def beside_the_paper(table: pd.DataFrame, replicates: int) -> str:
 
 
 def overview(table: pd.DataFrame) -> str:
+    # Imported here, so that `run` can be timed on commits in which this module lies elsewhere.
+    from lmte.model.specification.names import family_of
+
     rows = []
     for (model, kind), own in table.groupby(["model", "kind"], sort=False):
         own = own.droplevel(["model", "kind"])

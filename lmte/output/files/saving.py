@@ -183,7 +183,7 @@ def _decode_settings(centring: dict[str, Any] | None = None, **saved: Any) -> Se
 def _inferred_code(topic: str, text: str, urgent: bool = False) -> dict[str, Any]:
     """Return the code of a warning that was saved without one, and N as its quantity if its text names N."""
     codes = [code for code, (its_topic, _) in WARNING_CODES.items() if its_topic == topic] or [topic]
-    code = next((code for code in codes[1:] if _PHRASES[code] in text), codes[0])
+    code = next((code for code in codes[1:] if code in _PHRASES and _PHRASES[code] in text), codes[0])
     return {"code": code, "quantities": ["N"] if re.search(r"\bN\b", text) else []}
 
 

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import lmte
 from lmte.fitting.record.fit_record import details_of
+from lmte.fitting.record.warning_records import WARNING_CODES
 from lmte.inference.refitting import fitted_problem
 from support import VALUES, constant_model, example_fit
 
@@ -195,6 +196,12 @@ def test_the_codes_inferred_for_warnings_of_89fb298_are_those_of_a_fresh_fit(nam
     assert "warning_codes" not in stored["results"]
     options = {key: value for key, value in stored["settings"].items() if key != "centring"}
     assert warning_codes(fit) == warning_codes(lmte.fit(fit.data, fit.model, **options))
+
+
+def test_a_code_added_under_an_old_topic_is_not_inferred(monkeypatch):
+    before = warning_codes(open_89fb298("not-converged")[0])
+    monkeypatch.setitem(WARNING_CODES, "stalled", ("convergence", True))
+    assert warning_codes(open_89fb298("not-converged")[0]) == before
 
 
 def test_the_codes_inferred_for_a_fit_of_89fb298_that_did_not_converge():
