@@ -18,7 +18,8 @@ def penalise(
 ) -> float:
     """Return the penalty less `loglik`, and turn the log-likelihood's `gradient` into the gradient of that.
 
-    The result is infinite if it or its gradient is not finite. `Penalty` in lmte explains the arrays.
+    The penalty is half of (theta - centre)' Q (theta - centre), where Q = diag(precision) - levels' levels.
+    The result is infinite if it or its gradient is not finite.
     """
     value, square = -loglik, 0.0
     for i in range(len(theta)):

@@ -54,6 +54,7 @@ class VectorisedTape:
         animals = np.minimum(np.arange(len(weights) + padding), len(weights) - 1).reshape(-1, CHUNK_ANIMALS)
 
         def packed(slots: list[int], kind: type) -> np.ndarray:
+            """Return the inputs in these `slots` as an array, by chunk, input and animal."""
             table: np.ndarray = np.empty((len(animals), len(slots), CHUNK_ANIMALS), dtype=kind)
             for position, slot in enumerate(slots):
                 table[:, position] = inputs[slot][animals]

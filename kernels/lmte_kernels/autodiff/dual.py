@@ -41,8 +41,8 @@ class Duals(np.ndarray):
 
 def new_duals(shape: int | tuple[int, ...]) -> np.ndarray:
     """Return an array of zeros, placed so that no dual straddles more cache lines than it must."""
-    size = LANES * (shape if isinstance(shape, int) else math.prod(shape))
-    floats = np.zeros(size + _CACHE_LINE)
+    n_floats = LANES * (shape if isinstance(shape, int) else math.prod(shape))
+    floats = np.zeros(n_floats + _CACHE_LINE)
     first = -(addressof(c_char.from_buffer(floats.data)) // floats.itemsize) % _CACHE_LINE
     return Duals(shape, _STORAGE, floats, first * floats.itemsize)
 
@@ -117,7 +117,7 @@ def _divide(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _define(operation: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
-    """Let `operation` take a dual on either side, or on both."""
+    """Let an arithmetic `operation` take a dual on either side, or on both. `emit` writes its LLVM code."""
 
     @type_callable(operation)
     def result_type(context: Any) -> Any:

@@ -67,20 +67,23 @@ def _evaluate(program: np.ndarray, numbers: np.ndarray, flags: np.ndarray, work:
                 result[j] = math.log(a[j])
         elif operation == ops.EXP:
             for j in range(len(a)):
-                above, below = _exp_as_ratio(a[j])
-                result[j] = above / below
+                numerator, denominator = _exp_as_ratio(a[j])
+                result[j] = numerator / denominator
         elif operation in (ops.EXPIT, ops.EXPIT_NEGATED):
             sign = -1.0 if operation == ops.EXPIT else 1.0
             for j in range(len(a)):
-                above, below = _exp_as_ratio(sign * a[j])
-                result[j] = below / (above + below)
+                numerator, denominator = _exp_as_ratio(sign * a[j])
+                result[j] = denominator / (numerator + denominator)
         else:
             ops.raise_unknown_operation()
 
 
 @subroutine
 def _reverse_mode(program: np.ndarray, varies: np.ndarray, work: np.ndarray, adjoint: np.ndarray) -> None:
-    """Pass the derivatives in `adjoint` back to the shared rows, and leave the rows of results at 0."""
+    """Pass the derivatives in `adjoint` back to the shared rows, and leave the rows of results at 0.
+
+    For each operand in turn, `this` is its row, `other` that of the other operand, and `into` its adjoint.
+    """
     first = len(work) - len(program)
     for i in range(len(program) - 1, -1, -1):
         operation, result, bar = program[i, 0], work[first + i], adjoint[first + i]
@@ -124,10 +127,11 @@ def replay(
     adjoint: np.ndarray,
     results: np.ndarray,
 ) -> None:
-    """Add each chunk's weighted `outputs` to its block of `results`, or to the only block.
+    """Run `program` for every animal, and add the rows `outputs`, times the animals' `weights`, to `results`.
 
-    Unless `adjoint` is empty, add to its shared rows the derivatives of the weighted sum of all the outputs.
-    `varies` marks the rows that depend on a shared one.
+    `numbers`, `flags` and `weights` are by chunk. So is `results`, unless it has one entry, which then sums
+    the chunks. Unless `adjoint` is empty, add to its shared rows the derivatives of the weighted sum of all
+    the outputs. `varies` marks the rows that depend on a shared one.
     """
     for chunk in range(len(weights)):
         _evaluate(program, numbers[chunk], flags[chunk], work)

@@ -7,7 +7,10 @@ from lmte_kernels.jit import kernel
 
 @kernel
 def binomial_table(keep: float, drop: float, table: np.ndarray) -> None:
-    """Fill table[n, k], zero on entry, with the probability of keeping k of n, by Pascal's rule."""
+    """Fill table[n, k], zero on entry, with the probability of keeping k of n, by Pascal's rule.
+
+    Each is kept with probability `keep`, and `drop` is the complement of that.
+    """
     table[0, 0] = 1.0
     for n in range(1, len(table)):
         above, row = table[n - 1], table[n]

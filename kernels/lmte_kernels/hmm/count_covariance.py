@@ -42,6 +42,9 @@ def shared_animal_moments(
     occasion, `caught` has the slot of the expected catch with each mark in each state, and `retention` the
     slot of the probability that a mark has lasted since the occasion before. An animal that loses its mark
     has the last one. `work` is 0 at first, with three layers of marks by states by counts.
+
+    The layers hold what one animal is expected to add to the counts from three moments on: just after the
+    occasion (`later`), as it is caught (`in_hand`), and just after the occasion before (`ahead`).
     """
     e, o, j, in_hand = len(emissions) - 1, len(outcomes) - 1, len(joining) - 1, work[2]
     for t in range(len(caught) - 1, -1, -1):

@@ -84,7 +84,10 @@ def clear(vector: np.ndarray, length: int) -> None:
 
 @inlined
 def vecmat(step: Number, edges: np.ndarray, P: np.ndarray, vector: np.ndarray, scratch: np.ndarray) -> None:
-    """Replace a vector over the states by vector @ P, where P is the step's tilted transition matrix."""
+    """Replace a vector over the states by vector @ P, where P is the step's tilted transition matrix.
+
+    `step` is a STEP record, and `P` has an entry for each of the `edges`.
+    """
     for e in range(step.first, step.end):
         scratch[e] = P[e] * vector[edges[e].source]
     for e in range(step.first, step.end):

@@ -137,9 +137,10 @@ def _find_saddlepoint(
 def _add_gradient(
     block: Block, values: np.ndarray, y: np.ndarray, work: Workspace, adjoint: np.ndarray
 ) -> Number:
-    """Add the log-likelihood's derivatives by `values` to `adjoint`, and return that along `work.direction`.
+    """Add the log-likelihood's derivatives by `values` to `adjoint`, and return its slope in the tilts.
 
-    The moments must be those at the saddlepoint. It moves with the values, and one solve accounts for that.
+    That slope is the directional derivative along `work.direction`. The moments must be those at the
+    saddlepoint. It moves with the values, and one solve accounts for that.
     """
     m, bar, s_bar, derivative = work.moments, work.adjoints, work.tilts, 0.0
     covariances_adjoint(block, m, bar, True, adjoint)
@@ -169,8 +170,9 @@ def independent_blocks(
 ) -> float:
     """Return the saddlepoint log-likelihood, or NaN, and add its derivatives by `values` to `adjoint`.
 
-    `all_s` holds the last saddlepoint, which starts the search and is replaced. `by_block` receives each
-    block's K(s) - s'y and its smallest v_t, which is given as 0 if its solve failed.
+    `all_y` has the observed total of each step. `all_s` holds the last saddlepoint, which starts the search
+    and is replaced. A Newton step below `short_step` ends a block's search. `by_block` receives each block's
+    K(s) - s'y and its smallest v_t, which is given as 0 if its solve failed.
     """
     total, variance = 0.0, work.moments.variance
     for b in range(len(packed.spans)):
