@@ -22,11 +22,14 @@ class CaptureOutcome(NamedTuple):
 
     observed: int
     probabilities: dict[int, Value]  # by the mark that the animal really carries
-    released_as: int
+    released_as: int  # a mark, SAME_MARK or NOT_RELEASED
 
 
 def capture_outcomes(batch: BatchCounts, chain: Chain, with_unmarked: bool) -> list[list[CaptureOutcome]]:
-    """Return the outcomes of each column. One that gives a mark comes before those that read that mark."""
+    """Return the outcomes of each column. One that gives a mark comes before those that read that mark.
+
+    The captures of unmarked animals are among them only `with_unmarked`.
+    """
     accounts, possible = accounts_of(batch), confusable_marks(chain.space.model, batch.names)
     table = []
     for column, occasion in enumerate(columns_of(batch).first_sampled):

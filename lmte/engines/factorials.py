@@ -45,11 +45,17 @@ def falling_factorial(size: Value, unseen: Value) -> Value:
 
 @dataclass(frozen=True)
 class Superpopulation:
-    """This is N, for data in which the number of animals marked is known."""
+    """This is N, for data in which the number of animals marked is known.
+
+    `never_marked` is N less the animals marked or lost. `edge_correction` is a term of the log-likelihood for
+    the edge of the support, where N meets its lower bound. It replaces Stirling's formula by the gamma
+    function in the other factorials whose arguments go to 0 there, such as that of the unmarked animals
+    missed on an occasion.
+    """
 
     size: Value
     never_marked: Value
-    edge_correction: Value  # to the gamma function, for other factorials that vanish at N's lower bound
+    edge_correction: Value
 
     def saddlepoint_correction(self) -> Value:
         """Return what turns Stirling's formula into the gamma function in a saddlepoint of all N animals."""
@@ -61,34 +67,40 @@ def population(batch: BatchCounts, excess: ExcessOverBound, tape: Tape) -> Super
 
     N is at least the animals taken from the unmarked pool, and on each occasion those so far plus its
     unmarked catch.
+
+    `excess` adds N, given that bound, and returns how far N lies above it.
     """
-    needed, bound = _needed(batch), tape.given(batch, _bound)
+    needed, bound = _least_sizes(batch), tape.given(batch, _lower_bound)
     above = excess(bound)
     # Each bound that N meets is an edge of the support, where Stirling's formula would make a false optimum.
-    edges = columns_of(batch).effort[(needed == number(bound)) & (batch.unmarked > 0)]
-    correction = 0.0 - total(stirling_error(above * times) for times in edges.tolist())
+    efforts = columns_of(batch).effort[(needed == number(bound)) & (batch.unmarked > 0)]
+    correction = 0.0 - total(stirling_error(above * times) for times in efforts.tolist())
     returned = float(number(bound) - batch.n_marked - batch.lost.sum())
     return Superpopulation(above + bound, above + returned, correction)
 
 
-def _needed(batch: BatchCounts) -> np.ndarray:
+def _least_sizes(batch: BatchCounts) -> np.ndarray:
     """Return the least N that each column's catch of unmarked animals allows."""
     return (batch.marked + batch.lost).cumsum() + batch.unmarked / np.maximum(columns_of(batch).effort, 1)
 
 
-def _bound(batch: BatchCounts) -> float:
-    return max(_needed(batch).tolist())
+def _lower_bound(batch: BatchCounts) -> float:
+    """Return the fewest animals that the catches of unmarked animals allow."""
+    return max(_least_sizes(batch).tolist())
 
 
 def whole_population(
     batch: BatchCounts, chain: Chain, excess: ExcessOverBound, tape: Tape
 ) -> tuple[Value, Value]:
-    """Add N to the model, allowing for lost marks, and return it with its `saddlepoint_correction`."""
+    """Add N to the model, allowing for lost marks, and return N and its `saddlepoint_correction`.
+
+    If marks can be lost, the number never marked is unknown, and has no factorial to correct.
+    """
     if "retention" in chain.space.families:
         needed = _needed_if_marks_are_lost(batch, chain.space.model)
         bound = max(float(needed.max()), 0.0)
-        above, edges = excess(bound), int(np.sum(needed > bound - 1e-9)) if bound else 1
-        animals = Superpopulation(above + bound, 0.0, stirling_error(above) * -float(edges))
+        above, n_tight = excess(bound), int(np.sum(needed > bound - 1e-9)) if bound else 1
+        animals = Superpopulation(above + bound, 0.0, stirling_error(above) * -float(n_tight))
     else:
         animals = population(batch, excess, tape)
     return animals.size, animals.saddlepoint_correction()
@@ -104,13 +116,13 @@ def _needed_if_marks_are_lost(batch: BatchCounts, model: Model) -> np.ndarray:
     from scipy.sparse.csgraph import connected_components  # slow to import
 
     # Marks that can be mistaken for one another count as one.
-    number, component = connected_components(confusable_marks(model, batch.names), directed=False)
-    together = np.equal.outer(np.arange(number), component).astype(np.int64)
+    n_sets, component = connected_components(confusable_marks(model, batch.names), directed=False)
+    together = np.equal.outer(np.arange(n_sets), component).astype(np.int64)
     tables = batch.recaptured, accounts.joining_within, accounts.joining, accounts.leaving
     caught, within, joining, leaving = (together @ table for table in tables)
     effort = np.maximum(columns.effort, 1)
     for_the_catch = np.maximum((caught - within * (effort - 1)) / effort, leaving - within).clip(0)
-    marks, carrying = np.zeros(number), np.zeros(len(effort))
+    marks, carrying = np.zeros(n_sets), np.zeros(len(effort))
     for column in reversed(range(len(effort))):
         marks = np.maximum(for_the_catch[:, column], marks - joining[:, column] + leaving[:, column])
         carrying[column] = marks.sum()
@@ -124,9 +136,11 @@ def _needed_if_marks_are_lost(batch: BatchCounts, model: Model) -> np.ndarray:
 
 
 def handling_choices(batch: BatchCounts, exact: bool, conditional: bool, by_batch: bool = True) -> float:
-    """Return the log of the ways to choose which captured animals were marked or lost.
+    """Return the log of the number of ways to choose which captured animals were marked or lost.
 
-    The likelihood is conditional on that choice.
+    The likelihood is conditional on that choice. Unless `exact`, factorials are by Stirling's formula. A
+    `conditional` likelihood leaves out the unmarked catch. Without `by_batch`, the losses are chosen among
+    the recaptures of all the batches together.
     """
     caught, lost = batch.recaptured, batch.lost_recaptured
     if not by_batch:
@@ -147,7 +161,7 @@ class GhostData:
     singles: np.ndarray  # histories with one capture, by occasion
     size: Value
     others: Value  # animals with at most one correct capture
-    edge_correction: Value
+    edge_correction: Value  # as in `Superpopulation`, plus `_skellam_correction`
 
 
 def ghost_data(sample: Histories, accuracy: Sequence[Value], excess: ExcessOverBound) -> GhostData:

@@ -42,6 +42,10 @@ def find_saddlepoint(
     """
 
     def search(s: np.ndarray, factor: np.ndarray | None) -> Saddlepoint | None:
+        """Return the saddlepoint that Newton's method reaches from s, or None if it fails.
+
+        While an old Cholesky `factor` is reused, the steps are those of the chord method.
+        """
         value, previous, previous_newton = exponent(s), math.inf, math.inf
         for _ in range(newton.MAX_ITERATIONS):
             if not math.isfinite(value):

@@ -67,19 +67,19 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
     """Return the exact log-likelihood of the recaptures, given the animals marked."""
     design, joining, forward = batch.design, accounts_of(batch).joining, ForwardProbabilities(chain)
     used = np.flatnonzero(joining.any(axis=1)).tolist()
-    simple = [k for k in used if is_one_release(batch, k)]
-    parts = LikelihoodTerms(total(one_release(batch, k, chain, forward) for k in simple))
-    if not (marks := [k for k in used if k not in simple]):
+    multinomial = [k for k in used if is_one_release(batch, k)]
+    parts = LikelihoodTerms(total(one_release(batch, k, chain, forward) for k in multinomial))
+    if not (marks := [k for k in used if k not in multinomial]):
         return parts
     axes = _axes(chain, batch.pooled)
     caught_axis = axes[chain.captured[0]]
-    sizes = joining[marks].sum(axis=1)
-    firsts = columns_of(batch).period_of[(joining[marks] > 0).argmax(axis=1)]
+    batch_sizes = joining[marks].sum(axis=1)
+    first_periods = columns_of(batch).period_of[(joining[marks] > 0).argmax(axis=1)]
     largest = np.zeros(design.n_periods, dtype=np.int64)
-    np.maximum.at(largest, firsts, sizes)
+    np.maximum.at(largest, first_periods, batch_sizes)
     _require_small(largest, 1 + max(axes.values()))
     batches = []
-    for k, first, most in zip(marks, firsts.tolist(), sizes.tolist()):
+    for k, first, most in zip(marks, first_periods.tolist(), batch_sizes.tolist()):
         within, animals = first_period(batch, k, first, chain)
         parts += LikelihoodTerms(within)
         periods, caught_differ = range(first + 1, design.n_periods), caught_axis != PRESENT
@@ -106,6 +106,7 @@ def one_release(batch: BatchCounts, k: int, chain: Chain, forward: ForwardProbab
     starts = [((t, state), share) for t, states in spread for state, share in states.items()]
 
     def caught_in(later: range) -> Value:
+        """Return the probability that an animal of the batch is next caught during the span `later`."""
         paths = [(last, share, u) for last, share in starts for u in later if u > last[0]]
         return total(share * mass(forward.next_capture(last, u)) for last, share, u in paths)
 
@@ -136,13 +137,18 @@ def _axes(chain: Chain, pooled: bool) -> dict[int, int]:
 
 
 def operations(sizes: np.ndarray, states: int) -> float:
-    """Return roughly the operations in one value of the likelihood, from each period's batch size."""
+    """Return roughly how many operations one value of the likelihood takes.
+
+    `sizes` has the number of animals in the batch that begins in each period, and `states` is the number of
+    axes of the grid: 1 for the present, 2 with those away, and 3 with those just caught.
+    """
     periods_left = np.arange(len(sizes))[::-1]
     # Trimming leaves little of the third axis, the number caught.
     return float(periods_left @ sizes.astype(float) ** (states + 1)) / (4 if states == 3 else 1)
 
 
 def _require_small(sizes: np.ndarray, states: int) -> None:
+    """Refuse batches that would take too much time or memory. The arguments are those of `operations`."""
     work = operations(sizes, states)
     cells = float(sizes[:-1].max(initial=0)) ** 2 * (len(sizes) - 1) * (2 * states - 1)
     if work > MAX_OPERATIONS or cells > MAX_TABLE_CELLS:
@@ -157,7 +163,7 @@ def _require_small(sizes: np.ndarray, states: int) -> None:
 def _transition(opening: Matrix, axes: dict[int, int], tape: Tape) -> Transition:
     """Return the transition matrix into a period as a sequence of binomial steps."""
 
-    def probability(keep: Value, drop: Value) -> ProbabilitySlots:
+    def slots_of(keep: Value, drop: Value) -> ProbabilitySlots:
         return ProbabilitySlots(tape.slot(keep), tape.slot(drop), not isinstance(keep, Node))
 
     survival, here, away = {}, {}, {}
@@ -166,21 +172,25 @@ def _transition(opening: Matrix, axes: dict[int, int], tape: Tape) -> Transition
         alive = row.get(PRESENT, 0.0) + row.get(AWAY, 0.0)
         here[state], away[state] = (row.get(to, 0.0) / alive if alive != 0 else 0.5 for to in (PRESENT, AWAY))
         if DEAD in row:
-            survival[state] = probability(alive, row[DEAD])
+            survival[state] = slots_of(alive, row[DEAD])
 
     def exchange(leaving: Value, returning: Value, staying_away: Value) -> Exchange:
-        """Return the two steps: first some of the present leave, then some of all who are away return."""
+        """Return emigration and return as two binomial steps, or None if they cannot be written so.
+
+        First some of the present leave, and then some of all who are away return, those just gone included.
+        So the first probability is `leaving` over `staying_away`.
+        """
         if staying_away == 0 and leaving != 0:
             return None
         first = 0.0 if leaving == 0 else leaving / staying_away
-        return probability(1 - first, first), probability(staying_away, returning)
+        return slots_of(1 - first, first), slots_of(staying_away, returning)
 
     leaving, staying = away.get(PRESENT, 0.0), here.get(PRESENT, 1.0)
     returning, absent = here.get(AWAY, 0.0), away.get(AWAY, 1.0)
     exchanges = []
     if (leaving, returning) != (0, 0):
         exchanges = [exchange(leaving, returning, absent), exchange(absent, staying, leaving)]
-    caught_staying = probability(here[CAUGHT], away[CAUGHT]) if CAUGHT in here else None
+    caught_staying = slots_of(here[CAUGHT], away[CAUGHT]) if CAUGHT in here else None
     return Transition(survival, exchanges, caught_staying)
 
 
@@ -197,6 +207,11 @@ class ExactBatches(Term):
             raise ImpossibleData("A batch's recaptures")
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
+        """Return the log-likelihood, and add its derivatives by `values` to `adjoint`.
+
+        The derivative by a probability is the posterior mean number of times that it applied, over the
+        probability (Fisher's identity). The backward pass gives those means.
+        """
         thinnings: dict[ProbabilitySlots, Thinning] = {}
 
         @cache
@@ -207,6 +222,7 @@ class ExactBatches(Term):
             return probabilities
 
         def thinning(slots: ProbabilitySlots) -> Thinning:
+            """Return the one `Thinning` that all steps with this probability share."""
             if slots not in thinnings:
                 least = 0.0 if slots.constant else _LEAST_PROBABILITY
                 keep, drop = max(values[slots.keep], least), max(values[slots.drop], least)
@@ -265,6 +281,7 @@ class ExactBatches(Term):
                 log_escape = np.where(missed > 0, -math.inf, 0.0)
 
             def report(mean_present: float, counts: PeriodCounts = counts) -> None:
+                """Add the derivatives by the period's two slots, given the posterior mean number present."""
                 adjoint[counts.log_escape] += mean_present - counts.fewest
                 adjoint[counts.log_base] += 1.0
 

@@ -149,7 +149,7 @@ class CountGrid:
             bar = self._undo.pop()(bar)
 
     def _shear(self, source: int, target: int, sign: int) -> None:
-        """Add `sign` times the source's count to the target's."""
+        """Change coordinates, so that the `target` axis counts its animals plus `sign` times the source's."""
         axes = source, target
         before = np.moveaxis(self.mass, axes, (0, 1))
         n, width = before.shape[:2]
@@ -165,6 +165,7 @@ class CountGrid:
             self._trim(target)
 
     def _trim(self, axis: int) -> None:
+        """Drop the ends of an axis where the marginal probability is negligible."""
         self._crop(axis, *self._window(self.mass.sum(axis=tuple({0, 1, 2} - {axis}))))
 
     def _window(self, marginal: np.ndarray) -> tuple[int, int]:
@@ -177,6 +178,7 @@ class CountGrid:
         return first, end
 
     def _crop(self, axis: int, first: int, end: int) -> None:
+        """Keep only the positions of an axis from `first` up to, but not including, `end`."""
         shape, window = self.mass.shape, (slice(None),) * axis + (slice(first, end),)
         self.mass = self.mass[window]
         self.low[axis] += first

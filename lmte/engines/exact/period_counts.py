@@ -44,13 +44,14 @@ class PeriodCounts:
 
 
 def _log_choose(n: np.ndarray | int, k: np.ndarray | int) -> np.ndarray:
+    """Return the log of the binomial coefficient, which is -inf where k exceeds n."""
     rest = np.asarray(n) - k
     logs = gammaln(np.maximum(n, 0) + 1) - gammaln(k + 1) - gammaln(np.abs(rest) + 1)
     return np.where(rest >= 0, logs, -np.inf)
 
 
 def _binomial_logs(caught: int, trials: int, capture: Value) -> Value:
-    """Return the log probability of one sequence of `trials` with that many `caught`."""
+    """Return the log probability of one sequence of Bernoulli `trials` with `caught` successes."""
     outcomes = (caught, capture), (trials - caught, 1 - capture)
     return weighted_logs(outcomes, lambda _: "A batch's recaptures")
 

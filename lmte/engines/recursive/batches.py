@@ -53,6 +53,12 @@ def _taken(batch: BatchCounts) -> np.ndarray:
 
 
 def _catch_factorials(batch: BatchCounts, exact: bool) -> float:
+    """Return the log of the factorials that divide N! / (N - n)!, where n animals were marked or lost.
+
+    A column has (its unmarked catch)! / (its unmarked releases)!. That is the multinomial's factorial of
+    those marked or lost, times the ways to choose them from the catch, since the choice is taken as given.
+    Unless `exact`, factorials are by Stirling's formula.
+    """
     return log_factorials(_taken(batch) + batch.unmarked, exact) - log_factorials(batch.unmarked, exact)
 
 
@@ -65,64 +71,74 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
     """Return the saddlepoint log-likelihood of the recaptures, given the animals marked.
 
     Each mark is a block, which animals join whenever it is given. They join in their one state after capture,
-    or else from outside.
+    or else from OUTSIDE, by edges that spread them over the states. Which recaptures leave their batch is
+    taken as given, so the ways to choose them are divided out.
     """
     entry = OUTSIDE if batch.pooled or chain.renewal is None else chain.renewal
     builder, forward, spans = BlockBuilder(tape, entry), ForwardProbabilities(chain), columns_of(batch).spans
     accounts = accounts_of(batch)
     marked, returning = tape.given(batch, attrgetter("given")), tape.given(batch, _returning, accounts.in_use)
 
-    def passing(column: int, any_caught: bool) -> list[Edge]:
-        """Return the edges of marked animals through a column."""
+    def marked_edges(column: int, any_caught: bool) -> list[Edge]:
+        """Return the edges of marked animals through a column; with no capture, unless `any_caught`."""
         return [edge for edge in _column_edges(chain, spans[column], any_caught) if edge[0] in chain.marked]
 
     @cache
-    def counting(column: int, any_caught: bool, removing: bool) -> range:
-        """Store those edges, once for all batches."""
-        edges = passing(column, any_caught)
+    def recapture_edges(column: int, any_caught: bool, removing: bool) -> range:
+        """Store the edges that count a column's recaptures, once for all batches, and return their range.
+
+        With `removing`, every animal that is caught leaves the block.
+        """
+        edges = marked_edges(column, any_caught)
         return builder.add_edges(_removing(edges) if removing else edges)
 
     @cache
-    def losing(column: int) -> range:
-        """Store the edges that count the recaptures which leave the batch."""
+    def removal_edges(column: int) -> range:
+        """Store the edges that count the recaptures which leave the batch, in a column where others stay."""
         # Put before the occasion itself, which the lost then pass through as dead.
         seen = chain.steps[spans[column].start].seen
         caught = {state: mass(row) for state, row in seen.items() if state in chain.marked}
         return builder.add_edges([(i, i, 0, 1.0) for i in caught] + edges_into(caught, DEAD, 1))
 
-    def with_cohort(column: int, any_caught: bool, removing: bool) -> range:
+    def cohort_edges(column: int, any_caught: bool, removing: bool) -> range:
         """Store the edges through a period total, with those of the animals that are marked during it."""
         ends = captures_during(chain, spans[column], {}, forward.cohort(spans[column]))
-        edges = passing(column, any_caught)
+        edges = marked_edges(column, any_caught)
         for count, end in enumerate(ends if any_caught else ends[:1]):
             edges += edges_of({OUTSIDE: end}, count)
         return builder.add_edges(_removing(edges) if removing else edges)
 
     def stages_of(k: int) -> Iterator[Stage]:
-        """Yield the stages of batch k, from the column in which its first animals join."""
-        given, back, left = marked[k], returning[k], accounts.leaving[k].tolist()
+        """Yield the stages of batch k, from the column in which its first animals join.
+
+        A column has a stage that counts its recaptures. If some of those leave the batch and some stay, a
+        stage before it counts the former. Animals that join after a column are the `joiners` of the next
+        stage, or have a stage of their own if they come from OUTSIDE. Those marked during a period total join
+        in its own stage.
+        """
+        given, stayed, left = marked[k], returning[k], accounts.leaving[k].tolist()
         # The introduced and the re-marked.
         others = (accounts.joining[k] - batch.given[k]).tolist()
-        first, waiting = int(accounts.joining[k].astype(bool).argmax()), 0
+        first, joiners = int(accounts.joining[k].astype(bool).argmax()), 0
         for column, span in enumerate(spans[first:], start=first):
-            removing = left[column] > 0 and not back[column]
-            observed = left[column] if removing else back[column]
+            removing = left[column] > 0 and not stayed[column]
+            observed = left[column] if removing else stayed[column]
             if left[column] and not removing:
-                yield Stage(losing(column), waiting, observed=left[column], stays=True)
-                waiting = 0
+                yield Stage(removal_edges(column), joiners, observed=left[column], stays=True)
+                joiners = 0
             if batch.pooled and given[column]:
-                yield Stage(with_cohort(column, observed != 0, removing), given[column], observed=observed)
+                yield Stage(cohort_edges(column, observed != 0, removing), given[column], observed=observed)
             elif span and column > first:
-                yield Stage(counting(column, observed != 0, removing), waiting, observed=observed)
-            waiting = given[column] + others[column] if entry != OUTSIDE else 0
+                yield Stage(recapture_edges(column, observed != 0, removing), joiners, observed=observed)
+            joiners = given[column] + others[column] if entry != OUTSIDE else 0
             if entry == OUTSIDE and column + 1 < len(spans):
                 if given[column] and not batch.pooled:
-                    yield arriving(forward.cohort(span)[0], given[column])
+                    yield joining_stage(forward.cohort(span)[0], given[column])
                 # The re-marked are here only if captures forget, and are then like the introduced.
                 if others[column]:
-                    yield arriving(chain.introduced, others[column])
+                    yield joining_stage(chain.introduced, others[column])
 
-    def arriving(states: Vector, animals: Value) -> Stage:
+    def joining_stage(states: Vector, animals: Value) -> Stage:
         """Return a stage in which some animals join, spread over the `states`."""
         return Stage(builder.add_edges(edges_of({OUTSIDE: states})), animals, stays=True)
 
@@ -131,10 +147,10 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
         if stages := list(stages_of(k)):
             builder.add_block(stages)
             names.append(f"The recaptures of {accounts.name(k)}")
-    some = accounts.leaving > 0
-    outcomes = [accounts.leaving[some], _returning(batch)[some]]
-    choices = log_factorials(batch.recaptured[some], False) - log_factorials(outcomes, False)
-    return LikelihoodTerms(-choices, [IndependentBlocks(builder, names)] if names else [])
+    any_left = accounts.leaving > 0
+    outcomes = [accounts.leaving[any_left], _returning(batch)[any_left]]
+    log_ways = log_factorials(batch.recaptured[any_left], False) - log_factorials(outcomes, False)
+    return LikelihoodTerms(-log_ways, [IndependentBlocks(builder, names)] if names else [])
 
 
 def _removing(edges: list[Edge]) -> list[Edge]:
@@ -164,9 +180,11 @@ def _column_edges(chain: Chain, span: range, any_caught: bool) -> list[Edge]:
 
 
 def _unmarked_block(batch: BatchCounts, chain: Chain, tape: Tape, never_marked: Value) -> IndependentBlocks:
-    """Return the term for all N animals up to their marking.
+    """Return the saddlepoint term for the unmarked releases, which follows all N animals while unmarked.
 
-    Backwards in time this is a batch: they join it where they were marked.
+    With every edge reversed in time, these animals are like a batch whose recaptures are the unmarked
+    releases. The `never_marked` join it at the end of the study, and the others in the column where they were
+    marked or lost. The last stage weights each state by its probability at the start.
     """
     builder = BlockBuilder(tape, OUTSIDE, reversed_time=True)
     last_states = {*chain.captured, *targets(chain.steps[-1].transition)}

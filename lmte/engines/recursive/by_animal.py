@@ -80,7 +80,10 @@ class ForwardByAnimal:
             self.loglik -= log(total(self.is_new(span) * self.forward.ever_seen(span) for span in windows))
 
     def column(self, values: np.ndarray) -> Value:
-        """Return a value of the tape that stands for a number, or a Boolean, of each animal."""
+        """Return an input of the tape that takes these `values`, one for each animal.
+
+        If all are equal it is a constant instead. Equal columns share one input.
+        """
         if (values == values[0]).all():
             return float(values[0])
         if (key := (np.packbits(values) if values.dtype == bool else values).tobytes()) not in self._columns:
@@ -97,12 +100,15 @@ class ForwardByAnimal:
         return SumOverAnimals(self.tape, self.inputs, value, self.counts)
 
     def each(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray:
-        """Return each value for each row."""
+        """Return a table of the `values` by the rows of data, at the free parameters `theta`."""
         vectorised = VectorisedTape(self.tape, self.inputs, values)
         return vectorised.each(self.tape.compile().values(theta), self.inputs, len(self.counts))
 
     def inclusion(self, span: range) -> Inclusion:
-        """Return an animal's weight in the number present during `span`, given its own past."""
+        """Return an animal's Horvitz-Thompson weight in the number present during `span`, and its 1 - p*.
+
+        Both are given its own past.
+        """
         caught, missed = caught_and_missed(self.chain, self._before[span.start], span)
         counted = self.caught[:, span].sum(axis=1) > 0
         # The others count for nothing, and must only not divide by 0.

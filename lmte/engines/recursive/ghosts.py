@@ -28,7 +28,11 @@ _IDENTIFIED = DEAD + 1
 
 
 def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOverBound) -> LikelihoodTerms:
-    """Return the saddlepoint log-likelihood of histories in which a misread capture makes a ghost."""
+    """Return the saddlepoint log-likelihood of histories in which a misread capture makes a ghost.
+
+    The blocks' shared counts are the histories with one capture, by occasion. `rows` has each occasion's
+    position among those counts, or -1 if it has none.
+    """
     width = len(chain.steps)
     if width > MAX_OCCASIONS:
         raise TooLargeError(
@@ -40,7 +44,7 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOve
     rows = np.where(data.singles > 0, np.cumsum(data.singles > 0) - 1, -1).tolist()
     entry = OUTSIDE if chain.renewal is None else chain.renewal
     builder = BlockBuilder(tape, entry)
-    birth = builder.add_edges(edges_of({entry: chain.start}))
+    initial = builder.add_edges(edges_of({entry: chain.start}))
 
     def captured(t: int, probability: Value, count: int) -> list[Edge]:
         """Return the edges of a capture on occasion t, times a `probability` of how it is read."""
@@ -56,13 +60,13 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOve
         for history, count in zip(data.real.tolist(), data.counts.tolist()):
             life = [Stage(passing(t), 0, rows[t]) for t in range(width)]
             life = [Stage(identified(t)) if caught else life[t] for t, caught in enumerate(history)]
-            builder.add_block([Stage(birth, count), *life])
+            builder.add_block([Stage(initial, count), *life])
     else:
         table = m_array(data.real, data.counts, np.zeros(len(data.real), dtype=bool))
         # The stretches that end on the same occasion share one backward pass, and so one block.
         for end in np.flatnonzero(table.any(axis=0)).tolist():
             joining = table[:, end].tolist()
-            stages = [Stage(birth, joining[0])] if joining[0] else []
+            stages = [Stage(initial, joining[0])] if joining[0] else []
             first = next(t for t, count in enumerate(joining) if count)
             stages += [Stage(passing(t), joining[t] if t else 0, rows[t]) for t in range(first, end)]
             if end < width:
@@ -70,7 +74,7 @@ def misidentified(sample: Histories, chain: Chain, tape: Tape, excess: ExcessOve
             if stages:
                 builder.add_block(stages)
     # The last block holds the animals with at most one correct capture.
-    stages = [Stage(birth, data.others)]
+    stages = [Stage(initial, data.others)]
     for t in range(width):
         edges, correct = unidentified(t), accuracy[t] if rows[t] >= 0 else 0.0
         edges += [(i + _IDENTIFIED, j + _IDENTIFIED, c, w) for i, j, c, w in edges if i in chain.marked]

@@ -43,6 +43,7 @@ def history_recaptures(sample: Histories, chain: Chain, tape: Tape, exact: bool)
     ]
 
     def describe(position: int) -> str:
+        """Return the m-array cell at a position of `cells` in words, for an error."""
         (t, u, _), place = cells[position], chain.calendar.place
         then = "no further capture" if u == len(chain.steps) else f"the next in {place(u)}"
         return f"A capture in {place(t)} with {then}" if t >= 0 else f"A first capture in {place(u)}"
@@ -70,7 +71,11 @@ def history_orderings(sample: Histories, exact: bool) -> float:
 
 
 def _cells_of_histories(sample: Histories, n_events: int) -> tuple[list[tuple[int, int, int]], Any]:
-    """Return the (last capture, next capture, event) that occur, and a CSR row of them by history."""
+    """Return the m-array cells that occur, and a CSR matrix whose row for each history lists its cells.
+
+    A cell is (last capture, next capture, event). The last is -1 before a first capture, and the next is the
+    number of occasions if there was none.
+    """
     matrix, _, lost = distinct(sample)
     codes = np.column_stack([matrix, ~lost])
     history, ends = np.nonzero(codes)

@@ -188,6 +188,7 @@ class _MixedBlock:
             )
 
     def _number(self, animal: MarkedState) -> int:
+        """Return a state's number in the block, giving it the next one if it is new."""
         return self._numbers.setdefault(animal, len(self._numbers))
 
 

@@ -47,6 +47,13 @@ class SharedCounts(Term):
         self.saddlepoint, self.exponent = np.zeros(len(y)), math.nan
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
+        """Return K(s) - s'y - log det(2 pi K'') / 2 at the saddlepoint, and add its gradient to `adjoint`.
+
+        The result is NaN if Newton's method fails. The gradient is by the implicit function theorem, in two
+        reverse passes that start from `covariance_bar`, the derivative by K'', which is -K''^-1 / 2. The
+        first pass turns `s_bar` from -y into the derivative by the tilts. The second gives the derivatives by
+        `values`, with K' weighted by -K''^-1 s_bar.
+        """
         y, cgf = self._y, DenseCumulants(self._packed, self._workspace, values)
         equation = lambda s: cgf.cumulant(s) - float(s @ y), lambda: y - cgf.mean, lambda: cgf.covariance
         if (solution := find_saddlepoint(*equation, self.saddlepoint)) is None:
@@ -54,10 +61,10 @@ class SharedCounts(Term):
         self.saddlepoint, self.exponent, factor = solution
         covariance_bar = -0.5 * np.ascontiguousarray(solve(factor, np.eye(len(y))))
         moments, adjoints, s_bar = self._workspace.moments, self._workspace.adjoints, -y
-        reverse = partial(cumulants_adjoint, self._packed, values, self.saddlepoint, moments, adjoints)
-        reverse(s_bar, covariance_bar, s_bar, np.zeros(len(values)), False)
+        reverse_pass = partial(cumulants_adjoint, self._packed, values, self.saddlepoint, moments, adjoints)
+        reverse_pass(s_bar, covariance_bar, s_bar, np.zeros(len(values)), False)
         # The saddlepoint moves with the values: one adjoint solve accounts for that.
-        reverse(2.0 * covariance_bar @ s_bar, covariance_bar, s_bar, adjoint, True)
+        reverse_pass(2.0 * covariance_bar @ s_bar, covariance_bar, s_bar, adjoint, True)
         return self.exponent - log_normaliser(factor)
 
     def cgf_hessians(self, values: np.ndarray) -> list[CgfHessian]:

@@ -50,7 +50,10 @@ def batch_histories(
     detached = _detached_batches(batch, chain)
 
     def edges(node: tuple[int, Release] | str, to_the_end: bool = False) -> Iterator[KeyedEdge]:
-        """Yield the edges out of a node, which is an animal's last release and its mark then."""
+        """Yield the edges out of a node, which is the root, or an animal's mark and its last release.
+
+        The history of an animal in a detached batch stops with its period of marking, unless `to_the_end`.
+        """
         if isinstance(node, str):
             yield size / everyone, None, (NO_MARK, START)
             for i, (mark, animals, shares) in enumerate(releases):

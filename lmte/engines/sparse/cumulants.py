@@ -94,6 +94,8 @@ class Face:
 
     On the edge of its range y has no finite saddlepoint, and dependent rows make K'' singular. Both go away
     on the smallest face of the support that holds y.
+
+    `histories` and `rows` are the indices of those that are kept, and `tilted` is their `TiltedHistories`.
     """
 
     def __init__(self, link: Any, y: np.ndarray, size: float) -> None:
@@ -109,11 +111,13 @@ class Face:
             self._keep_histories(~is_off)
 
     def _keep_histories(self, keep: np.ndarray) -> None:
+        """Keep the histories that a mask marks. If there are none, the data are impossible."""
         if not keep.any():
             raise ImpossibleData
         self.histories, self.link = self.histories[keep], self.link[np.flatnonzero(keep)]
 
     def _drop_dependent_rows(self) -> None:
+        """Drop the rows of A that the others determine, and refuse a y that contradicts them."""
         self.tilted = tilted = TiltedHistories(self.link)
         covariance = tilted.uniform_covariance()
         keep = _independent_rows(covariance, covariance.diagonal() + tilted.mean**2)
@@ -135,6 +139,7 @@ class Face:
         uniform, s = np.zeros(self.link.shape[0]), np.zeros(len(y))
 
         def exponent(s: np.ndarray) -> float:
+            """Return K(s) - s'y of N animals, with a weight of 1 on every history."""
             return self._size * tilted.cumulant(uniform, s) - float(s @ y)
 
         value = exponent(s)

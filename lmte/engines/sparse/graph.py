@@ -40,6 +40,7 @@ def require_memory(histories: int, bytes_each: float, remedy: str, what: str = "
 
 
 def _abbreviated(number: int) -> str:
+    """Return a number with commas, or as in "1.2e15" if it is long. It may be too large for a float."""
     digits = str(number)
     return f"{number:,}" if len(digits) < 13 else f"{digits[0]}.{digits[1]}e{len(digits) - 1}"
 
@@ -54,20 +55,20 @@ class PathGraph:
     def __init__(self, root: Hashable, branches: Callable[[Any], Iterable[Branch]]) -> None:
         found: dict[Hashable, list[Branch]] = {}
         # For each finished node: its number of paths, the edges on all of them, and the longest.
-        sizes: dict[Hashable, tuple[int, int, int]] = {None: (1, 0, 0)}
+        totals: dict[Hashable, tuple[int, int, int]] = {None: (1, 0, 0)}
         stack = [root]
         while stack:
             node = stack[-1]
             if node not in found:
                 found[node] = [branch for branch in branches(node) if branch.weight != 0]
-                stack += [branch.child for branch in found[node] if branch.child not in sizes]
+                stack += [branch.child for branch in found[node] if branch.child not in totals]
                 continue
             stack.pop()
-            found[node] = [branch for branch in found[node] if sizes[branch.child][0]]
-            below = [sizes[branch.child] for branch in found[node]]
+            found[node] = [branch for branch in found[node] if totals[branch.child][0]]
+            below = [totals[branch.child] for branch in found[node]]
             count, edges = sum(t[0] for t in below), sum(t[0] + t[1] for t in below)
-            sizes[node] = count, edges, 1 + max((t[2] for t in below), default=0)
-        self.size, self.entries, self._depth = sizes[root]
+            totals[node] = count, edges, 1 + max((t[2] for t in below), default=0)
+        self.size, self.entries, self._depth = totals[root]
         self.branches = [branch for leaving in found.values() for branch in leaving]
         number = {node: i for i, node in enumerate(found)} | {None: -1}
         self._first_edge = np.cumsum([0, *map(len, found.values())], dtype=np.int64)
@@ -75,7 +76,7 @@ class PathGraph:
         self.labels = np.array([branch.label for branch in self.branches], dtype=np.int64)
 
     def chunks(self, chunk_size: int = CHUNK_SIZE) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield chunks of paths, as rows of edge numbers padded with -1, each after the number so far.
+        """Yield the number of paths so far, and the next chunk as rows of edge numbers padded with -1.
 
         Each chunk overwrites the one before.
         """
@@ -117,6 +118,9 @@ def positive_counts(counts: dict[Any, int]) -> tuple[Rows, np.ndarray]:
 
 
 def graph_of(root: Hashable, edges: Callable[[Any], Iterable[KeyedEdge]], rows: Rows) -> PathGraph:
-    """Return the graph of the latent histories, without those that would add to a zero count."""
+    """Return the graph of the latent histories, without those that would add to a zero count.
+
+    `edges` gives the ways to go on from a node, and `rows` is from `positive_counts`.
+    """
     row = rows | {None: -1}
     return PathGraph(root, lambda node: (Branch(p, row[key], to) for p, key, to in edges(node) if key in row))

@@ -45,7 +45,10 @@ def identified(
     (rows, y), released = positive_counts(counts), batch.n_marked
 
     def edges(node: tuple[int | None, Release]) -> Iterator[KeyedEdge]:
-        """Yield the edges out of a node: the history that an animal has begun, and its last capture."""
+        """Yield the edges out of a node: the history that an animal has begun, and its last capture.
+
+        The history is a row of `matrix`, or None while the animal is unmarked.
+        """
         h, last = node
         if h is not None:
             t, event = next((capture for capture in captures[h] if capture[0] > last[0]), (None, None))
@@ -135,7 +138,7 @@ def bytes_per_history(occasions: int) -> int:
 
 
 def enumerated_term(graph: PathGraph, y: np.ndarray, tape: Tape, size: Value) -> SparseTerm:
-    """Enumerate the paths into A and pi, and return their saddlepoint term.
+    """Enumerate the paths into A and pi, and return the saddlepoint term of `size` animals with counts y.
 
     Rows with y = 0 belong to other terms.
     """

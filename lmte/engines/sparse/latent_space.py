@@ -98,6 +98,10 @@ class LatentSpace:
         rows = possible.shape[1] + np.cumsum(possible).reshape(possible.shape) - 1
 
         def observe(t: int, batch: int) -> tuple[int, int]:
+            """Return the row of A to which a capture on t adds, and the animal's batch after it.
+
+            Batches count from 1 here, and 0 is an unmarked animal.
+            """
             period = int(calendar_of(design).period_of[t])
             column = period if kind == "pooled" else t
             return (int(rows[batch - 1, column]), batch) if batch else (column, period + 1)
@@ -130,6 +134,7 @@ def latent_graph(
     width = len(chain.steps)
 
     def branches(node: tuple[int, int, int]) -> Iterator[Branch]:
+        """Yield the branches out of a node: an occasion, the state before it, and `observe`'s memory."""
         t, state, memory = node
         step, weighed = chain.steps[t], (weights or chain).steps[t]
         outcomes = ((step.not_seen, weighed.not_seen, False), (step.seen, weighed.seen, True))
