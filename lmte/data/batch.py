@@ -140,6 +140,7 @@ class BatchCounts(BatchTables):
             sheet["occasion"] = [occasion for _, occasion in calendar_of(self.design).pairs]
 
         def by_batch(prefix: str, table: np.ndarray) -> dict[str, np.ndarray]:
+            """Return a column of the sheet for each batch of a table, headed as in "lost_red"."""
             return {f"{prefix}_{name}": row for name, row in zip(self.names, table)}
 
         optional = {"unmarked": self.unmarked, "lost": self.lost} | by_batch("lost", self.lost_recaptured)

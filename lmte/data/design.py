@@ -26,9 +26,9 @@ class Calendar:
 
     def __init__(self, occasions: tuple[int, ...], skipped: tuple[tuple[int, int], ...] = ()) -> None:
         # The (period, occasion) of each, counted from 1 as users count them.
-        self.pairs = tuple((k + 1, j + 1) for k, size in enumerate(occasions) for j in range(size))
+        self.pairs = tuple((k + 1, j + 1) for k, n in enumerate(occasions) for j in range(n))
         self.period_of = np.repeat(np.arange(len(occasions)), occasions)
-        self.spans = tuple(range(end - size, end) for end, size in zip(accumulate(occasions), occasions))
+        self.spans = tuple(range(end - n, end) for end, n in zip(accumulate(occasions), occasions))
         self.sampled = np.array([pair not in skipped for pair in self.pairs])
 
     def place(self, occasion: int) -> str:
@@ -152,18 +152,18 @@ def _checked_occasions(occasions: Sequence[int]) -> tuple[int, ...]:
         raise DataError(
             f"A design lists the occasions of each period, such as Design([3, 3, 4]); got {occasions!r}."
         )
-    sizes = whole_numbers(occasions, lambda k: f"The number of occasions in period {k + 1}")
-    if len(sizes) > MAX_PERIODS or sizes.sum() > MAX_OCCASIONS:
+    counts = whole_numbers(occasions, lambda k: f"The number of occasions in period {k + 1}")
+    if len(counts) > MAX_PERIODS or counts.sum() > MAX_OCCASIONS:
         raise TooLargeError(
-            f"The design has {len(sizes):,} periods and {sizes.sum():,} occasions; the limits are "
+            f"The design has {len(counts):,} periods and {counts.sum():,} occasions; the limits are "
             f"{MAX_PERIODS} and {MAX_OCCASIONS:,}. Pool neighbouring occasions, or split the study."
         )
-    if sizes[0] == 0 or sizes[-1] == 0:
+    if counts[0] == 0 or counts[-1] == 0:
         raise DataError(
-            f"Period {1 if sizes[0] == 0 else len(sizes)} has no occasions. Only a period between two "
+            f"Period {1 if counts[0] == 0 else len(counts)} has no occasions. Only a period between two "
             "sampled ones can be skipped: leave this one out of the design."
         )
-    return tuple(sizes.tolist())
+    return tuple(counts.tolist())
 
 
 def _checked_intervals(intervals: Sequence[float] | None, n_periods: int) -> tuple[float, ...]:

@@ -58,7 +58,8 @@ def marking_fractions(batch: BatchCounts) -> np.ndarray:
 def recapture_loss_fractions(batch: BatchCounts, together: Any = None) -> np.ndarray:
     """Return the proportion of recaptures that were not released, by batch and occasion.
 
-    If `together` picks some batches, they are pooled, and the result is by occasion alone.
+    If `together` picks some batches, they are pooled, and the result is by occasion alone. In a study that
+    released none of its recaptures, it is 1 even where there were none.
     """
     lost, caught = batch.lost_recaptured, batch.recaptured
     if together is not None:
@@ -97,7 +98,11 @@ def wild_removals(sample: Sample, is_renewed_by_capture: bool) -> Removals:
 
 
 def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
-    """Return the probabilities of marking and of loss with which a simulation imitates the sample."""
+    """Return the probabilities of marking and of loss with which a simulation imitates the sample.
+
+    Each is by (period, occasion). "marking" is that an unmarked animal which is released gets a mark, "loss"
+    that a recapture is not released, and "unmarked_loss" that an unmarked capture is not.
+    """
     marking, (first, later) = np.ones(sample.design.n_occasions), np.zeros((2, sample.design.n_occasions))
     if isinstance(sample, BatchCounts) or sample.unmarked.any() or sample.lost.any():
         batch = as_batch(sample)

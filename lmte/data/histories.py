@@ -105,6 +105,7 @@ class Records(Sample):
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the distinct histories that were seen, their frequencies, and which end in a loss."""
         seen = np.flatnonzero(self.counts)
         _, first, inverse = np.unique(self._sort_keys()[seen], return_index=True, return_inverse=True)
         counts = np.bincount(inverse, self.counts[seen], len(first)).astype(np.int64)
@@ -184,7 +185,7 @@ class EventHistories(Histories):
 
 
 def histories_class(n_events: int) -> type[Histories]:
-    """Return the class that holds individual histories with so many events, not being seen among them."""
+    """Return the class for individual histories with `n_events` events, of which not being seen is one."""
     return Histories if n_events == 2 else EventHistories
 
 

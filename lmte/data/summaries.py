@@ -59,7 +59,11 @@ def last_capture(matrix: np.ndarray) -> np.ndarray:
 def batch_counts(
     matrix: np.ndarray, counts: np.ndarray, lost: np.ndarray, design: Design, unmarked: Any = None
 ) -> BatchCounts:
-    """Return the batch counts of histories, whose batch is the period of their first capture."""
+    """Return the batch counts of histories, whose batch is the period of their first capture.
+
+    `counts` are the frequencies of the rows, and `lost` says which were not released after their last
+    capture. `unmarked` has the unmarked releases by occasion.
+    """
     width = design.n_occasions
     history, occasion = captures_in(matrix)
     is_first, is_last = _first_and_last(history)
@@ -67,14 +71,15 @@ def batch_counts(
     batch, never_released = calendar_of(design).period_of[first], lost & (first == last)
 
     def tally(cells: np.ndarray, animals: np.ndarray, *shape: int) -> np.ndarray:
+        """Return a table of this `shape` that sums the `animals` in each cell. `cells` are flat indices."""
         return np.bincount(cells, animals, math.prod(shape)).astype(np.int64).reshape(shape)
 
-    again, table = history[~is_first], (design.n_periods, width)
+    recaught, by_batch = history[~is_first], (design.n_periods, width)
     return BatchCounts(
         tally(first, counts * ~never_released, width),
-        tally(batch[again] * width + occasion[~is_first], counts[again], *table),
+        tally(batch[recaught] * width + occasion[~is_first], counts[recaught], *by_batch),
         design,
         unmarked=unmarked,
         lost=tally(first, counts * never_released, width),
-        lost_recaptured=tally(batch * width + last, counts * (lost & ~never_released), *table),
+        lost_recaptured=tally(batch * width + last, counts * (lost & ~never_released), *by_batch),
     )

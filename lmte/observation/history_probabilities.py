@@ -66,9 +66,9 @@ def mean_history_probabilities(
         begins, theirs = beginnings(rows.matrix, rows.lost), beginnings(animals.codes, animals.lost)
     described = np.column_stack([theirs, *animals.covariates.values()])
     types, type_of = np.unique(described, axis=0, return_inverse=True)
-    size = max(begins.max(initial=0), theirs.max()) + 1
-    numbers = np.bincount(theirs, animals.counts, size)[begins]
-    if width * np.bincount(types[:, 0].astype(int), minlength=size)[begins].sum() > MAX_PAIRED_CELLS:
+    n_begins = max(begins.max(initial=0), theirs.max()) + 1
+    numbers = np.bincount(theirs, animals.counts, n_begins)[begins]
+    if width * np.bincount(types[:, 0].astype(int), minlength=n_begins)[begins].sum() > MAX_PAIRED_CELLS:
         raise TooLargeError(
             "Every history must be computed for every animal's covariates, and there are too many of both. "
             "Ask for a few histories, such as ['0110']."
@@ -90,7 +90,8 @@ def mean_history_probabilities(
 def beginnings(codes: np.ndarray, lost: np.ndarray) -> np.ndarray:
     """Number the histories by what a conditional model takes as given.
 
-    That is the occasion and the event of the first capture, and whether the animal was then released.
+    That is the occasion and the event of the first capture, and whether the animal was then released. They
+    are packed into one whole number, in which the event is a decimal digit.
     """
     first = first_capture(codes)
     return 2 * (10 * first + codes[np.arange(len(codes)), first]) + (lost & (first == last_capture(codes)))
@@ -105,6 +106,7 @@ def _probabilities(
     weights: Sequence[np.ndarray],
     theta: np.ndarray,
 ) -> np.ndarray:
+    """Return the probability of each history in `codes` at `theta`, by `ForwardByAnimal`."""
     try:
         paths = ForwardByAnimal(chain, tape, (codes, np.ones(len(codes)), lost), covariates, weights)
     except ImpossibleData:
@@ -124,7 +126,11 @@ def _handling_weights(sample: Sample, rows: Records) -> np.ndarray:
 
 
 def _two_mark_weights(codes: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """Return the same for two marks, where an unlinked history of one mark says nothing of the other."""
+    """Return the probability that a capture on each occasion gives what each two-mark history records.
+
+    `probabilities` has those of the codes 1 to 4, occasion after occasion. An unlinked history of one mark
+    says nothing of the other mark.
+    """
     by_code = dict(zip((FIRST, SECOND, BOTH, LINKED), probabilities.reshape(-1, LINKED).T))
     weights = sum((codes == code) * values for code, values in by_code.items()) + np.zeros(codes.shape)
     for mark, other in ((FIRST, SECOND), (SECOND, FIRST)):

@@ -78,9 +78,10 @@ def _census(design: Design, columns: dict[str, np.ndarray]) -> Histories:
 
 
 def _values(name: str, given: Any, group: str | None, size: int, position: int) -> np.ndarray:
-    """Return a covariate's value for each animal.
+    """Return a covariate's value for each of a group's `size` animals, at evenly spaced quantiles.
 
-    Lists of one length stay paired, and anything else is independent.
+    They are shuffled with a fixed seed: the length of a list, or for a normal the covariate's `position`
+    among the others. So lists of one length stay paired, and anything else is independent.
     """
     if isinstance(given, Mapping):
         by_group = {str(key): value for key, value in given.items()}

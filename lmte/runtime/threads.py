@@ -73,6 +73,7 @@ def in_threads(work: Callable[[int, int], Result], pieces: int, most: int = MAX_
     handling = np.geterr()
 
     def take_pieces(thread: int) -> None:
+        """Work on one waiting piece after another, until none is left or any thread has failed."""
         _failed.set(failed)
         try:
             with np.errstate(**handling), suppress(_Abandoned):

@@ -93,29 +93,30 @@ def degree_of(node: ast.AST) -> int:
     """
     if not isinstance(node, ast.Call) or ast.unparse(node.func) not in ("poly", "bs"):
         return 0
-    sizes = [*node.args[1:3], *(entry.value for entry in node.keywords if entry.arg in ("degree", "df"))]
-    values = [size.value if isinstance(size, ast.Constant) else None for size in sizes]
+    degrees = [*node.args[1:3], *(entry.value for entry in node.keywords if entry.arg in ("degree", "df"))]
+    values = [degree.value if isinstance(degree, ast.Constant) else None for degree in degrees]
     return max((int(v) if isinstance(v, int | float) else MAX_DEGREE + 1 for v in values), default=3)
 
 
 def _expansion(node: Any) -> tuple[int, int]:
-    """Return bounds on the terms that formulaic makes of a node, and on its products on the way."""
+    """Return upper bounds on the terms that a parsed formula expands to, and on the products that takes."""
     if not hasattr(node, "args"):
         return 1, 0
-    sizes, works = zip(*map(_expansion, node.args))
-    terms, symbol = sum(sizes), node.operator.symbol
+    n_terms, works = zip(*map(_expansion, node.args))
+    terms, symbol = sum(n_terms), node.operator.symbol
     work = terms
     if symbol in ("**", "^"):
         # formulaic takes the first number that it finds for the power.
         power = max(map(int, re.findall(r"\b\d+\b", str(node.args[1]))), default=1)
-        work = sizes[0] ** min(power, 20) * power
-        terms = min(work, 2 ** min(sizes[0], 20))
+        work = n_terms[0] ** min(power, 20) * power
+        terms = min(work, 2 ** min(n_terms[0], 20))
     elif symbol in ("*", ":", "/"):
-        work = terms = sizes[0] * sizes[1] + terms * (symbol != ":")
+        work = terms = n_terms[0] * n_terms[1] + terms * (symbol != ":")
     return min(terms, MAX_TERMS + 1), min(work + sum(works), MAX_TERMS + 1)
 
 
 def _operands(node: ast.AST) -> list[ast.AST]:
+    """Return the children of a node that can hold variables, which excludes function names and contrasts."""
     if isinstance(node, ast.Call):
         return [] if ast.unparse(node.func) in _CONTRASTS else [*node.args, *node.keywords]
     if isinstance(node, ast.BinOp):

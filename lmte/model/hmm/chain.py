@@ -120,6 +120,8 @@ def values_in_use(space: StateSpace) -> dict[str, set[Key]]:
     """Return the values that some animal can meet, of each family that depends on the state.
 
     Nobody is recaptured on the first occasion, say, so p has no value for a recapture there.
+
+    They are found by building a chain with every value at 0.5, and noting which ones it asks for.
     """
     asked: Any = defaultdict(lambda: defaultdict(lambda: 0.5))
     _ChainBuilder(space, Design(space.design.occasions), asked).chain(unmarked=not space.from_release)
@@ -161,6 +163,7 @@ class _ChainBuilder(Probabilities):
         return self._hazards[key][at[-1] - 1]
 
     def _levels(self, animal: Animal, family: str) -> Key:
+        """Return the animal's level of each state variable that the family's formula names."""
         named = self._space.state_covariates.get(family)
         return tuple(variable.levels[animal[variable.name]] for variable in named) if named else ()
 
@@ -176,11 +179,11 @@ class _ChainBuilder(Probabilities):
         states = set(start) if unmarked else set()
         # The transitions since the last occasion, which span several periods if some were skipped.
         pending: Matrix | None = None
-        for k, size in enumerate(self.design.occasions, start=1):
+        for k, n_occasions in enumerate(self.design.occasions, start=1):
             openings.append(self._transition(states, lambda v, animal, k=k: v.enter_period(animal, k, self)))
             states = targets(openings[-1])
             pending = openings[-1] if pending is None else compose(pending, openings[-1])
-            for j in range(1, size + 1):
+            for j in range(1, n_occasions + 1):
                 if pending is None:
                     pending = self._transition(states, lambda v, a, k=k, j=j: v.enter_occasion(a, k, j, self))
                 steps.append(self._step(pending, start, newcomer, k, j))
@@ -188,6 +191,7 @@ class _ChainBuilder(Probabilities):
         return Chain(space, self.design, self._rates, start, newcomer, introduced, steps, openings)
 
     def _when_introduced(self, state: int) -> int:
+        """Return the state of an introduced animal that would otherwise have started in `state`."""
         space, animal = self._space, self._space.states[state]
         return space.state([variable.when_introduced(animal[variable.name]) for variable in space.variables])
 
@@ -218,6 +222,10 @@ class _ChainBuilder(Probabilities):
         return {SEEN: 1.0} if emitter is None else possible(emitter.events(animal, k, j, self))
 
     def _step(self, transition: Matrix, start: Vector, newcomer: Vector, k: int, j: int) -> Step:
+        """Return occasion j of period k: the `transition` into it, with the captures and events that follow.
+
+        `start` and `newcomer` are those of `Chain`.
+        """
         space, capture = self._space, dict[int, Value]()
         if (k, j) not in self.design.skipped:
             for state in targets(transition) - {DEAD}:

@@ -96,7 +96,10 @@ class ForwardProbabilities:
         return {state: weight / caught for state, weight in self.next_capture(START, t, event).items()}
 
     def first_seen(self, window: range, occasion: int) -> Vector:
-        """Return `next_capture` for an unmarked animal that is there during `window`."""
+        """Return the probability of a first capture on `occasion`, by the state after it.
+
+        The animal opens `window` unmarked, and distributed as at the start of the study.
+        """
         return self.next_capture((window.start - 1, _UNMARKED), occasion)
 
     def ever_seen(self, window: range) -> Value:
@@ -104,6 +107,7 @@ class ForwardProbabilities:
         return total(mass(self.first_seen(window, t)) for t in window)
 
     def _after(self, last: Release) -> Vector:
+        """Return the distribution of the state just after a release, or at the start if never caught."""
         return self._chain.start if last == START or last[1] == _UNMARKED else {last[1]: 1.0}
 
     def _is_met(self, t: int, state: int) -> bool:

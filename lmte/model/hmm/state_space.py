@@ -85,6 +85,7 @@ class StateSpace:
         return other
 
     def _use(self, variables: list[StateVariable]) -> None:
+        """Make the states, which are all combinations of the values of these variables, and number them."""
         self.variables, names = variables, [variable.name for variable in variables]
         states = (dict(zip(names, values)) for values in product(*(range(v.size) for v in variables)))
         # Simulation draws in this order, so a seed's data depend on it.
@@ -136,7 +137,11 @@ class StateSpace:
         return {family: {cell.key: cell.at for cell in self.cells(family)} for family in self.families}
 
     def is_unobserved(self, family: str, at: Index) -> bool:
-        """Say whether a conditional likelihood leaves a value out."""
+        """Say whether a conditional likelihood leaves a value out.
+
+        Any such likelihood leaves out gamma. Given release, it also leaves out the first period's arrival
+        and, unless the data are totals, p on the first occasion.
+        """
         if family in ("gamma", "arrival"):
             given = family == "gamma" if self.given_seen else bool(self.conditional)
             return given and at[:-1] in ((), (1,))

@@ -31,7 +31,10 @@ class Probabilities(Protocol):
         """Return a family's value at an index, for the levels that the animal has."""
 
     def hazard(self, animal: Animal, family: str, *at: int) -> tuple[Value, Value]:
-        """Return, for a simplex over time, the probabilities of now and of later, given not earlier."""
+        """Return the discrete hazard at an index of a simplex over time, and its complement.
+
+        They are the probabilities of entering now and of entering later, given not earlier.
+        """
 
 
 class StateVariable:
@@ -100,6 +103,15 @@ class Presence(StateVariable):
         return {self.UNBORN: 1.0}
 
     def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector:
+        """Return the probabilities of being here, away, not yet entered or dead in period k.
+
+        An animal that has not entered does so with the hazard of gamma, the shares of N that enter in each
+        period. Any other survives with phi, or phi_away, to the power of the interval. A survivor that was
+        here is then away with alpha, or with alpha_caught if it was caught and emigration is trap-dependent.
+        One that was away returns with beta; under random emigration it too is away with alpha.
+
+        In a closed population all enter at once, and none dies.
+        """
         model, away = self.model, animal[self.name] == self.AWAY
         if animal[self.name] == self.UNBORN:
             now, later = (1.0, 0.0) if model.closed else probabilities.hazard(animal, "gamma", k)
@@ -109,10 +121,10 @@ class Presence(StateVariable):
             family = "phi_away" if away and model.phi_away is not None else "phi"
             survival = probabilities.of(animal, family, k - 1) ** probabilities.design.intervals[k - 2]
         status = "away" if away else "caught" if animal.get(CaughtInPeriod.name) else "missed"
-        mover = EMIGRATION[model.emigration].get(status)
-        rate = 0.0 if mover is None else probabilities.of(animal, mover, k - 1)
-        here, gone = (rate, 1 - rate) if mover == "beta" else (1 - rate, rate)
-        return {self.HERE: survival * here, self.AWAY: survival * gone, DIES: 1 - survival}
+        movement = EMIGRATION[model.emigration].get(status)
+        rate = 0.0 if movement is None else probabilities.of(animal, movement, k - 1)
+        here, absent = (rate, 1 - rate) if movement == "beta" else (1 - rate, rate)
+        return {self.HERE: survival * here, self.AWAY: survival * absent, DIES: 1 - survival}
 
     def after_capture(self, value: int) -> int:
         return self.HERE
@@ -128,11 +140,13 @@ class Visit(StateVariable):
         return self.model.open_periods
 
     def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector:
+        """Return the probabilities that an animal here arrives on the first occasion, and that it waits."""
         if animal[Presence.name] != Presence.HERE or probabilities.design.occasions[k - 1] == 0:
             return {self.STAYING: 1.0}
         return dict(zip((self.STAYING, self.WAITING), probabilities.hazard(animal, "arrival", k, 1)))
 
     def enter_occasion(self, animal: Animal, k: int, j: int, probabilities: Probabilities) -> Vector | None:
+        """Return the probabilities of arriving now, for one that waits; or of staying, once arrived."""
         if animal[Presence.name] != Presence.HERE or animal[self.name] == self.LEFT:
             return None
         if animal[self.name] == self.WAITING:
@@ -225,6 +239,7 @@ class NormalEffect(StateVariable):
         return dict(enumerate(_quadrature(self.size)[1]))
 
     def capture(self, animal: Animal, probability: Value, probabilities: Probabilities) -> Value:
+        """Return p with p_sd times the animal's standard normal deviate added to its logit."""
         if probability in (0, 1):
             return probability
         deviate = _quadrature(self.size)[0][animal[self.name]]
@@ -232,12 +247,12 @@ class NormalEffect(StateVariable):
 
 
 @cache
-def _quadrature(size: int) -> tuple[list[float], list[float]]:
+def _quadrature(n_nodes: int) -> tuple[list[float], list[float]]:
     """Return evenly spaced nodes for a standard normal, and their weights.
 
     Long histories make narrow peaks, on which Gauss-Hermite wastes most of its nodes in the tails.
     """
-    nodes = np.linspace(-1, 1, size) * (4 + 0.4 * np.log2(size)) * (1 - 1 / size)
+    nodes = np.linspace(-1, 1, n_nodes) * (4 + 0.4 * np.log2(n_nodes)) * (1 - 1 / n_nodes)
     weights = np.exp(-0.5 * nodes**2)
     return nodes.tolist(), (weights / weights.sum()).tolist()
 

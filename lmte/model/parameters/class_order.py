@@ -30,9 +30,9 @@ def in_order(space: StateSpace, rates: Sequence[Numbers]) -> list[Numbers]:
 
 
 def renumbered(parameters: Parameters, rates: Sequence[Numbers], theta: np.ndarray) -> np.ndarray | None:
-    """Return the free parameters with the classes in order, or None if they are so.
+    """Return `theta` with the classes relabelled as `in_order` has them, or None if they are in order.
 
-    `rates` are their values.
+    `rates` are each group's real parameters at `theta`.
     """
     ordered = in_order(parameters.space, rates)
     if ordered == rates:
@@ -61,10 +61,11 @@ def _new_names(space: StateSpace, rates: Sequence[Numbers]) -> dict[Any, str]:
     classes, varying = space.state_covariates["share"][0].levels, space.varying_by_class()
     family = "p" if "p" in varying else varying[0]
 
-    def height(name: str) -> float:
+    def class_mean(name: str) -> float:
+        """Return the family's mean value in one class, by which the classes are sorted."""
         # Shares sum to 1 in every class, so there the first one speaks for it.
         by_group = [[value for key, value in group[family].items() if name in key] for group in rates]
         is_simplex = space.type_of(family).is_simplex
         return float(np.mean([values[0] if is_simplex else np.mean(values) for values in by_group]))
 
-    return dict(zip(sorted(classes, key=height, reverse=True), classes))
+    return dict(zip(sorted(classes, key=class_mean, reverse=True), classes))

@@ -51,7 +51,10 @@ class Curve:
         self.frame = self._fitted_frame() if self._cells else pd.DataFrame()
 
     def clocks(self) -> pd.DataFrame:
-        """Return each time at which the family has a value of its own, in all the ways of naming it."""
+        """Return a row for each time at which the family has a value, with a column for each of `CLOCKS`.
+
+        "occasion" is left out unless the family has a value for each occasion and the data tell them apart.
+        """
         depth = 0 if not self._cells else min(len(self._cells[0].at), 2 - self._parameters.space.by_period)
         names = [name for name in CLOCKS if name != "occasion" or depth == 2]
         return self._frame_of("~" + "+".join(names)).drop_duplicates() if depth else pd.DataFrame()

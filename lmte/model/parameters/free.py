@@ -84,7 +84,10 @@ class FreeParameters:
         return theta
 
     def shared(self, name: str, cells: list[Cell], target: LinkedStart) -> dict[Cell, Value]:
-        """Add one free parameter for all the cells."""
+        """Add one free parameter, and return it as the linear predictor of each of the cells.
+
+        It starts at the mean of `target`, which gives a cell's starting value on the link scale.
+        """
         theta = self.add(name, lambda guess: sum([target(guess, cell) for cell in cells]) / len(cells))
         return dict.fromkeys(cells, theta)
 
@@ -108,6 +111,7 @@ class FreeParameters:
         self._starters.append(lambda guess: projection @ [target(guess, cell) for cell in cells])
 
         def combination(weights: np.ndarray) -> Value:
+            """Return the weighted sum of the formula's free parameters, less terms that are only rounding."""
             rounding = 1e-14 * np.abs(weights).max()
             return total(theta * w for theta, w in zip(thetas, weights.tolist()) if abs(w) > rounding)
 

@@ -48,6 +48,10 @@ class GivenCoefficients(FreeParameters):
     def linear_predictors(
         self, family: str, cells: list[Cell], target: LinkedStart, heading: str = ""
     ) -> dict[Cell, Value]:
+        """Return each cell's given value on the link scale, plus the given slopes' effects for the animal.
+
+        A family with no covariates of individuals gets zeros, which are never used.
+        """
         if not cells or not self.has_effects(family):
             return dict.fromkeys(cells, 0.0)
         effects = self.new_effects(family, cells)
@@ -57,6 +61,7 @@ class GivenCoefficients(FreeParameters):
         return {cell: target(guess, cell) + shift for cell, shift in zip(cells, shifts)}
 
     def _slope(self, name: str) -> float:
+        """Return the slope that was given under a name, and note it in `slopes`."""
         if name not in self._given:
             raise ModelError(
                 f"The model needs a value for the slope {name!r}. Add it to the parameter values."

@@ -50,7 +50,10 @@ def _set_by_one_number(family: str, cells: list[Cell], space: StateSpace) -> lis
 
 
 def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Key) -> float:
-    """Return what the fixed values of a simplex leave for the others."""
+    """Return what the fixed values of a simplex leave for the others.
+
+    `n_free` is the number of those others, and `where` is the key of the simplex, for the error.
+    """
     left = 1 - math.fsum(fixed)
     if left < -1e-9 or (left > 1e-9 and n_free == 0):
         raise ModelError(f"The values of {label(family, where)} sum to {1 - left:.6g}. They must sum to 1.")
@@ -174,9 +177,10 @@ def numbers_in(name: str, value: Any) -> list[float]:
 def _complete(
     family: str, given: dict[Cell, float], space: StateSpace, g: int, group: str | None
 ) -> dict[Key, Any]:
-    """Return all of one group's values of a family.
+    """Return all the values of a family in group number g, whose name is `group`.
 
-    Those that were not given must have a default, or not matter.
+    Those of a simplex that were not given share what is left equally. Any others must have a default, or not
+    matter: they are then 0.5 if no animal meets them, and 0 on an occasion that was skipped.
     """
     cells = [cell._replace(group=g) for cell in space.cells(family)]
     default = space.type_of(family).default if family in _HANDLING else None

@@ -102,9 +102,9 @@ class IndividualEffects:
         return estimable_rows(self.family, self._formula, old, rows, kept)
 
     def predictors(self, combination: Callable[[np.ndarray], Value]) -> list[Value]:
-        """Return each cell's logit.
+        """Return each cell's logit, which is an intercept plus a slope times each of the `inputs`.
 
-        `combination` makes a value of a row of the basis. Equal cells share one.
+        `combination` multiplies a row of the basis by the free parameters. Equal cells share one logit.
         """
         basis = self.basis
         rows = basis.row_of.reshape(len(self._blocks), -1).T.tolist()

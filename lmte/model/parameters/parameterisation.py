@@ -104,7 +104,10 @@ class Parameters:
         ]
 
     def rows(self, family: str, cells: list[Cell], depth: int, by_group: bool) -> dict[str, list[Cell]]:
-        """Return the cells that each row of results stands for, if rows differ in `depth` indices."""
+        """Return the cells that each row of results stands for, by the name of the row.
+
+        Rows differ in their levels, in their first `depth` indices, and in the group if `by_group`.
+        """
         groups = self.groups if by_group else [None] * len(self.groups)
         return grouped(cells, lambda cell: label(family, cell.at[:depth] + cell.levels, groups[cell.group]))
 
@@ -113,6 +116,7 @@ class Parameters:
         link = self.space.type_of(family).link
 
         def target(guess: StartingValues, cell: Cell) -> float:
+            """Return a cell's starting value on the link scale."""
             return (math.log if link == LOG else logit)(guess[cell.group][family][cell.key])
 
         spec, by_period = spec_of(self.space.model, family), self.space.by_period
@@ -134,7 +138,10 @@ class Parameters:
         return values
 
     def _add_products(self) -> None:
-        """Add the last interval's products: survival over it is set to 1, and movement takes the product."""
+        """Add the last interval's products: survival over it is set to 1, and movement takes the product.
+
+        `mover` is the family of the movement, as in `last_product`.
+        """
         design = self.space.design
         last = (design.n_periods - 1,)
         for survival, mover in self.products:

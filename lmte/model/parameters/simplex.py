@@ -22,7 +22,11 @@ def share_values(
     fixed: dict[Cell, float],
     groups: Sequence[str | None],
 ) -> tuple[dict[Cell, Value], list[Quantity]]:
-    """Add a simplex's free parameters, and return the value of each free cell and the rows to report."""
+    """Add a simplex's free parameters, and return the value of each free cell and the rows to report.
+
+    `cells` are the free cells, and `fixed` has the values of the rest. Classes and formulas use a multinomial
+    logit, and keywords use stick-breaking.
+    """
     spec, values = spec_of(free.space.model, family), dict[Cell, Value]()
     open_sets, taken = (grouped(some, lambda cell: cell.simplex) for some in (cells, fixed))
     estimated = []
@@ -61,17 +65,18 @@ def _class_contrasts(free: FreeParameters, family: str, sets: list[list[Cell]]) 
     With two classes the contrast is the logit of the first share.
     """
     logits: dict[Cell, Value] = {cell: 0.0 for cells in sets for cell in cells}
-    for size, alike in grouped(sets, len).items():
+    for n_classes, alike in grouped(sets, len).items():
         firsts = {cells[0].simplex: cells for cells in alike}
-        for c, weights in enumerate((helmert(size) / math.sqrt(2)).tolist(), start=1):
+        for c, weights in enumerate((helmert(n_classes) / math.sqrt(2)).tolist(), start=1):
 
             def target(
                 guess: StartingValues, first: Cell, weights: list[float] = weights, of: Any = firsts
             ) -> float:
+                """Return the starting value of a Helmert contrast of the log shares in simplex `first`."""
                 logs = [math.log(guess[first.group][family][cell.key]) for cell in of[first]]
                 return 2 * sum(weight * log for weight, log in zip(weights, logs))
 
-            name = f"{family} contrast {c}" if size > 2 else f"logit {family}"
+            name = f"{family} contrast {c}" if n_classes > 2 else f"logit {family}"
             if is_formula(spec_of(free.space.model, family)):
                 contrast = free.linear_predictors(family, list(firsts), target, name)
             else:

@@ -30,4 +30,5 @@ def link_derivative(value: Any, link: Any) -> Any:
 
 
 def _chosen(link: Any, *by_link: Any) -> Any:
+    """Return the entry of `by_link` that belongs to the link, elementwise for an array of links."""
     return link.choose(by_link) if isinstance(link, np.ndarray) else by_link[link]

@@ -179,6 +179,7 @@ class Model:
 
 @cache
 def _types_by_name(model_class: Any, with_others: bool) -> dict[str, ParameterType]:
+    """Return a model class's types of parameter by name; `with_others` adds `OTHER_TYPES`, such as N."""
     others = types.OTHER_TYPES if with_others else ()
     return {entry.name: entry for entry in (*model_class._parameter_types, *others)}
 
@@ -272,12 +273,14 @@ def require_choice(what: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def _whole(name: str, value: Any, least: int, most: int, remedy: str) -> int:
+    """Return an argument as a whole number from `least` to `most`, or refuse it with the `remedy`."""
     if isinstance(value, bool) or not isinstance(value, Real) or value not in range(least, most + 1):
         raise ModelError(f"{name}={value!r} is not understood. Give {remedy}.")
     return int(float(value))
 
 
 def _checked_spec(entry: ParameterType, spec: object) -> Spec:
+    """Return how a family varies as a formula, a keyword or a float, and refuse anything else."""
     if isinstance(spec, str) and is_formula(spec.strip()):
         formula_variables(spec.strip())
         return spec.strip()

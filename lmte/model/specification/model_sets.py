@@ -72,6 +72,7 @@ def models(**options: Any) -> list[Model]:
 
 
 def _listed(name: str, values: Any) -> list[Any]:
+    """Return the values to try of an option, which may have been given one value or several."""
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         return [values]
     if not (listed := list(values)):
@@ -157,6 +158,7 @@ def _short_name(model: Model, varying: list[str]) -> str | None:
 
 
 def _spelt(name: str, value: Any) -> str:
+    """Return an option's value as it stands in the name of a model."""
     if name == "confusable":
         return " ".join(f"{mark}->{'/'.join(others)}" for mark, others in value)
     return str(value)

@@ -119,6 +119,7 @@ class Batches(ObservationModel):
         return sample
 
     def fewest_caught(self, sample: BatchCounts) -> np.ndarray:
+        """Return for each period the larger of its animals marked or lost, and its largest catch."""
         catch, taken = _wild_catch(sample).tolist(), (sample.marked + sample.lost).tolist()
         spans = [slice(span.start, span.stop) for span in calendar_of(sample.design).spans]
         return np.array([max([sum(taken[span]), *catch[span]]) for span in spans])
@@ -189,7 +190,10 @@ class Totals(Batches):
 
 
 def _where(feature: str, periods: np.ndarray, totals: BatchCounts) -> dict[str, str]:
-    """Return the feature, placed at the first of these periods that has several occasions."""
+    """Return a feature for the table of refusals, with the first period in which it holds as its place.
+
+    `periods` is a mask, in which only periods of several occasions count. With none, the result is empty.
+    """
     periods = periods & (np.array(totals.design.occasions) > 1)
     return {feature: f"Period {periods.argmax() + 1}"} if periods.any() else {}
 
@@ -209,6 +213,7 @@ def _unmarked_mix(sample: BatchCounts, space: StateSpace) -> bool:
 
 
 def _can_be_misread(sample: BatchCounts, model: Model) -> bool:
+    """Say whether any mark in use can be taken for another that is in use."""
     in_use = accounts_of(sample).in_use[:, -1]
     return bool(confusable_marks(model, sample.names)[np.ix_(in_use, in_use)].any())
 

@@ -67,7 +67,10 @@ def likelihood_by_animal(data: Data, plan: Plan, values: Mapping[str, Any]) -> t
 
 
 def first_shares(chain: Chain, forward: ForwardProbabilities) -> Iterator[tuple[range, int, Value]]:
-    """Yield each occasion of each of Huggins' windows, with its share of the window's first captures."""
+    """Yield (window, occasion, the probability of a first capture then, given one in the window).
+
+    The windows are those of Huggins' likelihood that have several occasions. Other likelihoods have none.
+    """
     for span in (window for window in huggins_windows(chain) if chain.space.given_seen and len(window) > 1):
         seen = forward.ever_seen(span)
         yield from ((span, t, mass(forward.first_seen(span, t)) / seen) for t in span if seen != 0)
@@ -93,12 +96,12 @@ def counts_by_animal(animals: ForwardByAnimal, horizon: int | None) -> Iterator[
             released = caught[:, t] & ~is_lost & np.isin(animals.first == t, is_new)
             if not released.any():
                 continue
-            later, sizes = caught[released, t + 1 :], counts[released]
-            following = np.bincount(later.argmax(axis=1), sizes * later.any(axis=1), later.shape[1])
+            later, numbers = caught[released, t + 1 :], counts[released]
+            following = np.bincount(later.argmax(axis=1), numbers * later.any(axis=1), later.shape[1])
             states = dict.fromkeys(chain.captured, animals.column(released))
             if chain.renewal is None:
                 whole = mass(animals.after[t]) + animals.column(~released)
                 states = scaled(animals.after[t], animals.column(released) / whole)
             for u in followed(chain, t, horizon)[1:]:
                 share = total(n * mass(forward.next_capture((t, i), u)) for i, n in states.items())
-                yield Count(what, t + 1, range(u, u + 1), following[u - t - 1], share, among=sizes.sum())
+                yield Count(what, t + 1, range(u, u + 1), following[u - t - 1], share, among=numbers.sum())

@@ -61,6 +61,11 @@ class Ghosts(HistoryModel):
     def expected(
         self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
+        """Yield the counts of histories with one capture, of those with several, and of later captures.
+
+        The first two are by the occasion of the first capture. A history with one capture is a ghost, or an
+        animal that was identified only once.
+        """
         assert size is not None
         accuracy, width = chain.by_occasion("accuracy"), len(chain.steps)
         correct = thinned(chain, accuracy)

@@ -83,6 +83,7 @@ class IndividualHistories(HistoryModel):
     def expected(
         self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
+        """Yield the catches of unmarked animals, and the cells of the m-array given the numbers released."""
         batch, forward, occasions = sample.to_batch(), ForwardProbabilities(chain), range(len(chain.steps))
         yield from unmarked_counts(batch, chain, tape, size)
         table = m_array_of(sample)[1:]
@@ -149,10 +150,12 @@ def require_known_events(samples: Sequence[Histories], n_events: int) -> None:
 
 
 def _after_release(sample: Histories) -> np.ndarray:
+    """Return the m-array without its row of first captures."""
     return m_array_of(sample)[1:]
 
 
 def _released(sample: Histories) -> np.ndarray:
+    """Return the number of marked animals released on each occasion."""
     return _after_release(sample).sum(axis=1)
 
 

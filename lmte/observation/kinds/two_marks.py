@@ -58,6 +58,7 @@ class TwoMarks(HistoryModel):
     def expected(
         self, sample: TwoMarkHistories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
+        """Yield the first and later captures as seen by each mark alone, and by linked captures alone."""
         assert size is not None
         events = code_probabilities(chain)
         for what, codes in _VIEWS.items():
@@ -103,7 +104,10 @@ class TwoMarks(HistoryModel):
 
 
 def _single_mark(family: str, rates: Rates, at: Key) -> tuple[Value, Value]:
-    """Return the probability that a capture shows a single mark, and that this is the family's."""
+    """Return the probability that a capture shows a single mark, and that of which mark, given that.
+
+    It is the first mark for the family "first_only", and the second for "second_only".
+    """
     first = rates["first_mark"][at]
     return 1 - rates["both_marks"][at], first if family == "first_only" else 1 - first
 

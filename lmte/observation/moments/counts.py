@@ -56,6 +56,7 @@ def followed(chain: Chain, first: int, horizon: int | None) -> range:
 
 
 def _catch(flows: Flows, span: range) -> Value:
+    """Return the expected catch during `span` of the animals of a `single_pool`."""
     return total(mass(flows.caught[t][0]) for t in span)
 
 
@@ -112,6 +113,7 @@ def mixed_mark_counts(batch: BatchCounts, chain: Chain, size: Value | None) -> I
 
     @cache
     def outcomes(t: int, mark: int) -> list[Outcome]:
+        """Return what can become of an animal that is caught on occasion t with a mark."""
         found: list[Outcome] = []
         if mark == NO_MARK:
             marks = [*range(len(batch.names)), NO_MARK, None]
@@ -146,7 +148,10 @@ def mixed_mark_counts(batch: BatchCounts, chain: Chain, size: Value | None) -> I
 def record_counts(
     what: str, matrix: np.ndarray, sample: Records, chain: Chain, size: Value, horizon: int | None
 ) -> Iterator[Count]:
-    """Yield the first and the later captures among the records in `matrix`, by the period of the first."""
+    """Yield the first and the later captures among the records in `matrix`, by the period of the first.
+
+    `chain` is that of the captures which these records show, `size` is N, and `what` names the counts.
+    """
     seen, forward = matrix.any(axis=1), ForwardProbabilities(chain)
     batch = batch_counts(matrix[seen], sample.counts[seen], sample.lost[seen], sample.design)
     for k, period in enumerate(chain.calendar.spans):

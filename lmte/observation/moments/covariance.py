@@ -73,7 +73,11 @@ class _SharedAnimals:
         self._cohorts = 1 + max((group.cohort for group in flows.joining), default=-1)
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the expected pairs of captures of one animal, and what known cohort sizes explain."""
+        """Return two matrices over the counts, whose difference plus diag(mean) is their covariance.
+
+        The first is the expected number of pairs of captures of one animal. The second is the variance that
+        is removed by knowing the sizes of the cohorts.
+        """
         n = self._work[-1]
         pairs, by_cohort = np.zeros((n, n)), np.zeros((self._cohorts, n + 1))
         shared_animal_moments(*self._tables, values, np.zeros(self._work), pairs, by_cohort)

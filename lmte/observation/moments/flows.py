@@ -88,6 +88,7 @@ def single_pool(
     """
 
     def outcomes(t: int, mark: int) -> Sequence[Outcome]:
+        """Return the outcomes of a capture on t: release with the same mark, or else loss."""
         if returned is None or returned[t] == 1:
             return ((0, 0, 1.0),)
         return (0, 0, returned[t]), (0, None, 1 - returned[t])

@@ -89,7 +89,10 @@ class ChainSampler:
         return table
 
     def spread(self, animals: int, shares: Vector, size: int = 0) -> np.ndarray:
-        """Draw the numbers of animals in each state, or in each of `size` outcomes."""
+        """Draw the multinomial numbers of `animals` in each state, with the probabilities in `shares`.
+
+        If `size` is given, it is the number of outcomes that take the place of the states.
+        """
         numbers = np.zeros(size or self.dead + 1, dtype=np.int64)
         numbers[list(shares)] = self.generator.multinomial(animals, np.array(list(shares.values())))
         return numbers
@@ -102,7 +105,10 @@ class ChainSampler:
         return chosen
 
     def histories(self, size: int, releases: np.ndarray | None, bytes_per_cell: int = 3) -> Recorded:
-        """Simulate a population of `size`, or given `releases` that many new marks on each occasion."""
+        """Simulate a population of `size`, or given `releases` that many new marks on each occasion.
+
+        `bytes_per_cell` is the memory that the caller will need for each animal and occasion.
+        """
         chain, everywhere = self.chain, np.arange(self.dead + 1)
         size = size if releases is None else int(releases.sum())
         outcomes = [(event, state) for event in range(SEEN, chain.space.n_events) for state in chain.captured]
@@ -140,6 +146,7 @@ class ChainSampler:
 
 
 def _require_memory(size: int, width: int, bytes_each: int) -> None:
+    """Refuse to simulate `size` histories of `width` occasions if they would take too much memory."""
     require_few_cells(size, width)
     if size * bytes_each > MAX_BYTES:
         raise TooLargeError(

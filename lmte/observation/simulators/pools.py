@@ -55,8 +55,8 @@ def draw_batches(
             in_hand[1:] = 0
             in_hand[new_mark + 1], remarked[new_mark + 1, t] = again, again.sum()
         if releases is not None:
-            sizes = [round(releases[t] * share) for share in scheme.shares[marks, t]]
-            cohorts = [sampler.spread(animals, chain.newcomer)[captured] for animals in sizes]
+            by_mark = [round(releases[t] * share) for share in scheme.shares[marks, t]]
+            cohorts = [sampler.spread(animals, chain.newcomer)[captured] for animals in by_mark]
         elif len(marks) > 1:
             cohorts = list(generator.multinomial(newly, scheme.shares[marks, t]).T)
         else:

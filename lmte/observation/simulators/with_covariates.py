@@ -86,6 +86,7 @@ class CovariateSampler:
         return self._holder(events[kept], self.design, lost=lost[kept], unmarked=unmarked, labels=labels)
 
     def _simulate(self, types: np.ndarray, values: np.ndarray, generator: np.random.Generator) -> Recorded:
+        """Simulate one animal for each entry of `types`, which is its row among the covariates."""
         inputs = {slot: column[types] for slot, column in self._inputs.items()}
         weights = self._weights.each(values, inputs, len(types))
         joining, *occasions = zip(self._edges, np.split(weights, np.cumsum(list(map(len, self._edges)))))
@@ -106,7 +107,10 @@ class CovariateSampler:
 def _follow_edges(
     edges: np.ndarray, weights: np.ndarray, states: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draw each animal's next state and its event. One that has no edge to follow is dead."""
+    """Draw each animal's next state and its event. One that has no edge to follow is dead.
+
+    A row of `edges` is a source, a target and an event. `weights` has its probability for each animal.
+    """
     cumulative = (weights * (edges[:, :1] == states)).cumsum(axis=0)
     edge = (generator.random(len(states)) * cumulative[-1] >= cumulative).sum(axis=0)
     return np.append(edges[:, 1], DEAD)[edge], np.append(edges[:, 2], NOT_SEEN)[edge]
