@@ -116,6 +116,7 @@ def understand(source: Any, design: Any = None, kind: str | None = None, **given
 
 
 def _read(source: sources.Source, options: ReadOptions) -> Data:
+    """Load the source, detect its layout, and return what that layout's reader makes of it."""
     loaded = sources.load(source, options.encoding, options.sheet, options.notes)
     is_inp = isinstance(loaded, str) and Path(str(source)).suffix.lower() == ".inp"
     if isinstance(loaded, str) and (is_inp or mark_files.looks_like_mark(loaded)):

@@ -77,11 +77,14 @@ def _with_date_of_parts(table: InputTable, options: ReadOptions) -> InputTable:
 
 
 def _with_calendar_periods(table: InputTable) -> InputTable:
-    """Take years for the periods, or else months, if the occasions start again in each."""
+    """Give the role `period` to a column headed "year", or failing that to one headed "month".
+
+    Months are taken only if the same number of an occasion appears in more than one of them.
+    """
     years, months = ([c for c in table.having(None) if c.name == name][:1] for name in ("year", "month"))
-    numbers = [column.cells for column in table.having("occasion")]
-    restarts = months and numbers and not determines(numbers[0], months[0].cells)
-    return table.with_role("period", years or (months if restarts else []))
+    occasions = [column.cells for column in table.having("occasion")]
+    recur_by_month = months and occasions and not determines(occasions[0], months[0].cells)
+    return table.with_role("period", years or (months if recur_by_month else []))
 
 
 def _is_aggregated(counts: InputTable) -> bool:
@@ -92,7 +95,13 @@ def _is_aggregated(counts: InputTable) -> bool:
 
 
 def _are_records(table: InputTable, options: ReadOptions, aggregated: bool) -> bool:
-    """Return whether each row is one capture. `aggregated` says that rows seem to count animals."""
+    """Return whether each row is one capture. `aggregated` says that rows seem to count animals.
+
+    Records need a tag and a time, but histories can have both too, beside `coded` columns of 0s and 1s. Those
+    are disregarded if another column is `stated` to hold the occasion. If their headings are numbered in
+    series (y1, y2, ...), records need at least a tenth of the sightings to be recaptures. With other headings
+    one recapture is enough, as is a row of 0s or the option `gap`.
+    """
     if options.kind == "records" or options.surveys is not None:
         return True
     if not table.having("id") or not table.having(*TIME_ROLES) or table.having("ch"):
@@ -101,13 +110,13 @@ def _are_records(table: InputTable, options: ReadOptions, aggregated: bool) -> b
     recurring, coded = roles.recapture_fraction(identity, when), occasion_columns(table)
     if not recurring and aggregated and len(set(when)) == len(table):
         return False
-    numbers = [c for c in table.having("occasion") if role_of(c.heading) or "occasion" in options.columns]
-    if not coded or numbers:
+    stated = [c for c in table.having("occasion") if role_of(c.heading) or "occasion" in options.columns]
+    if not coded or stated:
         return bool(recurring) or not roles.with_history(table, options).having("ch")
-    numbered = are_numbered(coded)
-    if identity.guessed and numbered:
+    in_series = are_numbered(coded)
+    if identity.guessed and in_series:
         return False
-    if numbered and recurring >= 0.1 and not table.having("date"):
+    if in_series and recurring >= 0.1 and not table.having("date"):
         if options.kind is not None:
             return False
         raise DataError(
@@ -115,7 +124,7 @@ def _are_records(table: InputTable, options: ReadOptions, aggregated: bool) -> b
             "look like the occasions of histories. Give kind='records' (--kind records) if each row is one "
             "capture, or kind='histories' (--kind histories) if each row is one animal."
         )
-    if numbered:
+    if in_series:
         return recurring >= 0.1
     if recurring or _has_empty_row(coded) or options.gap is not None:
         return True
@@ -141,10 +150,14 @@ def _as_histories(table: InputTable, options: ReadOptions) -> InputTable:
 
 
 def _are_histories(table: InputTable, options: ReadOptions, aggregated: bool) -> bool:
-    """Return whether each row is a capture history."""
+    """Return whether each row is a capture history. `aggregated` says that rows seem to count animals.
+
+    Histories are a column of strings such as 0110, or a `coded` column for each occasion. Small batch counts
+    look the same, and are told apart by a row or a column such as `marked`.
+    """
     coded = occasion_columns(table)
-    rows_named = any(role_of(cell) == "marked" for cell in table.columns[0].cells[:300])
-    counts = rows_named or table.having("occasion", "n_occasions", "marked", "batch")
+    has_marked_row = any(role_of(cell) == "marked" for cell in table.columns[0].cells[:300])
+    is_batch_table = has_marked_row or table.having("occasion", "n_occasions", "marked", "batch")
     if options.kind is not None or table.having("ch"):
         return True
     # Beside dates or totals, a few columns of small numbers are more likely a site and a sex than occasions.
@@ -152,7 +165,7 @@ def _are_histories(table: InputTable, options: ReadOptions, aggregated: bool) ->
     totals = aggregated and (table.having("caught") or not table.having("count"))
     if doubtful and (totals or roles.with_date(table, options).having("date")):
         return False
-    return (string_column(table) is not None or bool(coded)) and not counts
+    return (string_column(table) is not None or bool(coded)) and not is_batch_table
 
 
 def _may_be_records(records: InputTable, histories: InputTable, options: ReadOptions) -> bool:
@@ -200,6 +213,7 @@ def _as_counts(table: InputTable, options: ReadOptions) -> InputTable:
     """Return the table with the roles that it would have as batch counts."""
 
     def with_counts(table: InputTable, role: str) -> InputTable:
+        """Give a vacant role to a column of whole numbers whose heading suggests it."""
         return roles.infer_role(
             table, options, role, lambda c: roles.holds_counts(c) and not c.name.startswith("lost_")
         )
@@ -233,10 +247,14 @@ def _with_sheet_numbering(table: InputTable, options: ReadOptions) -> InputTable
 
 
 def _layout_of_counts(counts: InputTable, table: InputTable, options: ReadOptions) -> tuple[str, InputTable]:
-    """Choose among the layouts of batch counts. `counts` is `table` with the roles of such counts."""
+    """Return the layout of a table of batch counts, and the table with the roles that this layout needs.
+
+    `counts` is `table` with the roles of such counts. A column given the role "remark" is ignored, as a
+    column of comments is: the role has nothing to do with re-marking.
+    """
     timed = bool(counts.having(*TIME_ROLES))
-    typed = counts.having("type") and not counts.having("marked")
-    if (counts.having("batch") or typed) and counts.having("count") and timed:
+    has_event_types = counts.having("type") and not counts.having("marked")
+    if (counts.having("batch") or has_event_types) and counts.having("count") and timed:
         return LONG_FORM, counts
     if timed and (sheet := as_reused_mark_sheet(counts, options)):
         return PROTOCOL_SHEET, sheet.with_role("remark", sheet.having("id", "remark"))
@@ -249,8 +267,8 @@ def _layout_of_counts(counts: InputTable, table: InputTable, options: ReadOption
     # A matrix has its batches down the side. A sheet that names each period's colour has them across too.
     batch_cells = (cell for column in counts.having("batch") for cell in column.cells)
     colours = {plain_name(cell) for cell in batch_cells if cell[:1].isalpha()}
-    across = any(column.name in colours for column in counts.columns if column.role is None)
-    if timed and (across or counts.having("occasion", "n_occasions") or not counts.having("batch")):
+    colours_across = any(column.name in colours for column in counts.columns if column.role is None)
+    if timed and (colours_across or counts.having("occasion", "n_occasions") or not counts.having("batch")):
         # An `id` on a field sheet only numbers its rows.
         return SHEET, counts.with_role("remark", counts.having("id", "remark"))
     return MATRIX, table

@@ -69,7 +69,10 @@ def _need_lining_up(
     read_separately: Callable[[ReadOptions], Groups],
     options: ReadOptions,
 ) -> bool:
-    """Return whether the groups, each read alone, would have different designs or periods."""
+    """Return whether the groups, each read alone, would have different designs or periods.
+
+    `group` numbers each row's group, and `read_separately` reads each group's rows on their own.
+    """
     if table.having("n_occasions") or options.kind in ("pooled", "matrix") or not _has_rows_in_time(table):
         return False
     timed = _with_occasions(table, group)
@@ -88,8 +91,8 @@ def _need_lining_up(
 def _has_rows_in_time(table: InputTable) -> bool:
     """Return whether the rows are occasions or periods, and not the batches of a matrix."""
     unassigned = table.having(None)
-    across = sum(any(map(str.isdecimal, c.heading)) and "batch" not in c.name for c in unassigned)
-    return bool(table.having("occasion", "date", "recaptures") or (table.having("period") and across < 2))
+    n_numbered = sum(any(map(str.isdecimal, c.heading)) and "batch" not in c.name for c in unassigned)
+    return bool(table.having("occasion", "date", "recaptures") or (table.having("period") and n_numbered < 2))
 
 
 def _with_occasions(table: InputTable, group: np.ndarray) -> InputTable:

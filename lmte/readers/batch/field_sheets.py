@@ -59,7 +59,10 @@ def _colours(table: InputTable, period: np.ndarray) -> dict[str, set[int]]:
 def _recaptures(
     batches: dict[int, Column], at_large: np.ndarray, rows: SheetRows, options: ReadOptions
 ) -> np.ndarray:
-    """Parse the recaptures of each batch, and refuse counts that its marks at large could not give."""
+    """Return the recaptures by batch and column, and refuse counts that the marks at large could not give.
+
+    `at_large` has the same shape, and counts the marked animals released in time to be recaptured there.
+    """
     recaptured = np.zeros_like(at_large)
     for k, column in batches.items():
         try:

@@ -58,7 +58,12 @@ def read_long_form(table: InputTable, options: ReadOptions) -> BatchCounts:
 
 
 def _read(table: InputTable, options: ReadOptions) -> BatchCounts:
-    """Rearrange the counts with a row for each occasion, and read them as a field sheet."""
+    """Pivot the counts to a row for each occasion and a column for each `CountType`, and read that sheet.
+
+    The rows "1, marked, 30", "2, marked, 25" and "2, batch1, 4" become two rows, under the headings period,
+    marked and batch1. If the newly marked all name their mark, any protocol is allowed. Otherwise each period
+    has one batch.
+    """
     values = table.require("count", "the counts")
     keys = list(zip(*(times.cells for role in TIME_ROLES if (times := table.find(role)))))
     if not keys:
@@ -66,20 +71,24 @@ def _read(table: InputTable, options: ReadOptions) -> BatchCounts:
     entries = _entries(table, options)
     rows = sorted({key: i for i, key in reversed(list(enumerate(keys)))}.values())
     position = {keys[i]: j for j, i in enumerate(rows)}
-    found: dict[CountType, dict[int, int]] = {}  # for each kind of count: its row, by occasion
+    rows_by_type: dict[CountType, dict[int, int]] = {}  # for each kind of count: its row, by occasion
     for i, (entry, key) in enumerate(zip(entries, keys)):
-        if (first := found.setdefault(entry, {}).setdefault(position[key], i)) != i:
+        if (first := rows_by_type.setdefault(entry, {}).setdefault(position[key], i)) != i:
             raise values.error(
                 i, f"this repeats row {values.rows[first]}. Add the two counts together, or remove one."
             )
 
-    def column(entry: CountType, absent: str = "0") -> Column:
-        row_of = found.get(entry, {})
+    def sheet_column(entry: CountType, absent: str = "0") -> Column:
+        """Return one type's counts by occasion, with `absent` where the file has no row for it.
+
+        Each cell keeps its row number in the file, or else takes its occasion's first, for errors.
+        """
+        row_of = rows_by_type.get(entry, {})
         laid_out = values.subset([row_of.get(j, i) for j, i in enumerate(rows)])
         counts = [cell if j in row_of else absent for j, cell in enumerate(laid_out.cells)]
         return replace(laid_out, cells=counts)
 
-    if len(entries) < len(found) * len(rows):
+    if len(entries) < len(rows_by_type) * len(rows):
         options.notes.say("A count with no row of its own is 0.")
     shared = [_by_occasion(other, keys).subset(rows) for other in table.besides("count", "batch", "type")]
     unnamed = [i for i, entry in enumerate(entries) if entry == ("marked", "")]
@@ -88,44 +97,49 @@ def _read(table: InputTable, options: ReadOptions) -> BatchCounts:
         # Checked here, since a blank could no longer be told from an absent row once they are laid out.
         optional = [entry.event == "lost" or entry == ("marked", "") for entry in entries]
         cells.parse_counts(values, optional | cells.skipped_rows(table))
-        sheet = [*shared, *_columns_by_mark(list(found), column)]
+        sheet = [*shared, *_columns_by_mark(list(rows_by_type), sheet_column)]
         return as_period_batches(read_protocol_sheet(InputTable(sheet), options))
     if any(entry.event in ("introduced", "remarked") for entry in entries):
         raise table.require("batch").error(unnamed[0], "the newly marked have no batch. Name their mark.")
-    sheet = [*shared, *_columns_by_period(table, found, column, len(rows), options)]
+    sheet = [*shared, *_columns_by_period(table, rows_by_type, sheet_column, len(rows), options)]
     return read_sheet(InputTable(sheet), options)
 
 
-def _columns_by_mark(entries: list[CountType], column: Callable[..., Column]) -> Iterator[Column]:
-    """Yield the columns of a field sheet that says which mark was given when."""
+def _columns_by_mark(entries: list[CountType], sheet_column: Callable[..., Column]) -> Iterator[Column]:
+    """Yield the columns of a field sheet that says which mark was given when.
+
+    `sheet_column` gives the counts of one type by occasion.
+    """
     for event in (*JOINING, "lost"):
         field = "lost_recaptured" if event == "lost" else event
         for entry in entries:
             if entry.event == event and entry.batch:
-                yield with_batch_role(column(entry, ""), field, entry.batch)
+                yield with_batch_role(sheet_column(entry, ""), field, entry.batch)
     for batch in dict.fromkeys(entry.batch for entry in entries if entry.batch):
-        yield with_batch_role(column(CountType("recaptured", batch)), "recaptured", batch)
+        yield with_batch_role(sheet_column(CountType("recaptured", batch)), "recaptured", batch)
     for event in ("unmarked", "lost"):
-        yield replace(column(CountType(event, "")), role=event)
+        yield replace(sheet_column(CountType(event, "")), role=event)
 
 
 def _columns_by_period(
     table: InputTable,
     found: dict[CountType, dict[int, int]],
     column: Callable[..., Column],
-    width: int,
+    n_occasions: int,
     options: ReadOptions,
 ) -> list[Column]:
     """Return the columns of a field sheet with one batch for each period.
 
-    This is for files in which some rows of newly marked animals do not name their batch.
+    This is for files in which some rows of newly marked animals do not name their batch. `found` has each
+    type's row of the file, by occasion, and `column` gives a type's counts by occasion. The newly marked are
+    gathered in one column, `marked`. The first column returned names their mark, where the file does.
     """
     # Batches come first in the order of their marking. One that was never recaptured has no other rows.
     in_order = ("marked", "recaptured", "lost")
     batches = [entry.batch for event in in_order for entry in found if entry.event == event]
     named = {name: CountType("recaptured", name) for name in batches if name}
     named |= {entry.heading: entry for entry in found}
-    for name in _unlisted_batches(table, list(named), width, options):
+    for name in _unlisted_batches(table, list(named), n_occasions, options):
         named[name] = CountType("recaptured", name)
     sheet = {
         heading: replace(column(entry), heading=heading, role=heading if heading in _BASIC_EVENTS else None)

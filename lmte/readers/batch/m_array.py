@@ -87,7 +87,10 @@ def _m_array_columns(table: InputTable) -> tuple[list[Column], Column | None, Co
 def _released(
     table: InputTable, recaptured: np.ndarray, never: Column | None, totals: Column | None
 ) -> np.ndarray:
-    """Return the number released on each occasion, after checking that each row adds up."""
+    """Return the number released on each occasion, after checking that each row adds up.
+
+    `recaptured` is each row's sum of recaptures. `never` and `totals` are as `_m_array_columns` returns them.
+    """
     if totals and (i := first_true(cells.parse_counts(totals, recaptured == 0) != recaptured)) is not None:
         raise totals.error(i, f"the row's recaptures sum to {recaptured[i]}. Correct the row.")
     if never and not table.having("marked"):

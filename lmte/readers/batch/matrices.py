@@ -110,6 +110,7 @@ def read_protocol_matrix(table: InputTable, options: ReadOptions) -> BatchCounts
     keys = count_keys(names.cells)
 
     def series(i: int) -> CountSeries:
+        """Return row i as counts by occasion or period, with a blank read as 0."""
         blank = np.array([is_blank(column.cells[i]) for column in columns])
         return CountSeries(_row_counts(columns, i, blank), blank, lambda j, cause: columns[j].error(i, cause))
 
@@ -148,7 +149,8 @@ def _guess_layout(
 ) -> tuple[bool, bool]:
     """Return whether the numbers marked are in the first column, and whether the first row is totals.
 
-    If they are not in the first column, they are on the diagonal.
+    If they are not in the first column, they are on the diagonal. `special` has the positions of the rows
+    that are not batches, by their role.
     """
     filled = np.delete(_filled(columns), list(special.values()), axis=0)
     if not np.tril(filled, -1).any():
@@ -176,7 +178,10 @@ def _guess_layout(
 
 
 def _lacks_first_occasion(columns: list[Column], rows: list[int], options: ReadOptions) -> bool:
-    """Return whether the first occasion, which can have no recaptures, was given no column."""
+    """Return whether the first occasion, which can have no recaptures, was given no column.
+
+    `rows` has the positions of the rows that are batches.
+    """
     if options.design is not None:
         return len(columns) == options.design.n_periods - 1
     first = re.findall(r"\d+", columns[0].heading)

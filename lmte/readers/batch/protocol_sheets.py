@@ -46,6 +46,7 @@ def count_keys(headings: list[str]) -> dict[int, CountKey]:
     """Return what each heading such as `marked_red` or `red` counts, by its position.
 
     The result is empty unless some mark has both a heading that gives it and a heading for its recaptures.
+    For example, ["day", "marked_red", "red"] gives {1: ("marked", "red"), 2: ("recaptured", "red")}.
     """
     names = list(map(plain_name, headings))
     found = {i: match for i, name in enumerate(names) if (match := _PREFIXED.fullmatch(name))}
@@ -109,7 +110,11 @@ def _is_by_period(table: InputTable, colours: Column, marked: Column) -> bool:
 
 
 def _by_colour(table: InputTable, colours: Column, joining: list[Column], options: ReadOptions) -> InputTable:
-    """Split each column of marked, introduced or re-marked animals by the colour named in its row."""
+    """Split each column of marked, introduced or re-marked animals by the colour named in its row.
+
+    With red and blue in `colours`, a column `marked` becomes two, with the roles marked:red and marked:blue.
+    Columns headed red or lost_red get their roles too.
+    """
     labels, columns = cells.parse_labels(colours, options.notes), []
     names = {plain_name(label): label for label in labels if label}
     for column in joining:
@@ -135,6 +140,7 @@ def read_protocol_sheet(table: InputTable, options: ReadOptions) -> BatchCounts:
     row_of = dict(zip(rows.index.tolist(), range(len(table))))
 
     def series(column: Column, may_be_blank: bool) -> CountSeries:
+        """Return a column of the sheet as counts by occasion or period, with 0 where it has no row."""
         blank = np.zeros(len(rows.period_of), dtype=bool)
         blank[rows.index] = np.array(list(map(is_blank, column.cells))) & ~rows.unsampled
         values = rows.counts(column, may_be_blank)
@@ -174,6 +180,7 @@ def assemble_counts(
     names = list(dict.fromkeys(batch for _, batch in found if batch))
 
     def by_batch(field: str, part: str = "values") -> np.ndarray:
+        """Stack the `values`, or the `blank` flags, of one kind of count, with a row for each batch."""
         rows = [getattr(found.get((field, name), absent), part) for name in names]
         return np.array(rows, dtype=getattr(absent, part).dtype).reshape(len(names), width)
 

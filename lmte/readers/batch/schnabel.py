@@ -111,7 +111,12 @@ def _numbers_rows(column: Column) -> bool:
 def _divide_catch(
     table: InputTable, given: dict[str, np.ndarray], recaptured: np.ndarray, options: ReadOptions
 ) -> dict[str, np.ndarray]:
-    """Divide each occasion's catch into the animals newly marked, lost, and released unmarked."""
+    """Divide each occasion's catch into the animals newly marked, lost, and released unmarked.
+
+    `given` has the table's counts by role. The result is keyed by the headings of a field sheet: marked,
+    lost, lost_batch1 for the recaptures that were not released, and perhaps unmarked. All follow from
+    `gained`, the net change in the marks at large.
+    """
     new_catch = given["caught"] - recaptured
     dead = cells.parse_counts(column, True) if (column := table.find("lost")) else np.zeros_like(new_catch)
     role = _meaning_of_marks(table, given, new_catch, options)
@@ -162,7 +167,7 @@ def _meaning_of_marks(
     """Return the role of the counts that tell how many marks were released, or None if none do.
 
     Textbooks head three different columns "marked": the new marks, all marks returned, and the marks at
-    large.
+    large. `given` has the table's counts by role, and `new_catch` is the catch less its recaptures.
     """
     if "returned" in given:
         return "returned"

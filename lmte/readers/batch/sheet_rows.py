@@ -107,7 +107,10 @@ def arrange_rows(table: InputTable, options: ReadOptions) -> SheetRows:
 
 
 def _totals_rows(table: InputTable, options: ReadOptions) -> tuple[InputTable, None, list[int]]:
-    """Sort rows of period totals, and return them, None for their occasions, and each period's size."""
+    """Sort the rows of a sheet of period totals, leaving out the periods with no occasions.
+
+    The result is as for `_occasion_rows`, with None in place of each row's occasion.
+    """
     column, sizes = table.require("period", "the period of each row"), table.find("n_occasions")
     period = numbering.period_numbers(column, options)
     _require_distinct(column, period)
@@ -127,7 +130,10 @@ def _totals_rows(table: InputTable, options: ReadOptions) -> tuple[InputTable, N
 def _occasion_rows(
     table: InputTable, options: ReadOptions
 ) -> tuple[InputTable, np.ndarray | None, list[int]]:
-    """Sort rows of occasions, and return them, their occasions in the study, and each period's size."""
+    """Return the table sorted in time, each row's occasion `t`, and the number of occasions in each period.
+
+    If the design shows that the rows are period totals after all, the result is that of `_totals_rows`.
+    """
     periods, numbers, dates = table.find("period"), table.find("occasion"), table.find("date")
     day = parse_dates(dates, options) if dates and not (periods and numbers) else None
     if periods is not None:
@@ -177,6 +183,7 @@ def _in_order(
 
 
 def _require_distinct(column: Column, index: np.ndarray) -> None:
+    """Refuse two rows with the same `index`, which is their occasion or period."""
     first: dict[int, int] = {}
     for i, position in enumerate(index.tolist()):
         if first.setdefault(position, i) != i:

@@ -168,7 +168,10 @@ def _designs(
     sampling: SamplingSchedule,
     options: ReadOptions,
 ) -> dict[Group, Design]:
-    """Return each group's design, with the columns that are constant on each occasion as covariates."""
+    """Return each group's design, with the columns that are constant on each occasion as covariates.
+
+    `groups` has each group's rows of the records, and `labels` names the columns that describe animals.
+    """
     timetable, surveys = sampling.timetable, sampling.surveys
     covariates: dict[Group, dict[str, Any]] = {key: {} for key in groups}
     sources = [(column, timetable.when, groups) for column in columns]
@@ -199,7 +202,8 @@ def _covariate(
 ) -> dict[Group, list[Any]]:
     """Return a column's values by group and occasion, or {} if it is no covariate of occasions.
 
-    The groups share their values if all rows of each occasion agree.
+    The groups share their values if all rows of each occasion agree. `when` is each row's occasion, of
+    `width` in all, and `groups` has each group's rows.
     """
     if (shared := record_columns.per_occasion(column, when, width, notes)) is not None:
         return dict.fromkeys(groups, shared)

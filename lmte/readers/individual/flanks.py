@@ -31,6 +31,7 @@ def with_flank(table: InputTable, options: ReadOptions) -> InputTable:
     asked = options.kind == "two-mark"
 
     def suits(column: Column) -> bool:
+        """Return whether a column holds flanks, by a looser test if the user or its heading says so."""
         found = {flank_of(cell) for cell in set(column.cells) if not is_blank(cell)}
         if asked or "flank" in words_of(column.heading):
             return len(found - {None}) >= (1 if asked else 2) and _mostly_flanks(column)
@@ -48,6 +49,7 @@ def flank_of(cell: str) -> int | None:
 
 
 def _mostly_flanks(column: Column) -> bool:
+    """Return whether over three quarters of a sample of the filled cells name a flank."""
     found = roles.sample_cells(column)
     return 4 * sum(flank_of(cell) is not None for cell in found) > 3 * len(found)
 
@@ -72,6 +74,7 @@ def two_mark_codes(
     """Return the matrix of two-mark codes, animals by occasions, for the captures in `rows`.
 
     Both flanks on one occasion count as seen together, for an animal whose flanks nothing else links.
+    `animal` and `when` have each row's animal and occasion, for the whole table.
     """
     column, identity = table.require("flank"), table.require("id")
     meaning = {cell: flank_of(cell) for cell in set(column.cells)}

@@ -24,7 +24,10 @@ _AS_TEXT = (
 
 
 def string_column(table: InputTable) -> Column | None:
-    """Return the column of history strings, or None if there is none."""
+    """Return the column of history strings such as 0110, or None if there is none.
+
+    That is the column `ch`, or else a first column of such strings that has no heading or stands alone.
+    """
     first = table.columns[0]
     n_coded = sum(bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in cell_texts(first))
     is_count_table = len(table.columns) > 2 and all(map(roles.holds_counts, table.columns[1:]))
@@ -83,7 +86,10 @@ def _is_whole(cell: str) -> bool:
 def _note_doubtful_rows(
     table: InputTable, strings: list[str], unexplained: list[Column], notes: Notes
 ) -> None:
-    """Warn of signs that a row is not one animal: unnamed frequencies, or a repeated tag."""
+    """Warn of signs that a row is not one animal: unnamed frequencies, or a repeated tag.
+
+    `unexplained` has the columns that could hold frequencies, since none is known to.
+    """
     if len(set(strings)) == len(strings):
         for column in unexplained:
             if all(cell.isdecimal() for cell in column.cells) and set(column.cells) - {"0", "1"}:
@@ -162,7 +168,9 @@ def build_histories(
 ) -> Records:
     """Make histories or two-mark histories from strings of codes and their signed frequencies.
 
-    `source` is the column of strings, or the columns of the occasions, and places any error in the file.
+    `source` is the column of strings, or the columns of the occasions, and places any error in the file. A
+    negative frequency counts animals lost on their last capture. `occasions` and `starts` have each period's
+    number of occasions and first day, if the file gives them.
     """
     text = np.frombuffer("".join(strings).encode(), dtype=np.uint8).reshape(len(strings), -1)
     dots = text == ord(".")

@@ -49,7 +49,10 @@ def read_mark(text: str, options: ReadOptions) -> Data:
 
 
 def _covariates(columns: list[Column], width: int, text: str, options: ReadOptions) -> dict[str, np.ndarray]:
-    """Return the individual covariates as labels. The format does not name them, but a comment may."""
+    """Return the individual covariates as labels. The format does not name them, but a comment may.
+
+    `width` is the number of fields in a record, and `text` the whole file.
+    """
     numbered = [f"cov{j + 1}" for j in range(len(columns))]
     names = _commented_names(text, len(columns), width) or list(numbered)
     for new, old in options.columns.items():
@@ -76,6 +79,7 @@ def _commented_names(text: str, count: int, width: int) -> list[str]:
     """Return the names of the covariates from the opening comments, or [] if they give none.
 
     A comment may list them, as in "covariates: age and mass (g)", or be a heading such as "ch freq age mass".
+    It must give `count` names, and a heading must have `width` fields in all.
     """
     opening = re.match(r"(?:\s*/\*.*?\*/)*", text[:5000], re.DOTALL)
     for comment in re.findall(r"/\*(.*?)\*/", opening[0] if opening else "", re.DOTALL):
@@ -168,7 +172,7 @@ def _group_names(numbers: list[Column], strings: list[str], options: ReadOptions
     """Return a name for each column of frequencies.
 
     The format does not say which columns are groups, so unless the user names them only clear cases are
-    accepted.
+    accepted. `numbers` has all the columns after the history, of which the frequencies come first.
     """
     if options.groups:
         if len(options.groups) > len(numbers) or len(set(options.groups)) < len(options.groups):
@@ -176,10 +180,10 @@ def _group_names(numbers: list[Column], strings: list[str], options: ReadOptions
                 f"{list(options.groups)} are not different names for some of the {len(numbers)} columns "
                 "after the history. Name each group once."
             )
-        unnamed = len(options.groups)
+        n_named = len(options.groups)
         for i, row in enumerate(zip(*(column.cells for column in numbers))):
-            if set(row[:unnamed]) == {"0"} and set(row[unnamed:]) - {"0"} and "0" in numbers[unnamed].cells:
-                raise numbers[unnamed].error(
+            if set(row[:n_named]) == {"0"} and set(row[n_named:]) - {"0"} and "0" in numbers[n_named].cells:
+                raise numbers[n_named].error(
                     i,
                     "this history has animals only in a column that is not named as a group. Give one name "
                     "for each group, such as male,female.",

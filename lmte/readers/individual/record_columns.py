@@ -72,7 +72,10 @@ def fill_unknown(column: Column, animal: Sequence[object], notes: Notes) -> Colu
 
 
 def per_animal(column: Column, animal: np.ndarray, size: int, notes: Notes) -> tuple[list[str], list[int]]:
-    """Return each animal's label, and the rows that contradict an earlier row of the same animal."""
+    """Return each animal's label, and the rows that contradict an earlier row of the same animal.
+
+    `animal` numbers each row's animal from 0, and `size` is how many animals there are.
+    """
     found, conflicts = [""] * size, []
     for i, (a, value) in enumerate(zip(animal.tolist(), cells.parse_animal_labels(column, notes))):
         if value and found[a] not in ("", value) and not _same_number(found[a], value):
@@ -82,11 +85,15 @@ def per_animal(column: Column, animal: np.ndarray, size: int, notes: Notes) -> t
 
 
 def _same_number(one: str, other: str) -> bool:
+    """Return whether two labels, one at least with a decimal point, are the same number, as 2 and 2.0 are."""
     return "." in one + other and cells.plain_number(one) == (cells.plain_number(other) or "")
 
 
 def per_occasion(column: Column, when: np.ndarray, width: int, notes: Notes) -> list[Any] | None:
-    """Return a column's value on each occasion, or None if it varies within one or cannot be parsed."""
+    """Return a column's value on each occasion, or None if it varies within one or cannot be parsed.
+
+    `when` is each row's occasion, and `width` the number of occasions.
+    """
     first: dict[int, int] = {}
     found = cell_texts(column)
     for i, t in enumerate(when.tolist()):

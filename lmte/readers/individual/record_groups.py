@@ -115,7 +115,11 @@ def sampling_of(table: InputTable, factors: Sequence[Column], options: ReadOptio
 def _note_shared_schedule(
     table: InputTable, factors: Sequence[Column], when: np.ndarray, options: ReadOptions
 ) -> None:
-    """Warn where all animals were given one schedule, though groups or sites may have had several."""
+    """Warn where all animals were given one schedule, though groups or sites may have had several.
+
+    `when` is each row's occasion. A group draws a warning if it has no capture on some occasion, and is
+    either a site or absent more often than by chance (a z-score above 3).
+    """
     for column in factors:
         visits = len(set(column.cells)) * len(set(when.tolist()))
         missed = visits - len(set(zip(column.cells, when.tolist())))

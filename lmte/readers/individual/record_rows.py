@@ -69,6 +69,7 @@ def _note_lost_days(everyone: InputTable, chosen: InputTable, options: ReadOptio
         return
 
     def visits(table: InputTable) -> int:
+        """Count the distinct dates, separately at each site that is a group."""
         sites = (column.cells for column in options.group_columns(table) if suggests(column.heading, "site"))
         return len(set(zip(table.having("date")[0].cells, *sites)))
 

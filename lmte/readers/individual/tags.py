@@ -132,7 +132,7 @@ def split_reused(animals: AnimalIds, lost: np.ndarray, when: np.ndarray, notes: 
     """Split a tag into several animals if all its records are deaths, on different occasions.
 
     That is done only if other animals show that the column of fates describes each capture, and not the
-    animal's eventual fate.
+    animal's eventual fate. `lost` says whether each row is a loss on capture, and `when` is its occasion.
     """
     tagged = animals.of_row != UNTAGGED
     living = set(animals.of_row[tagged & ~lost].tolist())

@@ -64,7 +64,10 @@ def _split(lines: list[str], delimiter: str, notes: Notes) -> list[TextRow]:
 
 
 def _record(lines: Iterable[str], delimiter: str, n: int) -> tuple[list[str], int]:
-    """Return the first CSV record, and its number of lines: one too many if a quotation never closes."""
+    """Return the cells of the first CSV record, and the number of lines that it takes.
+
+    That is one more than there are if a quotation never closes. `n` is the first line's position, for errors.
+    """
     ended = (line + "\n" for line in chain(lines, [""]))
     reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
     try:
@@ -81,6 +84,7 @@ def _quoted_record(
     """Return the cells of the record that starts on line n, and its number of lines.
 
     Read as plain CSV, two ditto marks or stray quotation marks would swallow all that lies between them.
+    `width` is the usual number of cells in a row, by which the readings are judged.
     """
     cells, taken = _record([lines[n]], delimiter, n)
     if taken == 1 and len(cells) >= width:

@@ -83,7 +83,7 @@ def ods_markup(archive: zipfile.ZipFile) -> dict[str, SheetMarkup]:
 
 
 def _ods_row(row: ElementTree.Element, number: int, markup: SheetMarkup) -> int:
-    """Add the row's markup, and return how far its values reach."""
+    """Add a row's merged and uncalculated cells to `markup`, and return its width up to the last value."""
     j = filled = 0
     for cell in row:
         attributes = _attributes(cell)

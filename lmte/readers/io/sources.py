@@ -54,10 +54,14 @@ def table_of(loaded: CellGrid | str, notes: Notes) -> InputTable:
 
 
 def _is_comment(row: TextRow) -> bool:
-    """Return whether a row is a comment, which one that starts with a tag such as "# 12" is not."""
+    """Return whether a row is a comment, such as "# counted by JB".
+
+    It starts with "# ". But "# 12" with more cells after it is an animal's tag, and a row with a known
+    heading, such as "# marked", is the header.
+    """
     first = row.cells[0]
-    tagged = first[2:].isdecimal() and len(row.cells) > 1
-    return first.startswith("# ") and not tagged and not any(map(role_of, row.cells))
+    is_numbered_tag = first[2:].isdecimal() and len(row.cells) > 1
+    return first.startswith("# ") and not is_numbered_tag and not any(map(role_of, row.cells))
 
 
 def _read_bytes(path: Path) -> bytes:

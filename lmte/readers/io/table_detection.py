@@ -121,6 +121,7 @@ def _is_footnote(row: TextRow) -> bool:
 
 
 def _is_total(row: TextRow) -> bool:
+    """Return whether a row's first filled cell is a word such as "Total" or "Sum"."""
     first = row.cells[0] or next(cell for cell in row.cells if cell)
     return first[:1] in "tTsSgG" and role_of(first) == "total"
 
@@ -141,21 +142,26 @@ def _check_totals(row: TextRow, columns: list[Column], notes: Notes) -> None:
 
 
 def _header_and_body(rows: list[TextRow], notes: Notes) -> tuple[TextRow | None, list[TextRow]]:
-    """Return the header, or None if there is none, and the rows below it."""
+    """Return the header, or None if there is none, and the rows below it.
+
+    The header is the first of these that exists: a first row of numbers that counts upward, as occasions do;
+    the row with the most known headings, above the data; a row over half as wide as the data, just above
+    them. If no row looks like data, the last choice is the first wide row.
+    """
     top = rows[:_HEADER_SEARCH]
-    data = [_is_data(row) or _starts_a_series(top[i:]) for i, row in enumerate(top)]
-    first_data = data.index(True) if any(data) else len(top) - 1
+    is_data = [_is_data(row) or _starts_a_series(top[i:]) for i, row in enumerate(top)]
+    first_data = is_data.index(True) if any(is_data) else len(top) - 1
     headings = [filter(is_role_heading, row.cells) for row in top[: first_data + 1]]
-    known = [len({role_of(cell) or cell for cell in of_row}) for of_row in headings]
+    n_known = [len({role_of(cell) or cell for cell in of_row}) for of_row in headings]
     width = len(top[first_data].cells)
-    named_above = any(count and len(row.cells) >= width for count, row in zip(known[:-1], top))
-    named = [i for i, count in enumerate(known) if count and not data[i]]
-    if data[first_data] and _counts_upward(top[first_data].cells) and not named_above:
+    named_above = any(count and len(row.cells) >= width for count, row in zip(n_known[:-1], top))
+    named = [i for i, count in enumerate(n_known) if count and not is_data[i]]
+    if is_data[first_data] and _counts_upward(top[first_data].cells) and not named_above:
         position = first_data
-    elif named and max(known[i] for i in named) >= min(max(known), 2):
+    elif named and max(n_known[i] for i in named) >= min(max(n_known), 2):
         # A row of data may hold words such as "dead" and "N" too, but it has numbers beside them.
-        position = max(named, key=lambda i: (known[i] - any(map(is_number, top[i].cells)) / 2, i))
-    elif not any(data):
+        position = max(named, key=lambda i: (n_known[i] - any(map(is_number, top[i].cells)) / 2, i))
+    elif not any(is_data):
         position = next(i for i, row in enumerate(top) if 2 * len(row.cells) > width)
     elif first_data and 2 * len(top[first_data - 1].cells) > width:
         position = first_data - 1
@@ -181,7 +187,8 @@ def _note_title(top: list[TextRow], start: int, notes: Notes) -> None:
 def _two_row_headings(upper: list[str], lower: list[str]) -> list[str]:
     """Join a header of two rows, or return [] if the lower row is not part of it.
 
-    It is part of it if merged headings stand over a row of names, or of occasions counted from 1.
+    It is part of it if merged headings stand over a row of names, or of occasions counted from 1. For
+    example, "id, May, , June, " over ", 1, 2, 1, 2" gives id, May 1, May 2, June 1 and June 2.
     """
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     if bool(lower[0]) == bool(upper[0]) or not any(below and not above for above, below in pairs[1:]):

@@ -171,6 +171,7 @@ def _mark_uncalculated(rows: list[TextRow], markup: SheetMarkup, notes: Notes) -
 
 
 def _note_hidden(rows: list[TextRow], markup: SheetMarkup, notes: Notes) -> None:
+    """Warn of hidden rows and columns that hold values, since they are read like the others."""
     hidden_rows = (n for run in markup.hidden_rows for n in run[: len(rows)])
     numbers = [n for n in hidden_rows if n <= len(rows) and any(rows[n - 1].cells)]
     filled = {j for row in rows for j, cell in enumerate(row.cells) if cell} if markup.hidden_columns else ()

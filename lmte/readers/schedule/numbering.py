@@ -118,7 +118,8 @@ def periods_of_dates(day: np.ndarray, options: ReadOptions) -> np.ndarray:
 def _natural_gap(gaps: list[int]) -> int:
     """Suggest a value for `gap`: the last of the sorted gaps before their largest jump.
 
-    Without a clear jump, either all the gaps are short and lie within one period, or none does.
+    Without a clear jump, either all the gaps are short and lie within one period, or none does. A jump is
+    clear if it is fourfold, or 2.5-fold where some gap exceeds a week. Short means a week at most.
     """
     leap, gap = max(((longer / shorter, shorter) for shorter, longer in pairwise(gaps)), default=(0, 0))
     if leap >= 4 or (leap >= 2.5 and gaps[-1] > 7):

@@ -25,8 +25,9 @@ CODES |= {"true": "1", "false": "0"}
 
 
 def occasion_columns(table: InputTable, width: int | None = None) -> list[Column]:
-    """Return the columns that are occasions: those with numbered headings, or else all of codes.
+    """Return the columns that hold one occasion each of capture histories, or [] if there seem to be none.
 
+    They are those with numbered headings, such as y1, y2 and y3, or else all that mostly hold capture codes.
     `width` is the number of occasions in the user's design, if there is one.
     """
     candidates = table.having(None)
@@ -73,7 +74,10 @@ def _digits(column: Column) -> tuple[int, ...]:
 
 
 def _sizes(pairs: list[tuple[int, ...]]) -> list[int]:
-    """Return the occasions of each period if `pairs` lists every one in order, and otherwise []."""
+    """Return the occasions of each period if `pairs` lists every one in order, and otherwise [].
+
+    For example, [(1, 1), (1, 2), (2, 1)] gives [2, 1].
+    """
     sizes = list(Counter(pair[:1] for pair in pairs).values())
     in_order = [(k, j) for k, size in enumerate(sizes, start=1) for j in range(1, size + 1)]
     return sizes if pairs == in_order else []

@@ -39,40 +39,49 @@ def absence_z_score(group: np.ndarray, day: np.ndarray) -> float:
 
 
 def has_separate_schedules(column: Column, day: np.ndarray) -> bool:
-    """Return whether the groups of a column seem not to have been sampled on days with no capture.
+    """Return whether the groups in a column, such as sites, seem to have been sampled on different days.
 
-    That is never assumed of a sex or an age class, whose absence from a catch is information.
+    The evidence is the share of days on which only one group has captures, and `absence_z_score`. Under a
+    heading that names a site, a share of 1 or a z-score above 3 is enough. Other headings need both a share
+    of 0.8 and a z-score above 2. A sex or an age class never qualifies, since its absence from a catch is
+    information.
     """
     if suggests(column.heading, "trait") or len(set(column.cells)) < 2:
         return False
     group = row_codes(column.cells)
-    alone = np.mean(pd.Series(group).groupby(day).nunique().to_numpy() == 1)
+    share_alone = np.mean(pd.Series(group).groupby(day).nunique().to_numpy() == 1)
     if suggests(column.heading, "site"):
-        return bool(alone == 1 or absence_z_score(group, day) > 3)
-    return bool(alone >= 0.8 and absence_z_score(group, day) > 2)
+        return bool(share_alone == 1 or absence_z_score(group, day) > 3)
+    return bool(share_alone >= 0.8 and absence_z_score(group, day) > 2)
 
 
 def shared_periods(day: np.ndarray, site: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """Return each row's period, where sites were sampled on different days.
+    """Return each row's period, numbered alike for sites that were sampled on different days.
 
-    Each site's days are split into sessions at the gap, and sessions that are near in time make one period.
+    Each site's days are split into sessions wherever they are more than `gap` apart. Sessions of different
+    sites make one period if they start within half the shortest interval between one site's sessions, or
+    within `gap` if that is longer. Only `gap` counts if a time unit is given and a site's intervals would
+    otherwise be more than 10% from the shared ones.
     """
-    gap, began = options.gap or 0, np.zeros(len(day), dtype=np.int64)
-    steps: list[int] = []
+    gap, start_day = options.gap or 0, np.zeros(len(day), dtype=np.int64)
+    intervals: list[int] = []
     for one_site in np.unique(site):
         days = np.unique(day[site == one_site])
         starts = days[np.diff(days, prepend=-math.inf) > gap]
-        began[site == one_site] = starts[np.searchsorted(starts, day[site == one_site], side="right") - 1]
-        steps += np.diff(starts).tolist()
-    period = _gather_sessions(began, site, max(gap, min(steps, default=math.inf) / 2))
+        start_day[site == one_site] = starts[np.searchsorted(starts, day[site == one_site], side="right") - 1]
+        intervals += np.diff(starts).tolist()
+    period = _gather_sessions(start_day, site, max(gap, min(intervals, default=math.inf) / 2))
     if options.time_unit is not None and interval_mismatch(day, site, period)[0] > _TOLERANCE:
-        return _gather_sessions(began, site, gap)
+        return _gather_sessions(start_day, site, gap)
     return period
 
 
-def _gather_sessions(began: np.ndarray, site: np.ndarray, reach: float) -> np.ndarray:
-    """Gather sessions that start within `reach` days into periods, with at most one from each site."""
-    sessions = list(zip(began.tolist(), site.tolist()))
+def _gather_sessions(start_day: np.ndarray, site: np.ndarray, reach: float) -> np.ndarray:
+    """Gather sessions that start within `reach` days into periods, with at most one from each site.
+
+    `start_day` is the first day of each row's session. The result is each row's period.
+    """
+    sessions = list(zip(start_day.tolist(), site.tolist()))
     number, period, opened, present = {}, -1, 0, set[int]()
     for start, one_site in sorted(set(sessions)):
         if period < 0 or one_site in present or start - opened > reach:

@@ -102,7 +102,10 @@ def make_timetable(
 def _stated_periods(
     column: Column, day: np.ndarray | None, site: np.ndarray, by_date: bool, options: ReadOptions
 ) -> np.ndarray:
-    """Return each row's period from a column of periods, checked against any dates."""
+    """Return each row's period from a column of periods, checked against any dates.
+
+    `by_date` says that the dates give the occasions, so that periods must not overlap at a site.
+    """
     period = numbering.period_numbers(column, options, day)
     if day is not None:
         for one_site in np.unique(site):

@@ -101,7 +101,9 @@ def _plausible(
 ) -> dict[str, DateByText]:
     """Drop the orders that put a two-digit year in an implausible place.
 
-    Such a year may come first or last, but days mistaken for years spread a study over decades.
+    Such a year may come first or last, but days mistaken for years spread a study over decades. `readings`
+    has the dates under each order that fits the column, such as "dmy". The year is not first if that makes
+    the study over four times as long, or puts it in the future or before 1950.
     """
     others = {order: found for order, found in readings.items() if order != "ymd"}
     if "ymd" not in readings or readings["ymd"] in others.values() or (others and options.yearfirst is False):
@@ -112,14 +114,14 @@ def _plausible(
         if not options.yearfirst:
             options.notes.assume(f"In {column}, the year was taken to come first: {cell!r} is {date}.")
         return readings
-    first, last = _span(readings["ymd"]), min(map(_span, others.values()))
+    span_ymd, span_other = _span(readings["ymd"]), min(map(_span, others.values()))
     today = datetime.date.today()
     others_are_past = all(max(reading.values()) <= today for reading in others.values())
     to_come = max(readings["ymd"].values()) > today and others_are_past
-    if first > 4 * last or to_come or date.year < 1950:
+    if span_ymd > 4 * span_other or to_come or date.year < 1950:
         return others
     # Only with hyphens and digits alone is it common to put a short year first.
-    if re.search(r"[A-Za-z]{3}\W*\d+$", cell) or (2 * first >= last and "-" not in cell):
+    if re.search(r"[A-Za-z]{3}\W*\d+$", cell) or (2 * span_ymd >= span_other and "-" not in cell):
         if len(others) == 1 or others["dmy"] == others["mdy"]:
             options.notes.assume(
                 f"In {column}, the year was taken to come last: {cell!r} is "
@@ -218,7 +220,10 @@ def _split_date(text: str) -> _DateParts | None:
 
 
 def _meanings(word: str, table: tuple[str, ...], shortest: int) -> frozenset[int]:
-    """Return the months or weekdays, from 0, that a word names in full, or else that it abbreviates."""
+    """Return the months or weekdays, from 0, that a word names in full, or else that it abbreviates.
+
+    `table` has the names of each, and an abbreviation needs at least `shortest` letters.
+    """
     whole = frozenset(n for n, names in enumerate(table) if word in names.split())
     started = (n for n, names in enumerate(table) if any(name.startswith(word) for name in names.split()))
     return whole or frozenset(started if len(word) >= shortest else ())

@@ -77,7 +77,10 @@ class ReadOptions:
                 )
 
     def batch_arguments(self) -> dict[str, Any]:
-        """Return the arguments of `BatchCounts` for removal, re-marking and misread marks."""
+        """Return the keywords `removal`, `remarked` and `misread` of `BatchCounts`, as the user set them.
+
+        This also records those options as used, so that `require_used` accepts them.
+        """
         self.notes.used |= {"removal", "remarking", "misread"}
         return {"removal": self.removal, "remarked": bool(self.remarking), "misread": bool(self.misread)}
 

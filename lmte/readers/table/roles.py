@@ -104,7 +104,7 @@ def infer_role(
 
 
 def _free(table: InputTable, options: ReadOptions, *among: str | None) -> list[Column]:
-    """Return the columns with these roles, unless the user assigned the role."""
+    """Return the columns whose role is `among` these and may still change, not being the user's choice."""
     return [column for column in table.having(*among) if column.role not in options.columns]
 
 
@@ -171,7 +171,11 @@ def recapture_fraction(column: Column, when: Sequence[object]) -> float:
 
 
 def identity_candidates(table: InputTable, options: ReadOptions) -> list[Column]:
-    """Return the columns whose content could be tags: values that recur, but seldom at one time."""
+    """Return the columns whose content could be tags: values that recur, but seldom at one time.
+
+    Over half of the rows must be filled, with more than two values, and at most 15% of those rows may repeat
+    a value at the same time. Measurements, and headings such as site or sex, are ruled out.
+    """
     when, found = row_times(table), []
     for column in _free(table, options, None):
         filled = [(cell, time) for cell, time in zip(column.cells, when) if not is_blank(cell)]
@@ -187,7 +191,12 @@ def identity_candidates(table: InputTable, options: ReadOptions) -> list[Column]
 
 
 def with_identity(table: InputTable, options: ReadOptions, by_content: bool) -> InputTable:
-    """Give the role `id` to the likeliest column of tags, by heading and, if allowed, by content."""
+    """Give the role `id` to the likeliest column of tags, by heading and, if allowed, by content.
+
+    In order of preference: a column headed as tags whose values recur; one that looks like tags, with a hint
+    in its heading; any headed as tags; the only one that looks like tags, if there are at least 1.5 rows for
+    each time of sampling.
+    """
     if "id" in options.columns:
         return table
     when, named = row_times(table), table.having("id")
@@ -237,6 +246,7 @@ def with_survey_numbers(table: InputTable, options: ReadOptions) -> InputTable:
     sites = [column.cells for column in table.columns if suggests(column.heading, "site")]
 
     def one_day_each(column: Column) -> bool:
+        """Return whether a column numbers occasions: each number has one date in a period, or at a site."""
         if not _counts_occasions(column, InputTable([column])):
             return False
         keys = table.row_keys([column, *table.having("period")])
@@ -245,6 +255,7 @@ def with_survey_numbers(table: InputTable, options: ReadOptions) -> InputTable:
         return any(determines(list(zip(keys, site)), days) for site in sites)
 
     def several_days_each(column: Column) -> bool:
+        """Return whether a column could name periods: it divides the dates into fewer sets, but over one."""
         whole = all(column.cells) and determines(days, column.cells)
         return whole and 1 < len(set(column.cells)) < len(set(days))
 
@@ -263,10 +274,12 @@ def with_history(table: InputTable, options: ReadOptions) -> InputTable:
     """Give the role `ch` to a column of capture histories, by its heading or else by its content."""
 
     def suits(column: Column) -> bool:
+        """Return whether most cells are strings of capture codes."""
         found = cell_texts(column)[:_SAMPLE]
         return 2 * sum(bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in found) > len(found)
 
     def is_unmistakable(column: Column) -> bool:
+        """Return whether over 80% of the cells are three or more 0s and 1s, some with a leading 0."""
         found = cell_texts(column)[:_SAMPLE]
         binary = [cell for cell in found if re.fullmatch(r"[01]{3,}", cell)]
         return 5 * len(binary) > 4 * len(found) and any(cell[0] == "0" for cell in binary)
