@@ -42,11 +42,13 @@ def fit_linked(data: LinkedCounts, model: CustomModel, settings: Settings) -> Fi
 def _harmless_sigma(problem: CustomProblem, optimum: Optimum) -> float:
     """Return the standard deviation at which the paper's penalty would move N by little.
 
-    lmte cannot tell where a user's probabilities should be centred, so it weakens the penalty instead.
+    lmte cannot tell where a user's probabilities should be centred, so it weakens the penalty instead. The
+    shift of N, in standard errors, is that of one Newton step without the penalty. Sigma is multiplied by its
+    ratio to `_HARMLESS_SHIFT`, kept between 1 and `_MOST_WIDENING`.
     """
     if optimum.failure or not problem.size_indices:
         return PAPER_SIGMA
-    (size,), theta = problem.size_indices, optimum.point.theta
-    row = covariance_of(optimum.hessian, np.zeros((len(theta), 0)))[size]
-    shift = abs(row @ problem.penalty(theta)[1]) / math.sqrt(row[size])
+    (n_index,), theta = problem.size_indices, optimum.point.theta
+    row = covariance_of(optimum.hessian, np.zeros((len(theta), 0)))[n_index]
+    shift = abs(row @ problem.penalty(theta)[1]) / math.sqrt(row[n_index])
     return PAPER_SIGMA * min(max(shift / _HARMLESS_SHIFT, 1.0), _MOST_WIDENING)

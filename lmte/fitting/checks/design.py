@@ -118,5 +118,6 @@ def _on_abundance(problem: Problem, abundance: EstimateTable) -> Iterator[Warnin
 
 
 def _is_estimated(problem: Problem, family: str) -> bool:
+    """Return whether any value of the family depends on the free parameters."""
     values = (value for chain in problem.chains for value in chain.rates.get(family, {}).values())
     return any(isinstance(value, Node) for value in values)

@@ -52,7 +52,11 @@ def lack_of_fit_warning(test: TestOfFit, worst: Sequence[str], names: Sequence[s
 def shift_warning(
     names: Sequence[str], unpenalised: np.ndarray, shift: np.ndarray, auto: bool
 ) -> WarningRecord:
-    """Warn that the penalty moved some numbers of animals. Any N comes first in `names`."""
+    """Warn that the penalty moved some numbers of animals. Any N comes first in `names`.
+
+    `unpenalised` has their estimates without it, and `shift` the differences in standard errors. `auto` says
+    that the fit has penalty="auto" already.
+    """
     first = 0 if family_of(names[0]) == "N" else int(np.abs(shift).argmax())
     text = (
         f"The penalty moves {names[first]} by {abs(shift[first]):.1f} standard errors: without it, the "

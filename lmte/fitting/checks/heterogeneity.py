@@ -52,7 +52,11 @@ def _nodes(model: Model) -> int:
 
 
 def _quadrature_error(problem: Problem, theta: np.ndarray) -> float:
-    """Return what other nodes would do to the log-likelihood, or to an estimate in standard errors."""
+    """Return the error of the normal effect's quadrature, judged against one with twice the nodes.
+
+    It is the larger of the change in the log-likelihood, and the length in standard errors of the Newton step
+    that the change in the gradient implies. Past `MAX_NODES`, three quarters of the nodes serve instead.
+    """
     plan, nodes = problem.plan, _nodes(problem.plan.model)
     model = replace(plan.model, nodes=2 * nodes if 2 * nodes <= MAX_NODES else 3 * nodes // 4)
     other_plan = make_plan(problem.data, model, plan.method, plan.engine, plan.conditional)
@@ -105,12 +109,12 @@ def _elusive_share(problem: Problem, theta: np.ndarray) -> float:
     Each state in which an animal can start counts as a class.
     """
 
-    def of(chain: Chain) -> float:
+    def share_in_group(chain: Chain) -> float:
         never = _never_caught(chain)
         shares, unseen = problem.evaluate([*chain.start.values(), *never], theta).reshape(2, -1)
         return float(shares @ (unseen > 1 - _ELUSIVE))
 
-    return max(map(of, problem.chains))
+    return max(map(share_in_group, problem.chains))
 
 
 def _never_caught(chain: Chain) -> list[Value]:
@@ -122,6 +126,7 @@ def _never_caught(chain: Chain) -> list[Value]:
         return list(map(ForwardProbabilities(chain).never_caught, chain.start))
 
     def mean_missed(state: int) -> Value:
+        """Return the probability of being missed in a window given presence in it, averaged over windows."""
         outcomes = [caught_and_missed(chain, {state: 1.0}, window) for window in huggins_windows(chain)]
         return total(missed / (caught + missed) for caught, missed in outcomes) / len(outcomes)
 

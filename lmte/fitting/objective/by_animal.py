@@ -180,7 +180,10 @@ class AnimalProblem(Problem):
         return at
 
     def _horvitz_thompson(self, name: str, shares: Shares, span: range, floor: float) -> Quantity:
-        """Return the row of a Horvitz-Thompson sum, and keep the sum that estimates its variance."""
+        """Return the row of a Horvitz-Thompson sum, and keep the sum that estimates its variance.
+
+        `shares` has one animal's term of the sum, by group. `span` is the window in which it had to be seen.
+        """
         estimate = self._sum(shares)
         squares = {g: share * share * self.inclusions[g][span].missed for g, share in shares.items()}
         self.variances[estimate] = self._sum(squares)
@@ -195,6 +198,7 @@ class AnimalProblem(Problem):
         return self._horvitz_thompson(name, weights, span, caught)
 
     def _sizes(self) -> list[Quantity]:
+        """Return the rows of N in a closed population: the total, and then that of any groups."""
         (study,), groups = huggins_windows(self.chains[0]), self.parameters.groups
         by_group = [self._number_present(label("N", (), group), [g], study) for g, group in enumerate(groups)]
         if groups[0] is None:
@@ -207,6 +211,7 @@ class AnimalProblem(Problem):
         return [row for g in range(len(self.animals)) for row in by_group(g)]
 
     def _closed_abundance(self, g: int) -> Iterator[Quantity]:
+        """Yield group g's numbers available and alive by period, as N or as Horvitz-Thompson sums."""
         ((study, inclusion),), size = self.inclusions[g].items(), self.reported_sizes[g - len(self.animals)]
         for row in self._abundance_of(g, size._replace(value=inclusion.weight)):
             if row.floor:

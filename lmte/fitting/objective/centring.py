@@ -40,7 +40,12 @@ _RAISED = float(expit(1.0))
 
 
 def centring_for(batches: Sequence[BatchCounts]) -> Centring:
-    """Return the centres of the default penalty, from each group's counts and nothing of the model."""
+    """Return the centres of the default penalty, from each group's counts and nothing of the model.
+
+    Their weight grows from 0 to 1 with `harm`, a rough figure for the bias that the paper's penalty would
+    give N, in standard errors. That is the largest sum of absolute logits among capture, entry and survival,
+    over sigma squared, and it shrinks with the number of recaptures.
+    """
     design, capture = batches[0].design, _capture_logit(batches)
     periods = np.arange(1, design.n_periods)
     pulls = (
@@ -67,7 +72,11 @@ def _ramp(value: float, start: float, end: float) -> float:
 
 
 def _capture_logit(batches: Sequence[BatchCounts]) -> float:
-    """Return the logit of the constant p that would give as many early recaptures as there were."""
+    """Return the logit of the constant p that would give as many early recaptures as there were.
+
+    This is a moment estimate, interpolated on a grid of logits. Early recaptures are those in the period of
+    marking and, with less weight, in the next. Where marks do not go by period, all recaptures count.
+    """
     probability = expit(_CAPTURE_LOGITS)[:, None]
     # One imagined animal, half caught, keeps p off 0, and at 0.5 where nothing was released.
     observed, expected = 0.5 * _NEXT_PERIOD_WEIGHT, probability[:, 0] * _NEXT_PERIOD_WEIGHT
@@ -116,15 +125,18 @@ def centred(paper: Penalty, centring: Centring, parameters: Parameters) -> Penal
         precision[span] /= spread**2
         by_level = _steps_by_level(parameters, even) if family == "p" else []
         means = orth(np.transpose([level, *by_level]), rcond=1e-9).T
-        values = float(level @ level) / max(len(means), 1)
-        if freedom and values > 1 + 1e-9:
+        n_values = float(level @ level) / max(len(means), 1)
+        if freedom and n_values > 1 + 1e-9:
             # Each mean then counts as one value, not as all of them.
-            levels += list(means * math.sqrt(freedom * (1 - 1 / values) * precision[span.start]))
+            levels += list(means * math.sqrt(freedom * (1 - 1 / n_values) * precision[span.start]))
     return Penalty(centre, precision, np.reshape(levels, (len(levels), len(centre))))
 
 
 def _steps_by_level(parameters: Parameters, even: np.ndarray) -> list[np.ndarray]:
-    """Return the step that adds 1 to the logits of p, for each class or other level of the state."""
+    """Return the step that adds 1 to the logits of p, for each class or other level of the state.
+
+    `even` is the free parameters at which every probability is 0.5.
+    """
     space, steps = parameters.space, []
     levels = [level for variable in space.state_covariates.get("p", ()) for level in variable.levels]
     for level in dict.fromkeys(levels):

@@ -36,6 +36,12 @@ class CustomProblem(Objective):
     rank_tolerance = 1e-8  # the Jacobian comes from differences
 
     def __init__(self, data: LinkedCounts, model: CustomModel, penalty: PenaltyChoice) -> None:
+        """Check the user's probabilities pi at the starting values, and record the likelihood on a tape.
+
+        The free parameters are the user's, as logits or else shifted and scaled, and then the log of N's
+        excess unless N is known. N starts where the expected counts sum to the observed, but above its bound
+        by at least 5% and one animal. Only the logits are penalised.
+        """
         if model.probabilities is None:
             raise ModelError("A saved fit does not hold its function for pi. Call lmte.fit_custom again.")
         self.data, self._names, self._function = data, list(model.start), model.probabilities
@@ -86,17 +92,21 @@ class CustomProblem(Objective):
                 self._unit[i] = step / change
 
     def _add_size(self, tape: Tape) -> tuple[Value, Value, float]:
-        """Return N, what replaces Stirling's formula by the gamma function at its bound, and that bound."""
+        """Put N on the tape, and return N, a correction to the log-likelihood, and N's lower bound.
+
+        The saddlepoint amounts to Stirling's formula for each factorial. The correction restores the gamma
+        function for N!, and for each factorial that vanishes at the bound (docs/method.md).
+        """
         bound = fewest_animals(self._link.T, self._y)
         if bound is None:
             raise ImpossibleData("No latent counts z give link @ z = y, so the counts")
         try:
-            lost = dimensions_lost(self._link, self._y, bound)
+            n_certain = dimensions_lost(self._link, self._y, bound)
         except ImpossibleData:
             # Every animal is counted, so N is known.
             return bound, stirling_error(bound), bound
         excess = exp(tape.free()) + SMALLEST_EXCESS
-        return excess + bound, stirling_error(excess + bound) - stirling_error(excess) * lost, bound
+        return excess + bound, stirling_error(excess + bound) - stirling_error(excess) * n_certain, bound
 
     def _all_pi(self, theta: np.ndarray) -> np.ndarray:
         """Call the user's function at the free parameters, of which N's is ignored."""
@@ -123,18 +133,27 @@ class CustomProblem(Objective):
         return jacobian
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
+        """Return the expected counts, N * link @ pi, and their Jacobian by the free parameters.
+
+        `each` is what one animal is expected to add to the counts, and `by_size` is the gradient of N.
+        """
         (size, by_size), each = self.value_and_gradient_of(self._size)(theta), self._link.T @ self._pi(theta)
         jacobian, n = np.outer(each, by_size), len(self._free)
         jacobian[:, :n] = size * (self._link.T @ self._pi_jacobian(theta[:n]))
         return size * each, Jacobian.of(jacobian)
 
     def moments(self, theta: np.ndarray) -> CountMoments:
+        """Return the observed values, means, Jacobian and covariance of the counts, for the test of fit.
+
+        The covariance is N times that of what one animal adds to the counts. Only the `_MOST_TESTED` counts
+        with the largest means are kept.
+        """
         mean, jacobian = self.expected(theta)
         rows = np.sort(np.argsort(-mean, kind="stable")[:_MOST_TESTED])
         link, pi, size = self._link[:, rows], self._pi(theta), self.evaluate([self._size], theta)
-        second, each = (link.T @ link.multiply(pi[:, None])).toarray(), link.T @ pi
-        root = np.sqrt(np.maximum(each, 1e-300))
-        covariance = size * (second - np.outer(each, each))
+        second, per_animal = (link.T @ link.multiply(pi[:, None])).toarray(), link.T @ pi
+        root = np.sqrt(np.maximum(per_animal, 1e-300))
+        covariance = size * (second - np.outer(per_animal, per_animal))
         block = CovarianceBlock(np.arange(len(rows)), covariance, second / root / root[:, None])
         tested = Jacobian.of(jacobian.dense()[rows])
         return CountMoments(self.data.y[rows], mean[rows], tested, [block], lambda i: f"row {rows[i]}")
@@ -149,6 +168,7 @@ class CustomProblem(Objective):
 
 
 def _draw(link: Any, size: int, pi: np.ndarray, generator: np.random.Generator) -> LinkedCounts:
+    """Simulate the counts of `size` animals, whose latent histories are multinomial with probabilities pi."""
     return LinkedCounts(link, link @ generator.multinomial(size, pi / pi.sum()))
 
 

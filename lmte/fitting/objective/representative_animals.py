@@ -24,8 +24,13 @@ _TOLERANCE = 1e-9
 def representative_counts(
     kind: ObservationModel, sample: Histories, animals: ForwardByAnimal, horizon: int
 ) -> Iterator[Value]:
-    """Yield the expected counts of each representative, which stands for the animals nearest to it."""
-    base, firsts = animals.chain, np.bincount(animals.first, animals.counts, len(animals.chain.steps))
+    """Yield expected counts at the covariates of a few animals, whose Jacobian tests identifiability.
+
+    Each animal of `representative_rows` gets a chain of its own. Its values are the expected counts, up to
+    `horizon` periods ahead, times the share of the sample that it stands for; the kind's
+    `identifying_values`; and, under Huggins' likelihood, the expected first captures on each occasion.
+    """
+    base, first_captures = animals.chain, np.bincount(animals.first, animals.counts, len(animals.chain.steps))
     cells = [(family, key) for family, by_key in base.rates.items() for key in by_key]
     covariates = np.array([*animals.covariates.values(), np.zeros(len(animals.counts))]).T
     for row, share in representative_rows(covariates, animals.counts):
@@ -37,22 +42,25 @@ def representative_counts(
         yield from (count.expected * share for count in counts)
         yield from kind.identifying_values(chain)
         for span, _, probability in first_shares(chain, ForwardProbabilities(chain)):
-            yield probability * float(share * firsts[span.start : span.stop].sum())
+            yield probability * float(share * first_captures[span.start : span.stop].sum())
 
 
 def representative_rows(inputs: np.ndarray, counts: np.ndarray) -> list[tuple[int, float]]:
-    """Return rows that span all the `inputs`, with their shares of the animals.
+    """Choose a few animals whose covariates span those of all, and return (row, share of the animals) pairs.
 
-    Ordinary rows are preferred.
+    `inputs` has a row of covariates for each history, and `counts` the animals with it. The covariates are
+    whitened and expanded in powers, and QR with column pivoting picks a basis among the rows. Outlying rows
+    are first scaled down, so that typical ones are preferred. Each animal counts toward the nearest row
+    chosen.
     """
     left, singular, _ = np.linalg.svd(inputs - inputs.mean(axis=0), full_matrices=False)
-    white = left[:, singular > _TOLERANCE * np.sqrt(len(inputs))] * np.sqrt(len(inputs))
-    if not white.size:
+    whitened = left[:, singular > _TOLERANCE * np.sqrt(len(inputs))] * np.sqrt(len(inputs))
+    if not whitened.size:
         return [(0, 1.0)]
-    degree = _DEGREE if white.shape[1] <= _FEW else 1
-    powers = np.column_stack([np.ones(len(white)), *(white**n for n in range(1, degree + 1))])
-    powers /= (1 + (white**2).mean(axis=1, keepdims=True)) ** ((degree + 1) / 2)
+    degree = _DEGREE if whitened.shape[1] <= _FEW else 1
+    powers = np.column_stack([np.ones(len(whitened)), *(whitened**n for n in range(1, degree + 1))])
+    powers /= (1 + (whitened**2).mean(axis=1, keepdims=True)) ** ((degree + 1) / 2)
     triangle, order = qr(powers.T, mode="r", pivoting=True)
     rows = order[: np.count_nonzero(np.abs(triangle.diagonal()) > _TOLERANCE)]
-    nearest = np.argmin([((white - white[row]) ** 2).sum(axis=1) for row in rows], axis=0)
+    nearest = np.argmin([((whitened - whitened[row]) ** 2).sum(axis=1) for row in rows], axis=0)
     return list(zip(rows.tolist(), (np.bincount(nearest, counts, len(rows)) / counts.sum()).tolist()))

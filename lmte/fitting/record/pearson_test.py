@@ -58,7 +58,9 @@ class TestOfFit:
 def pearson_test(moments: CountMoments) -> TestOfFit | None:
     """Return the test of fit, or None if the model leaves nothing to test.
 
-    Views share animals, so the worst gives the p-value.
+    A view is a set of counts whose joint covariance is known. Different views share animals, so each is
+    tested alone, and the p-value is the smallest with Bonferroni's correction. The statistics and their df
+    are summed.
     """
     views = dict.fromkeys(blocks.view for blocks in moments.blocks)
     found = [_statistic(moments, [block for block in moments.blocks if block.view == view]) for view in views]
@@ -87,8 +89,8 @@ def _statistic(moments: CountMoments, blocks: list[CovarianceBlock]) -> tuple[fl
 
     It is the whitened residuals' sum of squares, less what a change of the parameters could explain.
     """
-    size, residual = moments.jacobian.shape[1], moments.observed - moments.mean
-    information, taken, score = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
+    n, residual = moments.jacobian.shape[1], moments.observed - moments.mean
+    information, score_cov, score = np.zeros((n, n)), np.zeros((n, n)), np.zeros(n)
     squares = df = 0.0
     for rows, covariance, per_animal, _ in blocks:
         whiten = _inverse_factor(covariance + _STRAYS * (per_animal + np.eye(len(rows))))
@@ -98,12 +100,12 @@ def _statistic(moments: CountMoments, blocks: list[CovarianceBlock]) -> tuple[fl
         df += np.vdot(whiten @ covariance, whiten)
         back = whiten.T @ jacobian
         add_square(information, used, jacobian.T @ jacobian)
-        add_square(taken, used, back.T @ covariance @ back)
+        add_square(score_cov, used, back.T @ covariance @ back)
         score[used] += white @ jacobian
-    information.flat[:: size + 1] += _LEAST_INFORMATION
+    information.flat[:: n + 1] += _LEAST_INFORMATION
     factor = cholesky(information)
-    inverse = np.full((size, size), np.nan) if factor is None else inverse_from(factor)
-    return max(float(squares - score @ inverse @ score), 0.0), float(df - np.vdot(inverse, taken))
+    inverse = np.full((n, n), np.nan) if factor is None else inverse_from(factor)
+    return max(float(squares - score @ inverse @ score), 0.0), float(df - np.vdot(inverse, score_cov))
 
 
 def _inverse_factor(matrix: np.ndarray) -> np.ndarray:

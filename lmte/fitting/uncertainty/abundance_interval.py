@@ -65,7 +65,11 @@ class AbundanceIntervals:
         self._skewed = self._leans_on_uncertain_values()
 
     def for_parameter(self, size: Quantity, estimate: float, wald: Interval, on_bound: bool) -> Interval:
-        """Return the interval of an N that is a parameter. `wald` is what the Hessian says of it."""
+        """Return the interval of an N that is a parameter. `wald` is what the Hessian says of it.
+
+        That stands unless N is on its bound, may have no upper limit, or has a skewed likelihood. Those cases
+        take the profile likelihood.
+        """
         floor = size.floor
         if on_bound:
             return _on_bound(floor, self._limit(size, 1), estimate)
@@ -97,7 +101,10 @@ class AbundanceIntervals:
         return Interval(lower, math.inf, math.nan, PROFILE, _is_beyond_recaptures(estimate, floor))
 
     def _rise_to_infinity(self, size: Quantity, estimate: float) -> float:
-        """Return the most that the profile rises above the estimate; infinity if that sets a limit."""
+        """Return the highest profile deviance above the estimate, or infinity if N has an upper limit.
+
+        It is infinity too if the profile cannot be followed, and 0 if N is already too large to be finite.
+        """
         if _is_beyond_recaptures(estimate, size.floor):
             return 0.0
         profiler = self._profiler(self._problem, size, self._theta, self._covariance)
@@ -116,7 +123,7 @@ class AbundanceIntervals:
         return bool((variance >= (_UNCERTAIN_LINK * link_derivative(values, scales_of(rows)[0])) ** 2).any())
 
     def _limit(self, size: Quantity, side: int) -> float:
-        """Return an end of the profile interval.
+        """Return the lower (`side` -1) or upper (1) end of the 95% profile interval, or NaN if it is lost.
 
         With no penalty the profile can wander among false optima. A weak penalty then steadies it.
         """
@@ -135,6 +142,7 @@ class AbundanceIntervals:
     def _profiler(
         problem: Objective | WithUnseen, size: Quantity, theta: np.ndarray, covariance: np.ndarray
     ) -> Profiler | None:
+        """Return a profiler of N with limited evaluations, or None if the covariance is not finite."""
         if not np.isfinite(covariance).all():
             return None
         return Profiler(problem, size, theta, covariance, effort=_EFFORT[0] + _EFFORT[1] * len(theta))

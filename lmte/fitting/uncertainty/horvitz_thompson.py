@@ -53,7 +53,7 @@ class WithUnseen:
         return value + 0.5 * theta[-1] ** 2, np.append(gradient, theta[-1])
 
     def inverse_information(self, theta: np.ndarray) -> np.ndarray:
-        """Return the problem's, with 1 for the deviate."""
+        """Return the problem's inverse information, extended by a variance of 1 for the deviate."""
         return block_diag(self._problem.inverse_information(theta[:-1]), 1.0)
 
     def value_and_gradient_of(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
@@ -61,14 +61,15 @@ class WithUnseen:
         return self._size
 
     def _size(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return N and its gradient: those seen, plus the log-normal number unseen at theta[-1]."""
         (size, by_size), (variance, by_variance) = (function(theta[:-1]) for function in self._sums)
         deviate = theta[-1]
         unseen = np.maximum(size - self._seen, 1e-9)
         ratio = np.maximum(variance, 1e-9) / unseen**2
-        spread = np.sqrt(np.log1p(ratio))
-        by_spread = (by_variance / unseen**2 - 2 * ratio * by_size / unseen) / (2 * spread * (1 + ratio))
-        drawn = unseen * np.exp(np.minimum(spread * deviate, 100.0))
-        return self._seen + drawn, drawn * np.append(by_size / unseen + deviate * by_spread, spread)
+        log_sd = np.sqrt(np.log1p(ratio))
+        by_log_sd = (by_variance / unseen**2 - 2 * ratio * by_size / unseen) / (2 * log_sd * (1 + ratio))
+        drawn = unseen * np.exp(np.minimum(log_sd * deviate, 100.0))
+        return self._seen + drawn, drawn * np.append(by_size / unseen + deviate * by_log_sd, log_sd)
 
 
 def counted_draws(

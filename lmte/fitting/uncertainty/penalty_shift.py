@@ -37,13 +37,13 @@ def penalty_shifts(
     # A closed population's abundance is N again, and is named once.
     first = {row.value: i for i, row in reversed(list(enumerate(rows))) if family_of(row.name) in _ANIMALS}
     watched = np.array(sorted(first.values()), dtype=int)
-    then = problem.evaluate(values, _step(problem, theta, covariance))
+    unpenalised = problem.evaluate(values, _step(problem, theta, covariance))
     checked = watched if len(theta) <= _MANY_PARAMETERS else [i for i in watched if rows[i].floor]
-    if (np.abs(estimate - then) > _WORTH_CHECKING * se)[checked].any():
-        then = problem.evaluate(values, _search(problem, theta, covariance))
-    shift = (estimate - then) / se
+    if (np.abs(estimate - unpenalised) > _WORTH_CHECKING * se)[checked].any():
+        unpenalised = problem.evaluate(values, _search(problem, theta, covariance))
+    shift = (estimate - unpenalised) / se
     moved = watched[np.abs(shift[watched]) > NOTABLE_SHIFT]
-    return shift, ([rows[i].name for i in moved], then[moved], shift[moved])
+    return shift, ([rows[i].name for i in moved], unpenalised[moved], shift[moved])
 
 
 def _step(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -60,6 +60,7 @@ def _search(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np
     weak, calls = problem.under(problem.penalty.scaled(_REMAINDER)), 0
 
     def briefly(point: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the weakly penalised objective and its gradient, until the evaluations run out."""
         nonlocal calls
         calls += 1
         value, gradient = weak(point)

@@ -61,15 +61,17 @@ class Profiler:
         return float(to_link((value - self._floor) / self._ceiling, self._scale)) / self._unit
 
     def visit(self, target: float) -> tuple[float, float]:
-        """Add the point at about `target`, and return its link and its rise."""
+        """Add the profile's point near `target`, on the link scale, and return its link and its deviance."""
         start = min(self.points, key=lambda point: abs(point[0] - target))[2]
         self.points.append(self._settle(target, self._off_plateaus(start), self._inverse))
         return self.points[-1][:2]
 
     def limit(self, side: int, level: float, restarts: Sequence[np.ndarray] = ()) -> float:
-        """Return where the rise reaches the chi-squared quantile, or the end of the range if it never does.
+        """Return the lower (`side` -1) or upper (1) end of the profile interval, or NaN if it is not found.
 
-        The search follows one optimum. At its end `restarts` look for a better, which would carry it further.
+        That is where the deviance, or rise, reaches the chi-squared quantile of `level`, or the end of the
+        range if it never does. The search follows one optimum. At its end, searches from the free parameters
+        in `restarts` look for a better, which would carry it further.
         """
         wanted = float(ndtri(0.5 + level / 2))
         inside = (self.centre, 0.0)
@@ -87,9 +89,11 @@ class Profiler:
         return math.nan
 
     def _crossing(self, side: int, wanted: float, inside: tuple[float, float]) -> float:
-        """Return the link at which the root of the rise is `wanted`.
+        """Return the point of the link scale at which the square root of the deviance is `wanted`.
 
-        `inside` is a link, and its root, short of that.
+        The search strides outward from `inside`, a (link, root) pair short of that, until it has a bracket,
+        and then uses regula falsi. The result is infinite if the range ends first, and NaN if the search
+        fails.
         """
         edge = _LINK_LIMITS.get(self._scale, (self.centre - 30, self.centre + 30))[side > 0]
         stride = wanted * self._spread
@@ -129,9 +133,10 @@ class Profiler:
     def _settle(
         self, target: float, theta: np.ndarray, inverse: np.ndarray
     ) -> tuple[float, float, np.ndarray]:
-        """Return the point of the profile at about `target`.
+        """Return the link, the deviance and the free parameters of the profile's point near `target`.
 
-        The spring is stiffened in stages, since a stiff one makes a narrow valley that is slow to follow.
+        BFGS starts from `theta`, with the inverse Hessian `inverse`. The spring is stiffened in stages, since
+        a stiff one makes a narrow valley that is slow to follow.
         """
         rounding = self._problem.rounding
         for stiffness in (1e2 / self._spread**2, 1e4 / self._spread**2)[: 1 if self._is_limited else 2]:
