@@ -128,7 +128,10 @@ def _period_in_words(key: Any) -> str:
 
 
 def _rate_sentence(subject: str, rows: pd.DataFrame, doubtful: pd.Series) -> str:
-    """Return a sentence on one family's estimates, leaving out those that the data do not determine."""
+    """Return a sentence on one family's estimates, leaving out those that the data do not determine.
+
+    `subject` opens the sentence, and `doubtful` flags the rows to leave out.
+    """
     determined = rows[~doubtful & rows["se"].notna()].rename(index=_index_in_words)
     if determined.empty:
         return f"{subject} is not determined by these data."

@@ -34,14 +34,14 @@ def data_facts(data: Any) -> dict[str, str]:
         return {"Data": repr(data).strip("<>")}
     design, samples = data.design, samples_of(data)
     kind = KINDS[kind_of(data)]
-    size, lost = kind.extent(samples)
+    extent, lost = kind.extent(samples)
     extras = {"not released": lost, "released unmarked": sum(sample.unmarked.sum() for sample in samples)}
-    size += "".join(f", {count:,} {what}" for what, count in extras.items() if count)
+    extent += "".join(f", {count:,} {what}" for what, count in extras.items() if count)
     occasions = design.occasions
-    sizes = str(occasions[0]) if len(set(occasions)) == 1 else ", ".join(map(str, occasions))
-    unit = "occasion" if sizes == "1" else "occasions"
-    facts = {"Data": f"{kind.words}; {size}"}
-    facts["Design"] = f"{counted(design.n_periods, 'period')} of {sizes} {unit}"
+    per_period = str(occasions[0]) if len(set(occasions)) == 1 else ", ".join(map(str, occasions))
+    unit = "occasion" if per_period == "1" else "occasions"
+    facts = {"Data": f"{kind.words}; {extent}"}
+    facts["Design"] = f"{counted(design.n_periods, 'period')} of {per_period} {unit}"
     if set(design.intervals) - {1}:
         facts["Design"] += f"; intervals {', '.join(f'{gap:.4g}' for gap in design.intervals)}"
     alike = all(sample.design.skipped == design.skipped for sample in samples)
@@ -192,6 +192,7 @@ def abundance_table(abundance: pd.DataFrame) -> pd.DataFrame:
     """Return the abundance by period as text, each estimate with its interval."""
 
     def cell(row: Any, what: str) -> str:
+        """Return one period's estimate of `what`, such as "alive", as text with its interval."""
         if math.isnan(row[what]):
             return "not estimable"
         form = ",.0f" if what != "ratio" or row[what] >= 100 else ".3g"

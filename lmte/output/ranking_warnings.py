@@ -40,31 +40,32 @@ def ranking_warnings(ranking: Ranking) -> list[str]:
 
 
 def warnings_of_others(ranking: Ranking, only_urgent: bool = False) -> list[str]:
-    """Return the failures, and the warnings that matter of every model but the best.
+    """Return a line for each model that could not be fitted, and for each notable warning of the runners-up.
 
-    An urgent warning matters, as does a change of method. So does one about N, if its model carries weight
-    and not `only_urgent`. Warnings with the same code are given once, with the names of their other models.
+    Those are all the fits but the best. Urgent warnings and changes of method are always notable. Unless
+    `only_urgent`, so are warnings about N from models with over 1% of the weight, and a last line names such
+    models if they have more. Warnings with the same code share one line, which names their models.
     """
     weights, test = ranking.table["weight"], first_fit(ranking).test_of_fit
     by_code: dict[str, dict[str, str]] = {}
-    unshown = []
+    with_more = []
     for name, fit in list(ranking.fits.items())[1:]:
         has_weight = weights[name] > _SOME_WEIGHT and not only_urgent
         # The best model's lack of fit is told already, and a warning that N is confounded says enough.
-        covered = [LACK_OF_FIT] if test and test.rejected else []
+        told_topics = [LACK_OF_FIT] if test and test.rejected else []
         if _has_confounded_n(fit):
-            covered += ["confounded", "penalty"]
+            told_topics += ["confounded", "penalty"]
         for warning in details_of(fit).warnings:
-            adds_to_n = has_weight and warning.concerns_size and warning.topic not in covered
+            adds_to_n = has_weight and warning.concerns_size and warning.topic not in told_topics
             if warning.urgent or warning.topic == "method" or adds_to_n:
                 by_code.setdefault(warning.code, {}).setdefault(name, warning.text)
-            elif has_weight and name not in unshown:
-                unshown.append(name)
+            elif has_weight and name not in with_more:
+                with_more.append(name)
     lines = [f"{name} could not be fitted. {reason}" for name, reason in ranking.failures.items()]
     for texts in by_code.values():
         name, *others = texts
         lines.append(f"{name}: {texts[name]}" + (f" Likewise: {listed(others)}." if others else ""))
-    if unshown:
-        names = listed(unshown)
+    if with_more:
+        names = listed(with_more)
         lines.append(f"Other models that carry weight have more warnings in their own summaries: {names}.")
     return lines

@@ -132,7 +132,7 @@ def _run_chain(
     """Draw one chain, in coordinates in which the normal approximation is a standard normal.
 
     The chain builds its own problem, so that its saddlepoints do not depend on other chains or on the process
-    that runs it.
+    that runs it. The free parameters are `mode + root @ z`, and `number` is the chain's, which seeds it.
     """
     target, generator = NegativeLogPosterior(fit, sampling.priors), generator_for(sampling.seed, number)
 

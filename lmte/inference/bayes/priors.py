@@ -90,8 +90,8 @@ def _from_estimate(name: str, kind: str, mean: float, se: float) -> Distribution
             f"The prior of {name} has mean {mean:g} and standard error {se:g}, which no probability can "
             "have. Give a mean between 0 and 1, and a smaller standard error."
         )
-    size = mean * (1 - mean) / se**2 - 1
-    return Distribution("beta", (mean * size, (1 - mean) * size))
+    concentration = mean * (1 - mean) / se**2 - 1
+    return Distribution("beta", (mean * concentration, (1 - mean) * concentration))
 
 
 class Prior:
@@ -155,7 +155,10 @@ class Prior:
         return "a coefficient" if row.link == IDENTITY else "a positive number"
 
     def _replace_penalty(self, chosen: dict[Quantity, Distribution]) -> None:
-        """Put the chosen distributions in place of the penalty, in the directions that move their values."""
+        """Put the chosen distributions in place of the penalty, in the directions that move their values.
+
+        The penalty is a normal prior, and keeps its distribution conditional on those values.
+        """
         shares = [row for row, distribution in chosen.items() if distribution.name == "dirichlet"]
         single = [row for row in chosen if row not in shares]
         links = [_on_link_scale(row) for row in single]

@@ -57,7 +57,7 @@ def _moments(log_odds: np.ndarray, captures: int) -> tuple[np.ndarray, np.ndarra
     """Return the mean and covariance of an animal's captures by occasion and its span, given their number.
 
     The number of captures so far is a Markov chain. The span counts the steps after the first capture and
-    before the last.
+    before the last. The span is the last entry of both. `log_odds` has each occasion's log odds of capture.
     """
     width = len(log_odds)
     # The log weight of the ways to make the remaining captures, by occasion and captures so far.

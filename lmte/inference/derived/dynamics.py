@@ -90,7 +90,10 @@ def is_estimated_as_n(problem: Problem) -> np.ndarray:
 
 
 def _present(fit: FitRecord, problem: Problem, delta_method: DeltaMethod) -> pd.DataFrame:
-    """Return the number really present, with its own variance added to that from the estimates."""
+    """Return the number really present in each period, with its standard error and interval.
+
+    Its variance is that given the parameters, plus that from estimating them by the delta method.
+    """
     table, flags = delta_method.table(problem.abundance()[::2])
     table = table.widened(fit.c_hat)
     if not (is_n := is_estimated_as_n(problem)).all():

@@ -50,29 +50,29 @@ def run_on(
     Sending a task takes a fifth as long as a small fit, so quick jobs go in chunks of several. At most
     `most_sent` chunks are out at a time, and another thread may take from `waiting` meanwhile.
     """
-    sent, done, size = set[Future[Any]](), SimpleQueue[Future[Any]](), 1
+    sent, done, n_jobs = set[Future[Any]](), SimpleQueue[Future[Any]](), 1
     try:
         while True:
             # The last chunks are small, so that the workers end together.
-            while len(sent) < most_sent and (chunk := _take(waiting, min(size, len(waiting) // most_sent))):
+            while len(sent) < most_sent and (chunk := _take(waiting, min(n_jobs, len(waiting) // most_sent))):
                 sent.add(future := executor.submit(_run_chunk, task, chunk))
                 future.add_done_callback(done.put)
             if not sent:
                 return
             sent.remove(future := done.get())
             results, seconds = future.result()
-            size = min(int(len(results) * _SECONDS_OF_A_CHUNK / max(seconds, 1e-6)), 8 * len(results))
+            n_jobs = min(int(len(results) * _SECONDS_OF_A_CHUNK / max(seconds, 1e-6)), 8 * len(results))
             yield from results
     finally:
         for future in sent:
             future.cancel()
 
 
-def _take(waiting: deque[Numbered], size: int) -> list[Numbered]:
-    """Remove and return the next `size` jobs: at least one, unless none is left."""
+def _take(waiting: deque[Numbered], n_jobs: int) -> list[Numbered]:
+    """Remove and return the next `n_jobs` jobs: at least one, unless none is left."""
     chunk = []
     with suppress(IndexError):
-        for _ in range(max(size, 1)):
+        for _ in range(max(n_jobs, 1)):
             chunk.append(waiting.popleft())
     return chunk
 
@@ -93,11 +93,13 @@ def map_jobs(task: Task, jobs: Sequence[Any], workers: int | None, finished: Cal
     waiting, results = deque(enumerate(jobs)), dict[int, Any]()
 
     def work_here(until: Callable[[], Any]) -> None:
+        """Run waiting jobs in this process, one at a time, until `until()` is true or none is left."""
         while not until() and (chunk := _take(waiting, 1)):
             results.update(_run_chunk(task, chunk)[0])
             finished()
 
     def work_elsewhere() -> None:
+        """Feed waiting jobs to the pool of other processes, and collect their results."""
         for number, result in run_on(pool, task, waiting, n_others):
             results[number] = result
             finished()

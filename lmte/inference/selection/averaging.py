@@ -138,9 +138,12 @@ def _without_occasion(key: Key) -> Key:
 def weighted_average(
     tables: list[pd.DataFrame], weight: np.ndarray
 ) -> tuple[EstimateTable, dict[str, np.ndarray]]:
-    """Return the weighted mean of each row over the models, and the weight that stands behind it.
+    """Return the model-averaged table, and two further columns for it by name.
 
-    The variance is unconditional: it adds the spread between models to the variance within them.
+    "weight" is the Akaike weight of the models that estimate a row, and "confounded" the share of that in
+    which it is confounded. A row is NaN if those models hold under half the weight of all that have it. The
+    variance is unconditional: it adds the spread between models to the variance within them. `tables` come
+    from `averaging_rows`.
     """
     longest_first = sorted(tables, key=len, reverse=True)
     names = list(dict.fromkeys(name for table in longest_first for name in table.index))

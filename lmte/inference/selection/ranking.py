@@ -100,9 +100,9 @@ class Ranking(Generic[AnyFit]):
             table["delta_aic"] = np.where(converged, scores - scores[0], np.nan)
             likelihood = np.exp(-0.5 * table["delta_aic"]) / _n_copies(fits)
             table["weight"] = np.nan_to_num(likelihood / np.nansum(likelihood))
-        sizes = np.array([_n_with_interval(fit) for fit in fits])
-        if not np.isnan(sizes[:, 0]).all():
-            table |= zip(("N", "N_lower", "N_upper"), sizes.T)
+        n_and_limits = np.array([_n_with_interval(fit) for fit in fits])
+        if not np.isnan(n_and_limits[:, 0]).all():
+            table |= zip(("N", "N_lower", "N_upper"), n_and_limits.T)
         return pd.DataFrame(table | {"converged": converged}, pd.Index(list(self._fits), name="model"))
 
     @property

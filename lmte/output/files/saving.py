@@ -135,7 +135,7 @@ def _decode(document: dict[str, Any]) -> FitRecord:
     """Return the fit that a document holds."""
     require_types(document)
     results, model, diagnosis = document["results"], document["model"], document["results"]["diagnosis"]
-    size, rows = len(results["free"]), len(results["estimates"]["names"])
+    n_free, n_rows = len(results["free"]), len(results["estimates"]["names"])
     scalars: dict[str, Any] = {name: kind(results[name]) for name, kind in _SCALARS.items()}
     settings = _decode_settings(**document["settings"])
     tables: dict[str, Any] = {
@@ -148,18 +148,18 @@ def _decode(document: dict[str, Any]) -> FitRecord:
     else:
         model = CustomModel(custom["name"], custom["start"], tuple(custom["unbounded"]))
     estimability = Estimability(
-        _array(diagnosis["boundary"], rows).astype(bool),
-        _array(diagnosis["penalty_share"], rows),
+        _array(diagnosis["boundary"], n_rows).astype(bool),
+        _array(diagnosis["penalty_share"], n_rows),
         tuple(map(tuple, diagnosis["confounded"])),
         tuple(diagnosis["products"]),
-        _array(diagnosis.get("penalty_shift", [None] * rows), rows),
+        _array(diagnosis.get("penalty_shift", [None] * n_rows), n_rows),
     )
     codes = results.get("warning_codes") or [_inferred_code(**saved) for saved in results["warnings"]]
     warnings = tuple(
         WarningRecord(code["code"], quantities=tuple(code["quantities"]), **saved)
         for code, saved in zip(codes, results["warnings"], strict=True)
     )
-    theta, hessian = _array(results["free"], size), _array(results["hessian"], size, size)
+    theta, hessian = _array(results["free"], n_free), _array(results["hessian"], n_free, n_free)
     details = FitDetails(estimability=estimability, warnings=warnings, theta=theta, hessian=hessian, **tables)
     test = TestOfFit(**results["test_of_fit"]) if results.get("test_of_fit") else None
     return FitRecord(data, model, settings, _details=details, test_of_fit=test, **scalars)
@@ -174,6 +174,7 @@ def _with_ceilings(fit: FitRecord) -> FitRecord:
 
 
 def _decode_settings(centring: dict[str, Any] | None = None, **saved: Any) -> Settings:
+    """Return the saved settings, which must have a centring if and only if the penalty is "auto"."""
     if (saved["penalty"] == "auto") != (centring is not None):
         raise ValueError("the penalty 'auto' and its centring come together")
     numbers = None if centring is None else Centring(**{name: float(centring[name]) for name in centring})

@@ -143,7 +143,11 @@ def _state_space(fit: FitRecord) -> StateSpace:
 
 
 def _series(model: str, fit: FitRecord, family: str) -> dict[str, pd.DataFrame]:
-    """Return the points of each group and level. A value that covers several times is drawn at each."""
+    """Return a table of points for each group and level, by its label in the legend.
+
+    `model` is the name that leads each label. The column `x` is the period or occasion, and a value that
+    covers several times is drawn at each.
+    """
     design, groups, space = fit.data.design, group_names(fit.data), _state_space(fit)
     points: dict[str, dict[int, Any]] = {}
     # The row for the whole family comes first, so that rows for single values overwrite it.
