@@ -93,7 +93,8 @@ def true_population(
     model = with_trial(model, bool(protocol.retention_trial))
     kind, model = observation_model_for(name, model, [], as_mapping(truth))
     kind = kind.following(protocol, design)
-    covariates, rates = split_truth(as_mapping(truth), model, kind.name)
+    truth = as_mapping(truth)
+    covariates, rates = split_truth(truth, model, kind.name)
     variables = [*design.covariates, by, *covariates]
     space = StateSpace(model, design, kind.families, variables, covariates=covariates)
     require_introduced(space, protocol.introduced is not None)

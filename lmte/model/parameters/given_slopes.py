@@ -33,7 +33,8 @@ class GivenCoefficients(FreeParameters):
     def __init__(self, space: StateSpace, data: Data, values: Mapping[str, Any]) -> None:
         super().__init__(space, data)
         self._given = {name: value for name, value in values.items() if is_coefficient(name)}
-        others = {name: values[name] for name in values if name not in (*self._given, *space.covariates)}
+        taken = {*self._given, *space.covariates}
+        others = {name: value for name, value in values.items() if name not in taken}
         self.truths: list[Truth] = read_truth(others, space, group_names(data))
         self.slopes: dict[str, float] = {}
         varying = [family for family in space.families if self.has_effects(family)]
@@ -74,5 +75,8 @@ class GivenCoefficients(FreeParameters):
 
 def _inside(space: StateSpace, rates: Any) -> dict[str, dict[Any, float]]:
     """Return the values moved just inside their range, since 0 and 1 have no logit."""
-    most = {family: space.type_of(family).most - 1e-16 for family in rates}
-    return {f: {key: min(max(value, 1e-100), most[f]) for key, value in rates[f].items()} for f in rates}
+    inside = {}
+    for family, values in rates.items():
+        most = space.type_of(family).most - 1e-16
+        inside[family] = {key: min(max(value, 1e-100), most) for key, value in values.items()}
+    return inside

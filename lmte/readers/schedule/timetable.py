@@ -155,8 +155,8 @@ def _periods_of_numbers(
     if day is not None:
         first = first_days(day, site, number)
         last = -first_days(-day, site, number)
-        restarts = len(first) > 1 and ((last - first).max() > np.ptp(first) + (options.gap or 0)).any()
-        if restarts:
+        longest_visit, whole_study = (last - first).max(), first.max() - first.min()  # each is by site
+        if len(first) > 1 and (longest_visit > whole_study + (options.gap or 0)).any():
             options.notes.hints.append(f"The numbers in {column} start again, so they give no periods.")
             return _periods_of_days(day, site, options)
         if options.gap is not None:

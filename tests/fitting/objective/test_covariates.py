@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
@@ -344,3 +345,10 @@ def test_data_that_cannot_go_animal_by_animal_are_refused(data):
         lmte.fit(lmte.TwoMarkHistories(data.matrix, data.design, labels=data.labels), CLOSED)
     with pytest.raises(lmte.ModelError, match="'time' has two meanings"):
         seen(labelled(data, time=weights(data)), p="~ time")
+
+
+def test_a_truth_with_covariates_can_be_a_series():
+    model = lmte.Model("none", closed=True, p="~ weight")
+    truth = {"N": 300, "p": 0.4, "weight": "normal(20, 3)", "p: weight": 0.1}
+    expected = lmte.simulate([5], model, truth, "histories")
+    assert lmte.simulate([5], model, pd.Series(truth), "histories") == expected

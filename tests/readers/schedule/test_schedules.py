@@ -97,6 +97,15 @@ def test_visits_that_start_again_are_not_merged():
 
 
 @pytest.mark.parametrize(
+    ("days", "visits"), [([0, 1, 2, 60, 61, 62], [1, 2, 3, 1, 2, 3]), ([100, 101, 160, 161], [1, 2, 1, 2])]
+)
+def test_visits_that_start_again_are_judged_site_by_site(days, visits):
+    table = catches(a=[0, 1, 60, 61], b=days).assign(visit=np.repeat([1, 2, 1, 2, *visits], 10))
+    with pytest.raises(lmte.DataError, match="start again"):
+        lmte.read(table, groups="site")
+
+
+@pytest.mark.parametrize(
     ("text", "options", "expected", "marked"),
     [
         (
