@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,11 @@ def add_square(matrix: np.ndarray, places: np.ndarray, block: np.ndarray) -> Non
     """Add `block` to a matrix at the rows and columns `places`, which are in order."""
     if len(places) == len(matrix):
         matrix += block
-    else:
-        matrix[places[:, None], places] += block
+    elif len(places):
+        # They lie in a few runs, and slices of columns are several times faster than an index for each.
+        gaps = np.flatnonzero(np.diff(places) > 1) + 1
+        for first, end in pairwise([0, *gaps.tolist(), len(places)]):
+            matrix[places, places[first] : places[end - 1] + 1] += block[:, first:end]
 
 
 class Tile(NamedTuple):

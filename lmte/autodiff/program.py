@@ -75,14 +75,14 @@ class Outputs:
             ops.dense_jacobian(self.program._rows, values, jacobian)
             return values[slots], Jacobian.of(jacobian.take(slots, axis=0))
         forward = ForwardMode(self.program, values, len(theta))
-        derivatives, firsts = forward.lanes[:, 1:], range(0, len(theta), DIRECTIONS)
+
         starts = np.arange(0, len(slots), _TILE_ROWS)
         found: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-        for first in firsts:
+        for first in range(0, len(theta), DIRECTIONS):
             forward.differentiate(first)
             for start in starts[np.logical_or.reduceat(forward.varies[slots], starts)].tolist():
-                entries = derivatives[slots[start : start + _TILE_ROWS]]
-                used = entries.any(axis=0).nonzero()[0]
+                entries = forward.lanes.take(slots[start : start + _TILE_ROWS], axis=0)[:, 1:]
+                used = np.flatnonzero(entries.any(axis=0))
                 found.setdefault(start, []).append((first + used, entries[:, used]))
         tiles = [
             Tile(slice(start, start + _TILE_ROWS), *map(np.hstack, zip(*found.pop(start))))

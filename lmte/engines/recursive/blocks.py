@@ -47,7 +47,9 @@ class BlockBuilder:
     def __init__(self, tape: Tape, entry: int, reversed_time: bool = False) -> None:
         self._tape, self._entry, self._reversed_time = tape, entry, reversed_time
         self._edges: list[tuple[int, int, int, int]] = []
-        self._blocks: list[Sequence[Stage]] = []
+        self._steps: list[tuple[int, int, int, int, bool]] = []
+        self._observed: list[int] = []
+        self._blocks: list[tuple[int, int, set[range]]] = []  # first step, end step, and the edges used
 
     def add_edges(self, edges: Iterable[Edge]) -> range:
         """Store edges that any number of stages can use, and return their positions."""
@@ -57,7 +59,10 @@ class BlockBuilder:
 
     def add_block(self, stages: Sequence[Stage]) -> None:
         """Add a block whose animals pass through these stages in turn."""
-        self._blocks.append(stages)
+        slot, first = self._tape.slot, len(self._steps)
+        self._steps += [(s.edges.start, s.edges.stop, slot(s.joining), s.row, s.stays) for s in stages]
+        self._observed += [slot(stage.observed) for stage in stages]
+        self._blocks.append((first, len(self._steps), {stage.edges for stage in stages}))
 
     def arrays(self) -> BlockArrays:
         """Return the blocks as tables, with the states numbered from 0 and `entry` first."""
@@ -69,21 +74,17 @@ class BlockBuilder:
         highest = edges[:, :2].max(axis=1).tolist()
         sizes: dict[range, int] = {}
         blocks: list[tuple[int, ...]] = []
-        stages: list[Stage] = []
-        for block in self._blocks:
-            used = {stage.edges for stage in block}
+        for first, end, used in self._blocks:
             for span in used - sizes.keys():
                 sizes[span] = 1 + max(highest[span.start : span.stop], default=0)
             states = max(sizes[span] for span in used)
             live = states - (order[states - 1] == DEAD and not self._reversed_time)
-            blocks.append((len(stages), len(stages) + len(block), states, live))
-            stages += block
-        steps = [(s.edges.start, s.edges.stop, self._tape.slot(s.joining), s.row, s.stays) for s in stages]
+            blocks.append((first, end, states, live))
         return BlockArrays(
             np.array(blocks, dtype=np.int64).reshape(-1, 4),
-            np.array(steps, dtype=np.int64).reshape(-1, 5),
+            np.array(self._steps, dtype=np.int64).reshape(-1, 5),
             edges,
-            self._tape.slots(stage.observed for stage in stages),
+            np.array(self._observed, dtype=np.int64),
             self._tape.slot(0.0),
             self._tape.slot(1.0),
         )

@@ -106,7 +106,8 @@ class Objective(ABC):
         It is a rough Hessian that is cheap and positive definite.
         """
         expected, jacobian = self.expected(theta)
-        return jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram() + self.penalty.firm_matrix
+        gram = jacobian.scaled(np.maximum(expected, 1e-12) ** -0.5).gram()
+        return np.add(gram, self.penalty.firm_matrix, out=gram)
 
     def value_and_gradient_of(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """Return a function of the free parameters that gives the value and its gradient."""

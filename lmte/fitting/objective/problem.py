@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.autodiff.jacobian import Jacobian
-from lmte.autodiff.program import Outputs, Program
+from lmte.autodiff.program import Outputs
 from lmte.autodiff.tape import Node, Value, number, total
 from lmte.data import Data, calendar_of, samples_of
 from lmte.data.handling import animals_handled, handling_rates, loss_fractions, wild_removals
@@ -155,15 +155,15 @@ class Problem(Objective):
 
     def rates_at(self, theta: np.ndarray, inside: bool = False) -> list[dict[str, dict[Key, Any]]]:
         """Return each group's real parameters as numbers; with `inside`, moved just off 0 and 1."""
-        slots, program = self._rate_slots
-        values, rates = program.values(theta)[slots], self.parameters.rates
+        values, rates = self._rates.program.values(theta)[self._rates.slots], self.parameters.rates
         numbers = iter((values.clip(1e-300, 1 - 1e-15) if inside else values).tolist())
         return [{name: {key: next(numbers) for key in group[name]} for name in group} for group in rates]
 
     @cached_property
-    def _rate_slots(self) -> tuple[np.ndarray, Program]:
+    def _rates(self) -> Outputs:
+        """Return the part of the tape that computes every real parameter."""
         families = (by_key for group in self.parameters.rates for by_key in group.values())
-        return self.tape.slots(value for by_key in families for value in by_key.values()), self.tape.compile()
+        return self.tape.outputs(self.tape.slots(value for by_key in families for value in by_key.values()))
 
     def simulator(self, theta: np.ndarray) -> Callable[[np.random.Generator], Any]:
         chains, sizes = [], []

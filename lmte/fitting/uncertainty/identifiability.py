@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dgeqrf, dgesvd, dorgqr, dpstrf
 
@@ -128,7 +129,9 @@ def identifiability_flags(
     confounded = _dots(movement, movement) > least**2 * _dots(typical_jacobian, typical_jacobian)
     movement /= link_derivative(typical - floor, link)[:, None]
 
-    cross = jacobian @ covariance
+    # In a long study most rows depend on a few parameters each.
+    is_sparse = len(theta) > 200 and np.count_nonzero(jacobian) < 0.02 * jacobian.size
+    cross = (sparse.csr_array(jacobian) if is_sparse else jacobian) @ covariance
     variance, squared_norm = np.maximum(_dots(cross, jacobian), 0.0), _dots(jacobian, jacobian)
     linked, derivative = to_link(estimate - floor, link), link_derivative(estimate - floor, link)
     link_variance = variance / derivative**2

@@ -59,12 +59,28 @@ class Scenario:
         values = {name: [list(chain.rates[name].values()) for chain in chains] for name in kind.families}
         return KINDS[kind.name].settled(model, [], values)
 
+    @cached_property
+    def _true_rates(self) -> list[Any]:
+        """Return each group's true values, implied and derived ones too, with the classes in a
+        fit's order.
+        """
+        chains, derived = self.population.chains, self.population.kind.derived
+        numbered = in_order(chains[0].space, [chain.rates for chain in chains])
+        by_group: list[Any] = [
+            with_implied(chains[0].space.model, chains[0].design, rates) for rates in numbered
+        ]
+        return [rates | derived(rates) for rates in by_group]
+
     def true_value(self, name: str) -> float:
-        """Return the true value of a row of estimates, or NaN if it covers different ones, or none."""
+        """Return the true value of a row of estimates, given its name.
+
+        The row is a slope, a last interval's product, N, or some cells of a family. The result is NaN if
+        those cells differ in the truth, or if the truth has no such value. A constant gamma is that of the
+        periods after the first.
+        """
         chains, groups = self.population.chains, self.population.groups
         space, design, slopes = chains[0].space, chains[0].design, self.population.slopes
-        numbered = in_order(space, [chain.rates for chain in chains])
-        by_group: list[Any] = [with_implied(space.model, design, rates) for rates in numbered]
+        by_group = self._true_rates
         if is_coefficient(name):
             # These functions take their units from the sample, and so differ between replicates.
             is_scaled = re.search(r"\b(scale|poly|bs)\(", split_coefficient(name)[1])
@@ -80,7 +96,7 @@ class Scenario:
         family, indices = split_name(name)
         if family == "N":
             return float(sum(self.population.sizes[cell.group] for cell in space.named_cells(name, groups)))
-        by_group = [rates | self.population.kind.derived(rates) for rates in by_group]
+
         cells = space.named_cells(name, groups, strict=False)
         if family == "gamma" and indices[:1] != ("1",):
             cells = [cell for cell in cells if cell.at != (1,)]
@@ -225,6 +241,8 @@ def _with_penalty(options: dict[str, Any], checkpoint: Any) -> tuple[dict[str, A
     """Return the options of the fits, and the part of the checkpoint's identity that records them.
 
     A checkpoint that records no `penalty` was begun with the paper's as the default, and goes on with that.
+    Its identity is kept in its old form, with any penalty among the options, so that it still matches. If
+    another penalty is asked for, the identity differs and the checkpoint is refused.
     """
     work, others = work_in(checkpoint), {name: value for name, value in options.items() if name != "penalty"}
     if "penalty" in work or not isinstance(work.get("options"), dict):
