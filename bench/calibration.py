@@ -48,7 +48,9 @@ def expected_recaptures(cell: Cell, studies: int = 40) -> float:
     total = 0
     for seed in range(studies):
         data = lmte.simulate(*cell[1:5], seed, protocol=cell.options.get("protocol"))
-        total += sum(KINDS[kind_of(data)].batch_summary(own).recaptured.sum() for own in samples_of(data))
+        total += sum(
+            KINDS[kind_of(data)].batch_summary(sample).recaptured.sum() for sample in samples_of(data)
+        )
     return total / studies
 
 
@@ -135,14 +137,14 @@ def family_table(table: pd.DataFrame) -> str:
         )
 
     rows = []
-    for family, own in table.groupby("family", sort=False):
-        rich, thin = own[own["rich"]], own[~own["rich"]]
+    for family, cells in table.groupby("family", sort=False):
+        rich, thin = cells[cells["rich"]], cells[~cells["rich"]]
         figures = [
             spread(rich["coverage"], ".1%"),
             spread(rich["median"], ".2f"),
             spread(thin["safe"], ".1%"),
         ]
-        counts = [f"{own['alarms'].sum() / own['fits'].sum():.2%}", str(own["unconverged"].sum())]
+        counts = [f"{cells['alarms'].sum() / cells['fits'].sum():.2%}", str(cells["unconverged"].sum())]
         rows.append([family, f"{len(rich)} + {len(thin)}", *figures, *counts])
     columns = ["cells: rich + thin", "rich: covers", "rich: median / N", "thin: covers or warns"]
     return markdown(["data", *columns, "false lack of fit", "unconverged"], rows)
@@ -158,7 +160,7 @@ def report(table: pd.DataFrame, every_cell: bool) -> bool:
         thin["coverage"].nsmallest(2).index,
         thin["safe"].nsmallest(2).index,
     ]
-    shown = table if every_cell else table.loc[list(dict.fromkeys(i for own in worst for i in own))]
+    shown = table if every_cell else table.loc[list(dict.fromkeys(i for indices in worst for i in indices))]
     converged, alarms = 1 - table["unconverged"].sum() / fits, table["alarms"] / table["fits"]
     slowest = table["slowest"][table["N"] < SMALL_STUDY].max()
     print(

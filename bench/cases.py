@@ -113,20 +113,20 @@ def in_turn(small: Callable[[], Any], large: Callable[[], Any], repeats: int) ->
     small()
     times = [[timed(work, warm_up=lambda: None)[0] for work in (small, large)] for _ in range(repeats)]
     medians = np.median(
-        [[own["seconds"], other["seconds"], other["cpu_seconds"]] for own, other in times], axis=0
+        [[smaller["seconds"], larger["seconds"], larger["cpu_seconds"]] for smaller, larger in times], axis=0
     )
     return dict(zip(("small_seconds", "seconds", "cpu_seconds"), medians.tolist()))
 
 
 def more_animals(periods: int, each: int) -> Result:
     data = [counts([each] * periods, size) for size in (5000, 5_000_000)]
-    small, large = (partial(lmte.fit, own, penalty=PENALTY, starts=1) for own in data)
+    small, large = (partial(lmte.fit, counted, penalty=PENALTY, starts=1) for counted in data)
     return in_turn(small, large, 7) | {"converged": small().converged and large().converged}
 
 
 def more_periods() -> Result:
     data = [counts([5] * periods, 1000 * periods) for periods in (20, 64)]
-    small, large = (partial(lmte.fit, own, penalty=PENALTY, starts=1) for own in data)
+    small, large = (partial(lmte.fit, counted, penalty=PENALTY, starts=1) for counted in data)
     return in_turn(small, large, 3) | {"counts_ratio": len(data[1].to_vector()) / len(data[0].to_vector())}
 
 
@@ -163,13 +163,13 @@ def latent_identity(kind: str, size: int, linked: float = 0.0, closed: bool = Fa
 def classes(occasions: list[int], size: int, kind: str = "batch") -> Result:
     model = lmte.Model(mixtures=2, p="~ mixture")
     truth = PAPER | {"N": size, "share": 0.3, "p": [0.5, 0.1]}
-    data, small = (lmte.simulate(own, model, truth, kind) for own in (occasions, [2] * 4))
+    data, small = (lmte.simulate(design, model, truth, kind) for design in (occasions, [2] * 4))
     return timed_fit(data, model, 3, small, penalty="auto")
 
 
 def normal_effect() -> Result:
     model = lmte.Model(mixtures="normal", p="constant")
-    data, small = (lmte.simulate(own, model, PAPER | {"p_sd": 1.0}) for own in (MANTELLA, [2] * 4))
+    data, small = (lmte.simulate(design, model, PAPER | {"p_sd": 1.0}) for design in (MANTELLA, [2] * 4))
     return timed_fit(data, model, 3, small, penalty="auto")
 
 
@@ -177,7 +177,7 @@ def marks(fault: str, occasions: list[int], size: int) -> Result:
     """Batch marks that are lost, at a known rate, or misread."""
     model = lmte.Model(retention=0.9) if fault == "lost" else lmte.Model(misidentification=True)
     truth = PAPER | {"N": size, "accuracy": 0.95}
-    data, small = (lmte.simulate(own, model, truth) for own in (occasions, [2] * 4))
+    data, small = (lmte.simulate(design, model, truth) for design in (occasions, [2] * 4))
     return timed_fit(data, model, small=small, penalty="auto")
 
 

@@ -43,7 +43,7 @@ def coverage(size: int, p: float, replicates: int) -> list[str]:
         for kind, made in KINDS.items():
             table = lmte.fit(made(data), MODEL, starts=1).dynamics
             held[kind] += list((table["present_lower"] <= truth) & (truth <= table["present_upper"]))
-    return [f"{size:,}", str(p), *(f"{np.mean(own):.3f}" for own in held.values())]
+    return [f"{size:,}", str(p), *(f"{np.mean(covered):.3f}" for covered in held.values())]
 
 
 def rejections(occasions: int, staying: float, replicates: int) -> float:

@@ -54,27 +54,27 @@ def beside_the_paper(table: pd.DataFrame, replicates: int) -> str:
     """The error of a difference counts the Monte Carlo error of both studies, and the paper's rounding."""
     rows, both = [], math.sqrt(1 + replicates / PUBLISHED_REPLICATES)
     for name, (mean, coverage, width) in PUBLISHED.items():
-        own = table.loc[
+        found = table.loc[
             ("emigration ignored", "batch", "N") if "ignored" in name else ("α_t β_t", "batch", name)
         ]
-        pooled = (own["coverage"] * replicates + coverage * PUBLISHED_REPLICATES) / (
+        pooled = (found["coverage"] * replicates + coverage * PUBLISHED_REPLICATES) / (
             replicates + PUBLISHED_REPLICATES
         )
         figures = {
-            "mean": (mean, own["bias_mcse"]),
+            "mean": (mean, found["bias_mcse"]),
             "coverage": (coverage, math.sqrt(pooled * (1 - pooled) / replicates)),
-            "width": (width, own["width_mcse"]),
+            "width": (width, found["width_mcse"]),
         }
         cells, apart = [], []
         for column, (published, error) in figures.items():
-            form = ".1f" if own[column] > 10 else ".2f"
-            cells += [format(own[column], form), "" if published is None else format(published, form)]
-            if published is not None and abs(own[column] - published) > 2 * both * error + 0.005:
+            form = ".1f" if found[column] > 10 else ".2f"
+            cells += [format(found[column], form), "" if published is None else format(published, form)]
+            if published is not None and abs(found[column] - published) > 2 * both * error + 0.005:
                 apart.append(column)
         rows.append(
             [
                 f"`{name}`".replace(", emigration ignored`", "`, emigration ignored"),
-                f"{own['truth']:g}",
+                f"{found['truth']:g}",
                 *cells,
                 ", ".join(apart),
             ]
@@ -89,9 +89,9 @@ def overview(table: pd.DataFrame) -> str:
     from lmte.model.specification.names import family_of
 
     rows = []
-    for (model, kind), own in table.groupby(["model", "kind"], sort=False):
-        own = own.droplevel(["model", "kind"])
-        families = own.groupby([family_of(name) for name in own.index]).mean()
+    for (model, kind), of_run in table.groupby(["model", "kind"], sort=False):
+        of_run = of_run.droplevel(["model", "kind"])
+        families = of_run.groupby([family_of(name) for name in of_run.index]).mean()
         cells = [
             f"{row['mean']:{form}} / {row['coverage']:.2f} / {row['width']:{form}}"
             if row.notna().any()
@@ -100,7 +100,7 @@ def overview(table: pd.DataFrame) -> str:
                 [".0f", ".3f", ".3f", ".3f"], families.reindex(["N", "phi", "alpha", "beta"]).iterrows()
             )
         ]
-        rows.append([model, kind, *cells, str(int(own["failed"].max()))])
+        rows.append([model, kind, *cells, str(int(of_run["failed"].max()))])
     return markdown(["model", "data", "N", "φ", "α", "β", "failed"], rows)
 
 

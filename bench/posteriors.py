@@ -32,7 +32,13 @@ def speed_row(case: str, target: str, fit: lmte.Fit, **options: object) -> list[
     posterior = fit.sample(workers=1, **options)
     seconds, effective = time.process_time() - start, posterior.diagnostics["ess_bulk"]
     figures = effective["N"], effective["N"] / seconds, effective.min()
-    return [case, target, f"{seconds:.1f}", *(f"{own:,.0f}" for own in figures), str(posterior.divergences)]
+    return [
+        case,
+        target,
+        f"{seconds:.1f}",
+        *(f"{figure:,.0f}" for figure in figures),
+        str(posterior.divergences),
+    ]
 
 
 def speed() -> str:
@@ -58,10 +64,10 @@ def ranks(replicate: int) -> tuple[list[int], int]:
     """Where a truth drawn from the prior falls among the draws from its data's posterior; and divergences."""
     generator = np.random.default_rng(replicate)
     truth = {"N": round(generator.lognormal(*SIZE))} | {
-        name: generator.beta(*own) for name, own in BETAS.items()
+        name: generator.beta(*shapes) for name, shapes in BETAS.items()
     }
     fit = lmte.fit(lmte.simulate(OCCASIONS, MODEL, truth, "batch", replicate), MODEL, starts=1)
-    priors = {"N": f"lognormal{SIZE}"} | {name: f"beta{own}" for name, own in BETAS.items()}
+    priors = {"N": f"lognormal{SIZE}"} | {name: f"beta{shapes}" for name, shapes in BETAS.items()}
     posterior = fit.sample(KEPT * THINNING, 1, replicate, priors=priors, tune=150)
     draws = posterior.draws.iloc[::THINNING]
     below, tied = (
@@ -73,10 +79,10 @@ def ranks(replicate: int) -> tuple[list[int], int]:
 def calibration(replicates: int) -> tuple[str, bool]:
     found, divergences = zip(*map(ranks, range(replicates)))
     rows, smallest = [], 1.0
-    for name, own in zip(["N", *BETAS], np.array(found).T):
-        counts = np.bincount(own * BINS // (KEPT + 1), minlength=BINS)
+    for name, of_parameter in zip(["N", *BETAS], np.array(found).T):
+        counts = np.bincount(of_parameter * BINS // (KEPT + 1), minlength=BINS)
         p_value = stats.chisquare(counts).pvalue
-        held = np.mean((own >= 5) & (own < 95))
+        held = np.mean((of_parameter >= 5) & (of_parameter < 95))
         rows.append([name, " ".join(map(str, counts)), f"{p_value:.2f}", f"{held:.3f}"])
         smallest = min(smallest, p_value)
     table = markdown(["parameter", "ranks, by tenths", "p of uniformity", "in the central 90%"], rows)

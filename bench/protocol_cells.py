@@ -52,7 +52,7 @@ def crossed() -> list[Cell]:
     # With no wild animal released, totals cannot tell one that was missed from one that was away; and a p by
     # time is unknown until the first release.
     unknown = ("all removed, totals", "all removed, by time")
-    return [own._replace(identified=not any(name in own.name for name in unknown)) for own in cells]
+    return [cell._replace(identified=not any(name in cell.name for name in unknown)) for cell in cells]
 
 
 MOSQUITOES = Protocol("none", introduced={day: 30_000 for day in (1, 8, 15)}, removal=True)

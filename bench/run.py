@@ -1,4 +1,4 @@
-"""Time lmte against its targets.
+"""Time lmte, alone or beside another commit.
 
 Exits with 1 if fits disagree or do not converge; never because of a time.
 """
@@ -22,77 +22,61 @@ from processes import Failed, Result, disagreement, markdown, run_baseline, run_
 
 class Row(NamedTuple):
     label: str
-    target: str  # "times faster" is than 6b39bf3
+
     case: tuple[Any, ...]  # a function of cases.py, and its arguments
-    slow: bool = False  # it takes a minute or more at 6b39bf3
 
 
-OWN, BASELINE = "paper design, one start", "paper design, our TMB baseline"
+PAPER_DESIGN, BASELINE = "paper design, one start", "paper design, our TMB baseline"
 LONG = [5] * 20
 ROWS = [
-    Row(OWN, "4 times faster", ("paper_design",)),
-    Row(BASELINE, "1,000 times lmte's", ("baseline",)),
-    Row("paper design, one start, first fit of its design", "", ("paper_design", True)),
-    Row("the paper's whole simulation study", "3 times faster", ("paper_study",)),
-    Row("mantella design", "0.5 s", ("mantella_design",)),
-    Row("mantella design, six models", "3 s", ("six_models",)),
-    Row("mantella design, one start", "", ("one_start", 0, 0, 5000, "recursive", 5)),
-    Row(
-        "mantella design, one start, sparse engine",
-        "8 times faster, 1 GB",
-        ("one_start", 0, 0, 5000, "sparse"),
-        True,
-    ),
-    Row("pi and A for 3,805,464 histories", "5 s", ("enumeration", 6)),
-    Row("20 periods of 5, one start", "2 s", ("one_start", 20, 5, 20_000, "recursive", 3)),
-    Row("40 periods of 5, one start", "15 s, 500 MB", ("one_start", 40, 5, 50_000)),
-    Row("40 periods of 5", "", ("default_starts", 40)),
-    Row("64 periods of 5, one start", "15 times 20 periods'", ("more_periods",)),
-    Row("80 periods of 5, one start", "10 times faster", ("one_start", 80, 5, 80_000)),
-    Row("200 periods of 5, one start", "12 times faster, 1 GB", ("at_the_limit", "batch"), True),
-    Row(
-        "200 periods of 5 as histories, one start",
-        "5 times faster, 1 GB",
-        ("at_the_limit", "histories"),
-        True,
-    ),
-    Row("paper design, N = 5,000,000, one start", "2 times N = 5,000's", ("more_animals", 6, 2)),
-    Row("20 periods of 5, N = 5,000,000, one start", "2 times N = 5,000's", ("more_animals", 20, 5)),
-    Row("100,000 histories of 100 occasions", "30 s, 1 GB", ("histories", 100_000)),
-    Row("misidentification", "30 s, 2 GB", ("latent_identity", "histories", 1000)),
-    Row("two marks never linked", "30 s, 2 GB", ("latent_identity", "two-mark", 1000, 0.0)),
-    Row("two marks sometimes linked", "30 s, 2 GB", ("latent_identity", "two-mark", 1000, 0.5)),
-    Row(
-        "two marks never linked, closed",
-        "10 times faster",
-        ("latent_identity", "two-mark", 1000, 0.0, True),
-        True,
-    ),
-    Row("two classes, mantella design", "0.3 s", ("classes", MANTELLA, 5000)),
-    Row("two classes, 20 periods of 5", "3 s", ("classes", LONG, 20_000)),
-    Row("two classes, histories of the mantella design", "", ("classes", MANTELLA, 5000, "histories")),
-    Row("a normal effect, mantella design", "", ("normal_effect",)),
-    Row("a covariate of 20,000 animals on 20 occasions", "2 s, 500 MB", ("covariate",)),
-    Row("the same covariate, added to time", "", ("covariate", "~ time + x")),
-    Row("the same covariate, Huggins' robust design", "", ("covariate", "~ x", True)),
-    Row("lost marks, mantella design", "2 s", ("marks", "lost", MANTELLA, 5000)),
-    Row("lost marks, 20 periods of 5", "30 s", ("marks", "lost", LONG, 20_000)),
-    Row("misread marks, mantella design", "2 s", ("marks", "misread", MANTELLA, 5000)),
-    Row("misread marks, 20 periods of 5", "30 s", ("marks", "misread", LONG, 20_000)),
-    Row("mosquitoes, 60 days", "1 s", ("mosquitoes",)),
-    Row("bobcat", "1 s", ("bobcat",)),
-    Row("weather loach, exact, constant p", "0.078 s", ("loach", "constant")),
-    Row("weather loach, exact, p by time", "1.3 s", ("loach", "time")),
-    Row("mantella totals, one exact likelihood", "10 s", ("exact_mantella",)),
-    Row("the README's command, first run", "no slower", ("command", "first")),
-    Row("the README's command, later runs", "1.5 times faster", ("command", "later")),
+    Row(PAPER_DESIGN, ("paper_design",)),
+    Row(BASELINE, ("baseline",)),
+    Row("paper design, one start, first fit of its design", ("paper_design", True)),
+    Row("the paper's whole simulation study", ("paper_study",)),
+    Row("mantella design", ("mantella_design",)),
+    Row("mantella design, six models", ("six_models",)),
+    Row("mantella design, one start", ("one_start", 0, 0, 5000, "recursive", 5)),
+    Row("mantella design, one start, sparse engine", ("one_start", 0, 0, 5000, "sparse")),
+    Row("pi and A for 3,805,464 histories", ("enumeration", 6)),
+    Row("20 periods of 5, one start", ("one_start", 20, 5, 20_000, "recursive", 3)),
+    Row("40 periods of 5, one start", ("one_start", 40, 5, 50_000)),
+    Row("40 periods of 5", ("default_starts", 40)),
+    Row("64 periods of 5, one start", ("more_periods",)),
+    Row("80 periods of 5, one start", ("one_start", 80, 5, 80_000)),
+    Row("200 periods of 5, one start", ("at_the_limit", "batch")),
+    Row("200 periods of 5 as histories, one start", ("at_the_limit", "histories")),
+    Row("paper design, N = 5,000,000, one start", ("more_animals", 6, 2)),
+    Row("20 periods of 5, N = 5,000,000, one start", ("more_animals", 20, 5)),
+    Row("100,000 histories of 100 occasions", ("histories", 100_000)),
+    Row("misidentification", ("latent_identity", "histories", 1000)),
+    Row("two marks never linked", ("latent_identity", "two-mark", 1000, 0.0)),
+    Row("two marks sometimes linked", ("latent_identity", "two-mark", 1000, 0.5)),
+    Row("two marks never linked, closed", ("latent_identity", "two-mark", 1000, 0.0, True)),
+    Row("two classes, mantella design", ("classes", MANTELLA, 5000)),
+    Row("two classes, 20 periods of 5", ("classes", LONG, 20_000)),
+    Row("two classes, histories of the mantella design", ("classes", MANTELLA, 5000, "histories")),
+    Row("a normal effect, mantella design", ("normal_effect",)),
+    Row("a covariate of 20,000 animals on 20 occasions", ("covariate",)),
+    Row("the same covariate, added to time", ("covariate", "~ time + x")),
+    Row("the same covariate, Huggins' robust design", ("covariate", "~ x", True)),
+    Row("lost marks, mantella design", ("marks", "lost", MANTELLA, 5000)),
+    Row("lost marks, 20 periods of 5", ("marks", "lost", LONG, 20_000)),
+    Row("misread marks, mantella design", ("marks", "misread", MANTELLA, 5000)),
+    Row("misread marks, 20 periods of 5", ("marks", "misread", LONG, 20_000)),
+    Row("mosquitoes, 60 days", ("mosquitoes",)),
+    Row("bobcat", ("bobcat",)),
+    Row("weather loach, exact, constant p", ("loach", "constant")),
+    Row("weather loach, exact, p by time", ("loach", "time")),
+    Row("mantella totals, one exact likelihood", ("exact_mantella",)),
+    Row("the README's command, first run", ("command", "first")),
+    Row("the README's command, later runs", ("command", "later")),
 ]
 QUICK = [
     ROWS[0],
     ROWS[4],
-    Row("4 periods of 2, one start", "", ("one_start", 4, 2, 5000, "recursive", 5)),
-    Row("4 periods of 2, one start, sparse engine", "", ("one_start", 4, 2, 5000, "sparse")),
-    Row("pi and A for four periods", "", ("enumeration", 4)),
+    Row("4 periods of 2, one start", ("one_start", 4, 2, 5000, "recursive", 5)),
+    Row("4 periods of 2, one start, sparse engine", ("one_start", 4, 2, 5000, "sparse")),
+    Row("pi and A for four periods", ("enumeration", 4)),
 ]
 
 
@@ -109,27 +93,29 @@ def time_case(case: tuple[Any, ...], source: Path) -> Result:
     return {key: statistics.median(run[key] for run in runs) for key in runs[0]}
 
 
-def measure(rows: list[Row], commit: str | None, patient: bool) -> list[Result]:
-    """Each case of the other commit runs straight after the checkout's, so that both meet the same load."""
+def measure(rows: list[Row], commit: str | None) -> list[Result]:
+    """Time each row. The other commit runs straight after the checkout, so that both meet the same load."""
     checkout, other, results = source_of(None), commit and source_of(commit), []
     for row in rows:
-        results.append({"case": row.label, "target": row.target} | time_case(row.case, checkout))
-        if other and row.label != BASELINE and (patient or not row.slow):
+        results.append({"case": row.label} | time_case(row.case, checkout))
+        if other and row.label != BASELINE:
             try:
                 results[-1]["other"] = time_case(row.case, other)
             except Failed as error:
                 # As a rule the commit does not have the model yet.
                 results[-1]["other"] = {"skipped": str(error).strip().splitlines()[-1]}
     named = {result["case"]: result for result in results}
-    if OWN in named and "seconds" in named.get(BASELINE, {}):
-        named[BASELINE]["small_seconds"] = named[OWN]["seconds"]
+    if PAPER_DESIGN in named and "seconds" in named.get(BASELINE, {}):
+        named[BASELINE]["small_seconds"] = named[PAPER_DESIGN]["seconds"]
     return results
 
 
 def problems_in(results: list[Result]) -> list[str]:
     named = {result["case"]: result for result in results}
-    problems = disagreement("published template", named.get(OWN, {}), json.loads(REFERENCE.read_text()), 0.01)
-    problems += disagreement("baseline", named.get(OWN, {}), named.get(BASELINE, {}), 0.01)
+    problems = disagreement(
+        "published template", named.get(PAPER_DESIGN, {}), json.loads(REFERENCE.read_text()), 0.01
+    )
+    problems += disagreement("baseline", named.get(PAPER_DESIGN, {}), named.get(BASELINE, {}), 0.01)
     for label, result in named.items():
         problems += disagreement(f"{label}, against the other commit", result, result.get("other", {}), 1e-5)
         problems += disagreement("engines", result, named.get(f"{label}, sparse engine", {}), 1e-6)
@@ -171,20 +157,19 @@ def ratio_of(above: Sequence[Result], below: Sequence[Result], key: str = "secon
 
 
 def table(rounds: list[list[Result]], commit: str | None) -> str:
-    header, rows = ["case", "target", "seconds", "CPU seconds", "peak MB", "note"], []
-    for own in zip(*rounds):
-        growth, other = ratio_of(own, own, "small_seconds"), [result.get("other", {}) for result in own]
-        rows.append(
-            [own[0]["case"], own[0]["target"], median_of(own, "seconds"), median_of(own, "cpu_seconds")]
-        )
-        rows[-1] += [median_of(own, "peak_mb", ".0f"), own[0].get("skipped", growth and f"{growth} times")]
+    header, rows = ["case", "seconds", "CPU seconds", "peak MB", "note"], []
+    for results in zip(*rounds):
+        first, growth = results[0], ratio_of(results, results, "small_seconds")
+        note = first.get("skipped", f"{growth} times" if growth else "")
+        row = [first["case"], median_of(results, "seconds"), median_of(results, "cpu_seconds")]
+        row += [median_of(results, "peak_mb", ".0f"), note]
         if commit:
-            rows[-1] += [
-                median_of(other, "seconds"),
-                median_of(other, "peak_mb", ".0f"),
-                ratio_of(other, own),
-            ]
-    return markdown(header + [f"seconds at {commit}", "its peak MB", "times faster"] * bool(commit), rows)
+            other = [result.get("other", {}) for result in results]
+            row += [median_of(other, "seconds"), median_of(other, "peak_mb", ".0f"), ratio_of(other, results)]
+        rows.append(row)
+    if commit:
+        header += [f"seconds at {commit}", "its peak MB", "times faster"]
+    return markdown(header, rows)
 
 
 if __name__ == "__main__":
@@ -192,9 +177,7 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="a few small cases")
     parser.add_argument("--only", nargs="+", metavar="WORDS", help="the cases whose names hold any of these")
     parser.add_argument("--against", metavar="COMMIT", help="time this commit too, and give the ratios")
-    parser.add_argument(
-        "--brief", action="store_true", help="leave out the other commit's four slowest cases"
-    )
+
     parser.add_argument(
         "--rounds", type=int, default=1, help="run it all this often, for errors of the ratios"
     )
@@ -205,11 +188,11 @@ if __name__ == "__main__":
     ]
     if not chosen:
         parser.error("no case has those words in its name")
-    rounds = [measure(chosen, options.against, not options.brief) for _ in range(options.rounds)]
+    rounds = [measure(chosen, options.against) for _ in range(options.rounds)]
     problems = list(dict.fromkeys(problem for results in rounds for problem in problems_in(results)))
     if options.json:
         print(json.dumps({"hardware": hardware(), "rounds": rounds, "problems": problems}, indent=1))
     else:
-        verdict = "\n".join(problems or ["All compared fits reach the same objective."])
-        print(hardware(), table(rounds, options.against), verdict, sep="\n\n")
+        conclusion = "\n".join(problems or ["All compared fits reach the same objective."])
+        print(hardware(), table(rounds, options.against), conclusion, sep="\n\n")
     raise SystemExit(bool(problems))

@@ -29,11 +29,11 @@ if __name__ == "__main__":
     }
     figure, problems = Figure(figsize=(6, 3.8), layout="constrained"), []
     ax = figure.subplots()
-    for (name, own), colour, marker in zip(results.items(), ("#D55E00", "#009E73", "#0072B2"), "s^o"):
-        seconds = {2 * k: result["seconds"] for k, result in own.items() if "seconds" in result}
+    for (name, by_periods), colour, marker in zip(results.items(), ("#D55E00", "#009E73", "#0072B2"), "s^o"):
+        seconds = {2 * k: result["seconds"] for k, result in by_periods.items() if "seconds" in result}
         problems += [
             line
-            for k, result in own.items()
+            for k, result in by_periods.items()
             for line in disagreement(f"{name}, {k} periods", result, recursive[k], 0.01)
         ]
         print(
