@@ -148,8 +148,11 @@ def study(options: Namespace) -> int:
     models = [arguments.listed_model(changes, shared) for changes in options.model] if options.model else None
     running = {name: getattr(options, name) for name in ("workers", "checkpoint")}
     design, model, truth = _scenario(options)
-    rest: dict[str, Any] = running | {"protocol": protocols_from(options)} | arguments.fit_arguments(options)
-    result = lmte.study(design, model, truth, options.kind, options.replicates, models, options.seed, **rest)
+    running |= arguments.fit_arguments(options)
+    kinds, replicates, protocol = options.kind, options.replicates, protocols_from(options)
+    result = lmte.study(
+        design, model, truth, kinds, replicates, models, options.seed, protocol=protocol, **running
+    )
     if options.json:
         print_json({"table": json_rows(result.table), "failures": json_rows(result.failures)})
     else:

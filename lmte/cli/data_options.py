@@ -84,7 +84,7 @@ def add_protocol_options(parser: argparse.ArgumentParser, command: str) -> None:
     group = parser.add_argument_group("batch marks")
     fates = group.add_mutually_exclusive_group()
     fates.add_argument(
-        "--removal", action="store_true", help="nothing that is caught is released, but the newly marked"
+        "--removal", action="store_true", help="of all that is caught, only the newly marked are released"
     )
     fates.add_argument(
         "--remove-recaptures",

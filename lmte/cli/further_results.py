@@ -132,8 +132,9 @@ def as_json(best: lmte.Fit, extras: Extras) -> dict[str, Any]:
     if kind_of(best.data) == "histories":
         document["assumptions"] = json_rows(lmte.assumptions(best.data))
     if extras.predictions:
-        predicted = [(table.attrs["family"], json_rows(table)) for table in extras.predictions]
-        document["predictions"] = [{"family": family, "rows": rows} for family, rows in predicted]
+        document["predictions"] = [
+            {"family": table.attrs["family"], "rows": json_rows(table)} for table in extras.predictions
+        ]
     if extras.histories is not None:
         document["histories"] = json_rows(extras.histories)
     if (posterior := extras.posterior) is not None:

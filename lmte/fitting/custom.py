@@ -48,7 +48,7 @@ def _harmless_sigma(problem: CustomProblem, optimum: Optimum) -> float:
     """
     if optimum.failure or not problem.size_indices:
         return PAPER_SIGMA
-    (n_index,), theta = problem.size_indices, optimum.point.theta
-    row = covariance_of(optimum.hessian, np.zeros((len(theta), 0)))[n_index]
-    shift = abs(row @ problem.penalty(theta)[1]) / math.sqrt(row[n_index])
+    (size_index,), theta = problem.size_indices, optimum.point.theta
+    row = covariance_of(optimum.hessian, np.zeros((len(theta), 0)))[size_index]
+    shift = abs(row @ problem.penalty(theta)[1]) / math.sqrt(row[size_index])
     return PAPER_SIGMA * min(max(shift / _HARMLESS_SHIFT, 1.0), _MOST_WIDENING)

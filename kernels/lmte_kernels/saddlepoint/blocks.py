@@ -4,11 +4,10 @@ A block is a set of independent animals that walk one weighted chain. Before eac
 In the step each follows one edge, and adds that edge's count to the step's observed total.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmte_kernels.autodiff.dual import Number
 from lmte_kernels.jit import inline_always, inlined, lean_kernel
 
 # Columns of a builder's `edges`. WEIGHT and JOINING are indices into `values`.
@@ -83,7 +82,7 @@ def clear(vector: np.ndarray, length: int) -> None:
 
 
 @inlined
-def vecmat(step: Number, edges: np.ndarray, P: np.ndarray, vector: np.ndarray, scratch: np.ndarray) -> None:
+def vecmat(step: Any, edges: np.ndarray, P: np.ndarray, vector: np.ndarray, scratch: np.ndarray) -> None:
     """Replace a vector over the states by vector @ P, where P is the step's tilted transition matrix.
 
     `step` is a STEP record, and `P` has an entry for each of the `edges`.
@@ -97,7 +96,7 @@ def vecmat(step: Number, edges: np.ndarray, P: np.ndarray, vector: np.ndarray, s
 
 
 @inlined
-def matvec(step: Number, edges: np.ndarray, P: np.ndarray, vector: np.ndarray, scratch: np.ndarray) -> None:
+def matvec(step: Any, edges: np.ndarray, P: np.ndarray, vector: np.ndarray, scratch: np.ndarray) -> None:
     """Replace a vector over the states by P @ vector."""
     for e in range(step.first, step.end):
         scratch[e] = P[e] * vector[edges[e].target]
@@ -108,9 +107,7 @@ def matvec(step: Number, edges: np.ndarray, P: np.ndarray, vector: np.ndarray, s
 
 
 @inline_always
-def vecmat_rows(
-    step: Number, edges: np.ndarray, P: np.ndarray, matrix: np.ndarray, scratch: np.ndarray
-) -> None:
+def vecmat_rows(step: Any, edges: np.ndarray, P: np.ndarray, matrix: np.ndarray, scratch: np.ndarray) -> None:
     """Replace the live rows of a matrix by matrix @ P. A step that leaks can go by columns, in place."""
     if step.leaks:
         for e in range(step.first, step.end, 2):
@@ -124,9 +121,7 @@ def vecmat_rows(
 
 
 @inline_always
-def matvec_rows(
-    step: Number, edges: np.ndarray, P: np.ndarray, matrix: np.ndarray, scratch: np.ndarray
-) -> None:
+def matvec_rows(step: Any, edges: np.ndarray, P: np.ndarray, matrix: np.ndarray, scratch: np.ndarray) -> None:
     """Replace the live rows of a matrix by matrix @ P'."""
     if step.leaks:
         for e in range(step.first, step.end, 2):

@@ -276,9 +276,10 @@ class ExactBatches(Term):
                 grid.merge(CAUGHT, PRESENT)
             present = grid.counts(PRESENT)
             missed = (present - counts.fewest)[:, None]
-            log_escape = missed * values[counts.log_escape]
             if counts.certain:
                 log_escape = np.where(missed > 0, -math.inf, 0.0)
+            else:
+                log_escape = missed * values[counts.log_escape]
 
             def report(mean_present: float, counts: PeriodCounts = counts) -> None:
                 """Add the derivatives by the period's two slots, given the posterior mean number present."""

@@ -130,9 +130,10 @@ def later_period(
     else:
         # Of the patterns of n animals, inclusion and exclusion leaves those that catch every one.
         most = min(animals, sum(catch.caught for catch in catches))
-        numbers = range(fewest, most + 1)
-        ways = {n: math.prod(math.comb((n - b) * times, y) for _, times, y, b in catches) for n in numbers}
-        onto = [sum((-1) ** (n - j) * math.comb(n, j) * ways[j] for j in numbers if j <= n) for n in numbers]
+        ways, onto = {}, []
+        for n in range(fewest, most + 1):
+            ways[n] = math.prod(math.comb((n - before) * times, y) for _, times, y, before in catches)
+            onto.append(sum((-1) ** (n - j) * math.comb(n, j) * ways[j] for j in range(fewest, n + 1)))
         log_onto = np.array([math.log(count) if count else -math.inf for count in onto])
         log_ways = _log_choose(present[:, None], np.arange(fewest, most + 1)) + log_onto
     first_caught, slots = fewest if caught_differ else 0, (tape.slot(log_base), tape.slot(log_escape))

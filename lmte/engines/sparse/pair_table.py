@@ -68,8 +68,8 @@ class PairTable(Term):
         if (found := find_saddlepoint(*equation, start, self._factor, _CONTRACTION, enough)) is None:
             return math.nan
         self._column_tilts, _, self._factor = found
-        found_terms = tilted.as_if_independent() if self._is_surrogate else tilted.determinant(found.factor)
-        log_schur, log_pi_bar, empty_row_bar = found_terms
+        determinant = tilted.as_if_independent() if self._is_surrogate else tilted.determinant(found.factor)
+        log_schur, log_pi_bar, empty_row_bar = determinant
         log_rows, log_size = np.log(row_sums), math.log(size)
         log_u, log_v = log_rows - np.log(row_sums / tilted.u) - row_shift, np.log(tilted.v) - column_shift
         self._log_scales = log_u, log_v

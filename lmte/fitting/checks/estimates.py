@@ -37,9 +37,10 @@ def lost_profile_warning(method: str) -> WarningRecord:
 def lack_of_fit_warning(test: TestOfFit, worst: Sequence[str], names: Sequence[str]) -> WarningRecord:
     """Warn that the test of fit rejects the model, and list its `worst` counts."""
     widening = f"with fit.adjusted({test.c_hat:.1f}) or --c-hat"
-    remedy = f"Widening the intervals, {widening}, cannot remove a bias."
     if test.c_hat < _HOPELESS_C_HAT:
         remedy = f"If none fits, widen the intervals {widening}."
+    else:
+        remedy = f"Widening the intervals, {widening}, cannot remove a bias."
     text = (
         f"The model shows lack of fit ({test}), so its intervals are too narrow, and "
         f"{'N' if 'N' in names else 'its estimates'} may be biased. The worst counts: {'; '.join(worst)}. "

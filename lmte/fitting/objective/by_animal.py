@@ -139,9 +139,8 @@ class AnimalProblem(Problem):
                 weight = total(animals.is_new(span) * inclusion.weight for span, inclusion in windows)
                 sizes = animals.counts * animals.each([weight], theta)[0]
             chain = replace(animals.chain, rates=animals.chain.rates | handling_rates(sample))
-            frame = self.frames[g]
             samplers.append(
-                CovariateSampler(chain, self.tape, frame, animals.covariates, sizes, animals.first)
+                CovariateSampler(chain, self.tape, self.frames[g], animals.covariates, sizes, animals.first)
             )
         return CovariateSimulator(self.data, samplers, self.tape.compile().values(theta))
 

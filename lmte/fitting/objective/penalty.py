@@ -20,7 +20,8 @@ PenaltyChoice = Centring | float | None
 class Penalty:
     """Half of (theta - centre)' Q (theta - centre), where Q = diag(precision) - levels' levels.
 
-    Each row of `levels` frees the mean of a family, so that its values are drawn toward one another.
+    Each row of `levels` is the direction in which a family's overall level changes. Less is charged along
+    it, so that the family's values are drawn toward one another more than toward the centre.
     """
 
     centre: np.ndarray
@@ -55,7 +56,10 @@ class Penalty:
 
     @cached_property
     def firm_matrix(self) -> np.ndarray:
-        """Return Q with some precision for every parameter, which restrains a search's first steps."""
+        """Return Q with each parameter's precision raised to at least 0.05, a standard deviation of 4.5.
+
+        That restrains a search's first steps, and keeps its rough Hessian positive definite.
+        """
         return self.matrix + np.diag(np.maximum(0.05 - self.precision, 0.0))
 
     def scaled(self, factor: float) -> Penalty:

@@ -48,9 +48,8 @@ class DeltaMethod:
         problem, values = self._problem, [quantity.value for quantity in quantities]
         link, floor, ceiling = scales_of(quantities)
         fitted, typical = problem.linearise(values, self._theta, self._typical)
-        covariance, theta = self.covariance, self._theta
         se, flags = identifiability_flags(
-            fitted, typical, link, floor, covariance, self.null, problem.penalty, theta
+            fitted, typical, link, floor, self.covariance, self.null, problem.penalty, self._theta
         )
         table = wald_table([quantity.name for quantity in quantities], fitted[0], se, link, floor, ceiling)
         is_sum = np.zeros(len(values), dtype=bool)

@@ -40,8 +40,8 @@ class Profiler:
         self._problem, self._scale, self._floor, self._c_hat = problem, quantity.link, quantity.floor, c_hat
         self._quantity = problem.value_and_gradient_of(quantity.value)
         self._minimum = problem(theta)[0]
-        curvatures, axes = np.linalg.eigh(covariance)
-        self._inverse = (axes * np.clip(curvatures, 1e-12, 10.0)) @ axes.T
+        variances, axes = np.linalg.eigh(covariance)
+        self._inverse = (axes * np.clip(variances, 1e-12, 10.0)) @ axes.T
         self._ceiling, self._unit = quantity.ceiling, 1.0
         if self._scale == IDENTITY:
             # Such a value has units of its own, and the strides here are in those of the free parameters.

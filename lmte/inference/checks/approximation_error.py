@@ -58,8 +58,8 @@ def exact_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndarray)
 def corrected_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Return the estimates after one Newton step on the log-likelihood with its second-order term."""
     # The expansion fails within an animal of N's bound, where the gamma function does its work already.
-    inside, n_indices = theta.copy(), problem.size_indices
-    inside[n_indices] = np.maximum(theta[n_indices], 0.0)
+    inside, of_sizes = theta.copy(), problem.size_indices
+    inside[of_sizes] = np.maximum(theta[of_sizes], 0.0)
     counts = np.array([len(tilts) for tilts, _ in problem.likelihood.cgf_hessians(inside)], dtype=float)
     operations = 4 * (len(theta) + 1) * float((counts**4).sum())
     if operations > _MOST_OPERATIONS:

@@ -36,9 +36,9 @@ def python_name(name: str) -> str:
     return name if plain and not reserved else f"_x{name.encode(errors='replace').hex()}_"
 
 
-def with_python_names(formula: str) -> str:
-    """Return the formula with a `python_name` for each of its variables."""
-    return _TOKEN.sub(lambda m: python_name(m[1] or m[2]) if m.lastindex else m[0], formula)
+def with_python_names(text: str) -> str:
+    """Return the text of a formula with a `python_name` for each of its variables."""
+    return _TOKEN.sub(lambda match: python_name(name) if (name := match[1] or match[2]) else match[0], text)
 
 
 def with_user_names(text: str) -> str:

@@ -84,10 +84,10 @@ def formula_frame(
             labels = labels_of(samples_of(data)[0])
             known = [*factors, *labels, *sorted(covariates), *BUILT_IN, *(nameable if by_state else ())]
             # A file's headings are in lower case in formulas.
-            close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.85)
-            remedy = f"Use {', '.join(dict.fromkeys(known))}, or add it as a covariate."
-            if close:
+            if close := difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.85):
                 remedy = f"Did you mean {close[0]!r}?"
+            else:
+                remedy = f"Use {', '.join(dict.fromkeys(known))}, or add it as a covariate."
             raise ModelError(
                 f"{family}={formula!r} uses {name!r}, which the data do not have. {remedy} `lmte check` "
                 "shows what became of each column of a file."

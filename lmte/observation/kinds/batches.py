@@ -60,8 +60,9 @@ class Batches(ObservationModel):
                 "Model('none', closed=True) if the population is closed."
             )
         if not space.model.misidentification:
-            if excesses := [error for sample in samples for error in accounts_of(sample).excesses()]:
-                raise DataError(f"{excesses[0]} Correct the count, or use Model(misidentification=True).")
+            excesses = (error for sample in samples for error in accounts_of(sample).excesses())
+            if excess := next(excesses, None):
+                raise DataError(f"{excess} Correct the count, or use Model(misidentification=True).")
         elif not any(_can_be_misread(sample, space.model) for sample in samples):
             raise ModelError(
                 "misidentification=True takes one batch mark for another in use, and these data never have "

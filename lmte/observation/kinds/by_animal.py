@@ -26,8 +26,11 @@ from lmte.observation.moments.counts import Count, followed
 
 def input_columns(effects: Sequence[IndividualEffects], frame: pd.DataFrame) -> dict[int, np.ndarray]:
     """Return the value of each of the tape's inputs, by its slot, for the animals of `frame`."""
-    pairs = (zip(formula.inputs, formula.input_values(frame).T) for formula in effects)
-    return {node.slot: column for of_formula in pairs for node, column in of_formula}
+    return {
+        node.slot: column
+        for formula in effects
+        for node, column in zip(formula.inputs, formula.input_values(frame).T)
+    }
 
 
 def forward_by_animal(

@@ -13,7 +13,7 @@ from lmte.autodiff.tape import Tape
 from lmte.data import Data, Histories
 from lmte.data.groups import grouped_like
 from lmte.data.histories import histories_class
-from lmte.engines.recursive.blocks import edges_of
+from lmte.engines.recursive.blocks import Edge, edges_of
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import huggins_windows
 from lmte.model.hmm.state_space import DEAD
@@ -60,10 +60,10 @@ class CovariateSampler:
         by_occasion = self._released and chain.space.emitter is not None
         self._sources = _OUTSIDE - self._joins * by_occasion
         joining = [step.first_capture if self._released else {NOT_SEEN: chain.start} for step in chain.steps]
-        sources = {_OUTSIDE - t: joining[t] for t in range(width if by_occasion else 1)}
-        tables = [
-            [(i, j, event, w) for i in sources for event, row in sources[i].items() for j, w in row.items()]
-        ]
+        tables: list[list[Edge]] = [[]]
+        for t in range(width if by_occasion else 1):
+            for event, states in joining[t].items():
+                tables[0] += edges_of({_OUTSIDE - t: states}, event)
         for step in chain.steps:
             edges = [edge for event, matrix in enumerate(step.emission) for edge in edges_of(matrix, event)]
             # An animal that is known to have been caught enters the population when it joins.

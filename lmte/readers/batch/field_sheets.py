@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 
@@ -41,10 +40,17 @@ def read_sheet(table: InputTable, options: ReadOptions) -> BatchCounts:
     covariates = [column for column in others if column not in batches.values() and column.name]
     named = {k: column.heading for k, column in batches.items() if not _NUMBERED.fullmatch(column.name)}
     names = [named.get(k, f"batch{k + 1}") for k in range(rows.outline.n_periods)]
-    design = rows.design(covariates, options)
-    handling: dict[str, Any] = options.batch_arguments() | {"unmarked": unmarked, "lost": lost}
-    handling["lost_recaptured"] = _lost_recaptures(table, batches, rows)
-    return BatchCounts(marked, recaptured, design, pooled=rows.pooled, names=names, **handling)
+    return BatchCounts(
+        marked,
+        recaptured,
+        rows.design(covariates, options),
+        pooled=rows.pooled,
+        unmarked=unmarked,
+        lost=lost,
+        lost_recaptured=_lost_recaptures(table, batches, rows),
+        names=names,
+        **options.batch_arguments(),
+    )
 
 
 def _colours(table: InputTable, period: np.ndarray) -> dict[str, set[int]]:

@@ -92,9 +92,10 @@ def read_matrix(table: InputTable, options: ReadOptions) -> BatchCounts:
         names[i] if names[i] and not is_number(names[i]) else f"batch{k + 1}" for k, i in enumerate(rows)
     ]
     labels += [f"batch{k + 1}" for k in range(len(rows), design.n_periods)]
-    handling = options.batch_arguments()
-    handling |= {"unmarked": found.get("unmarked"), "lost": found.get("lost")}
-    return BatchCounts(marked, recaptured, design, pooled=pooled, names=labels, **handling)
+    unmarked, lost, handling = found.get("unmarked"), found.get("lost"), options.batch_arguments()
+    return BatchCounts(
+        marked, recaptured, design, pooled=pooled, unmarked=unmarked, lost=lost, names=labels, **handling
+    )
 
 
 def is_protocol_matrix(table: InputTable) -> bool:

@@ -189,10 +189,12 @@ def assemble_counts(
         # Where nobody was newly marked, a stated 0 still names the day's mark.
         handling["remarked"] = np.where(marked.any(axis=0), marked > 0, ~by_batch("marked", "blank"))
     handling = {field: by_batch(field) for field in ("lost_recaptured", "introduced", "remarked")} | handling
+    recaptured, lost = by_batch("recaptured"), found.get(("lost", ""), absent).values
+    unmarked = found.get(("unmarked", ""), absent).values + unlisted
     try:
-        unmarked, lost = (found.get((role, ""), absent).values for role in ("unmarked", "lost"))
-        handling |= {"unmarked": unmarked + unlisted, "lost": lost}
-        counts = BatchCounts(marked, by_batch("recaptured"), design, pooled=pooled, names=names, **handling)
+        counts = BatchCounts(
+            marked, recaptured, design, pooled=pooled, unmarked=unmarked, lost=lost, names=names, **handling
+        )
     except CountError as error:
         field, k, column = error.cell
         raise found.get((field or "recaptured", names[k]), absent).error(column, str(error)) from None

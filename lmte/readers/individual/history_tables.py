@@ -30,8 +30,8 @@ def string_column(table: InputTable) -> Column | None:
     """
     first = table.columns[0]
     n_coded = sum(bool(re.fullmatch(r"[0-4.]{2,}", cell)) for cell in cell_texts(first))
-    is_count_table = len(table.columns) > 2 and all(map(roles.holds_counts, table.columns[1:]))
-    bare = 2 * n_coded > len(table) and not is_count_table
+    others = table.columns[1:]
+    bare = 2 * n_coded > len(table) and not (len(others) > 1 and all(map(roles.holds_counts, others)))
     return table.find("ch") or (first if bare and (not table.has_header or len(table.columns) == 1) else None)
 
 

@@ -194,8 +194,8 @@ def _group_names(numbers: list[Column], strings: list[str], options: ReadOptions
     if whole > 1:
         values = np.array([column.cells for column in numbers[:whole]], dtype=np.int64).T
         one_group_each = ((values != 0).sum(axis=1) <= 1).all()
-        is_distinct = whole == len(numbers) and len(set(strings)) == len(strings)
-        summary = is_distinct and (np.abs(values).max(axis=0) > 1).all()
+        is_distinct = len(set(strings)) == len(strings)
+        summary = whole == len(numbers) and is_distinct and (np.abs(values).max(axis=0) > 1).all()
         if not (one_group_each or summary):
             raise DataError(
                 f"The {whole} columns of whole numbers after the history could be groups or covariates; the "

@@ -131,10 +131,8 @@ def _check_totals(row: TextRow, columns: list[Column], notes: Notes) -> None:
     for column in columns:
         stated = row.cells[column.position] if column.position < len(row.cells) else ""
         cells = [cell for cell in column.cells if not is_blank(cell)]
-        is_summable = column.role not in ("ch", "id") and all(
-            cell.isdecimal() and len(cell) < 10 for cell in cells
-        )
-        if is_summable and stated.isdecimal() and stated != str(total := sum(map(int, cells))):
+        is_count = stated.isdecimal() and all(cell.isdecimal() and len(cell) < 10 for cell in cells)
+        if is_count and column.role not in ("ch", "id") and stated != str(total := sum(map(int, cells))):
             notes.assume(
                 f"Row {row.number} gives {column} a total of {stated}, but its cells sum to "
                 f"{total}. The cells were used."

@@ -128,7 +128,7 @@ def _chosen_sheet(
     pages = {title: rows for title, rows in pages.items() if any(any(row.cells) for row in rows)}
     # A sheet of remarks beside the data has hardly any numbers.
     n_numbers = {
-        title: sum(c[:1].isdigit() for row in pages[title][:50] for c in row.cells) for title in pages
+        title: sum(c[:1].isdigit() for row in rows[:50] for c in row.cells) for title, rows in pages.items()
     }
     tables = {title: rows for title, rows in pages.items() if n_numbers[title] > 3} or pages
     if len(tables) > 1:

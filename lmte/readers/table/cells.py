@@ -80,8 +80,11 @@ def _count(column: Column, i: int, signed: bool) -> int:
     if not _DECIMAL.fullmatch(text):
         raise column.error(i, f"{text[:40]!r} is not a number. Give a count.")
     value = float(text.replace(",", "."))
-    faults = {"above the limit of 1e9": abs(value) > 1e9, "fractional": value % 1 != 0}
-    for cause, wrong in (faults | {"negative": value < 0 and not signed}).items():
+    for wrong, cause in (
+        (abs(value) > 1e9, "above the limit of 1e9"),
+        (value % 1 != 0, "fractional"),
+        (value < 0 and not signed, "negative"),
+    ):
         if wrong:
             raise column.error(i, f"{text[:40]} is {cause}. A count is a whole number, 0 or more.")
     return int(value)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,8 @@ def parse_dates(column: Column, options: ReadOptions) -> np.ndarray:
     stated = "ymd" if options.yearfirst else {True: "dmy", False: "mdy", None: None}[options.dayfirst]
     orders = [stated] if stated else _ORDERS
     tried = {order: {cell: _parse_date(cell, order) for cell in first_row} for order in orders}
-    readings: dict[str, Any] = {order: dates for order, dates in tried.items() if all(dates.values())}
+    parsed = {order: {cell: date for cell, date in found.items() if date} for order, found in tried.items()}
+    readings = {order: dates for order, dates in parsed.items() if len(dates) == len(first_row)}
     if not readings:
         found = min(tried.values(), key=lambda found: list(found.values()).count(None))
         i = min(first_row[cell] for cell, date in found.items() if date is None)

@@ -153,8 +153,8 @@ def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
     if kind is not None and kind not in KINDS:
         raise DataError(f"kind cannot be {kind!r}. Choose from {', '.join(KINDS)}.")
     for name, least in (("gap", 0.0), ("time_unit", 1e-9)):
-        value = given.get(name)
-        if value is not None and not (isinstance(value, Real) and least <= float(value) < math.inf):
+        value: Any = given.get(name)
+        if value is not None and not (isinstance(given[name], Real) and least <= value < math.inf):
             raise DataError(f"{name} is {given[name]!r}. Give a positive number of days.")
     for name in ("dayfirst", "yearfirst", "remarking", "misread"):
         if given.get(name) not in (None, True, False):
