@@ -107,6 +107,8 @@ def _probabilities(
     theta: np.ndarray,
 ) -> np.ndarray:
     """Return the probability of each history in `codes` at `theta`, by `ForwardByAnimal`."""
+    if not len(codes):
+        return np.zeros(0)
     try:
         paths = ForwardByAnimal(chain, tape, (codes, np.ones(len(codes)), lost), covariates, weights)
     except ImpossibleData:

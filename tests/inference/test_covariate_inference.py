@@ -232,3 +232,12 @@ def test_the_command_line(fit, tmp_path, capsys):
         assert (result["loglik"] == pytest.approx(fit.loglik)) == (meant == "seen")
     assert main(["fit", *model, path]) == 2
     assert "--conditional=seen" in capsys.readouterr().err
+
+
+def test_a_study_has_no_truth_for_shares_that_depend_on_a_covariate():
+    model = lmte.Model("none", closed=True, mixtures=2, p="~ mixture", share="~ w")
+    truth = {"N": 300, "p": [0.6, 0.2], "share": 0.4, "w": "normal(0, 1)", "logit share: w": 0.4}
+    table = lmte.study([8], model, truth, "histories", 2, workers=1, conditional="seen").table
+    truths = table["truth"].droplevel(list(range(table.index.nlevels - 1)))
+    assert truths["logit share: w"] == 0.4
+    assert truths[["share[class1]", "share[class2]"]].isna().all()

@@ -11,7 +11,7 @@ import numpy as np
 
 from lmte.fitting.record.tables import EstimateTable
 from lmte.fitting.record.warning_records import warning
-from lmte.model.specification.names import family_of, is_first_period, split_name
+from lmte.model.specification.names import family_of, is_first_period, size_name
 
 # In standard errors. Several values are judged at once, and the penalty holds each about one from its edge.
 _CLEAR = 2.5
@@ -38,13 +38,7 @@ def may_be_closed(estimates: EstimateTable) -> bool:
 def allowing_for_closure(estimates: EstimateTable, abundance: EstimateTable) -> EstimateTable:
     """Lower the interval of each N to that of the first period's abundance, which is N if nobody enters."""
     lowers = zip(abundance.names, np.nan_to_num(abundance.lower))
-    by_group = {
-        split_name(name)[1][1:]: lower for name, lower in lowers if is_first_period(name, "available")
-    }
-    by_group.setdefault((), sum(by_group.values()))
-    lower = estimates.lower.copy()
-    for i, name in enumerate(estimates.names):
-        if family_of(name) == "N":
-            reach = by_group.get(split_name(name)[1], np.inf)
-            lower[i] = np.minimum(lower[i], max(reach, estimates.floor[i]))
-    return replace(estimates, lower=lower)
+    by_size = {size_name(name): lower for name, lower in lowers if is_first_period(name, "available")}
+    by_size.setdefault("N", sum(by_size.values()))
+    reach = np.array([by_size.get(name, np.inf) for name in estimates.names])
+    return replace(estimates, lower=np.minimum(estimates.lower, np.fmax(reach, estimates.floor)))

@@ -18,7 +18,7 @@ from lmte.fitting.objective.base import Objective
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.links import IDENTITY, LOGIT
 from lmte.model.specification.model import require_choice
-from lmte.model.specification.names import family_of, is_coefficient, split_coefficient
+from lmte.model.specification.names import coefficient_name, family_of, is_coefficient
 from lmte.model.specification.parameter_types import PARAMETER_TYPES
 
 # For each kind of value, its distributions, and how many numbers each takes.
@@ -189,7 +189,9 @@ class Prior:
         """
         ((values, jacobian),) = self._problem.linearise([row.value for row in rows], self._point)
         distinct = np.unique(values.round(12), return_index=True)[1]
-        by_formula = any(split_coefficient(name)[0] == family for name, _ in self._problem.coefficients)
+        # The contrasts of class shares have other headings, and are judged by the rank alone.
+        heading = coefficient_name(family, "")
+        by_formula = any(name.startswith(heading) for name, _ in self._problem.coefficients)
         if by_formula or len(distinct) > 2 * np.linalg.matrix_rank(jacobian):
             raise ModelError(
                 f"The shares of {family} are tied to one another, so they cannot be Dirichlet. Give a "

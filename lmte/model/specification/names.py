@@ -89,8 +89,17 @@ def group_of_size(name: object) -> str | None:
     return match[2] if match and match[1] == "N" else None
 
 
+def size_name(abundance: str) -> str:
+    """Return the name of the N to which a period's abundance belongs, such as "N[F]" for "alive[1,F]"."""
+    _, has_group, rest = abundance.partition(",")
+    return f"N[{rest}" if has_group else "N"
+
+
 def coefficient_name(heading: str, column: str) -> str:
-    """Return the name of a formula's coefficient, such as "p: weight". `heading` starts with the family."""
+    """Return the name of a formula's coefficient, such as "p: weight".
+
+    `heading` is the family; for class shares it is "logit share", or "share contrast 1" and so on.
+    """
     return f"{heading}: {column}"
 
 
@@ -102,7 +111,7 @@ def is_coefficient(name: object) -> bool:
 def split_coefficient(name: str) -> tuple[str, str]:
     """Return the family and the column of a formula's coefficient, or two empty strings for another name."""
     heading, _, column = name.partition(": ")
-    return (heading.split()[0], column) if is_coefficient(name) else ("", "")
+    return (heading.removeprefix("logit ").split()[0], column) if is_coefficient(name) else ("", "")
 
 
 def product_name(first: str, second: str, is_complement: bool) -> str:

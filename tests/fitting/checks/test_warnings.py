@@ -151,6 +151,15 @@ def test_an_open_model_of_a_closed_population_is_warned_of():
     )
 
 
+@pytest.mark.parametrize("names", [("", "M"), ("F", "F ")], ids=str)
+def test_the_allowance_for_closure_does_not_depend_on_the_names_of_groups(names):
+    truth = {"p": 0.15, "phi": 1, "gamma": [1, 0, 0, 0, 0]}
+    samples = [lmte.simulate([2] * 5, Model("none"), truth | {"N": size}) for size in (200, 300)]
+    plain, odd = (lmte.fit(lmte.Groups(dict(zip(keys, samples))), Model("none")) for keys in ("ab", names))
+    assert "no clear entry or death" in about_n(plain)
+    np.testing.assert_allclose(odd.estimates.lower, plain.estimates.lower, rtol=1e-6)
+
+
 @pytest.mark.parametrize("sizes", [200, 5000, {"a": 200, "b": 300}], ids=str)
 def test_an_open_model_of_a_closed_population_still_covers(sizes):
     truth = {"N": sizes, "p": 0.15, "phi": 1, "gamma": [1, 0, 0, 0, 0]}

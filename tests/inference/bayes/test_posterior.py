@@ -97,6 +97,17 @@ def test_the_gradient_under_every_kind_of_prior(fit):
         np.testing.assert_allclose(target(theta)[1], differences, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("p", [[0.6, 0.2], [0.7, 0.4, 0.1]], ids=str)
+def test_class_shares_that_are_free_in_each_group_can_be_dirichlet(p):
+    model = Model(closed=True, mixtures=len(p), p="~ mixture", share="~ group")
+    truth = {"N": {"a": 400, "b": 400}, "p": p, "share": [1 / len(p)] * len(p)}
+    fit = lmte.fit(lmte.simulate([8], model, truth, "histories"), model)
+    theta = details_of(fit).theta
+    flat, peaked = (NegativeLogPosterior(fit, {"share": f"dirichlet({a})"})(theta)[0] for a in (1, 2))
+    shares = fit.estimates.estimate.filter(like="share[")
+    assert flat - peaked == pytest.approx(np.log(shares).sum())
+
+
 def test_with_no_weight_on_the_data_the_draws_are_the_priors(fit):
     priors = {
         "gamma": "dirichlet(3)",

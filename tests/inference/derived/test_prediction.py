@@ -149,6 +149,7 @@ def test_batch_counts_have_only_the_histories_that_are_asked_for(mantella_fit):
     fit = lmte.fit(lmte.simulate([2, 2], Model("none"), VALUES | {"N": 300}), constant_model("none"))
     table = fit.predict_histories(["".join(codes) for codes in product("01", repeat=4)])
     assert table.probability.sum() == pytest.approx(1) and "observed" not in table
+    assert fit.predict_histories([]).empty
     with pytest.raises(lmte.ModelError, match="no histories.*residuals"):
         mantella_fit.predict_histories()
     with pytest.raises(lmte.ModelError, match="custom model has no predictions"):
