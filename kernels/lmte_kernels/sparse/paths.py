@@ -60,7 +60,10 @@ def path_products(chunk: np.ndarray, weight: np.ndarray, products: np.ndarray) -
 def append_paths(
     chunk: np.ndarray, label: np.ndarray, done: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
 ) -> None:
-    """Append a CSR row for each path to the `done` earlier ones, counting its edges' labels other than -1."""
+    """Append a CSR row for each path to the `done` earlier ones, counting its edges' labels other than -1.
+
+    Only consecutive edges with one label share an entry.
+    """
     position = indptr[done]
     for row in range(len(chunk)):
         previous = -1

@@ -31,17 +31,21 @@ _FEW_RECAPTURES, _WIDE = 10, 5.0
 def design_warnings(
     problem: Problem, theta: np.ndarray, estimates: EstimateTable, abundance: EstimateTable
 ) -> Iterator[WarningRecord]:
-    """Yield all the warnings that need to know the population model."""
+    """Yield the warnings that need to know the population model, and so do not apply to a custom one.
+
+    They concern heterogeneity, thin data, N under this kind of data, skipped periods, the unit of time,
+    abundance below the catch, animals that dominate Huggins' N, and the formulas.
+    """
     yield from heterogeneity_warnings(problem, theta)
-    leeway = 1.0
+    upper_ratio = 1.0
     if "N" in estimates.names:
         row = estimates.names.index("N")
-        leeway = estimates.upper[row] / estimates.estimate[row]
-        leeway = math.inf if math.isnan(leeway) else leeway
+        upper_ratio = estimates.upper[row] / estimates.estimate[row]
+        upper_ratio = math.inf if math.isnan(upper_ratio) else upper_ratio
         yield from _on_thin_data(problem, estimates)
     evaluate = partial(problem.evaluate, theta=theta)
-    groups = zip(samples_of(problem.data), problem.chains, problem.sizes)
-    found = (each for group in groups for each in problem.plan.kind.size_warnings(*group, evaluate, leeway))
+    kind, groups = problem.plan.kind, zip(samples_of(problem.data), problem.chains, problem.sizes)
+    found = (each for group in groups for each in kind.size_warnings(*group, evaluate, upper_ratio))
     yield from (warning(code, text, ["N"]) for code, text in dict.fromkeys(found))
     yield from _on_skipped_periods(problem, estimates)
     interval = mean_interval(problem.data.design)

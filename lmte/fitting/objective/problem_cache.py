@@ -1,7 +1,8 @@
 """One recording of a small model serves all the data sets of its layout, such as a study's replicates.
 
-Recording takes longer than the fit itself. Whether a tape is rebindable depends on the data alone, and such a
-tape is the same whichever of them it was recorded on, so no result depends on what was fitted before.
+Recording takes longer than the fit itself. Whether a tape is rebindable depends only on the data and the
+plan, and such a tape is the same whichever data it was recorded on, so no result depends on what was fitted
+before.
 """
 
 from __future__ import annotations

@@ -19,9 +19,9 @@ MAX_MATRIX_COLUMNS = 20_000
 
 @dataclass(frozen=True)
 class Basis:
-    """Orthogonal columns that span a design matrix: its coefficients are `to_coefficients` @ theta.
+    """Columns that span a design matrix: its coefficients are `to_coefficients` @ theta.
 
-    They are scaled so that |theta|^2 is the sum of squared logits weighted by leverage. A penalty on theta
+    They are chosen so that |theta|^2 is the sum of squared logits weighted by leverage. A penalty on theta
     then depends on the column space alone, not on units or reference levels, and is the paper's for a factor.
     """
 
@@ -95,9 +95,11 @@ def formula_terms(formula: str) -> frozenset[str]:
 
 
 def evaluated(family: str, formula: str, frame: pd.DataFrame, spec: Any = None) -> tuple[Any, np.ndarray]:
-    """Return formulaic's design matrix, and the same as an array.
+    """Return formulaic's design matrix of a formula on the rows of `frame`, and the same as an array.
 
-    `spec` holds what an earlier evaluation learnt from its data, or is a part of the formula.
+    `spec` is evaluated in place of `formula`, which then only serves in errors. It is the text of some of the
+    formula's terms, or else an earlier result's `model_spec`. That applies the earlier levels and scalings to
+    new rows, and lets their missing values through as NaN.
     """
     from formulaic import model_matrix
 
@@ -133,7 +135,7 @@ def _width(factor: ast.expr, frame: pd.DataFrame) -> int:
 
 
 def _independent_columns(matrix: np.ndarray) -> list[int]:
-    """Return the columns that earlier ones do not explain, which are those that R would keep."""
+    """Return the columns that are not linear combinations of earlier ones, by Gram-Schmidt."""
     kept: list[int] = []
     basis = np.zeros((len(matrix), 0))
     for j, column in enumerate(matrix.T):

@@ -43,7 +43,9 @@ def period_abundance(
 
 
 def _undisturbed(chain: Chain) -> Iterator[tuple[Vector, Matrix]]:
-    """Yield the state before each period of an animal that is never caught, and the transition into it."""
+    """Yield for each period the living states of an animal that is never caught, and the transition
+    into it.
+    """
     before = chain.start
     for opening, span in zip(chain.openings, chain.calendar.spans):
         yield before, opening
@@ -82,7 +84,11 @@ def further_periods(chain: Chain, where: int) -> list[Value]:
 
 
 def further_occasions(chain: Chain) -> list[Value]:
-    """Return a visitor's expected number of occasions after its first, in each open period."""
+    """Return for each period the expected number of occasions that an animal stays after that of its arrival.
+
+    This is for models with `open_periods`, in which animals arrive and leave within a period, as on a
+    stopover. It is NaN for a period with one occasion or no animals.
+    """
     result: list[Value] = []
     for (before, transition), span in zip(_undisturbed(chain), chain.calendar.spans):
         animals = _among(chain, advance(before, transition), Presence.HERE)

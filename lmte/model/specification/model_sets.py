@@ -36,7 +36,8 @@ def models(**options: Any) -> list[Model]:
 
     Each option is an argument of `Model`, with one value or a list of them. A value counts only in the models
     that have its parameter, so combinations that come to the same model appear once. Combinations that
-    contradict themselves are left out. Each model is named by the options that vary.
+    contradict themselves are left out, but a value that is in no other is an error. Each model is named by
+    the options that vary.
     """
     for name in options:
         require_choice("An option of lmte.models", name, _OPTIONS)

@@ -115,11 +115,11 @@ class ObservationModel(ABC):
         return 1.0
 
     def size_warnings(
-        self, sample: Any, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
+        self, sample: Any, chain: Chain, size: Value | None, evaluate: Evaluate, upper_ratio: float
     ) -> Iterator[tuple[str, str]]:
         """Yield the code and the text of each warning about N.
 
-        `leeway` is N's upper limit over its estimate.
+        `upper_ratio` is N's upper limit over its estimate.
         """
         return iter(())
 

@@ -126,7 +126,7 @@ class Batches(ObservationModel):
         return np.array([max([sum(taken[span]), *catch[span]]) for span in spans])
 
     def size_warnings(
-        self, sample: BatchCounts, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
+        self, sample: BatchCounts, chain: Chain, size: Value | None, evaluate: Evaluate, upper_ratio: float
     ) -> Iterator[tuple[str, str]]:
         accounts, columns = accounts_of(sample), columns_of(sample)
         if size is None or not accounts.removes_recaptures:

@@ -109,7 +109,7 @@ class Ghosts(HistoryModel):
         return np.array([max(real @ matrix[:, span].any(axis=1), *captures[span], 0) for span in spans])
 
     def size_warnings(
-        self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate, leeway: float
+        self, sample: Histories, chain: Chain, size: Value | None, evaluate: Evaluate, upper_ratio: float
     ) -> Iterator[tuple[str, str]]:
         accuracy = chain.by_occasion("accuracy")
         if size is None or not any(isinstance(value, Node) for value in accuracy):
@@ -119,10 +119,10 @@ class Ghosts(HistoryModel):
         effect = "and N can be badly biased. Fix accuracy from outside knowledge."
         # The worst fits take too many captures for ghosts, and so put N too low and p too high. The catch is
         # known, so p may be as much lower as N may be higher.
-        if capture / leeway <= LOW_CAPTURE:
+        if (lowest := capture / upper_ratio) <= LOW_CAPTURE:
             yield (
                 "low capture for ghosts",
-                f"Capture probabilities average {capture:.2f} and may be {capture / leeway:.2f}, too low to "
+                f"Capture probabilities average {capture:.2f} and may be {lowest:.2f}, too low to "
                 f"estimate accuracy reliably: at {LOW_CAPTURE} and below, ghosts look like animals caught "
                 f"once, {effect}",
             )

@@ -46,6 +46,7 @@ class HistoryModel(ObservationModel):
         return batch_counts_of(sample)
 
     def extent(self, samples: Sequence[Records]) -> tuple[str, int]:
+        """Return a phrase with the numbers of histories and captures, and the number lost on capture."""
         captures = sum(sample.counts @ (sample.matrix > 0).sum(axis=1) for sample in samples)
         words = f"{sum(sample.n_marked for sample in samples):,} recorded, {captures:,} captures"
         return words, sum(sample.counts[sample.lost].sum() for sample in samples)
@@ -129,11 +130,13 @@ class IndividualHistories(HistoryModel):
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None
     ) -> Histories:
+        """Simulate the histories of `size` animals, or of as many as `releases` marks on each occasion."""
         events, lost, unmarked = ChainSampler(chain, generator).histories(size, releases)
         rows, holder = has_capture(events), histories_class(chain.space.n_events)
         return holder(events.compress(rows, axis=0), chain.design, lost=lost[rows], unmarked=unmarked)
 
     def fewest_caught(self, sample: Histories) -> np.ndarray:
+        """Return the number of different animals caught in each period."""
         matrix, counts, _ = distinct(sample)
         return np.array([counts @ matrix[:, span].any(axis=1) for span in calendar_of(sample.design).spans])
 

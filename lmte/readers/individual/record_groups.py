@@ -28,7 +28,9 @@ class SamplingSchedule:
     site: np.ndarray | None  # rows with the same number share their occasions; None if all rows do
 
     def sampled(self, group: Sequence[str], rows: list[int]) -> np.ndarray | None:
-        """Return the occasions on which the group of these rows was sampled, or None for all of them."""
+        """Return the occasions, with repeats, on which the group of these rows was sampled, or None
+        for all.
+        """
         if self.surveys is not None:
             visits = self.surveys.rows_of(group) & ~cells.skipped_rows(self.surveys.table)
             return self.surveys.timetable.when[visits]
@@ -118,7 +120,7 @@ def _note_shared_schedule(
     """Warn where all animals were given one schedule, though groups or sites may have had several.
 
     `when` is each row's occasion. A group draws a warning if it has no capture on some occasion, and is
-    either a site or absent more often than by chance (a z-score above 3).
+    either a site or absent more often than by chance (a z-score above 3). A trait such as sex never does.
     """
     for column in factors:
         visits = len(set(column.cells)) * len(set(when.tolist()))
