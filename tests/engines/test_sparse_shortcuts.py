@@ -102,6 +102,7 @@ def test_the_table_of_pairs_is_the_general_saddlepoint(model, seed, monkeypatch)
     monkeypatch.setattr(pairs, "_TABLE_FROM", 1000)
     general = problem_of(data, model)
     monkeypatch.setattr(pairs, "_TABLE_FROM", 1)
+    monkeypatch.setattr(pair_table, "_SHARED_FROM", 0 if seed % 2 else 10**9)
     tabled, theta = problem_of(data, model), somewhere(general, seed)
     for log_excess in (3.0, -4.0):
         theta[general.size_indices] = log_excess

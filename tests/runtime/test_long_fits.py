@@ -116,6 +116,7 @@ def test_starts_and_differences_side_by_side(kind, model, monkeypatch):
 
     in_turn, side_by_side, forks = lmte.fit(data, model), [], []
     monkeypatch.setattr(pair_table, "_EXPENSIVE_FROM", 0)
+    monkeypatch.setattr(pair_table, "_SHARED_FROM", 0)
     monkeypatch.setattr(independent_blocks, "_EXPENSIVE_FROM", 0)
     problem_cache.forget()
     monkeypatch.setattr(Likelihood, "fork", lambda own, fork=Likelihood.fork: forks.append(1) or fork(own))

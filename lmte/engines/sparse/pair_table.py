@@ -28,8 +28,8 @@ _SURROGATE_TOLERANCE = 1e-5
 _EXPENSIVE_FROM = 150
 # An old factorisation serves while each step is this much shorter than the last.
 _CONTRACTION = 0.6
-# The rows are shared out in this many pieces, whatever the cores.
-_PIECES = 2
+# From this many cells on, the rows are shared out in two pieces for threads, whatever the cores.
+_SHARED_FROM = 10_000
 # Sweeps of iterative proportional fitting cost next to nothing, and take up most of a change.
 _SWEEPS = 4
 
@@ -114,8 +114,8 @@ class _TiltedTable:
 
     def __init__(self, table: np.ndarray, row_sums: np.ndarray, column_sums: np.ndarray) -> None:
         self._table, self._row_sums, self._counts = table, row_sums, column_sums
-        rows = len(table)
-        self._pieces = [slice(rows * i // _PIECES, rows * (i + 1) // _PIECES) for i in range(_PIECES)]
+        half = len(table) // 2
+        self._pieces = [slice(None)] if table.size < _SHARED_FROM else [slice(half), slice(half, None)]
         self._whitened = np.empty(table.shape)  # the scaled table over the roots of its row sums
 
     def exponent(self, tilts: np.ndarray) -> float:
@@ -148,7 +148,7 @@ class _TiltedTable:
             whitened *= scale[rows, None]
             return whitened[:, 1:].T @ whitened[:, 1:]
 
-        covariance, *others = in_threads(square, _PIECES)
+        covariance, *others = in_threads(square, len(self._pieces))
         for other in others:
             covariance += other
         np.negative(covariance, out=covariance)
@@ -183,7 +183,7 @@ class _TiltedTable:
             forms += diagonal
             forms *= whitened[rows]
 
-        in_threads(direct, _PIECES)
+        in_threads(direct, len(self._pieces))
         # The tilts move to keep the margins: that is the adjoint solve.
         by_row = result.sum(axis=1)
         column_weights = inverse @ (root @ result - by_row @ whitened)
@@ -196,7 +196,7 @@ class _TiltedTable:
             np.subtract(whitened[rows], result[rows], out=result[rows])
             result[rows] *= 0.5 * root[rows, None]
 
-        in_threads(combine, _PIECES)
+        in_threads(combine, len(self._pieces))
         return 2 * np.log(factor.diagonal()).sum(), result, -0.5 * float(row_weights[0])
 
 

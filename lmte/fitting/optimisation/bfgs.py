@@ -84,9 +84,9 @@ def minimise_bfgs(
 ) -> Point:
     """Minimise the objective by BFGS from `theta`, with `inverse` as the first guess of the inverse Hessian.
 
-    `guess` renews that while the search is still far off. Its guesses tend to be too large, so the next
-    update may shrink them. The search is cut short once it is plainly on its way into one of the `known`
-    minima. A rise of the objective within `rounding` does not count.
+    `guess` renews that, as a new symmetric array, while the search is still far off. Its guesses tend to be
+    too large, so the next update may shrink them. The search is cut short once it is plainly on its way into
+    one of the `known` minima. A rise of the objective within `rounding` does not count.
     """
     (value, gradient), inverse = objective(theta), _symmetric(inverse)
     direction, radius, shrink = -(inverse @ gradient), _LONGEST_STEP, 2.0 if guess else 1.0
@@ -97,7 +97,7 @@ def minimise_bfgs(
                 return minimum
         is_due = n_steps - renewed_step >= _RENEWAL_STEPS and renewed_value - value >= _RENEWAL_FALL
         if guess and is_due and np.abs(theta - renewed_theta).max() > _RENEWAL_MOVE:
-            inverse, shrink = _symmetric(guess(theta)), 2.0
+            inverse, shrink = guess(theta), 2.0
             direction = -(inverse @ gradient)
             renewed_step, renewed_theta, renewed_value = n_steps, theta, value
         if theta.dot(theta) > _EDGE**2 and _forget_drifting(theta, gradient, direction, inverse):

@@ -107,6 +107,7 @@ class IndividualHistories(HistoryModel):
             for t, (row, released) in enumerate(zip(rows, sums)):
                 if released == 0 or not (states := scaled(normalised(animals[t]), released)):
                     continue
+                forward = ForwardProbabilities(chain)  # a new one, so that finished passes are freed
                 for u in followed(chain, t, horizon)[1:]:
                     expected = total(n * mass(forward.next_capture((t, i), u)) for i, n in states.items())
                     yield Count(what, t + 1, range(u, u + 1), row[u], expected, among=released)
