@@ -91,9 +91,9 @@ def true_population(
     if not isinstance(protocol := protocol or Protocol(), Protocol):
         raise ModelError(f"Expected a protocol, but got {protocol!r}. Make one with lmte.Protocol(...).")
     model = with_trial(model, bool(protocol.retention_trial))
-    kind, model = observation_model_for(name, model, [], as_mapping(truth))
-    kind = kind.following(protocol, design)
     truth = as_mapping(truth)
+    kind, model = observation_model_for(name, model, [], truth)
+    kind = kind.following(protocol, design)
     covariates, rates = split_truth(truth, model, kind.name)
     variables = [*design.covariates, by, *covariates]
     space = StateSpace(model, design, kind.families, variables, covariates=covariates)

@@ -85,7 +85,7 @@ class IndividualHistories(HistoryModel):
         self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         """Yield the catches of unmarked animals, and the cells of the m-array given the numbers released."""
-        batch, forward, occasions = sample.to_batch(), ForwardProbabilities(chain), range(len(chain.steps))
+        batch, occasions = sample.to_batch(), range(len(chain.steps))
         yield from unmarked_counts(batch, chain, tape, size)
         table = m_array_of(sample)[1:]
         if chain.renewal is not None:
@@ -95,7 +95,8 @@ class IndividualHistories(HistoryModel):
         else:
             # What follows a capture depends on the past, so first releases stand apart from later ones.
             of_new, marked = _after_first_captures(*distinct(sample)), batch.marked.tolist()
-            new = {t: scaled(forward.cohort(range(t, t + 1))[0], n) for t, n in enumerate(marked) if n}
+            cohort = ForwardProbabilities(chain).cohort
+            new = {t: scaled(cohort(range(t, t + 1))[0], n) for t, n in enumerate(marked) if n}
             returned = (1 - loss_fractions(sample)).tolist()
             flows = single_pool(chain, occasions, {}, returned, (Joining(t, new[t]) for t in new))
             again = {t: caught[0] for t, caught in flows.caught.items()}

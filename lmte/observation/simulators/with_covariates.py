@@ -13,7 +13,8 @@ from lmte.autodiff.tape import Tape
 from lmte.data import Data, Histories
 from lmte.data.groups import grouped_like
 from lmte.data.histories import histories_class
-from lmte.engines.recursive.blocks import Edge, edges_of
+from lmte.data.summaries import first_capture
+from lmte.engines.recursive.blocks import OUTSIDE, Edge, edges_of
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import huggins_windows
 from lmte.model.hmm.state_space import DEAD
@@ -22,8 +23,6 @@ from lmte.observation.simulators.individuals import Recorded, handling_of, recor
 
 # The most probabilities that are held at once.
 _MOST_VALUES = 2_000_000
-# The state of an animal that has not yet joined the simulation.
-_OUTSIDE = -1
 
 
 class CovariateSampler:
@@ -58,12 +57,12 @@ class CovariateSampler:
         # An edge is a source, a target, an event and a probability. The first table says how animals join.
         # Where that depends on their occasion, each occasion has a source of its own.
         by_occasion = self._released and chain.space.emitter is not None
-        self._sources = _OUTSIDE - self._joins * by_occasion
+        self._sources = OUTSIDE - self._joins * by_occasion
         joining = [step.first_capture if self._released else {NOT_SEEN: chain.start} for step in chain.steps]
         tables: list[list[Edge]] = [[]]
         for t in range(width if by_occasion else 1):
             for event, states in joining[t].items():
-                tables[0] += edges_of({_OUTSIDE - t: states}, event)
+                tables[0] += edges_of({OUTSIDE - t: states}, event)
         for step in chain.steps:
             edges = [edge for event, matrix in enumerate(step.emission) for edge in edges_of(matrix, event)]
             # An animal that is known to have been caught enters the population when it joins.
@@ -80,7 +79,7 @@ class CovariateSampler:
         starts = range(0, len(types) or 1, at_once)
         parts = [self._simulate(types[i : i + at_once], values, generator) for i in starts]
         events, lost = (np.concatenate([part[i] for part in parts]) for i in range(2))
-        kept = events.any(axis=1) & ((events > 0).argmax(axis=1) < self._due[types])
+        kept = events.any(axis=1) & (first_capture(events) < self._due[types])
         labels = {name: column.to_numpy()[types[kept]] for name, column in self._frame.items()}
         unmarked = sum(part[2] for part in parts)
         return self._holder(events[kept], self.design, lost=lost[kept], unmarked=unmarked, labels=labels)
