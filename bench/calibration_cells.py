@@ -1,4 +1,4 @@
-"""The cells of the calibration grid. To add one, add a row to `AWKWARD`, or a list of your own to `_ALL`."""
+"""The cells of the calibration grid. To add one, add a row to `AWKWARD`, or a list of your own to `CELLS`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,6 @@ class Cell(NamedTuple):
     kind: str = "batch"
     identified: bool = True  # whether the design can identify N
     options: dict[str, Any] = {}  # only what the model needs, such as `protocol`
-    known_miss: str = ""  # why it misses its targets, if it does
 
 
 C = "constant"
@@ -227,13 +226,7 @@ HUGGINS = [
     )
     for name, (design, p, truth) in GIVEN_SEEN.items()
 ]
-KNOWN_MISSES = {
-    "totals: trap-dependent, N 1,000, p 0.06": "N is weakly determined",
-    "totals: trap-dependent, N 50,000, p 0.005": "N is weakly determined",
-    "awkward: no deaths, no recruits": "a closed population under an open model",
-    "animals that differ: two classes, p by time, batch": "N is weakly determined",
-}
-_ALL = [
+CELLS = [
     *crossed("batches", "batch", [2] * 5, SIZES),
     *crossed("totals", "pooled", [3] * 5, SIZES),
     *crossed("histories", "histories", [2] * 5, SIZES),
@@ -246,4 +239,3 @@ _ALL = [
     *HUGGINS,
     *MARKS,
 ]
-CELLS = [cell._replace(known_miss=KNOWN_MISSES.get(cell.name, "")) for cell in _ALL]

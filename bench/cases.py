@@ -5,6 +5,7 @@ They use the public interface alone, so that they run on any commit that has the
 
 from __future__ import annotations
 
+import inspect
 import json
 import os
 import resource
@@ -24,6 +25,8 @@ import lmte
 PAPER = {"N": 5000, "phi": 0.9, "p": 0.4, "alpha": 0.2, "beta": 0.7}
 # Every commit understands this penalty in the same way.
 PENALTY = 2.5
+# The paper's intervals, which are the only ones of a commit that has no `ci`.
+WALD = {"ci": "wald"} if "ci" in inspect.signature(lmte.fit).parameters else {}
 MANTELLA = [3, 3, 3, 4, 4, 4]
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "tmb-paper-design.json"
 
@@ -44,7 +47,7 @@ def timed(
 
 
 def with_estimates(data: Any, model: Any = None, **options: Any) -> lmte.Fit:
-    fit = lmte.fit(data, model, **{"penalty": PENALTY} | options)
+    fit = lmte.fit(data, model, **{"penalty": PENALTY} | WALD | options)
     fit.estimates  # noqa: B018 (the table is built on demand, and belongs in the time)
     return fit
 
@@ -91,7 +94,7 @@ def mantella_design() -> Result:
 
 def six_models() -> Result:
     data = counts(MANTELLA)
-    result, table = timed(lambda: lmte.compare(data, penalty=PENALTY).table, 3)
+    result, table = timed(lambda: lmte.compare(data, penalty=PENALTY, **WALD).table, 3)
     return result | {"converged": bool(table["converged"].all())}
 
 
@@ -120,13 +123,13 @@ def in_turn(small: Callable[[], Any], large: Callable[[], Any], repeats: int) ->
 
 def more_animals(periods: int, each: int) -> Result:
     data = [counts([each] * periods, size) for size in (5000, 5_000_000)]
-    small, large = (partial(lmte.fit, counted, penalty=PENALTY, starts=1) for counted in data)
+    small, large = (partial(lmte.fit, counted, penalty=PENALTY, starts=1, **WALD) for counted in data)
     return in_turn(small, large, 7) | {"converged": small().converged and large().converged}
 
 
 def more_periods() -> Result:
     data = [counts([5] * periods, 1000 * periods) for periods in (20, 64)]
-    small, large = (partial(lmte.fit, counted, penalty=PENALTY, starts=1) for counted in data)
+    small, large = (partial(lmte.fit, counted, penalty=PENALTY, starts=1, **WALD) for counted in data)
     return in_turn(small, large, 3) | {"counts_ratio": len(data[1].to_vector()) / len(data[0].to_vector())}
 
 
@@ -144,7 +147,7 @@ def histories(animals: int) -> Result:
     data = counts([5] * 20, round(animals * 1.02), "histories")
 
     def work(matrix: Any = data.matrix) -> lmte.Fit:
-        return lmte.fit(lmte.Histories(matrix, data.design), penalty=PENALTY)
+        return lmte.fit(lmte.Histories(matrix, data.design), penalty=PENALTY, **WALD)
 
     result, fit = timed(work, 1, lambda: lmte.fit(counts([2] * 5, 200, "histories")))
     return result | {"converged": fit.converged, "animals": data.n_marked}

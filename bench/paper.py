@@ -7,7 +7,7 @@ import math
 import time
 
 import pandas as pd
-from cases import PAPER
+from cases import PAPER, WALD
 from processes import markdown
 
 import lmte
@@ -41,11 +41,11 @@ RUNS = {
 
 def run(replicates: int) -> pd.DataFrame:
     tables = {
-        name: lmte.study(DESIGN, model, PAPER | changes, ["batch", "histories"], replicates).table
+        name: lmte.study(DESIGN, model, PAPER | changes, ["batch", "histories"], replicates, **WALD).table
         for name, (model, changes) in RUNS.items()
     }
     tables["emigration ignored"] = lmte.study(
-        DESIGN, Model(), PAPER, ["batch"], replicates, Model("none")
+        DESIGN, Model(), PAPER, ["batch"], replicates, Model("none"), **WALD
     ).table
     return pd.concat(tables, names=["model"])
 

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from cases import WALD
 
 import lmte
 
@@ -357,7 +358,7 @@ def record_inference(results: Results, fit: lmte.Fit) -> None:
 def record_comparison(results: Results, data: Any, models: Any, options: Arguments) -> None:
     """Keep the ranking of some models, and their average."""
     ranking = results.record_parts(
-        "compare", lambda: lmte.compare(data, models, workers=1, **options), "table"
+        "compare", lambda: lmte.compare(data, models, workers=1, **options, **WALD), "table"
     )
     if ranking is not None:
         results.record("compare text", lambda: str(ranking.summary()))
@@ -380,7 +381,7 @@ def run_simulated(name: str, case: Case, reference: Results | None) -> Results:
     data = construct(*constructor, study_design)
     choices = {key: value for key, value in case.options.items() if key not in ("penalty", "starts")}
     results.record("loglik at fixed values", lambda: lmte.loglik(data, model, truth, **choices))
-    fit = record_fit(results, lambda: lmte.fit(data, model, **case.options))
+    fit = record_fit(results, lambda: lmte.fit(data, model, **case.options, **WALD))
     if name in IN_DEPTH:
         record_inference(results, fit)
         change = {"p": "time"} if model.closed else {"phi": "~ Time"}
@@ -396,7 +397,7 @@ def run_simulated(name: str, case: Case, reference: Results | None) -> Results:
         results.record("assumptions", lambda: lmte.assumptions(data))
         results.record_parts(
             "study",
-            lambda: lmte.study(*simulation, replicates=2, workers=1, **keywords, **case.options),
+            lambda: lmte.study(*simulation, replicates=2, workers=1, **keywords, **case.options, **WALD),
             "estimates",
             "table",
         )
@@ -417,7 +418,9 @@ def run_custom(name: str, penalty: Any) -> Results:
 
     results = Results()
     arguments = (link, [58, 91, 62, 89, 352, 277], probabilities, {"p1": 0.5, "p2": 0.5, "logit3": 0.0})
-    fit = record_fit(results, lambda: lmte.fit_custom(*arguments, unbounded=["logit3"], penalty=penalty))
+    fit = record_fit(
+        results, lambda: lmte.fit_custom(*arguments, unbounded=["logit3"], penalty=penalty, **WALD)
+    )
     if name in IN_DEPTH:
         record_inference(results, fit)
     return results
@@ -436,7 +439,7 @@ def run_latent_space(arguments: Arguments) -> Results:
 def run_mantella() -> Results:
     """Fit the paper's data, and rank its six models."""
     results, data = Results(), lmte.datasets.mantella()
-    record_inference(results, record_fit(results, lambda: lmte.fit(data)))
+    record_inference(results, record_fit(results, lambda: lmte.fit(data, **WALD)))
     record_comparison(results, data, None, {"penalty": 2.5})
     return results
 

@@ -48,6 +48,9 @@ class VectorisedTape:
         self._program, self._varies = np.array(list(program), dtype=np.int64).reshape(-1, 3), np.array(varies)
         self._outputs = np.array([row_of[slot] for slot in wanted], dtype=np.int64)
 
+    def __len__(self) -> int:
+        return len(self._program)
+
     def chunks(self, inputs: Inputs, weights: np.ndarray) -> AnimalChunks:
         """Return the animals' inputs and weights in the layout that the kernel takes."""
         padding = -len(weights) % CHUNK_ANIMALS

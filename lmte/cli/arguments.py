@@ -13,6 +13,7 @@ from lmte.cli.data_options import add_data_options, add_protocol_options, confus
 from lmte.cli.values import add_repeatable, assignments, value_of
 from lmte.data import Design
 from lmte.errors import DataError
+from lmte.fitting.record.fit_record import CI_CHOICES
 from lmte.model.specification.model import FAMILIES, Model, require_choice, type_of
 from lmte.model.specification.names import group_of_size
 from lmte.model.specification.parameter_types import EMIGRATION
@@ -188,6 +189,11 @@ def _fitting_options(parser: argparse.ArgumentParser, command: str) -> None:
         metavar="SIGMA",
         help="auto (the default); a number, such as the paper's 2.5; or none for plain maximum likelihood",
     )
+    group.add_argument(
+        "--ci",
+        choices=CI_CHOICES,
+        help="the intervals: auto (the default) profiles those that need it; wald gives the paper's",
+    )
     group.add_argument("--method", choices=["auto", "saddlepoint", "exact"], default="auto")
     group.add_argument("--engine", choices=["auto", "recursive", "sparse"], default="auto")
     group.add_argument("--starts", type=int, metavar="N", help="starting points (default: 5)")
@@ -291,7 +297,9 @@ def fit_arguments(options: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `lmte.fit` that the options give, besides the data and the model."""
     given = {name: getattr(options, name) for name in ("method", "engine", "conditional")}
     given["starts"] = "auto" if options.starts is None else options.starts
-    # Left out, the penalty is "auto", or the one that a checkpoint recorded.
+    # Left out, each of these is "auto", or what a checkpoint recorded.
+    if options.ci is not None:
+        given["ci"] = options.ci
     if options.penalty is not None:
         given["penalty"] = None if str(options.penalty).lower() in ("none", "off") else options.penalty
     return given

@@ -95,7 +95,8 @@ def compare(options: Namespace) -> int:
         }
         if average:
             tables = {"estimates": average.estimates, "abundance": average.abundance}
-            document["average"] = {name: json_rows(table) for name, table in tables.items()}
+            rows = {name: json_rows(table) for name, table in tables.items()}
+            document["average"] = rows | {"warnings": list(average.warnings)}
         print_json(document | further_results.as_json(best, extras))
     else:
         parts = [result.summary(), *([repr(average)] if average else [])]

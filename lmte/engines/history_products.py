@@ -64,6 +64,13 @@ class MatrixProducts:
         log_products(self._tables, values, np.zeros(self._scratch_shape), logs, logs_bar, adjoint)
         return logs
 
+    def operations(self) -> float:
+        """Return roughly the operations of `reverse_mode`, which visits each entry of each
+        history's factors.
+        """
+        _, factors, entry_starts, _ = self._tables
+        return 10 * float(np.diff(entry_starts)[factors].sum())
+
 
 Products = ScalarProducts | MatrixProducts
 
@@ -78,6 +85,9 @@ class HistoryTerm(Term):
 
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         return float(self._counts @ self._products.reverse_mode(values, self._counts, adjoint))
+
+    def operations(self) -> float:
+        return self._products.operations()
 
 
 def only_entry(factor: Matrix) -> Value:

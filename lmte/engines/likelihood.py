@@ -61,6 +61,11 @@ class Likelihood:
         values = self._program.values(theta)
         return [found for term in self.terms for found in term.cgf_hessians(values)]
 
+    def operations(self, theta: np.ndarray) -> float:
+        """Return roughly how many operations a call takes, as `Term.operations` counts them."""
+        self._prepare(theta)
+        return 10 * len(self._program) + sum(term.operations() for term in self.terms)
+
     def surrogate(self) -> Likelihood | None:
         """Return a far cheaper likelihood with much the same optima, if any term has one."""
         surrogates = [term.surrogate() for term in self.terms]

@@ -46,6 +46,10 @@ class Term(ABC):
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         """Return the term, or NaN if its solve fails, and add its derivatives by `values` to `adjoint`."""
 
+    def operations(self) -> float:
+        """Return roughly how many operations a call takes, once prepared. Each stands for a nanosecond."""
+        return 1e6
+
     def expect_hessian(self) -> None:  # noqa: B027
         """Begin any slow preparation for the Hessian, since a search has begun and will end with one."""
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from lmte.fitting.checks import estimates as checks
 from lmte.fitting.checks.design import design_warnings
+from lmte.fitting.checks.patterns import pattern_warnings
 from lmte.fitting.checks.possible_closure import MAY_BE_CLOSED, allowing_for_closure, may_be_closed
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.introduced import introduced_abundance
@@ -17,18 +18,21 @@ from lmte.fitting.optimisation.bfgs import Optimum
 from lmte.fitting.record.fit_record import Estimability, FitDetails, FitRecord, Settings
 from lmte.fitting.record.pearson_test import pearson_test, worst_counts
 from lmte.fitting.record.warning_records import by_importance
+from lmte.fitting.uncertainty.abundance_interval import within_sizes
 from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.fitting.uncertainty.identifiability import confounded_sets, estimable_products
-from lmte.fitting.uncertainty.penalty_shift import penalty_shifts
+from lmte.fitting.uncertainty.penalty_shift import unpenalised_values
 
 
 def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimum) -> FitRecord:
     """Return the record of a fit: its tables of estimates, its test of fit and its warnings."""
     theta, periods = optimum.point.theta, problem.abundance()
-    delta = DeltaMethod(problem, theta, optimum.hessian)
+    delta = DeltaMethod(problem, theta, optimum.hessian, "wald" if optimum.failure else settings.ci)
     lists = problem.quantities, periods, introduced_abundance(problem, periods), problem.coefficient_rows()
     (estimates, flags), *by_period, (coefficients, _) = delta.tables(*lists)
     (abundance, abundance_flags), (introduced, _) = by_period
+
+    abundance = within_sizes(abundance, estimates)
 
     failure, intervals = optimum.failure, delta.intervals.values()
     if any(interval.runs_off for interval in intervals):
@@ -45,16 +49,18 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         moments = problem.moments(theta)
         if (test := pearson_test(moments)) and test.rejected:
             warnings.append(checks.lack_of_fit_warning(test, worst_counts(moments), estimates.names))
+        if isinstance(problem, Problem):
+            warnings += pattern_warnings(problem, theta, estimates, abundance)
     if not failure and problem.penalty:
         values = np.concatenate([estimates.estimate, abundance.estimate])
         se = np.concatenate([estimates.se, abundance.se])
         # A confounded value has no unpenalised estimate, and so no shift.
         se[np.concatenate([flags.confounded, abundance_flags.confounded])] = np.nan
         rows = problem.quantities + periods
-        shifts, notable = penalty_shifts(problem, theta, delta.covariance, rows, values, se)
+        unpenalised = unpenalised_values(problem, theta, delta.covariance, rows, values, se)
+        shifts = (values - unpenalised) / np.where(se > 0, se, np.nan)
         shift = shifts[: len(shift)]
-        if notable[0]:
-            warnings.append(checks.shift_warning(*notable, settings.penalty == "auto"))
+        warnings += checks.shift_warnings(rows, unpenalised, shifts, settings)
 
     sets = tuple(map(tuple, confounded_sets(estimates.names, flags)))
     products = tuple(estimable_products(estimates.names, estimates.link, flags))

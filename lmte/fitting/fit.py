@@ -23,12 +23,12 @@ from lmte.fitting.objective.problem_cache import cached_problem
 from lmte.fitting.optimisation.bfgs import Point, check_convergence, minimise_bfgs
 from lmte.fitting.optimisation.multistart import MANY_PARAMETERS, best_of_starts, improved_start
 from lmte.fitting.optimisation.starts import DEFAULT_STARTS, starting_points
-from lmte.fitting.record.fit_record import FitRecord, Settings, details_of, penalty_of
+from lmte.fitting.record.fit_record import CI_CHOICES, FitRecord, Settings, details_of, penalty_of
 from lmte.fitting.record.warning_records import by_importance, warning
 from lmte.model.parameters.formula_frames import grouped_for
 from lmte.model.parameters.size_limit import require_few_parameters
 from lmte.model.specification.labels import Conditional
-from lmte.model.specification.model import Model, as_model, check_design
+from lmte.model.specification.model import Model, as_model, check_design, require_choice
 from lmte.model.specification.parameter_types import PAPER_SIGMA
 from lmte.observation.kinds.base import Plan
 from lmte.observation.plan import make_plan
@@ -54,6 +54,7 @@ def fit_quietly(
     engine: str = "auto",
     starts: int | str = "auto",
     conditional: Conditional = False,
+    ci: str = "auto",
 ) -> FitRecord:
     """Fit a model as `lmte.fit` does, but raise no Python warning."""
     model = as_model(model)
@@ -62,7 +63,7 @@ def fit_quietly(
     plan = make_plan(data, model, method, engine, conditional)
     sigma, n_starts = checked_penalty(penalty), checked_starts(starts)
     centring = centring_for(plan.batch_summaries(data)) if sigma == "auto" else None
-    settings = Settings(sigma, plan.method, plan.engine, n_starts, plan.conditional, centring)
+    settings = Settings(sigma, plan.method, plan.engine, n_starts, plan.conditional, centring, checked_ci(ci))
     with single_threaded_blas():
         result = _fit(data, model, plan, settings)
         if not result.converged and method == "auto" and plan.method != "exact":
@@ -139,6 +140,12 @@ def checked_penalty(penalty: object) -> float | Literal["auto"] | None:
             "for no penalty."
         )
     return float(penalty)
+
+
+def checked_ci(ci: str) -> str:
+    """Return the argument `ci`, and refuse one that is not among its choices."""
+    require_choice("ci", ci, CI_CHOICES)
+    return ci
 
 
 def checked_starts(starts: object) -> int:

@@ -28,9 +28,12 @@ def fitted_problem(fit: FitRecord, method: str | None = None) -> Objective:
     return problem
 
 
-def delta_method_at(fit: FitRecord, problem: Objective) -> DeltaMethod:
-    """Return the delta method for functions of the problem's parameters, at the fit's estimates."""
-    return DeltaMethod(problem, details_of(fit).theta, details_of(fit).hessian)
+def delta_method_at(fit: FitRecord, problem: Objective, ci: str | None = None) -> DeltaMethod:
+    """Return the delta method for functions of the problem's parameters, at the fit's estimates.
+
+    Its intervals are made as the fit's were, unless another `ci` is given.
+    """
+    return DeltaMethod(problem, details_of(fit).theta, details_of(fit).hessian, ci or fit.settings.ci)
 
 
 def require_converged(fit: FitRecord) -> FitRecord:

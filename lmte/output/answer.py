@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model
-from lmte.fitting.record.warning_records import LACK_OF_FIT
+from lmte.fitting.record.warning_records import LACK_OF_FIT, PATTERN
 from lmte.inference.selection.averaging import AverageRecord
 from lmte.inference.selection.ranking import Ranking
 from lmte.model.specification.model import Model, type_of
 from lmte.model.specification.names import family_of, group_of_size, split_name
+from lmte.output.describe import joined
 from lmte.output.result_tables import with_interval
 
 _MOST_LISTED = 4
@@ -89,7 +90,7 @@ def _size_sentences(estimates: pd.DataFrame, is_open: bool) -> Iterator[str]:
     groups = [name for name in estimates.index if group_of_size(name) is not None]
     if 0 < len(groups) <= _MOST_LISTED:
         listed = [f"{_quoted(estimates.loc[name], 0)} {_index_in_words(name)}" for name in groups]
-        yield f"That is {_joined(listed)}."
+        yield f"That is {joined(listed)}."
 
 
 def _abundance_sentences(abundance: pd.DataFrame) -> list[str]:
@@ -137,7 +138,7 @@ def _rate_sentence(subject: str, rows: pd.DataFrame, doubtful: pd.Series) -> str
         return f"{subject} is not determined by these data."
     digits = 2 if determined["estimate"].between(0.02, 0.98).all() else 3
     listed = [f"{_quoted(row, digits)} {place}".strip() for place, row in determined.head(2).iterrows()]
-    sentence = f"{subject} was {_joined(listed) if len(determined) <= 2 else _extremes(determined, digits)}."
+    sentence = f"{subject} was {joined(listed) if len(determined) <= 2 else _extremes(determined, digits)}."
     if left_out := len(rows) - len(determined):
         sentence += f" The data do not determine {left_out} of its {len(rows)} values."
     return sentence
@@ -154,14 +155,10 @@ def _index_in_words(name: str) -> str:
     return f"{words} for {whose}".lstrip() if whose else words
 
 
-def _joined(parts: list[str]) -> str:
-    """Return the parts as "a, b and c"."""
-    return " and ".join([", ".join(parts[:-1]), parts[-1]] if len(parts) > 1 else parts)
-
-
 def assessment(fit: FitRecord, assumptions: pd.DataFrame | None) -> tuple[bool, str]:
     """Return whether the model passes its test of fit, and sentences on that and on the other checks."""
     test, sentences = fit.test_of_fit, []
+    patterns = [warning.code for warning in details_of(fit).warnings if warning.topic == PATTERN]
     if test is None:
         sentences.append("Whether the model fits has not been tested: fit.goodness_of_fit() does that.")
     elif test.rejected:
@@ -171,14 +168,22 @@ def assessment(fit: FitRecord, assumptions: pd.DataFrame | None) -> tuple[bool, 
             f"({test}). So the intervals above {widened} the estimates may be biased."
         )
     else:
-        sentences.append(f"The model fits: the counts show no clear departure from it ({test}).")
+        opening = "The" if patterns else "The model fits: the"
+        sentences.append(
+            f"{opening} counts show no clear departure from {'the model' if patterns else 'it'} ({test})."
+        )
+    if patterns:
+        sentences.append(
+            f"The histories show lack of fit from {joined(patterns)}, so the estimates above may be biased. "
+            "The warnings name the model that allows for it."
+        )
     if assumptions is not None and len(rejected := assumptions.index[assumptions["remedy"] != ""]):
         names = list(dict.fromkeys(rejected.get_level_values("test")))
         sentences.append(
-            f"The histories fail {_joined(names)} among the tests of assumptions, which matters unless this "
+            f"The histories fail {joined(names)} among the tests of assumptions, which matters unless this "
             "model has the remedy listed there."
         )
-    others = [warning for warning in details_of(fit).warnings if warning.topic != LACK_OF_FIT]
+    others = [warning for warning in details_of(fit).warnings if warning.topic not in (LACK_OF_FIT, PATTERN)]
     if any(warning.concerns_size and not warning.urgent for warning in others):
         sentences.append("A warning below concerns the number of animals: read it before using that figure.")
-    return not (test and test.rejected), " ".join(sentences)
+    return not (patterns or (test and test.rejected)), " ".join(sentences)

@@ -25,6 +25,11 @@ from lmte.observation.plan import KINDS
 
 FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty; S shifted by it"
 COEFFICIENTS_HEADING = "Coefficients of the formulas, on the logit scale"
+_INTERVALS = {
+    "auto": "profile intervals where needed",
+    "wald": "Wald intervals",
+    "profile": "profile intervals",
+}
 _CONDITIONS = {False: "", True: ", conditional on release", "seen": ", conditional on being seen"}
 
 
@@ -67,6 +72,11 @@ def _protocol_words(samples: Sequence[object]) -> str:
 def counted(number: int, noun: str) -> str:
     """Return a number with its noun, such as "1 mark" or "2 marks"."""
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def joined(parts: list[str]) -> str:
+    """Return the parts as "a, b and c"."""
+    return " and ".join([", ".join(parts[:-1]), parts[-1]] if len(parts) > 1 else parts)
 
 
 def _protocol_phrases(batch: BatchCounts) -> list[str]:
@@ -124,7 +134,12 @@ def method_facts(fit: FitRecord) -> dict[str, str]:
     settings = fit.settings
     likelihood = f"{settings.method} likelihood{_CONDITIONS[settings.conditional]}"
     widened = f"; intervals widened for c-hat {fit.c_hat:.2f}" if fit.c_hat > 1 else ""
-    return {"Method": f"{likelihood}, {settings.engine} engine, {penalty_words(fit)}{widened}"}
+    return {
+        "Method": (
+            f"{likelihood}, {settings.engine} engine, {penalty_words(fit)}; "
+            f"{_INTERVALS[settings.ci]}{widened}"
+        )
+    }
 
 
 def covariate_facts(fit: FitRecord) -> dict[str, str]:

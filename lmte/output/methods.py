@@ -7,11 +7,21 @@ import re
 from lmte.data import BatchCounts, LinkedCounts, kind_of, samples_of
 from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, penalty_of
-from lmte.fitting.record.tables import LOG_NORMAL, PROFILE, RULE_OF_THREE
+from lmte.fitting.record.tables import (
+    BIAS_CORRECTED,
+    LOG_NORMAL,
+    POSSIBLY_CLOSED,
+    PROFILE,
+    RULE_OF_THREE,
+    WALD,
+    WEAK_PROFILE,
+)
+from lmte.fitting.uncertainty.profile_limits import WEAK_SIGMA
 from lmte.inference.bayes.posterior import PosteriorRecord
 from lmte.inference.selection.ranking import Ranking, first_fit
 from lmte.model.parameters.formula_frames import data_variables
-from lmte.model.specification.model import variables_of
+from lmte.model.specification.model import Model, variables_of
+from lmte.model.specification.names import leading_family
 from lmte.observation.plan import observation_model_for
 from lmte.output import describe, result_tables
 from lmte.version import __version__
@@ -27,10 +37,18 @@ _EMIGRATION = {
     "markov": "Markovian temporary emigration (Kendall et al. 1997)",
     "trap-dependent": "trap-dependent temporary emigration (Kendall et al. 1997)",
 }
-_SIZE_INTERVALS = {
-    LOG_NORMAL: "log-normal in the number never seen (Chao 1987)",
+# By method, in the order in which they are told: the words for intervals that are not Wald's.
+_OTHER_INTERVALS = {
     PROFILE: "from the profile likelihood",
+    WEAK_PROFILE: (
+        f"from the profile likelihood, with the penalty's standard deviation widened toward {WEAK_SIGMA:g}"
+    ),
+    BIAS_CORRECTED: "extended to allow for skew and for the bias from the penalty",
+    LOG_NORMAL: "log-normal in the number never seen (Chao 1987)",
     RULE_OF_THREE: "from the fewest animals that the data allow to three more",
+    POSSIBLY_CLOSED: (
+        "extended down to the lower limit of the first period's abundance, as the population may be closed"
+    ),
 }
 _EFFECTS = {
     "recapture": "a lasting response to capture",
@@ -62,6 +80,13 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
         which = "The best model" if n_models > 1 else "The model"
         sentences.append(f"{which}, {effective_model(fit)}, describes {_population(fit)}.")
     sentences += [_estimation(fit), _intervals(fit)]
+    if n_models > 1 and fit.converged and not isinstance(fit.data, LinkedCounts):
+        how = (
+            "their unconditional standard errors"
+            if fit.settings.ci == "wald"
+            else "the models' weighted tail areas"
+        )
+        sentences.append(f"Model averages use Akaike weights, with intervals from {how}.")
     if posterior is not None:
         sampler = result_tables.posterior_facts(posterior)
         sentences.append(
@@ -102,12 +127,27 @@ def _population(fit: FitRecord) -> str:
 
 
 def _intervals(fit: FitRecord) -> str:
-    """Return a sentence on the intervals, from the method that each row of the estimates records."""
-    methods = details_of(fit).estimates.method
-    for_sizes = " or ".join(words for method, words in _SIZE_INTERVALS.items() if method in methods)
-    of_n = f", and for N {for_sizes}" if for_sizes else ""
+    """Return a sentence on the intervals, from the method that each row records."""
+    details = details_of(fit)
+    tables = [table for table in (details.estimates, details.abundance, details.introduced) if table]
+    # A closed population's abundance is N again.
+    is_n = effective_model(fit).closed if isinstance(fit.model, Model) else False
+    rows = [
+        row
+        for table in tables[: 1 if is_n else None]
+        for row in zip(table.names, table.method, table.se)
+        if row[2] != 0
+    ]
+    clauses = ["Intervals are 95% Wald intervals on the logit or log scale"]
+    for method, words in _OTHER_INTERVALS.items():
+        if families := dict.fromkeys(leading_family(name) for name, used, _ in rows if used == method):
+            others = {leading_family(name) for name, used, _ in rows if used != method}
+            named = [f"some values of {family}" if family in others else family for family in families]
+            clauses.append(f"for {describe.joined(named)} {words}")
     widened = f", widened for an overdispersion of {fit.c_hat:.2f}" if fit.c_hat > 1 else ""
-    return f"Intervals are 95% Wald intervals on the logit or log scale{of_n}{widened}."
+    if all(method != WALD for _, method, _ in rows) and len(clauses) > 1:
+        return f"The 95% intervals are: {'; '.join(clauses[1:])}{widened}."
+    return f"{', and '.join(clauses)}{widened}."
 
 
 def _estimation(fit: FitRecord) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from lmte.data import LinkedCounts
 from lmte.fitting.record.fit_record import FitRecord, details_of
-from lmte.fitting.record.warning_records import LACK_OF_FIT, listed
+from lmte.fitting.record.warning_records import LACK_OF_FIT, PATTERN, listed
 from lmte.inference.selection.ranking import Ranking, first_fit
 
 _SOME_WEIGHT = 0.01
@@ -21,6 +21,11 @@ def headline(ranking: Ranking) -> list[str]:
         lines.append(
             f"Even the best model shows lack of fit (c-hat {best.test_of_fit.c_hat:.1f}). Being first here "
             "does not make it right: see the warnings."
+        )
+    if patterns := [warning.code for warning in details_of(best).warnings if warning.topic == PATTERN]:
+        lines.append(
+            f"Even the best model does not allow for the {' and '.join(patterns)} in these data: see the "
+            "warnings."
         )
     if _has_confounded_n(best):
         single = not isinstance(best.data, LinkedCounts) and max(best.data.design.occasions) == 1
@@ -53,6 +58,8 @@ def warnings_of_others(ranking: Ranking, only_urgent: bool = False) -> list[str]
         has_weight = weights[name] > _SOME_WEIGHT and not only_urgent
         # The best model's lack of fit is told already, and a warning that N is confounded says enough.
         told_topics = [LACK_OF_FIT] if test and test.rejected else []
+        if any(warning.topic == PATTERN for warning in details_of(first_fit(ranking)).warnings):
+            told_topics.append(PATTERN)
         if _has_confounded_n(fit):
             told_topics += ["confounded", "penalty"]
         for warning in details_of(fit).warnings:

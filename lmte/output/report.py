@@ -196,7 +196,7 @@ class _Page:
             tables = key_html(text.AVERAGE_KEY) + html.table_html(average.estimates)
             if len(average.abundance):
                 tables += html.table_html(describe.abundance_table(average.abundance))
-            yield _folded("Model-averaged estimates", tables)
+            yield _folded("Model-averaged estimates", tables + html.warnings_html(average.warnings))
         for name, fit in self._others[:MOST_MODELS]:
             yield _folded(name, _facts(fit) + html.warnings_html(fit.warnings) + html.estimates_html(fit))
         if self._others:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from lmte.inference.bayes.posterior import PosteriorRecord, origin_of
-from lmte.inference.selection.ranking import Ranking, first_fit
+from lmte.inference.selection.ranking import Ranking, first_fit, same_models
 from lmte.model.specification.model import Model
 from lmte.output import describe
+from lmte.output.describe import joined
 
 MOST_HISTORIES = 40
 NAME_KEY = (
@@ -27,9 +28,10 @@ _DYNAMICS = {
 }
 _TESTS = (
     "3.SR asks whether newly marked animals are seen again as often as others, and 3.Sm whether as soon. "
-    "2.CT asks whether animals just caught are caught in the next period as often as those missed, and 2.CL "
-    "the same of later periods. z is positive for transients (3.SR), for trap-shyness (2.CT), and for "
-    "animals that come and go within a period (closure)."
+    "2.CT asks whether animals just caught are caught in the next period as often as those missed, and "
+    "2.CL the same of later periods. frequencies asks whether animals caught often are caught again "
+    "sooner. z is positive for transients (3.SR), for trap-shyness (2.CT), for unequal capture "
+    "(frequencies), and for animals that come and go within a period (closure)."
 )
 
 
@@ -126,6 +128,8 @@ def ranking_key(ranking: Ranking) -> str:
     table, size, best, key = ranking.table, ranking.sample_size, first_fit(ranking), NAME_KEY
     if (table["n_params"] != table["n_estimable"]).any():
         key += " In brackets: how many parameters the design can identify, which is what AIC counts."
+    for names in same_models(ranking):
+        key += f" On this design {joined(names)} are the same model, so they tie and share one weight."
     if not ranking.criterion.endswith("c"):
         return key
     key += f" The sample size of {ranking.criterion} is {size:,.10g}"

@@ -118,7 +118,9 @@ def average_summary(average: AverageRecord) -> str:
     """Return the model-averaged estimates and abundance."""
     heading = "Model-averaged estimates, with unconditional 95% intervals"
     estimates = section_text(Section(heading, average.estimates, AVERAGE_KEY))
-    return "\n\n".join([estimates, *_abundance_text(average.abundance)])
+    return "\n\n".join(
+        [estimates, *_abundance_text(average.abundance), *bullets("Warnings", average.warnings)]
+    )
 
 
 def bootstrap_summary(bootstrap: BootstrapRecord) -> str:

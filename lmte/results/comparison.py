@@ -31,6 +31,8 @@ class Average(AverageRecord):
     over those models. `weight` is their share of all the weight, and `confounded` the part of it from
     models in which the penalty settles the value. A row is NaN if the models that have the value but cannot
     estimate it outweigh those that can.
+
+    `warnings` has those of the best model, and of models that hold a fifth of the weight between them.
     """
 
     _ranking: Ranking

@@ -13,7 +13,7 @@ import pandas as pd
 from lmte.data import Data, LinkedCounts
 from lmte.errors import ConvergenceWarning
 from lmte.fitting.custom import fit_linked
-from lmte.fitting.fit import announce, checked_penalty, checked_starts, fit_quietly
+from lmte.fitting.fit import announce, checked_ci, checked_penalty, checked_starts, fit_quietly
 from lmte.fitting.record.fit_record import FitRecord, Settings
 from lmte.inference.bayes.nuts import SamplerSettings, draw_posterior
 from lmte.inference.bayes.posterior import PosteriorRecord, origin_of, sampling_warnings
@@ -227,6 +227,7 @@ def fit(
     engine: str = "auto",
     starts: int | str = "auto",
     conditional: Conditional = False,
+    ci: str = "auto",
 ) -> Fit:
     """Fit a model by penalised maximum likelihood.
 
@@ -241,8 +242,12 @@ def fit(
         conditional: Use the marked animals alone, given their release, and estimate no N. "seen" is
             Huggins' likelihood of histories, given that each animal was caught, with Horvitz-Thompson
             abundance. Either allows covariates of individuals.
+        ci: How the 95% intervals are made. "wald" gives the paper's, which are symmetric on the logit or log
+            scale and the fastest. "auto" replaces them with profile-likelihood limits, under a weakened
+            penalty, wherever the likelihood may be skewed or the penalty pulls the estimate. "profile" gives
+            every row the limits of `Fit.profile`. The estimates and standard errors are the same with each.
     """
-    result = fit_quietly(data, model, penalty, method, engine, starts, conditional)
+    result = fit_quietly(data, model, penalty, method, engine, starts, conditional, ci)
     announce(result)
     return Fit(**vars(result))
 
@@ -257,6 +262,7 @@ def fit_custom(
     penalty: float | str | None = "auto",
     starts: int | str = "auto",
     name: str = "custom model",
+    ci: str = "auto",
 ) -> Fit:
     """Fit y = link @ z, with z ~ Multinomial(N, pi), by the saddlepoint approximation.
 
@@ -268,12 +274,13 @@ def fit_custom(
         start: The parameters' names, with starting values. N is added by lmte.
         unbounded: The parameters that are any real number, and are not penalised. The rest are probabilities.
         penalty: As in `lmte.fit`, but "auto" weakens the paper's penalty where it would bias N.
-        starts: As in `lmte.fit`.
+        starts, ci: As in `lmte.fit`.
         name: What to call the model in tables.
     """
     model = CustomModel(str(name), dict(start), tuple(unbounded), probabilities)
     model.check_start()
-    settings = Settings(checked_penalty(penalty), "saddlepoint", "sparse", checked_starts(starts), False)
+    sigma, n_starts = checked_penalty(penalty), checked_starts(starts)
+    settings = Settings(sigma, "saddlepoint", "sparse", n_starts, conditional=False, ci=checked_ci(ci))
     result = fit_linked(LinkedCounts(link, y), model, settings)
     announce(result)
     return Fit(**vars(result))

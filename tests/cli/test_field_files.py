@@ -61,7 +61,9 @@ YEARS, MONTHS = (("--time-unit DAYS", f"--time-unit {days}") for days in (365, 3
     ],
 )
 def test_a_sensible_fit(follow, name, steps, animals, occasions, sizes):
-    data, found = follow(name, steps, CONSTANT if len(occasions) > 1 else "--closed --p constant")
+    data, found = follow(
+        name, steps, (CONSTANT if len(occasions) > 1 else "--closed --p constant") + " --ci wald"
+    )
     assert (data["n_marked"], data["design"]["occasions"]) == (animals, occasions)
     assert sum(parameter.startswith("N") for parameter in found) == sizes
     assert animals <= found["N"]["lower"] < found["N"]["estimate"] < found["N"]["upper"] < 2 * animals

@@ -1,6 +1,7 @@
 """What a new user is told, on the way from a file to a report."""
 
 import datetime
+import math
 import shlex
 
 import numpy as np
@@ -83,11 +84,14 @@ def test_three_periods_count_no_model_twice():
     truth = {"N": 400, "phi": 0.8, "p": 0.4, "alpha": 0.3, "beta": 0.5}
     data = lmte.simulate([3, 3, 3], lmte.Model(), truth, "histories")
     ranking = lmte.compare(data, workers=1)
-    models = [lmte.Model(), lmte.Model(alpha="constant"), lmte.Model("random"), lmte.Model("none")]
-    once, weights = lmte.compare(data, models, workers=1).table["weight"], ranking.table["weight"]
-    assert len(weights) == 6
-    shared = weights.groupby(lambda name: name.replace("beta(c)", "beta(t)")).sum()
-    assert shared.to_dict() == pytest.approx(once.to_dict(), abs=1e-4)
+    weights = ranking.table["weight"]
+    # Three periods show one departure and one return, so every model with emigration is the same.
+    with_emigration = ranking.table.drop("no emigration")
+    assert len(with_emigration) == 5 and with_emigration["aic"].nunique() == 1
+    difference = ranking.table["aic"]["no emigration"] - min(
+        fit.aic for name, fit in ranking.fits.items() if "alpha" in name
+    )
+    assert weights["no emigration"] == pytest.approx(1 / (1 + math.exp(difference / 2)))
 
 
 def test_a_heading_in_a_formula_is_answered_with_its_name():

@@ -45,7 +45,7 @@ def assert_same(rows, table):
 
 def test_assumptions(run, data):
     assert_same(run(f"assumptions {DATA} --json")["assumptions"], lmte.assumptions(data))
-    assert "closure" in run(f"assumptions {DATA} --csv tests.csv") and len(pd.read_csv("tests.csv")) == 6
+    assert "closure" in run(f"assumptions {DATA} --csv tests.csv") and len(pd.read_csv("tests.csv")) == 7
     assert "known animals" in run("assumptions --example mantella", 2)
 
 

@@ -25,8 +25,10 @@ ENDS = ["estimate", "lower", "upper"]
 @pytest.mark.parametrize("name", ["tmb-paper-design", "tmb-zero-counts"])
 def test_the_authors_tmb_template(name, engine):
     reference = json.loads((REFERENCE / f"{name}.json").read_text())
-    fit = lmte.fit(
-        lmte.BatchCounts.from_vector(reference["y"], lmte.Design(reference["occasions"])), engine=engine
+    data = lmte.BatchCounts.from_vector(reference["y"], lmte.Design(reference["occasions"]))
+    fit = lmte.fit(data, engine=engine, ci="wald")
+    assert lmte.fit(data).estimates.estimate.to_dict() == pytest.approx(
+        fit.estimates.estimate.to_dict(), abs=0.01
     )
     assert fit.converged
     assert fit.n_params == reference["n_params"]
@@ -48,7 +50,8 @@ def test_the_authors_tmb_template(name, engine):
 def test_mantella_ranking(mantella_ranking):
     assert list(mantella_ranking.table.index) == list(MANTELLA)
     for name, (parameters, objective, *size) in MANTELLA.items():
-        fit = mantella_ranking.fits[name]
+        fit = lmte.fit(mantella_ranking.best.data, mantella_ranking.fits[name].model, ci="wald")
+        assert mantella_ranking.fits[name].estimates.estimate.equals(fit.estimates.estimate)
         assert fit.converged
         assert fit.n_params == parameters
         assert fit.objective == pytest.approx(objective, abs=0.01)

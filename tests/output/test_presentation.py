@@ -45,7 +45,7 @@ def opening_of(result, tmp_path):
 
 def test_the_report_opens_with_the_answer(mantella_ranking, tmp_path):
     page = opening_of(mantella_ranking, tmp_path)
-    for part in ("5,489 animals (95% interval 4,818 to", "0.77 (0.59 to 0.89) after period 1", "lack of fit"):
+    for part in ("5,489 animals (95% interval 4,818 to", "0.77 (0.59 to 0.92) after period 1", "lack of fit"):
         assert part in page.text
     assert "do not determine 3 of its 4" in page.text and "[" not in page.text and len(page.sources) == 1
 

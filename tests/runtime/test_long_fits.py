@@ -114,7 +114,7 @@ def test_starts_and_differences_side_by_side(kind, model, monkeypatch):
     truth = VALUES | {"N": 200, "both_marks": 0.2, "linked": 0.2, "share": 0.4}
     data = lmte.simulate([2, 2, 1], model, truth, kind)
 
-    in_turn, side_by_side, forks = lmte.fit(data, model), [], []
+    in_turn, side_by_side, forks = lmte.fit(data, model, ci="wald"), [], []
     monkeypatch.setattr(pair_table, "_EXPENSIVE_FROM", 0)
     monkeypatch.setattr(pair_table, "_SHARED_FROM", 0)
     monkeypatch.setattr(independent_blocks, "_EXPENSIVE_FROM", 0)
@@ -122,7 +122,7 @@ def test_starts_and_differences_side_by_side(kind, model, monkeypatch):
     monkeypatch.setattr(Likelihood, "fork", lambda own, fork=Likelihood.fork: forks.append(1) or fork(own))
     for threads in (1, 2, 5):
         monkeypatch.setattr(parallel, "thread_count", lambda threads=threads: threads)
-        side_by_side.append(lmte.fit(data, model).estimates.to_numpy())
+        side_by_side.append(lmte.fit(data, model, ci="wald").estimates.to_numpy())
     assert len(forks) == 3 * 4 and len({own.tobytes() for own in side_by_side}) == 1
     np.testing.assert_allclose(side_by_side[0], in_turn.estimates, rtol=1e-4)
 

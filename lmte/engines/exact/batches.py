@@ -206,6 +206,10 @@ class ExactBatches(Term):
         if any(counts.log_ways.size == 0 for batch in self._batches for _, counts in batch.later):
             raise ImpossibleData("A batch's recaptures")
 
+    def operations(self) -> float:
+        axes = 2 if any(transition.exchange for transition in self._transitions.values()) else 1
+        return sum(len(batch.later) * (200_000 + batch.most ** (axes + 1)) for batch in self._batches)
+
     def __call__(self, values: np.ndarray, adjoint: np.ndarray) -> float:
         """Return the log-likelihood, and add its derivatives by `values` to `adjoint`.
 

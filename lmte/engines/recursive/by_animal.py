@@ -44,6 +44,9 @@ class SumOverAnimals(Term):
     def __call__(self, values: np.ndarray, adjoint: np.ndarray | None) -> float:
         return float(self._vectorised.sums(values, self._chunks, adjoint)[0])
 
+    def operations(self) -> float:
+        return len(self._vectorised) * self._chunks.weights.size
+
 
 class ForwardByAnimal:
     """This runs the forward algorithm for one group, whose rows each have a history and covariates.

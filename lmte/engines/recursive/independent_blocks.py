@@ -96,6 +96,9 @@ class IndependentBlocks(TwiceDifferentiable):
         adjoint += adjoints.sum(axis=0)
         return loglik
 
+    def operations(self) -> float:
+        return 60 * self._work
+
     def expect_hessian(self) -> None:
         if thread_count() > 1:
             precompile.begin()

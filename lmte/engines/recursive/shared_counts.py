@@ -67,5 +67,8 @@ class SharedCounts(Term):
         reverse_pass(2.0 * covariance_bar @ s_bar, covariance_bar, s_bar, adjoint, True)
         return self.exponent - log_normaliser(factor)
 
+    def operations(self) -> float:
+        return 200_000 + 10 * len(self._packed.edges) * len(self._y) + len(self._y) ** 3 / 2
+
     def cgf_hessians(self, values: np.ndarray) -> list[CgfHessian]:
         return [(self.saddlepoint, DenseCumulants(self._packed, self._workspace, values).covariance_at)]

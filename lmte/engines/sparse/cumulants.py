@@ -225,6 +225,11 @@ def dimensions_lost(link: Any, y: np.ndarray, bound: float) -> int:
     return len(Face(link, y, bound + 1).rows) - len(Face(link, y, bound).rows)
 
 
+def sparse_operations(link: Any) -> float:
+    """Return `Term.operations` of a saddlepoint whose `link` has a row for each latent history."""
+    return 300_000 + 10 * link.nnz + link.shape[1] ** 3 / 10
+
+
 class SparseTerm(Term):
     """This term is the saddlepoint log-likelihood of histories whose probabilities are products of values.
 
@@ -252,6 +257,9 @@ class SparseTerm(Term):
         self._products.reverse_mode(values, log_pi_bar, adjoint)
         adjoint[self._size_slot] += size_bar
         return loglik
+
+    def operations(self) -> float:
+        return sparse_operations(self._link)
 
     def cgf_hessians(self, values: np.ndarray) -> list[CgfHessian]:
         log_pi = self._products.logs(values)

@@ -80,6 +80,9 @@ class PairTable(Term):
         log_determinant = log_schur + log_rows.sum() - log_size
         return self.exponent - 0.5 * (log_determinant + (sum(self._shape) - 2) * math.log(2 * math.pi))
 
+    def operations(self) -> float:
+        return 200_000 + math.prod(self._shape) * (50 + min(self._shape) / 5)
+
     def surrogate(self) -> PairTable | None:
         """Return the term with its exponent in full, but the determinant of a table whose rows are alike."""
         if min(self._shape) < _SURROGATE_FROM:

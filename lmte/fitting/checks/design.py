@@ -19,11 +19,12 @@ from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.objective.centring import recaptures_in
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.tables import EstimateTable
-from lmte.fitting.record.warning_records import WarningRecord, listed, warning
+from lmte.fitting.record.warning_records import MOST_NAMED, WarningRecord, listed, warning
 from lmte.fitting.uncertainty.horvitz_thompson import dominance_warnings
 
 _USUAL_INTERVALS = (0.25, 4.0)
 _ROUGHLY_WHOLE = 0.25
+_NEXT_TO_NONE = 0.01
 # Data are thin with fewer recaptures, or where N's upper limit is more than this many times its lower.
 _FEW_RECAPTURES, _WIDE = 10, 5.0
 
@@ -33,8 +34,8 @@ def design_warnings(
 ) -> Iterator[WarningRecord]:
     """Yield the warnings that need to know the population model, and so do not apply to a custom one.
 
-    They concern heterogeneity, thin data, N under this kind of data, skipped periods, the unit of time,
-    abundance below the catch, animals that dominate Huggins' N, and the formulas.
+    They concern heterogeneity, thin data, N under this kind of data, long absences, skipped periods, the unit
+    of time, abundance below the catch, animals that dominate Huggins' N, and the formulas.
     """
     yield from heterogeneity_warnings(problem, theta)
     upper_ratio = 1.0
@@ -46,7 +47,10 @@ def design_warnings(
     evaluate = partial(problem.evaluate, theta=theta)
     kind, groups = problem.plan.kind, zip(samples_of(problem.data), problem.chains, problem.sizes)
     found = (each for group in groups for each in kind.size_warnings(*group, evaluate, upper_ratio))
-    yield from (warning(code, text, ["N"]) for code, text in dict.fromkeys(found))
+    yield from (
+        warning(code, text, estimates.names_in("N", "accuracy")) for code, text in dict.fromkeys(found)
+    )
+    yield from _on_long_absences(estimates, abundance)
     yield from _on_skipped_periods(problem, estimates)
     interval = mean_interval(problem.data.design)
     usual = _USUAL_INTERVALS[0] <= interval <= _USUAL_INTERVALS[1]
@@ -81,6 +85,25 @@ def _on_thin_data(problem: Problem, estimates: EstimateTable) -> Iterator[Warnin
         return
     text = f"{cause}. Its estimate can be far from the truth, and its interval is only a rough guide."
     yield warning(code, text, [name])
+
+
+def _on_long_absences(estimates: EstimateTable, abundance: EstimateTable) -> Iterator[WarningRecord]:
+    """Warn where the data show no animal leaving and returning, under a model in which it may stay away.
+
+    Such data are also explained by animals that leave and hardly ever return, in place of dying. That is a
+    second, distant ridge of the likelihood, which no interval about the estimates reaches.
+    """
+    lower = dict(zip(estimates.names, estimates.lower.tolist()))
+    leaving, returning, survival = (estimates.names_in(family) for family in ("alpha", "beta", "phi"))
+    is_unseen = leaving and all(lower[name] < _NEXT_TO_NONE for name in leaving)
+    if is_unseen and survival and any(lower[name] < 2 * _NEXT_TO_NONE for name in returning):
+        names = [*survival, *leaving, *abundance.names_in("alive")[1:]]
+        text = (
+            "The data show no clear temporary emigration, so they cannot tell long absences from deaths. "
+            f"If animals do leave for long, then {listed(names, MOST_NAMED)} are higher than their "
+            "intervals allow. Read survival as apparent survival, and compare emigration='none'."
+        )
+        yield warning("long absences", text, names)
 
 
 def _on_skipped_periods(problem: Problem, estimates: EstimateTable) -> Iterator[WarningRecord]:

@@ -7,11 +7,12 @@ from itertools import compress
 
 import numpy as np
 
-from lmte.fitting.record.fit_record import MOSTLY_PENALTY, Estimability
+from lmte.fitting.record.fit_record import MOSTLY_PENALTY, Estimability, Settings, is_notable
 from lmte.fitting.record.pearson_test import TestOfFit
 from lmte.fitting.record.tables import RULE_OF_THREE, EstimateTable
-from lmte.fitting.record.warning_records import LACK_OF_FIT, WarningRecord, listed, warning
-from lmte.model.specification.names import family_of, leading_family
+from lmte.fitting.record.warning_records import LACK_OF_FIT, MOST_NAMED, WarningRecord, listed, warning
+from lmte.model.parameters.free import Quantity, scales_of
+from lmte.model.specification.names import leading_family
 
 # Past this, widening the intervals is no remedy: the model's structure is wrong.
 _HOPELESS_C_HAT = 4.0
@@ -50,23 +51,36 @@ def lack_of_fit_warning(test: TestOfFit, worst: Sequence[str], names: Sequence[s
     return warning(LACK_OF_FIT, text, names)
 
 
-def shift_warning(
-    names: Sequence[str], unpenalised: np.ndarray, shift: np.ndarray, auto: bool
-) -> WarningRecord:
-    """Warn that the penalty moved some numbers of animals. Any N comes first in `names`.
+def shift_warnings(
+    rows: Sequence[Quantity], unpenalised: np.ndarray, shift: np.ndarray, settings: Settings
+) -> Iterator[WarningRecord]:
+    """Warn of the rows that the penalty has moved notably, leading with N or else with the one moved most.
 
-    `unpenalised` has their estimates without it, and `shift` the differences in standard errors. `auto` says
-    that the fit has penalty="auto" already.
+    `unpenalised` has their estimates without it, and `shift` the differences in standard errors.
     """
-    first = 0 if family_of(names[0]) == "N" else int(np.abs(shift).argmax())
+    moved = is_notable(shift, scales_of(rows)[1]).nonzero()[0].tolist()
+    if not moved:
+        return
+    first = moved[0] if rows[moved[0]].floor else max(moved, key=lambda i: abs(shift[i]))
+    value = f"{unpenalised[first]:,.0f}" if abs(unpenalised[first]) >= 10 else f"{unpenalised[first]:.3g}"
     text = (
-        f"The penalty moves {names[first]} by {abs(shift[first]):.1f} standard errors: without it, the "
-        f"estimate would be about {unpenalised[first]:,.0f}."
+        f"The penalty moves {rows[first].name} by {abs(shift[first]):.1f} standard errors: without it, the "
+        f"estimate would be about {value}."
     )
-    if others := [name for i, name in enumerate(names) if i != first]:
-        text += f" It also moves {listed(others, 4)} by over half of one."
-    remedy = "Compare penalty=None, or fit a simpler model." if auto else "Try penalty='auto'."
-    return warning("penalty shift", f"{text} {remedy}", names)
+    # A closed population's abundance is N again, and is named once.
+    if others := [rows[i].name for i in moved if rows[i].value is not rows[first].value]:
+        text += f" It also moves {listed(others, MOST_NAMED)}."
+    allows = (
+        "The intervals allow for that."
+        if settings.ci == "auto"
+        else "Intervals from ci='auto' allow for that."
+    )
+    remedy = (
+        "Compare penalty=None, or fit a simpler model."
+        if settings.penalty == "auto"
+        else "Try penalty='auto'."
+    )
+    yield warning("penalty shift", f"{text} {allows} {remedy}", [rows[i].name for i in moved])
 
 
 def size_warnings(estimates: EstimateTable, flags: Estimability, penalised: bool) -> Iterator[WarningRecord]:
@@ -106,10 +120,10 @@ def identifiability_warnings(
     if confounded := [name for group in flags.confounded for name in group]:
         effect = "The penalty, not the data, settles that." if penalised else "They have no standard errors."
         number = f"{redundant} combinations" if redundant > 1 else f"{redundant} combination"
-        text = f"Confounded: the design cannot identify {number} of {listed(confounded)}"
+        text = f"Confounded: the design cannot identify {number} of {listed(confounded, MOST_NAMED)}"
         text += f" (most affected first). {effect}"
         if abundance:
-            text += f" This extends to the abundance {listed(abundance)}."
+            text += f" This extends to the abundance {listed(abundance, MOST_NAMED)}."
         if flags.products:
             text += f" These products are estimable: {listed(flags.products)}."
         text += " Holding a parameter constant or fixing a value can resolve it."
@@ -126,14 +140,14 @@ def identifiability_warnings(
         effect = (
             "only the penalty holds the estimate back"
             if penalised
-            else "there is no standard error. The other intervals take that as known, and may be too narrow; "
-            "fit.profile(name) allows for it"
+            else "there is no standard error. Wald intervals of the others take that as known, and may be "
+            "too narrow; profile intervals allow for it"
         )
-        text = f"On the boundary: the data put {listed(found)} at 0 or 1, and {effect}."
+        text = f"On the boundary: the data put {listed(found, MOST_NAMED)} at 0 or 1, and {effect}."
         yield warning("probability on boundary", text, found)
     if by_penalty:
-        text = f"Determined mostly by the penalty, not the data: {listed(by_penalty)}."
+        text = f"Determined mostly by the penalty, not the data: {listed(by_penalty, MOST_NAMED)}."
         yield warning("mostly penalty", text, by_penalty)
     if found := [name for name in named(np.isnan(estimates.se) & ~flags.boundary) if name not in confounded]:
-        text = f"The likelihood is flat in {listed(found)}: these data do not determine them."
+        text = f"The likelihood is flat in {listed(found, MOST_NAMED)}: these data do not determine them."
         yield warning("flat likelihood", text, found)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.fitting.record.tables import EstimateTable
+from lmte.fitting.record.tables import POSSIBLY_CLOSED, EstimateTable
 from lmte.fitting.record.warning_records import warning
 from lmte.model.specification.names import family_of, is_first_period, size_name
 
@@ -41,4 +41,7 @@ def allowing_for_closure(estimates: EstimateTable, abundance: EstimateTable) -> 
     by_size = {size_name(name): lower for name, lower in lowers if is_first_period(name, "available")}
     by_size.setdefault("N", sum(by_size.values()))
     reach = np.array([by_size.get(name, np.inf) for name in estimates.names])
-    return replace(estimates, lower=np.minimum(estimates.lower, np.fmax(reach, estimates.floor)))
+    lower = np.minimum(estimates.lower, np.fmax(reach, estimates.floor))
+    return replace(
+        estimates, lower=lower, method=np.where(lower < estimates.lower, POSSIBLY_CLOSED, estimates.method)
+    )

@@ -21,6 +21,7 @@ from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.objective.penalty import Penalty
 from lmte.model.parameters.free import Quantity
 from lmte.model.specification.links import IDENTITY
+from lmte.model.specification.names import is_coefficient
 from lmte.observation.moments.covariance import CovarianceBlock
 from lmte_kernels.penalty import penalise
 
@@ -111,8 +112,8 @@ class Objective(ABC):
 
     def value_and_gradient_of(self, value: Value) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """Return a function of the free parameters that gives the value and its gradient."""
-        slot, program = self.tape.slot(value), self.tape.compile()
-        return partial(value_and_gradient, program, slot, ())
+        outputs = self.tape.outputs(self.tape.slots([value]))
+        return partial(value_and_gradient, outputs.program, int(outputs.slots[0]), ())
 
     def sampling_variance(self, values: Sequence[Value], theta: np.ndarray) -> np.ndarray | None:
         """Return the variance that each estimate would have if the parameters were known.
@@ -128,7 +129,11 @@ class Objective(ABC):
 
     def coefficient_rows(self) -> list[Quantity]:
         """Return the free parameters and the coefficients of formulas, as rows of results."""
-        return [Quantity(name, value, IDENTITY) for name, value in self.coefficients]
+        # The others are the logits of the estimates, whose profile limits are often infinite on this scale.
+        return [
+            Quantity(name, value, IDENTITY, keeps_wald=not is_coefficient(name))
+            for name, value in self.coefficients
+        ]
 
     def abundance(self) -> list[Quantity]:
         """Return the numbers available and alive in turn, by group and then period."""

@@ -15,7 +15,12 @@ from lmte.autodiff.jacobian import Jacobian
 from lmte.autodiff.tape import Node, Tape, Value, exp, expit
 from lmte.data import LinkedCounts
 from lmte.engines.factorials import stirling_error
-from lmte.engines.sparse.cumulants import SparseLikelihood, dimensions_lost, require_few_rows
+from lmte.engines.sparse.cumulants import (
+    SparseLikelihood,
+    dimensions_lost,
+    require_few_rows,
+    sparse_operations,
+)
 from lmte.engines.support import fewest_animals
 from lmte.engines.terms import CgfHessian, ImpossibleData, LikelihoodTerms, Term
 from lmte.errors import ModelError
@@ -187,6 +192,10 @@ class _CustomTerm(Term):
         adjoint[self._slots] += (by_log_pi / pi) @ self._problem._pi_jacobian(values[self._slots])
         adjoint[self._size_slot] += by_size
         return loglik
+
+    def operations(self) -> float:
+        # The user's function is called again for each parameter, at a cost that can only be guessed.
+        return sparse_operations(self._problem._link) * (1 + len(self._slots) / 4)
 
     def cgf_hessians(self, values: np.ndarray) -> list[CgfHessian]:
         log_pi, likelihood = np.log(self._problem._pi(values[self._slots])), self._likelihood

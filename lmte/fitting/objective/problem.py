@@ -186,11 +186,14 @@ class Problem(Objective):
         """Return the expected counts from whose Jacobian identifiability is judged."""
         return [count.expected for _, count in self._near_counts]
 
+    def identifying(self) -> list[Value]:
+        """Return expected counts and other values that between them carry every estimable parameter."""
+        others = [value for chain in self.chains for value in self.plan.kind.identifying_values(chain)]
+        return self._identifying(_HORIZON) + others
+
     @cached_property
     def _expected(self) -> Outputs:
-        values = self._identifying(_HORIZON)
-        values += [value for chain in self.chains for value in self.plan.kind.identifying_values(chain)]
-        slots = np.unique(self.tape.slots(value for value in values if isinstance(value, Node)))
+        slots = np.unique(self.tape.slots(value for value in self.identifying() if isinstance(value, Node)))
         return self.tape.outputs(slots)
 
 

@@ -25,7 +25,10 @@ from lmte.model.specification.parameter_types import Centring
 
 RELEASES = ("introduced", "ratio")
 MOSTLY_PENALTY = 0.5
-NOTABLE_SHIFT = 0.5  # standard errors
+CI_CHOICES = ("auto", "wald", "profile")
+# The penalty's shift, in standard errors, that is warned of: that of an N, and that of one of the many
+# others.
+NOTABLE_SHIFT, NOTABLE_SHIFT_OF_OTHERS = 0.5, 0.75
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Settings:
     starts: int
     conditional: Conditional
     centring: Centring | None = None
+    ci: str = "wald"  # as in a file that records none
 
 
 @dataclass(frozen=True)
@@ -112,8 +116,7 @@ class FitRecord:
             "boundary": estimability.boundary,
             "mostly_penalty": estimability.penalty_share > MOSTLY_PENALTY,
             "penalty_share": estimability.penalty_share,
-            "shifted": (np.abs(estimability.penalty_shift) > NOTABLE_SHIFT)
-            & (self._details.estimates.floor > 0),
+            "shifted": is_notable(estimability.penalty_shift, self._details.estimates.floor),
             "penalty_shift": estimability.penalty_shift,
         }
         return pd.DataFrame(flags, pd.Index(names, name="parameter"))
@@ -189,6 +192,11 @@ class FitRecord:
         return f"<Fit of {self.model}: {state}{flagged}; see .summary()>"
 
 
+def is_notable(shift: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Say of each row whether the penalty has shifted it notably. A row with a `floor` is an N."""
+    return np.abs(shift) > np.where(floor > 0, NOTABLE_SHIFT, NOTABLE_SHIFT_OF_OTHERS)
+
+
 def penalty_of(settings: Settings) -> PenaltyChoice:
     """Return the penalty that the settings came to."""
     return settings.centring if isinstance(settings.penalty, str) else settings.penalty
@@ -197,9 +205,10 @@ def penalty_of(settings: Settings) -> PenaltyChoice:
 def encode_settings(settings: Settings) -> dict[str, Any]:
     """Return the settings as plain values.
 
-    There is no `centring` unless the fit has one, since a checkpoint is recognised by these values.
+    A checkpoint is recognised by these values, so those that older ones lack are left out at their defaults.
     """
-    return {name: value for name, value in asdict(settings).items() if name != "centring" or value}
+    defaults = {"centring": None, "ci": "wald"}
+    return {name: value for name, value in asdict(settings).items() if (name, value) not in defaults.items()}
 
 
 def small_sample_term(parameters: int, sample_size: float) -> float:

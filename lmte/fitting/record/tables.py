@@ -10,18 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.model.specification.links import LOG, from_link, link_derivative, to_link
+from lmte.model.specification.links import from_link, link_derivative, to_link
 from lmte.model.specification.names import family_of
 
 Z = 1.959963984540054  # the normal quantile of a 95% interval
 COLUMNS = ("estimate", "se", "lower", "upper")
-# The ways to make an interval. LOG_NORMAL is Chao's (1987), and RULE_OF_THREE stands in for a lost profile.
-WALD, PROFILE, LOG_NORMAL, RULE_OF_THREE, QUANTILES = INTERVAL_METHODS = (
-    "wald",
-    "profile",
-    "log-normal",
-    "rule of three",
-    "quantiles",
+# The ways to make an interval, which docs/diagnostics.md describes.
+INTERVAL_METHODS = (
+    WALD := "wald",
+    PROFILE := "profile",
+    WEAK_PROFILE := "weak profile",  # of the objective with a weaker penalty
+    BIAS_CORRECTED := "bias-corrected",  # stands in for a profile that would take too long
+    LOG_NORMAL := "log-normal",  # Chao's (1987)
+    RULE_OF_THREE := "rule of three",  # stands in for the lost profile of an N on its bound
+    POSSIBLY_CLOSED := "possibly closed",  # of an N, reaching down to the first period's abundance
+    TAIL_AREAS := "tail areas",  # of a model average
+    QUANTILES := "quantiles",  # of a posterior
 )
 _SIDES = np.array([[-1.0], [1.0]])
 
@@ -62,7 +66,7 @@ class EstimateTable:
             centre, *ends = to_link((values - self.floor) / self.ceiling, self.link)
             lower, upper = self.floor + self.ceiling * from_link(centre + factor * (ends - centre), self.link)
         # An N on its bound has no log scale to widen on.
-        on_bound = (self.link == LOG) & (self.estimate - self.floor < 1)
+        on_bound = (self.floor > 0) & (self.estimate - self.floor < 1)
         upper = np.where(on_bound, self.estimate + factor * (self.upper - self.estimate), upper)
         return replace(self, se=self.se * factor, lower=np.where(on_bound, self.lower, lower), upper=upper)
 

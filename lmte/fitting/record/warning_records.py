@@ -7,12 +7,17 @@ from typing import NamedTuple
 
 from lmte.model.specification.names import family_of
 
-LACK_OF_FIT = "lack of fit"
+LACK_OF_FIT, PATTERN = "lack of fit", "assumptions"
+# A warning spells out this many of the quantities that are in doubt.
+MOST_NAMED = 24
 # By code: the topic, which users see in `Study.warnings`, and whether the warning is urgent.
 WARNING_CODES = {
     "not converged": ("convergence", True),
     "exact instead": ("method", False),
     LACK_OF_FIT: (LACK_OF_FIT, False),
+    "unequal capture": (PATTERN, False),
+    "transients": (PATTERN, False),
+    "unequal marks": (PATTERN, False),
     "N not identifiable": ("no estimate", False),
     "no upper limit": ("no estimate", True),
     "profile lost": ("no estimate", True),
@@ -24,6 +29,7 @@ WARNING_CODES = {
     "mostly penalty": ("penalty", False),
     "penalty shift": ("shift", False),
     "may be closed": ("closure", False),
+    "long absences": ("absences", False),
     "few recaptures": ("thin", False),
     "wide interval": ("thin", False),
     "below the catch": ("abundance", False),
@@ -44,7 +50,7 @@ WARNING_CODES = {
     "numbers as factor": ("labels", False),
 }
 # These topics lead, in this order. Then come the other warnings about N, the urgent ones, and the rest.
-_LEADING = ("convergence", "labels misused", "no estimate", LACK_OF_FIT)
+_LEADING = ("convergence", "labels misused", "no estimate", LACK_OF_FIT, PATTERN)
 
 
 class WarningRecord(NamedTuple):

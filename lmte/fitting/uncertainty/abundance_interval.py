@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,12 @@ from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.objective.penalty import Penalty
 from lmte.fitting.optimisation.bfgs import FAR, minimise_bfgs
-from lmte.fitting.record.tables import PROFILE, RULE_OF_THREE, WALD, Z
+from lmte.fitting.record.tables import PROFILE, RULE_OF_THREE, WALD, WEAK_PROFILE, EstimateTable, Z
 from lmte.fitting.uncertainty.horvitz_thompson import WithUnseen
 from lmte.fitting.uncertainty.profile import Profiler
 from lmte.model.parameters.free import Quantity, scales_of
 from lmte.model.specification.links import link_derivative
-from lmte.model.specification.names import family_of
+from lmte.model.specification.names import family_of, size_name
 from lmte.model.specification.parameter_types import PAPER_SIGMA
 
 # N leans on these families. While their logits, or logs, are uncertain, its likelihood is skewed.
@@ -53,6 +54,17 @@ def whole_lower(lower: Any, floor: Any) -> np.ndarray:
     """
     gap = lower - floor
     return np.where((floor > 0) & (gap < 3), floor + np.maximum(1.5 * (gap - 1), 0.0), lower)
+
+
+def within_sizes(abundance: EstimateTable, estimates: EstimateTable) -> EstimateTable:
+    """Return the abundance with no profile limit above that of N, of which each period's animals
+    are a part.
+    """
+    upper_of = dict(zip(estimates.names, estimates.upper.tolist()))
+    upper = abundance.upper.copy()
+    for i in ((abundance.method == WEAK_PROFILE) | (abundance.method == PROFILE)).nonzero()[0]:
+        upper[i] = np.fmin(upper[i], upper_of.get(size_name(abundance.names[i]), math.inf))
+    return replace(abundance, upper=upper)
 
 
 class AbundanceIntervals:

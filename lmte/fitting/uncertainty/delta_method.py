@@ -11,7 +11,7 @@ import numpy as np
 
 from lmte.autodiff.tape import Value
 from lmte.fitting.objective.base import Objective
-from lmte.fitting.record.tables import EstimateTable, wald_table
+from lmte.fitting.record.tables import WALD, EstimateTable, wald_table
 from lmte.fitting.uncertainty.abundance_interval import AbundanceIntervals, Interval, whole_lower
 from lmte.fitting.uncertainty.horvitz_thompson import with_sampling_variance
 from lmte.fitting.uncertainty.identifiability import (
@@ -21,6 +21,7 @@ from lmte.fitting.uncertainty.identifiability import (
     null_space,
     typical_point,
 )
+from lmte.fitting.uncertainty.profile_limits import ProfileLimits
 from lmte.model.parameters.free import Quantity, scales_of
 
 # The most entries of a Jacobian that are worked on at once. A table needs six arrays of that size.
@@ -30,18 +31,21 @@ _MOST_DERIVATIVES = 200_000
 class DeltaMethod:
     """The covariance of the free parameters at an optimum, from which tables of estimates are made.
 
+    `ci` is as in `lmte.fit`.
+
     Attributes:
         null: The directions of the free parameters that the design cannot identify.
         intervals: The interval of each N so far. A closed population's abundance is N again in every period,
             and one profile serves them all.
     """
 
-    def __init__(self, problem: Objective, theta: np.ndarray, hessian: np.ndarray) -> None:
+    def __init__(self, problem: Objective, theta: np.ndarray, hessian: np.ndarray, ci: str = "wald") -> None:
         self._problem, self._theta = problem, theta
         self.intervals: dict[Value, Interval] = {}
         self._typical = typical_point(theta, problem.size_indices)
         self.null = null_space(*problem.expected(self._typical), problem.rank_tolerance)
         self.covariance = covariance_of(hessian, self.null[:, :0] if problem.penalty else self.null)
+        self._profiles = None if ci == "wald" else ProfileLimits(problem, theta, self.covariance, ci)
 
     def table(self, quantities: Sequence[Quantity]) -> tuple[EstimateTable, IdentifiabilityFlags]:
         """Return the quantities' estimates and intervals, and how well the data determine each."""
@@ -74,6 +78,12 @@ class DeltaMethod:
                 )
             table.lower[i], table.upper[i], table.se[i], table.method[i], *_ = self.intervals[size.value]
             flags.boundary[i] |= table.upper[i] == np.inf
+        if self._profiles:
+            # Without a penalty, nothing settles a confounded value, and so there is no estimate to profile.
+            is_open = (table.method == WALD) & ~(flags.confounded & (not problem.penalty))
+            is_open &= np.isfinite(table.estimate) & fitted[1].any(axis=1) & ~is_sum
+            is_open &= ~np.array([quantity.keeps_wald for quantity in quantities], dtype=bool)
+            self._profiles.improve(table, quantities, fitted[1], is_open)
         return table, flags
 
     def tables(self, *lists: Sequence[Quantity]) -> list[tuple[EstimateTable, IdentifiabilityFlags]]:

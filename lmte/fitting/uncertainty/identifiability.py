@@ -26,7 +26,7 @@ _MOVEMENT_OF_SIZE = 1e-6
 # A variance on the link scale: 30 logits either way is no estimate at all.
 UNDETERMINED = 1e3
 # Only a logit beyond this can be on the boundary.
-_NEAR_EDGE = 3.5
+NEAR_EDGE = 3.5
 _MOST_PRODUCTS = 200
 # The share of a parameter's effect, squared, that the others cannot mimic, below which it is examined.
 _WEAK = 1e-3
@@ -146,7 +146,7 @@ def identifiability_flags(
     curvature = along**2 * _dots(penalty.times(jacobian), jacobian)
     # Were the objective quadratic in the probability, its unpenalised minimum would be at 0 or 1.
     held_back = (inward > 0) & (2 * inward >= 1 / link_variance - curvature)
-    at_edge = (np.abs(linked) > _NEAR_EDGE) & (held_back | undetermined)
+    at_edge = (np.abs(linked) > NEAR_EDGE) & (held_back | undetermined)
     boundary = np.where(link == LOGIT, at_edge, (floor > 0) & (estimate - floor < 1))
     return se, IdentifiabilityFlags(confounded, boundary, penalty_share, typical, movement)
 

@@ -5,45 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from lmte.fitting.objective.base import Objective
-from lmte.fitting.optimisation.bfgs import minimise_bfgs
-from lmte.fitting.record.fit_record import NOTABLE_SHIFT
+from lmte.fitting.optimisation.bfgs import Point, minimise_bfgs
 from lmte.model.parameters.free import Quantity
-from lmte.model.specification.names import family_of
 
-# Newton's step can fall short by half, so from here a search checks it.
-_WORTH_CHECKING = NOTABLE_SHIFT / 2
-# In a longer study some abundance always needs checking, and the search is slow, so only N can call for it.
-_MANY_PARAMETERS = 200
-# The search keeps this much of the penalty, without which the saddlepoint likelihood may have no maximum.
+# Newton's step can be out by half, so from this shift of N on, in standard errors, a search checks it.
+_WORTH_CHECKING = 0.1
+# That search keeps this much of the penalty, without which the saddlepoint likelihood may have no maximum.
 _REMAINDER = 0.01
-_ANIMALS = ("N", "available", "alive")
 _SEARCH_TOLERANCE = 1e-3
 _MOST_EVALUATIONS = 60
 
 
-def penalty_shifts(
+def unpenalised_values(
     problem: Objective,
     theta: np.ndarray,
     covariance: np.ndarray,
     rows: list[Quantity],
     estimate: np.ndarray,
     se: np.ndarray,
-) -> tuple[np.ndarray, tuple[list[str], np.ndarray, np.ndarray]]:
-    """Return each row's estimate less its unpenalised estimate, in standard errors.
+) -> np.ndarray:
+    """Return roughly what each row's `estimate` would be without the penalty.
 
-    With that come the names, unpenalised values and shifts of the numbers of animals that moved notably.
+    That is its value after one Newton step, which estimates the penalty's bias. A search serves only for N:
+    it would take a poorly determined probability to 0 or 1, which tells of chance more than of bias.
     """
-    values, se = [row.value for row in rows], np.where(se > 0, se, np.nan)
-    # A closed population's abundance is N again, and is named once.
-    first = {row.value: i for i, row in reversed(list(enumerate(rows))) if family_of(row.name) in _ANIMALS}
-    watched = np.array(sorted(first.values()), dtype=int)
-    unpenalised = problem.evaluate(values, _step(problem, theta, covariance))
-    checked = watched if len(theta) <= _MANY_PARAMETERS else [i for i in watched if rows[i].floor]
-    if (np.abs(estimate - unpenalised) > _WORTH_CHECKING * se)[checked].any():
-        unpenalised = problem.evaluate(values, _search(problem, theta, covariance))
-    shift = (estimate - unpenalised) / se
-    moved = watched[np.abs(shift[watched]) > NOTABLE_SHIFT]
-    return shift, ([rows[i].name for i in moved], unpenalised[moved], shift[moved])
+    values, is_size = [row.value for row in rows], np.array([row.floor > 0 for row in rows], dtype=bool)
+    stepped = problem.evaluate(values, _step(problem, theta, covariance))
+    if not (np.abs(estimate - stepped) > _WORTH_CHECKING * se)[is_size].any():
+        return stepped
+    point = search_with_less_penalty(problem.under(problem.penalty.scaled(_REMAINDER)), theta, covariance)
+    return np.where(is_size, problem.evaluate(values, point.theta), stepped)
 
 
 def _step(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -55,9 +46,9 @@ def _step(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.n
     return theta + step
 
 
-def _search(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Return the free parameters after a short search with most of the penalty removed."""
-    weak, calls = problem.under(problem.penalty.scaled(_REMAINDER)), 0
+def search_with_less_penalty(weak: Objective, theta: np.ndarray, covariance: np.ndarray) -> Point:
+    """Return the end of a short search of the objective `weak`, from a fit's estimates and covariance."""
+    calls = 0
 
     def briefly(point: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the weakly penalised objective and its gradient, until the evaluations run out."""
@@ -67,4 +58,4 @@ def _search(problem: Objective, theta: np.ndarray, covariance: np.ndarray) -> np
         # A gradient of zero ends the search.
         return value, gradient * (calls < _MOST_EVALUATIONS)
 
-    return minimise_bfgs(briefly, theta, covariance, problem.rounding, _SEARCH_TOLERANCE).theta
+    return minimise_bfgs(briefly, theta, covariance, weak.rounding, _SEARCH_TOLERANCE)

@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lmte.fitting.checks.possible_closure import MAY_BE_CLOSED, allowing_for_closure
 from lmte.fitting.objective.introduced import introduced_abundance
 from lmte.fitting.objective.problem import Problem
-from lmte.fitting.record.fit_record import RELEASES, FitRecord, abundance_frame, details_of
+from lmte.fitting.record.fit_record import NOTABLE_SHIFT, RELEASES, FitRecord, abundance_frame, details_of
 from lmte.fitting.record.tables import QUANTILES, EstimateTable
-from lmte.fitting.record.warning_records import LACK_OF_FIT, listed
+from lmte.fitting.record.warning_records import MOST_NAMED, listed
 from lmte.fitting.uncertainty.horvitz_thompson import counted_draws
 from lmte.inference.bayes.nuts import Draws, NegativeLogPosterior, SamplerSettings, bayes_module
 from lmte.inference.derived.dynamics import DURATIONS, dynamics_table, is_estimated_as_n, rates_of_change
@@ -26,13 +29,21 @@ from lmte.inference.refitting import delta_method_at, population_problem
 from lmte.model.parameters.class_order import renumbered
 from lmte.model.parameters.free import SMALLEST_EXCESS, Quantity, scales_of
 from lmte.model.specification.links import IDENTITY
-from lmte.model.specification.names import is_coefficient
+from lmte.model.specification.names import family_of, is_coefficient
 from lmte.runtime.blas import single_threaded_blas
 
 # The limits that Vehtari and colleagues (2021, Bayesian Analysis 16) recommend.
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
-# The topics of a fit's warnings that hold for its posterior too.
-_OF_THE_MODEL = (LACK_OF_FIT, "N", "accuracy", "intervals")
+# A posterior carries its fit's warnings. It leaves out those about the fit's own intervals, and words those
+# about the penalty anew, since that is now the prior.
+_OF_THE_INTERVALS = ("profile lost", "N on its bound", "confounded")
+_OF_THE_PENALTY = (
+    "penalty shift",
+    "mostly penalty",
+    "probability on boundary",
+    "flat likelihood",
+    "no upper limit",
+)
 
 
 class PosteriorRecord:
@@ -64,7 +75,12 @@ class PosteriorRecord:
     @property
     def estimates(self) -> pd.DataFrame:
         """Return the mean, the standard deviation and the central 95% interval of N and the probabilities."""
-        return _summarised(self._draws).frame()
+        table, details = _summarised(self._draws), details_of(self._fit)
+        if MAY_BE_CLOSED.code in (warning.code for warning in details.warnings):
+            table = allowing_for_closure(
+                replace(table, floor=details.estimates.floor), _summarised(self._abundance)
+            )
+        return table.frame()
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -149,7 +165,7 @@ class PosteriorRecord:
     def _dynamics(self) -> pd.DataFrame:
         with single_threaded_blas():
             problem = population_problem(self._fit, "dynamics")
-            delta_method, named = delta_method_at(self._fit, problem), rates_of_change(problem)
+            delta_method, named = delta_method_at(self._fit, problem, "wald"), rates_of_change(problem)
             draws = {name: self._at_each_draw(problem, named[name]) + (name in DURATIONS) for name in named}
             if available := problem.abundance()[::2]:
                 named["present"], draws["present"] = available, self._present(problem)
@@ -183,7 +199,24 @@ class PosteriorRecord:
             yield "The fit has no penalty, which would make no prior, so the paper's stands in for it."
         if confounded := [name for group in fit.confounded for name in group]:
             yield f"The design confounds {listed(confounded)}, so their posteriors depend on the priors."
-        yield from (warning.text for warning in details_of(fit).warnings if warning.topic in _OF_THE_MODEL)
+        details = details_of(fit)
+        yield from (
+            each.text for each in details.warnings if each.code not in _OF_THE_INTERVALS + _OF_THE_PENALTY
+        )
+        # Quantiles do not allow for the prior's pull, so a smaller shift counts than in a fit.
+        pulled = list(
+            compress(details.estimates.names, np.abs(details.estimability.penalty_shift) > NOTABLE_SHIFT)
+        )
+        pulled += [
+            name for each in details.warnings if each.code in _OF_THE_PENALTY for name in each.quantities
+        ]
+        stated = self._sampling.priors.keys()
+        if pulled := [name for name in dict.fromkeys(pulled) if not {name, family_of(name)} & stated]:
+            yield (
+                "The default prior, which is the fit's penalty, has much influence on "
+                f"{listed(pulled, MOST_NAMED)}, so those intervals may miss the truth. Give priors of your "
+                "own, or compare the fit's intervals."
+            )
 
 
 def sampling_warnings(posterior: PosteriorRecord) -> list[str]:

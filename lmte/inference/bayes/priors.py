@@ -30,6 +30,8 @@ _FORMS = {
     "a coefficient": {"estimate": 2, "normal": 2},
 }
 _ARGUMENTS = {"estimate": "(mean, se)", "beta": "(a, b)", "dirichlet": "(a)", "uniform": "", "reciprocal": ""}
+# The log of ten thousand million, which is more animals than lmte takes.
+_LARGEST_LOG = 23.0
 _CALL = re.compile(r"\s*([a-z]+)\s*(?:\((.*)\))?\s*")
 
 
@@ -78,6 +80,22 @@ def parse_prior(name: str, given: Any, kind: str) -> Distribution:
     return _from_estimate(name, kind, *numbers) if form == "estimate" else Distribution(form, numbers)
 
 
+def _require_log_scale(name: str, prior: Distribution, fewest: float) -> None:
+    """Refuse a log-normal prior whose mean looks like the value itself, and not like its log.
+
+    It does if no value has such a log, or if it is large and could itself be N, which is at least `fewest`.
+    """
+    if prior.name != "lognormal":
+        return
+    mean, sd = prior.numbers
+    if mean > _LARGEST_LOG or 0 < fewest <= mean and mean > _LARGEST_LOG / 2:
+        raise ModelError(
+            f"The prior of {name} is {prior}, whose numbers are the mean and the standard deviation of log "
+            f"{name}. On that log scale {mean:g} stands for about 1e{mean / math.log(10):.0f}. For an "
+            f"estimate of {mean:g} with a standard error of {sd:g}, give ({mean:g}, {sd:g})."
+        )
+
+
 def _from_estimate(name: str, kind: str, mean: float, se: float) -> Distribution:
     """Return the normal, log-normal or beta distribution with this mean and standard error."""
     if kind == "a coefficient":
@@ -116,6 +134,7 @@ class Prior:
         for name in sorted(given, key=lambda name: family_of(str(name)) != name):
             rows = self._rows_named(name)
             self.stated[name] = parse_prior(name, given[name], self._kind_of_value(name, rows[0]))
+            _require_log_scale(name, self.stated[name], rows[0].floor)
             chosen |= dict.fromkeys(rows, self.stated[name])
         self._of_sizes = [(i, row.floor, chosen.pop(row)) for i, row in self.sizes.items()]
         self._centre, self._precision = problem.penalty.centre, problem.penalty.matrix

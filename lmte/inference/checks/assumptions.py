@@ -18,6 +18,7 @@ from lmte.data import Data, Groups, Histories, calendar_of, distinct, kind_of, s
 from lmte.data.summaries import last_capture
 from lmte.errors import DataError
 from lmte.inference.checks.closure_test import span_score
+from lmte.observation.capture_patterns import UNEQUAL_CAPTURE, Score, history_scores, summed
 
 COMPONENTS = ("3.SR", "3.Sm", "2.CT", "2.CL")
 LEVEL = 0.05
@@ -43,6 +44,12 @@ _REMEDIES = {
     "2.CL": (
         "Missed animals stay unseen for longer or shorter than others, over several periods. Use "
         f'Model(emigration="markov") or {_CLASSES}.',
+    ),
+    "frequencies": (
+        "Animals that have been caught often are caught again sooner, so they differ in capture, and N is "
+        f'too low. Use {_CLASSES} or Model(mixtures="normal").',
+        "Animals that have been caught often are caught again later, as when each capture adds to their "
+        "shyness or harms them. No model here has that, so treat the estimates with caution.",
     ),
     "closure": (
         "An animal's captures bunch together within a period, as when animals come and go. Use "
@@ -71,7 +78,8 @@ def assumptions(histories: Data) -> pd.DataFrame:
             then summed as "all groups".
 
     Returns:
-        The rows 3.SR, 3.Sm, 2.CT, 2.CL and their total, and `closure` if a period has three occasions.
+        The rows 3.SR, 3.Sm, 2.CT, 2.CL and their total, `closure` if a period has three occasions, and
+            `frequencies`, which tests for unequal capture.
         Beside `statistic`, `df` and `p_value` stand the directional test `z` with its two-sided `z_p_value`,
         and a `remedy` wherever either rejects at 5%.
     """
@@ -84,12 +92,12 @@ def assumptions(histories: Data) -> pd.DataFrame:
     tests = [_tests_of(sample) for sample in samples]
     if not isinstance(histories, Groups):
         return _as_table(tests[0])
-    summed = {name: _summed(of_group[name] for of_group in tests) for name in tests[0]}
-    return pd.concat(map(_as_table, [*tests, summed]), keys=[*histories, ALL_GROUPS], names=["group"])
+    overall = {name: _summed(of_group[name] for of_group in tests) for name in tests[0]}
+    return pd.concat(map(_as_table, [*tests, overall]), keys=[*histories, ALL_GROUPS], names=["group"])
 
 
 def _tests_of(sample: Histories) -> dict[str, _ChiSquare]:
-    """Return each component summed over the periods, their total, and the test of closure."""
+    """Return each component summed over the periods, their total, and the further tests."""
     matrix, counts, lost = distinct(sample)
     calendar = calendar_of(sample.design)
     spans = [span for span in calendar.spans if calendar.sampled[span].any()]
@@ -106,10 +114,14 @@ def _tests_of(sample: Histories) -> dict[str, _ChiSquare]:
             # If some animals went back unmarked, only those marked earlier have all their captures on record.
             known = released[:, k] & (seen[:, :k].any(axis=1) | (not sample.unmarked[span].any()))
             scores.append(span_score(matrix[known][:, span], counts[known]))
-        shortfall, variance = np.sum(scores, axis=0)
-        z = shortfall / math.sqrt(variance) if variance else None
-        tests["closure"] = _ChiSquare() if z is None else _ChiSquare(z**2, 1, z, 1)
+        tests["closure"] = _directional(summed(Score(*score) for score in scores))
+    tests["frequencies"] = _directional(history_scores(matrix, counts, lost, sample.design)[UNEQUAL_CAPTURE])
     return tests
+
+
+def _directional(score: Score) -> _ChiSquare:
+    """Return a score as a chi-square on one degree of freedom, or on none if the data cannot test it."""
+    return _ChiSquare(score.z**2, 1, score.z, 1) if score.variance > 1e-9 else _ChiSquare()
 
 
 def _components(seen: np.ndarray, released: np.ndarray, counts: np.ndarray) -> Iterator[list[_ChiSquare]]:

@@ -15,7 +15,7 @@ from lmte.errors import EstimabilityWarning, LmteWarning, ModelError, TooLargeEr
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.fitting.record.tables import COLUMNS
-from lmte.inference.refitting import delta_method_at, population_problem
+from lmte.inference.refitting import population_problem
 from lmte.inference.selection.averaging import averaging_rows, weighted_average
 from lmte.inference.selection.ranking import Ranking, weighted_fits
 from lmte.model.parameters.curves import CLOCKS, Curve
@@ -30,7 +30,7 @@ MAX_ROWS = 100_000
 
 def predict(fit: FitRecord, family: str, given: Mapping[str, Any]) -> pd.DataFrame:
     """Return the table of `Fit.predict`, and warn of values that the design cannot identify."""
-    grid, (rows,) = _predictions([fit], family, given)
+    grid, (rows,) = _predictions([fit], [1.0], family, given)
     if unknown := (rows["confounded"] | rows["estimate"].isna()).sum():
         message = (
             f"The design cannot identify {unknown} of these {len(rows)} values of {family}: they are NaN, or "
@@ -43,7 +43,7 @@ def predict(fit: FitRecord, family: str, given: Mapping[str, Any]) -> pd.DataFra
 def predict_average(ranking: Ranking, family: str, given: Mapping[str, Any]) -> pd.DataFrame:
     """Return the predictions averaged over the converged models by their Akaike weights."""
     fits, weights = weighted_fits(ranking)
-    grid, tables = _predictions(fits, family, given)
+    grid, tables = _predictions(fits, weights.tolist(), family, given)
     table, support = weighted_average(tables, weights)
     return labelled(table.frame().assign(**support), grid, family)
 
@@ -60,7 +60,7 @@ def numeric_variables(fit: FitRecord) -> list[tuple[str, str]]:
 
 
 def _predictions(
-    fits: Sequence[FitRecord], family: str, given: Mapping[str, Any]
+    fits: Sequence[FitRecord], weights: Sequence[float], family: str, given: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
     """Return the grid of the variables' values, and each fit's predictions on it by the delta method."""
     with single_threaded_blas():
@@ -72,9 +72,9 @@ def _predictions(
         shown = [name for name in grid if by_time or name not in CLOCKS]
         alike = grid.groupby(shown, sort=False).ngroup().to_numpy() if shown else np.zeros(len(grid), int)
         tables = []
-        for fit, problem, curve in zip(fits, problems, curves):
+        for fit, problem, curve, weight in zip(fits, problems, curves, weights):
             over_time = grouped(curve.quantities(grid), lambda row: alike[int(row.name)])
-            rows = averaging_rows(fit, delta_method_at(fit, problem), list(map(_mean, over_time.values())))
+            rows = averaging_rows(fit, problem, weight)(list(map(_mean, over_time.values())))
             tables.append(rows.assign(present=curve.is_present))
     return grid[shown].drop_duplicates(), tables
 

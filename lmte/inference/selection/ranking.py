@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,14 +19,15 @@ from lmte.errors import LmteError, ModelError
 from lmte.fitting.fit import announce, fit_quietly
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, small_sample_term
 from lmte.inference.execution.processes import map_jobs
+from lmte.inference.selection.same_models import same_model_labels
 from lmte.model.parameters.formula_frames import grouped_for
+from lmte.model.parameters.free import grouped
 from lmte.model.specification.model import Model, as_model, require_choice
 from lmte.model.specification.model_sets import effects_in
 from lmte.runtime.progress import progress_bar
 
 CRITERIA = ("aic", "aicc", "qaic", "qaicc")
-# Two searches for one optimum end within this of each other's log-likelihood.
-_SAME_FIT = 1e-4
+
 AnyFit = TypeVar("AnyFit", bound=FitRecord)
 
 
@@ -51,6 +53,10 @@ class Ranking(Generic[AnyFit]):
         self._is_corrected = is_corrected(criterion, sample_size)
         self._sample_size = fits[0].sample_size if sample_size is None else sample_size
         ranked = sorted(fits, key=lambda fit: (not fit.converged, self._score(fit)))
+        # Fits of the same model take the score of the best of them, and the simplest form of it leads.
+        same, scores = same_model_labels(ranked), np.array([self._score(fit) for fit in ranked])
+        order = sorted(range(len(ranked)), key=lambda i: (same[i], ranked[i].n_params))
+        self._same, self._scores, ranked = same[order], scores[same[order]], [ranked[i] for i in order]
         self._fits = dict(zip(distinct_names(effective_model(fit) for fit in ranked), ranked))
         if self._is_corrected and math.isinf(self._score(ranked[0])):
             raise ModelError(
@@ -94,11 +100,11 @@ class Ranking(Generic[AnyFit]):
         if fits[0].c_hat > 1:
             columns.append("qaic")
         table = {column: np.array([getattr(fit, column) for fit in fits]) for column in columns}
-        table[self.criterion.lower()] = scores = np.array([self._score(fit) for fit in fits])
+        table[self.criterion.lower()] = scores = self._scores.copy()
         converged = np.array([fit.converged for fit in fits])
         with np.errstate(invalid="ignore"):
             table["delta_aic"] = np.where(converged, scores - scores[0], np.nan)
-            likelihood = np.exp(-0.5 * table["delta_aic"]) / _n_copies(fits)
+            likelihood = np.exp(-0.5 * table["delta_aic"]) / np.bincount(self._same)[self._same]
             table["weight"] = np.nan_to_num(likelihood / np.nansum(likelihood))
         n_and_limits = np.array([_n_with_interval(fit) for fit in fits])
         if not np.isnan(n_and_limits[:, 0]).all():
@@ -123,6 +129,12 @@ class Ranking(Generic[AnyFit]):
 def first_fit(ranking: Ranking[AnyFit]) -> AnyFit:
     """Return the fit that is ranked first, even if none converged."""
     return next(iter(ranking.fits.values()))
+
+
+def same_models(ranking: Ranking) -> list[list[str]]:
+    """Return the names in each set of several models that are the same on this design."""
+    sets = grouped(zip(ranking.fits, ranking._same.tolist()), lambda pair: pair[1]).values()
+    return [[name for name, _ in members] for members in sets if len(members) > 1]
 
 
 def weighted_fits(ranking: Ranking[AnyFit]) -> tuple[list[AnyFit], np.ndarray]:
@@ -205,15 +217,6 @@ def _fit_or_error(data: Data, options: dict[str, Any], model: Model) -> FitRecor
         return error
 
 
-def _n_copies(fits: Sequence[FitRecord]) -> np.ndarray:
-    """Count, for each fit, the fits that are the same model under any name, so that they share one weight.
-
-    On three periods, for example, a constant beta is the same as one that varies over time.
-    """
-    figures = np.array([(fit.converged, fit.n_params, fit.loglik, fit.objective) for fit in fits])
-    return (np.abs(figures[:, None] - figures) < _SAME_FIT).all(axis=2).sum(axis=1).clip(min=1)
-
-
 def long_enough(models: list[Model], data: Data) -> list[Model]:
     """Return those of the paper's models for which the design has enough periods."""
     possible = {1: ("none",), 2: ("random", "none")}.get(data.design.n_periods)
@@ -230,9 +233,11 @@ def named_models(models: Any) -> list[Model]:
 
 def distinct_names(models: Iterable[object]) -> list[str]:
     """Return each model's name, with "#2" and so on after a name that recurs."""
-    names = [str(model) for model in models]
-    earlier = [names[:i].count(name) for i, name in enumerate(names)]
-    return [f"{name} #{count + 1}" if count else name for name, count in zip(names, earlier)]
+    names, uses = [], Counter[str]()
+    for name in map(str, models):
+        uses[name] += 1
+        names.append(f"{name} #{uses[name]}" if uses[name] > 1 else name)
+    return names
 
 
 def _require_comparable(fits: Sequence[FitRecord]) -> None:

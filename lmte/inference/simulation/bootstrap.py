@@ -23,6 +23,12 @@ from lmte.inference.execution.replicates import attempt, generator_for, run_repl
 from lmte.inference.refitting import fitted_problem, require_converged
 from lmte.model.specification.links import IDENTITY
 from lmte.model.specification.parameter_types import PAPER_SIGMA
+from lmte.model.specification.time_trend import (
+    COUNTED_TIME,
+    ELAPSED_TIME,
+    has_elapsed_time,
+    with_counted_time,
+)
 from lmte.observation.encoding import encode_data, encode_model
 
 
@@ -84,18 +90,28 @@ def simulated_from(bootstrap: BootstrapRecord) -> FitRecord:
 def fit_to_repeat(fit: FitRecord, checkpoint: Any) -> FitRecord:
     """Return the fit that a bootstrap simulates from: this one, unless the checkpoint needs another.
 
-    A checkpoint that records no `penalty` was begun with the paper's as the default. To continue it, the
-    model is fitted again under that penalty.
+    A checkpoint that records no `penalty` was begun with the paper's as the default, and one that records no
+    `Time` with that as a count. To continue it, the model is fitted again in that way.
     """
-    work = work_in(checkpoint)
-    if fit.settings.penalty != "auto" or "penalty" in work or not fit.converged:
+    if not (work := work_in(checkpoint)) or not fit.converged:
         return fit
-    settings = replace(fit.settings, penalty=PAPER_SIGMA, centring=None)
-    if work.get("settings") != encode_settings(settings):
-        return fit
-    message = f"{checkpoint} was begun with penalty={PAPER_SIGMA}, and goes on with a fit under that penalty."
-    warnings.warn(message, LmteWarning, stacklevel=3)
-    return _refit(fit.data, fit.model, settings)
+    model, settings = fit.model, fit.settings
+    paper = replace(settings, penalty=PAPER_SIGMA, centring=None)
+    is_older = "penalty" not in work and work.get("settings") == encode_settings(replace(paper, ci="wald"))
+    if settings.penalty == "auto" and is_older:
+        message = (
+            f"{checkpoint} was begun with penalty={PAPER_SIGMA}, and goes on with a fit under that penalty."
+        )
+        warnings.warn(message, LmteWarning, stacklevel=3)
+        settings = paper
+    if _has_elapsed_time(fit) and "Time" not in work:
+        warnings.warn(f"{checkpoint} {COUNTED_TIME}", LmteWarning, stacklevel=3)
+        model = with_counted_time(model, fit.data.design)
+    return fit if (model, settings) == (fit.model, fit.settings) else _refit(fit.data, model, settings)
+
+
+def _has_elapsed_time(fit: FitRecord) -> bool:
+    return not isinstance(fit.data, LinkedCounts) and has_elapsed_time(fit.model, fit.data.design)
 
 
 def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any) -> list[JsonDict]:
@@ -103,15 +119,19 @@ def refit_simulations(fit: FitRecord, replicates: int, seed: int, **running: Any
     problem = fitted_problem(require_converged(fit))
     # What the data settled, such as whether marks are ever linked, stays settled in every refit.
     model = problem.plan.model if isinstance(problem, Problem) else fit.model
+    # Only the refits' estimates are used, so they take the cheapest intervals.
+    settings = replace(fit.settings, ci="wald")
     identity: JsonDict = {
         "bootstrap": encode_data(fit.data),
         "model": encode_model(fit.model),
-        "settings": encode_settings(fit.settings),
+        "settings": encode_settings(settings),
         "seed": seed,
     }
+    if _has_elapsed_time(fit):
+        identity |= ELAPSED_TIME
     if not (work := work_in(running.get("checkpoint"))) or "penalty" in work:
         identity["penalty"] = fit.settings.penalty
-    task = partial(_replicate, problem.simulator(details_of(fit).theta), model, fit.settings, seed)
+    task = partial(_replicate, problem.simulator(details_of(fit).theta), model, settings, seed)
     return run_replicates(task, replicates, seed, identity, **running)
 
 
@@ -130,4 +150,5 @@ def _refit(data: Any, model: Any, settings: Settings) -> FitRecord:
     if isinstance(data, LinkedCounts):
         return fit_linked(data, model, settings)
     # penalty="auto" is settled afresh, since that is part of what is being repeated.
-    return fit_quietly(data, model, **encode_settings(replace(settings, centring=None)))
+    options = {name: value for name, value in vars(settings).items() if name != "centring"}
+    return fit_quietly(data, model, **options)

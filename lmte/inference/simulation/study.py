@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.data.design import as_design
+from lmte.data.design import Design, as_design
 from lmte.data.protocol import Protocol, changes_of
 from lmte.errors import DataError, LmteWarning, ModelError
-from lmte.fitting.fit import checked_penalty, checked_starts, fit_quietly
+from lmte.fitting.fit import checked_ci, checked_penalty, checked_starts, fit_quietly
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.fitting.record.tables import COLUMNS
 from lmte.inference.execution.checkpoint import JsonDict, work_in
@@ -37,12 +37,18 @@ from lmte.model.specification.names import (
     split_product,
 )
 from lmte.model.specification.parameter_types import PAPER_SIGMA
+from lmte.model.specification.time_trend import (
+    COUNTED_TIME,
+    ELAPSED_TIME,
+    has_elapsed_time,
+    with_counted_time,
+)
 from lmte.observation.encoding import encode_design, encode_model
 from lmte.observation.plan import KINDS, make_plan
 from lmte.observation.simulation import TruePopulation, true_population
 
 _LEVELS = ["design", "protocol", "kind", "model"]
-_OPTIONS = ("penalty", "method", "engine", "starts", "conditional")
+_OPTIONS = ("penalty", "method", "engine", "starts", "conditional", "ci")
 
 
 @dataclass(frozen=True)
@@ -217,7 +223,13 @@ def run_study(
         for name, (label, plan), kind_name in itertools.product(designs, protocols.items(), kinds)
     ]
     _check_call(scenarios, models, options)
-    options, identity = _with_penalty(options, running["checkpoint"])
+    ci = _settled_ci(options, running["checkpoint"])
+    others = {name: value for name, value in options.items() if name != "ci"}
+    options, identity = _with_penalty(others, running["checkpoint"])
+    options |= {"ci": ci}
+    identity |= {} if ci == "wald" else {"ci": ci}
+    if any(has_elapsed_time(each, design) for each in models for design in designs.values()):
+        models, identity = _with_time(models, designs.values(), running["checkpoint"], identity)
     identity |= {
         "designs": {name: encode_design(designs[name]) for name in designs},
         "model": encode_model(model),
@@ -235,6 +247,32 @@ def run_study(
     is_varied = [isinstance(design, Mapping), isinstance(protocol, Mapping)]
     is_varied += [not isinstance(kind, str), not isinstance(fit, Model | None)]
     return scenarios, distinct_names(models), records, list(itertools.compress(_LEVELS, is_varied))
+
+
+def _settled_ci(options: dict[str, Any], checkpoint: Any) -> str:
+    """Return the `ci` of the fits: the one asked for, or else the checkpoint's, or else "auto".
+
+    A checkpoint that records none holds Wald intervals, which must not be mixed with others.
+    """
+    if "ci" in options or not (work := work_in(checkpoint)):
+        return checked_ci(options.get("ci", "auto"))
+    if "ci" not in work:
+        warnings.warn(
+            f"{checkpoint} was begun with ci='wald', and goes on with it.", LmteWarning, stacklevel=4
+        )
+    return checked_ci(work.get("ci", "wald"))
+
+
+def _with_time(
+    models: list[Model], designs: Iterable[Design], checkpoint: Any, identity: JsonDict
+) -> tuple[list[Model], JsonDict]:
+    """Return the models and the checkpoint's identity, with the meaning of `Time` that it was begun with."""
+    if not (work := work_in(checkpoint)) or "Time" in work:
+        return models, identity | ELAPSED_TIME
+    warnings.warn(f"{checkpoint} {COUNTED_TIME}", LmteWarning, stacklevel=4)
+    for design in designs:
+        models = [with_counted_time(model, design) for model in models]
+    return models, identity
 
 
 def _with_penalty(options: dict[str, Any], checkpoint: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -18,6 +18,7 @@ from lmte.model.hmm.state_variables import Mixture, state_variables_of
 from lmte.model.specification.labels import checked_conditional, grouping_labels
 from lmte.model.specification.model import Model
 from lmte.model.specification.names import Cell, Index, label
+from lmte.model.specification.time_trend import time_trend
 
 BUILT_IN = ("time", "Time", "period", "occasion")
 
@@ -78,8 +79,11 @@ def formula_frame(
             why = "the data are period totals" if pooled else f"{family} has one value per period"
             raise ModelError(f"{family}={formula!r} varies within a period, but {why}. Use `period`.")
         elif name in BUILT_IN:
-            position = [_position(name, cell.at[:1] if pooled else cell.at, data.design) for cell in cells]
-            frame[name] = [t - 1.0 for t in position] if name == "Time" else pd.Categorical(position)
+            indices = [cell.at[:1] if pooled else cell.at for cell in cells]
+            if name == "Time":
+                frame[name] = time_trend(indices, data.design, space.model)
+            else:
+                frame[name] = pd.Categorical([_position(name, at, data.design) for at in indices])
         else:
             labels = labels_of(samples_of(data)[0])
             known = [*factors, *labels, *sorted(covariates), *BUILT_IN, *(nameable if by_state else ())]

@@ -40,6 +40,7 @@ class Quantity(NamedTuple):
     link: int = LOGIT
     floor: float = 0.0  # the fewest animals that the data allow, if it is a number of animals like N
     ceiling: float = 1.0  # the most that a probability can be, given what the model fixes
+    keeps_wald: bool = False  # whether its interval is Wald's whatever `ci` says
 
 
 def scales_of(quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

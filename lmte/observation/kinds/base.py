@@ -21,6 +21,7 @@ from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model
 from lmte.model.specification.names import Key, Rates
 from lmte.model.specification.refusals import UNMARKED_WITH_MEMORY
+from lmte.observation.capture_patterns import Score
 from lmte.observation.moments.counts import Count
 
 Evaluate = Callable[[Sequence[Value]], np.ndarray]
@@ -122,6 +123,14 @@ class ObservationModel(ABC):
         `upper_ratio` is N's upper limit over its estimate.
         """
         return iter(())
+
+    def pattern_scores(self, sample: Any) -> dict[str, Score]:
+        """Return the score tests that the sample allows beyond its counts, by the code of their warning."""
+        return {}
+
+    def makes_no_patterns(self, space: StateSpace) -> bool:
+        """Say whether every one of the `pattern_scores` is sure to have a mean of 0 under a model."""
+        return False
 
     @abstractmethod
     def extent(self, samples: Sequence[Any]) -> tuple[str, int]:

@@ -16,7 +16,7 @@ from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import START, ForwardProbabilities, thinned
 from lmte.model.hmm.state_space import StateSpace
-from lmte.model.hmm.vectors import mass, scaled
+from lmte.model.hmm.vectors import added, advance, mass, scaled
 from lmte.model.specification import refusals
 from lmte.model.specification.model import Model
 from lmte.model.specification.names import split_name
@@ -114,7 +114,7 @@ class Ghosts(HistoryModel):
         accuracy = chain.by_occasion("accuracy")
         if size is None or not any(isinstance(value, Node) for value in accuracy):
             return
-        capture = evaluate([p for step in chain.steps for p in step.capture.values()]).mean()
+        capture = _mean_capture(chain, evaluate)
         known = sample.counts @ (sample.matrix.sum(axis=1) > 1)
         effect = "and N can be badly biased. Fix accuracy from outside knowledge."
         # The worst fits take too many captures for ghosts, and so put N too low and p too high. The catch is
@@ -129,3 +129,14 @@ class Ghosts(HistoryModel):
         elif known < _FEW_KNOWN:
             cause = f"Only {known} histories have several captures, too few to measure the ghosts"
             yield "few known histories", f"{cause}, {effect}"
+
+
+def _mean_capture(chain: Chain, evaluate: Evaluate) -> float:
+    """Return the mean capture probability over the occasions and the animals that can be caught on them."""
+    state, caught, exposed = chain.start, [], []
+    for step in chain.steps:
+        now = advance(state, step.transition)
+        caught += [weight * step.capture[i] for i, weight in now.items() if i in step.capture]
+        exposed += [weight for i, weight in now.items() if i in step.capture]
+        state = added(advance(state, step.not_seen), advance(state, step.seen))
+    return float(np.divide(*evaluate([total(caught), total(exposed)])))

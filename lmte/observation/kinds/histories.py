@@ -31,6 +31,7 @@ from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.hmm.state_variables import SEEN
 from lmte.model.hmm.vectors import advance, mass, normalised, scaled
+from lmte.observation.capture_patterns import Score, history_scores
 from lmte.observation.kinds.base import ObservationModel, Plan
 from lmte.observation.moments.counts import IDENTIFYING_PERIODS, Count, followed, unmarked_counts
 from lmte.observation.moments.flows import Joining, single_pool
@@ -44,6 +45,9 @@ class HistoryModel(ObservationModel):
 
     def batch_summary(self, sample: Records) -> BatchCounts:
         return batch_counts_of(sample)
+
+    def pattern_scores(self, sample: Records) -> dict[str, Score]:
+        return history_scores(*distinct(sample), sample.design)
 
     def extent(self, samples: Sequence[Records]) -> tuple[str, int]:
         """Return a phrase with the numbers of histories and captures, and the number lost on capture."""
@@ -122,6 +126,9 @@ class IndividualHistories(HistoryModel):
             yield mass(first := forward.first_state(t, event))
             for u, then in product(followed(chain, t, IDENTIFYING_PERIODS)[1:], events):
                 yield mass(advance(first, forward.m_array_cell(t, u, then)))
+
+    def makes_no_patterns(self, space: StateSpace) -> bool:
+        return space.is_renewed_by_capture and not (space.covariates or space.model.open_periods)
 
     def layout(self, sample: Histories, plan: Plan) -> Hashable | None:
         batch, is_sufficient = sample.to_batch(), plan.space.is_renewed_by_capture and not plan.space.emitter

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lmte.autodiff.tape import Node, Tape, Value, total
-from lmte.data import TwoMarkHistories, calendar_of, distinct
+from lmte.data import Records, TwoMarkHistories, calendar_of, distinct
 from lmte.data.histories import BOTH, FIRST, LINKED, SECOND
 from lmte.engines.sparse.pairs import two_marks
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
@@ -22,6 +22,7 @@ from lmte.model.specification import refusals
 from lmte.model.specification.model import Model
 from lmte.model.specification.names import Key, Rates, family_of
 from lmte.model.specification.parameter_types import TWO_MARK_FAMILIES
+from lmte.observation.capture_patterns import UNEQUAL_MARKS, Score, history_scores, imbalance_score, summed
 from lmte.observation.kinds.base import Plan
 from lmte.observation.kinds.histories import HistoryModel
 from lmte.observation.moments.counts import Count, record_counts, second_and_third_records
@@ -71,6 +72,18 @@ class TwoMarks(HistoryModel):
         if chain.renewal is None:
             first_mark = thinned(chain, [1 - second_only for _, second_only, *_ in code_probabilities(chain)])
             yield from second_and_third_records(first_mark)
+
+    def pattern_scores(self, sample: Records) -> dict[str, Score]:
+        """Return the scores of the histories as each mark alone shows them, and that of their imbalance."""
+        matrix, counts, lost = distinct(sample)
+        views = [np.isin(matrix, (mark, BOTH, LINKED)) for mark in (FIRST, SECOND)]
+        first, second = (history_scores(view, counts, lost, sample.design) for view in views)
+        # The marks share animals, so the variance of their sum is up to twice that of independent ones.
+        scores = {code: summed([first[code], second[code]]) for code in first}
+        scores = {code: Score(value, 2 * variance) for code, (value, variance) in scores.items()}
+        return scores | {
+            UNEQUAL_MARKS: imbalance_score(counts @ (matrix == FIRST), counts @ (matrix == SECOND))
+        }
 
     def draw(
         self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None

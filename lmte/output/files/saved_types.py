@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from lmte.errors import DataError
+from lmte.fitting.record.fit_record import CI_CHOICES
 from lmte.fitting.record.tables import INTERVAL_METHODS
 
 
@@ -94,6 +95,7 @@ _FIT = {
         "starts": _WHOLE,
         "conditional": _ValueType("true or false", lambda value: isinstance(value, bool) or value == "seen"),
         "centring": _MappingOf(_NUMBER),
+        "ci": _one_of(*CI_CHOICES),
     },
     "results": {
         **dict.fromkeys(("loglik", "objective"), _RESULT),

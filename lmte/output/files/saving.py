@@ -31,6 +31,7 @@ from lmte.model.specification.custom import CustomModel
 from lmte.model.specification.links import IDENTITY, LOG, LOGIT
 from lmte.model.specification.model import Model, is_extended
 from lmte.model.specification.parameter_types import Centring
+from lmte.model.specification.time_trend import ELAPSED_TIME, has_elapsed_time, with_counted_time
 from lmte.observation.encoding import decode_data, encode_data, encode_model
 from lmte.output.files.saved_types import require_types
 from lmte.runtime.files import write_atomically
@@ -99,6 +100,8 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
         "settings": encode_settings(fit.settings),
         "results": results,
     }
+    if isinstance(fit.model, Model) and has_elapsed_time(fit.model, fit.data.design):
+        document |= ELAPSED_TIME
     write_atomically(path, json.dumps(strict_json(document)) + "\n")
 
 
@@ -144,7 +147,7 @@ def _decode(document: dict[str, Any]) -> FitRecord:
     }
     data = decode_data(document["data"])
     if (custom := model.get("custom")) is None:
-        model = Model(**model)
+        model = Model(**model) if "Time" in document else with_counted_time(Model(**model), data.design)
     else:
         model = CustomModel(custom["name"], custom["start"], tuple(custom["unbounded"]))
     estimability = Estimability(

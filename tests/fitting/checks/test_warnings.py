@@ -50,11 +50,12 @@ def test_the_shift_is_that_of_a_fit_with_no_penalty():
     assert set(verdicts) == {(True, True), (False, False)}
 
 
-def test_a_penalty_that_moves_only_an_abundance_is_warned_of():
+def test_a_penalty_that_moves_other_rows_than_n_names_them():
     """N is known, and the second period is barely sampled."""
     model = Model("random", closed=True, fixed={"N": 3000})
     data = lmte.simulate([3] * 3, model, {"alpha": 0.4, "p": [0.5] * 3 + [0.01] * 3 + [0.5] * 3})
-    assert lmte.fit(data, model, 2.5).warnings[0].startswith("The penalty moves available[2] by")
+    text = lmte.fit(data, model, 2.5).warnings[0]
+    assert text.startswith("The penalty moves alpha[1] by") and "It also moves available[2]." in text
 
 
 def assert_n_is_confounded(data):

@@ -38,7 +38,7 @@ def test_rare_capture_gets_the_answer_of_maximum_likelihood(rare):
 
 
 def test_a_number_is_still_the_papers_penalty(rare):
-    fit = lmte.fit(rare, CLOSED, penalty=2.5)
+    fit = lmte.fit(rare, CLOSED, penalty=2.5, ci="wald")
     assert fit.estimates.loc["N", ENDS].round().tolist() == [563, 449, 731]
     logits = logit(fit.estimates.estimate.drop("N"))
     assert fit.objective == pytest.approx((logits**2).sum() / (2 * 2.5**2) - fit.loglik)

@@ -42,7 +42,7 @@ def test_markovian_emigration_is_redundant_with_no_robust_design():
     data = lmte.simulate([1] * 7, None, TRUTH, "histories")
     fit = lmte.fit(data)
     assert redundancies(fit) > 2 and fit.estimability.confounded[["alpha[1]", "p[2,1]", "N"]].all()
-    assert "Confounded" in fit.summary() and "extends to the abundance available[1]" in fit.summary()
+    assert "Confounded" in fit.summary() and "extends to the abundance available[1]" in " ".join(fit.warnings)
     # The penalty hides it from the Hessian.
     assert np.linalg.eigvalsh(details_of(fit).hessian).min() > 0.01
 

@@ -17,9 +17,9 @@ def test_dipper_as_in_r2ucare(public_data):
     """The females' figures are from R2ucare's vignette, which sums components rounded to three decimals."""
     data = lmte.read(public_data / "dipper.csv").by("sex")
     females = lmte.assumptions(data["Female"])
-    assert list(females.index) == ["3.SR", "3.Sm", "2.CT", "2.CL", "total"]
-    np.testing.assert_allclose(females.statistic, [4.985, 2.041, 3.250, 0, 10.276], atol=0.001)
-    assert females.df.tolist() == [5, 3, 4, 0, 12] and not any(females.remedy)
+    assert list(females.index) == ["3.SR", "3.Sm", "2.CT", "2.CL", "total", "frequencies"]
+    np.testing.assert_allclose(females.statistic[:5], [4.985, 2.041, 3.250, 0, 10.276], atol=0.001)
+    assert females.df.tolist()[:5] == [5, 3, 4, 0, 12] and not any(females.remedy)
     both = lmte.assumptions(data)
     assert both.loc["Female"].equals(females)
     np.testing.assert_allclose(both.statistic["all groups"], both.statistic["Male"] + females.statistic)

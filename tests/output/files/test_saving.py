@@ -173,7 +173,7 @@ def test_the_free_parameters_of_89fb298_mean_what_they_meant(name):
     """The methods that rebuild the likelihood must agree with the file, and with a fresh fit of its data."""
     fit, stored = open_89fb298(name)
     options = {key: value for key, value in stored["settings"].items() if key != "centring"}
-    fresh = lmte.fit(fit.data, fit.model, **options).adjusted(fit.c_hat)
+    fresh = lmte.fit(fit.data, fit.model, **options, ci="wald").adjusted(fit.c_hat)
     assert fresh.objective == pytest.approx(fit.objective, abs=1e-6)
     for table in (lambda fit: fit.dynamics, lambda fit: fit.predict("p"), lambda fit: fit.residuals()):
         pd.testing.assert_frame_equal(table(fit), table(fresh), rtol=1e-3, atol=1e-4)
@@ -183,6 +183,14 @@ def test_the_free_parameters_of_89fb298_mean_what_they_meant(name):
     profile, expected = fit.profile(first), fresh.profile(first)
     assert profile.estimate == pytest.approx(fit.estimates.estimate[first], rel=1e-6)
     assert_allclose([profile.lower, profile.upper], [expected.lower, expected.upper], rtol=1e-3)
+
+
+DIFFERING = [
+    ("penalty shift", False),
+    ("unequal capture", True),
+    ("transients", True),
+    ("long absences", False),
+]
 
 
 def warning_codes(fit):
@@ -195,7 +203,10 @@ def test_the_codes_inferred_for_warnings_of_89fb298_are_those_of_a_fresh_fit(nam
     fit, stored = open_89fb298(name)
     assert "warning_codes" not in stored["results"]
     options = {key: value for key, value in stored["settings"].items() if key != "centring"}
-    assert warning_codes(fit) == warning_codes(lmte.fit(fit.data, fit.model, **options))
+    fresh = lmte.fit(fit.data, fit.model, **options, ci="wald")
+    # Which rows the penalty's shift is warned of, and the later tests, differ between the releases.
+    old, new = ([found for found in warning_codes(each) if found not in DIFFERING] for each in (fit, fresh))
+    assert old == new
 
 
 def test_a_code_added_under_an_old_topic_is_not_inferred(monkeypatch):
