@@ -50,7 +50,7 @@ _TOLERANCES = {"auto": 2e-2, "profile": 1e-7}
 _LARGEST_VARIANCE = 10.0
 
 
-class _Probabilities(NamedTuple):
+class _ReportedProbabilities(NamedTuple):
     """The probabilities among a fit's estimates. Judging by them makes the way that a model is
     written irrelevant.
     """
@@ -117,8 +117,8 @@ class ProfileLimits:
         pull = np.abs(covariances @ self._problem.penalty(self._theta)[1]) / table.se
         logit_se = np.sqrt((logits @ self._covariance * logits).sum(axis=1))
         borrowed = np.fmax.reduce((covariances @ logits.T) ** 2 / logit_se, axis=1, initial=0.0) / table.se**2
-        own = table.se / table.ceiling / link_derivative(table.estimate / table.ceiling, table.link)
-        reach = Z * np.maximum(borrowed, np.where(table.link == IDENTITY, 0.0, own))
+        link_se = table.se / table.ceiling / link_derivative(table.estimate / table.ceiling, table.link)
+        reach = Z * np.maximum(borrowed, np.where(table.link == IDENTITY, 0.0, link_se))
         # A row with no standard error fails both comparisons, and so is doubtful.
         return ~((pull <= _NOTABLE_PULL) & ((reach <= _SKEWED_REACH) | (table.floor > 0)))
 
@@ -131,12 +131,12 @@ class ProfileLimits:
         return True
 
     @cached_property
-    def _probabilities(self) -> _Probabilities:
+    def _probabilities(self) -> _ReportedProbabilities:
         rows, tape = [row for row in self._problem.quantities if row.link == LOGIT], self._problem.tape
         outputs = tape.outputs(tape.slots(row.value for row in rows))
         values, jacobian = outputs.linearise(self._theta)
         is_capture = np.array([family_of(row.name) == "p" for row in rows], dtype=bool)
-        return _Probabilities(outputs, jacobian.dense() / link_derivative(values, LOGIT)[:, None], is_capture)
+        return _ReportedProbabilities(outputs, jacobian.dense() / link_derivative(values, LOGIT)[:, None], is_capture)
 
     @cached_property
     def _profiled(self) -> _Profiled:
