@@ -60,7 +60,8 @@ def assemble(problem: Objective, model: Any, settings: Settings, optimum: Optimu
         unpenalised = unpenalised_values(problem, theta, delta.covariance, rows, values, se)
         shifts = (values - unpenalised) / np.where(se > 0, se, np.nan)
         shift = shifts[: len(shift)]
-        warnings += checks.shift_warnings(rows, unpenalised, shifts, settings)
+        methods = np.concatenate([estimates.method, abundance.method])
+        warnings += checks.shift_warnings(rows, unpenalised, shifts, methods, settings)
 
     sets = tuple(map(tuple, confounded_sets(estimates.names, flags)))
     products = tuple(estimable_products(estimates.names, estimates.link, flags))

@@ -43,7 +43,7 @@ _OTHER_INTERVALS = {
     WEAK_PROFILE: (
         f"from the profile likelihood, with the penalty's standard deviation widened toward {WEAK_SIGMA:g}"
     ),
-    BIAS_CORRECTED: "extended to allow for skew and for the bias from the penalty",
+    BIAS_CORRECTED: "extended to allow for skew and for any bias from a penalty",
     LOG_NORMAL: "log-normal in the number never seen (Chao 1987)",
     RULE_OF_THREE: "from the fewest animals that the data allow to three more",
     POSSIBLY_CLOSED: (
@@ -81,11 +81,9 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
         sentences.append(f"{which}, {effective_model(fit)}, describes {_population(fit)}.")
     sentences += [_estimation(fit), _intervals(fit)]
     if n_models > 1 and fit.converged and not isinstance(fit.data, LinkedCounts):
-        how = (
-            "their unconditional standard errors"
-            if fit.settings.ci == "wald"
-            else "the models' weighted tail areas"
-        )
+        how = "the models' weighted tail areas"
+        if fit.settings.ci == "wald":
+            how = f"their unconditional standard errors, or from {how} where an interval is not Wald's"
         sentences.append(f"Model averages use Akaike weights, with intervals from {how}.")
     if posterior is not None:
         sampler = result_tables.posterior_facts(posterior)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lmte.fitting.record.fit_record import MOSTLY_PENALTY, Estimability, Settings, is_notable
 from lmte.fitting.record.pearson_test import TestOfFit
-from lmte.fitting.record.tables import RULE_OF_THREE, EstimateTable
+from lmte.fitting.record.tables import BIAS_CORRECTED, RULE_OF_THREE, WEAK_PROFILE, EstimateTable
 from lmte.fitting.record.warning_records import LACK_OF_FIT, MOST_NAMED, WarningRecord, listed, warning
 from lmte.model.parameters.free import Quantity, scales_of
 from lmte.model.specification.names import leading_family
@@ -52,11 +52,16 @@ def lack_of_fit_warning(test: TestOfFit, worst: Sequence[str], names: Sequence[s
 
 
 def shift_warnings(
-    rows: Sequence[Quantity], unpenalised: np.ndarray, shift: np.ndarray, settings: Settings
+    rows: Sequence[Quantity],
+    unpenalised: np.ndarray,
+    shift: np.ndarray,
+    methods: np.ndarray,
+    settings: Settings,
 ) -> Iterator[WarningRecord]:
     """Warn of the rows that the penalty has moved notably, leading with N or else with the one moved most.
 
-    `unpenalised` has their estimates without it, and `shift` the differences in standard errors.
+    `unpenalised` has their estimates without it, `shift` the differences in standard errors, and `methods`
+    how their intervals were made.
     """
     moved = is_notable(shift, scales_of(rows)[1]).nonzero()[0].tolist()
     if not moved:
@@ -70,11 +75,12 @@ def shift_warnings(
     # A closed population's abundance is N again, and is named once.
     if others := [rows[i].name for i in moved if rows[i].value is not rows[first].value]:
         text += f" It also moves {listed(others, MOST_NAMED)}."
-    allows = (
-        "The intervals allow for that."
-        if settings.ci == "auto"
-        else "Intervals from ci='auto' allow for that."
-    )
+    allows = "Intervals from ci='auto' allow for that."
+    if settings.ci == "auto":
+        others = [rows[i].name for i in moved if methods[i] not in (WEAK_PROFILE, BIAS_CORRECTED)]
+        allows = "The intervals allow for that."
+        if others:
+            allows = f"The interval of {listed(others)} does not allow for that."
     remedy = (
         "Compare penalty=None, or fit a simpler model."
         if settings.penalty == "auto"

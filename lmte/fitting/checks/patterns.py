@@ -41,7 +41,16 @@ def pattern_warnings(
             f"{effect}, often by more than their intervals allow. {remedy}, or a covariate that explains it."
         )
         yield warning(UNEQUAL_CAPTURE, text, [*numbers, *estimates.names_in("p", "phi")])
-    if TRANSIENTS in found:
+    if TRANSIENTS in found and model.closed:
+        # Unequal capture makes this pattern too, and is the likelier cause in a study that was meant closed.
+        if UNEQUAL_CAPTURE not in found:
+            text = (
+                "The histories show lack of fit from transients: newly marked animals are seen again less "
+                f"often than those marked earlier (z = {found[TRANSIENTS]:.1f}), so the population may not "
+                'be closed. Use Model(closed=False, phi="~ newly_marked"), or a shorter study.'
+            )
+            yield warning(TRANSIENTS, text, numbers)
+    elif TRANSIENTS in found:
         remedy = 'Model(phi="~ newly_marked")'
         if "newly_marked" in variables_of(model):
             remedy = 'classes that differ in survival, with mixtures=2 and phi="~ mixture"'

@@ -15,6 +15,8 @@ from lmte_kernels.bfgs import bfgs_update
 
 _MOST_EVALUATIONS = 100
 _LONGEST_STEP = 2.0
+# A search that stalls short of its tolerance still gives the last limit that met this one.
+_LOOSE_TOLERANCE = 2e-2
 
 
 class Extreme(NamedTuple):
@@ -45,6 +47,7 @@ def greatest_within(
     """
     (value, gradient), (height, slope) = objective(theta), quantity(theta)
     inverse, radius, unused = inverse.copy(), _LONGEST_STEP, np.empty(len(theta))
+    found = Extreme(math.nan, theta, inverse)
     for _ in range(_MOST_EVALUATIONS):
         if height > edge and value <= level:
             return Extreme(math.inf, theta, inverse)
@@ -55,8 +58,10 @@ def greatest_within(
             break
         multiplier = math.sqrt(max(slack, 0.0) / variance)
         step, lagrangian_gradient = to_minimum + multiplier * to_greater, gradient - multiplier * slope
-        if (squared_step := -step.dot(lagrangian_gradient)) < tolerance:
-            return Extreme(height + slope.dot(step), theta, inverse)
+        if (squared_step := -step.dot(lagrangian_gradient)) < _LOOSE_TOLERANCE:
+            found = Extreme(height + slope.dot(step), theta, inverse)
+            if squared_step < tolerance:
+                break
 
         longest = np.abs(step).max()
         length = min(radius / longest, 1.0)
@@ -73,4 +78,4 @@ def greatest_within(
             radius = min(max(radius, 2 * length * longest), _LONGEST_STEP)
         else:
             radius = 0.4 * length * longest
-    return Extreme(math.nan, theta, inverse)
+    return found

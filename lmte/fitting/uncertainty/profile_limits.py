@@ -136,7 +136,9 @@ class ProfileLimits:
         outputs = tape.outputs(tape.slots(row.value for row in rows))
         values, jacobian = outputs.linearise(self._theta)
         is_capture = np.array([family_of(row.name) == "p" for row in rows], dtype=bool)
-        return _ReportedProbabilities(outputs, jacobian.dense() / link_derivative(values, LOGIT)[:, None], is_capture)
+        return _ReportedProbabilities(
+            outputs, jacobian.dense() / link_derivative(values, LOGIT)[:, None], is_capture
+        )
 
     @cached_property
     def _profiled(self) -> _Profiled:

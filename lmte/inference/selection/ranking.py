@@ -53,10 +53,14 @@ class Ranking(Generic[AnyFit]):
         self._is_corrected = is_corrected(criterion, sample_size)
         self._sample_size = fits[0].sample_size if sample_size is None else sample_size
         ranked = sorted(fits, key=lambda fit: (not fit.converged, self._score(fit)))
-        # Fits of the same model take the score of the best of them, and the simplest form of it leads.
-        same, scores = same_model_labels(ranked), np.array([self._score(fit) for fit in ranked])
-        order = sorted(range(len(ranked)), key=lambda i: (same[i], ranked[i].n_params))
-        self._same, self._scores, ranked = same[order], scores[same[order]], [ranked[i] for i in order]
+        same = same_model_labels(ranked)
+        scores = self._tied_scores(ranked, same)
+        # Of the fits of one model, the simplest form leads.
+        order = sorted(
+            range(len(ranked)),
+            key=lambda i: (not ranked[i].converged, scores[i], same[i], ranked[i].n_params),
+        )
+        self._same, self._scores, ranked = same[order], scores[order], [ranked[i] for i in order]
         self._fits = dict(zip(distinct_names(effective_model(fit) for fit in ranked), ranked))
         if self._is_corrected and math.isinf(self._score(ranked[0])):
             raise ModelError(
@@ -119,6 +123,17 @@ class Ranking(Generic[AnyFit]):
         rows = [(effect, weight, 1) for model, weight in models for effect in effects_in(model)]
         table = pd.DataFrame(rows, columns=["effect", "weight", "models"]).groupby("effect").sum()
         return table[table["models"] < len(fits)].sort_values("weight", ascending=False, kind="stable")
+
+    def _tied_scores(self, fits: list[AnyFit], same: np.ndarray) -> np.ndarray:
+        """Return for each fit the lowest score among the fits of its model, which share a label in `same`.
+
+        A form that identifies N comes first, since one that does not can gain by letting N slide.
+        """
+        best: dict[int, tuple[bool, float]] = {}
+        for fit, label in zip(fits, same.tolist()):
+            merit = any(w.code == "N not identifiable" for w in details_of(fit).warnings), self._score(fit)
+            best[label] = min(best.get(label, merit), merit)
+        return np.array([best[label][1] for label in same.tolist()])
 
     def _score(self, fit: FitRecord) -> float:
         """Return a fit's value of the criterion. QAIC is AIC when c-hat is 1."""

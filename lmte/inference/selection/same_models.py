@@ -28,7 +28,7 @@ _MOST_COMPARED = 40
 _SLACK = 3.0
 # Pearson's distance between two sets of expected counts, below which they are equal.
 _EQUAL = 1e-9
-_MOST_STEPS, _LONGEST_STEP = 30, 1.0
+_MOST_STEPS, _MOST_STALLS, _LONGEST_STEP = 100, 10, 1.0
 
 
 def same_model_labels(fits: Sequence[FitRecord]) -> np.ndarray:
@@ -77,21 +77,24 @@ def _reproduces(counts: Outputs, theta: np.ndarray, other: Outputs, other_theta:
     """Say whether one model's expected counts can equal those that another has at a typical point.
 
     The other model then lies within it, and so is the same if their ranks are equal. This is Gauss-Newton
-    from `theta`. It converges fast where the counts can be met, so slow progress means that they cannot.
+    from `theta`. It converges fast where the counts can be met, so a lasting stall means that they cannot.
     """
     target = other.program.values(other_theta)[other.slots]
     if len(target) != len(counts.slots):
         return False
-    scale, last_distance = np.maximum(target, 1e-12) ** -0.5, np.inf
+    scale, least, stalls, reach = np.maximum(target, 1e-12) ** -0.5, np.inf, 0, _LONGEST_STEP
     for _ in range(_MOST_STEPS):
         expected, jacobian = counts.linearise(theta)
         residual, jacobian = scale * (target - expected), jacobian.scaled(scale)
         if (distance := residual @ residual) < _EQUAL:
             return True
-        if not distance < 0.9 * last_distance:
+        stalls = 0 if distance < 0.9 * least else stalls + 1
+        if stalls > _MOST_STALLS or not np.isfinite(distance):
             return False
+        # A step that overshot along a curved valley calls for shorter ones.
+        reach = reach / 2 if stalls else min(2 * reach, _LONGEST_STEP)
         # The slight ridge leaves alone the directions that the design cannot identify.
         information = jacobian.gram() + 1e-6 * np.eye(len(theta))
         step = np.linalg.solve(information, residual @ jacobian.dense())
-        theta, last_distance = theta + step * min(1.0, _LONGEST_STEP / np.abs(step).max()), distance
+        theta, least = theta + step * reach / np.abs(step).max(initial=reach), min(least, distance)
     return False

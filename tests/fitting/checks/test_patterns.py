@@ -132,3 +132,17 @@ def test_ghosts_mean_capture_counts_classes_by_their_shares():
     truth = {"N": 1500, "p": [0.7, 0.12], "accuracy": 0.95}
     text = " ".join(lmte.fit(lmte.simulate([8], model, truth, "histories"), model).warnings)
     assert 0.14 < float(text.partition("Capture probabilities average ")[2][:4]) < 0.24
+
+
+def test_a_closed_model_is_never_told_to_change_its_survival():
+    unequal = lmte.simulate(
+        [1] * 6,
+        Model("none", closed=True, mixtures="normal"),
+        {"N": 800, "p": 0.25, "p_sd": 1.0},
+        "histories",
+    )
+    assert "transients" not in codes(unequal, Model("none", closed=True, p=C))
+    passing = Model("none", p=C, phi="~ newly_marked")
+    truth = {"N": 3000, "p": 0.5, "phi": [0.99, 0.4]}
+    fit = lmte.fit(lmte.simulate([1] * 3, passing, truth, "histories"), Model("none", closed=True))
+    assert "may not be closed" in " ".join(fit.warnings)

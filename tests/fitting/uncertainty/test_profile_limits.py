@@ -218,3 +218,15 @@ def test_long_absences_are_warned_of_where_no_animal_is_seen_to_return():
             missed += 1
             unnamed += not any("long absences" in text and "phi[3]" in text for text in fit.warnings)
     assert missed >= 3 and unnamed <= 2
+
+
+def test_a_search_that_stalls_near_its_limit_keeps_it():
+    data = lmte.simulate([2] * 3, Model("none", closed=True), {"N": 200, "p": 0.2}, seed=2)
+    fit = lmte.fit(data, Model("none"), None, ci="profile")
+    assert fit.estimates["lower"]["phi[2]"] == pytest.approx(fit.profile("phi[2]").lower, abs=0.005)
+
+
+def test_an_interval_that_does_not_allow_for_the_penalty_is_named():
+    data = lmte.simulate([6], Model("none", closed=True), {"N": 900, "p": 0.03}, "histories", 0)
+    fit = lmte.fit(data, Model("none", closed=True), 1.0, conditional="seen")
+    assert "The interval of N, available[1], alive[1] does not allow for that" in " ".join(fit.warnings)

@@ -94,3 +94,25 @@ def test_a_log_normal_prior_on_the_wrong_scale_is_refused(prior):
     fit = lmte.fit(lmte.simulate([4], Model(closed=True), {"N": 18, "p": 0.4}), Model(closed=True))
     with pytest.raises(lmte.ModelError, match=r"of log N\. On that log scale .* give \(\d+, "):
         fit.sample(priors={"N": prior})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_markov_models_that_are_the_same_tie_although_the_first_steps_overshoot(seed):
+    data = lmte.simulate([1] * 5, Model("none"), {"N": 600, "p": 0.4, "phi": 0.8}, seed=seed)
+    table = lmte.compare(data, ci="wald", workers=1).table
+    assert table.loc[table["n_estimable"] == 15, "aic"].value_counts().tolist() == [3]
+
+
+def test_a_form_that_cannot_identify_n_does_not_lend_its_score():
+    data = lmte.simulate([1] * 5, Model("none"), {"N": 600, "p": 0.4, "phi": 0.8}, "histories")
+    none, random = (
+        lmte.fit(data, m) for m in (Model("none", p=C, phi=C), Model("random", p=C, phi=C, alpha=C))
+    )
+    assert random.aic < none.aic - 1
+    assert lmte.compare([none, random]).table["aic"].tolist() == [none.aic] * 2
+
+
+def test_models_with_nothing_free_are_ranked():
+    data = lmte.simulate([5], Model("none", closed=True), {"N": 150, "p": 0.3}, "histories")
+    models = [Model("none", closed=True, p=p, fixed={"N": 150}) for p in (0.3, 0.31)]
+    assert lmte.compare(data, models, workers=1).table["aic"].nunique() == 2
