@@ -31,7 +31,10 @@ STRUCTURE = {
 }
 _TRUTH = "--truth N=2000 phi=0.9 p=0.4 alpha=0.2 beta=0.7"
 _COMMANDS = {
-    "check": ("Show how a file was understood.", ["counts.xlsx", "captures.csv --gap 10 --groups sex"]),
+    "check": (
+        "Show how a file was understood, or all that is wrong with it.",
+        ["counts.xlsx", "captures.csv --gap 10 --groups sex"],
+    ),
     "assumptions": (
         "Test whether the animals of individual histories are alike, and each period closed.",
         ["dipper.csv --groups sex", "voles.inp --occasions 5,5,5 --json"],
@@ -219,7 +222,11 @@ def _output_options(parser: argparse.ArgumentParser, command: str) -> None:
     group.add_argument("--json", action="store_true", help="print JSON, for scripts and R")
     if command == "simulate":
         group.add_argument("--out", metavar="FILE", help="write the data here, not to the screen")
-    elif command != "check":
+    elif command == "check":
+        group.add_argument(
+            "--figure", metavar="FILE", help="draw the days of sampling and their periods, as PNG or SVG"
+        )
+    else:
         group.add_argument("--csv", metavar="FILE", help="write the main table")
     if command in ("fit", "compare"):
         group.add_argument("--report", metavar="FILE", help="write a self-contained HTML page")

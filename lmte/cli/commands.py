@@ -4,41 +4,56 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 import lmte
 from lmte.cli import arguments, further_results
-from lmte.cli.console import json_rows, preview_text, print_json, show
+from lmte.cli.check import faults_text, reading_text, whole_command
+from lmte.cli.console import json_rows, print_json, show
 from lmte.cli.data_options import protocols_from, reading_arguments
 from lmte.data import Data, calendar_of, kind_of
-from lmte.errors import LmteWarning, ModelError
+from lmte.errors import DataError, LmteWarning, ModelError
 from lmte.fitting.record.fit_record import encode_settings
 from lmte.inference.selection.ranking import long_enough, paper_models
 from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
 from lmte.output.files.spreadsheet import csv_text
-from lmte.output.protocol import protocol_chart
+from lmte.output.pictures import write_figure
 from lmte.output.report import Extras, write_report
 from lmte.output.result_tables import assumptions_section
 from lmte.readers import understand
+from lmte.readers.diagnosis import Diagnosis, diagnose
 from lmte.readers.table import Notes
 
 
 def check(options: Namespace) -> int:
-    """Show how a file was read, and its first rows."""
-    data, notes = _data(options, warn=False)
+    """Show how a file was read, with the command that reads it; or report all that is wrong with it."""
+    if options.example:
+        diagnosis = Diagnosis([], {}, _data(options, warn=False))
+    else:
+        diagnosis = diagnose(options.file, reading_arguments(options) | arguments.design_arguments(options))
+    if diagnosis.faults:
+        if diagnosis.reading and not options.json:
+            show(
+                "The file was refused. With the changes below, it reads as "
+                f"follows.\n\n{reading_text(*diagnosis.reading)}\n"
+            )
+        raise DataError(faults_text(options.file, diagnosis))
+    assert diagnosis.reading is not None
+    data, notes = diagnosis.reading
+    command = whole_command(options.file or ["--example", options.example], diagnosis.arguments)
     if options.json:
-        print_json(_data_json(data, notes) | {"rows": json_rows(data.to_frame())})
-        return 0
-    parts = [
-        text.facts_text(describe.data_facts(data)),
-        *text.bullets("Understood", notes.lines),
-        *text.bullets("Assumed: please check", notes.assumptions),
-        *filter(None, [protocol_chart(data)]),
-    ]
-    show("\n\n".join([*parts, preview_text(data)]))
+        print_json(_data_json(data, notes) | {"command": command, "rows": json_rows(data.to_frame())})
+    else:
+        show(
+            f"{reading_text(data, notes)}\n\nIt reads with these options, which fit and compare take too:\n "
+            f" {command}"
+        )
+    if options.figure:
+        write_figure(partial(lmte.plots.days, data), options.figure, height=1.8)
     return 0
 
 
@@ -199,7 +214,7 @@ def _write(
     if options.save:
         best.save(options.save)
     if options.report:
-        write_report(result, options.report, notes.lines, extras, notes.assumptions)
+        write_report(result, options.report, notes.lines, extras)
 
 
 def _data_json(data: Data, notes: Notes) -> dict[str, Any]:

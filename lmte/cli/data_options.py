@@ -18,7 +18,12 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that name a file and say how to read it."""
     group = parser.add_argument_group("data")
     source = group.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", help="a CSV, TSV, xlsx, xls, ods or MARK .inp file")
+    source.add_argument(
+        "file",
+        nargs="*",
+        default=[],
+        help="a CSV, TSV, xlsx, xls, ods or MARK .inp file; several are read as one",
+    )
     source.add_argument("--example", choices=["mantella"], help="built-in data, in place of a file")
     group.add_argument("--kind", choices=FILE_KINDS, help="what the file holds, if that is not plain")
     group.add_argument(
@@ -56,7 +61,13 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         "--year-first", dest="yearfirst", action="store_const", const=True, help="24-04-03 is in 2024"
     )
     group.add_argument("--encoding", help="of a text file, such as cp1250")
-    group.add_argument("--sheet", help="of a workbook")
+    add_repeatable(group, "--sheet", "NAME", "of a workbook; all for every sheet with data")
+    group.add_argument(
+        "--case-sensitive", action="store_true", help="tags that differ only in case are different animals"
+    )
+    add_repeatable(
+        group, "--empty", "TAG", "what stands for a tag on an occasion with no catch; none for nothing"
+    )
 
 
 def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
@@ -64,11 +75,11 @@ def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
 
     The intervals among them are still text, and `design_arguments` has their parsed form.
     """
-    columns: dict[str, str | None] = {}
+    columns: dict[str, list[str | None]] = {}
     for role, name in assignments(options.column, "--column", "ROLE=NAME, such as id=pit_tag"):
-        if role in columns:
+        if role in columns and role != "date":
             raise DataError(f"--column names {role} twice. Give each role one column.")
-        columns[role] = None if name.strip().lower() in ("", "none") else name.strip()
+        columns.setdefault(role, []).append(None if name.strip().lower() in ("", "none") else name.strip())
     trials = []
     for text in getattr(options, "retention_trial", None) or ():
         if not re.fullmatch(r"\d+/\d+(/\d*\.?\d+)?", text):
@@ -76,7 +87,8 @@ def reading_arguments(options: argparse.Namespace) -> dict[str, Any]:
         trials.append([float(part) for part in text.split("/")])
     parameters = inspect.signature(read).parameters
     same_name = {name: value for name, value in vars(options).items() if name in parameters}
-    return same_name | {"columns": columns, "retention_trial": trials}
+    empty = False if options.empty == ["none"] else options.empty
+    return same_name | {"columns": columns, "retention_trial": trials, "empty": empty}
 
 
 def add_protocol_options(parser: argparse.ArgumentParser, command: str) -> None:

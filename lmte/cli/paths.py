@@ -9,7 +9,6 @@ from pathlib import Path
 from lmte.errors import LmteError
 from lmte.runtime.files import require_writable, resolved
 
-_INPUTS = ("file", "surveys")
 _OUTPUTS = {
     "checkpoint": "JSON",
     "out": "CSV",
@@ -17,26 +16,26 @@ _OUTPUTS = {
     "report": "HTML",
     "save": "JSON",
     "draws-csv": "CSV",
+    "figure": "PNG or SVG",
 }
 
 
 def check_paths(options: Namespace) -> None:
     """Refuse an output that is also an input or another output, or that cannot be written."""
-    seen = {name: resolved(given) for name in _INPUTS if (given := getattr(options, name, None)) is not None}
+    inputs = [*getattr(options, "file", ()), getattr(options, "surveys", None)]
+    seen = {f"the input file, {given}": resolved(given) for given in inputs if given is not None}
     for name, form in _OUTPUTS.items():
         if (given := getattr(options, name.replace("-", "_"), None)) is None:
             continue
         path = resolved(given)
         if other := next((other for other, earlier in seen.items() if _same_file(path, earlier)), None):
-            what = "the input file" if other in _INPUTS else f"the file of --{other}"
-            theirs = getattr(options, other.replace("-", "_"))
-            raise LmteError(f"--{name} would overwrite {what}, {theirs}. Give it another name.")
+            raise LmteError(f"--{name} would overwrite {other}. Give it another name.")
         if os.path.isdir(path) or not os.path.isdir(path.parent):
             raise LmteError(f"--{name} {given} is not a file in a folder that exists. Check the path.")
         if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".inp", ".pdf", ".docx"):
             raise LmteError(f"--{name} writes {form}, not {path.suffix}. Give the file another ending.")
         require_writable(given, in_place=name == "checkpoint")
-        seen[name] = path
+        seen[f"the file of --{name}, {given}"] = path
 
 
 def _same_file(one: Path, other: Path) -> bool:

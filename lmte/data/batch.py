@@ -15,6 +15,7 @@ from lmte.data.accounts import BatchAccounts, BatchTables
 from lmte.data.checks import first_index, require_shape, set_fields, shape_of, whole_numbers
 from lmte.data.columns import Columns, columns_for, recapture_cells
 from lmte.data.design import Design, as_design, calendar_of
+from lmte.data.groups import with_provenance
 from lmte.data.protocol import checked_removal, checked_trials
 from lmte.errors import DataError, TooLargeError
 
@@ -237,7 +238,7 @@ def changed(batch: BatchCounts, **changes: Any) -> BatchCounts:
     """Return a copy of the counts with some arguments of `BatchCounts` replaced."""
     kept = {name: getattr(batch, name) for name in ("design", "pooled", "names", "retention_trial")}
     arguments: dict[str, Any] = counts_of(batch) | kept | changes
-    return type(batch)(**arguments, misread=True)
+    return with_provenance(type(batch)(**arguments, misread=True), batch._provenance)
 
 
 def columns_of(batch: BatchCounts) -> Columns:

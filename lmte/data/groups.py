@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
+from lmte.data.checks import set_fields
 from lmte.data.design import Design
+from lmte.data.provenance import Provenance, combined
 from lmte.data.sample import Sample
 from lmte.errors import DataError, TooLargeError
 
@@ -54,12 +56,17 @@ class Groups(Mapping[str, Sample]):
         """Return the number of animals marked in all the groups."""
         return sum(sample.n_marked for sample in self.values())
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Return what had to be assumed in reading these data from a file, or looked wrong in it."""
+        return provenance_of(self).doubts
+
     def merged(self) -> Sample:
         """Return all the groups pooled as one population."""
         samples = list(self.values())
         if any(sample.design != self.design for sample in samples):
             raise DataError("The groups differ in covariates or skipped occasions. Fit them as groups.")
-        return samples[0]._merged(samples, self.to_frame())
+        return with_provenance(samples[0]._merged(samples, self.to_frame()), provenance_of(self))
 
     def to_batch(self) -> Groups:
         """Return the counts that batch marks would have produced in each group."""
@@ -90,6 +97,7 @@ class Groups(Mapping[str, Sample]):
 
 
 Data = Sample | Groups
+AnyData = TypeVar("AnyData", bound=Data)
 
 
 def samples_of(data: Data) -> list[Any]:
@@ -100,6 +108,22 @@ def samples_of(data: Data) -> list[Any]:
             "lmte.BatchCounts, lmte.Histories or lmte.TwoMarkHistories."
         )
     return list(data.values()) if isinstance(data, Groups) else [data]
+
+
+def provenance_of(data: object) -> Provenance:
+    """Return how data were read. That is empty for data that were built or simulated."""
+    return (
+        combined(sample._provenance for sample in samples_of(data))
+        if isinstance(data, Data)
+        else Provenance()
+    )
+
+
+def with_provenance(data: AnyData, provenance: Provenance) -> AnyData:
+    """Attach to new data how they were read, and return them."""
+    for sample in samples_of(data):
+        set_fields(sample, _provenance=provenance)
+    return data
 
 
 def kind_of(data: Data) -> str:

@@ -13,7 +13,7 @@ import pandas as pd
 from lmte.data.batch import BatchCounts
 from lmte.data.checks import first_index, read_only, require_shape, set_fields, whole_numbers
 from lmte.data.design import Design, as_design, calendar_of
-from lmte.data.groups import Groups, check_group_count
+from lmte.data.groups import Groups, check_group_count, with_provenance
 from lmte.data.sample import Sample
 from lmte.data.summaries import batch_counts, has_capture, m_array
 from lmte.errors import DataError
@@ -175,7 +175,7 @@ class Histories(Records):
 
     def to_batch(self) -> BatchCounts:
         """Return the counts that batch marks would have produced, with a new mark each period."""
-        return self._batch
+        return with_provenance(self._batch, self._provenance)
 
 
 class EventHistories(Histories):
@@ -238,7 +238,9 @@ def subset(records: AnyRecords, rows: np.ndarray) -> AnyRecords:
     """Return the histories in `rows`, with their labels and tags but no unmarked animals."""
     labels = {name: column[rows] for name, column in labels_of(records).items()}
     matrix, counts, lost = records.matrix[rows], records.counts[rows], records.lost[rows]
-    part = type(records)(matrix, records.design, counts, lost=lost, labels=labels)
+    part = with_provenance(
+        type(records)(matrix, records.design, counts, lost=lost, labels=labels), records._provenance
+    )
     return part if records._tags is None else tagged(part, records._tags[rows])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data.design import Design
+from lmte.data.provenance import Provenance
 
 
 class Sample(ABC):
@@ -18,6 +19,12 @@ class Sample(ABC):
     design: Design
     unmarked: np.ndarray
     lost: np.ndarray
+    _provenance = Provenance()
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Return what had to be assumed in reading these data from a file, or looked wrong in it."""
+        return self._provenance.doubts
 
     @property
     @abstractmethod

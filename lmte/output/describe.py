@@ -24,6 +24,7 @@ from lmte.model.specification.parameter_types import ACCURACY
 from lmte.observation.plan import KINDS
 
 FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty; S shifted by it"
+DOUBTS_HEADING = "Assumed in reading the file: please check"
 COEFFICIENTS_HEADING = "Coefficients of the formulas, on the logit scale"
 _INTERVALS = {
     "auto": "profile intervals where needed",

@@ -15,13 +15,14 @@ from typing import Any
 import pandas as pd
 
 from lmte.data import Groups
-from lmte.errors import LmteWarning, ModelError
+from lmte.errors import LmteError, LmteWarning, ModelError
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.derived.prediction import RANGE, numeric_variables, predict
 from lmte.model.specification.model import Model
 from lmte.model.specification.names import family_of
 from lmte.output.html import tag
 from lmte.output.plots import diagnostics, figures, style
+from lmte.runtime.files import write_atomically
 
 _SIZE = (5.4, 3.5)
 _RESIDUALS = "Observed against expected counts. If the model fits, about 19 in 20 lie in the band."
@@ -32,13 +33,28 @@ def picture(caption: str, draw: Callable[..., Any], height: float = _SIZE[1]) ->
     """Return what `draw` puts on new axes as an HTML figure, or nothing if matplotlib is missing."""
     if importlib.util.find_spec("matplotlib") is None:
         return ""
+    image = _drawn(draw, (_SIZE[0], height), "svg")
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}"
+    return f'<figure><img alt="{escape(caption)}" src="{source}">{tag("figcaption", caption)}</figure>'
+
+
+def write_figure(draw: Callable[..., Any], path: str, height: float) -> None:
+    """Write what `draw` puts on new axes to a file, as SVG if its name ends so and otherwise as PNG."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise LmteError("The figure needs matplotlib. Run `pip install matplotlib`.")
+    write_atomically(
+        path, _drawn(draw, (2 * _SIZE[0], height), "svg" if path.lower().endswith(".svg") else "png")
+    )
+
+
+def _drawn(draw: Callable[..., Any], size: tuple[float, float], form: str) -> bytes:
+    """Return the content of an image file of what `draw` puts on new axes."""
     from matplotlib.figure import Figure
 
     figure, image = Figure(), io.BytesIO()
-    draw(ax=style.new_axes(figure, (_SIZE[0], height)))
-    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<figure><img alt="{escape(caption)}" src="{source}">{tag("figcaption", caption)}</figure>'
+    draw(ax=style.new_axes(figure, size))
+    figure.savefig(image, format=form, dpi=150, metadata={"Date": None, "Creator": None})
+    return image.getvalue()
 
 
 def main_subject(fit: FitRecord) -> str:

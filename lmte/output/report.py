@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
 
 from lmte.data import LinkedCounts, kind_of
+from lmte.data.groups import provenance_of
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.inference.bayes.posterior import PosteriorRecord, sampling_warnings
 from lmte.inference.checks.assumptions import assumptions
@@ -20,6 +22,7 @@ from lmte.output import describe, html, pictures, result_tables, text
 from lmte.output.answer import answer, assessment, choice_of_model
 from lmte.output.html import key_html, section_html, tag
 from lmte.output.methods import methods_paragraph
+from lmte.output.plots.days import days
 from lmte.output.ranking_warnings import warnings_of_others
 from lmte.runtime.files import write_atomically
 
@@ -80,15 +83,14 @@ def write_report(
     path: str | os.PathLike[str],
     reading: Sequence[str] = (),
     extras: Extras | None = None,
-    assumed: Sequence[str] = (),
 ) -> None:
     """Write the report to `path`, atomically.
 
-    `reading` says how the data's file was understood, and `assumed` what had to be guessed in reading it.
+    `reading` says how the data's file was understood.
     """
     page = _Page(result if isinstance(result, Ranking) else Ranking([result]), extras or Extras())
     sections = {
-        "Warnings": page.warnings(assumed),
+        "Warnings": page.warnings(),
         "Ranking": page.ranking(),
         "Posterior": page.posterior(),
         f"Estimates: {page.name}": page.estimates(),
@@ -124,11 +126,15 @@ class _Page:
         self._assumptions = assumptions(self._best.data) if has_histories else None
 
     def opening(self) -> Iterator[str]:
-        """Yield the answer, its figure, whether the model fits, and the urgent warnings."""
+        """Yield any doubts about the data, the answer, its figure, whether the model fits, and
+        urgent warnings.
+        """
         best, posterior = self._best, self._extras.posterior
         facts = describe.data_facts(best.data)
         about = "; ".join(facts[name] for name in ("Data", "Design") if name in facts)
         yield key_html(f"{about[0].upper()}{about[1:]}.")
+        if doubts := provenance_of(best.data).doubts:
+            yield tag("h3", describe.DOUBTS_HEADING) + html.warnings_html(doubts)
         sentences = answer(best, posterior or best)
         if self._others and best.converged:
             sentences.append(choice_of_model(self._ranking, None if posterior else self._average))
@@ -142,12 +148,10 @@ class _Page:
         urgent = [warning.text for warning in details_of(best).warnings if warning.urgent]
         yield html.warnings_html(urgent + (sampling_warnings(posterior) if posterior else []))
 
-    def warnings(self, assumed: Sequence[str]) -> Iterator[str]:
-        """Yield the best fit's warnings, and what was `assumed` in reading the file."""
-        none = tag("p", "None from the fit." if assumed else "None.")
+    def warnings(self) -> Iterator[str]:
+        """Yield the best fit's warnings."""
+        none = tag("p", "None from the fit." if provenance_of(self._best.data).doubts else "None.")
         yield html.warnings_html(self._best.warnings) or none
-        if assumed:
-            yield tag("h3", "Assumed in reading the file") + html.warnings_html(assumed)
 
     def ranking(self) -> Iterator[str]:
         """Yield the table of the models, the urgent warnings of all but the best, and the summed weights."""
@@ -208,6 +212,8 @@ class _Page:
         data = self._best.data
         yield html.facts_html(describe.data_facts(data))
         yield from (tag("p", line) for line in reading)
+        if provenance_of(data).days:
+            yield pictures.picture("The days of sampling, and their periods.", partial(days, data), 1.6)
         if not isinstance(data, LinkedCounts):
             rows = len(table := data.to_frame())
             some = f"The first {MOST_DATA_ROWS} of {rows:,} rows"

@@ -11,7 +11,7 @@ from lmte.readers.batch.protocol_sheets import as_protocol_sheet, as_reused_mark
 from lmte.readers.batch.schnabel import as_schnabel
 from lmte.readers.individual.history_tables import string_column
 from lmte.readers.schedule.occasion_headings import are_numbered, occasion_columns
-from lmte.readers.table import Column, InputTable, ReadOptions, cells, listed, roles
+from lmte.readers.table import Column, InputTable, ReadError, ReadOptions, cells, listed, remedy, roles
 from lmte.readers.table.grid import determines
 from lmte.readers.table.vocabulary import SPELLED, TIME_ROLES, plain_name, role_of, suggests
 
@@ -62,17 +62,19 @@ def _as_records(table: InputTable, options: ReadOptions, aggregated: bool) -> In
 
 
 def _with_date_of_parts(table: InputTable, options: ReadOptions) -> InputTable:
-    """Join columns of year, month and day into dates, if an option or a column of periods needs them."""
+    """Join columns of year, month and day into dates. Unless something needs them, only the review
+    sees them.
+    """
     parts = [table.named(name) for name in ("year", "month", "day")]
     found = [column for column in parts if column]
     if len(found) < 3 or table.having("date"):
         return table
     wanted = options.needs_dates or options.surveys is not None
-    if not wanted and (table.having("occasion") or not table.having("period")):
-        options.notes.say("With a gap (gap= or --gap DAYS), the year, month and day would be read as dates.")
-        return table
     days = ["-".join(row) for row in zip(*(column.cells for column in found))]
     date = replace(found[0], heading="/".join(column.heading for column in found), cells=days, role="date")
+    if not wanted and (table.having("occasion") or not table.having("period")):
+        options.notes.say("With a gap (gap= or --gap DAYS), the year, month and day would be read as dates.")
+        return InputTable([*table.columns, replace(date, role="remark")])
     return InputTable([date, *table.without(found[1:]).columns])
 
 
@@ -119,10 +121,11 @@ def _are_records(table: InputTable, options: ReadOptions, aggregated: bool) -> b
     if in_series and recurring >= 0.1 and not table.having("date"):
         if options.kind is not None:
             return False
-        raise DataError(
+        raise ReadError(
             f"{identity.opening} repeats, as in capture records, but {listed((c.heading for c in coded), 4)} "
             "look like the occasions of histories. Give kind='records' (--kind records) if each row is one "
-            "capture, or kind='histories' (--kind histories) if each row is one animal."
+            "capture, or kind='histories' (--kind histories) if each row is one animal.",
+            remedy(kind="records"),
         )
     if in_series:
         return recurring >= 0.1
@@ -207,6 +210,7 @@ def _refuse_incomplete_records(table: InputTable, options: ReadOptions, aggregat
     if tags := roles.identity_candidates(table, options):
         choices = " or ".join(column.role_option("id") for column in tags[:4])
         options.notes.hints.append(f"If each row is one capture, the likeliest is {choices}.")
+        options.notes.hinted_remedy = tags[0].role_option("id")
 
 
 def _as_counts(table: InputTable, options: ReadOptions) -> InputTable:

@@ -60,15 +60,17 @@ def _require_replaceable(path: str | os.PathLike[str], target: Path) -> bool:
     return True
 
 
-def write_atomically(path: str | os.PathLike[str], text: str, encoding: str = "utf-8") -> None:
-    """Write text to a temporary file and rename that to `path`, keeping the permissions of any old file."""
+def write_atomically(path: str | os.PathLike[str], content: str | bytes, encoding: str = "utf-8") -> None:
+    """Write content to a temporary file and rename that to `path`, keeping the permissions of any
+    old file.
+    """
     target = resolved(path)
     temporary = target.parent / f".{uuid.uuid4().hex}.tmp"
     with writing(path):
         exists = _require_replaceable(path, target)
         try:
-            with open(temporary, "x", encoding=encoding, newline="") as file:
-                file.write(text)
+            with open(temporary, "xb") as file:
+                file.write(content.encode(encoding) if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
             if exists:

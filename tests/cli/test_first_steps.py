@@ -45,7 +45,7 @@ def records(starts):
 def test_check_fits_the_screen_and_keeps_the_labels_that_vary(run):
     same = {f"a_long_heading_{letter}": ["the same"] for letter in "abcdefgh"}
     animals(**same, sex=["F", "M"]).to_csv("wide.csv", index=False)
-    table = run("check wide.csv --occasions 5").split("\n\n")[-1].splitlines()
+    table = run("check wide.csv --occasions 5").split("\n\n")[-2].splitlines()
     assert max(map(len, table)) <= WIDTH and len(table) == 14
     assert "sex" in table[0] and "3 more labels" in table[-1]
 
@@ -73,11 +73,13 @@ def test_uneven_periods_of_a_field_sheet():
         lmte.read(sheet, gap=1)
 
 
-def test_the_report_has_the_readers_guesses_among_its_warnings(run, tmp_path):
+def test_the_readers_guesses_head_the_report(run, tmp_path):
     records([0, 30, 200]).to_csv("records.csv", index=False)
     run("fit records.csv --gap 1 --emigration none --phi constant --p constant --report page.html")
     page = (tmp_path / "page.html").read_text()
-    assert page.index("<h2>Warnings") < page.index("30 to 170 days apart") < page.index("<h2>Estimates")
+    assert (
+        page.index("30 to 170 days apart") < page.index('class="answer"') < page.index("The days of sampling")
+    )
 
 
 def test_three_periods_count_no_model_twice():

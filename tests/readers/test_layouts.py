@@ -102,7 +102,11 @@ def test_groups_and_covariates(read):
         (SHEET.replace("5,4,", "5,4,1"), {}, "Row 3, column 'batch2': 1 recaptures, before any"),
         (SHEET.replace("2,2,2", "2,1,2"), {}, "Row 5, column 'occasion': this repeats row 4"),
         (SHEET.replace(",10,", ",1.000,"), {}, "Row 2, column 'marked': .* decimals or thousands"),
-        (SHEET.replace("2,1,8", "#REF!,1,8"), {}, "Row 4, column 'period': '#REF!' is not a whole number"),
+        (
+            SHEET.replace("2,1,8", "#REF!,1,8"),
+            {},
+            "Row 4, column 'period': this formula gives the error #REF!",
+        ),
         (SHEET.replace("marked", "neu"), {}, "no column `marked`, for a field sheet"),
         ("id,period\nA,May\nA,July\nB,June\nB,July\n", {}, "Row 5, column 'period': .* order of the periods"),
         ("id,year,session\nA,2022,1\nA,2022,2\nB,2023,1\n", {}, "Row 4, column 'year': .* in another year"),
@@ -215,12 +219,6 @@ def test_an_unsure_layout_names_the_likeliest(read, noted):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (SHEET, {"gap": 5}, r"--gap\) was not used"),
-        ("ch\n0110\n1001\n", {"gap": 5}, r"--gap\) was not used"),
-        ("id,period\nA,1\nA,2\n", {"gap": 5}, r"--gap\) was not used"),
-        (SHEET, {"dayfirst": False}, r"--month-first\) was not used"),
-        (SHEET, {"yearfirst": True}, r"--year-first\) was not used"),
-        (SHEET, {"sheet": "counts"}, r"--sheet\) was not used"),
         (SHEET, {"time_unit": 30}, "needs a date for every period"),
         (SHEET, {"columns": {"flank": "marked"}}, "a role that this layout does not have|no column `marked`"),
         (SHEET, {"columns": {"weight": "marked"}}, "cannot have the role 'weight'"),
@@ -238,6 +236,24 @@ def test_an_unsure_layout_names_the_likeliest(read, noted):
 def test_an_option_is_used_or_refused(read, text, options, message):
     with pytest.raises(lmte.DataError, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (SHEET, {"gap": 5}, r"--gap\) was not used"),
+        ("ch\n0110\n1001\n", {"gap": 5}, r"--gap\) was not used"),
+        ("id,period\nA,1\nA,2\n", {"gap": 5}, r"--gap\) was not used"),
+        (SHEET, {"dayfirst": False}, r"--month-first\) was not used"),
+        (SHEET, {"yearfirst": True}, r"--year-first\) was not used"),
+        (SHEET, {"sheet": "counts"}, r"--sheet\) was not used"),
+        (SHEET, {"case_sensitive": True}, r"--case-sensitive\) was not used"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+def test_an_option_that_cannot_change_the_data_is_ignored_with_a_warning(read, text, options, message):
+    with pytest.warns(lmte.LmteWarning, match=message):
+        assert read(text, **options) == read(text)
 
 
 def test_rows_are_chosen_in_every_layout(read):

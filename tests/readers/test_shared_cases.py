@@ -127,3 +127,60 @@ def test_a_schnabel_table():
 def test_colours_out_of_order():
     data, _ = case("colours_out_of_order.csv")
     assert data == COUNTS and data.names == ("red", "blue")
+
+
+CONSTANT = lmte.Model("none", phi="constant", p="constant")
+CLOSED = lmte.Model(closed=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "model", "periods", "parameter", "right"),
+    [
+        ("recapture_date_column.csv", {"gap": 1}, CLOSED, 1, "N", "29.3"),
+        ("gap_suggestion.csv", {"time_unit": 30}, CONSTANT, 8, "p", "0.50"),
+        ("placeholder_tag.csv", {}, CONSTANT, 6, "phi", "0.474"),
+        ("serial_as_id.csv", {"gap": 1}, CLOSED, 1, "N", "21.2"),
+        ("year_month_day.csv", {}, lmte.Model("none", p="constant"), 5, "p", "0.73"),
+        ("sites_as_flanks.csv", {"design": [5], "kind": "histories"}, CLOSED, 1, "N", "55.1"),
+        ("petersen_one_row.csv", {}, CLOSED, 1, "N", "989"),
+    ],
+)
+def test_the_estimate_once_the_file_is_read_rightly(name, options, model, periods, parameter, right):
+    data, _ = case(name, **options)
+    estimate = lmte.fit(data, model, ci="wald").estimates["estimate"][parameter]
+    assert data.design.n_periods == periods and f"{estimate:.{len(right.partition('.')[2])}f}" == right
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "animals", "n_captures"),
+    [
+        ("recapture_date_column.csv", {"gap": 1}, 28, 58),
+        ("margin_note.csv", {}, 3, 5),
+        ("wide_with_measurements.csv", {}, 14, 34),
+        ("inner_quotes.csv", {}, 2, 3),
+        ("case_matters.csv", {}, 3, 7),
+        ("case_matters.csv", {"case_sensitive": True}, 5, 8),
+        ("case_matters.csv", {"case_sensitive": True, "where": "id!=RB"}, 4, 6),
+    ],
+)
+def test_the_numbers_of_animals_and_of_captures(name, options, animals, n_captures):
+    data, _ = case(name, **options)
+    assert (data.n_marked, data.matrix.sum()) == (animals, n_captures)
+
+
+def test_a_slip_costs_no_label():
+    data, warned = case("one_sex_slip.csv")
+    assert data.labels["sex"].tolist() == list("FMFMF") and "'M' became 'F' in row 10" in warned
+    assert case("one_sex_slip.csv", groups="sex")[0] == data.by("sex")
+    assert case("one_sex_slip.csv", where="sex=F")[0] == data.by("sex")["F"]
+
+
+def test_traps_are_summed():
+    data, _ = case("trap_rows.csv", removal=True, gap=0)
+    assert data.recaptured.tolist() == [[0, 51, 17]] and data.lost.tolist() == [0, 23, 20]
+
+
+def test_a_release_before_the_same_days_catch_costs_no_day_of_survival():
+    data, warned = case("same_day_release.csv", removal=True, gap=0)
+    assert data.design == Design([2, 1, 1], skipped=[(1, 1)]) and "before that day's catch" in warned
+    assert data.introduced.tolist() == [[4000, 0, 0, 0]] and data.recaptured.tolist() == [[0, 80, 39, 19]]

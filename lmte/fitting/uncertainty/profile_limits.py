@@ -215,8 +215,8 @@ class ProfileLimits:
         """
         link, floor, ceiling = table.link, table.floor, table.ceiling
         moved = self._problem.evaluate([quantity.value for quantity in quantities], self._profiled.theta)
-        own_scale = np.clip([moved - Z * table.se, moved + Z * table.se], 0.0, ceiling)
-        lower, upper = np.where(link == LOGIT, own_scale, (table.lower, table.upper))
+        unlinked = np.clip([moved - Z * table.se, moved + Z * table.se], 0.0, ceiling)
+        lower, upper = np.where(link == LOGIT, unlinked, (table.lower, table.upper))
         # A margin of error that is larger by the move reaches as far as the moved interval does.
         falls, rises = (
             wald_table(

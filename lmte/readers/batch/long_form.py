@@ -173,14 +173,14 @@ def _entries(table: InputTable, options: ReadOptions) -> list[CountType]:
     batch = table.require("batch", "the batch of each count")
     entries = []
     for i, name in enumerate(cells.parse_labels(batch, options.notes)):
-        event = _event(kinds.cells[i] if kinds else name)
+        event = event_of(kinds.cells[i] if kinds else name)
         if kinds and event is None:
             raise kinds.error(
                 i,
                 f"{kinds.cells[i]!r} is not understood. Write marked, introduced, recaptured, remarked, "
                 "unmarked or lost.",
             )
-        names_no_batch = not kinds or _event(name) in _BASIC_EVENTS or name.casefold() == "none"
+        names_no_batch = not kinds or event_of(name) in _BASIC_EVENTS or name.casefold() == "none"
         if event in _BASIC_EVENTS and names_no_batch:
             name = ""
         elif event in _OTHER_EVENTS and not kinds:
@@ -193,7 +193,7 @@ def _entries(table: InputTable, options: ReadOptions) -> list[CountType]:
     return entries
 
 
-def _event(cell: str) -> str | None:
+def event_of(cell: str) -> str | None:
     """Return the event that a cell names, or None."""
     if plain_name(cell) in _NEW:
         return "marked"

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmte.data import BatchCounts, Design, columns_of
+from lmte.data import BatchCounts, Design, calendar_of, columns_of
 from lmte.data.accounts import CountError
 from lmte.data.batch import accounts_of, changed, total_catch
 from lmte.errors import DataError
 from lmte.readers.batch.field_sheets import has_batch_columns
+from lmte.readers.batch.same_day import releases_before_catch, with_skipped_before
 from lmte.readers.batch.sheet_rows import SHEET_ROLES, arrange_rows
 from lmte.readers.table import Column, InputTable, ReadOptions, cells, is_blank, listed, roles
 from lmte.readers.table.vocabulary import SPELLED, plain_name, suggests
@@ -35,6 +36,13 @@ class CountSeries(NamedTuple):
     values: np.ndarray
     blank: np.ndarray  # whether each count was left blank, and so read as 0
     error: Callable[[int, str], DataError]  # from the position of a count, and what is wrong with it
+
+    def moved(self, origin: np.ndarray, is_kept: np.ndarray) -> CountSeries:
+        """Return the series on other occasions. Each takes the count at its `origin` if it
+        `is_kept`, or 0.
+        """
+        values, blank = self.values[origin] * is_kept, self.blank[origin] & is_kept
+        return CountSeries(values, blank, lambda j, cause: self.error(origin[j], cause))
 
 
 def with_batch_role(column: Column, field: str, batch: str) -> Column:
@@ -159,8 +167,34 @@ def read_protocol_sheet(table: InputTable, options: ReadOptions) -> BatchCounts:
     caught = [counts.values for (field, _), counts in found.items() if field in captures]
     unlisted = rows.unlisted_catch(sum(caught, rows.counts(None)), options)
     covariates = [c for c in table.besides(*SHEET_ROLES) if c.name and ":" not in (c.role or "")]
-    counts = assemble_counts(found, rows.design(covariates, options), rows.pooled, options, unlisted)
+    design = rows.design(covariates, options)
+    if table.having("date") and not rows.pooled and (before := _early_releases(found, design)).any():
+        options.notes.assume(
+            f"A batch is recaptured on the day of its release, so {before.sum()} release(s) were taken to "
+            "come before that day's catch. Each has an occasion of its own, on which nobody sampled."
+        )
+        design, origin, is_new = with_skipped_before(design, before)
+        kept = {"introduced": is_new | ~before[origin]}
+        found = {key: counts.moved(origin, kept.get(key[0], ~is_new)) for key, counts in found.items()}
+        unlisted = unlisted[origin] * ~is_new
+    counts = assemble_counts(found, design, rows.pooled, options, unlisted)
     return counts.totals() if options.kind == "pooled" else counts
+
+
+def _early_releases(found: dict[CountKey, CountSeries], design: Design) -> np.ndarray:
+    """Return whether each occasion was sampled, and had animals introduced before its catch."""
+    names = list(dict.fromkeys(batch for _, batch in found if batch))
+    tables = {
+        field: np.zeros((len(names), design.n_occasions), dtype=np.int64)
+        for field in (*JOINING, "recaptured")
+    }
+    for (field, batch), counts in found.items():
+        if field in tables:
+            tables[field][names.index(batch)] = counts.values
+    given = tables["marked"] + tables["remarked"]
+    return (
+        releases_before_catch(tables["introduced"], given, tables["recaptured"]) & calendar_of(design).sampled
+    )
 
 
 def assemble_counts(

@@ -16,6 +16,7 @@ _COUNTS = ("caught", "recaptures", "returned", "at_large", "marked")
 _LETTERS = (
     {"n": "caught", "m": "recaptures", "R": "returned", "M": "at_large", "u": "marked"},
     {"C": "caught", "R": "recaptures", "M": "at_large", "U": "marked"},
+    {"n2": "caught", "m2": "recaptures", "n1": "at_large"},
 )
 
 
@@ -65,6 +66,7 @@ def _letter(column: Column) -> str:
 
 def read_schnabel(table: InputTable, options: ReadOptions) -> BatchCounts:
     """Read a Schnabel table, by rearranging it as a field sheet of one period and one batch."""
+    table = _with_marking_row(table, options)
     recaptures = table.require("recaptures")
     # The first occasion can have no recaptures, and after the last no mark matters.
     first, last = np.arange(len(table)) == 0, np.arange(len(table)) == len(table) - 1
@@ -101,6 +103,30 @@ def read_schnabel(table: InputTable, options: ReadOptions) -> BatchCounts:
         columns.append(new_column("occasion", np.arange(1, len(table) + 1), "occasion"))
     options.notes.say("It is one closed period with one mark: fit it with closed=True (--closed).")
     return read_sheet(InputTable([*rest, *columns]), options)
+
+
+def _with_marking_row(table: InputTable, options: ReadOptions) -> InputTable:
+    """Add a row for the occasion of marking, if the first row has recaptures of marks that it only counts.
+
+    Petersen's three numbers are such a table, and its column `marked` then counts the marks at large.
+    """
+    marks = next(iter(table.having("at_large") or table.having("marked", "returned")), None)
+    has_recaptures = cells.is_nonzero(table.require("recaptures").cells[0])
+    if marks is None or not (len(table) == 1 or (has_recaptures and marks.role == "at_large")):
+        return table
+    options.notes.say(
+        f"The marks in the first row of {marks} were given on an earlier occasion, which was added."
+    )
+    first = dict.fromkeys(("caught", "marked", "returned"), marks.cells[0])
+    if len(table) == 1:
+        table = table.replacing(marks, replace(marks, role="marked", cells=["0"]))
+    first |= dict.fromkeys(("recaptures", "at_large", "lost", "unmarked"), "0")
+    # The added occasion has no date, so the order of the rows gives the occasions.
+    longer = table.without(
+        table.having("occasion", "date", "total") + list(filter(_numbers_rows, table.columns))
+    )
+    columns = longer.subset([0, *range(len(table))]).columns
+    return InputTable([replace(c, cells=[first.get(c.role or "", ""), *c.cells[1:]]) for c in columns])
 
 
 def _numbers_rows(column: Column) -> bool:

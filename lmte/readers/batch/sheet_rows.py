@@ -11,7 +11,8 @@ from lmte.data import Design, calendar_of
 from lmte.errors import DataError
 from lmte.readers.schedule import numbering
 from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, listed
-from lmte.readers.table.dates import parse_dates
+from lmte.readers.table.dates import days_if_clear, parse_dates
+from lmte.readers.table.notes import DatedRows
 from lmte.readers.table.vocabulary import TIME_ROLES
 
 SHEET_ROLES = (*TIME_ROLES, "n_occasions", "skipped", "marked", "unmarked", "lost", "caught", "batch")
@@ -79,6 +80,8 @@ class SheetRows:
             if periods := self.table.find("period"):
                 numbering.require_gap_agrees(periods, day, period, options)
             starts = numbering.period_starts(day, period)
+        if dates and (known := days_if_clear(dates, options)) is not None:
+            options.notes.dated.append(DatedRows(known, self.period_of[self.index]))
         if dates and self.outline.n_periods > 1:
             numbering.note_intervals(starts, options)
         occasions = self.outline.occasions

@@ -14,8 +14,17 @@ from lmte.errors import DataError
 from lmte.readers.individual import fates, flanks, record_columns, record_groups, record_rows
 from lmte.readers.individual.history_tables import note_labels
 from lmte.readers.individual.record_groups import SamplingSchedule
-from lmte.readers.individual.tags import UNTAGGED, AnimalIds, identify_animals, split_reused
+from lmte.readers.individual.tags import (
+    UNTAGGED,
+    AnimalIds,
+    identify_animals,
+    split_reused,
+    without_placeholders,
+)
 from lmte.readers.table import Column, InputTable, Notes, ReadOptions, first_true, listed, roles
+from lmte.readers.table.grid import determines
+from lmte.readers.table.notes import Captures
+from lmte.readers.table.vocabulary import TIME_ROLES
 
 _ROLES = ("id", "date", "period", "occasion", "lost", "caught", "flank")
 
@@ -38,8 +47,10 @@ def read_records(table: InputTable, options: ReadOptions) -> Data:
     table = flanks.with_flank(record_rows.select_records(table, options), options)
     used = (*_ROLES, "count") if "count" in options.columns else _ROLES
     roles.note_roles(table, options, *used)
-    animals = identify_animals(table.require("id"), options.notes)
-    number = record_rows.animals_in_rows(table, animals.of_row == UNTAGGED, options)
+    identity, is_empty = without_placeholders(table.require("id"), options)
+    table = table.replacing(table.require("id"), identity)
+    animals = identify_animals(identity, options.notes)
+    number = record_rows.animals_in_rows(table, (animals.of_row == UNTAGGED) & ~is_empty, options) * ~is_empty
     factors = record_groups.checked_factors(table, options.group_columns(table), number > 0, options)
     record_groups.note_species(table, factors, options)
     animals = record_groups.split_between_sites(table, animals, factors, options)
@@ -47,11 +58,17 @@ def read_records(table: InputTable, options: ReadOptions) -> Data:
     record_rows.require_one_year(table, sampling.timetable.when)
     captures = _captures(table, animals, number, sampling, options)
 
+    caught = np.flatnonzero((animals.of_row != UNTAGGED) & (number > 0))
+    options.notes.captures = _for_review(
+        table.subset(caught.tolist()), factors, captures.of_row[caught], sampling.timetable.when[caught]
+    )
+
     keys = table.row_keys(factors)
     groups: dict[Group, list[int]] = {}
     for i in np.flatnonzero(number).tolist():
         groups.setdefault(keys[i], []).append(i)
-    labels, rest = _labels(table, factors, captures, options.notes)
+    visits = list(zip(keys, sampling.timetable.when.tolist()))
+    labels, rest = _labels(table, factors, captures, visits, options.notes)
     designs = _designs(rest, set(labels), groups, sampling, options)
     data_class: type[Records] = TwoMarkHistories if table.find("flank") else Histories
     tags = np.full(len(captures.counts), "", dtype=object)
@@ -73,6 +90,15 @@ def read_records(table: InputTable, options: ReadOptions) -> Data:
     names = [column.label for column in factors]
     note_labels(sorted(set(labels) - set(names)), options.notes)
     return Groups(samples, names) if factors else samples[()]
+
+
+def _for_review(
+    table: InputTable, factors: Sequence[Column], animal: np.ndarray, when: np.ndarray
+) -> Captures:
+    """Return the rows of the tagged captures as the review takes them."""
+    grouping = {column.position for column in factors}
+    unused = [c for c in table.without(table.having(*_ROLES)).columns if c.position not in grouping]
+    return Captures(table.require("id"), animal, when, table.having(*TIME_ROLES), unused)
 
 
 def _captures(
@@ -118,6 +144,7 @@ def _captures(
             returning[0],
             f"animal {names[0]!r} is lost here, but caught again later. Correct one of the records, or leave "
             f"out the {len(names)} like it with {identity.exclusion(names)}.",
+            identity.exclusion(names),
         )
     lost = np.isin(np.arange(len(counts)), of_row[died])
     return _CaptureHistories(of_row, matrix, counts, lost, unmarked)
@@ -136,9 +163,17 @@ def _note_repeats(table: InputTable, rows: np.ndarray, cell: np.ndarray, notes: 
 
 
 def _labels(
-    table: InputTable, factors: Sequence[Column], captures: _CaptureHistories, notes: Notes
+    table: InputTable,
+    factors: Sequence[Column],
+    captures: _CaptureHistories,
+    visits: Sequence[object],
+    notes: Notes,
 ) -> tuple[dict[str, np.ndarray], list[Column]]:
-    """Return the columns that are constant for each animal, as labels, and the remaining columns."""
+    """Return the columns that are constant for each animal but for slips, as labels, and the remaining
+    columns.
+
+    `visits` has each row's group and occasion.
+    """
     rows = np.flatnonzero(captures.of_row != UNTAGGED).tolist()
     animal, grouping = captures.of_row[rows], {column.position for column in factors}
     labels, rest, tags = {}, [], animal.tolist()
@@ -146,6 +181,10 @@ def _labels(
         pending = Notes()  # reported only if the column turns out to be a label
         filled = record_columns.fill_unknown(column.subset(rows), tags, pending)
         found, conflicts = record_columns.per_animal(filled, animal, len(captures.counts), pending)
+        is_few = 0 < len(conflicts) <= (len(rows) - len(captures.counts)) / 2
+        if is_few and not determines(visits, column.cells):
+            filled = record_columns.without_slips(filled, tags, pending, is_used=False)
+            found, conflicts = record_columns.per_animal(filled, animal, len(captures.counts), pending)
         if conflicts:
             rest.append(column)
             if column.name in ("sex", "gender"):
@@ -156,8 +195,7 @@ def _labels(
                 )
         else:
             labels[column.label] = np.array(found, dtype=object)
-            for assumption in pending.assumptions:
-                notes.assume(assumption)
+            notes.include(pending)
     return labels, rest
 
 

@@ -6,8 +6,8 @@ import re
 
 import numpy as np
 
-from lmte.readers.table import Column, cells, is_blank
-from lmte.readers.table.vocabulary import unaccented
+from lmte.readers.table import Column, cells, is_blank, remedy
+from lmte.readers.table.vocabulary import suggests, unaccented
 
 DEATH = re.compile(
     r"\b(?:dead|died|deaths?|killed|mortality|deceased|euthani[sz]ed|sacrificed|doa|tot|gestorben|morte?"
@@ -37,15 +37,31 @@ def is_lost(cell: str) -> bool | None:
 
 def asks_if_alive(column: Column) -> bool:
     """Return whether a column answers a heading such as `alive`, under which "no" means a loss."""
-    answers = all(cells.is_yes_or_no(cell) and not DEATH.search(cell) for cell in set(column.cells))
-    return column.name in ("alive", "released", "released_alive", "survived") and answers
+    return column.name in ("alive", "released", "released_alive", "survived") and holds_fates(column)
+
+
+def may_be_fates(column: Column) -> bool:
+    """Return whether a column's role or heading says that it could hold the fates of captures."""
+    is_headed = suggests(column.heading, "lost") or suggests(column.heading, "fate")
+    return column.role == "lost" or bool(is_headed) or asks_if_alive(column)
+
+
+def says_loss(cell: str) -> bool:
+    """Return whether a cell says in words that the animal was not released, whatever the heading asks."""
+    return bool(is_lost(cell)) and not _is_answer(cell)
+
+
+def _is_answer(cell: str) -> bool:
+    """Return whether a cell is a bare yes or no, whose meaning depends on the heading."""
+    is_worded = DEATH.search(cell) or cell.casefold() in ("lost", "removed", "released", "alive")
+    return cells.is_yes_or_no(cell) and not is_worded and not is_blank(cell)
 
 
 def losses(column: Column) -> np.ndarray:
     """Parse a column of fates, and return whether each row is a loss on capture."""
-    if asks_if_alive(column):
-        return np.array([not is_blank(cell) and not cells.is_yes(cell) for cell in column.cells], dtype=bool)
     meaning = {cell: is_lost(cell) for cell in set(column.cells)}
+    if asks_if_alive(column):
+        meaning |= {cell: not lost for cell, lost in meaning.items() if _is_answer(cell)}
     # Beside D for dead, R can only be released.
     if {"d", "dead"} & {cell.casefold() for cell in meaning}:
         meaning |= {cell: False for cell in meaning if cell.casefold() == "r"}
@@ -55,6 +71,7 @@ def losses(column: Column) -> np.ndarray:
                 i,
                 f"{cell!r} does not say whether the animal was released. Write dead, removed, released or "
                 "escaped; or, to release every animal, give --column lost=none.",
+                None if any(meaning.values()) else remedy(columns={"lost": None}),
             )
     return np.array([meaning[cell] for cell in column.cells], dtype=bool)
 

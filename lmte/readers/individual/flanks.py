@@ -84,6 +84,7 @@ def two_mark_codes(
             i,
             f"{column.cells[i]!r} is not a flank. Write left, right or both, or leave such rows out with "
             f"{column.exclusion([column.cells[i]])}.",
+            column.exclusion([column.cells[i]]),
         )
     matrix = np.zeros(shape, dtype=np.uint8)
     codes = np.array([meaning[column.cells[i]] for i in rows], dtype=np.uint8)
@@ -99,6 +100,7 @@ def two_mark_codes(
             f"animal {names[0]!r} has both flanks, but no capture that shows them together. Give each flank "
             "its own id, or write `both` where they were linked, or leave it out with "
             f"{identity.exclusion(names)}. If every animal is known from either side, give --kind histories.",
+            identity.exclusion(names),
         )
     options.notes.say(
         f"{column.opening} makes two-mark data: left is the first mark and right the second. For plain "

@@ -14,7 +14,18 @@ from lmte.data.histories import tagged
 from lmte.errors import DataError, TooLargeError
 from lmte.readers.individual import fates
 from lmte.readers.schedule.occasion_headings import CODES, occasion_columns, schedule_from_headings
-from lmte.readers.table import Column, InputTable, Notes, ReadOptions, cells, first_true, is_blank, roles
+from lmte.readers.table import (
+    Column,
+    InputTable,
+    Notes,
+    ReadError,
+    ReadOptions,
+    cells,
+    first_true,
+    is_blank,
+    remedy,
+    roles,
+)
 from lmte.readers.table.grid import cell_texts
 
 _AS_TEXT = (
@@ -73,6 +84,7 @@ def read_histories(table: InputTable, options: ReadOptions) -> Data:
                 i,
                 f"this history has no {factor.label}. Fill it in, or leave such rows out with "
                 f"{factor.exclusion([])}.",
+                factor.exclusion([]),
             )
     names = [factor.label for factor in factors]
     note_labels(sorted(set(labels) - set(names)), options.notes)
@@ -194,26 +206,24 @@ def build_histories(
             f"No history has an entry for (period, occasion) {skipped[:10]}, which was taken to be skipped."
         )
     design = options.make_design(sizes, starts=starts, skipped=skipped)
+    if options.kind == "histories" and (matrix > 1).any():
+        options.notes.assume(
+            f"The codes {np.unique(matrix[matrix > 1]).tolist()} were counted as captures, like 1. The "
+            f"first is in row {source[0].rows[np.argwhere(matrix > 1)[0, 0]]}."
+        )
+        matrix = np.minimum(matrix, 1)
     is_two_mark = options.kind == "two-mark" or (matrix > 1).any()
-    if is_two_mark:
-        if options.kind == "histories":
-            i, t = np.argwhere(matrix > 1)[0]
-            raise source[min(t, len(source) - 1)].error(
-                i,
-                f"{matrix[i, t]} is not a code of plain histories. Write 0 or 1, or read them as two-mark "
-                "data.",
-            )
-        if options.kind is None:
-            options.notes.assume(
-                "Codes above 1 were read as two marks: 1 first only, 2 second only, 3 both unlinked, 4 "
-                "both linked."
-            )
     try:
         return (TwoMarkHistories if is_two_mark else Histories)(matrix, design, counts, labels=labels)
     except DataError as error:
         # The data's checks count histories, but the user needs the row of the file.
         rows = source[0].rows
         message = re.sub(r"^History (\d+)", lambda m: f"The history in row {rows[int(m[1]) - 1]}", str(error))
+        if is_two_mark and options.kind is None:
+            mend = remedy(kind="histories")
+            raise ReadError(
+                f"{message} If the codes are sites or states, {mend} counts each as a capture.", mend
+            ) from None
         raise DataError(message) from None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from lmte.errors import DataError
-from lmte.readers.table import Column, Notes, cells, is_blank
+from lmte.readers.table import Column, Notes, cells, is_blank, listed
 from lmte.readers.table.grid import cell_texts
-from lmte.readers.table.vocabulary import suggests
+from lmte.readers.table.vocabulary import describes_animal, is_ancillary, suggests, words_of
 
 _UNKNOWN = set(
     [
@@ -41,6 +42,7 @@ _UNKNOWN = set(
         "onbekend",
     ]
 ) | {"not determined", "not recorded"}
+_CHANGING = {"age", "alter", "edad", "stage", "class", "state", "condition"}
 
 
 def fill_unknown(column: Column, animal: Sequence[object], notes: Notes) -> Column:
@@ -69,6 +71,45 @@ def fill_unknown(column: Column, animal: Sequence[object], notes: Notes) -> Colu
             f"{filled[i]!r} in row {column.rows[i]}."
         )
     return replace(column, cells=filled)
+
+
+def without_slips(column: Column, animal: Sequence[object], notes: Notes, is_used: bool) -> Column:
+    """Give each animal its commonest value, or else its first, if only a few animals have more than one.
+
+    Where the heading is of something that changes, such as age or site, a change is no slip. `animal` is as
+    in `fill_unknown`. The slips are a warning if the column `is_used` or is of sex or species.
+    """
+    words = set(words_of(column.heading))
+    if suggests(column.heading, "site") or not words.isdisjoint(_CHANGING) or is_ancillary(column.heading):
+        return column
+    key = {cell: "" if is_blank(cell) else cells.normalised(cell) for cell in set(column.cells)}
+    seen = Counter((tag, key[cell]) for tag, cell in zip(animal, column.cells) if tag != "" and key[cell])
+    mixed = {tag for tag, n_values in Counter(tag for tag, _ in seen).items() if n_values > 1}
+    n_steady = sum(count > 1 and tag not in mixed for (tag, _), count in seen.items())
+    is_for_life = describes_animal(column.heading)
+    if not mixed or n_steady < 3 or len(mixed) > max(1, n_steady / (3 if is_for_life else 10)):
+        return column
+    spelling = {key[cell]: cell for cell in reversed(column.cells)}
+    commonest: dict[object, str] = {}
+    for (tag, value), _ in seen.most_common():
+        commonest.setdefault(tag, value)
+    slips = [
+        i
+        for i, (tag, cell) in enumerate(zip(animal, column.cells))
+        if tag in mixed and key[cell] not in ("", commonest[tag])
+    ]
+    settled = list(column.cells)
+    for i in slips:
+        settled[i] = spelling[commonest[animal[i]]]
+    changes = listed(
+        (f"{column.cells[i]!r} became {settled[i]!r} in row {column.rows[i]}" for i in slips), 20, "; "
+    )
+    notes.say(
+        f"In {column}, {len(mixed):,} animal(s) have more than one value, and each took its commonest: "
+        f"{changes}.",
+        is_guess=is_used or is_for_life,
+    )
+    return replace(column, cells=settled)
 
 
 def per_animal(column: Column, animal: np.ndarray, size: int, notes: Notes) -> tuple[list[str], list[int]]:

@@ -14,8 +14,7 @@ from lmte.readers.individual.tags import UNTAGGED, AnimalIds, split_by
 from lmte.readers.schedule.site_schedules import absence_z_score, has_separate_schedules, row_codes
 from lmte.readers.schedule.surveys import SurveyTable, read_surveys
 from lmte.readers.schedule.timetable import Timetable, days_of, make_timetable
-from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, listed, roles
-from lmte.readers.table.grid import cli_option
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, listed, remedy, roles
 from lmte.readers.table.vocabulary import MENTIONED, SPELLED, suggests
 
 
@@ -47,6 +46,7 @@ def checked_factors(
             raise column.error(
                 i,
                 f"this capture has no group. Fill it in, or leave such rows out with {column.exclusion([])}.",
+                column.exclusion([]),
             )
     # Rows that are not captures may have a blank level, which is no group.
     if (count := len(set(table.row_keys(checked)))) > (MAX_GROUPS if caught.all() else MAX_GROUPS + 1):
@@ -75,6 +75,7 @@ def split_between_sites(
                 f"animal {names[0]!r} is {column.cells[i]!r} here and {first[animals.of_row[i]]!r} before. "
                 f"An animal stays in one group: correct it, or leave out the {len(names)} that change with "
                 f"{table.require('id').exclusion(names)}.",
+                table.require("id").exclusion(names),
             )
         options.notes.assume(
             f"{len(names):,} tag(s) are in more than one group of {column}: {listed(names, 5)}. Each "
@@ -139,13 +140,13 @@ def _note_shared_schedule(
         if not few or column.position in grouped or len(set(column.cells)) < 2:
             continue
         options.notes.say(
-            f"{column.opening} has places. For an N in each, give {cli_option('groups', column.reference)}."
+            f"{column.opening} has places. For an N in each, give {remedy(groups=column.reference)}."
         )
         if has_separate_schedules(column, when):
             options.notes.assume(
                 f"The places in {column} were sampled on different days, but were read as one population "
                 "sampled on all of them, which biases the estimates. Give each its own schedule with "
-                f"{cli_option('groups', column.reference)}, or choose one with {_commonest_only(column)}."
+                f"{remedy(groups=column.reference)}, or choose one with {_commonest_only(column)}."
             )
             break
 
@@ -159,7 +160,7 @@ def note_species(table: InputTable, factors: Sequence[Column], options: ReadOpti
     if (count := len({cells.normalised(cell) for cell in columns[0].cells if cell})) > 1:
         text = (
             f"{columns[0].opening} has {count} species, which were read as one population. Choose one, as "
-            f"with {_commonest_only(columns[0])}, or give {cli_option('groups', columns[0].reference)}."
+            f"with {_commonest_only(columns[0])}, or give {remedy(groups=columns[0].reference)}."
         )
         options.notes.assume(text)
         options.notes.hints.append(text.replace(", which were read as one population", ""))
@@ -168,4 +169,4 @@ def note_species(table: InputTable, factors: Sequence[Column], options: ReadOpti
 def _commonest_only(column: Column) -> str:
     """Return the --where option that keeps the rows with the column's commonest value."""
     value, _ = Counter(filter(None, column.cells)).most_common(1)[0]
-    return cli_option("where", f"{column.reference}={value}")
+    return remedy(where=[f"{column.reference}={value}"])

@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.errors import DataError
 from lmte.readers.individual import fates
-from lmte.readers.individual.record_columns import fill_unknown
+from lmte.readers.individual.date_columns import one_row_for_each_date
+from lmte.readers.individual.record_columns import fill_unknown, without_slips
 from lmte.readers.individual.tags import empty_traps, tag_keys
-from lmte.readers.table import Column, InputTable, Notes, ReadOptions, cells, is_blank, roles
+from lmte.readers.schedule.numbering import with_visits_as_periods
+from lmte.readers.table import Column, InputTable, Notes, ReadError, ReadOptions, cells, is_blank, roles
 from lmte.readers.table.grid import determines
 from lmte.readers.table.row_selection import select_rows
 from lmte.readers.table.vocabulary import TIME_ROLES, describes_animal, suggests
@@ -21,21 +22,31 @@ _BINARY = ({"0", "1"}, {"true", "false"}, {"yes", "no"})
 
 def select_records(table: InputTable, options: ReadOptions) -> InputTable:
     """Return the rows that `where` chooses, with the columns of fates and of detection identified."""
-    tags = tag_keys(table.require("id", "the animal of each capture"))
+    identity = table.require("id", "the animal of each capture")
+    if options.case_sensitive:
+        table = table.replacing(identity, replace(identity, keeps_case=True))
+    options.notes.used |= {"case_sensitive", "empty"}
+    table = one_row_for_each_date(table, options)
+    tags = tag_keys(table.require("id"))
     for column in table.having(*TIME_ROLES):
         table = table.replacing(column, _filled_down(column, options))
     # Unknown cells take the animal's known value first, so that its captures are chosen and grouped together.
     filters = [table.require_named(condition.name, "to choose rows by") for condition in options.where]
     lifelong = [c for c in filters if c.role == "group" or (c.role is None and describes_animal(c.heading))]
     for column in {column.position: column for column in (*lifelong, *options.group_columns(table))}.values():
-        table = table.replacing(column, fill_unknown(column, tags, options.notes))
+        known = fill_unknown(column, tags, options.notes)
+        table = table.replacing(column, without_slips(known, tags, options.notes, is_used=True))
     everyone, table = table, select_rows(table, options.where, options)
     _note_cut_histories(everyone, table, lifelong, options)
     if options.surveys is None:
         _note_lost_days(everyone, table, options)
-        table = roles.with_survey_numbers(table, options)
+        table = with_visits_as_periods(roles.with_survey_numbers(table, options), options)
     table = roles.infer_role(table, options, "lost", fates.holds_fates)
     table = roles.infer_role(table, options, "lost", fates.tells_of_deaths, subject="fate")
+    if "lost" not in options.columns and not table.having("lost"):
+        # A bare yes or no under "released" could also tell first captures from recaptures.
+        asked = filter(fates.asks_if_alive, table.having(None, "marked"))
+        table = table.with_role("lost", [c for c in asked if any(map(fates.says_loss, set(c.cells)))][:1])
     if "caught" not in options.columns:
         table = table.with_role("caught", list(filter(_says_whether, table.having("caught"))))
     _note_deaths(table, options)
@@ -129,10 +140,11 @@ def _caught(table: InputTable, untagged: np.ndarray, options: ReadOptions) -> np
     if is_full_grid and not untagged.any() and "caught" not in options.columns:
         for other in table.besides("id", "period", "occasion", "lost"):
             if {cell.casefold() for cell in other.cells} in _BINARY and not determines(tags, other.cells):
-                raise DataError(
+                raise ReadError(
                     f"Every animal has a row for every occasion, so {other} may say which rows are captures. "
                     f"If it does, give {other.role_option('caught')}; if every row is a capture, --column "
-                    "caught=none."
+                    "caught=none.",
+                    other.role_option("caught"),
                 )
     return np.ones(len(table), dtype=bool)
 

@@ -4,11 +4,22 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lmte.readers.table import Column, InputTable, Notes, cells, is_blank, listed
+from lmte.readers.table import (
+    Column,
+    InputTable,
+    Notes,
+    ReadError,
+    ReadOptions,
+    cells,
+    is_blank,
+    listed,
+    remedy,
+)
 from lmte.readers.table.grid import strip_text_guard
 
 _UNTAGGED = re.compile(
@@ -52,6 +63,7 @@ def identify_animals(column: Column, notes: Notes) -> AnimalIds:
                 i,
                 f"{name!r} does not identify an animal. Leave the cell blank if it had no tag, give it its "
                 f"own id, or leave such rows out with {column.exclusion([name])}.",
+                column.exclusion([name]),
             )
         _require_every_digit(column, i, name)
         if name.isdecimal() and (other := unpadded.setdefault(name.lstrip("0"), name)) != name:
@@ -112,6 +124,28 @@ def _require_unrounded(column: Column, tags: list[str], names: list[str], notes:
         )
 
 
+def without_placeholders(column: Column, options: ReadOptions) -> tuple[Column, np.ndarray]:
+    """Blank the tags that only say that nothing was caught, and return also whether each row had one."""
+    if options.empty is None:
+        found = {
+            cell for cell in set(column.cells) if _NO_CATCH.fullmatch(re.sub(r"[\W_]+", " ", cell).strip())
+        }
+        if found:
+            options.notes.assume(
+                f"In {column}, {listed(map(repr, sorted(found)))} was taken to mark an occasion with no "
+                f"catch. If it is an animal, give {remedy(empty=False)}."
+            )
+    else:
+        wanted = set(map(cells.normalised, options.empty))
+        found = {cell for cell in set(column.cells) if cells.normalised(cell) in wanted}
+        if absent := wanted - set(map(cells.normalised, found)):
+            raise ReadError(
+                f"No row has {min(absent)!r} in {column}. Correct empty= (--empty).", remedy(empty=None)
+            )
+    is_empty = np.array([cell in found for cell in column.cells], dtype=bool)
+    return replace(column, cells=["" if cell in found else cell for cell in column.cells]), is_empty
+
+
 def empty_traps(table: InputTable, untagged: np.ndarray, notes: Notes) -> np.ndarray:
     """Return whether each row has no tag and says, in words no tagged row has, that nothing was caught."""
     empty, rows = np.zeros(len(table), dtype=bool), np.flatnonzero(untagged).tolist()
@@ -159,5 +193,8 @@ def split_by(animals: AnimalIds, part: np.ndarray) -> AnimalIds:
 def tag_keys(column: Column) -> list[str]:
     """Return each row's tag in a standard spelling, or "" for none, without checking the tags."""
     texts = set(column.cells)
-    key = {cell: "" if is_untagged(cell) else cells.normalised(strip_text_guard(cell)) for cell in texts}
+    key = {
+        cell: "" if is_untagged(cell) else cells.normalised(strip_text_guard(cell), column.keeps_case)
+        for cell in texts
+    }
     return [key[cell] for cell in column.cells]

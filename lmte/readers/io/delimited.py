@@ -87,6 +87,8 @@ def _quoted_record(
     `width` is the usual number of cells in a row, by which the readings are judged.
     """
     cells, taken = _record([lines[n]], delimiter, n)
+    if taken == 1 and len(cells) > width and len(loose := _loosely_quoted(lines[n], delimiter)) == width:
+        return loose, 1
     if taken == 1 and len(cells) >= width:
         return cells, 1
     edge = re.escape(delimiter)
@@ -119,6 +121,13 @@ def _quoted_record(
                 raise DataError(f"{cause} of data. Remove or close it.")
             notes.assume(f"{cause}. They were taken for the text of one cell.")
     return whole, taken
+
+
+def _loosely_quoted(line: str, delimiter: str) -> list[str]:
+    """Split a line whose writer did not double the quotation marks inside a quoted cell."""
+    edge = re.escape(delimiter)
+    cells = re.findall(rf'(?:^|{edge})(?:"(.*?)"(?={edge}|$)|([^{edge}]*))', line)
+    return [quoted or bare for quoted, bare in cells] if '""' in line or line.count('"') > 2 else []
 
 
 def _starts_with_digit(cell: str) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
+from lmte.readers.io.error_cells import ErrorCells
 from lmte.readers.io.limits import require_size
 from lmte.readers.table.grid import MergedRange
 
@@ -24,6 +25,7 @@ class SheetMarkup:
     merged: list[MergedRange] = field(default_factory=list)
     uncalculated: list[tuple[int, int]] = field(default_factory=list)
     doubtful: list[tuple[int, int]] = field(default_factory=list)  # formulas with a suspect 0
+    errors: ErrorCells = field(default_factory=dict)  # those that the sheet's values give as blanks
 
 
 def xlsx_markup(archive: zipfile.ZipFile, title: str) -> SheetMarkup:
@@ -72,9 +74,11 @@ def ods_markup(archive: zipfile.ZipFile) -> dict[str, SheetMarkup]:
             run = range(number, number := number + int(attributes.get("number-rows-repeated", 1)))
             if hidden:
                 markup.hidden_rows.append(run)
-            if filled := _ods_row(element, run.start, markup):
+            filled, errors = _ods_row(element, run.start, markup)
+            if filled:
                 width = max(width, filled)
                 require_size(cells=width * run[-1], rows=run[-1], columns=width)
+            markup.errors |= {(n, j): text for span, text in errors for j in span for n in run}
             element.clear()
         elif tag == "table":
             markups[attributes["name"]] = markup
@@ -82,9 +86,14 @@ def ods_markup(archive: zipfile.ZipFile) -> dict[str, SheetMarkup]:
     return markups
 
 
-def _ods_row(row: ElementTree.Element, number: int, markup: SheetMarkup) -> int:
-    """Add a row's merged and uncalculated cells to `markup`, and return its width up to the last value."""
-    j = filled = 0
+def _ods_row(
+    row: ElementTree.Element, number: int, markup: SheetMarkup
+) -> tuple[int, list[tuple[range, str]]]:
+    """Add a row's merged and uncalculated cells to `markup`.
+
+    Return its width up to the last value, and the columns and the text of each error in it.
+    """
+    j, filled, errors = 0, 0, []
     for cell in row:
         attributes = _attributes(cell)
         down, across = (int(attributes.get(f"number-{what}-spanned", 1)) for what in ("rows", "columns"))
@@ -92,9 +101,11 @@ def _ods_row(row: ElementTree.Element, number: int, markup: SheetMarkup) -> int:
             markup.merged.append(MergedRange(range(number, number + down), range(j, j + across)))
         if "formula" in attributes and "value-type" not in attributes and len(cell) == 0:
             markup.uncalculated.append((number, j))
-        j += int(attributes.get("number-columns-repeated", 1))
+        span = range(j, j := j + int(attributes.get("number-columns-repeated", 1)))
+        if any(name.endswith("}value-type") and value == "error" for name, value in cell.attrib.items()):
+            errors.append((span, "".join(cell.itertext()).strip() or "#VALUE!"))
         filled = j if "value-type" in attributes or "formula" in attributes or len(cell) else filled
-    return filled
+    return filled, errors
 
 
 def _elements(archive: zipfile.ZipFile, name: str) -> Iterator[tuple[str, ElementTree.Element]]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
@@ -14,11 +16,24 @@ from lmte.readers.io.decoding import decode
 from lmte.readers.io.delimited import text_grid
 from lmte.readers.io.table_detection import find_table
 from lmte.readers.io.workbooks import as_text
-from lmte.readers.table import InputTable, Notes
+from lmte.readers.table import InputTable, Notes, ReadError
 from lmte.readers.table.grid import CellGrid, TextRow
 from lmte.readers.table.vocabulary import role_of
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Loaded: TypeAlias = CellGrid | str
+
+
+def sources_in(source: object) -> list[Source]:
+    """Return the files and DataFrames in an argument that may be one of those or a list of them."""
+    found = list(source) if isinstance(source, list | tuple) and source else [source]
+    for one in found:
+        if not isinstance(one, str | os.PathLike | pd.DataFrame):
+            raise DataError(
+                f"Cannot read a {type(one).__name__}. Give the path of a file, a DataFrame, or a list of "
+                "those."
+            )
+    return found
 
 
 def name_of(source: Source) -> str:
@@ -26,20 +41,53 @@ def name_of(source: Source) -> str:
     return "The DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
 
 
-def load(source: Source, encoding: str | None, sheet: str | int | None, notes: Notes) -> CellGrid | str:
-    """Return the cells of a DataFrame or a workbook, or the text of any other file."""
+def load(
+    source: object, encoding: str | None, sheet: workbooks.SheetChoice, notes: Notes
+) -> dict[str, Loaded]:
+    """Return each table of one or more sources, under a short name: that of its sheet, or of its file."""
+    if len(found := sources_in(source)) == 1:
+        return _load_one(found[0], encoding, sheet, notes)
+    loaded: dict[str, Loaded] = {}
+    for n, one in enumerate(found, start=1):
+        name = f"table {n}" if isinstance(one, pd.DataFrame) else Path(one).stem
+        with about(name, notes) as of_file:
+            tables = _load_one(one, encoding, sheet, of_file)
+        for title, table in tables.items():
+            key = f"{name} {title}" if len(tables) > 1 else name
+            if key in loaded and table == loaded[key]:
+                raise DataError(f"{name} is given twice. Give each file once.")
+            loaded[f"{key} ({n})" if key in loaded else key] = table
+    return loaded
+
+
+@contextmanager
+def about(name: str, notes: Notes) -> Iterator[Notes]:
+    """Yield notes for one of several tables. They, and any error, are passed on with its name."""
+    of_table = Notes()
+    try:
+        yield of_table
+    except DataError as error:
+        raise ReadError(f"In {name}: {error}", getattr(error, "remedy", None)) from None
+    finally:
+        notes.include(of_table, f"{name}: ")
+
+
+def _load_one(
+    source: Source, encoding: str | None, sheet: workbooks.SheetChoice, notes: Notes
+) -> dict[str, Loaded]:
+    """Return the cells of a DataFrame or of a workbook's sheets, or the text of any other file."""
     if isinstance(source, pd.DataFrame):
-        return _frame_grid(source)
+        return {"": _frame_grid(source)}
     content = _read_bytes(Path(source).expanduser())
     if workbooks.is_workbook(content):
-        return workbooks.workbook_grid(content, sheet, notes)
+        return dict(workbooks.workbook_grids(content, sheet, notes))
     text = decode(content, encoding, notes)
     if text.startswith('{"lmte"'):
         raise DataError("This is a saved fit or a checkpoint, not data. lmte.load opens a saved fit.")
-    return text
+    return {"": text}
 
 
-def table_of(loaded: CellGrid | str, notes: Notes) -> InputTable:
+def table_of(loaded: Loaded, notes: Notes) -> InputTable:
     """Return the table in what `load` gave, without empty rows and comments."""
     grid = text_grid(loaded, notes) if isinstance(loaded, str) else loaded
     rows = [row for row in grid.rows if any(row.cells) and not _is_comment(row)]

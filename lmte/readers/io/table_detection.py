@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import zip_longest
 
 from lmte.errors import DataError
+from lmte.readers.io.margins import margin_notes, without_units
 from lmte.readers.table import Column, InputTable, Notes, is_blank, listed
 from lmte.readers.table.dates import looks_like_date
 from lmte.readers.table.grid import CellGrid, MergedRange, TextRow, is_number, strip_text_guard
@@ -22,8 +23,11 @@ _HEADER_SEARCH = 50  # the header is looked for in this many rows
 
 def find_table(grid: CellGrid, notes: Notes) -> InputTable:
     """Return the table in a grid, without titles, footnotes, repeated headers, totals and empty columns."""
-    header, body = _header_and_body(grid.rows, notes)
+    header, body = _header_and_body(without_units(grid.rows, notes), notes)
     headings = header.cells if header else []
+    if header and (beside := [row for row in body if not any(row.cells[: len(headings)])]):
+        notes.say(f"Row {listed((row.number for row in beside), 5)} has only a note in the margin.")
+        body = [row for row in body if any(row.cells[: len(headings)])]
     if any(map(is_role_heading, headings)):
         body = [row for row in body if row.cells != headings]
     while len(body) > 1 and _is_footnote(body[-1]):
@@ -34,7 +38,7 @@ def find_table(grid: CellGrid, notes: Notes) -> InputTable:
         totals = [body.pop()]
     if not body:
         raise DataError("There is a header, but no rows of data. Check that the whole table was saved.")
-    columns = _columns(header, body, grid.decimal_mark)
+    columns = _columns(header, body, grid.decimal_mark, notes)
     if len(totals) == 1:
         _check_totals(totals[0], columns, notes)
     if totals:
@@ -45,19 +49,18 @@ def find_table(grid: CellGrid, notes: Notes) -> InputTable:
     return InputTable([_without_dittos(column, notes) for column in columns], header is not None)
 
 
-def _columns(header: TextRow | None, body: list[TextRow], decimal_mark: str | None) -> list[Column]:
+def _columns(
+    header: TextRow | None, body: list[TextRow], decimal_mark: str | None, notes: Notes
+) -> list[Column]:
     """Turn rows into columns, each with the role that its heading names, if any."""
-    headings, numbers, columns = header.cells if header else [], [row.number for row in body], []
+    headings, numbers = header.cells if header else [], [row.number for row in body]
+    columns: list[Column] = []
     for j in range(max(len(headings), max(len(row.cells) for row in body))):
         heading = strip_text_guard(headings[j]) if j < len(headings) else ""
         cells = [row.cells[j] if j < len(row.cells) else "" for row in body]
         column = Column(heading, j, cells, numbers, decimal_mark, role_of(heading))
         if header and j >= len(headings) and any(cells):
-            raise column.error(
-                next(i for i, cell in enumerate(cells) if cell),
-                "there is a value, but the header has no name for it. Name the column, or check the row "
-                "for a stray separator.",
-            )
+            column = margin_notes(column, next(c for c in reversed(columns) if c.heading), notes)
         # R and pandas write row numbers under an empty heading.
         row_numbers = (list(map(str, range(first, first + len(cells)))) for first in (0, 1))
         numbering = header and column.name in ("", "unnamed_0") and cells in row_numbers

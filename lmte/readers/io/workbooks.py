@@ -7,7 +7,7 @@ import importlib
 import io
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,17 @@ import pandas as pd
 from lmte.errors import DataError, LmteError, TooLargeError
 from lmte.readers.io import limits
 from lmte.readers.io.decoding import clean_text
+from lmte.readers.io.error_cells import ErrorCells, xls_errors, xlsb_errors
 from lmte.readers.io.sheet_markup import SheetMarkup, ods_markup, xlsx_markup
-from lmte.readers.table import Notes, listed
+from lmte.readers.table import Notes, ReadError, listed, remedy
 from lmte.readers.table.grid import UNCALCULATED, CellGrid, MergedRange, TextRow
+from lmte.readers.table.vocabulary import is_role_heading
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 NO_DATA = "There are no data in it. Check that it was saved."
+
+SheetChoice = Sequence[str | int] | None
+Sheets = dict[str, tuple[list[TextRow], SheetMarkup]]  # by title
 
 
 def is_workbook(content: bytes) -> bool:
@@ -29,8 +34,10 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
-def workbook_grid(content: bytes, sheet: str | int | None, notes: Notes) -> CellGrid:
-    """Return the cells of one sheet, with warnings of hidden cells and uncalculated formulas."""
+def workbook_grids(content: bytes, sheet: SheetChoice, notes: Notes) -> dict[str, CellGrid]:
+    """Return the cells of the chosen sheets by title, with warnings of hidden cells and
+    uncalculated formulas.
+    """
     notes.used.add("sheet")
     try:
         archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(_ZIP) else None
@@ -40,18 +47,22 @@ def workbook_grid(content: bytes, sheet: str | int | None, notes: Notes) -> Cell
                 "CSV."
             )
         if archive and {"content.xml", "xl/workbook.bin"}.isdisjoint(archive.namelist()):
-            rows, markup = _read_xlsx(content, archive, sheet, notes)
+            sheets = _read_xlsx(content, archive, sheet, notes)
         else:
-            rows, markup = _read_other(content, archive, sheet, notes)
+            sheets = _read_other(content, archive, sheet, notes)
     except LmteError:
         raise
     except Exception as error:
         raise DataError(
             f"The file is not a readable workbook ({error}). Save it again as .xlsx or CSV, with no password."
         ) from None
-    _mark_uncalculated(rows, markup, notes)
-    _note_hidden(rows, markup, notes)
-    return CellGrid(rows, ".", markup.merged)
+    for title, (rows, markup) in sheets.items():
+        on_sheet = Notes()
+        _write_cells(rows, markup.errors | dict.fromkeys(markup.uncalculated, UNCALCULATED))
+        _note_uncalculated(markup, on_sheet)
+        _note_hidden(rows, markup, on_sheet)
+        notes.include(on_sheet, f"{title}: " if len(sheets) > 1 else "")
+    return {title: CellGrid(rows, ".", markup.merged) for title, (rows, markup) in sheets.items()}
 
 
 def _library(module: str, package: str, formats: str) -> Any:
@@ -64,9 +75,7 @@ def _library(module: str, package: str, formats: str) -> Any:
         ) from None
 
 
-def _read_xlsx(
-    content: bytes, archive: zipfile.ZipFile, sheet: str | int | None, notes: Notes
-) -> tuple[list[TextRow], SheetMarkup]:
+def _read_xlsx(content: bytes, archive: zipfile.ZipFile, sheet: SheetChoice, notes: Notes) -> Sheets:
     openpyxl = _library("openpyxl", "openpyxl", ".xlsx")
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
 
@@ -79,14 +88,12 @@ def _read_xlsx(
         return rows
 
     visible = [page.title for page in book.worksheets if page.sheet_state == "visible"]
-    title, rows = _chosen_sheet(book.sheetnames, visible, sheet, rows_of, notes)
-    return rows, xlsx_markup(archive, title)
+    chosen = _chosen_sheets(book.sheetnames, visible, sheet, rows_of, notes)
+    return {title: (rows, xlsx_markup(archive, title)) for title, rows in chosen.items()}
 
 
-def _read_other(
-    content: bytes, archive: zipfile.ZipFile | None, sheet: str | int | None, notes: Notes
-) -> tuple[list[TextRow], SheetMarkup]:
-    """Return the rows and markup of a sheet of an .xls, .xlsb or .ods file."""
+def _read_other(content: bytes, archive: zipfile.ZipFile | None, sheet: SheetChoice, notes: Notes) -> Sheets:
+    """Return the rows and markup of the chosen sheets of an .xls, .xlsb or .ods file."""
     calamine = _library("python_calamine", "python-calamine", ".xls or .ods")
     # Before calamine expands them, since one element of an .ods file can stand for a million cells.
     markups = ods_markup(archive) if archive and "content.xml" in archive.namelist() else None
@@ -100,60 +107,89 @@ def _read_other(
 
     shown = calamine.SheetVisibleEnum.Visible
     visible = [page.name for page in book.sheets_metadata if page.visible == shown]
-    title, rows = _chosen_sheet(book.sheet_names, visible, sheet, rows_of, notes)
+    chosen = _chosen_sheets(book.sheet_names, visible, sheet, rows_of, notes)
     if markups is not None:
-        return rows, markups[title]
+        return {title: (rows, markups[title]) for title, rows in chosen.items()}
     notes.assume(
         "This format does not show lmte which rows are hidden or which formulas were never calculated. Every "
         "row was read as stored; save it as .xlsx to have that checked."
     )
-    ranges = book.get_sheet_by_name(title).merged_cell_ranges or ()
-    merged = [MergedRange(range(r1 + 1, r2 + 2), range(c1, c2 + 1)) for (r1, c1), (r2, c2) in ranges]
-    return rows, SheetMarkup(merged=merged)
+    errors, sheets = xlsb_errors(archive) if archive else _errors_of_xls(content, notes), {}
+    for title, rows in chosen.items():
+        ranges = book.get_sheet_by_name(title).merged_cell_ranges or ()
+        merged = [MergedRange(range(r1 + 1, r2 + 2), range(c1, c2 + 1)) for (r1, c1), (r2, c2) in ranges]
+        sheets[title] = rows, SheetMarkup(merged=merged, errors=errors.get(title, {}))
+    return sheets
 
 
-def _chosen_sheet(
+def _errors_of_xls(content: bytes, notes: Notes) -> dict[str, ErrorCells]:
+    """Return the errors in an .xls file, or warn that they cannot be seen. The file reads without them."""
+    try:
+        return xls_errors(importlib.import_module("xlrd"), content)
+    except Exception as error:
+        cause = "Run `pip install xlrd`" if isinstance(error, ImportError) else "Save it as .xlsx"
+        notes.assume(
+            f"Any error in the workbook, such as #REF!, was read as a blank. {cause} to have that checked."
+        )
+        return {}
+
+
+def _chosen_sheets(
     titles: list[str],
     visible: list[str],
-    sheet: str | int | None,
+    sheet: SheetChoice,
     rows_of: Callable[[str], list[TextRow]],
     notes: Notes,
-) -> tuple[str, list[TextRow]]:
-    """Return the title and rows of the sheet that was asked for, or else of the only one with data."""
-    if isinstance(sheet, int) and 0 <= sheet < len(titles):
-        sheet = titles[sheet]
-    if sheet is not None and sheet not in titles:
-        raise DataError(f"There is no sheet {sheet!r}. Choose from {titles}.")
-    pages = {title: rows_of(title) for title in (visible if sheet is None else [str(sheet)])}
+) -> dict[str, list[TextRow]]:
+    """Return by title the rows of the sheets that were asked for, or else of the only one with data."""
+    wants_all = sheet is not None and list(sheet) == ["all"] and "all" not in titles
+    named = (
+        []
+        if wants_all
+        else [titles[s] if isinstance(s, int) and 0 <= s < len(titles) else s for s in sheet or ()]
+    )
+    if unknown := [title for title in named if title not in titles]:
+        raise DataError(f"There is no sheet {unknown[0]!r}. Choose from {titles}, or all.")
+    pages = {title: rows_of(title) for title in map(str, named or visible)}
     pages = {title: rows for title, rows in pages.items() if any(any(row.cells) for row in rows)}
-    # A sheet of remarks beside the data has hardly any numbers.
-    n_numbers = {
-        title: sum(c[:1].isdigit() for row in rows[:50] for c in row.cells) for title, rows in pages.items()
-    }
-    tables = {title: rows for title, rows in pages.items() if n_numbers[title] > 3} or pages
-    if len(tables) > 1:
-        raise DataError(
-            f"The workbook has data on several sheets: {list(tables)}. Name one with sheet= or --sheet."
-        )
-    if not tables:
+    if not pages:
         raise DataError(NO_DATA)
-    title = next(iter(tables))
-    notes.say(f"Read the sheet {title!r}.")
-    if sheet is None and (hidden := [other for other in titles if other not in visible]):
+    tables = {title: rows for title, rows in pages.items() if named or _holds_data(rows, wants_all)} or pages
+    if len(tables) > 1 and not (named or wants_all):
+        raise ReadError(
+            f"The workbook has data on several sheets: {list(tables)}. Name one or more with sheet= or "
+            "--sheet, or read them as one study with --sheet all.",
+            remedy(sheet="all"),
+        )
+    notes.say(f"Read the sheet{'s' if len(tables) > 1 else ''} {listed(map(repr, tables), 30)}.")
+    if others := [title for title in pages if title not in tables]:
+        notes.say(f"The sheet(s) {others} seem to hold no data, and were not read.", is_guess=wants_all)
+    if not named and (hidden := [other for other in titles if other not in visible]):
         notes.say(f"The hidden sheet(s) {hidden} were not read.")
-    return title, tables[title]
+    return tables
 
 
-def _mark_uncalculated(rows: list[TextRow], markup: SheetMarkup, notes: Notes) -> None:
-    """Mark the cells of formulas that were never calculated, and warn of them.
+def _holds_data(rows: list[TextRow], by_heading: bool) -> bool:
+    """Say whether a sheet holds data. One of remarks has hardly any numbers, and no heading of a role."""
+    if by_heading and any(is_role_heading(cell) for row in rows[:3] for cell in row.cells):
+        return True
+    return sum(cell[:1].isdigit() for row in rows[:50] for cell in row.cells) > 3
 
-    A program that writes formulas stores nothing for their values, or 0.
-    """
-    for number, j in markup.uncalculated:
+
+def _write_cells(rows: list[TextRow], texts: dict[tuple[int, int], str]) -> None:
+    """Put texts in the cells at their row numbers and column positions, which may lie beyond the values."""
+    for (number, j), text in texts.items():
         rows.extend(TextRow(n + 1, []) for n in range(len(rows), number))
         cells = rows[number - 1].cells
         cells.extend([""] * (j + 1 - len(cells)))
-        cells[j] = UNCALCULATED
+        cells[j] = text
+
+
+def _note_uncalculated(markup: SheetMarkup, notes: Notes) -> None:
+    """Warn of formulas that were never calculated.
+
+    A program that writes formulas stores nothing for their values, or 0.
+    """
     if markup.uncalculated:
         number, j = markup.uncalculated[0]
         text = (

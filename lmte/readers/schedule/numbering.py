@@ -12,9 +12,10 @@ from itertools import pairwise
 import numpy as np
 
 from lmte.data.design import MAX_OCCASIONS
-from lmte.errors import DataError
 from lmte.readers.schedule import site_schedules
-from lmte.readers.table import Column, ReadOptions, cells, first_true
+from lmte.readers.schedule.gaps import natural_gap, split_at, visits_of
+from lmte.readers.table import Column, InputTable, ReadError, ReadOptions, cells, first_true, listed, remedy
+from lmte.readers.table.dates import parse_dates
 from lmte.readers.table.grid import same_partition
 
 # Intervals are uneven if the longest is more than this many times the shortest.
@@ -101,30 +102,34 @@ def periods_of_dates(day: np.ndarray, options: ReadOptions) -> np.ndarray:
     distinct, rank = np.unique(day, return_inverse=True)
     if options.gap is not None:
         options.notes.used.add("gap")
-        number = np.cumsum([0, *(np.diff(distinct) > options.gap)])
+        number = split_at(distinct, options.gap)
     elif options.design is not None:
         number = np.repeat(np.arange(options.design.n_periods), options.period_sizes(len(distinct)))
     else:
-        gaps = np.unique(np.diff(distinct)).tolist()
-        raise DataError(
+        gaps, suggested = np.unique(np.diff(distinct)).tolist(), remedy(gap=natural_gap(distinct))
+        raise ReadError(
             "The file has dates, but does not say which period each belongs to. Add a `period` column, or "
             "give the longest gap within a period (gap= or --gap DAYS; 0 makes every date a period). The "
-            f"gaps here are {gaps[:15]} days, which suggests --gap {_natural_gap(gaps)}. For capture "
-            "records, a table of the survey days (surveys= or --surveys FILE) can give the periods too."
+            f"gaps here are [{listed(gaps, 15)}] days, which suggests {suggested}. For capture "
+            "records, a table of the survey days (surveys= or --surveys FILE) can give the periods too.",
+            suggested,
         )
     return number[rank]
 
 
-def _natural_gap(gaps: list[int]) -> int:
-    """Suggest a value for `gap`: the last of the sorted gaps before their largest jump.
-
-    Without a clear jump, either all the gaps are short and lie within one period, or none does. A jump is
-    clear if it is fourfold, or 2.5-fold where some gap exceeds a week. Short means a week at most.
+def with_visits_as_periods(table: InputTable, options: ReadOptions) -> InputTable:
+    """Give the role `period` to a column whose values follow the clusters of the dates, if nothing
+    else can.
     """
-    leap, gap = max(((longer / shorter, shorter) for shorter, longer in pairwise(gaps)), default=(0, 0))
-    if leap >= 4 or (leap >= 2.5 and gaps[-1] > 7):
-        return gap
-    return max(gaps, default=0) if max(gaps, default=0) <= 7 else 0
+    is_settled = options.gap is not None or options.design is not None or "period" in options.columns
+    if is_settled or table.having("period", "occasion") or (dates := table.find("date")) is None:
+        return table
+    day = parse_dates(dates, options)
+    visits = [(column, visits_of(column, day)) for column in table.having(None, "remark")]
+    found = [(column, visit) for column, visit in visits if visit is not None]
+    if not found or any((visit != found[0][1]).any() for _, visit in found):
+        return table
+    return table.with_role("period", [found[0][0]], guessed=True)
 
 
 def require_gap_agrees(column: Column, day: np.ndarray, period: np.ndarray, options: ReadOptions) -> None:
@@ -133,10 +138,11 @@ def require_gap_agrees(column: Column, day: np.ndarray, period: np.ndarray, opti
         return
     by_gap = periods_of_dates(day, options).tolist()
     if not same_partition(by_gap, period.tolist()):
-        raise DataError(
+        raise ReadError(
             f"{column.opening} gives {len(set(period.tolist()))} period(s), and a gap of {options.gap:g} "
             f"days gives {len(set(by_gap))} other(s). Leave out the gap, or set the column aside with "
-            "--column period=none."
+            "--column period=none.",
+            remedy(gap=None),
         )
 
 

@@ -6,14 +6,17 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
+from lmte.data import Design, calendar_of
 from lmte.readers.io.table_detection import run_lengths
 from lmte.readers.schedule import numbering
 from lmte.readers.table import Column, InputTable, Notes, ReadOptions, is_blank
-from lmte.readers.table.dates import looks_like_date, parse_dates
+from lmte.readers.table.dates import days_if_clear, looks_like_date, parse_dates
 from lmte.readers.table.grid import is_number
+from lmte.readers.table.notes import DatedRows
 
 # The capture codes 0 to 4, in the spellings that spreadsheets and statistical programs give them.
 CODES = {
@@ -31,10 +34,12 @@ def occasion_columns(table: InputTable, width: int | None = None) -> list[Column
     `width` is the number of occasions in the user's design, if there is one.
     """
     candidates = table.having(None)
-    is_code = [[cell.casefold() in CODES or is_blank(cell) for cell in c.cells[:200]] for c in candidates]
-    coded = [column for column, codes in zip(candidates, is_code) if 2 * sum(codes) > len(codes)]
+    # A blank column is a skipped occasion only if it stands among the others.
+    runs = [list(run) for holds_codes, run in groupby(candidates, _holds_codes) if holds_codes]
+    coded = [column for run in runs if any(any(other.cells) for other in run) for column in run]
     stems = [_stem(column) for column in candidates]
-    frequency = Counter(stem for stem in stems if "#" in stem)
+    in_use = {stem for column, stem in zip(candidates, stems) if column in coded and any(column.cells)}
+    frequency = Counter(stem for stem in stems if "#" in stem and stem in in_use)
     stem, count = frequency.most_common(1)[0] if frequency else ("", 0)
     # May1, May2, Jun1 and Jun2 have two stems, so others count too, unless the commonest fills the design.
     numbered = [
@@ -51,6 +56,14 @@ def occasion_columns(table: InputTable, width: int | None = None) -> list[Column
             return []
     plausible = 2 * sum(column in coded for column in found) > len(found) > 1
     return found if plausible else []
+
+
+def _holds_codes(column: Column) -> bool:
+    """Return whether most of a column's filled cells are capture codes, or it is blank, as a
+    skipped one is.
+    """
+    is_code = [cell.casefold() in CODES for cell in column.cells[:200] if not is_blank(cell)]
+    return 2 * sum(is_code) > len(is_code) or not is_code
 
 
 def are_numbered(columns: Sequence[Column]) -> bool:
@@ -141,12 +154,16 @@ def schedule_from_headings(
         )
     in_three_parts = re.compile(r"\d+[-/. ]+\w+[-/. ]+\d+\.?")
     if all(looks_like_date(heading) or in_three_parts.fullmatch(heading) for heading in headings):
-        if not options.needs_dates:
-            return used, None, None
         dates = Column("the headings", 0, headings, [used[0].rows[0] - 1] * len(used), None)
+        if not options.needs_dates:
+            known, design = days_if_clear(dates, options), options.design or Design([1] * len(used))
+            if known is not None and design.n_occasions == len(used):
+                options.notes.dated.append(DatedRows(known, calendar_of(design).period_of))
+            return used, None, None
         days = parse_dates(dates, options)
         with_gap = options if options.design else replace(options, gap=options.gap or 0)
         period = numbering.periods_of_dates(days, with_gap)
+        options.notes.dated.append(DatedRows(days, period))
         ordered = [used[j] for j in np.argsort(days, kind="stable")]
         return ordered, np.bincount(period).tolist(), numbering.period_starts(days, period)
     if all(re.fullmatch(r"(19|20)\d\d", heading) for heading in headings):

@@ -13,7 +13,17 @@ from lmte.errors import DataError
 from lmte.readers.io import sources
 from lmte.readers.schedule.site_schedules import row_codes
 from lmte.readers.schedule.timetable import Timetable, days_of, make_timetable
-from lmte.readers.table import Column, InputTable, Notes, ReadOptions, cells, first_true, listed, roles
+from lmte.readers.table import (
+    Column,
+    InputTable,
+    Notes,
+    ReadError,
+    ReadOptions,
+    cells,
+    first_true,
+    listed,
+    roles,
+)
 from lmte.readers.table.dates import parse_dates
 from lmte.readers.table.row_selection import select_rows
 from lmte.readers.table.vocabulary import TIME_ROLES, describes_animal
@@ -87,16 +97,15 @@ def _about_surveys(options: ReadOptions) -> Iterator[ReadOptions]:
         yield replace(options, notes=notes)
     except DataError as error:
         name = sources.name_of(options.surveys).replace("The ", "a ", 1)
-        raise DataError(" ".join([f"In the surveys ({name}): {error}", *notes.hints])) from None
-    for line in notes.lines:
-        options.notes.say(f"Surveys: {line}")
-    for line in notes.assumptions:
-        options.notes.assume(f"Surveys: {line}")
+        text = " ".join([f"In the surveys ({name}): {error}", *notes.hints])
+        raise ReadError(text, getattr(error, "remedy", None)) from None
+    options.notes.include(replace(notes, hints=[]), "Surveys: ")
+    options.notes.dated += notes.dated
 
 
 def _survey_table(options: ReadOptions) -> InputTable:
     """Load the surveys, find their columns of time, and keep the rows that `where` chooses."""
-    loaded = sources.load(options.surveys, options.encoding, None, options.notes)
+    (loaded,) = sources.load(options.surveys, options.encoding, None, options.notes).values()
     table = sources.table_of(loaded, options.notes)
     times = {role: name for role, name in options.columns.items() if role in TIME_ROLES}
     named = {role: name for role, name in times.items() if name is None or table.named(name)}

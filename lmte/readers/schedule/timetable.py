@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import datetime
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from lmte.data import Design, calendar_of
-from lmte.errors import DataError
 from lmte.readers.schedule import numbering
 from lmte.readers.schedule.site_schedules import first_days, note_mismatch, occasions_of_days, shared_periods
 from lmte.readers.table import Column, InputTable, Notes, ReadOptions, first_true
-from lmte.readers.table.dates import parse_dates
+from lmte.readers.table.dates import days_if_clear, parse_dates
+from lmte.readers.table.notes import DatedRows
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,7 @@ def days_of(table: InputTable, options: ReadOptions) -> np.ndarray | None:
     periods = table.find("period")
     named = periods is not None and not periods.cells[0].isdecimal()
     needed = table.find("occasion") is None or named or options.needs_dates
-    try:
-        day = parse_dates(column, options if needed else replace(options, notes=Notes()))
-    except DataError:
-        if needed:
-            raise
-        return None
+    day = parse_dates(column, options) if needed else days_if_clear(column, options)
     if table.find("occasion") is None:
         _note_midnight(column, options.notes)
     return day
@@ -92,6 +87,7 @@ def make_timetable(
     starts = None
     if day is not None:
         starts = numbering.period_starts(day, period, site)
+        options.notes.dated += [DatedRows(day[site == one], period[site == one]) for one in np.unique(site)]
         if options.time_unit is not None:
             note_mismatch(day, site, period, options.notes)
     if table.having("date") and len(sizes) > 1:

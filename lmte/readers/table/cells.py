@@ -10,7 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmte.readers.table.grid import UNCALCULATED, Column, InputTable, Notes, cell_texts, first_true, is_blank
+from lmte.readers.table.grid import UNCALCULATED, Column, InputTable, cell_texts, first_true, is_blank
+from lmte.readers.table.notes import Notes
+from lmte.readers.table.remedies import remedy
 
 # A whole number with thousands separators, such as 1,250 or 1 250.
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([,.'’ \u00a0\u202f])\d{3}(?:\1\d{3})*")
@@ -123,6 +125,7 @@ def parse_yes_no(column: Column) -> np.ndarray:
                 i,
                 f"{cell!r} is not understood. Write 1 or yes, and 0, no or nothing; or, if the column means "
                 f"something else, give --column {column.role}=none.",
+                remedy(columns={column.role: None}) if not any(map(is_yes, column.cells)) else None,
             )
     return np.array([is_yes(cell) for cell in column.cells], dtype=bool)
 
@@ -133,9 +136,10 @@ def skipped_rows(table: InputTable) -> np.ndarray:
     return parse_yes_no(column) if column else np.zeros(len(table), dtype=bool)
 
 
-def normalised(text: str) -> str:
+def normalised(text: str, keeps_case: bool = False) -> str:
     """Return a form that is the same for texts that differ only in case, spacing or a final full stop."""
-    return unicodedata.normalize("NFKC", " ".join(text.split())).casefold().rstrip(".")
+    plain = unicodedata.normalize("NFKC", " ".join(text.split())).rstrip(".")
+    return plain if keeps_case else plain.casefold()
 
 
 def plain_number(cell: str) -> str | None:
@@ -154,12 +158,17 @@ def parse_labels(column: Column, notes: Notes) -> list[str]:
     for cell, _ in Counter(found).most_common():
         missing = cell == UNCALCULATED or (is_blank(cell) and cell.casefold() != "none")
         text = "" if missing else " ".join(cell.split())
-        chosen[cell] = commonest.setdefault(normalised(text), text)
+        chosen[cell] = commonest.setdefault(normalised(text, column.keeps_case), text)
         if chosen[cell] != text:
             merged.append(cell)
     if merged:
         more = f", and likewise {len(merged) - 1:,} other spelling(s)" if len(merged) > 1 else ""
-        notes.assume(f"In {column}, {merged[0]!r} was taken to be the same as {chosen[merged[0]]!r}{more}.")
+        text = f"In {column}, {merged[0]!r} was taken to be the same as {chosen[merged[0]]!r}{more}."
+        if column.role == "id" and any(
+            normalised(cell, True) != normalised(chosen[cell], True) for cell in merged
+        ):
+            text += " If case tells animals apart, give case_sensitive=True (--case-sensitive)."
+        notes.assume(text)
     return [chosen[cell] for cell in found]
 
 

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import datetime
 import re
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from lmte.errors import DataError
 from lmte.readers.table.grid import Column, cell_texts
+from lmte.readers.table.notes import Notes
 from lmte.readers.table.read_options import ReadOptions
+from lmte.readers.table.remedies import remedy
 from lmte.readers.table.vocabulary import unaccented
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch. The start of a name stands for it.
@@ -47,7 +51,7 @@ _TIME = re.compile(
     re.VERBOSE,
 )
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
-_ORDERS = {"dmy": "--day-first", "mdy": "--month-first", "ymd": "--year-first"}
+_ORDERS = {"dmy": remedy(dayfirst=True), "mdy": remedy(dayfirst=False), "ymd": remedy(yearfirst=True)}
 
 DateByText = dict[str, datetime.date]
 
@@ -95,6 +99,14 @@ def parse_dates(column: Column, options: ReadOptions) -> np.ndarray:
     _require_unconverted(column, first_row)
     options.notes.say(f"The dates run from {min(chosen.values())} to {max(chosen.values())}.")
     return np.array([chosen[cell].toordinal() for cell in cells])
+
+
+def days_if_clear(column: Column, options: ReadOptions) -> np.ndarray | None:
+    """Parse dates that are not needed, with no notes; or return None if they cannot be parsed."""
+    try:
+        return parse_dates(column, replace(options, notes=Notes()))
+    except DataError:
+        return None
 
 
 def _plausible(
@@ -150,6 +162,8 @@ def _only_reading(column: Column, first_row: dict[str, int], readings: dict[str,
         first_row[cell],
         f"in {cell!r} the day and the {part} could be swapped, and no other date settles it. Give {choices} "
         f"(in Python, dayfirst=True or False{keyword}), or write dates as 2024-05-31.",
+        # Days that are taken for months spread a few days of sampling over a year.
+        _ORDERS[min(readings, key=lambda order: _span(readings[order]))],
     )
 
 

@@ -1,21 +1,23 @@
-"""Represent the input as rows and columns of text, and keep the notes on how it was read."""
+"""Represent the input as rows and columns of text."""
 
 from __future__ import annotations
 
 import re
-import shlex
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
 from lmte.errors import DataError
+from lmte.readers.table.remedies import ReadError, Remedy, remedy
 from lmte.readers.table.vocabulary import plain_name
 
 _BLANKS = {"", "-", "--", "---", "–", "—", "−", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
 # Stands in a cell whose formula the workbook never calculated.
 UNCALCULATED = "#UNCALCULATED"
+# What a spreadsheet shows where a formula failed. #N/A is its sign for a missing value, and so a blank.
+ERROR_CELL = re.compile(r"#[A-Z/0_]+[!?]|Err:5\d\d")
 
 
 def is_blank(cell: str) -> bool:
@@ -48,32 +50,6 @@ def determines(keys: Sequence[object], values: Sequence[object]) -> bool:
 def same_partition(one: Sequence[object], other: Sequence[object]) -> bool:
     """Return whether two columns of values divide the rows into the same sets."""
     return determines(one, other) and determines(other, one)
-
-
-def cli_option(flag: str, value: str) -> str:
-    """Return a command-line option with its value, quoted so that it can be pasted into a shell."""
-    return f"--{flag} {shlex.quote(value)}"
-
-
-@dataclass
-class Notes:
-    """A record of how a file was read, and of the assumptions that the user must be warned about."""
-
-    lines: list[str] = field(default_factory=list)
-    assumptions: list[str] = field(default_factory=list)
-    hints: list[str] = field(default_factory=list)  # likely causes, to add to an error that comes later
-    roles: dict[str, str] = field(default_factory=dict)  # the heading that took each role
-    used: set[str] = field(default_factory=set)  # the options that had their effect
-
-    def say(self, text: str, is_guess: bool = False) -> None:
-        """Record, once, a fact about how the file was read; or an assumption, if it `is_guess`."""
-        recorded = self.assumptions if is_guess else self.lines
-        if text not in recorded:
-            recorded.append(text)
-
-    def assume(self, text: str) -> None:
-        """Record a guess, which `read` raises as a warning."""
-        self.say(text, is_guess=True)
 
 
 class TextRow(NamedTuple):
@@ -114,6 +90,7 @@ class Column:
     role: str | None = None
     guessed: bool = False  # the role rests on the content more than on the heading
     merged: frozenset[int] = frozenset()  # the rows that took their value from a merged cell
+    keeps_case: bool = False  # labels that differ only in case are different
 
     @property
     def name(self) -> str:
@@ -138,21 +115,24 @@ class Column:
         """Return the column's description with a capital letter, to open a sentence."""
         return "C" + str(self)[1:]
 
-    def error(self, i: SupportsIndex, cause: str) -> DataError:
-        """Return an error that names the row and column of cell i, and then the cause."""
-        return DataError(f"Row {self.rows[i]}, {self}: {cause}")
+    def error(self, i: SupportsIndex, cause: str, mend: Remedy | None = None) -> ReadError:
+        """Return an error that names the row and column of cell i and then the cause, which `mend` mends."""
+        alike = [
+            row for row, cell in zip(self.rows, self.cells) if cell == self.cells[i] and row != self.rows[i]
+        ]
+        return ReadError(f"Row {self.rows[i]}, {self}: {cause}", mend, [self.rows[i], *alike])
 
     def subset(self, keep: Sequence[int]) -> Column:
         """Return the column with only the cells at these positions, in this order."""
         return replace(self, cells=[self.cells[i] for i in keep], rows=[self.rows[i] for i in keep])
 
-    def exclusion(self, values: Sequence[str]) -> str:
+    def exclusion(self, values: Sequence[str]) -> Remedy:
         """Return the --where option that leaves out the rows with these values in this column."""
-        return cli_option("where", f"{self.reference}!={','.join(values[:20])}")
+        return remedy(where=[f"{self.reference}!={','.join(values[:20])}"])
 
-    def role_option(self, role: str) -> str:
+    def role_option(self, role: str) -> Remedy:
         """Return the --column option that gives this column a role."""
-        return cli_option("column", f"{role}={self.reference}")
+        return remedy(columns={role: self.reference})
 
 
 @dataclass(frozen=True)
@@ -174,9 +154,10 @@ class InputTable:
         found = self.having(role)
         if len(found) > 1:
             choices = " or ".join(column.role_option(role) for column in found[:5])
-            raise DataError(
+            raise ReadError(
                 f"The columns {[column.heading for column in found]} all mean {role!r}. Choose one, with "
-                f"columns= or {choices}."
+                f"columns= or {choices}.",
+                found[0].role_option(role),
             )
         return found[0] if found else None
 

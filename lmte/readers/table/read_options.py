@@ -16,7 +16,9 @@ from lmte.data import Design
 from lmte.data.design import as_design
 from lmte.data.protocol import checked_removal, checked_trials
 from lmte.errors import DataError
-from lmte.readers.table.grid import Column, InputTable, Notes
+from lmte.readers.table.grid import Column, InputTable
+from lmte.readers.table.notes import Notes
+from lmte.readers.table.remedies import ReadError, remedy
 
 # The options that apply only to some files: each one's command-line flag, and what the file must have.
 _NEEDS = {
@@ -31,7 +33,11 @@ _NEEDS = {
     "remarking": ("--remarking", "batch counts"),
     "misread": ("--misread", "batch counts"),
     "retention_trial": ("--retention-trial", "batch counts"),
+    "case_sensitive": ("--case-sensitive", "capture records"),
+    "empty": ("--empty", "capture records"),
 }
+# These would have changed the data, so to ignore one is an error. The others only say how to read a file.
+_CHANGES_DATA = ("surveys", "where", "removal", "remarking", "retention_trial")
 
 KINDS = ("batch", "pooled", "matrix", "m-array", "histories", "two-mark", "records")
 
@@ -50,7 +56,7 @@ class ReadOptions:
     covariates: Any = None
     yearfirst: bool | None = None
     encoding: str | None = None
-    sheet: str | int | None = None
+    sheet: tuple[str | int, ...] | None = None
     columns: Mapping[str, str | None] = field(default_factory=dict)
     where: tuple[RowCondition, ...] = ()
     surveys: Any = None
@@ -58,6 +64,10 @@ class ReadOptions:
     remarking: bool | None = None
     misread: bool | None = None
     retention_trial: Any = None
+    case_sensitive: bool | None = None
+    empty: tuple[str, ...] | None = None  # the tags of rows with no catch; None to look for them
+    more_dates: tuple[str, ...] = ()  # the columns of dates after the one in `columns`
+    omitted: frozenset[int] = frozenset()  # the rows to leave out, so as to look for faults beyond them
     notes: Notes = field(default_factory=Notes)
 
     @property
@@ -66,15 +76,19 @@ class ReadOptions:
         return any(value is not None for value in (self.gap, self.time_unit, self.dayfirst, self.yearfirst))
 
     def require_used(self) -> None:
-        """Raise an error if an option was given but had no effect, so that none is silently ignored."""
+        """Warn of each option that had no effect, or refuse it if it should have changed the data."""
         for name, (flag, need) in _NEEDS.items():
             given = bool(self.where) if name == "where" else getattr(self, name) is not None
-            if given and name not in self.notes.used:
-                remedy = ", or name the column of dates with --column date=NAME" if "dates" in need else ""
-                raise DataError(
-                    f"{name}= ({flag}) was not used: it needs {need}, which lmte did not find here. Leave it "
-                    f"out{remedy}."
-                )
+            if not given or name in self.notes.used:
+                continue
+            other = ", or name the column of dates with --column date=NAME" if "dates" in need else ""
+            text = (
+                f"{name}= ({flag}) was not used: it needs {need}, which lmte did not find here. Leave it "
+                f"out{other}."
+            )
+            if name in _CHANGES_DATA:
+                raise ReadError(text, remedy(**{name: None}))
+            self.notes.assume(text)
 
     def batch_arguments(self) -> dict[str, Any]:
         """Return the keywords `removal`, `remarked` and `misread` of `BatchCounts`, as the user set them.
@@ -104,16 +118,18 @@ class ReadOptions:
         """
         given = self.design or Design(occasions)
         if given.occasions != tuple(occasions):
-            raise DataError(
+            raise ReadError(
                 f"The file has the occasions {list(occasions)}, but the design given has "
-                f"{list(given.occasions)}. Correct one, or give no design."
+                f"{list(given.occasions)}. Correct one, or give no design.",
+                remedy(design=None),
             )
         intervals = given.intervals if self.intervals is None else self.intervals
         if self.time_unit is not None:
             if starts is None:
-                raise DataError(
+                raise ReadError(
                     "A time unit needs a date for every period. Name the column (--column date=NAME), or "
-                    "give the intervals instead."
+                    "give the intervals instead.",
+                    remedy(time_unit=None),
                 )
             intervals = [(later - earlier) / self.time_unit for earlier, later in pairwise(starts)]
         covariates = (covariates or {}) | given.covariates
@@ -155,8 +171,10 @@ def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
     for name, least in (("gap", 0.0), ("time_unit", 1e-9)):
         value: Any = given.get(name)
         if value is not None and not (isinstance(given[name], Real) and least <= value < math.inf):
-            raise DataError(f"{name} is {given[name]!r}. Give a positive number of days.")
-    for name in ("dayfirst", "yearfirst", "remarking", "misread"):
+            raise DataError(
+                f"{name} is {given[name]!r}. Give a number of days{', above 0' if least else ''}."
+            )
+    for name in ("dayfirst", "yearfirst", "remarking", "misread", "case_sensitive"):
         if given.get(name) not in (None, True, False):
             raise DataError(f"{name} is {given[name]!r}. Give True or False.")
     if given.get("yearfirst") and given.get("dayfirst"):
@@ -164,7 +182,7 @@ def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
     given["removal"] = checked_removal(given.get("removal"))
     given["retention_trial"] = checked_trials(given.get("retention_trial"))
     # `require_used` takes anything but None for an option that was given.
-    for name in ("removal", "remarking", "misread", "retention_trial"):
+    for name in ("removal", "remarking", "misread", "retention_trial", "case_sensitive"):
         given[name] = given.get(name) or None
     if given["removal"] and given["remarking"]:
         raise DataError(
@@ -175,16 +193,34 @@ def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
         raise DataError(
             f"columns is {columns!r}. Give the column for each role, such as {{'id': 'pit_tag'}}."
         )
-    if design is None and intervals is not None and 0 in list(intervals):
+    if intervals is not None:
+        given["intervals"] = intervals = several(intervals)
+    if design is None and intervals is not None and 0 in intervals:
         design, given["intervals"] = Design.from_intervals(intervals), None
     elif intervals is not None and given.get("time_unit") is not None:
         raise DataError("A time unit takes the intervals from the dates. Give it or the intervals, not both.")
     design = None if design is None else as_design(design)
     if groups is not None:
-        given["groups"] = (groups,) if isinstance(groups, str) else tuple(map(str, groups))
-    given["columns"] = {str(k): None if name is None else str(name) for k, name in (columns or {}).items()}
-    given["where"] = _conditions_of(given.get("where"))
+        given["groups"] = tuple(map(str, several(groups)))
+    if given.get("sheet") is not None:
+        given["sheet"] = several(given["sheet"])
+    if (empty := given.get("empty")) is not None:
+        given["empty"] = () if empty is False else tuple(map(str, several(empty)))
+    given["columns"] = {}
+    for role, names in (columns or {}).items():
+        first, *others = [None if name is None else str(name) for name in several(names)] or [None]
+        if others and role != "date":
+            raise DataError(f"Several columns are named for {role}. Give each role one column, but for date.")
+        given["columns"][str(role)] = first
+        if others:
+            given["more_dates"] = tuple(map(str, others))
+    given["where"] = conditions_of(given.get("where"))
     return ReadOptions(design, kind, **given)
+
+
+def several(value: Any) -> tuple[Any, ...]:
+    """Return the entries of an argument that may be one value or a list of them."""
+    return tuple(value) if np.iterable(value) and not isinstance(value, str) else (value,)
 
 
 class RowCondition(NamedTuple):
@@ -199,7 +235,7 @@ class RowCondition(NamedTuple):
         return f"{self.name}{self.relation}{self.text}"
 
 
-def _conditions_of(where: Any) -> tuple[RowCondition, ...]:
+def conditions_of(where: Any) -> tuple[RowCondition, ...]:
     """Parse `where`, which is a mapping, a condition as text, or a list of those."""
     if isinstance(where, Mapping):
         return tuple(_equality(str(name), wanted) for name, wanted in where.items())
@@ -210,8 +246,7 @@ def _conditions_of(where: Any) -> tuple[RowCondition, ...]:
 
 def _equality(name: str, wanted: Any) -> RowCondition:
     """Return the condition that a column has this value, or one of these values."""
-    several = isinstance(wanted, set | frozenset) or np.ndim(wanted) > 0
-    values = tuple("" if value is None else str(value) for value in (wanted if several else [wanted]))
+    values = tuple("" if value is None else str(value) for value in several(wanted))
     return RowCondition(name, "=", ",".join(values), values)
 
 

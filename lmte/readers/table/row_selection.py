@@ -6,6 +6,7 @@ import datetime
 import operator
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,20 +42,22 @@ def _meets(column: Column, condition: RowCondition, options: ReadOptions) -> lis
     if condition.relation in _ORDERINGS:
         values, bound = _ordered(column, condition, options)
         return [value is not None and _ORDERINGS[condition.relation](value, bound) for value in values]
-    keys = {cell: _key(cell) for cell in set(found)}
+    key = partial(_key, keeps_case=column.keeps_case)
+    keys = {cell: key(cell) for cell in set(found)}
     present = set(keys.values())
-    wanted = (condition.text,) if _key(condition.text) in present else condition.values
+    wanted = (condition.text,) if key(condition.text) in present else condition.values
     for value in wanted:
-        if _key(value) not in present:
+        if key(value) not in present:
             common = (cell for cell, _ in Counter(found).most_common() if cell)
             raise DataError(f"No row has {value!r} in {column}. It holds {listed(common, 20)}.")
-    chosen = set(map(_key, wanted))
+    chosen = set(map(key, wanted))
     return [(keys[cell] in chosen) == (condition.relation == "=") for cell in found]
 
 
-def _key(cell: str) -> str:
-    """Return the form in which cells are compared, so that 1.0 equals 1 and case does not matter."""
-    return "" if is_blank(cell) else cells.normalised(cells.plain_number(cell) or cell)
+def _key(cell: str, keeps_case: bool) -> str:
+    """Return the form in which cells are compared, so that 1.0 and True equal 1."""
+    text = "" if is_blank(cell) else cells.normalised(cells.plain_number(cell) or cell, keeps_case)
+    return {"true": "1", "false": "0"}.get(text, text)
 
 
 def _ordered(column: Column, condition: RowCondition, options: ReadOptions) -> tuple[Sequence[Any], Any]:

@@ -30,7 +30,7 @@ _NAMES = {  # the documented headings of each role
     "remark": "note notes comment comments remark remarks",
 }
 _NAMED = {name.replace("_", ""): role for role, names in _NAMES.items() for name in names.split()}
-ROLES = (*_NAMES, "flank", "recaptures", "returned", "at_large")
+ROLES = (*_NAMES, "flank", "recaptures", "returned", "at_large", "trap")
 TIME_ROLES = ("period", "occasion", "date")
 
 _FILLER = "no nr num numero nummer number of the de del des anzahl nb nombre"
@@ -93,6 +93,7 @@ _WORDS = {
         "ort gewasser flache lieu mare etang parcelle sitio lugar localidad parcela charca sito",
         "id code name study trap trapping capture",
     ),
+    "trap": ("trap net gear falle piege trampa trappola armadilha", "id code name"),
     "species": ("species taxon spp sp scientific art espece especie specie", "id code name common"),
     "trait": ("sex age stage class morph size gender geschlecht alter sexe sexo sesso edad", "life code"),
 }

@@ -143,6 +143,6 @@ def test_a_closed_model_is_never_told_to_change_its_survival():
     )
     assert "transients" not in codes(unequal, Model("none", closed=True, p=C))
     passing = Model("none", p=C, phi="~ newly_marked")
-    truth = {"N": 3000, "p": 0.5, "phi": [0.99, 0.4]}
+    truth = {"N": 3000, "p": 0.5, "phi[not_newly_marked]": 0.99, "phi[newly_marked]": 0.4}
     fit = lmte.fit(lmte.simulate([1] * 3, passing, truth, "histories"), Model("none", closed=True))
     assert "may not be closed" in " ".join(fit.warnings)

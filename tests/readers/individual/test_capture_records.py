@@ -246,3 +246,33 @@ def test_flanks(read):
 
 def test_the_side_of_a_river_is_no_flank(read):
     assert read("id,occasion,side\nA,1,left\nA,2,right\nB,1,right\n", [2]) == Histories(["11", "10"], [2])
+
+
+@pytest.mark.parametrize(
+    "words", [("yes", "removed"), ("yes", "lost"), ("released", "removed"), ("yes", "dead")]
+)
+@pytest.mark.parametrize("columns", [None, {"lost": "released"}])
+def test_a_loss_under_the_heading_released(noted, words, columns):
+    text = "id,period,released\nA,1,{0}\nB,1,{1}\nA,2,{0}\n".format(*words)
+    assert noted(text, columns=columns)[0] == lmte.Histories(["11", "10"], [1, 1], [1, -1])
+
+
+def test_arguments_as_python_gives_them():
+    table = pd.DataFrame({"id": list("ABA"), "period": [1, 1, 2], "adult": [True, False, True]})
+    assert lmte.read(table, where={"adult": True}) == lmte.Histories(["11"], [1, 1])
+    assert lmte.read(table, groups=3) == lmte.read(table, groups="adult")
+    assert lmte.read(table, intervals=2).design.intervals == (2,)
+    with pytest.raises(lmte.DataError, match="Several columns are named for id"):
+        lmte.read(table, columns={"id": ["id", "adult"]})
+
+
+@pytest.mark.parametrize(
+    ("heading", "n_changing", "is_label"), [("morph", 1, True), ("morph", 4, False), ("age", 1, False)]
+)
+def test_only_a_few_changes_in_what_cannot_change_are_slips(noted, heading, n_changing, is_label):
+    rows = [
+        f"A{i},{k},{'x' if i % 2 or (k == 3 and i < 2 * n_changing) else 'y'}"
+        for i in range(10)
+        for k in (1, 2, 3)
+    ]
+    assert (heading in noted("\n".join([f"id,period,{heading}", *rows]))[0].labels) == is_label

@@ -2,6 +2,8 @@
 
 import io
 import re
+import struct
+import sys
 import zipfile
 
 import pandas as pd
@@ -182,6 +184,91 @@ def test_an_old_excel_workbook(noted):
     pytest.importorskip("python_calamine")
     data, warned = noted((CASES / "merged_lost.xls").read_bytes(), name="a.xls")
     assert data == lmte.read(CASES / "merged_lost.xlsx") and "which rows are hidden" in warned
+
+
+def xlsb(rows):
+    """A binary workbook of texts and numbers, in which None is the error #REF!."""
+
+    def record(kind, body=b""):
+        return (
+            (bytes([kind]) if kind < 128 else bytes([kind % 128 + 128, kind // 128]))
+            + bytes([len(body)])
+            + body
+        )
+
+    def wide(text):
+        return struct.pack("<I", len(text)) + text.encode("utf-16-le")
+
+    sheet = record(129) + record(148, struct.pack("<4I", 0, len(rows) - 1, 0, len(rows[0]) - 1)) + record(145)
+    for i, row in enumerate(rows):
+        sheet += record(0, struct.pack("<I13x", i))
+        for j, value in enumerate(row):
+            kind, body = (3, b"\x17") if value is None else (6, wide(str(value)))
+            sheet += record(kind, struct.pack("<II", j, 0) + body)
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        book = record(156, bytes(8) + wide("rId1") + wide("captures")) + record(144) + record(132)
+        archive.writestr("xl/workbook.bin", book)
+        link = '<Relationship Id="rId1" Type="worksheet" Target="worksheets/sheet1.bin"/>'
+        archive.writestr("xl/_rels/workbook.bin.rels", f"<Relationships>{link}</Relationships>")
+        archive.writestr("xl/worksheets/sheet1.bin", sheet + record(146))
+        kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/officeDocument"
+        archive.writestr(
+            "_rels/.rels",
+            f'<Relationships><Relationship Id="r" Type="{kind}" Target="xl/workbook.bin"/></Relationships>',
+        )
+    return content.getvalue()
+
+
+@pytest.mark.parametrize("form", ["xlsx", "xls", "xlsb", "ods"])
+def test_an_error_cell_is_refused_in_every_kind_of_workbook(read, form):
+    pytest.importorskip("python_calamine"), pytest.importorskip("xlrd")
+    rows = [["id", "period", "occasion", "lost"], ["A", 1, 1, 0], ["B", 1, 1, 0], ["A", 1, 2, "#REF!"]]
+    space = 'xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"'
+    error = f'office:string-value="" {space} calcext:value-type="error"'
+    content = {
+        "xlsx": lambda: workbook(captures=rows),
+        "xls": (CASES / "error_lost.xls").read_bytes,
+        "xlsb": lambda: xlsb([*rows[:3], ["A", 1, 2, None]]),
+        "ods": lambda: ods("".join(map(ods_row, rows[:3])) + ods_row(rows[3], last=error)),
+    }[form]()
+    with pytest.raises(lmte.DataError, match="Row 4, column 'lost': this formula gives the error #REF!"):
+        read(content, name=f"a.{form}")
+
+
+def test_without_xlrd_an_old_workbook_is_read_with_a_warning(noted, monkeypatch):
+    pytest.importorskip("python_calamine")
+    monkeypatch.setitem(sys.modules, "xlrd", None)
+    assert "pip install xlrd" in noted((CASES / "error_lost.xls").read_bytes(), name="a.xls")[1]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,period,occasion\nA,1,1\nB,1,1,check the boat\nA,1,2\n",
+        "id,period,occasion\nA,1,1,,,17\nB,1,1\nA,1,2\n,,,,sum of the above\n",
+        "id,period,occasion,notes\nA,1,1,wet, cold\nB,1,1,\nA,1,2,\n",
+        'id,notes,period,occasion\nA,""X" on the sheet, not explained",1,1\nB,,1,1\nA,,1,2\n',
+        "id,period,occasion,mass\n,,,g\nA,1,1,20\nB,1,1,21\nA,1,2,20\n",
+        "id,period,occasion,mass\ntext,no.,(1 to 2),[g]\nA,1,1,20\nB,1,1,21\nA,1,2,20\n",
+        "id,date,mass\n-,yyyy-mm-dd,g\nA,2024-05-01,20\nB,2024-05-01,21\nA,2024-05-02,20\n",
+    ],
+)
+def test_what_is_written_around_a_table(noted, text):
+    assert noted(text, [2]) == (Histories(["11", "10"], [2]), "")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,period,occasion\nA,1,1\nB,,1,1\nA,1,2\n",
+        "id,period,sex\nA,1,F\nB,1,,M\nA,2,F\n",
+        "ch,sex\n11,F,,3\n10,F,,4\n",
+    ],
+)
+def test_a_value_with_no_heading_is_no_note(read, text):
+    with pytest.raises(lmte.DataError, match="header has no name for it"):
+        read(text)
 
 
 def test_limits_on_bytes_and_occasions(read, tmp_path):

@@ -1,0 +1,86 @@
+"""Counts by trap, releases before the day's catch, and Petersen's three numbers."""
+
+import pandas as pd
+import pytest
+from reader_samples import COUNTS
+
+import lmte
+from lmte import BatchCounts, DataError, Design
+
+pytestmark = pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+BY_NET = """period,occasion,net,marked,batch1,batch2,rain,depth
+1,1,a,4,,,0,3
+1,1,b,6,,,0,4
+1,2,a,5,2,,3,3
+1,2,b,,2,,3,4
+2,1,a,4,3,,7,3
+2,1,b,4,3,,7,5
+2,2,a,2,3,0,1,3
+2,2,b,0,0,1,1,4
+"""
+
+
+def test_a_field_sheet_is_summed_over_its_traps_but_its_covariates_are_not(read):
+    data = read(BY_NET)
+    assert data.to_vector().tolist() == COUNTS.to_vector().tolist()
+    assert data.design.covariates == {"rain": (0, 3, 7, 1)}
+
+
+def test_rows_that_repeat_for_another_reason_are_refused(read):
+    with pytest.raises(DataError, match="--groups pond if it names populations, or --column trap=pond"):
+        read(BY_NET.replace("net", "pond"))
+    assert read(BY_NET.replace("net", "pond"), columns={"trap": "pond"}) == read(BY_NET)
+    with pytest.raises(DataError, match="repeats row"):
+        read(BY_NET.replace("2,2,b", "2,2,a"))
+    with pytest.raises(DataError, match="Row 5, column 'batch1': the cell is blank"):
+        read(BY_NET.replace("1,2,b,,2", "1,2,b,,"))
+
+
+def releases(second):
+    sheet = {
+        "introduced_red": [900, 0, 0],
+        "introduced_blue": [0, 900, 0],
+        "red": [30, 20, 9],
+        "blue": [0, *second],
+    }
+    return pd.DataFrame(
+        {"date": pd.date_range("2024-05-01", periods=3), **sheet, "unmarked": 9, "wind": [1, 2, 3]}
+    )
+
+
+@pytest.mark.parametrize(
+    ("blue", "occasions"), [((25, 15), (2, 2, 1)), ((0, 3), (2, 2, 1)), ((0, 25), (2, 1, 1))]
+)
+def test_later_releases_follow_the_first_unless_their_counts_say_otherwise(blue, occasions):
+    data = lmte.read(releases(blue), gap=0)
+    assert data.design.occasions == occasions and data.introduced[1].argmax() == 2
+    assert lmte.read(releases((25, 15)), gap=1).design == Design(
+        [5], covariates={"wind": [1, 1, 2, 2, 3]}, skipped=[(1, 1), (1, 3)]
+    )
+
+
+def test_without_dates_a_recapture_beside_its_release_is_still_a_mistake():
+    with pytest.raises(DataError, match="before any of it was marked"):
+        lmte.read(releases((25, 15)).drop(columns="date").assign(occasion=[1, 2, 3]), [3])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "marked,caught,recaptured\n300,150,45",
+        "M,C,R\n300,150,45",
+        "n1,n2,m2\n300,150,45",
+        "marked,unmarked,recaptures\n300,105,45",
+    ],
+)
+def test_petersens_three_numbers(read, text):
+    assert read(text) == BatchCounts([300, 0], [[0, 45]], [2], unmarked=[0, 105])
+
+
+def test_a_petersen_row_for_each_lake(read):
+    data = read("lake,marked,caught,recaptured\nA,300,150,45\nB,20,30,0\n", groups="lake")
+    assert data["B"] == BatchCounts([20, 0], [[0, 0]], [2], unmarked=[0, 30])
+
+
+def test_a_schnabel_table_that_starts_after_the_first_marking(read):
+    assert read("C,R,M\n28,6,30\n20,9,52\n") == read("C,R,M\n30,0,0\n28,6,30\n20,9,52\n")
