@@ -14,7 +14,13 @@ import numpy as np
 from lmte.errors import LmteError
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.inference.execution.checkpoint import Checkpoint, JsonDict
-from lmte.inference.execution.processes import MAX_WORKERS, cores, process_pool, require_whole, run_on
+from lmte.inference.execution.processes import (
+    MAX_WORKERS,
+    process_pool,
+    require_whole,
+    run_on,
+    usable_workers,
+)
 from lmte.runtime.progress import progress_bar
 
 MAX_REPLICATES = 1_000_000
@@ -78,7 +84,9 @@ def _results(
         # A Dask client's own futures are not those of concurrent.futures.
         executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
         # Its number of workers is unknown, so it gets every replicate at once.
-        return run_on(executor, task, waiting, len(numbers))
-    if (workers := workers or cores()) == 1 or len(numbers) < 2:
-        return ((number, task(number)) for number in numbers)
-    return run_on(process_pool(workers), task, waiting, 2 * workers)
+        yield from run_on(executor, task, waiting, len(numbers), cancel=True)
+    elif (workers := usable_workers(workers)) == 1 or len(numbers) < 2:
+        yield from ((number, task(number)) for number in numbers)
+    else:
+        with process_pool(workers) as pool:
+            yield from run_on(pool, task, waiting, 2 * workers)
