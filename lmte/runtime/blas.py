@@ -13,9 +13,10 @@ from threadpoolctl import ThreadpoolController
 
 from lmte.runtime.progress import showing_progress
 
-_lock = threading.Lock()
-# For each piece of work under way: the libraries' own numbers of threads.
-_active: list[list[int]] = []
+_lock = threading.RLock()
+# The pieces of work under way, and the number of threads that each library had before the first of them.
+_holders: set[object] = set()
+_original: dict[Any, int] = {}
 
 
 @contextmanager
@@ -24,16 +25,40 @@ def single_threaded_blas() -> Iterator[None]:
 
     The limit is the whole process's, so the first thread in sets it and the last one out lifts it.
     """
-    with _lock:
-        _active.append(_active[0] if _active else _set_threads([1] * len(_libraries())))
+    holder, handling = object(), np.geterr()
     try:
-        with np.errstate(all="ignore"), showing_progress():
+        _hold(holder)
+        with showing_progress():
             yield
     finally:
-        with _lock:
-            original = _active.pop()
-            if not _active:
-                _set_threads(original)
+        try:
+            _release(holder, handling)
+        except KeyboardInterrupt:
+            _release(holder, handling)
+            raise
+
+
+def _hold(holder: object) -> None:
+    """Silence numpy in this thread, and limit BLAS unless other work has."""
+    np.seterr(all="ignore")
+    with _lock:
+        _holders.add(holder)
+        if not _original:
+            for library in _libraries():
+                if (threads := library.num_threads) not in (None, 1):
+                    _original[library] = threads
+                    _set_threads(library, 1)
+
+
+def _release(holder: object, handling: Any) -> None:
+    """Undo as much of `_hold` as was done. Ctrl-C can cut either short, so this is safe to repeat."""
+    np.seterr(**handling)
+    with _lock:
+        _holders.discard(holder)
+        if not _holders:
+            for library, threads in _original.items():
+                _set_threads(library, threads)
+            _original.clear()
 
 
 @cache
@@ -41,13 +66,8 @@ def _libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def _set_threads(numbers: list[int]) -> list[int]:
-    """Set each BLAS library's number of threads, and return the numbers that were set before."""
-    before = [library.num_threads for library in _libraries()]
-    for library, old, new in zip(_libraries(), before, numbers):
-        if None not in (old, new) and old != new:
-            library.set_num_threads(new)
-            # In threadpoolctl 3.8, the thread that set OpenBLAS's limit shuts out others until it lets go.
-            if hasattr(library, "clear_controlling_thread"):
-                library.clear_controlling_thread()
-    return before
+def _set_threads(library: Any, threads: int) -> None:
+    library.set_num_threads(threads)
+    # In threadpoolctl 3.8, the thread that set OpenBLAS's limit shuts out others until it lets go.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()

@@ -56,11 +56,12 @@ _silenced = ContextVar("silenced", default=False)
 @contextmanager
 def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
     """Give a context variable a value for the length of a `with` block."""
-    token = variable.set(value)
+    before = variable.get()
     try:
+        variable.set(value)
         yield
     finally:
-        variable.reset(token)
+        variable.set(before)
 
 
 @contextmanager

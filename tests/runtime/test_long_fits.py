@@ -1,12 +1,15 @@
 """Threads, progress and Ctrl-C."""
 
+import itertools
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import ThreadpoolController
 
 import lmte
 from lmte import Model
@@ -16,6 +19,7 @@ from lmte.engines.sparse import pair_table
 from lmte.fitting.objective import problem_cache
 from lmte.runtime import progress
 from lmte.runtime import threads as parallel
+from lmte.runtime.blas import single_threaded_blas
 from support import VALUES
 
 
@@ -50,6 +54,35 @@ def test_ctrl_c_leaves_nothing_behind(watched, capsys, monkeypatch, mantella_fit
         lmte.fit(mantella_fit.data)
     assert capsys.readouterr().err.endswith("  \r")
     assert lmte.fit(mantella_fit.data).converged
+
+
+def test_ctrl_c_at_any_call_or_return_leaves_blas_and_numpy_as_they_were():
+    def state():
+        return [library.num_threads for library in blas.lib_controllers], np.geterr()
+
+    def interrupt(frame, event, _):
+        # Python looks for signals as a function starts, and after a call.
+        if event in ("call", "c_return") and next(events) == when:
+            raise KeyboardInterrupt
+
+    def work():
+        with single_threaded_blas():
+            pass
+
+    blas = ThreadpoolController().select(user_api="blas")
+    work()
+    with blas.limit(limits=2):
+        before = state()
+        for when in itertools.count():  # noqa: B007
+            events = itertools.count()
+            try:
+                sys.setprofile(interrupt)
+                work()
+                sys.setprofile(None)
+                break
+            except KeyboardInterrupt:
+                pass
+            assert state() == before
 
 
 @pytest.mark.parametrize(("failing", "error"), [(0, KeyboardInterrupt), (1, ValueError)])
