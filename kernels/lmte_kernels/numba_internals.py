@@ -1,15 +1,17 @@
 """Every private or undocumented name of Numba that lmte uses is here, with a fallback on the public API.
 
-They only save time. Without them the results are the same, but Numba's public cache looks only at a kernel's
+Without them the results are the same, but Numba's public cache looks only at a kernel's
 file: an edit to a callee in another file then goes unnoticed until the cache is deleted. Nor does that cache
-recover from damaged files.
+recover from damaged files, and Ctrl-C may be lost while a kernel compiles.
 """
 
 import pkgutil
+import signal
+import threading
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -85,7 +87,27 @@ def cached_njit(function: Callable[..., Any], **options: Any) -> Any:
             compiled._cache = _RecoveringCache(function)
         else:
             compiled = numba.njit(cache=True, **options)(function)
+    with suppress(AttributeError):
+        compiled.compile = partial(_with_ctrl_c_deferred, compiled.compile)
     return compiled
+
+
+def _with_ctrl_c_deferred(work: Callable[..., Any], *arguments: Any) -> Any:
+    """Return `work(*arguments)`, and only then act on any Ctrl-C that came meanwhile.
+
+    LLVM calls back into Python as it compiles or loads code. A KeyboardInterrupt there is swallowed, and can
+    leave the code half made.
+    """
+    handler, received = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        return work(*arguments)
+    try:
+        signal.signal(signal.SIGINT, lambda *details: received.append(details))
+        return work(*arguments)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            handler(*received[0])
 
 
 def awaits_cache(uniform_kernel: Any) -> bool:

@@ -3,11 +3,15 @@
 import json
 import math
 import os
+import signal
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+from llvmlite.binding import ExecutionEngine
+
+from lmte_kernels import jit
 
 # Numba needs these names itself. So they are changed throughout its source as that is imported, as a new
 # version might change them. `compile` is too common a word for that, and is hidden from the kernels alone.
@@ -107,3 +111,18 @@ def test_a_fit_works_without_the_names(tmp_path, mantella_fit):
     absent = [name for name in [*OPTIONS, *CACHE, *INDEX, "compile", "Conversion"] if name != "_nrt"]
     errors = np.array(printed_without(absent, code, tmp_path), dtype=float)
     np.testing.assert_allclose(errors, mantella_fit.estimates.se, rtol=1e-5)
+
+
+@pytest.mark.parametrize("decorator", [jit.kernel, jit.uniform_kernel])
+def test_ctrl_c_in_a_callback_from_llvm_is_not_lost(decorator, monkeypatch):
+    def interrupted(*arguments, original=ExecutionEngine._find_module_ptr):
+        signal.raise_signal(signal.SIGINT)
+        return original(*arguments)
+
+    # Source with no file is never cached, so it has to be compiled.
+    double = decorator(eval("lambda x: 2 * x"))
+    handler = signal.getsignal(signal.SIGINT)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ExecutionEngine, "_find_module_ptr", interrupted)
+        double(1.0)
+    assert double(2.0) == 4.0 and signal.getsignal(signal.SIGINT) is handler
