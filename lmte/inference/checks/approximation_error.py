@@ -19,7 +19,8 @@ from lmte.model.specification.model import Model
 from lmte.runtime.blas import single_threaded_blas
 
 _DIFFERENCE = 1e-4
-_MOST_OPERATIONS = 3e13
+# Each stands for a nanosecond, as in `Term.operations`, so this is about a minute.
+_MOST_OPERATIONS = 6e10
 # Where a count's variance is below this, the next term is no longer small, and is a poor guide.
 _NEARLY_CERTAIN = 0.2
 
@@ -60,11 +61,10 @@ def corrected_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndar
     # The expansion fails within an animal of N's bound, where the gamma function does its work already.
     inside, of_sizes = theta.copy(), problem.size_indices
     inside[of_sizes] = np.maximum(theta[of_sizes], 0.0)
-    counts = np.array([len(tilts) for tilts, _ in problem.likelihood.cgf_hessians(inside)], dtype=float)
-    operations = 4 * (len(theta) + 1) * float((counts**4).sum())
+    operations = (len(theta) + 1) * _error_operations(problem, inside)
     if operations > _MOST_OPERATIONS:
         raise TooLargeError(
-            f"The next term of the approximation would take about {operations:.0e} operations, and the limit "
+            f"The next term of the approximation would take about {operations:.1e} operations, and the limit "
             f"is {_MOST_OPERATIONS:.0e}. fit.bootstrap() shows the bias of the estimates."
         )
     error, least_variance = loglik_error(problem, inside)
@@ -85,6 +85,15 @@ def corrected_optimum(problem: Objective, theta: np.ndarray, covariance: np.ndar
         )
     # A parameter on its boundary has no curvature to stop the step.
     return theta + np.clip(covariance @ gradient, -2.0, 2.0)
+
+
+def _error_operations(problem: Objective, theta: np.ndarray) -> float:
+    """Return roughly how many operations one call of `loglik_error` takes."""
+    n = np.array([len(tilts) for tilts, _ in problem.likelihood.cgf_hessians(theta)], dtype=float)
+    # Each of a saddlepoint's n counts takes a few calls, two dense K'', and two products of matrices.
+    dense = n @ (20_000 + 40 * n**2 + 0.15 * n**3)
+    # Where latent histories are listed, each K'' visits them all, as the likelihood does.
+    return float(dense + n.max(initial=0) * problem.likelihood.operations(theta))
 
 
 def loglik_error(problem: Objective, theta: np.ndarray) -> tuple[float, float]:

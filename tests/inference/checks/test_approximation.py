@@ -125,6 +125,14 @@ def test_it_says_where_it_is_rough_or_too_costly(monkeypatch):
         fit.approximation_error()
 
 
+def test_a_long_study_is_refused_before_the_work(monkeypatch):
+    data = lmte.simulate([5] * 30, None, VALUES | {"N": 40_000, "p": 0.2})
+    fit = lmte.fit(data, starts=1, ci="wald")
+    monkeypatch.setattr(approximation, "next_term", lambda *_: pytest.fail("the work was begun"))
+    with pytest.raises(lmte.TooLargeError, match="bootstrap"):
+        fit.approximation_error()
+
+
 def test_approximation_error_is_the_distance_to_the_exact_fit():
     data = lmte.simulate([2] * 4, None, VALUES | {"N": 120})
     fit, exact = (lmte.fit(data, constant_model(), method=method) for method in ("auto", "exact"))
