@@ -1,8 +1,24 @@
 """Every error that lmte raises is an `LmteError`, and every warning an `LmteWarning`."""
 
+import re
+
+# Every control character but the tab and the end of a line.
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]|\r(?!\n)")
+
+
+def printable(text: str) -> str:
+    """Return text with its control characters spelled out, so that a terminal does not obey them.
+
+    Names come from files, and an escape code in one could rewrite the screen.
+    """
+    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+
 
 class LmteError(ValueError):
     """A mistake in what lmte was asked to do. The message names the place, the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class DataError(LmteError):
@@ -19,6 +35,9 @@ class TooLargeError(LmteError):
 
 class LmteWarning(UserWarning):
     """Something that a user should know before trusting a result."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class ConvergenceWarning(LmteWarning):

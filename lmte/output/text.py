@@ -8,6 +8,7 @@ from itertools import islice
 
 import pandas as pd
 
+from lmte.errors import printable
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.bayes.posterior import PosteriorRecord, origin_of
 from lmte.inference.selection.averaging import AverageRecord
@@ -38,6 +39,7 @@ def table_text(table: pd.DataFrame) -> str:
     levels = table.index.nlevels
     flat = table.reset_index()
     columns = [[str(name), *map(describe.number, flat[name].tolist())] for name in flat]
+    columns = [list(map(printable, column)) for column in columns]
     padded = [
         [(str.ljust if j < levels else str.rjust)(cell, max(map(len, column))) for cell in column]
         for j, column in enumerate(columns)
@@ -47,7 +49,7 @@ def table_text(table: pd.DataFrame) -> str:
 
 def _wrapped(words: str, lead: str = "") -> str:
     """Wrap words after a `lead`. A flag such as --time-unit stays in one piece, so that it can be copied."""
-    indent = " " * len(lead)
+    words, indent = printable(words), " " * len(lead)
     return textwrap.fill(words, WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False)
 
 
@@ -64,7 +66,7 @@ def bullets(heading: str, lines: Iterable[str]) -> list[str]:
 
 def section_text(section: Section) -> str:
     """Return a section's heading, table, key and warnings."""
-    lines = [section.heading, table_text(section.table), *_wrapped(section.key).splitlines()]
+    lines = [printable(section.heading), table_text(section.table), *_wrapped(section.key).splitlines()]
     return "\n\n".join(["\n".join(lines), *bullets("Warnings", section.warnings)])
 
 

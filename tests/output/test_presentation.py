@@ -109,3 +109,17 @@ def test_heavy_libraries_are_imported_late():
         f"import sys, lmte; lmte.fit(lmte.datasets.mantella()).summary(); print({heavy} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+@pytest.mark.parametrize("code", ["\x1b[2J", "\x9b2J", "\r"])
+def test_a_terminals_codes_in_a_name_are_spelled_out(code):
+    model = constant_model("none", p="~ site", name=f"model{code}!")
+    sample = lmte.simulate([2, 2], constant_model("none"), VALUES | {"N": 200}, "histories")
+    ranking = lmte.compare(lmte.Groups({f"a{code}!": sample, "b": sample}, by="site"), [model])
+    with pytest.raises(lmte.ModelError) as refusal:
+        ranking.best.profile("no such row")
+    warning = lmte.ConvergenceWarning(model.name)
+    for shown in (ranking, ranking.average(), ranking.best, ranking.best.summary(), refusal.value, warning):
+        assert code not in str(shown)
+    assert f"a\\x{ord(code[0]):02x}" in ranking.best.summary()

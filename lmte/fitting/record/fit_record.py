@@ -13,7 +13,7 @@ import pandas as pd
 from lmte.data import Data, LinkedCounts, samples_of
 from lmte.data.groups import period_index
 from lmte.data.handling import animals_handled
-from lmte.errors import ModelError
+from lmte.errors import ModelError, printable
 from lmte.fitting.objective.penalty import PenaltyChoice
 from lmte.fitting.record.pearson_test import TestOfFit
 from lmte.fitting.record.tables import COLUMNS, EstimateTable
@@ -189,7 +189,7 @@ class FitRecord:
     def __repr__(self) -> str:
         state = f"AIC {self.aic:.2f}" if self.converged else "NOT CONVERGED"
         flagged = f", {len(self._details.warnings)} warning(s)" if self._details.warnings else ""
-        return f"<Fit of {self.model}: {state}{flagged}; see .summary()>"
+        return printable(f"<Fit of {self.model}: {state}{flagged}; see .summary()>")
 
 
 def is_notable(shift: np.ndarray, floor: np.ndarray) -> np.ndarray:

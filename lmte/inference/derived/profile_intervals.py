@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from lmte.errors import ConvergenceWarning, ModelError
+from lmte.errors import ConvergenceWarning, ModelError, printable
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.objective.problem import Problem
@@ -35,7 +35,7 @@ class ProfileRecord:
     curve: pd.DataFrame
 
     def __repr__(self) -> str:
-        return (
+        return printable(
             f"{self.name} = {self.estimate:.5g}, {100 * self.level:g}% profile interval {self.lower:.5g} to "
             f"{self.upper:.5g}"
         )
