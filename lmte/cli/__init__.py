@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import sys
 import warnings
 from collections.abc import Sequence
 
 from lmte.cli import commands
 from lmte.cli.arguments import build_parser, join_option_values
-from lmte.cli.console import show_error
+from lmte.cli.console import report_lost_output, show_error
 from lmte.cli.paths import check_paths
 from lmte.errors import LmteError, LmteWarning
 
@@ -20,11 +18,25 @@ MISTAKE, INTERRUPTED = 2, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status.
 
-    That is 0 on success, 1 if a fit did not converge, and 2 for a mistake in the input.
+    That is 0 on success, 1 if a fit did not converge, and 2 for a mistake in the input or for output that
+    could not be written.
     """
-    # The search for cycles would take a fifth of a second at exit, and free nothing that matters.
-    atexit.register(gc.freeze)
-    options = build_parser().parse_args(join_option_values(sys.argv[1:] if arguments is None else arguments))
+    try:
+        status = _run(sys.argv[1:] if arguments is None else arguments)
+    except KeyboardInterrupt:
+        show_error("Interrupted.")
+        status = INTERRUPTED
+    except SystemExit:
+        # This is how argparse ends, after --help for instance.
+        if report_lost_output():
+            return MISTAKE
+        raise
+    return MISTAKE if report_lost_output() else status
+
+
+def _run(arguments: Sequence[str]) -> int:
+    """Parse and carry out a command, with a line on standard error for each warning or mistake."""
+    options = build_parser().parse_args(join_option_values(arguments))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", LmteWarning)
@@ -34,6 +46,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except LmteError as error:
         show_error(f"lmte {options.command}: {error}")
         return MISTAKE
-    except KeyboardInterrupt:
-        show_error("Interrupted.")
-        return INTERRUPTED

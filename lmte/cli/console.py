@@ -1,24 +1,31 @@
 """Print text, JSON and previews of the data.
 
-A failure to print never costs the work: the command goes on to write its files, and keeps its exit status.
+A failure to print never costs the work: the command goes on to write its files.
 """
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import sys
+from contextlib import suppress
 from typing import Any, TextIO
 
 import pandas as pd
 
 from lmte.data import Data, Groups, samples_of
 from lmte.data.histories import labels_of
+from lmte.errors import printable
 from lmte.inference.execution.checkpoint import strict_json
 from lmte.output.text import WIDTH
 
 # A table of counts is checked against the field sheet. Of histories, a few show the pattern.
 _COUNT_ROWS, _HISTORY_ROWS = 40, 12
+# The reader of a pipe, such as head, has seen enough. Windows reports that as EINVAL.
+_CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)
+# The other errors that this command has met in printing.
+_failures: list[OSError] = []
 
 
 def show(text: str, end: str = "\n") -> None:
@@ -29,6 +36,18 @@ def show(text: str, end: str = "\n") -> None:
 def show_error(text: str) -> None:
     """Print a line to standard error."""
     _write(sys.stderr, text + "\n")
+
+
+def report_lost_output() -> bool:
+    """Say whether output was lost through an error since the last call, and if so print the cause."""
+    # argparse prints its help without flushing it.
+    show("", end="")
+    if not _failures:
+        return False
+    cause = _failures[0].strerror or _failures[0]
+    show_error(f"lmte: Cannot print the output: {cause}. Send it somewhere else.")
+    _failures.clear()
+    return True
 
 
 def print_json(document: dict[str, Any]) -> None:
@@ -47,11 +66,24 @@ def _write(stream: TextIO | None, text: str) -> None:
     # A character that the console cannot show is written as an escape.
     encoding = getattr(stream, "encoding", None) or "utf-8"
     try:
-        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        stream.write(printable(text).encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
-    except BrokenPipeError:
-        # The reader of a pipe, such as head, has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    except OSError as error:
+        if error.errno not in _CLOSED_PIPE:
+            _failures.append(error)
+        with suppress(OSError):
+            _discard_unwritten(stream)
+
+
+def _discard_unwritten(stream: TextIO) -> None:
+    """Empty a stream's buffer into the null device, or Python would fail again on flushing it at exit."""
+    descriptor = stream.fileno()
+    with open(os.devnull, "wb") as nowhere, open(os.dup(descriptor), "wb") as original:
+        try:
+            os.dup2(nowhere.fileno(), descriptor)
+            stream.flush()
+        finally:
+            os.dup2(original.fileno(), descriptor)
 
 
 def preview_text(data: Data) -> str:

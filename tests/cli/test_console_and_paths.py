@@ -1,9 +1,12 @@
 """A command's results survive its console, and its files are checked before the work."""
 
+import atexit
+import errno
 import io
 import json
 import os
 import shlex
+import stat
 import sys
 from pathlib import Path
 
@@ -49,6 +52,42 @@ def test_a_closed_pipe_does_not_hide_a_failure(monkeypatch, closed_pipe):
         patch.setattr(optimise, "MAX_ITERATIONS", 0)
         patch.setattr(sys, "stdout", closed_pipe())
         assert main(["fit", "--example", "mantella"]) == 1
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize("command", ["fit --example mantella --save fit.json", "--help"])
+def test_lost_output_is_reported_and_costs_no_file(monkeypatch, capsys, command):
+    with open("/dev/full", "w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        assert main(command.split()) == 2
+    assert capsys.readouterr().err.count("Cannot print the output: No space left") == 1
+    assert command == "--help" or lmte.load("fit.json").converged
+    assert main(["check", "ch.csv"]) == 0
+
+
+def test_a_pipe_that_is_closed_as_on_windows(monkeypatch, capsys):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(sys, "stdout", Closed())
+    assert main(["check", "ch.csv"]) == 0 and capsys.readouterr().err == ""
+
+
+def test_a_program_that_calls_main_keeps_its_exit_and_its_streams(monkeypatch, closed_pipe):
+    with monkeypatch.context() as patch:
+        patch.setattr(atexit, "register", lambda *_: pytest.fail("something was left to run at exit"))
+        patch.setattr(sys, "stdout", pipe := closed_pipe())
+        assert main(["check", "ch.csv"]) == 0
+    assert stat.S_ISFIFO(os.fstat(pipe.fileno()).st_mode)
+
+
+@pytest.mark.parametrize("command", ["check", "fit --closed", "fit --where site=c"])
+def test_an_escape_code_in_a_file_is_not_printed_raw(capsys, command):
+    Path("ch.csv").write_text("ch,site\n" + "011,a\x1b[2J\n110,b\n101,a\x1b[2J\n111,b\n" * 5)
+    main([*command.split(), "ch.csv", "--groups", "site"])
+    shown = "".join(capsys.readouterr())
+    assert "\x1b" not in shown and r"a\x1b[2J" in shown
 
 
 def test_a_console_that_cannot_show_a_label(monkeypatch):
