@@ -74,15 +74,21 @@ class NegativeLogPosterior:
 
 
 def bayes_module(name: str) -> Any:
-    """Import and return nutpie or ArviZ, or say how to install them."""
+    """Import and return nutpie or ArviZ, or say why that fails."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
             return __import__(name, fromlist=["*"])
-    except ImportError:
+    except Exception as error:
+        package = name.partition(".")[0]
+        if isinstance(error, ModuleNotFoundError) and error.name == package:
+            raise LmteError(
+                "Posteriors need nutpie and ArviZ, the `bayes` extra. Run `pip install nutpie arviz`."
+            ) from None
         raise LmteError(
-            'Posteriors need nutpie and ArviZ, the `bayes` extra. Run `pip install nutpie "arviz<1"`.'
-        ) from None
+            f"{package} is installed, but cannot be imported ({type(error).__name__}: {error}). Install it "
+            f"again with `pip install --upgrade --force-reinstall {package}`."
+        ) from error
 
 
 def draw_posterior(
@@ -91,7 +97,9 @@ def draw_posterior(
     """Draw every chain by NUTS, in several processes if the work is long enough to repay them."""
     with single_threaded_blas():
         target = NegativeLogPosterior(fit, sampling.priors)
+        # Either would otherwise fail only after much work.
         bayes_module("nutpie")
+        bayes_module("arviz")
         if target.problem.n_free == 0:
             raise ModelError("The model fixes every value, so there is nothing to sample. Free one.")
         mode, root, seconds = _normal_approximation(target, details_of(fit).theta)

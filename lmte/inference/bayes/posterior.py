@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmte.autodiff.program import Outputs
 from lmte.fitting.checks.possible_closure import MAY_BE_CLOSED, allowing_for_closure
 from lmte.fitting.objective.introduced import introduced_abundance
 from lmte.fitting.objective.problem import Problem
@@ -34,6 +35,8 @@ from lmte.runtime.blas import single_threaded_blas
 
 # The limits that Vehtari and colleagues (2021, Bayesian Analysis 16) recommend.
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
+# Predictions are summarised in chunks, of about this many rows times draws.
+_MOST_VALUES = 2_000_000
 # A posterior carries its fit's warnings. It leaves out those about the fit's own intervals, and words those
 # about the penalty anew, since that is now the prior.
 _OF_THE_INTERVALS = ("profile lost", "N on its bound", "confounded")
@@ -129,14 +132,22 @@ class PosteriorRecord:
         """Return the posterior of a family at the variables' values, as given to `Fit.predict`."""
         problem = population_problem(self._fit, "predictions")
         (curve,), grid = curves_on_grid([problem], family, values)
-        draws = self._at_each_draw(problem, curve.quantities(grid))
-        return labelled(_summarised(draws).frame(), grid, family)
+        rows, step = curve.quantities(grid), max(_MOST_VALUES // len(self._theta), 1)
+        slots, program, tables = problem.tape.slots(row.value for row in rows), problem.tape.compile(), []
+        for first in range(0, len(rows), step):
+            chunk = slice(first, first + step)
+            tables.append(_summarised(self._evaluated(program.only(slots[chunk]), rows[chunk])).frame())
+        return labelled(pd.concat(tables), grid, family)
 
     def to_arviz(self) -> Any:
-        """Return the draws of the estimates and of the formulas' coefficients, as ArviZ's InferenceData."""
+        """Return the draws of the estimates and of the formulas' coefficients, for ArviZ.
+
+        They are an InferenceData before ArviZ 1, and a DataTree since.
+        """
         table = self._draws.join(self._coefficients[list(filter(is_coefficient, self._coefficients))])
         posterior = {name: self._by_chain(column) for name, column in table.items()}
-        return bayes_module("arviz").from_dict(posterior=posterior, sample_stats=self._statistics)
+        arviz, groups = bayes_module("arviz"), {"posterior": posterior, "sample_stats": self._statistics}
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def _by_chain(self, column: pd.Series) -> np.ndarray:
         """Return one quantity's draws with a row for each chain."""
@@ -144,8 +155,11 @@ class PosteriorRecord:
 
     def _at_each_draw(self, problem: Any, rows: Sequence[Quantity]) -> pd.DataFrame:
         """Return the value of each quantity in `rows`, with a row for each chain and draw."""
-        slots, program = problem.tape.slots(row.value for row in rows), problem.tape.compile()
-        values = np.array([program.values(theta)[slots] for theta in self._theta])
+        return self._evaluated(problem.tape.outputs(problem.tape.slots(row.value for row in rows)), rows)
+
+    def _evaluated(self, outputs: Outputs, rows: Sequence[Quantity]) -> pd.DataFrame:
+        """Return the table of `_at_each_draw`, given the `outputs` of the tape that compute the rows."""
+        values = np.array([outputs.program.values(theta)[outputs.slots] for theta in self._theta])
         for i, row in enumerate(rows):
             values[:, i] = self._counted.get(row.name, values[:, i])
         # N is kept a trace above its floor, which is no part of the answer.
@@ -249,7 +263,7 @@ def _convergence_statistics(draws: np.ndarray) -> list[float]:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         r_hat, error = arviz.rhat(chains), np.ravel(arviz.mcse(draws))[0]
-        effective = [arviz.ess(draws, method=method) for method in ("bulk", "tail")]
+        effective = arviz.ess(draws, method="bulk"), arviz.ess(draws, method="tail", prob=(0.05, 0.95))
     # Chains that are stuck in different places have no variance within, and ArviZ gives them no R-hat.
     stuck = math.isnan(r_hat) and np.ptp(draws) > 0
     return [float(value) for value in (math.inf if stuck else r_hat, *effective, error)]

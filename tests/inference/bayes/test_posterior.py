@@ -2,6 +2,7 @@
 
 import math
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -225,3 +226,27 @@ def test_without_the_extra(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "nutpie", None)
     with pytest.raises(lmte.LmteError, match="pip install nutpie"):
         fit.sample()
+
+
+@pytest.mark.parametrize("source", ["import a_missing_dependency", "raise OSError('a_missing_dependency')"])
+def test_an_import_that_fails_shows_its_cause(fit, source, monkeypatch, tmp_path):
+    (tmp_path / "nutpie.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "nutpie")
+    with pytest.raises(lmte.LmteError, match="nutpie is installed, but.*a_missing_dependency"):
+        fit.sample()
+
+
+def test_predictions_never_hold_every_draw_of_every_row(monkeypatch):
+    design = lmte.Design([2] * 4, covariates={"rain": [0.0, 1.0, 0.4, 0.7]})
+    data = lmte.simulate(design, constant_model(), VALUES | {"N": 400})
+    posterior = lmte.fit(data, constant_model(phi="~ rain")).sample(1000, 1, tune=50, workers=1)
+    rain = np.linspace(0, 1, 2000)
+    whole = posterior.predict("phi", rain=rain)
+    monkeypatch.setattr("lmte.inference.bayes.posterior._MOST_VALUES", 70_000)
+    tracemalloc.start()
+    chunked = posterior.predict("phi", rain=rain)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert chunked.index.equals(whole.index) and peak < 8 * 1000 * len(rain)
+    np.testing.assert_allclose(chunked, whole, rtol=1e-12)
