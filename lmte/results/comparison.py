@@ -106,7 +106,8 @@ def compare(
         options: The other arguments of `lmte.fit`.
     """
     is_corrected(criterion, sample_size)
-    if isinstance(data, Data) or not isinstance(data, list | tuple):
+    # Groups, a file's name and a table can be iterated too, but hold no fits.
+    if isinstance(data, Data | str | Mapping | pd.DataFrame) or not isinstance(data, Iterable):
         records, failures = fit_all(data, models, workers, progress, options)
         fits = [Fit(**vars(record)) for record in records]
     else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ def history_table(fit: FitRecord, histories: Any = None) -> pd.DataFrame:
     """Return the table of `Fit.predict_histories`, for the given histories or else those that were seen."""
     problem, tables = population_problem(fit, "histories"), []
     theta = details_of(fit).theta
+    if histories is not None and not isinstance(histories, np.ndarray | pd.DataFrame):
+        is_several = isinstance(histories, Iterable) and not isinstance(histories, str)
+        histories = list(histories) if is_several else [histories]
     for g, (sample, chain, size) in enumerate(zip(samples_of(fit.data), problem.chains, problem.sizes)):
         rows = _histories_to_show(sample, histories, conditional=size is None, n_events=chain.space.n_events)
         if isinstance(problem, AnimalProblem):
@@ -56,9 +60,8 @@ def _histories_to_show(sample: Any, histories: Any, conditional: bool, n_events:
     if histories is None:
         matrix, counts, lost = distinct(sample)
         return data_class(matrix, sample.design, counts, lost=lost)
-    listed = [histories] if isinstance(histories, str) else histories
     # With no animals in it, a history may have no capture.
-    return data_class(listed, sample.design, np.full(len(listed), int(conditional)))
+    return data_class(histories, sample.design, np.full(len(histories), int(conditional)))
 
 
 def _released_with(rows: Records, sample: Records) -> np.ndarray:

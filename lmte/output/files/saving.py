@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import re
 from dataclasses import asdict, replace
@@ -121,6 +122,7 @@ def read_saved(path: str | os.PathLike[str]) -> FitRecord:
         raise DataError(f"{path} has format {found!r}, and this lmte reads format {FORMAT}. Upgrade lmte.")
     try:
         fit = _decode(document)
+        _require_possible(fit)
         # These tables take their shape from the data. Building them here shows a mismatch at once.
         for table in (details_of(fit).abundance, details_of(fit).introduced):
             if table and table.names:
@@ -166,6 +168,26 @@ def _decode(document: dict[str, Any]) -> FitRecord:
     details = FitDetails(estimability=estimability, warnings=warnings, theta=theta, hessian=hessian, **tables)
     test = TestOfFit(**results["test_of_fit"]) if results.get("test_of_fit") else None
     return FitRecord(data, model, settings, _details=details, test_of_fit=test, **scalars)
+
+
+def _require_possible(fit: FitRecord) -> None:
+    """Refuse numbers that no fit has, and that would fail far from their cause."""
+    details, centring = details_of(fit), fit.settings.centring or Centring()
+    is_possible = {
+        "settings.centring.sigma": 0 < centring.sigma < math.inf,
+        "settings.centring.weight": 0 <= centring.weight <= 1,
+        "settings.centring.capture": 0 < centring.capture < 1,
+        "settings.centring.interval": 0 < centring.interval < math.inf,
+        "results.test_of_fit.df": fit.test_of_fit is None or fit.test_of_fit.df > 0,
+        # A search that failed may have ended anywhere.
+        "results.free": not fit.converged or np.isfinite(details.theta).all(),
+        "results.hessian": not fit.converged or np.isfinite(details.hessian).all(),
+    }
+    if places := [place for place, holds in is_possible.items() if not holds]:
+        raise DataError(
+            f"The file is damaged: {places[0]} has a value that is missing or out of range. Fit the model "
+            "and save it again."
+        )
 
 
 def _with_ceilings(fit: FitRecord) -> FitRecord:

@@ -126,6 +126,9 @@ def test_the_histories_of_a_closed_population():
     np.testing.assert_allclose(table.expected, size * table.probability)
     assert table.observed.sum() == fit.data.n_marked
     assert fit.predict_histories("000").probability.item() == pytest.approx((1 - p) ** 3)
+    assert fit.predict_histories(iter(table.index)).equals(table)
+    with pytest.raises(lmte.DataError, match="not numbers, which lose leading zeros"):
+        fit.predict_histories(110)
 
 
 @pytest.mark.parametrize(

@@ -123,3 +123,9 @@ def test_a_model_that_fails_is_listed(data):
         lmte.compare(data, models[1:3])
     with pytest.raises(lmte.ModelError, match="workers=0"):
         lmte.compare(data, models, workers=0)
+
+
+def test_fits_may_come_in_any_iterable(mantella_ranking):
+    fits = mantella_ranking.fits.values()
+    for given in (fits, iter(fits)):
+        assert lmte.compare(given).table.equals(mantella_ranking.table)

@@ -68,3 +68,21 @@ def test_a_table_that_does_not_fit_the_design(tmp_path):
     (tmp_path / "fit.json").write_text(json.dumps(changed(document, ("results", "abundance"), short)))
     with pytest.raises(lmte.DataError, match="is damaged"):
         lmte.load(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        (("settings", "centring", "sigma"), 0),
+        (("settings", "centring", "weight"), -1),
+        (("settings", "centring", "interval"), 0),
+        (("results", "test_of_fit", "df"), 0),
+        (("results", "free", 0), None),
+        (("results", "hessian", 0, 0), "Infinity"),
+    ],
+)
+def test_a_number_that_no_fit_has_is_named(path, value, mantella_fit, tmp_path):
+    mantella_fit.save(file := tmp_path / "fit.json")
+    file.write_text(json.dumps(changed(json.loads(file.read_text()), path, value)))
+    with pytest.raises(lmte.DataError, match=".".join(key for key in path if key != 0)):
+        lmte.load(file)
