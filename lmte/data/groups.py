@@ -11,7 +11,7 @@ from lmte.data.checks import set_fields
 from lmte.data.design import Design
 from lmte.data.provenance import Provenance, combined
 from lmte.data.sample import Sample
-from lmte.errors import DataError, TooLargeError
+from lmte.errors import DataError, TooLargeError, printable
 
 MAX_GROUPS = 50
 
@@ -93,7 +93,7 @@ class Groups(Mapping[str, Sample]):
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name} ({sample.n_marked:,})" for name, sample in self.items())
-        return f"<Groups by {', '.join(self._by)}: {sizes}; {kind_of(self)}, {self.design!r}>"
+        return printable(f"<Groups by {', '.join(self._by)}: {sizes}; {kind_of(self)}, {self.design!r}>")
 
 
 Data = Sample | Groups

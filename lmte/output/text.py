@@ -8,6 +8,7 @@ from itertools import islice
 
 import pandas as pd
 
+from lmte.data.groups import provenance_of
 from lmte.errors import printable
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.bayes.posterior import PosteriorRecord, origin_of
@@ -70,17 +71,23 @@ def section_text(section: Section) -> str:
     return "\n\n".join(["\n".join(lines), *bullets("Warnings", section.warnings)])
 
 
+def _doubts(fit: FitRecord) -> list[str]:
+    """Return a paragraph of the doubts about how a fit's data were read, or none."""
+    return bullets(describe.DOUBTS_HEADING, provenance_of(fit.data).doubts)
+
+
 def posterior_summary(posterior: PosteriorRecord, with_data: bool = True) -> str:
     """Return a posterior's summary, which names the model and the data only if `with_data`."""
     fit, facts = origin_of(posterior)[0], result_tables.posterior_facts(posterior)
     if with_data:
         facts = describe.model_facts(fit) | facts
-    return "\n\n".join([facts_text(facts), *map(section_text, result_tables.posterior_sections(posterior))])
+    sections = map(section_text, result_tables.posterior_sections(posterior))
+    return "\n\n".join([*(_doubts(fit) if with_data else ()), facts_text(facts), *sections])
 
 
 def fit_summary(fit: FitRecord) -> str:
     """Return the text of `Fit.summary`."""
-    parts = [facts_text(describe.fit_facts(fit))]
+    parts = [*_doubts(fit), facts_text(describe.fit_facts(fit))]
     if families := describe.estimates_by_family(fit):
         # The families are laid out as one table, so that their columns line up.
         table = pd.concat([rows for _, rows in families])
@@ -107,6 +114,7 @@ def _abundance_text(abundance: pd.DataFrame) -> list[str]:
 def comparison_summary(ranking: Ranking) -> str:
     """Return the text of `Comparison.summary`."""
     parts = [
+        *_doubts(first_fit(ranking)),
         *map(_wrapped, headline(ranking)),
         facts_text(describe.data_facts(first_fit(ranking).data) | describe.method_facts(first_fit(ranking))),
         table_text(result_tables.ranking_table(ranking)),

@@ -13,6 +13,7 @@ from lmte.readers.individual.history_tables import string_column
 from lmte.readers.schedule.occasion_headings import are_numbered, occasion_columns
 from lmte.readers.table import Column, InputTable, ReadError, ReadOptions, cells, listed, remedy, roles
 from lmte.readers.table.grid import determines
+from lmte.readers.table.tag_signs import avoids_repeats
 from lmte.readers.table.vocabulary import SPELLED, TIME_ROLES, plain_name, role_of, suggests
 
 RECORDS, HISTORIES = "capture records", "histories"
@@ -210,7 +211,12 @@ def _refuse_incomplete_records(table: InputTable, options: ReadOptions, aggregat
     if tags := roles.identity_candidates(table, options):
         choices = " or ".join(column.role_option("id") for column in tags[:4])
         options.notes.hints.append(f"If each row is one capture, the likeliest is {choices}.")
-        options.notes.hinted_remedy = tags[0].role_option("id")
+        # Numbers could be lengths, unless they repeat as only tags do.
+        when = roles.row_times(table)
+        if likely := [
+            column for column in tags if not roles.holds_counts(column) or avoids_repeats(column, when)
+        ]:
+            options.notes.hinted_remedy = likely[0].role_option("id")
 
 
 def _as_counts(table: InputTable, options: ReadOptions) -> InputTable:

@@ -23,6 +23,7 @@ from lmte.readers.table.dates import days_if_clear
 from lmte.readers.table.grid import determines
 from lmte.readers.table.notes import Captures, DatedRows
 from lmte.readers.table.remedies import Remedy
+from lmte.readers.table.tag_signs import avoids_repeats, numbers_the_rows
 from lmte.readers.table.vocabulary import describes_animal, is_ancillary, role_of, suggests
 
 # Almost no tag repeats if fewer than this share of the captures are recaptures.
@@ -160,12 +161,12 @@ def _share_of_recaptures(captures: Captures) -> float:
 def _other_tags(captures: Captures, options: ReadOptions) -> Iterator[Finding]:
     """Find an unused column that repeats as tags do, where those read hardly repeat or count the rows."""
     tags, when, share = captures.tags, captures.occasion.tolist(), _share_of_recaptures(captures)
-    is_serial = _numbers_the_rows(tags)
+    is_serial = numbers_the_rows(tags)
     if share >= _FEW_RECAPTURES and not is_serial:
         return
     possible = roles.identity_candidates(InputTable([*captures.times, *captures.unused]), options)
     possible = [c for c in possible if is_serial or roles.recapture_fraction(c, when) > 3 * share]
-    likely = [column for column in possible if _avoids_repeats(column, when)]
+    likely = [column for column in possible if avoids_repeats(column, when)]
     if not likely and not (possible and share < _FEW_RECAPTURES and (is_serial or not share)):
         return
     column = (likely or possible)[0]
@@ -206,33 +207,6 @@ def _tags_across_rows(captures: Captures) -> Iterator[Finding]:
         if is_varied and all(values) and not is_known and determines(values, when):
             text = f"No two rows share a value of {tags}, but those of {column} repeat as tags do."
             yield Finding(Verdict.UNCLEAR, text, column.role_option("id"), tags.role_option("id"))
-
-
-def _avoids_repeats(column: Column, when: list[int]) -> bool:
-    """Say whether a column's values recur on one occasion less than by chance, as no measurement's would."""
-
-    def pairs(keys: list[object]) -> int:
-        return sum(math.comb(count, 2) for count in Counter(keys).values())
-
-    filled = [(cell, t) for cell, t in zip(column.cells, when) if not is_blank(cell)]
-    share_of_pairs = pairs([t for _, t in filled]) / math.comb(len(filled), 2)
-    observed, expected = pairs(list(filled)), pairs([cell for cell, _ in filled]) * share_of_pairs
-    # Chernoff's bound on the lower tail of a Poisson count.
-    log_tail = observed - expected + (observed * math.log(expected / observed) if observed else 0)
-    return observed < expected / 4 and log_tail < math.log(_UNLIKELY)
-
-
-def _numbers_the_rows(column: Column) -> bool:
-    """Say whether a column has a number for each row, throughout or afresh on each page.
-
-    Tags that repeat would need fewer numbers than there are rows, and would not come back in order.
-    """
-    if not all(re.fullmatch(r"\d{1,9}", cell) for cell in column.cells):
-        return False
-    numbers = np.array(column.cells, dtype=np.int64)
-    follows, starts_again = np.diff(numbers) == 1, numbers[1:] == numbers[0]
-    is_paged = len(numbers) > 10 and (follows | starts_again).all() and follows.mean() > 0.8
-    return bool(is_paged or len(numbers) <= np.ptp(numbers) + 1 <= 1.05 * len(numbers))
 
 
 def _placeholders(captures: Captures, options: ReadOptions) -> Iterator[Finding]:

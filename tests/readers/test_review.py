@@ -11,6 +11,7 @@ from reader_samples import CASES
 
 import lmte
 from lmte import DataError, Histories
+from lmte.output.timeline import periods_of_days
 from lmte.readers.diagnosis import diagnose
 from lmte.readers.schedule.gaps import natural_gap
 
@@ -245,7 +246,7 @@ def test_a_study_in_any_layout_comes_back_or_is_refused(occasions, layout, decoy
 
 def test_a_date_of_birth_is_no_date_of_capture():
     rows = study()[1]
-    table = rows[["id"]].assign(year=2020 + rows["period"], hatched="2019-06-1" + rows["id"].str[-1])
+    table = rows[["id"]].assign(trip=rows["period"], hatched="2019-06-1" + rows["id"].str[-1])
     with pytest.raises(DataError, match="give --column date=none"):
         lmte.read(table, gap=0)
 
@@ -254,3 +255,23 @@ def test_numbers_that_start_again_on_each_page_are_no_tags():
     truth, rows = study()
     rows = rows.rename(columns={"id": "Zehen"}).assign(id=rows.groupby("period").cumcount() + 1)
     assert lmte.read(rows) == truth
+
+
+def test_doubts_stay_with_the_data_and_head_every_result(tmp_path):
+    rows = study()[1].rename(columns={"id": "Zehen"})
+    data = lmte.read(rows.assign(id=range(len(rows)), sex=rows["Zehen"] > "K130"))
+    (doubt,) = data.doubts
+    groups = data.by("sex")
+    derived = [groups, groups["1"], groups.merged(), groups.to_batch(), data.to_batch().totals()]
+    assert all(other.doubts == (doubt,) for other in derived)
+    assert not Histories(data.matrix, data.design).doubts
+
+    ranking = lmte.compare(data, [lmte.Model("none", p="~ sex")])
+    ranking.best.save(tmp_path / "fit.json")
+    loaded = lmte.load(tmp_path / "fit.json")
+    for result in (ranking, ranking.best, loaded):
+        assert doubt in " ".join(result.summary().split("\n\n")[0].split())
+    loaded.report(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert page.index("--column id=Zehen") < page.index('class="answer"')
+    assert periods_of_days(loaded.data) == periods_of_days(data) != {}

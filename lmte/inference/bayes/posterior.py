@@ -79,7 +79,7 @@ class PosteriorRecord:
     def estimates(self) -> pd.DataFrame:
         """Return the mean, the standard deviation and the central 95% interval of N and the probabilities."""
         table, details = _summarised(self._draws), details_of(self._fit)
-        if MAY_BE_CLOSED.code in (warning.code for warning in details.warnings):
+        if self._allows_for_closure and MAY_BE_CLOSED.code in (warning.code for warning in details.warnings):
             table = allowing_for_closure(
                 replace(table, floor=details.estimates.floor), _summarised(self._abundance)
             )
@@ -206,6 +206,11 @@ class PosteriorRecord:
         present = realised.fewest + np.floor(missed + generator.random(missed.shape))
         return available.where(np.broadcast_to(is_n, available.shape), present)
 
+    @property
+    def _allows_for_closure(self) -> bool:
+        """Say whether N's interval may be extended. A prior that the user gave already says what N can be."""
+        return {"N", "gamma", "phi"}.isdisjoint(map(family_of, self._sampling.priors))
+
     def _model_warnings(self) -> Iterator[str]:
         """Yield the warnings about the model and the data that hold for the posterior too."""
         fit = self._fit
@@ -214,9 +219,12 @@ class PosteriorRecord:
         if confounded := [name for group in fit.confounded for name in group]:
             yield f"The design confounds {listed(confounded)}, so their posteriors depend on the priors."
         details = details_of(fit)
-        yield from (
-            each.text for each in details.warnings if each.code not in _OF_THE_INTERVALS + _OF_THE_PENALTY
+        omitted = (
+            *_OF_THE_INTERVALS,
+            *_OF_THE_PENALTY,
+            *([] if self._allows_for_closure else [MAY_BE_CLOSED.code]),
         )
+        yield from (each.text for each in details.warnings if each.code not in omitted)
         # Quantiles do not allow for the prior's pull, so a smaller shift counts than in a fit.
         pulled = list(
             compress(details.estimates.names, np.abs(details.estimability.penalty_shift) > NOTABLE_SHIFT)

@@ -78,6 +78,7 @@ _DATA["groups"] = [{"levels": [_TEXT], "data": _DATA}]
 _FIT = {
     "format": _WHOLE,
     "data": _DATA,
+    "reading": {"doubts": [_TEXT], "days": [{"date": _TEXT, "period": _WHOLE}]},
     "model": {
         "custom": {"name": _TEXT, "start": _MappingOf(_NUMBER), "unbounded": [_TEXT]},
         "fixed": _MappingOf(_NUMBER),

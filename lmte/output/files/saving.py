@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import json
 import math
 import os
@@ -13,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from lmte.data import kind_of
+from lmte.data.groups import provenance_of, with_provenance
+from lmte.data.provenance import Provenance
 from lmte.errors import DataError, LmteError, ModelError
 from lmte.fitting.record.fit_record import (
     Estimability,
@@ -103,6 +106,9 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     }
     if isinstance(fit.model, Model) and has_elapsed_time(fit.model, fit.data.design):
         document |= ELAPSED_TIME
+    if any(provenance := provenance_of(fit.data)):
+        days = [{"date": day.isoformat(), "period": k} for day, k in provenance.days]
+        document["reading"] = {"doubts": provenance.doubts, "days": days}
     write_atomically(path, json.dumps(strict_json(document)) + "\n")
 
 
@@ -148,6 +154,11 @@ def _decode(document: dict[str, Any]) -> FitRecord:
         for key, name in _TABLES.items()
     }
     data = decode_data(document["data"])
+    if reading := document.get("reading"):
+        days = tuple(
+            (datetime.date.fromisoformat(day["date"]), int(day["period"])) for day in reading["days"]
+        )
+        data = with_provenance(data, Provenance(tuple(reading["doubts"]), days))
     if (custom := model.get("custom")) is None:
         model = Model(**model) if "Time" in document else with_counted_time(Model(**model), data.design)
     else:

@@ -155,7 +155,11 @@ def _header_and_body(rows: list[TextRow], notes: Notes) -> tuple[TextRow | None,
     headings = [filter(is_role_heading, row.cells) for row in top[: first_data + 1]]
     n_known = [len({role_of(cell) or cell for cell in of_row}) for of_row in headings]
     width = len(top[first_data].cells)
-    named_above = any(count and len(row.cells) >= width for count, row in zip(n_known[:-1], top))
+    # A note in the margin makes a row of data wider than its header.
+    numbers_end = max(
+        (j for j, cell in enumerate(top[first_data].cells) if cell[:1].isdigit()), default=width - 1
+    )
+    named_above = any(count and len(row.cells) > numbers_end for count, row in zip(n_known[:-1], top))
     named = [i for i, count in enumerate(n_known) if count and not is_data[i]]
     if is_data[first_data] and _counts_upward(top[first_data].cells) and not named_above:
         position = first_data

@@ -23,6 +23,7 @@ from lmte.readers.table.grid import (
     same_partition,
 )
 from lmte.readers.table.read_options import ReadOptions
+from lmte.readers.table.tag_signs import numbers_the_rows
 from lmte.readers.table.vocabulary import (
     MENTIONED,
     ROLES,
@@ -205,6 +206,7 @@ def with_identity(table: InputTable, options: ReadOptions, by_content: bool) -> 
     # A column `id` that only numbers the rows gives way to tags that come back.
     for headed in (named, spelled):
         if repeating := [column for column in headed if recapture_fraction(column, when) > 0]:
+            repeating = [column for column in repeating if not numbers_the_rows(column)] or repeating
             return table.with_role("id", _distinct(repeating), bool(named) and headed is spelled)
     possible = identity_candidates(table, options) if by_content else []
     hinted = [c for c in possible if suggests(c.heading, "id") or _TAG_WORDS & set(words_of(c.heading))]

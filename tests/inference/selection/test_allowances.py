@@ -116,3 +116,13 @@ def test_models_with_nothing_free_are_ranked():
     data = lmte.simulate([5], Model("none", closed=True), {"N": 150, "p": 0.3}, "histories")
     models = [Model("none", closed=True, p=p, fixed={"N": 150}) for p in (0.3, 0.31)]
     assert lmte.compare(data, models, workers=1).table["aic"].nunique() == 2
+
+
+def test_a_prior_on_n_is_not_overruled_by_the_allowance_for_closure():
+    pytest.importorskip("nutpie")
+    fit = lmte.fit(
+        lmte.simulate([2] * 3, Model("none", closed=True), {"N": 200, "p": 0.2}, seed=2), Model("none")
+    )
+    posterior = fit.sample(200, chains=1, priors={"N": (260, 3)})
+    assert "no clear entry" in " ".join(fit.warnings) and "no clear entry" not in " ".join(posterior.warnings)
+    assert posterior.estimates["lower"]["N"] > 250
