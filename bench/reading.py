@@ -14,7 +14,7 @@ import pandas as pd
 
 import lmte
 
-USUAL_ROWS = 20_000
+USUAL_ROWS = 5_000
 DAYS = pd.Timestamp("2024-03-13") + pd.to_timedelta([30 * k + j for k in range(8) for j in range(3)], "D")
 
 

@@ -71,7 +71,10 @@ def _with_date_of_parts(table: InputTable, options: ReadOptions) -> InputTable:
     if len(found) < 3 or table.having("date"):
         return table
     wanted = options.needs_dates or options.surveys is not None
-    days = ["-".join(row) for row in zip(*(column.cells for column in found))]
+    # Some programs write 5 as 5.0.
+    number = {cell: cells.plain_number(cell) for column in found for cell in set(column.cells)}
+    whole = {cell: f"{float(text):02g}" if text else cell for cell, text in number.items()}
+    days = ["-".join(map(whole.__getitem__, row)) for row in zip(*(column.cells for column in found))]
     date = replace(found[0], heading="/".join(column.heading for column in found), cells=days, role="date")
     if not wanted and (table.having("occasion") or not table.having("period")):
         options.notes.say("With a gap (gap= or --gap DAYS), the year, month and day would be read as dates.")

@@ -18,8 +18,8 @@ import numpy as np
 
 from lmte.data import Data, kind_of, samples_of
 from lmte.readers.schedule.gaps import LONGEST_PERIOD, natural_gap, spans, split_at, visits_of
-from lmte.readers.table import Column, InputTable, ReadOptions, cells, is_blank, remedy, roles
-from lmte.readers.table.dates import days_if_clear
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, remedy, roles
+from lmte.readers.table.dates import days_if_clear, looks_like_date
 from lmte.readers.table.grid import determines
 from lmte.readers.table.notes import Captures, DatedRows
 from lmte.readers.table.remedies import Remedy
@@ -72,7 +72,11 @@ def _days_in(column: Column, options: ReadOptions) -> tuple[np.ndarray, np.ndarr
     """Return the rows in which a column has a date, and their days; or None if it is no column of dates."""
     if not roles.holds_dates(column):
         return None
-    rows = [i for i, cell in enumerate(column.cells) if not is_blank(cell)]
+    # One mistyped date must not hide the others. A spreadsheet's serial number starts with five digits.
+    dates = {
+        cell for cell in set(column.cells) if looks_like_date(cell) or cell[:5].isdecimal() and len(cell) > 4
+    }
+    rows = [i for i, cell in enumerate(column.cells) if cell in dates]
     day = days_if_clear(column.subset(rows), options)
     return None if day is None else (np.array(rows), day)
 
@@ -88,7 +92,7 @@ def _dates_left_out(captures: Captures, options: ReadOptions) -> Iterator[Findin
             continue
         if used is None:
             yield from _occasions_of_months(captures, column, *found, options)
-        elif read is not None:
+        elif read is not None and len(read[0]) == len(used.cells):
             yield from _further_captures(captures, used, read[1], column, *found)
 
 

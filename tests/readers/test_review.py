@@ -275,3 +275,10 @@ def test_doubts_stay_with_the_data_and_head_every_result(tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert page.index("--column id=Zehen") < page.index('class="answer"')
     assert periods_of_days(loaded.data) == periods_of_days(data) != {}
+
+
+def test_the_parts_of_dates_are_reviewed_however_they_are_written(read):
+    text = (CASES / "year_month_day.csv").read_text()
+    assert read(text.replace(",5,", ",5.0,")) == read(text)
+    with pytest.raises(DataError, match="Row 2, column 'year/month/day'"):
+        read(text.replace("T1,2031,5,14", "T1,2031,5,?"))

@@ -23,11 +23,11 @@ _HEADER_ROWS = 10  # a row of units is looked for among this many
 def without_units(rows: list[TextRow], notes: Notes) -> list[TextRow]:
     """Return the rows without one that gives the columns' units, such as "yyyy-mm-dd, mm, g".
 
-    It lies under the header, has no number, and stands directly above a number.
+    It lies under the header, has no number, and stands directly above a number. A dash is no unit.
     """
     for i, (above, row, below) in enumerate(zip(rows[:_HEADER_ROWS], rows[1:], rows[2:]), start=1):
         filled = [cell for cell in row.cells if not is_blank(cell)]
-        units = [j for j, cell in enumerate(row.cells) if _UNITS.fullmatch(cell)]
+        units = [j for j, cell in enumerate(row.cells) if _UNITS.fullmatch(cell) or (cell and not filled)]
         if any(cell[:1].isdigit() for cell in filled) or 2 * len(units) < len(filled):
             continue
         is_headed = all(j < len(above.cells) and words_of(above.cells[j]) for j in units)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import TypeAlias
 
@@ -121,7 +123,8 @@ def _read_bytes(path: Path) -> bytes:
                 "each distinct history once, with its frequency."
             )
         with open(path, "rb") as file:
-            content = file.read(limits.MAX_BYTES + 1)
+            # A pipe has no size to check, and to ask it for the limit at once would reserve that much memory.
+            content = b"".join(islice(iter(partial(file.read, 10**6), b""), megabytes + 1))
     except OSError as error:
         raise DataError(f"The file cannot be opened: {error.strerror}. Check its name and folder.") from None
     if len(content) > limits.MAX_BYTES:

@@ -250,6 +250,7 @@ def test_without_xlrd_an_old_workbook_is_read_with_a_warning(noted, monkeypatch)
         "id,period,occasion,notes\nA,1,1,wet, cold\nB,1,1,\nA,1,2,\n",
         'id,notes,period,occasion\nA,""X" on the sheet, not explained",1,1\nB,,1,1\nA,,1,2\n',
         "id,period,occasion,mass\n,,,g\nA,1,1,20\nB,1,1,21\nA,1,2,20\n",
+        "id,period,occasion\n,-,-\nA,1,1\nB,1,1\nA,1,2\n",
         "id,period,occasion,mass\ntext,no.,(1 to 2),[g]\nA,1,1,20\nB,1,1,21\nA,1,2,20\n",
         "id,date,mass\n-,yyyy-mm-dd,g\nA,2024-05-01,20\nB,2024-05-01,21\nA,2024-05-02,20\n",
     ],
