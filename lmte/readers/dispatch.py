@@ -31,7 +31,7 @@ from lmte.readers.individual import mark_files
 from lmte.readers.individual.capture_records import read_records
 from lmte.readers.individual.history_tables import read_histories
 from lmte.readers.io import sources
-from lmte.readers.review import Finding, Verdict, review
+from lmte.readers.review import Action, Finding, review
 from lmte.readers.several_tables import joined
 from lmte.readers.table import InputTable, Notes, ReadError, ReadOptions, first_true, roles
 from lmte.readers.table.grid import ERROR_CELL, UNCALCULATED
@@ -138,7 +138,7 @@ def understand(source: Any, design: Any = None, kind: str | None = None, **given
             options.notes.adopted += loading.adopted
             data = _read(content, options)
             findings = list(review(data, options))
-            decisive = next((found for found in findings if found.verdict is not Verdict.DOUBT), None)
+            decisive = next((found for found in findings if found.action is not Action.DOUBT), None)
             if decisive is None:
                 break
             # Each remedy settles the question that it answers, so this ends.
@@ -160,7 +160,7 @@ def understand(source: Any, design: Any = None, kind: str | None = None, **given
 def _adopt(finding: Finding, notes: Notes) -> Remedy:
     """Return the remedy of a finding that is clear, and note that it was taken. Refuse one that is not."""
     assert finding.remedy is not None
-    if finding.verdict is Verdict.UNCLEAR:
+    if finding.action is Action.UNCLEAR:
         raise ReadError(
             f"{finding.text} If so, give {finding.remedy}. If not, give {finding.keep}.", finding.remedy
         )

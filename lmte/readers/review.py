@@ -34,7 +34,7 @@ _UNLIKELY, _VERY_UNLIKELY = 0.01, 0.001
 _MONTH = 28
 
 
-class Verdict(Enum):
+class Action(Enum):
     """What to do about a finding."""
 
     DOUBT = "keep the reading, and warn"
@@ -45,7 +45,7 @@ class Verdict(Enum):
 class Finding(NamedTuple):
     """A sign that a file was misread. `remedy` gives the other reading, and `keep` confirms this one."""
 
-    verdict: Verdict
+    action: Action
     text: str
     remedy: Remedy | None = None
     keep: Remedy | None = None
@@ -118,7 +118,7 @@ def _further_captures(
     is_clear = is_on_sampled_days and could_be_recaptures and len(rows) < len(day)
     both = remedy(columns={"date": [used.reference, column.reference]})
     yield Finding(
-        Verdict.BETTER if is_clear else Verdict.UNCLEAR,
+        Action.BETTER if is_clear else Action.UNCLEAR,
         f"{text} They seem to be captures too.",
         both,
         used.role_option("date"),
@@ -137,10 +137,10 @@ def _occasions_of_months(
     text = f"By {column}, what was read as one occasion spans {longest} days."
     if not is_stated and options.gap is None and len(between) and between.min() >= _MONTH:
         keep = remedy(columns={"date": None})
-        yield Finding(Verdict.BETTER, f"{text} Its visits are a month or more apart.", remedy(gap=gap), keep)
+        yield Finding(Action.BETTER, f"{text} Its visits are a month or more apart.", remedy(gap=gap), keep)
     else:
         yield Finding(
-            Verdict.DOUBT,
+            Action.DOUBT,
             f"{text} Animals may die or arrive in that time. To use the dates, give {remedy(gap=gap)}.",
         )
 
@@ -154,7 +154,7 @@ def _dates_of_animals(captures: Captures, options: ReadOptions) -> Iterator[Find
         text = (
             f"{used.opening} is the same on every record of an animal, so it seems not to date the captures."
         )
-        yield Finding(Verdict.UNCLEAR, text, remedy(columns={"date": None}), used.role_option("date"))
+        yield Finding(Action.UNCLEAR, text, remedy(columns={"date": None}), used.role_option("date"))
 
 
 def _share_of_recaptures(captures: Captures) -> float:
@@ -184,12 +184,12 @@ def _other_tags(captures: Captures, options: ReadOptions) -> Iterator[Finding]:
         f"({roles.recapture_fraction(column, when):.0%} of captures)."
     )
     if len(likely) == 1 and (is_serial or tags.guessed):
-        yield Finding(Verdict.BETTER, text, column.role_option("id"), tags.role_option("id"))
+        yield Finding(Action.BETTER, text, column.role_option("id"), tags.role_option("id"))
     elif is_serial or tags.guessed or not share:
-        yield Finding(Verdict.UNCLEAR, text, column.role_option("id"), tags.role_option("id"))
+        yield Finding(Action.UNCLEAR, text, column.role_option("id"), tags.role_option("id"))
     else:
         # A trap that holds one animal at a time repeats in that way too.
-        yield Finding(Verdict.DOUBT, f"{text} If it holds the tags, give {column.role_option('id')}.")
+        yield Finding(Action.DOUBT, f"{text} If it holds the tags, give {column.role_option('id')}.")
 
 
 def _tags_across_rows(captures: Captures) -> Iterator[Finding]:
@@ -210,7 +210,7 @@ def _tags_across_rows(captures: Captures) -> Iterator[Finding]:
         is_varied = max(len(values) / 10, 2 * len(set(when))) < len(set(values)) < len(values)
         if is_varied and all(values) and not is_known and determines(values, when):
             text = f"No two rows share a value of {tags}, but those of {column} repeat as tags do."
-            yield Finding(Verdict.UNCLEAR, text, column.role_option("id"), tags.role_option("id"))
+            yield Finding(Action.UNCLEAR, text, column.role_option("id"), tags.role_option("id"))
 
 
 def _placeholders(captures: Captures, options: ReadOptions) -> Iterator[Finding]:
@@ -230,9 +230,9 @@ def _placeholders(captures: Captures, options: ReadOptions) -> Iterator[Finding]
         )
         is_odd = forms[_form_of(tag)] == 1 and len(forms) <= 3 + 0.1 * forms.total()
         if is_odd and chance < _UNLIKELY:
-            yield Finding(Verdict.BETTER, text, remedy(empty=tag), remedy(empty=False))
+            yield Finding(Action.BETTER, text, remedy(empty=tag), remedy(empty=False))
         elif chance * (caught >= caught[a]).sum() < _VERY_UNLIKELY:
-            yield Finding(Verdict.UNCLEAR, text, remedy(empty=tag), remedy(empty=False))
+            yield Finding(Action.UNCLEAR, text, remedy(empty=tag), remedy(empty=False))
 
 
 def _form_of(tag: str) -> str:
@@ -269,7 +269,7 @@ def _occasions_left_out(captures: Captures, options: ReadOptions) -> Iterator[Fi
                 "occasions would."
             )
             yield Finding(
-                Verdict.UNCLEAR, text, column.role_option("occasion"), remedy(columns={"occasion": None})
+                Action.UNCLEAR, text, column.role_option("occasion"), remedy(columns={"occasion": None})
             )
 
 
@@ -286,7 +286,7 @@ def _visits_joined(captures: Captures, options: ReadOptions) -> Iterator[Finding
         is_number = all(cells.looks_like_count(cell) for cell in roles.sample_cells(column))
         if is_number and visits_of(column, read[1]) is not None and not determines(period, column.cells):
             yield Finding(
-                Verdict.DOUBT,
+                Action.DOUBT,
                 f"{column.opening} numbers {len(set(column.cells))} visits, which were read as "
                 f"{len(set(period))} closed period(s). If each is a period, give "
                 f"{column.role_option('period')} and no gap.",
@@ -303,7 +303,7 @@ def _caught_too_often(captures: Captures) -> Iterator[Finding]:
     if most >= max(10, 4 * next_most):
         tag = captures.tags.cells[int(np.argmax(captures.animal == first))]
         yield Finding(
-            Verdict.DOUBT,
+            Action.DOUBT,
             f"The tag {tag!r} has {most:,} records, and no other has more than {next_most}. If it stands for "
             f"animals with no tag, leave its cells blank, or give {captures.tags.exclusion([tag])}.",
         )
@@ -321,7 +321,7 @@ def _flanks_or_states(data: Data) -> Finding:
             " No capture links them, so they could as well be sites or states, and N would then be far too "
             "low. Give --kind two-mark if they are marks, or --kind histories to count each as a capture."
         )
-    return Finding(Verdict.DOUBT, text)
+    return Finding(Action.DOUBT, text)
 
 
 def _long_periods(dated: list[DatedRows]) -> Iterator[Finding]:
@@ -334,7 +334,7 @@ def _long_periods(dated: list[DatedRows]) -> Iterator[Finding]:
     if days.size and days.max() - days.min() > LONGEST_PERIOD:
         first, last = (datetime.date.fromordinal(day) for day in (days.min(), days.max()))
         yield Finding(
-            Verdict.DOUBT,
+            Action.DOUBT,
             f"Period {k + 1} runs for {(last - first).days} days, from {first} to {last}, and a period is "
             "taken as closed. If animals die, arrive or leave in that time, make shorter periods (the "
             f"dates suggest {remedy(gap=natural_gap(rows.day))}), or fit open periods (--open-periods).",

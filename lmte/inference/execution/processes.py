@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import multiprocessing
 import os
 import signal
@@ -26,6 +27,8 @@ _SECONDS_OF_A_CHUNK = 0.15
 _IDLE_SECONDS = 10
 # The last pool that ended its work, by the process that started it and its number of workers.
 _idle_pool: dict[tuple[int, int], Any] = {}
+# A pool that outlived loky's modules would print a traceback as Python ends.
+atexit.register(_idle_pool.clear)
 
 
 def require_whole(name: str, value: object, least: int, most: int) -> None:
