@@ -223,15 +223,15 @@ def _placeholders(captures: Captures, options: ReadOptions) -> Iterator[Finding]
     forms = Counter(_form_of(tag) for tag in set(tags))
     for a in np.flatnonzero((alone == caught) & (caught > 1)).tolist():
         tag = tags[int(np.argmax(animal == a))]
-        chance = math.comb(is_alone.sum(), caught[a]) / math.comb(len(animal), caught[a])
+        probability = math.comb(is_alone.sum(), caught[a]) / math.comb(len(animal), caught[a])
         text = (
             f"The tag {tag!r} is alone on each of its {caught[a]} occasions, so it seems to mark those with "
             "no catch."
         )
         is_odd = forms[_form_of(tag)] == 1 and len(forms) <= 3 + 0.1 * forms.total()
-        if is_odd and chance < _UNLIKELY:
+        if is_odd and probability < _UNLIKELY:
             yield Finding(Action.BETTER, text, remedy(empty=tag), remedy(empty=False))
-        elif chance * (caught >= caught[a]).sum() < _VERY_UNLIKELY:
+        elif probability * (caught >= caught[a]).sum() < _VERY_UNLIKELY:
             yield Finding(Action.UNCLEAR, text, remedy(empty=tag), remedy(empty=False))
 
 

@@ -183,7 +183,7 @@ def _labels(
         found, conflicts = record_columns.per_animal(filled, animal, len(captures.counts), pending)
         is_few = 0 < len(conflicts) <= (len(rows) - len(captures.counts)) / 2
         if is_few and not determines(visits, column.cells):
-            filled = record_columns.without_slips(filled, tags, pending, is_used=False)
+            filled = record_columns.by_commonest_value(filled, tags, pending, is_used=False)
             found, conflicts = record_columns.per_animal(filled, animal, len(captures.counts), pending)
         if conflicts:
             rest.append(column)

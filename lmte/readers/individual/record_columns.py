@@ -73,7 +73,7 @@ def fill_unknown(column: Column, animal: Sequence[object], notes: Notes) -> Colu
     return replace(column, cells=filled)
 
 
-def without_slips(column: Column, animal: Sequence[object], notes: Notes, is_used: bool) -> Column:
+def by_commonest_value(column: Column, animal: Sequence[object], notes: Notes, is_used: bool) -> Column:
     """Give each animal its commonest value, or else its first, if only a few animals have more than one.
 
     Where the heading is of something that changes, such as age or site, a change is no slip. `animal` is as
@@ -93,16 +93,16 @@ def without_slips(column: Column, animal: Sequence[object], notes: Notes, is_use
     commonest: dict[object, str] = {}
     for (tag, value), _ in seen.most_common():
         commonest.setdefault(tag, value)
-    slips = [
+    outliers = [
         i
         for i, (tag, cell) in enumerate(zip(animal, column.cells))
         if tag in mixed and key[cell] not in ("", commonest[tag])
     ]
     settled = list(column.cells)
-    for i in slips:
+    for i in outliers:
         settled[i] = spelling[commonest[animal[i]]]
     changes = listed(
-        (f"{column.cells[i]!r} became {settled[i]!r} in row {column.rows[i]}" for i in slips), 20, "; "
+        (f"{column.cells[i]!r} became {settled[i]!r} in row {column.rows[i]}" for i in outliers), 20, "; "
     )
     notes.say(
         f"In {column}, {len(mixed):,} animal(s) have more than one value, and each took its commonest: "

@@ -9,7 +9,7 @@ import numpy as np
 
 from lmte.readers.individual import fates
 from lmte.readers.individual.date_columns import one_row_for_each_date
-from lmte.readers.individual.record_columns import fill_unknown, without_slips
+from lmte.readers.individual.record_columns import by_commonest_value, fill_unknown
 from lmte.readers.individual.tags import empty_traps, tag_keys
 from lmte.readers.schedule.numbering import with_visits_as_periods
 from lmte.readers.table import Column, InputTable, Notes, ReadError, ReadOptions, cells, is_blank, roles
@@ -35,7 +35,7 @@ def select_records(table: InputTable, options: ReadOptions) -> InputTable:
     lifelong = [c for c in filters if c.role == "group" or (c.role is None and describes_animal(c.heading))]
     for column in {column.position: column for column in (*lifelong, *options.group_columns(table))}.values():
         known = fill_unknown(column, tags, options.notes)
-        table = table.replacing(column, without_slips(known, tags, options.notes, is_used=True))
+        table = table.replacing(column, by_commonest_value(known, tags, options.notes, is_used=True))
     everyone, table = table, select_rows(table, options.where, options)
     _note_cut_histories(everyone, table, lifelong, options)
     if options.surveys is None:
