@@ -27,6 +27,8 @@ _ROUGHLY_WHOLE = 0.25
 _NEXT_TO_NONE = 0.01
 # Data are thin with fewer recaptures, or where N's upper limit is more than this many times its lower.
 _FEW_RECAPTURES, _WIDE = 10, 5.0
+# By the code of a warning about N: the families that are in doubt with it, beside the abundance.
+_TRADED_FOR_N = {"wide interval": ("gamma",), "removal hides emigration": ("gamma", "alpha", "beta", "p")}
 
 
 def design_warnings(
@@ -43,13 +45,16 @@ def design_warnings(
         row = estimates.names.index("N")
         upper_ratio = estimates.upper[row] / estimates.estimate[row]
         upper_ratio = math.inf if math.isnan(upper_ratio) else upper_ratio
-        yield from _on_thin_data(problem, estimates)
+        yield from (
+            _extended(each, problem, estimates, abundance) for each in _on_thin_data(problem, estimates)
+        )
     evaluate = partial(problem.evaluate, theta=theta)
     kind, groups = problem.plan.kind, zip(samples_of(problem.data), problem.chains, problem.sizes)
     found = (each for group in groups for each in kind.size_warnings(*group, evaluate, upper_ratio))
-    yield from (
-        warning(code, text, estimates.names_in("N", "accuracy")) for code, text in dict.fromkeys(found)
-    )
+    for code, text in dict.fromkeys(found):
+        yield _extended(
+            warning(code, text, estimates.names_in("N", "accuracy")), problem, estimates, abundance
+        )
     yield from _on_long_absences(estimates, abundance)
     yield from _on_skipped_periods(problem, estimates)
     interval = mean_interval(problem.data.design)
@@ -65,6 +70,18 @@ def design_warnings(
     if isinstance(problem, AnimalProblem) and problem.plan.space.given_seen:
         yield from dominance_warnings(problem, theta)
     yield from specification_warnings(problem, estimates, abundance)
+
+
+def _extended(
+    record: WarningRecord, problem: Problem, estimates: EstimateTable, abundance: EstimateTable
+) -> WarningRecord:
+    """Add to a warning about N the rows that trade off against N, where their intervals would not show it."""
+    # A closed population's abundance is N again.
+    if record.code not in _TRADED_FOR_N or problem.plan.model.closed:
+        return record
+    names = [*estimates.names_in(*_TRADED_FOR_N[record.code]), *abundance.names]
+    text = f"{record.text} The same goes for {listed(names, MOST_NAMED)}."
+    return record._replace(text=text, quantities=(*record.quantities, *names))
 
 
 def _on_thin_data(problem: Problem, estimates: EstimateTable) -> Iterator[WarningRecord]:

@@ -12,7 +12,7 @@ from lmte.autodiff.tape import Value
 from lmte.data.groups import period_index
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord, details_of
-from lmte.fitting.record.tables import COLUMNS
+from lmte.fitting.record.tables import COLUMNS, WALD, wald_table
 from lmte.fitting.uncertainty.delta_method import DeltaMethod
 from lmte.inference.derived.realised_abundance import RealisedAbundance, whole_interval
 from lmte.inference.refitting import delta_method_at, population_problem
@@ -92,16 +92,23 @@ def is_estimated_as_n(problem: Problem) -> np.ndarray:
 def _present(fit: FitRecord, problem: Problem, delta_method: DeltaMethod) -> pd.DataFrame:
     """Return the number really present in each period, with its standard error and interval.
 
-    Its variance is that given the parameters, plus that from estimating them by the delta method.
+    Its variance is that given the parameters, plus that from estimating them by the delta method. Where
+    the limits of the expected number go beyond Wald's, these follow as far as they rest on the parameters.
     """
     table, flags = delta_method.table(problem.abundance()[::2])
     table = table.widened(fit.c_hat)
     if not (is_n := is_estimated_as_n(problem)).all():
         realised, theta = RealisedAbundance(fit), details_of(fit).theta
         missed, (variance, jacobian) = realised.missed(theta), realised.spread(theta)
-        variance = fit.c_hat * (variance + (jacobian @ delta_method.covariance * jacobian).sum(axis=1))
+        from_parameters = fit.c_hat * (jacobian @ delta_method.covariance * jacobian).sum(axis=1)
+        variance = fit.c_hat * variance + from_parameters
         variance[np.isnan(table.se)] = np.nan
         lower, upper = realised.fewest + whole_interval(missed, variance)
+        wald = wald_table(table.names, table.estimate, table.se, table.link, table.floor, table.ceiling)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            share = np.minimum(from_parameters**0.5 / table.se, 1.0) * (table.method != WALD)
+            falls, rises = np.fmax(share * [wald.lower - table.lower, table.upper - wald.upper], 0.0)
+        lower, upper = np.maximum(lower - falls.round(), realised.fewest), upper + rises.round()
         found = {"estimate": realised.fewest + missed, "se": variance**0.5, "lower": lower, "upper": upper}
         table = replace(table, **{key: np.where(is_n, getattr(table, key), found[key]) for key in COLUMNS})
     return table.frame().assign(confounded=flags.confounded)

@@ -230,3 +230,19 @@ def test_an_interval_that_does_not_allow_for_the_penalty_is_named():
     data = lmte.simulate([6], Model("none", closed=True), {"N": 900, "p": 0.03}, "histories", 0)
     fit = lmte.fit(data, Model("none", closed=True), 1.0, conditional="seen")
     assert "The interval of N, available[1], alive[1] does not allow for that" in " ".join(fit.warnings)
+
+
+def test_abundance_is_in_doubt_where_n_is_barely_determined():
+    model = Model(p=C, phi=C, alpha=C, beta=C)
+    truth = {"N": 1000, "p": 0.4, "phi": 0.85, "alpha": 0.3, "beta": 0.6}
+    fits = [lmte.fit(lmte.simulate([1] * 8, model, truth, "histories", seed), model) for seed in range(3)]
+    texts = [text for fit in fits for text in fit.warnings if "barely determined" in text]
+    assert texts and all("gamma[7]" in text and "alive[8]" in text for text in texts)
+
+
+def test_the_number_present_follows_the_limits_of_the_expected_number():
+    data = lmte.simulate([3] * 6, MODEL, AWAY)
+    wald, auto = (lmte.fit(data, MODEL, ci=ci) for ci in ("wald", "auto"))
+    gain = (auto.abundance["available_upper"] - wald.abundance["available_upper"]).clip(lower=0)
+    rise = auto.dynamics["present_upper"] - wald.dynamics["present_upper"]
+    assert rise.max() > 0 and ((rise >= 0) & (rise <= gain + 0.5)).all()
