@@ -65,28 +65,30 @@ def history_scores(
         return {UNEQUAL_CAPTURE: Score(), TRANSIENTS: Score()}
     is_last = np.append(history[1:] != history[:-1], True)
     # For each capture, the position of the animal's first, and the number of its captures before this one.
-    first = np.searchsorted(history, history)
+    lengths = np.diff(np.flatnonzero(is_last), prepend=-1)
+    first = np.repeat(np.cumsum(lengths) - lengths, lengths)
     earlier = np.arange(len(history)) - first
-    animals, period = counts[history], calendar.period_of[occasion]
+    animals, period = counts.astype(float)[history], calendar.period_of[occasion]
     next_capture = np.where(is_last, design.n_occasions, np.roll(occasion, -1))
     releases = _Releases(animals * ~(is_last & lost[history]), period, occasion, next_capture)
 
     # The rate of capture on the occasions between an animal's first capture and its last.
     sampled_before = np.cumsum(calendar.sampled) - calendar.sampled
-    recaught = animals * (is_last & (earlier > 0))
-    between = recaught @ (sampled_before[occasion] - sampled_before[occasion[first]] - 1)
-    rate = recaught @ (earlier - 1) / max(between, 1)
+    last = np.flatnonzero(is_last & (earlier > 0))
+    between = animals[last] @ (sampled_before[occasion[last]] - sampled_before[occasion[first[last]]] - 1)
+    rate = animals[last] @ (earlier[last] - 1) / max(between, 1)
     starts, stops = np.array([(span.start, span.stop) for span in calendar.spans]).T
-    occasions_known = sampled_before[starts[period]] - sampled_before[starts[period[first]]]
+    before_period = sampled_before[starts][period]
+    occasions_known = before_period - before_period[first]
 
     # Transients show only from an animal's last capture in a period on.
-    leaves_period = next_capture >= stops[period]
+    leaves = np.flatnonzero(next_capture >= stops[period])
     leaving = _Releases(
-        releases.animals * leaves_period, period, stops[period] - 1, np.maximum(next_capture, stops[period])
+        releases.animals[leaves], period[leaves], stops[period[leaves]] - 1, next_capture[leaves]
     )
     return {
         UNEQUAL_CAPTURE: _log_rank(releases, earlier - rate * occasions_known, design),
-        TRANSIENTS: _log_rank(leaving, period > period[first], design),
+        TRANSIENTS: _log_rank(leaving, (period > period[first])[leaves], design),
     }
 
 
