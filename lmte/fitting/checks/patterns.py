@@ -18,8 +18,12 @@ from lmte.observation.capture_patterns import TRANSIENTS, UNEQUAL_CAPTURE, UNEQU
 from lmte.observation.kinds.base import ObservationModel
 
 CRITICAL_Z = float(ndtri(1 - LEVEL))
-# Simulations end once their mean lies this many of its standard errors to one side of the verdict.
+# Simulations end once their mean lies this many of its standard errors to one side of the critical value.
 _CLEAR, _MOST_SIMULATIONS = 2.0, 20
+_NOT_CLOSED = (
+    'so the population may not be closed. For that, use Model(closed=False, phi="~ newly_marked"), or a '
+    "shorter study."
+)
 
 
 def pattern_warnings(
@@ -40,14 +44,15 @@ def pattern_warnings(
             f"often are caught again sooner than the model allows (z = {found[UNEQUAL_CAPTURE]:.1f}). "
             f"{effect}, often by more than their intervals allow. {remedy}, or a covariate that explains it."
         )
+        if TRANSIENTS in found and model.closed:
+            text += f" Transients look much the same, {_NOT_CLOSED}"
         yield warning(UNEQUAL_CAPTURE, text, [*numbers, *estimates.names_in("p", "phi")])
     if TRANSIENTS in found and model.closed:
         # Unequal capture makes this pattern too, and is the likelier cause in a study that was meant closed.
         if UNEQUAL_CAPTURE not in found:
             text = (
                 "The histories show lack of fit from transients: newly marked animals are seen again less "
-                f"often than those marked earlier (z = {found[TRANSIENTS]:.1f}), so the population may not "
-                'be closed. Use Model(closed=False, phi="~ newly_marked"), or a shorter study.'
+                f"often than those marked earlier (z = {found[TRANSIENTS]:.1f}), {_NOT_CLOSED}"
             )
             yield warning(TRANSIENTS, text, numbers)
     elif TRANSIENTS in found:
