@@ -18,13 +18,20 @@ import numpy as np
 
 from lmte.data import Data, kind_of, samples_of
 from lmte.readers.schedule.gaps import LONGEST_PERIOD, natural_gap, spans, split_at, visits_of
-from lmte.readers.table import Column, InputTable, ReadOptions, cells, remedy, roles
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, listed, remedy, roles
 from lmte.readers.table.dates import days_if_clear, looks_like_date
 from lmte.readers.table.grid import determines
 from lmte.readers.table.notes import Captures, DatedRows
 from lmte.readers.table.remedies import Remedy
-from lmte.readers.table.tag_signs import avoids_repeats, numbers_the_rows
-from lmte.readers.table.vocabulary import describes_animal, is_ancillary, role_of, suggests
+from lmte.readers.table.tag_signs import avoids_repeats, has_dates_within, numbers_the_rows
+from lmte.readers.table.vocabulary import (
+    dates_no_capture,
+    describes_animal,
+    is_ancillary,
+    role_of,
+    suggests,
+    words_of,
+)
 
 # Almost no tag repeats if fewer than this share of the captures are recaptures.
 _FEW_RECAPTURES = 0.1
@@ -32,6 +39,9 @@ _FEW_RECAPTURES = 0.1
 _UNLIKELY, _VERY_UNLIKELY = 0.01, 0.001
 # Visits this many days apart are clearly periods of their own.
 _MONTH = 28
+# A form of tag is rare if at most this share have it; and so many animals would have had a recapture.
+_RARE, _MANY_ANIMALS = 0.1, 8
+_REPLACED = {"old", "new", "previous", "former", "replaced", "replacement", "retag"}
 
 
 class Action(Enum):
@@ -63,6 +73,9 @@ def review(data: Data, options: ReadOptions) -> Iterator[Finding]:
         yield from _occasions_left_out(captures, options)
         yield from _visits_joined(captures, options)
         yield from _caught_too_often(captures)
+        yield from _tags_nearly_alike(captures)
+        yield from _tags_replaced(captures)
+        yield from _no_recaptures(captures, options)
     elif kind_of(data) == "two-mark" and options.kind is None:
         yield _flanks_or_states(data)
     yield from _long_periods(options.notes.dated)
@@ -87,19 +100,27 @@ def _dates_left_out(captures: Captures, options: ReadOptions) -> Iterator[Findin
         return
     used = next((column for column in captures.times if column.role == "date"), None)
     read = _days_in(used, options) if used else None
+    further = []
     for column in captures.unused:
         if is_ancillary(column.heading) or (found := _days_in(column, options)) is None:
             continue
         if used is None:
             yield from _occasions_of_months(captures, column, *found, options)
-        elif read is not None and len(read[0]) == len(used.cells):
-            yield from _further_captures(captures, used, read[1], column, *found)
+        elif read is not None and len(read[0]) == len(used.cells) and not dates_no_capture(column.heading):
+            further += [(column, action) for action in _further_captures(captures, read[1], *found)]
+    if used is None or not further:
+        return
+    columns, actions = zip(*further)
+    action = Action.BETTER if Action.BETTER in actions else Action.UNCLEAR
+    together = remedy(columns={"date": [column.reference for column in (used, *columns)]})
+    text = f"There are dates in {listed(columns)} on which their animals were not caught by {used}."
+    yield Finding(action, f"{text} They seem to be captures too.", together, used.role_option("date"))
 
 
 def _further_captures(
-    captures: Captures, used: Column, day: np.ndarray, column: Column, rows: np.ndarray, other: np.ndarray
-) -> Iterator[Finding]:
-    """Judge an unused `column` of dates, which has the days `other` in its `rows`, against the one `used`."""
+    captures: Captures, day: np.ndarray, rows: np.ndarray, other: np.ndarray
+) -> Iterator[Action]:
+    """Yield what to do about an unused column, if the days `other` in its `rows` seem to be captures."""
     known = set(zip(captures.animal.tolist(), day.tolist()))
     further = set(zip(captures.animal[rows].tolist(), other.tolist())) - known
     # A date that keeps its distance from the capture's is that of setting the trap, or of the release.
@@ -111,18 +132,8 @@ def _further_captures(
     )
     if keeps_distance or not further or not (is_on_sampled_days or could_be_recaptures):
         return
-    text = (
-        f"{column.opening} has dates on which the animals of its rows were not caught by {used}: "
-        f"{len(further):,} in all."
-    )
     is_clear = is_on_sampled_days and could_be_recaptures and len(rows) < len(day)
-    both = remedy(columns={"date": [used.reference, column.reference]})
-    yield Finding(
-        Action.BETTER if is_clear else Action.UNCLEAR,
-        f"{text} They seem to be captures too.",
-        both,
-        used.role_option("date"),
-    )
+    yield Action.BETTER if is_clear else Action.UNCLEAR
 
 
 def _occasions_of_months(
@@ -170,6 +181,7 @@ def _other_tags(captures: Captures, options: ReadOptions) -> Iterator[Finding]:
         return
     possible = roles.identity_candidates(InputTable([*captures.times, *captures.unused]), options)
     possible = [c for c in possible if is_serial or roles.recapture_fraction(c, when) > 3 * share]
+    possible = [column for column in possible if not has_dates_within(column)]
     likely = [column for column in possible if avoids_repeats(column, when)]
     if not likely and not (possible and share < _FEW_RECAPTURES and (is_serial or not share)):
         return
@@ -228,7 +240,9 @@ def _placeholders(captures: Captures, options: ReadOptions) -> Iterator[Finding]
             f"The tag {tag!r} is alone on each of its {caught[a]} occasions, so it seems to mark those with "
             "no catch."
         )
-        is_odd = forms[_form_of(tag)] == 1 and len(forms) <= 3 + 0.1 * forms.total()
+        is_odd = forms[form := _form_of(tag)] == 1 and len(forms) <= 3 + 0.1 * forms.total()
+        # A tag with a number, such as A102b, is a real one however odd.
+        is_odd = is_odd and (form.startswith("=") or "9" not in form)
         if is_odd and probability < _UNLIKELY:
             yield Finding(Action.BETTER, text, remedy(empty=tag), remedy(empty=False))
         elif probability * (caught >= caught[a]).sum() < _VERY_UNLIKELY:
@@ -307,6 +321,65 @@ def _caught_too_often(captures: Captures) -> Iterator[Finding]:
             f"The tag {tag!r} has {most:,} records, and no other has more than {next_most}. If it stands for "
             f"animals with no tag, leave its cells blank, or give {captures.tags.exclusion([tag])}.",
         )
+
+
+def _tags_nearly_alike(captures: Captures) -> Iterator[Finding]:
+    """Find tags of a rare form that are another tag but for punctuation or a remark, as A-101 and
+    A101? are.
+    """
+    tags = set(captures.tags.cells)
+    forms = Counter(map(_form_of, tags))
+    bare = {
+        tag: re.sub(r"\(.*\)|[\W_]", "", tag)
+        for tag in sorted(tags)
+        if forms[_form_of(tag)] <= _RARE * len(tags)
+    }
+    # Between two digits a sign may matter, as it does in the toe clips 1-23 and 123.
+    if pairs := [
+        f"{tag!r} and {plain!r}"
+        for tag, plain in bare.items()
+        if plain != tag and plain in tags and not re.search(r"\d\W+\d|^-", tag)
+    ]:
+        yield Finding(
+            Action.DOUBT,
+            f"These tags were read as different animals: {listed(pairs, 5, '; ')}. If each pair is one "
+            "animal, spell them alike.",
+        )
+
+
+def _tags_replaced(captures: Captures) -> Iterator[Finding]:
+    """Find an unused column of old or new tags that names other animals of the file."""
+    tags = set(captures.tags.cells)
+    for column in captures.unused:
+        words = words_of(column.heading)
+        if not _REPLACED.isdisjoint(words) and any(role_of(word) == "id" for word in words):
+            pairs = [
+                f"{tag!r} and {other!r}"
+                for tag, other in dict.fromkeys(zip(captures.tags.cells, column.cells))
+                if other != tag and other in tags
+            ]
+            if pairs:
+                yield Finding(
+                    Action.DOUBT,
+                    f"{column.opening} links tags that were read as different animals: "
+                    f"{listed(pairs, 5, '; ')}. Give an animal that was tagged again one tag in all its "
+                    "rows.",
+                )
+
+
+def _no_recaptures(captures: Captures, options: ReadOptions) -> Iterator[Finding]:
+    """Find that many animals were read and none of them twice, which few real studies show."""
+    if (n_animals := len(set(captures.animal.tolist()))) < _MANY_ANIMALS or _share_of_recaptures(captures):
+        return
+    advice = "Check that each cell of tags has one tag, and that recaptures are in that column."
+    used = [column for column in captures.times if column.role == "date"]
+    if (dated := list(filter(has_dates_within, captures.unused))) and used:
+        together = remedy(columns={"date": [column.reference for column in (*used, *dated)]})
+        advice = f"If {listed(dated)} date recaptures, put one date in each cell, and give {together}."
+    yield Finding(
+        Action.DOUBT,
+        f"None of the {n_animals:,} animals of {captures.tags} was caught on two occasions. {advice}",
+    )
 
 
 def _flanks_or_states(data: Data) -> Finding:

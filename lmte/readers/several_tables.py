@@ -76,7 +76,8 @@ def joined(tables: Mapping[str, InputTable], options: ReadOptions) -> InputTable
 
 def _in_order(names: list[str]) -> list[str]:
     """Sort names that differ only in a number, since a shell lists visit10 before visit2."""
-    if len({re.sub(r"\d+", "", name, count=1) for name in names}) > 1:
+    # Numbers of one width are listed in order already, and may be dates that start with the day.
+    if len({re.sub(r"\d+", "", name, count=1) for name in names}) > 1 or len(set(map(len, names))) == 1:
         return names
     return sorted(names, key=lambda name: list(map(int, re.findall(r"\d+", name))))
 
@@ -141,7 +142,7 @@ def _with_unsampled_days(table: InputTable, source: Column, options: ReadOptions
 def _with_visits(table: InputTable, source: Column, options: ReadOptions) -> InputTable:
     """Take each table for one occasion, or for one period, where the rows do not say when they were."""
     chosen = (*options.columns.values(), *(options.groups or ()))
-    has_years = any(column.name == "year" for column in table.columns)
+    has_years = any(column.name == "year" and len(set(column.cells)) > 1 for column in table.columns)
 
     is_histories = table.having("ch") or (table.having("id") and occasion_columns(table))
     timed = roles.with_numbering(table, options)
@@ -161,7 +162,8 @@ def _with_visits(table: InputTable, source: Column, options: ReadOptions) -> Inp
             return table
         role = "period"
     elif all(map(looks_like_date, names)):
-        role, cells = "date", source.cells
+        options.notes.say("Each part was taken for the date that is its name.")
+        return table.replacing(source, replace(source, role="date"))
     options.notes.assume(
         f"Each part was taken for one {role}, in this order: {listed(names, 30)}. If they are places, give "
         f"{remedy(groups=SOURCE)}."

@@ -282,3 +282,62 @@ def test_the_parts_of_dates_are_reviewed_however_they_are_written(read):
     assert read(text.replace(",5,", ",5.0,")) == read(text)
     with pytest.raises(DataError, match="Row 2, column 'year/month/day'"):
         read(text.replace("T1,2031,5,14", "T1,2031,5,?"))
+
+
+def with_a_column_for_each_capture(rows, headings):
+    wide = rows.assign(n=rows.groupby("id").cumcount()).pivot(index="id", columns="n", values="date")
+    return wide.set_axis(headings[: wide.shape[1]], axis=1).reset_index()
+
+
+def test_every_further_column_of_dates_is_read():
+    truth, rows = study((5,))
+    wide = with_a_column_for_each_capture(rows, ["date", "2nd", "3rd", "4th", "5th"])
+    assert wide.shape[1] > 4 and lmte.read(wide, gap=2) == truth
+    # With the first alone nothing is recaptured, and the doubt names the rest.
+    assert "--column date=2nd --column date=3rd" in doubts(wide, gap=2, columns={"date": "date"})
+
+
+@pytest.mark.parametrize("heading", ["recapture due", "next recapture attempt", "date released"])
+def test_a_plan_or_a_release_is_no_capture(heading):
+    truth, rows = study((6,))
+    later = [date + datetime.timedelta(i % 3) for i, date in enumerate(rows["date"])]
+    assert lmte.read(rows[["id", "date"]].assign(**{heading: later}), gap=2) == truth
+
+
+def test_lists_in_a_cell_leave_a_doubt():
+    rows = study((9,))[1]
+    lists = rows.groupby("date")["id"].agg(", ".join).reset_index()
+    assert "None of the 9 animals" in doubts(lists, gap=2, columns={"id": "id"})
+    dates = rows.astype(str).groupby("id")["date"].agg(date="first", again=lambda d: "; ".join(d[1:3]))
+    assert "put one date in each cell" in doubts(dates.reset_index(), gap=2)
+
+
+def test_blocks_side_by_side_are_refused(read):
+    text = "Tag,Date,Tag,Date\nA,2024-05-01,A,2024-05-02\nB,2024-05-01,C,2024-05-02\nD,2024-05-01,,\n"
+    with pytest.raises(DataError, match="side by side"):
+        read(text, gap=1, columns={"id": "Tag"})
+
+
+def test_tags_that_differ_by_a_sign_or_were_replaced():
+    rows = study()[1]
+    last, other = rows.index[rows.duplicated("id")][-1], rows["id"].iloc[0]
+    tag = rows["id"][last]
+    for spelling in (f"{tag}?", f"{tag[0]}-{tag[1:]}", f"{tag} (R)"):
+        assert f"{spelling!r} and {tag!r}" in doubts(
+            rows.assign(id=rows["id"].mask(rows.index == last, spelling))
+        )
+    assert not doubts(rows.assign(id=rows["id"].mask(rows.index == last, f"{tag[:2]}-{tag[2:]}")))
+    retagged = rows.assign(id=rows["id"].mask(rows.index == last, "K900"))
+    linked = np.where(rows.index == last, other, "")
+    assert f"'K900' and {other!r}" in doubts(retagged.assign(**{"old tag": linked}))
+    assert not doubts(retagged.assign(mother=linked))
+
+
+def test_an_odd_tag_with_a_number_is_no_placeholder():
+    truth, rows = study((4,))
+    alone = pd.DataFrame(
+        {"id": "K102b", "date": [rows["date"].max() + datetime.timedelta(n) for n in (1, 2)]}
+    )
+    assert (
+        lmte.read(pd.concat([rows[["id", "date"]], alone]), gap=2, empty=None).n_marked == truth.n_marked + 1
+    )

@@ -105,3 +105,29 @@ def test_an_error_names_its_table(files, texts, message):
 def test_a_file_is_not_counted_twice(files):
     with pytest.raises(DataError, match="a is given twice"):
         lmte.read(files(a="ch\n0110\n") * 2)
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+def test_counts_under_longer_or_unknown_headings(tmp_path):
+    (releases := tmp_path / "releases.csv").write_text("occasion,colour,marked\n1,pink,100\n2,blue,80\n")
+    (catches := tmp_path / "catches.csv").write_text(
+        "occasion,pink recaptures,blue dust,wild\n2,30,,16\n3,12,27,11\n"
+    )
+    counts = lmte.read([releases, catches])
+    assert counts.recaptured.sum() == 69 and "'wild' was not taken to count" in " ".join(counts.doubts)
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+def test_visits_named_by_day_and_month_keep_their_order(tmp_path):
+    visits = {"280524": "A1,2024\nA2,2024", "300524": "A2,2024\nA3,2024", "010624": "A3,2024\nA4,2024"}
+    for name, rows in visits.items():
+        (tmp_path / f"{name}.csv").write_text(f"tag,year\n{rows}\n")
+    histories = lmte.read([tmp_path / f"{name}.csv" for name in visits])
+    assert sorted(histories.to_frame()["ch"]) == ["001", "011", "100", "110"]
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+def test_a_capture_of_a_male_is_no_row_of_units(tmp_path):
+    (tmp_path / "visit1.csv").write_text("tag,sex\nA121,F\nA122,M\nTotal,2\n")
+    (tmp_path / "visit2.csv").write_text("tag,sex\nA121,F\nA123,F\n")
+    assert lmte.read([tmp_path / "visit1.csv", tmp_path / "visit2.csv"]).n_marked == 3

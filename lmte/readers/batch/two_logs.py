@@ -58,7 +58,9 @@ def _long_form(name: str, table: InputTable, batches: dict[str, str], options: R
     counts: list[tuple[int, str, str, str]] = []  # the row, type, batch and number of each
     counted: list[Column] = []
     for column in filter(roles.holds_counts, table.columns):
-        batch = batches.get(column.name)
+        # A heading may say more than its batch's name, as "pink recaptures" does.
+        named = [batch for plain, batch in batches.items() if f"_{plain}_" in f"_{column.name}_"]
+        batch = batches.get(column.name) or (named[0] if len(named) == 1 else None)
         event = "recaptured" if batch else event_of(column.heading)
         is_unnamed = column.role == "count" or (column.role == "caught" and bool(table.having("batch")))
         if event is None and is_unnamed and (event := _event_in_name(name)) is None:
@@ -66,6 +68,11 @@ def _long_form(name: str, table: InputTable, batches: dict[str, str], options: R
                 f"Nothing says what {column} of {name} counts. Head it marked, introduced or recaptured."
             )
         if event is None:
+            if column.role is None:
+                options.notes.assume(
+                    f"In {name}, {column} was not taken to count animals. If it does, head it with a "
+                    "batch's name, or marked, introduced, recaptured or unmarked."
+                )
             continue
         if event == "marked" and "mark" not in column.name:
             options.notes.assume(

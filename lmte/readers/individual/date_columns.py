@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
+from lmte.errors import DataError
 from lmte.readers.individual import fates
 from lmte.readers.table import Column, InputTable, ReadError, ReadOptions, is_blank, listed, remedy, roles
-from lmte.readers.table.vocabulary import is_ancillary, suggests
+from lmte.readers.table.vocabulary import dates_no_capture, is_ancillary, suggests
 
 
 def one_row_for_each_date(table: InputTable, options: ReadOptions) -> InputTable:
@@ -24,6 +25,11 @@ def one_row_for_each_date(table: InputTable, options: ReadOptions) -> InputTable
             f"{numbers.opening} gives a row one occasion, but {listed(dates)} give it several dates. Give "
             "--column occasion=none.",
             remedy(columns={"occasion": None}),
+        )
+    if sum(column.heading == table.require("id").heading for column in table.columns) > 1:
+        raise DataError(
+            "Tags and dates are in several blocks, side by side. Put the blocks one under another, with "
+            "one header."
         )
     tags = table.require("id").cells
     captures: dict[tuple[object, str], tuple[int, bool]] = {}  # its row, and whether it is that row's last
@@ -61,6 +67,7 @@ def _capture_dates(table: InputTable, options: ReadOptions) -> list[Column]:
     dated = [column for column in dated if not is_ancillary(column.heading)]
     later = [column for column in dated if suggests(column.heading, "recaptures")]
     first = [column for column in dated if column not in later]
+    later = [column for column in later if not dates_no_capture(column.heading)]
     if len({re.sub(r"[\d_]+$", "", column.name) for column in first}) == 1 < len(first):
         # The two ends of a night's trapping could be numbered too, but then no cell would be blank.
         return [*first, *later] if any(map(is_blank, first[-1].cells)) else []

@@ -28,7 +28,8 @@ def without_units(rows: list[TextRow], notes: Notes) -> list[TextRow]:
     for i, (above, row, below) in enumerate(zip(rows[:_HEADER_ROWS], rows[1:], rows[2:]), start=1):
         filled = [cell for cell in row.cells if not is_blank(cell)]
         units = [j for j, cell in enumerate(row.cells) if _UNITS.fullmatch(cell) or (cell and not filled)]
-        if any(cell[:1].isdigit() for cell in filled) or 2 * len(units) < len(filled):
+        has_number = any(re.search(r"\d", cell) and not _UNITS.fullmatch(cell) for cell in filled)
+        if has_number or 2 * len(units) < len(filled):
             continue
         is_headed = all(j < len(above.cells) and words_of(above.cells[j]) for j in units)
         is_above_number = any(j < len(below.cells) and below.cells[j][:1].isdigit() for j in units)

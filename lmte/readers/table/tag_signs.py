@@ -11,6 +11,8 @@ import numpy as np
 
 from lmte.readers.table.grid import Column, is_blank
 
+_DATE = re.compile(r"\b(?:19|20)\d\d-\d\d-\d\d\b|\b\d\d?[/.]\d\d?[/.](?:19|20)\d\d\b")
+
 
 def avoids_repeats(column: Column, when: Sequence[object]) -> bool:
     """Say whether a column's values recur on one occasion less than by chance, as no measurement's would."""
@@ -24,6 +26,12 @@ def avoids_repeats(column: Column, when: Sequence[object]) -> bool:
     # Chernoff's bound on the lower tail of a Poisson count.
     log_tail = observed - expected + (observed * math.log(expected / observed) if observed else 0)
     return observed < expected / 4 and log_tail < math.log(0.01)
+
+
+def has_dates_within(column: Column) -> bool:
+    """Say whether most of a column's filled cells hold a date, alone or in a list."""
+    filled = [cell for cell in column.cells if not is_blank(cell)]
+    return 2 * sum(bool(_DATE.search(cell)) for cell in filled) > len(filled)
 
 
 def numbers_the_rows(column: Column) -> bool:

@@ -197,6 +197,13 @@ def describes_animal(heading: str) -> bool:
     return bool(suggests(heading, "trait") or suggests(heading, "species") or is_id)
 
 
+def dates_no_capture(heading: str) -> bool:
+    """Return whether a second column of dates is headed as plans or releases are, and so as no capture."""
+    return not {"due", "next", "planned", "scheduled", "expected", "release", "released"}.isdisjoint(
+        words_of(heading)
+    )
+
+
 def is_ancillary(heading: str) -> bool:
     """Return whether a heading is of ancillary information, such as a tag's colour or a date of birth."""
     return not _ANCILLARY.isdisjoint(words_of(heading))

@@ -84,3 +84,38 @@ def test_a_petersen_row_for_each_lake(read):
 
 def test_a_schnabel_table_that_starts_after_the_first_marking(read):
     assert read("C,R,M\n28,6,30\n20,9,52\n") == read("C,R,M\n30,0,0\n28,6,30\n20,9,52\n")
+
+
+BY_TRAP = """occasion,trap,marked,red
+1,A,10,
+1,B,7,
+2,A,5,2
+2,B,3,2
+3,A,4,1
+3,B,6,1
+4,A,2,3
+4,B,5,3
+"""
+
+
+def test_a_batch_whose_traps_agree_is_summed(read):
+    assert read(BY_TRAP, design=[4]).recaptured.sum() == 12
+
+
+@pytest.mark.parametrize("name", ["Total", "all traps", "Gesamt"])
+def test_a_row_of_subtotals_is_no_trap(read, name):
+    subtotals = f"1,{name},17,\n2,{name},8,4\n3,{name},10,2\n4,{name},7,6\n"
+    assert read(BY_TRAP + subtotals, design=[4]) == read(BY_TRAP, design=[4])
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+def test_a_covariate_is_not_summed_over_traps(read):
+    header, *rows = BY_TRAP.splitlines()
+    rainy = read(
+        "\n".join([f"{header},rain", *(f"{row},{7 * row.startswith('3')}" for row in rows)]), design=[4]
+    )
+    assert rainy.design.covariates["rain"] == (0, 0, 7, 0) and "'rain' is the same" in rainy.doubts[0]
+    long = "occasion,type,batch,count,trap,temp,species\n1,marked,pink,90,A,,a\n"
+    long += "2,recaptured,pink,10,A,21,a\n2,recaptured,pink,12,B,22,b\n2,unmarked,,4,A,21,a\n"
+    assert "temp" not in read(long).design.covariates
+    assert "'species' differs" in " ".join(read(long).doubts)
