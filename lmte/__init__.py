@@ -5,7 +5,7 @@ The identity of the animals may be latent, as it is with batch marks. The names 
 """
 
 from lmte import datasets, plots
-from lmte.data import BatchCounts, Design, Groups, Histories, TwoMarkHistories
+from lmte.data import BatchCounts, Design, Groups, Histories, StateCounts, TwoMarkHistories
 from lmte.data.protocol import Protocol
 from lmte.engines.sparse.latent_space import LatentSpace
 from lmte.errors import (
@@ -45,6 +45,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Protocol",
+    "StateCounts",
     "Study",
     "TooLargeError",
     "TwoMarkHistories",

@@ -6,6 +6,7 @@ from lmte.data.groups import Data, Groups, group_names, kind_of, samples_of
 from lmte.data.histories import Histories, Records, TwoMarkHistories, distinct
 from lmte.data.linked import LinkedCounts
 from lmte.data.sample import Sample
+from lmte.data.state_counts import StateCounts
 
 __all__ = [
     "BatchCounts",
@@ -16,6 +17,7 @@ __all__ = [
     "LinkedCounts",
     "Records",
     "Sample",
+    "StateCounts",
     "TwoMarkHistories",
     "calendar_of",
     "columns_of",

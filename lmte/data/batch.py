@@ -68,6 +68,8 @@ class BatchCounts(BatchTables):
         misread: bool = False,
     ) -> None:
         design, is_table = as_design(design), len(shape_of(marked)) == 2
+        if design.states:
+            raise DataError("The design has states, so give the counts by state, as lmte.StateCounts.")
         set_fields(self, design=design, pooled=bool(pooled), retention_trial=checked_trials(retention_trial))
         set_fields(self, names=_checked_names(names, len(marked) if is_table else design.n_periods, is_table))
         marked = self._checked_counts("marked", marked, is_table)

@@ -24,7 +24,7 @@ class Columns:
 
     def place(self, column: int) -> str:
         """Return what messages call a column, such as "period 2, occasion 1"."""
-        return f"period {column + 1}" if self._pooled else self._calendar.place(column)
+        return self._calendar.period_place(column) if self._pooled else self._calendar.place(column)
 
     def by_period(self, marked: np.ndarray) -> np.ndarray:
         """Spread numbers by column into a table of batches by columns, with a batch for each period."""

@@ -13,18 +13,21 @@ import numpy as np
 import pandas as pd
 
 from lmte.data.checks import set_fields, whole_numbers
+from lmte.data.states import StateValues, checked_state_values, checked_states, is_of_states, nested
 from lmte.errors import DataError, TooLargeError
 
 MAX_PERIODS = 200
 MAX_OCCASIONS = 1000
 
 Covariate = tuple[float | str | None, ...]
+# A period and an occasion, and then a state if only that one went unsurveyed.
+Skipped = tuple[Any, ...]
 
 
 class Calendar:
     """A design's occasions, numbered from 0 straight through the periods."""
 
-    def __init__(self, occasions: tuple[int, ...], skipped: tuple[tuple[int, int], ...] = ()) -> None:
+    def __init__(self, occasions: tuple[int, ...], skipped: tuple[Skipped, ...] = ()) -> None:
         # The (period, occasion) of each, counted from 1 as users count them.
         self.pairs = tuple((k + 1, j + 1) for k, n in enumerate(occasions) for j in range(n))
         self.period_of = np.repeat(np.arange(len(occasions)), occasions)
@@ -35,6 +38,10 @@ class Calendar:
         """Return what messages call an occasion, such as "period 2, occasion 1"."""
         return "period {}, occasion {}".format(*self.pairs[occasion])
 
+    def period_place(self, period: int) -> str:
+        """Return what messages call a period that is counted from 0."""
+        return f"period {period + 1}"
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Design:
@@ -43,14 +50,19 @@ class Design:
     Args:
         occasions: The number of occasions in each period; 0 for a period that was skipped whole.
         intervals: The time from each period to the next. Survival is per unit of this time.
-        covariates: A mapping or DataFrame with one value per period or per occasion under each name.
-        skipped: The (period, occasion) pairs, counted from 1, on which nobody sampled.
+        covariates: A mapping or DataFrame with one value per period or per occasion under each name. With
+            states, a name may instead have a mapping by state, or by the pair of states of a move.
+        skipped: The (period, occasion) pairs, counted from 1, on which nobody sampled; or (period,
+            occasion, state) where one site alone was not surveyed.
+        states: The names of the sites, stages or breeding states that are seen at capture.
     """
 
     occasions: tuple[int, ...]
     intervals: tuple[float, ...]
-    skipped: tuple[tuple[int, int], ...]
+    skipped: tuple[Skipped, ...]
+    states: tuple[str, ...]
     _covariates: tuple[tuple[str, Covariate], ...]
+    _of_states: tuple[tuple[str, StateValues], ...]
 
     def __init__(
         self,
@@ -58,14 +70,19 @@ class Design:
         intervals: Sequence[float] | None = None,
         *,
         covariates: Any = None,
-        skipped: Iterable[Sequence[int]] = (),
+        skipped: Iterable[Sequence[Any]] = (),
+        states: Sequence[Any] = (),
     ) -> None:
-        set_fields(self, occasions=_checked_occasions(occasions))
+        set_fields(self, occasions=_checked_occasions(occasions), states=checked_states(states))
         set_fields(self, intervals=_checked_intervals(intervals, self.n_periods))
         set_fields(self, skipped=self._checked_skipped(skipped))
         named = {} if covariates is None else covariates
-        checked = ((str(name), self._checked_covariate(name, named[name])) for name in named)
-        set_fields(self, _covariates=tuple(sorted(checked)))
+        by_state = [name for name in named if is_of_states(named[name])]
+        checked = (
+            (str(name), self._checked_covariate(name, named[name])) for name in named if name not in by_state
+        )
+        of_states = ((str(name), checked_state_values(name, named[name], self.states)) for name in by_state)
+        set_fields(self, _covariates=tuple(sorted(checked)), _of_states=tuple(sorted(of_states)))
 
     @classmethod
     def from_intervals(cls, intervals: Sequence[float]) -> Design:
@@ -84,25 +101,35 @@ class Design:
         return sum(self.occasions)
 
     @property
-    def covariates(self) -> dict[str, Covariate]:
-        """Return each covariate's values, by period or by occasion."""
-        return dict(self._covariates)
+    def covariates(self) -> dict[str, Any]:
+        """Return each covariate's values: by period or by occasion, or as a mapping by state or by move."""
+        return dict(self._covariates) | {name: nested(values) for name, values in self._of_states}
+
+    def is_surveyed(self, period: int, occasion: int, state: str | None = None) -> bool:
+        """Say whether anyone sampled on an occasion, counted from 1; with `state`, in that state."""
+        return (period, occasion) not in self.skipped and (period, occasion, state) not in self.skipped
 
     @cached_property
     def _calendar(self) -> Calendar:
         return Calendar(self.occasions, self.skipped)
 
-    def _checked_skipped(self, skipped: Iterable[Sequence[int]]) -> tuple[tuple[int, int], ...]:
-        found, known = set(), Calendar(self.occasions).pairs
+    def _checked_skipped(self, skipped: Iterable[Sequence[Any]]) -> tuple[Skipped, ...]:
+        missed: dict[tuple[int, int], set[str]] = {}
+        known = Calendar(self.occasions).pairs
         for entry in skipped:
-            pair = tuple(entry) if np.ndim(entry) == 1 else entry
-            if pair not in known:
+            parts = tuple(entry) if np.ndim(entry) == 1 else ()
+            states = set(map(str, parts[2:]))
+            if parts[:2] not in known or len(parts) > 3 or not states <= set(self.states):
                 raise DataError(
                     f"skipped: {entry!r} is not an occasion of the design {list(self.occasions)}. "
-                    "Give (period, occasion) pairs counted from 1, such as skipped=[(2, 1)]."
+                    "Give (period, occasion) pairs counted from 1, such as skipped=[(2, 1)]"
+                    f"{f', or add one of the states {list(self.states)}' if self.states else ''}."
                 )
-            found.add((int(pair[0]), int(pair[1])))
-        return tuple(sorted(found))
+            missed.setdefault((int(parts[0]), int(parts[1])), set()).update(states or self.states)
+        found: list[Skipped] = []
+        for pair, states in sorted(missed.items()):
+            found += [pair] if states == set(self.states) else [(*pair, state) for state in sorted(states)]
+        return tuple(found)
 
     def _checked_covariate(self, name: str, values: Any) -> Covariate:
         if np.ndim(values) != 1 or len(values) not in (self.n_periods, self.n_occasions):
@@ -122,7 +149,9 @@ class Design:
             parts.append(f"intervals={[float(f'{gap:.6g}') for gap in self.intervals]}")
         if self.skipped:
             parts.append(f"skipped={list(self.skipped)}")
-        if self._covariates:
+        if self.states:
+            parts.append(f"states={list(self.states)}")
+        if self._covariates or self._of_states:
             parts.append(f"covariates=<{', '.join(self.covariates)}>")
         return f"Design({', '.join(parts)})"
 

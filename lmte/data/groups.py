@@ -38,7 +38,8 @@ class Groups(Mapping[str, Sample]):
             if kind_of(sample) != kind_of(first) or _schedule(sample.design) != _schedule(first.design):
                 raise DataError(
                     f"Group {name!r} is {sample!r}, but the first is {first!r}. Groups need the same kind "
-                    "of data, occasions and intervals; mark the occasions that a group missed as skipped."
+                    "of data, occasions, intervals and states; mark the occasions that a group missed as "
+                    "skipped."
                 )
 
     @property
@@ -156,7 +157,7 @@ def period_index(data: Data, n_periods: int) -> pd.Index:
 
 def _schedule(design: Design) -> tuple[Any, ...]:
     """Return the parts of a design that all groups must share."""
-    return design.occasions, design.intervals
+    return design.occasions, design.intervals, design.states
 
 
 def check_group_count(groups: int) -> None:

@@ -11,9 +11,10 @@ import numpy as np
 
 from lmte.data.batch import BatchCounts, accounts_of, columns_of, total_catch, wild_batches
 from lmte.data.design import calendar_of
-from lmte.data.histories import Histories
+from lmte.data.histories import Records, batch_counts_of, staged
 from lmte.data.protocol import MarkingScheme
 from lmte.data.sample import Sample
+from lmte.data.state_counts import StateCounts
 
 
 class Removals(NamedTuple):
@@ -28,9 +29,11 @@ class Removals(NamedTuple):
 
 
 def as_batch(sample: Sample) -> BatchCounts:
-    """Return batch counts as they are, and histories as the counts that batch marks would have given."""
-    assert isinstance(sample, BatchCounts | Histories)
-    return sample if isinstance(sample, BatchCounts) else sample.to_batch()
+    """Return the counts that batch marks gave, or would have given, summed over any states."""
+    if isinstance(sample, Records):
+        return batch_counts_of(sample)
+    assert isinstance(sample, BatchCounts | StateCounts)
+    return sample if isinstance(sample, BatchCounts) else sample.ignoring_states()
 
 
 def unmarked_fractions(batch: BatchCounts) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +107,7 @@ def handling_rates(sample: Sample) -> dict[str, dict[Any, Any]]:
     that a recapture is not released, and "unmarked_loss" that an unmarked capture is not.
     """
     marking, (first, later) = np.ones(sample.design.n_occasions), np.zeros((2, sample.design.n_occasions))
-    if isinstance(sample, BatchCounts) or sample.unmarked.any() or sample.lost.any():
+    if not isinstance(sample, Records) or sample.unmarked.any() or sample.lost.any():
         batch = as_batch(sample)
         (first, marking), later = unmarked_fractions(batch), recapture_loss_fractions(batch, slice(None))
     probabilities = {"marking": marking, "loss": later, "unmarked_loss": first}
@@ -178,8 +181,8 @@ def has_wild_catch(sample: Sample) -> bool:
 
 def animals_handled(sample: Sample) -> int:
     """Return the number of unmarked animals caught, plus the number introduced."""
-    if isinstance(sample, BatchCounts):
-        return accounts_of(sample).animals
+    if isinstance(sample, BatchCounts | StateCounts):
+        return accounts_of(staged(sample)).animals
     return sample.n_marked + int(sample.unmarked.sum())
 
 

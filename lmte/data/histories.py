@@ -15,7 +15,10 @@ from lmte.data.checks import first_index, read_only, require_shape, set_fields, 
 from lmte.data.design import Design, as_design, calendar_of
 from lmte.data.groups import Groups, check_group_count, with_provenance
 from lmte.data.sample import Sample
-from lmte.data.summaries import batch_counts, has_capture, m_array
+from lmte.data.stages import stage_columns, staged_design, without_states
+from lmte.data.state_counts import StateCounts, from_stages
+from lmte.data.states import coded, separator_of, symbols_of
+from lmte.data.summaries import batch_counts, has_capture, last_capture, m_array
 from lmte.errors import DataError
 
 FIRST, SECOND, BOTH, LINKED = 1, 2, 3, 4
@@ -46,7 +49,13 @@ class Records(Sample):
         labels: Any = None,
     ) -> None:
         design = as_design(design)
-        matrix = _code_matrix(histories, design, self._highest_code)
+        if design.states and self._kind != "histories":
+            raise DataError(
+                "Histories of two marks cannot have states, since an unlinked pair might differ in them. "
+                "Leave the states out."
+            )
+        set_fields(self, design=design)
+        matrix = _code_matrix(histories, design, self._codes - 1)
         rows, width = matrix.shape
         counts = np.ones(rows, dtype=np.int64) if counts is None else counts
         lost = np.zeros(rows, dtype=bool) if lost is None else lost
@@ -61,7 +70,7 @@ class Records(Sample):
                 f"lost for history {row[0] + 1} is {lost[row]}. Give true or false for the whole row."
             )
         unmarked = whole_numbers(unmarked, lambda t: f"The unmarked count in {calendar_of(design).place(t)}")
-        set_fields(self, matrix=matrix, design=design, counts=np.abs(counts), lost=(lost > 0) | (counts < 0))
+        set_fields(self, matrix=matrix, counts=np.abs(counts), lost=(lost > 0) | (counts < 0))
         set_fields(self, unmarked=unmarked, _labels=_label_columns({} if labels is None else labels, rows))
         self._check_possible()
 
@@ -103,6 +112,11 @@ class Records(Sample):
         unmarked, labels = sum(sample.unmarked for sample in samples), table.drop(columns=["ch", "freq"])
         return type(self)(table["ch"], self.design, table["freq"], unmarked=unmarked, labels=labels)
 
+    @property
+    def _codes(self) -> int:
+        """Return how many codes an occasion can have."""
+        return len(symbols_of(self.design.states)) if self.design.states else self._highest_code + 1
+
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the distinct histories that were seen, their frequencies, and which end in a loss."""
@@ -116,7 +130,7 @@ class Records(Sample):
 
         Numbers sort the fastest, so they serve where the rows are short enough. Packed bits come next.
         """
-        base, width = self._highest_code + 1, self.design.n_occasions
+        base, width = self._codes, self.design.n_occasions
         if 2 * base**width <= 2**32:
             digits = (2 * base ** np.arange(width)[::-1]).astype(np.min_scalar_type(2 * base**width - 1))
             return np.einsum("ij,j->i", self.matrix, digits) + self.lost
@@ -126,7 +140,7 @@ class Records(Sample):
 
     @cached_property
     def _batch(self) -> BatchCounts:
-        return batch_counts(*self._distinct, self.design, self.unmarked)
+        return batch_counts(*self._distinct, without_states(self.design), self.unmarked)
 
     @cached_property
     def _m_array(self) -> np.ndarray:
@@ -147,6 +161,8 @@ class Records(Sample):
             )
         if t := first_index(~calendar.sampled & (self.unmarked > 0)):
             raise DataError(f"{calendar.place(*t).capitalize()} was skipped: its unmarked count must be 0.")
+        if self.design.states:
+            _check_states(self)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -162,6 +178,9 @@ class Records(Sample):
 class Histories(Records):
     """Individual capture histories: 1 for a capture, 0 for none.
 
+    If the design has states, a capture is the name of its state, or ? if that was not recorded: "0A?B", or
+    "0,east,west" for longer names. In a matrix of numbers, the states count from 1 and the next is unknown.
+
     Args:
         histories: Strings such as "0110", or a matrix with a row per history.
         design: A `Design`, or the occasions of each period.
@@ -173,9 +192,34 @@ class Histories(Records):
 
     _kind, _highest_code = "histories", 1
 
-    def to_batch(self) -> BatchCounts:
-        """Return the counts that batch marks would have produced, with a new mark each period."""
-        return with_provenance(self._batch, self._provenance)
+    def to_batch(self) -> BatchCounts | StateCounts:
+        """Return the counts that batch marks would have produced, with a new mark each period in
+        each state.
+        """
+        if has_unknown_states(self):
+            raise DataError(
+                "A count needs a state, and some captures have none. Use the histories, or ignoring_states()."
+            )
+        counts = from_stages(self._staged._batch) if self.design.states else self._batch
+        return with_provenance(counts, self._provenance)
+
+    def ignoring_states(self) -> Histories:
+        """Return the histories with every capture as 1."""
+        design = without_states(self.design)
+        plain = Histories(
+            self.matrix > 0, design, self.counts, lost=self.lost, unmarked=self.unmarked, labels=self._labels
+        )
+        return with_provenance(plain, self._provenance)
+
+    @cached_property
+    def _staged(self) -> Histories:
+        """Return the histories over the stages, without the captures whose state is unknown."""
+        matrix, counts, lost = self._distinct
+        state, occasion = stage_columns(self.design, pooled=False)
+        seen, last = matrix[:, occasion] == state + 1, matrix[np.arange(len(matrix)), last_capture(matrix)]
+        kept = has_capture(seen)
+        is_lost = lost & (last <= len(self.design.states))
+        return Histories(seen[kept], staged_design(self.design), counts[kept], lost=is_lost[kept])
 
 
 class EventHistories(Histories):
@@ -184,9 +228,9 @@ class EventHistories(Histories):
     _highest_code = 9
 
 
-def histories_class(n_events: int) -> type[Histories]:
+def histories_class(n_events: int, design: Design) -> type[Histories]:
     """Return the class for individual histories with `n_events` events, of which not being seen is one."""
-    return Histories if n_events == 2 else EventHistories
+    return Histories if n_events == 2 or design.states else EventHistories
 
 
 class TwoMarkHistories(Records):
@@ -212,6 +256,49 @@ class TwoMarkHistories(Records):
                 f"History {i + 1} ({as_strings(self)[i]}) has both marks, but no capture that linked them "
                 "(code 4). Split it into a history of 1s and a history of 2s, or code the linking capture 4."
             )
+
+
+def _check_states(records: Records) -> None:
+    """Refuse a capture at a site that was not surveyed, and a change of state within a period."""
+    design, calendar = records.design, calendar_of(records.design)
+    if records.unmarked.any():
+        raise DataError(
+            "With states, an animal that is released unmarked has no history to hold its state. Leave "
+            "those out."
+        )
+    for k, j, state in (entry for entry in design.skipped if len(entry) == 3):
+        t = calendar.pairs.index((k, j))
+        if row := first_index(records.matrix[:, t] == design.states.index(state) + 1):
+            raise DataError(
+                f"History {row[0] + 1} has a capture in {calendar.place(t)} in state {state}, which was not "
+                "surveyed then. Correct the history or the design."
+            )
+    if cell := first_index(moves_within_periods(records.matrix, design)):
+        raise DataError(
+            f"History {cell[0] + 1} ({as_strings(records)[cell[0]]}) changes state within period "
+            f"{cell[1] + 1}, which is closed. Split the period, or give the animal one state in it: "
+            "`lmte.read` has within=."
+        )
+
+
+def moves_within_periods(matrix: np.ndarray, design: Design) -> np.ndarray:
+    """Return whether each history has two known states in each period."""
+    known = np.where(matrix > len(design.states), 0, matrix)
+    parts = [known[:, span.start : span.stop] for span in calendar_of(design).spans]
+    return np.column_stack(
+        [((part > 0) & (part != part.max(axis=1, initial=0)[:, None])).any(axis=1) for part in parts]
+    )
+
+
+def has_unknown_states(sample: Sample) -> bool:
+    """Say whether any capture has no record of its state."""
+    n_states = len(sample.design.states)
+    return isinstance(sample, Records) and 0 < n_states < sample.matrix.max(initial=0)
+
+
+def staged(sample: Any) -> Any:
+    """Return a sample over the stages of its design, or the sample itself if that has no states."""
+    return sample._staged if sample.design.states else sample
 
 
 def distinct(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -256,7 +343,9 @@ def tag_of(records: Records, row: int) -> str:
 
 
 def as_strings(records: Records) -> list[str]:
-    """Return each history as a string such as "0110"."""
+    """Return each history as a string such as "0110", or "0AB0" with states."""
+    if states := records.design.states:
+        return list(map(separator_of(states).join, np.array(symbols_of(states))[records.matrix].tolist()))
     return [row.tobytes().decode() for row in records.matrix + np.uint8(ord("0"))]
 
 
@@ -267,6 +356,8 @@ def _code_matrix(histories: Any, design: Design, highest: int) -> np.ndarray:
     cells = histories if numeric else np.array(histories, dtype=object)
     if cells.size == 0:
         return np.zeros((0, width), dtype=np.uint8)
+    if design.states and not numeric and any(isinstance(cell, str) for cell in cells.flat):
+        return coded(list(cells), design.states, width)
     if cells.ndim == 1 and all(isinstance(row, str) for row in cells):
         for i, row in enumerate(cells):
             if len(row) != width:

@@ -12,12 +12,13 @@ from scipy import sparse
 from lmte.data import Design, Groups, LinkedCounts, kind_of
 from lmte.data.groups import group_levels
 from lmte.model.specification.model import Model, changes_of
-from lmte.observation.plan import KINDS
+from lmte.observation.plan import kind_named
 
 
 def encode_design(design: Design) -> dict[str, Any]:
     """Return the arguments of a design."""
-    return {name: getattr(design, name) for name in ("occasions", "intervals", "skipped", "covariates")}
+    names = "occasions", "intervals", "skipped", "covariates", *(["states"] if design.states else [])
+    return {name: getattr(design, name) for name in names}
 
 
 def encode_data(data: Any) -> dict[str, Any]:
@@ -29,7 +30,9 @@ def encode_data(data: Any) -> dict[str, Any]:
     if isinstance(data, LinkedCounts):
         arrays = {name: getattr(data.link, name).tolist() for name in ("data", "indices", "indptr")}
         return {"kind": "linked", "shape": data.link.shape, "y": data.y.tolist(), **arrays}
-    return {"kind": kind_of(data), "design": encode_design(data.design)} | KINDS[kind_of(data)].encode(data)
+    return {"kind": kind_of(data), "design": encode_design(data.design)} | kind_named(
+        kind_of(data), data.design
+    ).encode(data)
 
 
 def decode_data(saved: dict[str, Any]) -> Any:
@@ -42,7 +45,8 @@ def decode_data(saved: dict[str, Any]) -> Any:
         link = sparse.csr_array((saved["data"], saved["indices"], saved["indptr"]), tuple(saved["shape"]))
         link.check_format(full_check=True)
         return LinkedCounts(link, saved["y"])
-    return KINDS[kind].decode(**rest | {"design": Design(**saved["design"])})
+    design = Design(**saved["design"])
+    return kind_named(kind, design).decode(**rest | {"design": design})
 
 
 def encode_model(model: Any) -> dict[str, Any]:

@@ -91,10 +91,10 @@ def beginnings(codes: np.ndarray, lost: np.ndarray) -> np.ndarray:
     """Number the histories by what a conditional model takes as given.
 
     That is the occasion and the event of the first capture, and whether the animal was then released. They
-    are packed into one whole number, in which the event is a decimal digit.
+    are packed into one whole number, in which the event is a byte.
     """
     first = first_capture(codes)
-    return 2 * (10 * first + codes[np.arange(len(codes)), first]) + (lost & (first == last_capture(codes)))
+    return 2 * (256 * first + codes[np.arange(len(codes)), first]) + (lost & (first == last_capture(codes)))
 
 
 def _probabilities(

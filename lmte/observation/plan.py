@@ -30,6 +30,7 @@ from lmte.observation.kinds.batches import Batches, Totals
 from lmte.observation.kinds.by_animal import likelihood_by_animal
 from lmte.observation.kinds.ghosts import Ghosts
 from lmte.observation.kinds.histories import IndividualHistories
+from lmte.observation.kinds.states import StateBatches, StateHistories
 from lmte.observation.kinds.two_marks import TwoMarks
 
 KINDS: dict[str, ObservationModel] = {
@@ -39,21 +40,35 @@ KINDS: dict[str, ObservationModel] = {
 MISREAD: dict[str, ObservationModel] = {kind.name: kind for kind in (Ghosts(),)}
 
 
+# And where the design has states.
+WITH_STATES: dict[str, ObservationModel] = {
+    kind.name: kind for kind in (StateBatches(Batches()), StateBatches(Totals()), StateHistories())
+}
+
+
+def kind_named(name: str, design: Design) -> ObservationModel:
+    """Return the observation model of a kind of data on a design, where every mark is read correctly."""
+    return WITH_STATES.get(name, KINDS[name]) if design.states else KINDS[name]
+
+
 def observation_model_for(
-    name: str, model: Model, samples: Sequence[Sample], values: Mapping[str, Any]
+    name: str, design: Design, model: Model, samples: Sequence[Sample], values: Mapping[str, Any]
 ) -> tuple[ObservationModel, Model]:
     """Return the observation model of a kind of data, and the model with its open choices settled."""
-    kind = MISREAD.get(name, KINDS[name]) if model.misidentification else KINDS[name]
+    plain = kind_named(name, design)
+    kind = MISREAD.get(name, plain) if model.misidentification else plain
     features = {refusals.MISIDENTIFICATION: name} if model.misidentification else {}
     if model.retention != 1 or model.confusable:
         features[refusals.BATCH_MARKS] = "confusable" if model.confusable else "retention"
     holds = {
-        refusals.NOT_BATCHES: not isinstance(kind, Batches),
+        refusals.NOT_BATCHES: not isinstance(kind, Batches | StateBatches),
+        refusals.LATENT: isinstance(kind, Ghosts | TwoMarks),
+        refusals.STATES: design.states,
         refusals.TWO_MARKS: isinstance(kind, TwoMarks),
     }
     refusals.refuse_among(features | refusals.those_that_hold(holds))
     model = kind.settled(model, samples, values)
-    return kind if model.misidentification else KINDS[name], model
+    return kind if model.misidentification else plain, model
 
 
 def make_plan(
@@ -70,7 +85,7 @@ def make_plan(
     """
     require_choice("method", method, ("auto", "saddlepoint", "exact"))
     require_choice("engine", engine, ("auto", "recursive", "sparse"))
-    kind, model = observation_model_for(kind_of(data), model, samples_of(data), values or {})
+    kind, model = observation_model_for(kind_of(data), data.design, model, samples_of(data), values or {})
     for name, sample in zip(group_names(data), samples_of(data)):
         if animals_handled(sample) == sample.unmarked.sum():
             whose = f"Group {name!r} has" if name else "The data have"

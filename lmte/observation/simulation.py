@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from lmte.data import Data, Design, Groups, columns_of, samples_of
+from lmte.data import Data, Design, Groups, samples_of
 from lmte.data.checks import MAX_COUNT
 from lmte.data.design import as_design
 from lmte.data.groups import grouped_like
 from lmte.data.protocol import Protocol
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain, build_chain
-from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.marks import require_introduced, with_trial
 from lmte.model.hmm.state_space import StateSpace
-from lmte.model.hmm.vectors import mass
 from lmte.model.parameters.given_values import as_mapping, levels_named, read_truth
 from lmte.model.specification.model import Model, as_model, require_choice
 from lmte.model.specification.names import group_of_size
@@ -62,7 +60,7 @@ def simulate(
     """Simulate one study.
 
     Args:
-        design: A `Design`, or the occasions of each period.
+        design: A `Design`, or the occasions of each period. If it has states, so have the data.
         model: The process to simulate. Only its structure and fixed values matter here.
         truth: "N" and the model's probabilities, each a number or one per index. "gamma" left out means even
             entry. A mapping in place of a value, such as {"F": 300, "M": 200} for N, makes groups. "marking"
@@ -73,7 +71,8 @@ def simulate(
         kind: "batch", "pooled" (period totals), "histories" or "two-mark".
         seed: Anything that `numpy.random.default_rng` takes.
         by: The name of the groups' factor, for formulas.
-        protocol: How batch marks are used, if not one for each period. Each group follows it.
+        protocol: How batch marks are used, if not one for each period. Each group follows it, and so does
+            each state, with marks that no other uses.
     """
     population = true_population(as_design(design), as_model(model), truth, kind, by, protocol)
     try:
@@ -92,7 +91,7 @@ def true_population(
         raise ModelError(f"Expected a protocol, but got {protocol!r}. Make one with lmte.Protocol(...).")
     model = with_trial(model, bool(protocol.retention_trial))
     truth = as_mapping(truth)
-    kind, model = observation_model_for(name, model, [], truth)
+    kind, model = observation_model_for(name, design, model, [], truth)
     kind = kind.following(protocol, design)
     covariates, rates = split_truth(truth, model, kind.name)
     variables = [*design.covariates, by, *covariates]
@@ -132,14 +131,6 @@ def draw_like(
     """
     samples = []
     for sample, chain, size in zip(samples_of(data), chains, sizes):
-        releases = None
-        if size is None:
-            batch, forward = kind.batch_summary(sample), ForwardProbabilities(chain)
-            spread = [
-                generator.multinomial(marked, np.array(list(map(mass, forward.cohort(span)))).clip(max=1))
-                for marked, span in zip(batch.marked, columns_of(batch).spans)
-                if span
-            ]
-            releases = np.concatenate(spread)
+        releases = kind.releases(sample, chain, generator) if size is None else None
         samples.append(kind.imitating(sample).draw(chain, size or 0, generator, releases))
     return grouped_like(data, samples)

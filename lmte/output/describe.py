@@ -6,6 +6,7 @@ Facts are a mapping from a short heading, such as "Design", to a line of text.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
 from typing import Any
@@ -13,15 +14,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.data import BatchCounts, Design, Groups, LinkedCounts, columns_of, kind_of, samples_of
+from lmte.data import BatchCounts, Design, Groups, LinkedCounts, calendar_of, columns_of, kind_of, samples_of
 from lmte.data.batch import accounts_of
+from lmte.data.histories import staged
 from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import RELEASES, FitRecord, effective_model, penalty_of
 from lmte.model.specification.labels import covariate_means, covariates_of
 from lmte.model.specification.model import Model, type_of
 from lmte.model.specification.names import family_of, is_coefficient
 from lmte.model.specification.parameter_types import ACCURACY
-from lmte.observation.plan import KINDS
+from lmte.observation.plan import kind_named
 
 FLAG_KEY = "C confounded; B on the boundary; P determined mostly by the penalty; S shifted by it"
 DOUBTS_HEADING = "Assumed in reading the file: please check"
@@ -39,7 +41,7 @@ def data_facts(data: Any) -> dict[str, str]:
     if isinstance(data, LinkedCounts):
         return {"Data": repr(data).strip("<>")}
     design, samples = data.design, samples_of(data)
-    kind = KINDS[kind_of(data)]
+    kind = kind_named(kind_of(data), design)
     extent, lost = kind.extent(samples)
     extras = {"not released": lost, "released unmarked": sum(sample.unmarked.sum() for sample in samples)}
     extent += "".join(f", {count:,} {what}" for what, count in extras.items() if count)
@@ -50,10 +52,15 @@ def data_facts(data: Any) -> dict[str, str]:
     facts["Design"] = f"{counted(design.n_periods, 'period')} of {per_period} {unit}"
     if set(design.intervals) - {1}:
         facts["Design"] += f"; intervals {', '.join(f'{gap:.4g}' for gap in design.intervals)}"
+    if design.states:
+        facts["Design"] += f"; states {', '.join(design.states)}"
     alike = all(sample.design.skipped == design.skipped for sample in samples)
-    if design.skipped and alike:
-        facts["Design"] += f"; skipped (period, occasion) {', '.join(map(str, design.skipped))}"
-    if protocol := _protocol_words(samples):
+    if alike and (pairs := [entry for entry in design.skipped if len(entry) == 2]):
+        facts["Design"] += f"; skipped (period, occasion) {', '.join(map(str, pairs))}"
+    if alike and (missed := Counter(entry[2] for entry in design.skipped if len(entry) == 3)):
+        surveys = (f"{state} on {design.n_occasions - len(pairs) - missed[state]}" for state in design.states)
+        facts["Design"] += f"; occasions surveyed: {', '.join(surveys)}"
+    if protocol := _protocol_words(list(map(staged, samples))):
         facts["Protocol"] = protocol
     if isinstance(data, Groups):
         facts["Groups"] = f"by {', '.join(data.by)}: " + ", ".join(
@@ -127,7 +134,7 @@ def penalty_words(fit: FitRecord) -> str:
 
 def _attendance(design: Design) -> str:
     """Return the words for how many occasions a group was sampled on."""
-    return f", on {design.n_occasions - len(design.skipped)} of {design.n_occasions} occasions"
+    return f", on {calendar_of(design).sampled.sum()} of {design.n_occasions} occasions"
 
 
 def method_facts(fit: FitRecord) -> dict[str, str]:

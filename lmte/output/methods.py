@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 from lmte.data import BatchCounts, LinkedCounts, kind_of, samples_of
+from lmte.data.histories import has_unknown_states, staged
 from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, penalty_of
 from lmte.fitting.record.tables import (
@@ -54,6 +55,7 @@ _EFFECTS = {
     "recapture": "a lasting response to capture",
     "recapture_in_period": "a response to capture within the period",
     "newly_marked": "separate rates for newly marked animals",
+    "age": "rates that change with age",
     "introduced": "separate rates for introduced animals",
 }
 
@@ -107,6 +109,11 @@ def _population(fit: FitRecord) -> str:
     elif not model.closed:
         words += " under POPAN entry (Schwarz and Arnason 1996),"
     words += f" with {_EMIGRATION[model.emigration]}"
+    if fit.data.design.states:
+        words += ", movement between states by a first-order Markov chain (the Arnason-Schwarz model)"
+        words += (
+            ", states that may go unrecorded" if any(map(has_unknown_states, samples_of(fit.data))) else ""
+        )
     if model.open_periods:
         words += ", arrival and departure within periods (Schwarz and Stobo 1997)"
     if model.mixtures == "normal":
@@ -115,12 +122,12 @@ def _population(fit: FitRecord) -> str:
         words += f", {model.mixtures} hidden classes of animals"
     state_variables = variables_of(fit.model) - data_variables(fit.data)
     words += "".join(f", {effect}" for name, effect in _EFFECTS.items() if name in state_variables)
-    if isinstance((samples := samples_of(fit.data))[0], BatchCounts):
+    if isinstance((samples := list(map(staged, samples_of(fit.data))))[0], BatchCounts):
         if model.retention != 1 or any(sample.retention_trial for sample in samples):
             words += ", loss of marks between periods"
         if model.misidentification:
             words += ", marks that may be read as others"
-    citation = observation_model_for(kind_of(fit.data), model, [], {})[0].citation
+    citation = observation_model_for(kind_of(fit.data), fit.data.design, model, [], {})[0].citation
     return f"{words}, and {citation}" if citation else words
 
 

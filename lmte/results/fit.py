@@ -23,6 +23,7 @@ from lmte.inference.derived.dynamics import dynamics
 from lmte.inference.derived.history_table import history_table
 from lmte.inference.derived.prediction import RANGE, predict
 from lmte.inference.derived.profile_intervals import ProfileRecord, profile
+from lmte.inference.derived.state_abundance import abundance_by_state
 from lmte.inference.refitting import require_converged
 from lmte.inference.simulation.bootstrap import BootstrapRecord, fit_to_repeat, refit_simulations
 from lmte.model.specification.custom import CustomModel
@@ -140,6 +141,15 @@ class Fit(FitRecord):
         Where the exact likelihood is out of reach, `exact` is estimated from the next term of the expansion.
         """
         return approximation_error(self)
+
+    @property
+    def abundance_by_state(self) -> pd.DataFrame:
+        """Return the expected animals `available` and `alive` by period and state, with 95% intervals.
+
+        An animal that is away counts as alive in the state to which it would return. `confounded` says where
+        the design cannot identify the number.
+        """
+        return abundance_by_state(self)
 
     @property
     def dynamics(self) -> pd.DataFrame:

@@ -102,7 +102,11 @@ def one_release(batch: BatchCounts, k: int, chain: Chain, forward: ForwardProbab
     spans, joining = columns_of(batch).spans, accounts_of(batch).joining[k]
     column = int(joining.argmax())
     span, counts = spans[column], batch.recaptured[k].tolist()
-    spread = zip(span, forward.cohort(span)) if batch.given[k, column] else [(span[-1], chain.introduced)]
+    spread = (
+        zip(span, forward.cohort(span))
+        if batch.given[k, column]
+        else [(span[-1], chain.steps[span[-1]].introduced)]
+    )
     starts = [((t, state), share) for t, states in spread for state, share in states.items()]
 
     def caught_in(later: range) -> Value:

@@ -136,7 +136,7 @@ def batch_recaptures(batch: BatchCounts, chain: Chain, tape: Tape) -> Likelihood
                     yield joining_stage(forward.cohort(span)[0], given[column])
                 # The re-marked are here only if captures forget, and are then like the introduced.
                 if others[column]:
-                    yield joining_stage(chain.introduced, others[column])
+                    yield joining_stage(chain.steps[span[-1]].introduced, others[column])
 
     def joining_stage(states: Vector, animals: Value) -> Stage:
         """Return a stage in which some animals join, spread over the `states`."""

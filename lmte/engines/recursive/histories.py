@@ -14,7 +14,7 @@ from scipy import sparse
 
 from lmte.autodiff.tape import Tape
 from lmte.data import Histories, distinct
-from lmte.data.histories import m_array_of
+from lmte.data.histories import batch_counts_of, m_array_of
 from lmte.engines.factorials import handling_choices, log_factorials
 from lmte.engines.history_products import HistoryTerm, MatrixProducts, only_entry
 from lmte.engines.terms import ImpossibleData, LikelihoodTerms, weighted_logs
@@ -65,7 +65,7 @@ def history_orderings(sample: Histories, exact: bool) -> float:
 
     That is the likelihood's constant.
     """
-    batch = sample.to_batch()
+    batch = batch_counts_of(sample)
     orderings = log_factorials([batch.marked, batch.lost], exact) - log_factorials(distinct(sample)[1], exact)
     return orderings - handling_choices(batch, exact, conditional=True, by_batch=False)
 

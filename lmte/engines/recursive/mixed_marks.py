@@ -74,7 +74,7 @@ def joint_batches(
             for k, animals in given:
                 block.join(animals, forward.cohort(span), k)
         for k in np.flatnonzero(batch.introduced[:, column]).tolist():
-            block.join(int(batch.introduced[k, column]), [chain.introduced], k)
+            block.join(int(batch.introduced[k, column]), [chain.steps[span[-1]].introduced], k)
     choices = handling_choices(batch, exact=False, conditional=excess is None)
     return LikelihoodTerms(correction - choices, block.terms(), correction)
 

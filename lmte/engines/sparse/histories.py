@@ -12,6 +12,7 @@ import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
 from lmte.data import Histories, distinct
+from lmte.data.histories import batch_counts_of
 from lmte.engines.factorials import ghost_data, handling_choices, log_factorials, population, stirling_error
 from lmte.engines.history_products import ScalarProducts
 from lmte.engines.sparse.cumulants import SparseTerm, require_few_rows
@@ -30,7 +31,7 @@ def identified(
 
     `excess` is None for a conditional likelihood.
     """
-    forward, batch = ForwardProbabilities(chain), sample.to_batch()
+    forward, batch = ForwardProbabilities(chain), batch_counts_of(sample)
     matrix, frequencies, lost = distinct(sample)
     require_few_rows(len(matrix), USE_RECURSION)
     captures = [[(t, int(row[t])) for t in np.flatnonzero(row).tolist()] for row in matrix]

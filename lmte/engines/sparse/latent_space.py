@@ -22,6 +22,7 @@ from lmte.model.specification.refusals import (
     LATENT_SPACE,
     MISIDENTIFICATION,
     MIXTURES,
+    STATES,
     refuse_among,
     those_that_hold,
 )
@@ -46,7 +47,7 @@ class LatentSpace:
     def __init__(self, design: Design | Sequence[int], model: Model | None = None) -> None:
         self._design, self._model = as_design(design), as_model(model)
         asked = {MISIDENTIFICATION: self._model.misidentification, MIXTURES: self._model.mixtures != 1}
-        refuse_among(those_that_hold({LATENT_SPACE: True} | asked))
+        refuse_among(those_that_hold({LATENT_SPACE: True, STATES: self._design.states, **asked}))
         self._space = StateSpace(self._model, self._design, data_variables=self._design.covariates)
         self._chain = self._chain_at(self._typical_values())
 

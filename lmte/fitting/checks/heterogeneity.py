@@ -48,7 +48,7 @@ def finer_model(problem: Problem, theta: np.ndarray) -> Model | None:
 
 
 def _nodes(model: Model) -> int:
-    return NormalEffect(model).size
+    return model.nodes or NormalEffect.DEFAULT_NODES
 
 
 def _quadrature_error(problem: Problem, theta: np.ndarray) -> float:

@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from lmte.data import BatchCounts, calendar_of, columns_of, samples_of
+from lmte.data import Records, calendar_of, columns_of, samples_of
 from lmte.data.handling import removals_from
+from lmte.data.histories import staged
 from lmte.fitting.objective.base import Objective
 from lmte.fitting.objective.problem import Problem
 from lmte.model.hmm.abundance import period_abundance
@@ -23,17 +24,22 @@ def introduced_abundance(problem: Objective, abundance: list[Quantity]) -> list[
     """
     if not abundance or not isinstance(problem, Problem):
         return []
-    samples, wild, rows = samples_of(problem.data), iter(abundance[::2]), []
-    if not any(isinstance(sample, BatchCounts) and np.count_nonzero(sample.introduced) for sample in samples):
+    if isinstance(samples_of(problem.data)[0], Records):
+        return []
+    samples, wild, rows = list(map(staged, samples_of(problem.data))), iter(abundance[::2]), []
+    if not any(np.count_nonzero(sample.introduced) for sample in samples):
         return []
     for group, sample, chain in zip(problem.parameters.groups, samples, problem.chains):
         of_occasion = columns_of(sample).of_occasion
         arriving = sample.introduced.sum(axis=0)[of_occasion] * (np.diff(of_occasion, append=-1) != 0)
         removals = removals_from(sample, sample.introduced.any(axis=1))
         periods = period_abundance(chain, 0.0, removals, arriving.tolist())
-        for k, (span, (opening, _)) in enumerate(zip(calendar_of(sample.design).spans, periods), start=1):
-            # Those that arrive before the period's last catch are there to be caught in it.
-            introduced, others = opening + int(arriving[span][:-1].sum()), next(wild).value
+        # Those that arrive before their period's last catch are there to be caught in it.
+        early = [int(arriving[span][:-1].sum()) for span in calendar_of(sample.design).spans]
+        for k, (within, (opening, _)) in enumerate(
+            zip(np.reshape(early, (len(periods), -1)), periods), start=1
+        ):
+            introduced, others = opening + int(within.sum()), next(wild).value
             ratio = math.nan if others == 0 else introduced / others
             rows.append(Quantity(label("introduced", (k,), group), introduced, LOG))
             rows.append(Quantity(label("ratio", (k,), group), ratio, LOG))

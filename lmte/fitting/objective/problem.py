@@ -14,7 +14,8 @@ from lmte.autodiff.jacobian import Jacobian
 from lmte.autodiff.program import Outputs
 from lmte.autodiff.tape import Node, Value, number, total
 from lmte.data import Data, calendar_of, samples_of
-from lmte.data.handling import animals_handled, handling_rates, loss_fractions, wild_removals
+from lmte.data.handling import animals_handled, as_batch, handling_rates, loss_fractions, wild_removals
+from lmte.data.histories import staged
 from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.objective.base import CountMoments, Objective, rounding_for
 from lmte.fitting.objective.centring import centred
@@ -91,13 +92,19 @@ class Problem(Objective):
     def moments(self, theta: np.ndarray) -> CountMoments:
         expected, observed, covariances = self._tested
         mean, jacobian = expected.linearise(theta)
-        values, pairs = self.tape.compile().values(theta), calendar_of(self.data.design).pairs
+        values = self.tape.compile().values(theta)
 
         def name(i: int) -> str:
             group, count = self._near_counts[i]
-            period, occasion = pairs[count.span.start]
+            period, occasion, state = count.place(self.data.design)
             occasions = None if self.plan.kind.by_period else occasion
-            parts = {"cohort": count.cohort or None, "period": period, "occasion": occasions, "group": group}
+            parts = {
+                "cohort": count.cohort or None,
+                "period": period,
+                "occasion": occasions,
+                "state": state,
+                "group": group,
+            }
             known = [f"{word} {part}" for word, part in parts.items() if part is not None]
             return ", ".join([count.what, *known])
 
@@ -112,13 +119,15 @@ class Problem(Objective):
         return self.outputs([count.expected for count in counts]), observed, covariances
 
     def counts(self, theta: np.ndarray) -> pd.DataFrame:
-        rows, expected, pairs = [], [], calendar_of(self.data.design).pairs
+        rows, expected = [], []
         for group, count in self._counts():
-            period, occasion = pairs[count.span.start]
-            place = period, None if self.plan.kind.by_period else occasion
+            period, occasion, state = count.place(self.data.design)
+            place = period, None if self.plan.kind.by_period else occasion, state
             rows.append((group, count.what, count.cohort or None, *place, int(number(count.observed))))
             expected.append(count.expected)
-        table = pd.DataFrame(rows, columns=["group", "count", "cohort", "period", "occasion", "observed"])
+        table = pd.DataFrame(
+            rows, columns=["group", "count", "cohort", "period", "occasion", "state", "observed"]
+        )
         table = table.astype({"cohort": "Int64", "occasion": "Int64"}).dropna(axis=1, how="all")
         return table.assign(expected=self.evaluate(expected, theta))
 
@@ -140,7 +149,8 @@ class Problem(Objective):
     def _abundance_of(self, g: int, size: Quantity) -> Iterator[Quantity]:
         """Yield the numbers available and alive in each period, of a group whose N is `size`."""
         sample, model, parameters = samples_of(self.data)[g], self.plan.model, self.parameters
-        lost, removals = loss_fractions(sample), wild_removals(sample, self.plan.space.is_renewed_by_capture)
+        lost = loss_fractions(as_batch(sample) if sample.design.states else sample)
+        removals = wild_removals(staged(sample), self.plan.space.is_renewed_by_capture)
         periods = period_abundance(self.chains[g], size.value, removals)
         for k, (available, alive) in enumerate(periods, start=1):
             if parameters.products and k == len(periods):

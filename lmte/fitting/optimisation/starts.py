@@ -157,6 +157,10 @@ def _with_classes_apart(
         for key, value in guess[family].items():
             shift = sign * next(shifts[part] for part in key if part in shifts)
             is_first = key[family == "arrival"] == 1
+            if space.type_of(family).over:
+                is_first = key[-1] == (
+                    key[-2] if family == "psi" else space.state_covariates[family][-1].levels[0]
+                )
             if space.type_of(family).is_simplex:
                 apart[family][key] = value * math.exp(shift) if is_first else value
             else:

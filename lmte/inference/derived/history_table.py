@@ -56,7 +56,7 @@ def _histories_to_show(sample: Any, histories: Any, conditional: bool, n_events:
             "Batch counts have no histories. fit.residuals() has the expected counts; a fit that estimates N "
             "also takes histories of your choice, such as ['0110']."
         )
-    data_class = type(sample) if has_records else histories_class(n_events)
+    data_class = type(sample) if has_records else histories_class(n_events, sample.design)
     if histories is None:
         matrix, counts, lost = distinct(sample)
         return data_class(matrix, sample.design, counts, lost=lost)

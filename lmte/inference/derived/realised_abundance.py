@@ -15,7 +15,8 @@ from operator import sub
 import numpy as np
 
 from lmte.autodiff.tape import Value, exp
-from lmte.data import BatchCounts, samples_of
+from lmte.data import BatchCounts, Design, samples_of
+from lmte.data.histories import staged
 from lmte.engines.likelihood import Likelihood
 from lmte.engines.terms import LikelihoodTerms
 from lmte.fitting.record.fit_record import FitRecord
@@ -32,8 +33,8 @@ _STEP = 1e-4
 class _WeightedPresence(Presence):
     """The state variable of presence, with a weight on each period that a wild animal spends here."""
 
-    def __init__(self, model: Model, weights: Sequence[Value]) -> None:
-        super().__init__(model)
+    def __init__(self, model: Model, design: Design, weights: Sequence[Value]) -> None:
+        super().__init__(model, design)
         self._weights = weights
 
     def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector:
@@ -55,11 +56,13 @@ class RealisedAbundance:
         problem = population_problem(fit, "dynamics", "saddlepoint" if is_batch else None)
         plan, tape, terms, samples = problem.plan, problem.tape, LikelihoodTerms(), samples_of(problem.data)
         for sample, chain, size in zip(samples, problem.chains, problem.parameters.sizes):
-            counted = _WeightedPresence(plan.model, [exp(tape.free()) for _ in sample.design.occasions])
+            counted = _WeightedPresence(
+                plan.model, sample.design, [exp(tape.free()) for _ in sample.design.occasions]
+            )
             variables = [counted if isinstance(each, Presence) else each for each in plan.space.variables]
-            has_introduced = isinstance(sample, BatchCounts) and sample.introduced.any()
+            has_introduced = isinstance(staged(sample), BatchCounts) and staged(sample).introduced.any()
             if has_introduced and not plan.space.introduced_differ:
-                variables.append(Introduced(plan.model))
+                variables.append(Introduced(plan.model, sample.design))
             weighted_plan = replace(plan, space=plan.space.with_variables(variables))
             weighted = build_chain(weighted_plan.space, sample.design, chain.rates)
             terms += plan.kind.likelihood(sample, weighted_plan, weighted, tape, partial(sub, size.value))

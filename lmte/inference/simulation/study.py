@@ -44,7 +44,7 @@ from lmte.model.specification.time_trend import (
     with_counted_time,
 )
 from lmte.observation.encoding import encode_design, encode_model
-from lmte.observation.plan import KINDS, make_plan
+from lmte.observation.plan import kind_named, make_plan
 from lmte.observation.simulation import TruePopulation, true_population
 
 _LEVELS = ["design", "protocol", "kind", "model"]
@@ -63,7 +63,9 @@ class Scenario:
         """Return the model with every "auto" settled by the truth, so that all replicates fit one model."""
         kind, chains = self.population.kind, self.population.chains
         values = {name: [list(chain.rates[name].values()) for chain in chains] for name in kind.families}
-        return KINDS[kind.name].settled(model, [], values)
+        if "state_known" in chains[0].space.families:
+            values["state_known"] = []
+        return kind_named(kind.name, chains[0].design).settled(model, [], values)
 
     @cached_property
     def _true_rates(self) -> list[Any]:

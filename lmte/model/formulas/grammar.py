@@ -19,7 +19,7 @@ FUNCTIONS = ("C", "I", "log", "log10", "exp", "sqrt", "center", "scale", "poly",
 MAX_DEGREE = 200
 MAX_TERMS = 50_000
 _CONTRASTS = ("contr.treatment", "contr.sum")
-_CHARACTERS = re.compile(r"~[\w \t+\-*/:^().,='\"]*")
+_CHARACTERS = re.compile(r"~[\w \t+\-*/:^().,=<>!'\"]*")
 # Quoted text and numbers come first, so that nothing in them is taken for a name.
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\w)|`([^`]+)`|(\w+)""")
 _STAND_IN = re.compile(r"_x([0-9a-f]+)_")
@@ -27,6 +27,7 @@ _LARGEST_NUMBER = 1e6
 _MAX_LENGTH = 500
 _HARMLESS = (ast.Expression, ast.UnaryOp, ast.USub, ast.UAdd, ast.Load, ast.keyword)
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+_COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
 
 
 def python_name(name: str) -> str:
@@ -121,6 +122,12 @@ def _operands(node: ast.AST) -> list[ast.AST]:
         return [] if ast.unparse(node.func) in _CONTRASTS else [*node.args, *node.keywords]
     if isinstance(node, ast.BinOp):
         return [node.left, node.right]
+    if isinstance(node, ast.Compare):
+        # Text may stand only here, as a level to compare a factor with.
+        sides = [node.left, *node.comparators]
+        return [
+            side for side in sides if not (isinstance(side, ast.Constant) and isinstance(side.value, str))
+        ]
     return [] if isinstance(node, ast.Attribute) else list(ast.iter_child_nodes(node))
 
 
@@ -139,6 +146,8 @@ def _check(node: ast.AST, formula: str) -> None:
         # A power of numbers alone, such as 9**9**9, could keep the machine busy for ever.
         powers = isinstance(node.op, ast.Pow) and not variables_in(node.left)
         allowed = isinstance(node.op, _ARITHMETIC) and not powers
+    elif isinstance(node, ast.Compare):
+        allowed = len(node.ops) == 1 and isinstance(node.ops[0], _COMPARISONS) and bool(variables_in(node))
     elif isinstance(node, ast.Attribute):
         allowed = ast.unparse(node) in _CONTRASTS
     else:
@@ -162,7 +171,8 @@ def _check(node: ast.AST, formula: str) -> None:
 def _refusal(formula: str) -> ModelError:
     return ModelError(
         f"The formula {formula[:_MAX_LENGTH]!r} is not allowed. Use names, numbers up to a million, "
-        f"arithmetic and the functions {', '.join(FUNCTIONS)}; compute anything else as a covariate."
+        f"arithmetic, comparisons such as I(age >= 1), and the functions {', '.join(FUNCTIONS)}; compute "
+        "anything else as a covariate."
     )
 
 

@@ -9,6 +9,7 @@ from lmte.autodiff.tape import Value, total
 from lmte.data.handling import Removals
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.marks import retained
+from lmte.model.hmm.stages import in_stages
 from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.state_variables import Presence, Visit
 from lmte.model.hmm.vectors import Matrix, Vector, added, advance, mass, scaled
@@ -17,17 +18,31 @@ from lmte.model.hmm.vectors import Matrix, Vector, added, advance, mass, scaled
 def period_abundance(
     chain: Chain, size: Value, removals: Removals, introduced: Sequence[int] = ()
 ) -> list[tuple[Value, Value]]:
-    """Return the animals available and the animals alive as each period opens.
+    """Return the animals available and the animals alive as each period opens, over all the states."""
+    return [
+        available_and_alive(chain, animals) for animals in opening_animals(chain, size, removals, introduced)
+    ]
 
-    The `introduced` are added after each occasion's catch.
+
+def available_and_alive(chain: Chain, animals: Vector) -> tuple[Value, Value]:
+    """Return how many of some animals are here, and how many are here or away."""
+    here = mass(_among(chain, animals, Presence.HERE))
+    return here, here + mass(_among(chain, animals, Presence.AWAY))
+
+
+def opening_animals(
+    chain: Chain, size: Value, removals: Removals, introduced: Sequence[int] = ()
+) -> list[Vector]:
+    """Return the expected animals in each state as each period opens.
+
+    The `introduced` are added after each occasion's catch. With states, they and the `removals` are by stage.
     """
-    result = []
+    result, n_stages, chain = [], len(chain.design.states) or 1, in_stages(chain)
     opening = unmarked = scaled(chain.start, size)
     marked: Vector = {}
     for transition, span in zip(chain.openings, chain.calendar.spans):
         opening = advance(opening, transition)
-        here = mass(_among(chain, opening, Presence.HERE))
-        result.append((here, here + mass(_among(chain, opening, Presence.AWAY))))
+        result.append(opening)
         for t in span:
             if marked and (retention := retained(chain, t - 1, t)) != 1:
                 unmarked, marked = added(unmarked, scaled(marked, 1 - retention)), scaled(marked, retention)
@@ -37,9 +52,9 @@ def period_abundance(
             unmarked = added(advance(unmarked, step.not_seen), scaled(new, 1 - marking))
             marked = added(advance(marked, step.not_seen), added(again, scaled(new, marking)))
             if introduced:
-                marked = added(marked, scaled(chain.introduced, introduced[t]))
+                marked = added(marked, scaled(step.introduced, introduced[t]))
             opening = added(unmarked, marked)
-    return result
+    return result[::n_stages]
 
 
 def _undisturbed(chain: Chain) -> Iterator[tuple[Vector, Matrix]]:

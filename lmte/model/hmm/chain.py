@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import accumulate, product
-from typing import Any
+from typing import Any, NamedTuple
 
 from lmte.autodiff.tape import Value
 from lmte.data import Design, calendar_of
@@ -26,6 +26,7 @@ from lmte.model.hmm.state_variables import (
     Animal,
     Presence,
     Probabilities,
+    State,
     StateVariable,
 )
 from lmte.model.hmm.vectors import Matrix, Vector, added, advance, compose, possible, targets
@@ -38,10 +39,13 @@ class Step:
 
     transition: Matrix  # from the state after the last occasion to the state at this one
     capture: Vector  # the probability of capture, by the state at this occasion
+    events: dict[int, Vector]  # the distribution of a capture's event, by that state
     # By event: the transition jointly with the event, into the state in which that leaves the animal.
     emission: list[Matrix]
     # By event: its probability, jointly with that state, for an animal of unknown past that is caught now.
     first_capture: dict[int, Vector]
+    newcomer: Vector  # the distribution of that animal's state, whatever the event
+    introduced: Vector  # and that of an animal that is brought in already marked
 
     @property
     def not_seen(self) -> Matrix:
@@ -64,8 +68,6 @@ class Chain:
     design: Design
     rates: Rates
     start: Vector  # the distribution of the state before the study
-    newcomer: Vector  # that after a first capture of an animal of unknown past, whatever the event
-    introduced: Vector  # and that of an animal that is brought in already marked
     steps: list[Step]
     openings: list[Matrix]  # the transition into each period, skipped ones too
 
@@ -77,7 +79,13 @@ class Chain:
     @cached_property
     def captured(self) -> list[int]:
         """Return the states in which a capture can leave an animal."""
-        return sorted({*self.newcomer, *self.introduced}.union(*(targets(step.seen) for step in self.steps)))
+        return sorted(
+            {
+                state
+                for step in self.steps
+                for state in (*step.newcomer, *step.introduced, *targets(step.seen))
+            }
+        )
 
     @property
     def renewal(self) -> int | None:
@@ -98,8 +106,8 @@ class Chain:
         return states
 
     @cached_property
-    def dense_tables(self) -> dict[Any, Any]:
-        """Return the place where simulation keeps each occasion's matrices as an array, for the next draw."""
+    def derived(self) -> dict[Any, Any]:
+        """Return the place where other modules keep what they make of the chain, such as dense tables."""
         return {}
 
     def presence(self, state: int) -> int:
@@ -124,10 +132,11 @@ def values_in_use(space: StateSpace) -> dict[str, set[Key]]:
     They are found by building a chain with every value at 0.5, and noting which ones it asks for.
     """
     asked: Any = defaultdict(lambda: defaultdict(lambda: 0.5))
-    _ChainBuilder(space, Design(space.design.occasions), asked).chain(unmarked=not space.from_release)
+    design = Design(space.design.occasions, states=space.design.states)
+    _ChainBuilder(space, design, asked).chain(unmarked=not space.from_release)
     for family, variables in space.state_covariates.items():
         for position, variable in enumerate(variables, start=-len(variables)):
-            if len({key[position] for key in asked[family]}) == 1:
+            if len({key[position] for key in asked[family]}) == 1 and len(design.states) != 1:
                 given = " given their release" if space.from_release else ""
                 raise ModelError(
                     f"{family} cannot depend on {variable.name}: in {space.design!r}, all the animals to "
@@ -136,16 +145,36 @@ def values_in_use(space: StateSpace) -> dict[str, set[Key]]:
     return {family: set(asked[family]) for family in space.state_covariates}
 
 
+class _Arrivals(NamedTuple):
+    """The distribution of the state of an animal whose past is unknown, at three moments."""
+
+    unmarked: Vector  # as it is caught for the first time
+    newcomer: Vector  # just after that
+    introduced: Vector  # or as it is brought in already marked
+
+
+def emissions(
+    space: StateSpace, transition: Matrix, capture: Vector, events: dict[int, Vector], n_events: int
+) -> list[Matrix]:
+    """Return for each event the `transition` jointly with it. The arguments are as in `Step`."""
+    missed = {state: 1 - p for state, p in capture.items()}
+    emission: list[Matrix] = [{state: {} for state in transition} for _ in range(n_events)]
+    for state, row in transition.items():
+        unseen = {to: weight * missed[to] if to in missed else weight for to, weight in row.items()}
+        emission[NOT_SEEN][state] = possible(unseen)
+        for to in row.keys() & capture.keys():
+            for event, share in events[to].items():
+                caught, after = emission[event][state], space.after_capture[to]
+                caught[after] = row[to] * capture[to] * share + caught.get(after, 0.0)
+    return emission
+
+
 class _ChainBuilder(Probabilities):
     """A builder multiplies out the state variables' transitions, and gives them their probabilities."""
 
     def __init__(self, space: StateSpace, design: Design, rates: Rates) -> None:
         self.design, self._space, self._rates = design, space, rates
         self._hazards: dict[tuple[str, Key], list[tuple[Value, Value]]] = {}
-        self._after_capture = [
-            space.state([variable.after_capture(animal[variable.name]) for variable in space.variables])
-            for animal in space.states
-        ]
 
     def of(self, animal: Animal, family: str, *at: int) -> Value:
         return self._rates[family][at + self._levels(animal, family)]
@@ -174,21 +203,48 @@ class _ChainBuilder(Probabilities):
             space.state([value for value, _ in drawn]): math.prod(probability for _, probability in drawn)
             for drawn in product(*(possible(variable.start(self)).items() for variable in space.variables))
         }
-        newcomer = advance(start, {state: {self._after_capture[state]: 1.0} for state in start})
-        introduced = advance(start, {state: {self._when_introduced(state): 1.0} for state in start})
-        states = set(start) if unmarked else set()
+        states, arrivals = set(start) if unmarked else set(), self._arrivals(start)
         # The transitions since the last occasion, which span several periods if some were skipped.
         pending: Matrix | None = None
         for k, n_occasions in enumerate(self.design.occasions, start=1):
             openings.append(self._transition(states, lambda v, animal, k=k: v.enter_period(animal, k, self)))
             states = targets(openings[-1])
             pending = openings[-1] if pending is None else compose(pending, openings[-1])
+            if self.design.states:
+                arrivals = self._arrivals(self._with_states(start, k))
             for j in range(1, n_occasions + 1):
                 if pending is None:
                     pending = self._transition(states, lambda v, a, k=k, j=j: v.enter_occasion(a, k, j, self))
-                steps.append(self._step(pending, start, newcomer, k, j))
-                states, pending = targets(pending) | targets(steps[-1].seen) | {*newcomer, *introduced}, None
-        return Chain(space, self.design, self._rates, start, newcomer, introduced, steps, openings)
+                steps.append(step := self._step(pending, arrivals, k, j))
+                states, pending = (
+                    targets(pending) | targets(step.seen) | {*step.newcomer, *step.introduced},
+                    None,
+                )
+        return Chain(space, self.design, self._rates, start, steps, openings)
+
+    def _with_states(self, start: Vector, k: int) -> Vector:
+        """Return the distribution at the start, with the states of animals that are first seen in period k.
+
+        Only a conditional model takes them from here. For another, any distribution serves that has them all.
+        """
+        (state,) = (variable for variable in self._space.variables if isinstance(variable, State))
+
+        def change(variable: StateVariable, animal: Animal) -> Vector | None:
+            if variable is not state:
+                return None
+            if self._space.conditional is True and state.may_be_unknown:
+                return state.at_entry(animal, k, self)
+            return dict.fromkeys(range(state.n_states), 1 / state.n_states)
+
+        return advance(start, self._transition(start, change))
+
+    def _arrivals(self, animals: Vector) -> _Arrivals:
+        """Return the states of animals of unknown past: before and after a first capture, and if
+        introduced.
+        """
+        newcomer = advance(animals, {state: {self._space.after_capture[state]: 1.0} for state in animals})
+        introduced = advance(animals, {state: {self._when_introduced(state): 1.0} for state in animals})
+        return _Arrivals(animals, newcomer, introduced)
 
     def _when_introduced(self, state: int) -> int:
         """Return the state of an introduced animal that would otherwise have started in `state`."""
@@ -221,34 +277,26 @@ class _ChainBuilder(Probabilities):
         emitter, animal = self._space.emitter, self._space.states[state]
         return {SEEN: 1.0} if emitter is None else possible(emitter.events(animal, k, j, self))
 
-    def _step(self, transition: Matrix, start: Vector, newcomer: Vector, k: int, j: int) -> Step:
-        """Return occasion j of period k: the `transition` into it, with the captures and events that follow.
-
-        `start` and `newcomer` are those of `Chain`.
+    def _step(self, transition: Matrix, arrivals: _Arrivals, k: int, j: int) -> Step:
+        """Return occasion j of period k: the `transition` into it, with the captures and events
+        that follow.
         """
-        space, capture = self._space, dict[int, Value]()
-        if (k, j) not in self.design.skipped:
-            for state in targets(transition) - {DEAD}:
-                animal = space.states[state]
-                if animal[Presence.name] == Presence.HERE:
-                    capture[state] = self.of(animal, "p", k, j)
-                    for variable in space.variables:
-                        capture[state] = variable.capture(animal, capture[state], self)
+        space, design, capture = self._space, self.design, dict[int, Value]()
+        surveyed = [design.is_surveyed(k, j, name) for name in design.states or [None]]
+        for state in targets(transition) - {DEAD}:
+            animal = space.states[state]
+            if animal[Presence.name] == Presence.HERE and surveyed[animal.get(State.name, 0)]:
+                capture[state] = self.of(animal, "p", k, j)
+                for variable in space.variables:
+                    capture[state] = variable.capture(animal, capture[state], self)
         capture = possible(capture)
-        missed = {state: 1 - p for state, p in capture.items()}
-        events = {state: self._events(state, k, j).items() for state in capture}
-        emission: list[Matrix] = [{state: {} for state in transition} for _ in range(space.n_events)]
-        for state, row in transition.items():
-            unseen = {to: weight * missed[to] if to in missed else weight for to, weight in row.items()}
-            emission[NOT_SEEN][state] = possible(unseen)
-            for to in row.keys() & capture.keys():
-                for event, share in events[to]:
-                    caught, after = emission[event][state], self._after_capture[to]
-                    caught[after] = row[to] * capture[to] * share + caught.get(after, 0.0)
-        if space.emitter is None:
-            return Step(transition, capture, emission, {SEEN: newcomer})
-        first: dict[int, Vector] = {event: {} for event in range(SEEN, space.n_events)}
-        for state, weight in start.items():
-            for event, share in self._events(state, k, j).items():
-                first[event] = added(first[event], {self._after_capture[state]: weight * share})
-        return Step(transition, capture, emission, first)
+        events = {state: self._events(state, k, j) for state in capture}
+        first = {SEEN: arrivals.newcomer}
+        if space.emitter is not None:
+            first = {event: {} for event in range(SEEN, space.n_events)}
+            for state, weight in arrivals.unmarked.items():
+                if surveyed[space.states[state].get(State.name, 0)] or not any(surveyed):
+                    for event, share in self._events(state, k, j).items():
+                        first[event] = added(first[event], {space.after_capture[state]: weight * share})
+        emission = emissions(space, transition, capture, events, space.n_events)
+        return Step(transition, capture, events, emission, first, arrivals.newcomer, arrivals.introduced)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 from lmte.autodiff.tape import Value, total
-from lmte.model.hmm.chain import Chain, Step
+from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.state_variables import SEEN, Presence
 from lmte.model.hmm.vectors import Matrix, Vector, added, advance, inner, mass, normalised, scaled, targets
@@ -27,21 +27,23 @@ class ForwardProbabilities:
 
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
-        # By release and event: the next captures so far, and the forward probabilities of not being seen.
-        self._passes: dict[tuple[Release, int | None], tuple[list[Vector], Vector]] = {}
+        # By release: the next captures so far, by event, and the forward probabilities of not being seen.
+        self._passes: dict[Release, tuple[list[list[Vector]], Vector]] = {}
 
     def next_capture(self, last: Release, occasion: int, event: int | None = None) -> Vector:
         """Return the probability that an animal is next caught on `occasion`, by the state after that.
 
         The capture has the given `event`, or by default any.
         """
-        event = event if self._chain.space.emitter else None
-        found, unseen = self._passes.get((last, event)) or ([], self._after(last))
+        found, unseen = self._passes.get(last) or ([], self._after(last))
         for step in self._chain.steps[last[0] + 1 + len(found) : occasion + 1]:
-            found.append(advance(unseen, step.seen if event is None else step.emission[event]))
+            found.append([advance(unseen, matrix) for matrix in step.emission[SEEN:]])
             unseen = advance(unseen, step.not_seen, ignoring=DEAD)
-        self._passes[last, event] = found, unseen
-        return found[occasion - last[0] - 1]
+        self._passes[last] = found, unseen
+        by_event = found[occasion - last[0] - 1]
+        if len(by_event) == 1:
+            return by_event[0]
+        return reduce(added, by_event) if event is None else by_event[event - SEEN]
 
     def never_seen_again(self, last: Release) -> Value:
         """Return the probability that an animal is never caught afterwards: chi in the Jolly-Seber model."""
@@ -76,10 +78,14 @@ class ForwardProbabilities:
             return [normalised(self.first_seen(window, span.start))]
         as_newcomers = chain.space.conditional or chain.renewal is not None
         if len(span) == 1:
-            return [chain.newcomer if as_newcomers else normalised(self.next_capture(START, span.start))]
+            return [
+                chain.steps[span.start].newcomer
+                if as_newcomers
+                else normalised(self.next_capture(START, span.start))
+            ]
         firsts, within = [self.next_capture(START, t) for t in span], self.first_capture(span)
         if as_newcomers:
-            firsts = [scaled(chain.newcomer, mass(first)) for first in firsts]
+            firsts = [scaled(chain.steps[t].newcomer, mass(first)) for t, first in zip(span, firsts)]
         return [{state: probability / within for state, probability in first.items()} for first in firsts]
 
     def first_state(self, t: int, event: int) -> Vector:
@@ -162,5 +168,7 @@ def thinned(chain: Chain, recording: Sequence[Value]) -> Chain:
         not_seen = {i: added(row, scaled(step.seen[i], unrecorded)) for i, row in step.not_seen.items()}
         seen = {i: scaled(row, recorded) for i, row in step.seen.items()}
         capture = scaled(step.capture, recorded)
-        steps.append(Step(step.transition, capture, [not_seen, seen], {SEEN: chain.newcomer}))
+        steps.append(
+            replace(step, capture=capture, emission=[not_seen, seen], first_capture={SEEN: step.newcomer})
+        )
     return replace(chain, steps=steps)

@@ -36,7 +36,11 @@ def known_cohorts(batch: BatchCounts, chain: Chain, with_marked: bool) -> Iterat
         shares = dict(zip(spans[column], forward.cohort(spans[column])))
         yield Cohort(k, int(batch.given[k, column]), shares)
     for k, column in np.argwhere(batch.introduced).tolist():
-        yield Cohort(k, int(batch.introduced[k, column]), {spans[column][-1]: chain.introduced})
+        yield Cohort(
+            k,
+            int(batch.introduced[k, column]),
+            {spans[column][-1]: chain.steps[spans[column][-1]].introduced},
+        )
 
 
 def with_trial(model: Model, has_trial: bool) -> Model:

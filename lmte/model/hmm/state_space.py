@@ -8,20 +8,23 @@ from functools import cached_property
 from itertools import product
 
 from lmte.data import Design
+from lmte.data.states import is_of_states
 from lmte.errors import ModelError, TooLargeError
 from lmte.model.formulas.grammar import formula_variables
 from lmte.model.hmm.state_variables import (
+    Destination,
     Introduced,
     Mixture,
     Presence,
+    State,
     StateVariable,
     Visit,
     state_variables_of,
 )
 from lmte.model.specification.labels import Conditional
-from lmte.model.specification.model import Model, families_of, is_formula, spec_of, type_of
+from lmte.model.specification.model import Model, changes_of, families_of, is_formula, spec_of, type_of
 from lmte.model.specification.names import Cell, Index, Key, label, spells_group, split_name
-from lmte.model.specification.parameter_types import ParameterType
+from lmte.model.specification.parameter_types import STATE_FAMILIES, ParameterType
 
 # The one state of the dead, numbered after all of the living.
 DEAD = 2**14
@@ -54,19 +57,28 @@ class StateSpace:
         covariates: tuple[str, ...] = (),
     ) -> None:
         self.model, self.design, self.by_period, self.conditional = model, design, by_period, conditional
-        self.families = families_of(model, of_data)
+        self.families = families_of(model, (*of_data, *_state_families(model, design)))
         self.given_seen, self.covariates = conditional == "seen", covariates
         # Given its release, all that came before an animal's first capture drops out; but totals still
         # depend on when in the period that was.
         self.from_release = bool(conditional) and not self.given_seen and not by_period
         # Whether the likelihood must go animal by animal.
         self.by_animal = self.given_seen or bool(covariates)
-        variables = [variable(model) for variable in state_variables_of(model)]
+        variables = [variable(model, design) for variable in state_variables_of(model)]
         nameable = [v for v in variables if v.levels and v.name not in data_variables]
+        (state,) = (variable for variable in variables if isinstance(variable, State))
+        by_state = {name for name, values in design.covariates.items() if is_of_states(values)}
         self.state_covariates: dict[str, list[StateVariable]] = {}
         for family in self.families:
             spec = spec_of(model, family) if self.type_of(family).by_state else None
-            if is_formula(spec) and (named := [v for v in nameable if v.name in formula_variables(spec)]):
+            used = formula_variables(spec) if is_formula(spec) else frozenset()
+            named = [v for v in nameable if v.name in used]
+            # A covariate of states brings in the state. A simplex over the states has them as its last
+            # levels.
+            if (over := self.type_of(family).over) or not by_state.isdisjoint(used):
+                named = [*(v for v in named if v is not state), state]
+                named += [Destination(model, design)] if over == Destination.name else []
+            if named:
                 self.state_covariates[family] = named
         in_formulas = [variable for named in self.state_covariates.values() for variable in named]
         if "share" in self.families:
@@ -84,6 +96,12 @@ class StateSpace:
         other._use(variables)
         return other
 
+    def without_events(self) -> StateSpace:
+        """Return the same states, for a chain in which an animal is only seen or not."""
+        other = copy(self)
+        other.emitter, other.n_events = None, 2
+        return other
+
     def _use(self, variables: list[StateVariable]) -> None:
         """Make the states, which are all combinations of the values of these variables, and number them."""
         self.variables, names = variables, [variable.name for variable in variables]
@@ -98,6 +116,11 @@ class StateSpace:
                 "nodes, or name fewer state variables in the formulas."
             )
         self._numbers = {tuple(values.values()): state for state, values in enumerate(self.states)}
+        # The state in which a capture leaves an animal, by its state before.
+        self.after_capture = [
+            self.state([variable.after_capture(animal[variable.name]) for variable in variables])
+            for animal in self.states
+        ]
         emitters = [variable for variable in variables if variable.n_events > 2]
         self.emitter = emitters[0] if emitters else None
         if len(emitters) > 1:
@@ -131,6 +154,25 @@ class StateSpace:
         combinations = list(product(*(dict.fromkeys(variable.levels) for variable in named)))
         return [Cell(g, at, levels) for g in range(groups) for levels in combinations for at in indices]
 
+    def simplex_of(self, family: str, cell: Cell) -> Cell:
+        """Return what the cells that sum to 1 with this one have in common."""
+        if self.type_of(family).over:
+            return cell._replace(levels=cell.levels[:-1])
+        return cell._replace(at=cell.at[:-1]) if cell.at else Cell(cell.group, ())
+
+    def is_skipped(self, family: str, cell: Cell, design: Design) -> bool:
+        """Say whether a value concerns a capture on an occasion, or at a site, that nobody surveyed."""
+        if len(cell.at) < 2 or not design.skipped or family in ("arrival", "stay"):
+            return False
+        return not design.is_surveyed(cell.at[0], cell.at[1], self.states_in(family, cell).get(State.name))
+
+    def states_in(self, family: str, cell: Cell) -> dict[str, str]:
+        """Return the names of a cell's `state` and `to_state`, if it has them."""
+        pairs = zip(self.state_covariates.get(family, ()), cell.levels)
+        return {
+            v.name: self.design.states[v.levels.index(level)] for v, level in pairs if isinstance(v, State)
+        }
+
     @cached_property
     def keys(self) -> dict[str, dict[Key, Index]]:
         """Return, for each family, the key of each of one group's cells with its index."""
@@ -140,8 +182,11 @@ class StateSpace:
         """Say whether a conditional likelihood leaves a value out.
 
         Any such likelihood leaves out gamma. Given release, it also leaves out the first period's arrival
-        and, unless the data are totals, p on the first occasion.
+        and, unless the data are totals, p on the first occasion; and `entry_state`, unless the state of a
+        first capture can be unknown.
         """
+        if family == "entry_state":
+            return self.conditional is True and "state_known" not in self.families
         if family in ("gamma", "arrival"):
             given = family == "gamma" if self.given_seen else bool(self.conditional)
             return given and at[:-1] in ((), (1,))
@@ -159,8 +204,12 @@ class StateSpace:
         depth = len(known[0].at) if known else 0
         n_indices = next((i for i, part in enumerate(parts) if i == depth or not part.isdigit()), len(parts))
         at, words = tuple(map(int, parts[:n_indices])), parts[n_indices:]
-        while words and any(words[0] in cell.levels for cell in cells):
-            cells, words = [cell for cell in cells if words[0] in cell.levels], words[1:]
+        # Each word is of the first variable that has such a level and has had none, as the two states of psi
+        # need.
+        places = list(range(len(self.state_covariates.get(family, ()))))
+        while words and (found := [i for i in places if any(cell.levels[i] == words[0] for cell in cells)]):
+            places.remove(found[0])
+            cells, words = [cell for cell in cells if cell.levels[found[0]] == words[0]], words[1:]
         named = [g for g, group in enumerate(groups) if not words or spells_group(words, group)]
         cells = [cell for cell in cells if cell.group in named and cell.at[:n_indices] == at]
         if strict and not cells:
@@ -171,3 +220,17 @@ class StateSpace:
                 "Indices count from 1."
             )
         return cells
+
+
+def _state_families(model: Model, design: Design) -> tuple[str, ...]:
+    """Return the families that a design's states bring, and refuse a model that sets one where
+    there are none.
+    """
+    set_families = {*changes_of(model), *(split_name(name)[0] for name, _ in model.fixed)}
+    if not design.states and (foreign := sorted(set_families & set(STATE_FAMILIES))):
+        raise ModelError(
+            f"The model sets {foreign[0]}, which needs data with states. Name their column with states= "
+            "(--states), or leave it out."
+        )
+    unknown = ("state_known",) if design.states and model.state_known not in (1, "auto") else ()
+    return (*(("psi", "entry_state") if len(design.states) > 1 else ()), *unknown)

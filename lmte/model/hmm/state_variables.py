@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import cache
 from typing import ClassVar, Protocol
@@ -12,6 +13,7 @@ from lmte.autodiff.tape import Value, expit, log
 from lmte.data import Design
 from lmte.model.hmm.vectors import Vector
 from lmte.model.specification.model import Model
+from lmte.model.specification.names import group_label
 from lmte.model.specification.parameter_types import EMIGRATION
 
 # An animal's value of each state variable in use, by the name of the variable.
@@ -54,8 +56,8 @@ class StateVariable:
 
     n_events = 2  # more if it decides the event of a capture, counting NOT_SEEN
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, design: Design) -> None:
+        self.model, self.design = model, design
 
     def is_needed(self) -> bool:
         """Say whether the model needs the variable even if no formula names it."""
@@ -130,6 +132,58 @@ class Presence(StateVariable):
         return self.HERE
 
 
+class State(StateVariable):
+    """A site, stage or breeding state, which is the event of a capture: the Arnason-Schwarz model.
+
+    An animal survives by the state that it leaves, moves by psi, and is caught by the state that it reaches.
+    It moves whether it is here or away. The last value is that of an animal that has not yet entered.
+    """
+
+    name = "state"
+
+    def __init__(self, model: Model, design: Design) -> None:
+        super().__init__(model, design)
+        self.n_states, names = len(design.states), tuple(map(group_label, design.states))
+        self.size, self.levels = self.n_states + 1, names + names[:1]
+        self.may_be_unknown = model.state_known not in (1, "auto")
+        self.n_events = 1 + self.n_states + self.may_be_unknown
+
+    def is_needed(self) -> bool:
+        return self.n_states > 0
+
+    def start(self, probabilities: Probabilities) -> Vector:
+        return {self.n_states: 1.0}
+
+    def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector | None:
+        if animal[Presence.name] == Presence.UNBORN:
+            return None
+        if animal[self.name] == self.n_states or self.n_states == 1:
+            return self.at_entry(animal, k, probabilities)
+        return {
+            to: probabilities.of({**animal, Destination.name: to}, "psi", k - 1)
+            for to in range(self.n_states)
+        }
+
+    def at_entry(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector:
+        """Return the distribution of the state of an animal that enters in period k."""
+        if self.n_states == 1:
+            return {0: 1.0}
+        return {s: probabilities.of({**animal, self.name: s}, "entry_state", k) for s in range(self.n_states)}
+
+    def events(self, animal: Animal, k: int, j: int, probabilities: Probabilities) -> Vector:
+        known = probabilities.of(animal, "state_known", k, j) if self.may_be_unknown else 1.0
+        return {SEEN + animal[self.name]: known, SEEN + self.n_states: 1 - known}
+
+    def after_capture(self, value: int) -> int:
+        return value % self.n_states
+
+
+class Destination(State):
+    """The state that a move reaches. It is no part of an animal's state, and only psi has it."""
+
+    name = "to_state"
+
+
 class Visit(StateVariable):
     """Arrival and departure within an open period: an animal waits, stays for a while, and leaves."""
 
@@ -199,6 +253,38 @@ class NewlyMarked(StateVariable):
         return self.NEW if value == self.NEVER_CAUGHT else value
 
 
+class Age(StateVariable):
+    """The number of periods since an animal was marked, up to that at which it is sure to be `max_age`.
+
+    An animal that has not been marked counts as one that has just been.
+    """
+
+    name = "age"
+    NEVER_CAUGHT = 0
+
+    def __init__(self, model: Model, design: Design) -> None:
+        super().__init__(model, design)
+        oldest = design.n_periods - 1
+        if model.max_age is not None and oldest:
+            oldest = min(oldest, math.ceil(model.max_age / min(design.intervals) - 1e-9))
+        self.size, self.levels = oldest + 2, ("tsm0", *(f"tsm{lag}" for lag in range(oldest + 1)))
+
+    def enter_period(self, animal: Animal, k: int, probabilities: Probabilities) -> Vector | None:
+        value = animal[self.name]
+        return {value + 1: 1.0} if self.NEVER_CAUGHT < value < self.size - 1 else None
+
+    def after_capture(self, value: int) -> int:
+        return max(value, 1)
+
+    def at(self, level: str, k: int, initial: float) -> float:
+        """Return the age in period k of an animal that has this level, and was `initial` when it
+        was marked.
+        """
+        lag = self.levels.index(level, 1) - 1
+        elapsed = math.fsum(self.design.intervals[max(k - 1 - lag, 0) : k - 1])
+        return min(round(initial + elapsed, 9), self.model.max_age or math.inf)
+
+
 class Introduced(StateVariable):
     """Whether an animal was brought in already marked, and so is no part of N."""
 
@@ -213,8 +299,8 @@ class Mixture(StateVariable):
 
     name = "mixture"
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
+    def __init__(self, model: Model, design: Design) -> None:
+        super().__init__(model, design)
         if isinstance(model.mixtures, int) and model.mixtures > 1:
             self.size, self.levels = model.mixtures, tuple(f"class{c + 1}" for c in range(model.mixtures))
 
@@ -228,8 +314,8 @@ class NormalEffect(StateVariable):
     name = "normal_effect"
     DEFAULT_NODES = 16
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
+    def __init__(self, model: Model, design: Design) -> None:
+        super().__init__(model, design)
         self.size = model.nodes or self.DEFAULT_NODES
 
     def is_needed(self) -> bool:
@@ -259,10 +345,12 @@ def _quadrature(n_nodes: int) -> tuple[list[float], list[float]]:
 
 _STATE_VARIABLES = (
     Presence,
+    State,
     Visit,
     CaughtInPeriod,
     CaughtEver,
     NewlyMarked,
+    Age,
     Mixture,
     NormalEffect,
     Introduced,

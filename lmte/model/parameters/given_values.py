@@ -15,7 +15,7 @@ from lmte.model.hmm.chain import values_in_use
 from lmte.model.hmm.state_space import StateSpace
 from lmte.model.parameters.free import grouped
 from lmte.model.specification.model import argument_types, require_choice, spec_of
-from lmte.model.specification.names import Cell, Key, Rates, label, split_name, split_product
+from lmte.model.specification.names import Cell, Key, Rates, group_label, label, split_name, split_product
 
 # What fieldworkers do with an animal in the hand. These are for simulation alone, and have defaults.
 _HANDLING = ("marking", "loss")
@@ -42,11 +42,27 @@ def fixed_cells(space: StateSpace, family: str, groups: Sequence[str | None]) ->
 
 
 def _set_by_one_number(family: str, cells: list[Cell], space: StateSpace) -> list[Cell]:
-    """Return the cells that a single number sets: all of them, or of a simplex only the first."""
+    """Return the cells that a single number sets: all of them, or of a simplex only the first; of
+    psi, the moves.
+    """
+    if space.type_of(family).over:
+        if len({cell.levels[-1] for cell in cells}) < 2:
+            return cells
+        first = cells[0].levels[-1]
+        return [
+            cell
+            for cell in cells
+            if (not is_staying(family, cell) if family == "psi" else cell.levels[-1] == first)
+        ]
     if family == "arrival":
         cells = [cell for cell in cells if space.design.occasions[cell.at[0] - 1] > 1]
     is_simplex = space.type_of(family).is_simplex
     return [cell for cell in cells if not is_simplex or cell.key[len(cell.at) - 1] in (1, "class1")]
+
+
+def is_staying(family: str, cell: Cell) -> bool:
+    """Say whether a cell is the probability of staying in a state."""
+    return family == "psi" and cell.levels[-1] == cell.levels[-2]
 
 
 def remaining_share(family: str, fixed: Sequence[float], n_free: int, where: Key) -> float:
@@ -102,9 +118,15 @@ def levels_named(values: Any, space: StateSpace) -> dict[str, Any]:
     """Spell {"p": {"class1": 0.5}} as {"p[class1]": 0.5}, so that any mapping that is left is by group."""
     named: dict[str, Any] = {}
     for name, value in as_mapping(values).items():
-        levels = {level for variable in space.state_covariates.get(name, ()) for level in variable.levels}
-        by_level = isinstance(value, Mapping) and set(value) <= levels
-        named |= {f"{name}[{level}]": entry for level, entry in value.items()} if by_level else {name: value}
+        family, parts = split_name(name) if isinstance(value, Mapping) else ("", ())
+        levels = {level for variable in space.state_covariates.get(family, ()) for level in variable.levels}
+        if levels and {group_label(str(level)) for level in value} <= levels:
+            deeper = {
+                label(family, (*parts, group_label(str(level)))): entry for level, entry in value.items()
+            }
+            named |= levels_named(deeper, space)
+        else:
+            named[name] = value
     return named
 
 
@@ -179,15 +201,20 @@ def _complete(
 ) -> dict[Key, Any]:
     """Return all the values of a family in group number g, whose name is `group`.
 
-    Those of a simplex that were not given share what is left equally. Any others must have a default, or not
-    matter: they are then 0.5 if no animal meets them, and 0 on an occasion that was skipped.
+    Those of a simplex that were not given share what is left equally, but a move that was not given is 0. Any
+    others must have a default, or not matter: they are then 0.5 if no animal meets them, and 0 on an occasion
+    that was skipped.
     """
     cells = [cell._replace(group=g) for cell in space.cells(family)]
     default = space.type_of(family).default if family in _HANDLING else None
     values = {cell.key: given.get(cell, default) for cell in cells}
     if space.type_of(family).is_simplex:
-        for where, simplex in grouped(cells, lambda cell: cell.simplex).items():
+        if family == "psi" and not given:
+            raise ModelError("The model needs a value for psi. Add it to the parameter values.")
+        for where, simplex in grouped(cells, lambda cell: space.simplex_of(family, cell)).items():
             free = [cell.key for cell in simplex if cell not in given]
+            if staying := [cell.key for cell in simplex if cell not in given and is_staying(family, cell)]:
+                values, free = values | dict.fromkeys(free, 0.0), staying
             known = [given[cell] for cell in simplex if cell in given]
             left = remaining_share(family, known, len(free), where.key)
             values |= dict.fromkeys(free, left / max(len(free), 1))
@@ -196,7 +223,7 @@ def _complete(
     in_use = values_in_use(space).get(family) if missing and space.state_covariates else None
     for cell in missing:
         unmet = space.is_unobserved(family, cell.at) or (in_use is not None and cell.key not in in_use)
-        if not unmet and (cell.at not in space.design.skipped or family == "stay"):
+        if not unmet and not space.is_skipped(family, cell, space.design):
             name = family if len(missing) == len(values) else label(family, cell.key, group)
             raise ModelError(f"The model needs a value for {name}. Add it to the parameter values.")
         values[cell.key] = 0.5 if unmet else 0.0

@@ -46,7 +46,7 @@ class Parameters:
         # For each free N: its place among the sizes and among the coefficients, and its bound.
         self._bounds: list[tuple[int, int, Value]] = []
         self.free_by_family: dict[str, range] = {}
-        self._skipped = [sample.design.skipped for sample in samples_of(data)]
+        self._designs = [sample.design for sample in samples_of(data)]
         self._in_use = values_in_use(space) if space.state_covariates else {}
         self._fixed = {family: fixed_cells(space, family, self.groups) for family in ("N", *space.families)}
         self.products = confounded_pairs(space, self._fixed)
@@ -90,7 +90,7 @@ class Parameters:
     def has_meaning(self, family: str, cell: Cell) -> bool:
         """Say whether the cell's value can matter to these data."""
         return (
-            (cell.at not in self._skipped[cell.group] or family in ("arrival", "stay"))
+            not self.space.is_skipped(family, cell, self._designs[cell.group])
             and (family not in self._in_use or cell.key in self._in_use[family])
             and (self.space.type_of(family).is_simplex or not self.space.is_unobserved(family, cell.at))
         )

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from scipy.linalg import helmert
 
 from lmte.autodiff.tape import Node, Value, exp, expit, total
 from lmte.model.parameters.free import FreeParameters, Quantity, StartingValues, grouped
-from lmte.model.parameters.given_values import remaining_share
+from lmte.model.parameters.given_values import is_staying, remaining_share
 from lmte.model.specification.model import is_formula, spec_of
 from lmte.model.specification.names import Cell, label
 
@@ -28,7 +29,7 @@ def share_values(
     logit, and keywords use stick-breaking.
     """
     spec, values = spec_of(free.space.model, family), dict[Cell, Value]()
-    open_sets, taken = (grouped(some, lambda cell: cell.simplex) for some in (cells, fixed))
+    open_sets, taken = (grouped(some, partial(free.space.simplex_of, family)) for some in (cells, fixed))
     estimated = []
     for key in open_sets | taken:
         members = open_sets.get(key, [])
@@ -36,9 +37,11 @@ def share_values(
         values |= {cell: left / len(members) for cell in members}
         if left > 0 and len(members) > 1 and not free.space.is_unobserved(family, members[0].at):
             estimated.append((members, left))
-    sets = [members for members, _ in estimated]
+    sets, is_over_states = [members for members, _ in estimated], bool(free.space.type_of(family).over)
     if family == "share":
         logits, rule = _class_contrasts(free, family, sets), _multinomial_logit
+    elif is_over_states:
+        logits, rule = _state_log_ratios(free, family, sets), _multinomial_logit
     elif is_formula(spec):
         logits, rule = _log_ratios(free, family, sets), _multinomial_logit
     else:
@@ -52,10 +55,14 @@ def share_values(
         values |= zip(members, known[left, *theirs])
     shown = {cell: values[cell] for members in sets for cell in members if isinstance(values[cell], Node)}
     by_group = len({(cell.key, value) for cell, value in shown.items()}) > len({cell.key for cell in shown})
+    by_level = {(cell.group, cell.levels, value) for cell, value in shown.items()}
+    is_constant = is_over_states and len(by_level) == len({entry[:2] for entry in by_level})
     named = {}
     for cell, value in shown.items():
         at = () if family == "gamma" and spec == "constant" and cell.at != (1,) else cell.key
-        named[label(family, at, groups[cell.group] if by_group else None)] = value
+        named[label(family, cell.levels if is_constant else at, groups[cell.group] if by_group else None)] = (
+            value
+        )
     return values, [Quantity(name, value) for name, value in named.items()]
 
 
@@ -66,7 +73,7 @@ def _class_contrasts(free: FreeParameters, family: str, sets: list[list[Cell]]) 
     """
     logits: dict[Cell, Value] = {cell: 0.0 for cells in sets for cell in cells}
     for n_classes, alike in grouped(sets, len).items():
-        firsts = {cells[0].simplex: cells for cells in alike}
+        firsts = {free.space.simplex_of(family, cells[0]): cells for cells in alike}
         for c, weights in enumerate((helmert(n_classes) / math.sqrt(2)).tolist(), start=1):
 
             def target(
@@ -96,6 +103,29 @@ def _log_ratios(free: FreeParameters, family: str, sets: list[list[Cell]]) -> di
         return math.log(guess[cell.group][family][cell.key] / guess[cell.group][family][first[cell].key])
 
     return free.linear_predictors(family, list(first), target)
+
+
+def _state_log_ratios(free: FreeParameters, family: str, sets: list[list[Cell]]) -> dict[Cell, Value]:
+    """Return the log of each move's probability over that of staying, or else over the first that is free."""
+    reference: dict[Cell, Cell] = {}
+    for cells in sets:
+        first = next((cell for cell in cells if is_staying(family, cell)), cells[0])
+        reference |= {cell: first for cell in cells if cell != first}
+
+    def target(guess: StartingValues, cell: Cell) -> float:
+        rough, first = guess[cell.group][family], reference[cell]
+        # At the start, four survivors in five stay.
+        odds = 4 * (len(free.space.design.states) - 1) if is_staying(family, first) else 1
+        return math.log(rough[cell.key] / rough[first.key] / odds)
+
+    if is_formula(spec := spec_of(free.space.model, family)):
+        return free.linear_predictors(family, list(reference), target)
+    logits: dict[Cell, Value] = {}
+    for key, alike in grouped(
+        reference, lambda cell: cell.key if spec in ("time", "period") else cell.levels
+    ).items():
+        logits |= free.shared(f"mlogit {label(family, key)}", alike, target)
+    return logits
 
 
 def _stick_logits(free: FreeParameters, family: str, sets: list[list[Cell]]) -> dict[Cell, Value]:

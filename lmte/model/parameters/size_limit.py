@@ -53,7 +53,7 @@ def _with_parameters(space: StateSpace, family: str, cells: Sequence[Cell]) -> S
     """Return the cells that have a parameter, which the first of each simplex has not."""
     if not space.type_of(family).is_simplex:
         return cells
-    sets = grouped(cells, lambda cell: cell.simplex).values()
+    sets = grouped(cells, lambda cell: space.simplex_of(family, cell)).values()
     return [cell for first, *rest in sets if not space.is_unobserved(family, first.at) for cell in rest]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cache
@@ -15,7 +16,7 @@ from lmte.model.formulas.grammar import formula_variables
 from lmte.model.specification import parameter_types as types
 from lmte.model.specification.confusable import checked_confusable
 from lmte.model.specification.names import split_name
-from lmte.model.specification.parameter_types import EMIGRATION, TWO_MARK_FAMILIES, ParameterType
+from lmte.model.specification.parameter_types import DATA_FAMILIES, EMIGRATION, ParameterType
 
 Spec = str | float
 
@@ -29,10 +30,10 @@ _SWITCHES = ("closed", "open_periods", "misidentification")
 class Model:
     """A population model, and how each of its probabilities varies.
 
-    Every probability takes "time", "period", "constant", a number that fixes it, or a formula such as
-    "~ rain + sex". The keywords share a parameter between groups; a formula can separate them. Formulas may
-    also use `mixture`, `recapture`, `recapture_in_period`, `newly_marked` and `introduced`, by which animals
-    differ.
+    Every probability takes "time", "period", "constant", a number that fixes it, or a formula such as "~ rain
+    + sex". The keywords share a parameter between groups; a formula can separate them. Formulas may also use
+    `mixture`, `recapture`, `recapture_in_period`, `newly_marked`, `introduced`, `state` and `age`, by which
+    animals differ.
 
     Args:
         emigration: "none", "random", "markov" or "trap-dependent".
@@ -40,11 +41,11 @@ class Model:
         phi: Survival, per unit of the design's intervals.
         alpha: Being away in the next period: of an animal that is present, or of any if emigration is random.
         beta: Return of an animal that is away.
-        gamma: Entry into the population. "constant" and a number concern the first period, and make the
-            later ones equal.
+        gamma: Entry into the population. "constant" and a number concern the first period, and make the later
+            ones equal.
         closed: No entry after the start, and no death.
-        alpha_caught: With trap-dependent emigration, `alpha` for an animal caught in the period. It varies
-            as `alpha` does unless given.
+        alpha_caught: With trap-dependent emigration, `alpha` for an animal caught in the period. It varies as
+            `alpha` does unless given.
         phi_away: Survival of an animal that is away, if it differs from `phi`.
         open_periods: Animals arrive and leave between the occasions of a period.
         arrival: With open periods, the share of a period's animals that arrive by each occasion.
@@ -65,6 +66,12 @@ class Model:
             "constant".
         confusable: With misidentification of batch marks, the pairs that can be taken for each other, as
             [("red", "pink")]; or what each mark can be read as, as {"pink": ["red"]}. By default, any.
+        psi: With states, movement between periods. A number is that of each move, so 0 is no movement. A
+            formula is of the log odds of a move against staying, and may use `state` and `to_state`.
+        entry_state: With states, the share of a period's new animals that enter in each.
+        state_known: With states, that a capture's state is recorded. "auto" is "constant" if some capture has
+            none, and otherwise 1.
+        max_age: The `age` of a formula goes no higher than this.
         fixed: Single values by name, such as {"p[2,3]": 0, "phi[1]": 1}.
         name: What to call the model in tables.
     """
@@ -93,6 +100,10 @@ class Model:
     nodes: int | None = None
     retention: Spec = types.RETENTION.default
     confusable: Any = ()
+    psi: Spec = types.PSI.default
+    entry_state: Spec = types.ENTRY_STATE.default
+    state_known: Spec = types.STATE_KNOWN.default
+    max_age: float | None = None
     fixed: Any = ()
     name: str | None = field(default=None, compare=False)
 
@@ -111,7 +122,8 @@ class Model:
             if not (isinstance(spec, str | None) and spec == entry.default):
                 object.__setattr__(self, family, _checked_spec(entry, spec))
         self._check_mixtures()
-        for family in argument_types(self).keys() - set(families_of(self, TWO_MARK_FAMILIES)):
+        self._check_max_age()
+        for family in argument_types(self).keys() - set(families_of(self, DATA_FAMILIES)):
             if getattr(self, family) not in (*KEYWORDS, type_of(self, family).default):
                 raise ModelError(f"{family}={getattr(self, family)!r}: {self._why_absent(family)}")
         object.__setattr__(self, "fixed", self._checked_fixed())
@@ -138,6 +150,17 @@ class Model:
                     f"{family} is for life. Give 'constant', a number, or a formula of the groups."
                 )
 
+    def _check_max_age(self) -> None:
+        if self.max_age is None:
+            return
+        if (
+            isinstance(self.max_age, bool)
+            or not isinstance(self.max_age, Real)
+            or not 0 < self.max_age < math.inf
+        ):
+            raise ModelError(f"max_age={self.max_age!r} is not understood. Give a positive length of time.")
+        object.__setattr__(self, "max_age", float(self.max_age))
+
     def _why_absent(self, family: str) -> str:
         needs = type_of(self, family).needs
         return f"this model has no {family}, which needs {needs}. Change that, or leave {family} out."
@@ -152,7 +175,7 @@ class Model:
             family, _ = split_name(name)
             if family != "N":
                 require_choice(f"fixed: the parameter in {name!r}", family, tuple(argument_types(self)))
-                if family not in families_of(self, TWO_MARK_FAMILIES):
+                if family not in families_of(self, DATA_FAMILIES):
                     raise ModelError(f"fixed has {name!r}, but {self._why_absent(family)}")
             if not isinstance(value, Real) or not 0 <= float(value) <= type_of(self, family).most:
                 raise ModelError(
@@ -167,9 +190,10 @@ class Model:
         parts = ["no emigration" if self.emigration == "none" else self.emigration]
         parts += [switch.replace("_", " ") for switch in _SWITCHES if getattr(self, switch)]
         parts += {1: [], "normal": ["logit-normal"]}.get(self.mixtures, [f"{self.mixtures} classes"])
-        for family in families_of(self, TWO_MARK_FAMILIES):
+        for family in families_of(self, DATA_FAMILIES):
             if family in ("alpha", "beta") or getattr(self, family) != type_of(self, family).default:
                 parts.append(f"{family}({short_spec(spec_of(self, family))})")
+        parts += [f"age to {self.max_age:g}"] if self.max_age and "age" in variables_of(self) else []
         parts += [f"{mark}->{'/'.join(others)}" for mark, others in self.confusable]
         return " ".join(parts + [f"{name}={value:g}" for name, value in self.fixed])
 

@@ -23,7 +23,7 @@ from lmte.model.specification.model import (
     variables_of,
 )
 from lmte.model.specification.names import split_name
-from lmte.model.specification.parameter_types import TWO_MARK_FAMILIES
+from lmte.model.specification.parameter_types import DATA_FAMILIES
 
 MAX_MODELS = 10_000
 _OPTIONS = tuple(entry.name for entry in fields(Model) if entry.name != "name")
@@ -90,7 +90,7 @@ def _applicable(given: dict[str, Any]) -> dict[str, Any]:
     bare = {name: value for name, value in given.items() if name not in optional}
     # Only the switches matter here, so stand-ins replace the formulas.
     bare |= {"p": "~ mixture", "phi_away": None if given.get("phi_away") is None else "constant"}
-    present = {"N", *families_of(Model(**bare), TWO_MARK_FAMILIES)}
+    present = {"N", *families_of(Model(**bare), DATA_FAMILIES)}
     # A value that itself switches its family off applies too.
     switched_off = {name for name in ("phi_away", "retention") if given.get(name) == getattr(Model(), name)}
     kept = {name: given[name] for name in given if name not in FAMILIES or name in present | switched_off}
@@ -116,7 +116,7 @@ def terms_of(model: Model, family: str) -> frozenset[str]:
 
 def _identity(model: Model) -> object:
     """Return a key that is equal for models that differ only in spelling."""
-    families = families_of(model, TWO_MARK_FAMILIES)
+    families = families_of(model, DATA_FAMILIES)
     switches = [getattr(model, name) for name in _OPTIONS if name not in FAMILIES]
     # A formula gives shares another link than a keyword does.
     simplexes = [family for family in families if type_of(model, family).is_simplex]
@@ -131,14 +131,14 @@ def effects_in(model: Model) -> set[str]:
         if name not in (*FAMILIES, "emigration", "fixed", "name", "nodes"):
             effects.add(name if value is True else f"{name}: {_spelt(name, getattr(model, name))}")
     effects |= {f"{name} = {value:g}" for name, value in model.fixed}
-    for family in families_of(model, TWO_MARK_FAMILIES):
+    for family in families_of(model, DATA_FAMILIES):
         effects |= {f"{family}: {term}" for term in terms_of(model, family)}
     return effects | ({"phi_away", "retention"} & set(families_of(model)))
 
 
 def _short_name(model: Model, varying: list[str]) -> str | None:
     """Return a name made of the `varying` options alone."""
-    parts, families = [], families_of(model, TWO_MARK_FAMILIES)
+    parts, families = [], families_of(model, DATA_FAMILIES)
     for name in varying:
         value = getattr(model, name)
         if name in FAMILIES:

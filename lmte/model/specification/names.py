@@ -32,11 +32,6 @@ class Cell(NamedTuple):
         """Return the cell's key within its group."""
         return self.at + self.levels
 
-    @property
-    def simplex(self) -> Cell:
-        """Return what the cells that sum to 1 with this one have in common."""
-        return self._replace(at=self.at[:-1]) if self.at else Cell(self.group, ())
-
 
 def label(family: str, key: Key, group: str | None = None) -> str:
     """Return the name of a value, such as "phi[2,F]"."""

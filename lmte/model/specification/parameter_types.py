@@ -106,6 +106,8 @@ class ParameterType:
         link: The scale of its formulas, its penalty and its Wald intervals.
         most: The largest value that a user may give.
         is_simplex: Whether its values sum to 1: over the last index, or with none over the classes.
+        over: The variable over which they sum to 1 instead: "state", or "to_state" for the state that is
+            reached.
         by_state: Whether it moves or catches an animal, so that its formula may name state variables.
         implied: Its value in a model that lacks it, or the family that stands in for it there. Of a simplex,
             the number is the first value.
@@ -123,6 +125,7 @@ class ParameterType:
     link: int = LOGIT
     most: float = 1.0
     is_simplex: bool = False
+    over: str = ""
     by_state: bool = False
     implied: float | str | None = None
     start: Callable[[RoughValues], float | dict[Index, float]] = lambda rough: 0.5
@@ -290,9 +293,53 @@ FIRST_MARK = ParameterType(
 LINKING = ParameterType("linked", "a capture of both marks links them", default="auto", **_OF_DATA)
 TWO_MARK_FAMILIES = (BOTH_MARKS.name, FIRST_MARK.name, LINKING.name)
 
+# Nor these three, which data with states bring.
+_OF_STATES: dict[str, Any] = {
+    "is_in": lambda model: False,
+    "needs": "data with two or more states",
+    "by_state": True,
+}
+PSI = ParameterType(
+    "psi",
+    "movement of a survivor from one state to another by the next period",
+    intervals,
+    default="constant",
+    is_simplex=True,
+    over="to_state",
+    **_OF_STATES,
+)
+ENTRY_STATE = ParameterType(
+    "entry_state",
+    "share of a period's new animals that enter in the state",
+    periods,
+    default="constant",
+    is_simplex=True,
+    over="state",
+    **_OF_STATES,
+)
+STATE_KNOWN = ParameterType(
+    "state_known", "the state is recorded at a capture", default="auto", start=lambda rough: 0.8, **_OF_STATES
+)
+STATE_FAMILIES = (PSI.name, ENTRY_STATE.name, STATE_KNOWN.name)
+DATA_FAMILIES = (*TWO_MARK_FAMILIES, *STATE_FAMILIES)
+
 # The arguments of `Model`, in the order of the estimates.
 PARAMETER_TYPES = (
-    *(GAMMA, PHI, PHI_AWAY, ALPHA, ALPHA_CAUGHT, BETA, P, ARRIVAL, STAY, IDENTIFICATION),
+    *(
+        GAMMA,
+        ENTRY_STATE,
+        PHI,
+        PHI_AWAY,
+        PSI,
+        ALPHA,
+        ALPHA_CAUGHT,
+        BETA,
+        P,
+        STATE_KNOWN,
+        ARRIVAL,
+        STAY,
+        IDENTIFICATION,
+    ),
     *(SHARE, P_SD, RETENTION, BOTH_MARKS, FIRST_MARK, LINKING),
 )
 # What else has a name among estimates or true values.

@@ -24,6 +24,7 @@ SADDLEPOINT = '`method="saddlepoint"`'
 MIXED_FUNCTION = "one function of a covariate and another variable"
 FIXED_ENTRY = "a fixed N or `gamma`"
 OPEN_PERIODS = "open periods"
+STATES = "states"
 MIXTURES = "`mixtures`"
 MISIDENTIFICATION = "misidentification"
 NOT_BATCHES = "data other than batch counts"
@@ -65,6 +66,20 @@ REFUSALS = [
         BATCH_MARKS,
         "a lost or confused identity would link unknown histories",
         "{} concerns batch marks, and these data are not batch counts. Leave it out.",
+    ),
+    Refusal(
+        LATENT,
+        STATES,
+        "the records of one animal would have to agree in them",
+        "Misidentified histories and two marks cannot have states, since nothing says which records are "
+        "one animal's. Use data.ignoring_states(), or leave out misidentification.",
+    ),
+    Refusal(
+        LATENT_SPACE,
+        STATES,
+        "it has the paper's five states",
+        "LatentSpace has the paper's five states, and so no sites. Give a design with none; lmte.fit with "
+        "engine='sparse' generates the histories of data with states by itself.",
     ),
     Refusal(
         LATENT,

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
-from lmte.data import BatchCounts, Data, Design, columns_of, samples_of
+from lmte.data import BatchCounts, Data, Design, Records, columns_of, samples_of
 from lmte.data.protocol import Protocol, changes_of
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain
+from lmte.model.hmm.forward import ForwardProbabilities
 from lmte.model.hmm.marks import require_introduced
 from lmte.model.hmm.state_space import StateSpace
+from lmte.model.hmm.vectors import mass
 from lmte.model.specification.labels import Conditional
 from lmte.model.specification.model import Model
 from lmte.model.specification.names import Key, Rates
@@ -91,6 +93,16 @@ class ObservationModel(ABC):
     def identifying_values(self, chain: Chain) -> Iterator[Value]:
         """Yield values that the data determine, although no expected count does."""
         return iter(())
+
+    def releases(self, sample: Any, chain: Chain, generator: np.random.Generator) -> np.ndarray:
+        """Return the sample's numbers marked as `draw` takes them. A period's total is spread at random."""
+        batch, forward = self.batch_summary(sample), ForwardProbabilities(chain)
+        spread = [
+            generator.multinomial(marked, np.array(list(map(mass, forward.cohort(span)))).clip(max=1))
+            for marked, span in zip(batch.marked, columns_of(batch).spans)
+            if span
+        ]
+        return np.concatenate(spread)
 
     @abstractmethod
     def draw(self, chain: Chain, size: int, generator: np.random.Generator, releases: Any = None) -> Any:
@@ -174,7 +186,8 @@ class Plan:
     def fewest_wild(self, sample: Any) -> np.ndarray:
         """Return the number of different animals of N that were certainly caught in each period."""
         fewest = self.kind.fewest_caught(sample)
-        if isinstance(sample, BatchCounts) and {"retention", "accuracy"} & set(self.space.families):
+        if not isinstance(sample, Records) and {"retention", "accuracy"} & set(self.space.families):
+            sample = self.kind.batch_summary(sample)
             # An introduced animal passes for a wild one when its mark is lost or misread.
             arriving = np.bincount(columns_of(sample).period_of, sample.introduced.sum(axis=0), len(fewest))
             return np.maximum(fewest - arriving.cumsum(), 0)

@@ -76,7 +76,7 @@ class IndividualHistories(HistoryModel):
     def likelihood(
         self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
     ) -> LikelihoodTerms:
-        batch, exact = sample.to_batch(), plan.method == "exact"
+        batch, exact = batch_counts_of(sample), plan.method == "exact"
         # Every history is an animal's, so the exact likelihood has no latent histories to enumerate.
         if plan.engine == "sparse" and not exact:
             return sparse.identified(sample, chain, tape, None if plan.conditional else excess)
@@ -89,13 +89,13 @@ class IndividualHistories(HistoryModel):
         self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
         """Yield the catches of unmarked animals, and the cells of the m-array given the numbers released."""
-        batch, occasions = sample.to_batch(), range(len(chain.steps))
+        batch, occasions = batch_counts_of(sample), range(len(chain.steps))
         yield from unmarked_counts(batch, chain, tape, size)
         table = m_array_of(sample)[1:]
         if chain.renewal is not None:
             later = np.triu(table.any(axis=1, keepdims=True) | (table > 0), 1)
             rows, sums = tape.given(sample, _after_release, later), tape.given(sample, _released)
-            releases = [("next caught", rows, sums, dict.fromkeys(occasions, chain.newcomer))]
+            releases = [("next caught", rows, sums, {t: chain.steps[t].newcomer for t in occasions})]
         else:
             # What follows a capture depends on the past, so first releases stand apart from later ones.
             of_new, marked = _after_first_captures(*distinct(sample)), batch.marked.tolist()
@@ -131,7 +131,10 @@ class IndividualHistories(HistoryModel):
         return space.is_renewed_by_capture and not (space.covariates or space.model.open_periods)
 
     def layout(self, sample: Histories, plan: Plan) -> Hashable | None:
-        batch, is_sufficient = sample.to_batch(), plan.space.is_renewed_by_capture and not plan.space.emitter
+        batch, is_sufficient = (
+            batch_counts_of(sample),
+            plan.space.is_renewed_by_capture and not plan.space.emitter,
+        )
         if plan.engine == "recursive" and is_sufficient and is_standard_protocol(batch):
             return (batch.marked > 0).tobytes(), (total_catch(batch) > 0).tobytes()
         return None
@@ -141,7 +144,7 @@ class IndividualHistories(HistoryModel):
     ) -> Histories:
         """Simulate the histories of `size` animals, or of as many as `releases` marks on each occasion."""
         events, lost, unmarked = ChainSampler(chain, generator).histories(size, releases)
-        rows, holder = has_capture(events), histories_class(chain.space.n_events)
+        rows, holder = has_capture(events), histories_class(chain.space.n_events, chain.design)
         return holder(events.compress(rows, axis=0), chain.design, lost=lost[rows], unmarked=unmarked)
 
     def fewest_caught(self, sample: Histories) -> np.ndarray:

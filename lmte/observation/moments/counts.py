@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lmte.autodiff.tape import Tape, Value, total
-from lmte.data import BatchCounts, Records, columns_of
+from lmte.data import BatchCounts, Design, Records, calendar_of, columns_of
 from lmte.data.batch import accounts_of
 from lmte.data.handling import marking_fractions, recapture_loss_fractions, scheme_like, unmarked_fractions
+from lmte.data.stages import Stage
 from lmte.data.summaries import batch_counts
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import START, ForwardProbabilities
@@ -47,6 +48,13 @@ class Count(NamedTuple):
     mark: int = 0  # the mark of those flows that it reads
     among: Value = math.inf  # the cohort's size, where each animal adds to one of its counts at most
     view: str = ""  # different views count the same animals, and are tested apart
+    stage: Stage | None = None  # where it was counted, if `span` is of the stages of a design with states
+
+    def place(self, design: Design) -> tuple[int, int, str | None]:
+        """Return the period and the occasion on which it starts, and any state in which it was counted."""
+        if self.stage is not None:
+            return self.stage.period, self.stage.occasion, self.stage.state
+        return *calendar_of(design).pairs[self.span.start], None
 
 
 def followed(chain: Chain, first: int, horizon: int | None) -> range:
@@ -90,7 +98,7 @@ def recapture_counts(batch: BatchCounts, chain: Chain, tape: Tape, horizon: int 
                 shares = zip(span, forward.cohort(span))
                 joining += [Joining(t, scaled(share, marked), 0, cohort) for t, share in shares]
             others = int(accounts.joining[k, column] - batch.given[k, column])
-            joining.append(Joining(span[-1], scaled(chain.introduced, others), 0, cohort))
+            joining.append(Joining(span[-1], scaled(chain.steps[span[-1]].introduced, others), 0, cohort))
         first, end = columns.spans[joined[0]].start, len(chain.steps)
         if accounts.has_batch_by_period and len(later := releases[releases > joined[-1]]):
             # The next batch takes over, from its own period on.

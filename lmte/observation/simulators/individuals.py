@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from lmte.errors import ModelError, TooLargeError
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.state_variables import SEEN
-from lmte.model.hmm.vectors import Vector
+from lmte.model.hmm.vectors import Vector, added, normalised
 from lmte_kernels.hmm.categorical import choose
 
 MAX_HISTORY_CELLS = 10**9
@@ -75,7 +76,7 @@ class ChainSampler:
         event, or `by_event`.
         """
         chain, step = self.chain, self.chain.steps[t]
-        if (table := chain.dense_tables.get((t, by_event))) is not None:
+        if (table := chain.derived.get((t, by_event))) is not None:
             return table
         states, matrices = [*range(self.dead), DEAD], step.emission[SEEN:] if by_event else [step.seen]
         table = np.zeros((len(states), len(states) + len(matrices) * len(chain.captured)))
@@ -85,7 +86,7 @@ class ChainSampler:
             table[min(state, self.dead)] = np.array([*(row.get(to, 0.0) for to in states), *caught])
         table /= table.sum(axis=1, keepdims=True)
         if table.size <= _SMALL_TABLE:
-            chain.dense_tables[t, by_event] = table
+            chain.derived[t, by_event] = table
         return table
 
     def spread(self, animals: int, shares: Vector, size: int = 0) -> np.ndarray:
@@ -107,26 +108,38 @@ class ChainSampler:
     def histories(self, size: int, releases: np.ndarray | None, bytes_per_cell: int = 3) -> Recorded:
         """Simulate a population of `size`, or given `releases` that many new marks on each occasion.
 
-        `bytes_per_cell` is the memory that the caller will need for each animal and occasion.
+        `releases` may be a table by occasion and event. `bytes_per_cell` is the memory that the caller will
+        need for each animal and occasion.
         """
         chain, everywhere = self.chain, np.arange(self.dead + 1)
         size = size if releases is None else int(releases.sum())
         outcomes = [(event, state) for event in range(SEEN, chain.space.n_events) for state in chain.captured]
         event_of, state_of = np.array([*((0, state) for state in everywhere), *outcomes]).T.copy()
         _require_memory(size, len(chain.steps), 64 + 9 * len(state_of) + bytes_per_cell * len(chain.steps))
-        released_on = np.full(size, -1) if releases is None else np.repeat(range(len(chain.steps)), releases)
+        by_occasion = None if releases is None else releases.reshape(len(chain.steps), -1).sum(axis=1)
+        released_on = (
+            np.full(size, -1) if by_occasion is None else np.repeat(range(len(chain.steps)), by_occasion)
+        )
         start: Vector = chain.start if releases is None else {self.dead: 1.0}
         states = np.repeat(everywhere, self.spread(size, start))
 
         def draw_occasion(t: int) -> tuple[np.ndarray, ...]:
             outcome = self.choose(self.outcomes(t, by_event=True), states)
             if releases is not None:
-                shares = {
-                    self.dead + 1 + outcomes.index((event, state)): share
+                firsts = {
+                    event: {
+                        self.dead + 1 + outcomes.index((event, state)): share
+                        for state, share in first.items()
+                    }
                     for event, first in chain.steps[t].first_capture.items()
-                    for state, share in first.items()
                 }
-                numbers = self.spread(releases[t], shares, len(state_of))
+                if releases.ndim == 1:
+                    cohorts = [(releases[t], reduce(added, firsts.values()))]
+                else:
+                    cohorts = [(n, normalised(firsts[event])) for event, n in enumerate(releases[t]) if n]
+                numbers = np.zeros(len(state_of), dtype=np.int64)
+                for animals, shares in cohorts:
+                    numbers += self.spread(animals, shares, len(state_of))
                 outcome[released_on == t] = np.repeat(range(len(state_of)), numbers)
             state_of.take(outcome, out=states, mode="clip")
             caught = (outcome > self.dead).nonzero()[0]

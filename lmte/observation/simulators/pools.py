@@ -56,7 +56,7 @@ def draw_batches(
             in_hand[new_mark + 1], remarked[new_mark + 1, t] = again, again.sum()
         if releases is not None:
             by_mark = [round(releases[t] * share) for share in scheme.shares[marks, t]]
-            cohorts = [sampler.spread(animals, chain.newcomer)[captured] for animals in by_mark]
+            cohorts = [sampler.spread(animals, chain.steps[t].newcomer)[captured] for animals in by_mark]
         elif len(marks) > 1:
             cohorts = list(generator.multinomial(newly, scheme.shares[marks, t]).T)
         else:
@@ -66,7 +66,7 @@ def draw_batches(
             given[k + 1, t] = sum(cohort.tolist())
         pools[:, captured] += in_hand
         for k in scheme.introduced[:, t].nonzero()[0].tolist():
-            pools[k + 1] += sampler.spread(scheme.introduced[k, t], chain.introduced)
+            pools[k + 1] += sampler.spread(scheme.introduced[k, t], chain.steps[t].introduced)
     return BatchCounts(
         given[1:],
         caught[1:],

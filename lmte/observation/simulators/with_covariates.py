@@ -47,7 +47,7 @@ class CovariateSampler:
         require_few_cells(round(sizes.sum()), width := len(chain.steps))
         self.design, self._frame, self._inputs, self._sizes = chain.design, frame, inputs, sizes
         self._released = first is not None and not chain.space.given_seen
-        self._handling, self._holder = handling_of(chain), histories_class(chain.space.n_events)
+        self._handling, self._holder = handling_of(chain), histories_class(chain.space.n_events, chain.design)
         # Each type joins as an occasion opens, and counts only if it is first caught before another.
         self._joins, self._due = np.zeros(len(sizes), dtype=int), np.full(len(sizes), width)
         if first is not None:

@@ -31,7 +31,12 @@ def _is_number(value: Any) -> bool:
 
 
 def _is_covariate(values: Any) -> bool:
-    """Say whether this is a list of numbers alone or of texts alone, of which any may be missing."""
+    """Say whether this is a list of numbers alone or of texts alone, of which any may be missing;
+    or such by state.
+    """
+    if isinstance(values, dict):
+        by_state = [list(entry.values()) if isinstance(entry, dict) else [entry] for entry in values.values()]
+        return _is_covariate([value for entries in by_state for value in entries])
     if not isinstance(values, list):
         return False
     types = {type(value) for value in values if value is not None}
@@ -63,7 +68,10 @@ _DATA: dict[str, Any] = {
     "design": {
         "occasions": [_WHOLE],
         "intervals": [_NUMBER],
-        "skipped": [[_WHOLE]],
+        "skipped": [
+            [_ValueType("a whole number, or a state", lambda x: _WHOLE.accepts(x) or isinstance(x, str))]
+        ],
+        "states": [_TEXT],
         "covariates": _MappingOf(_COVARIATE),
     },
     "names": [_TEXT],
