@@ -28,6 +28,7 @@ SWITCHES = {
 STRUCTURE = {
     "mixtures": "hidden classes, which formulas name as mixture; or normal, for a normal effect on logit p",
     "nodes": "of the quadrature for --mixtures normal (default: as many as the fit needs)",
+    "max_age": "at which the age of a formula stops rising",
 }
 _TRUTH = "--truth N=2000 phi=0.9 p=0.4 alpha=0.2 beta=0.7"
 _COMMANDS = {
@@ -130,6 +131,7 @@ def _simulation_options(parser: argparse.ArgumentParser, command: str) -> None:
         help="of data (default: batch)",
     )
     group.add_argument("--seed", type=int, default=1)
+    group.add_argument("--states", metavar="A,B", help="the names of sites or other states")
     if command == "study":
         group.add_argument("--replicates", type=int, default=100, metavar="N")
         group.add_argument("--workers", type=int, metavar="N", help="processes (default: one for each core)")
@@ -165,7 +167,7 @@ def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
             help=type_of(Model(), family).meaning,
         )
     for name, meaning in STRUCTURE.items():
-        group.add_argument(f"--{name}", type=value_of, metavar="N", help=meaning)
+        group.add_argument(f"--{name.replace('_', '-')}", type=value_of, metavar="N", help=meaning)
     for switch, meaning in SWITCHES.items():
         group.add_argument(f"--{switch.replace('_', '-')}", action="store_const", const=True, help=meaning)
     add_repeatable(
@@ -259,7 +261,8 @@ def design_from(options: argparse.Namespace) -> Design:
     if occasions is None and intervals is None:
         raise DataError("A simulation needs a design. Give --occasions, such as --occasions 3,3,4.")
     design = Design.from_intervals(intervals) if occasions is None else Design(occasions, intervals)
-    return Design(design.occasions, design.intervals, covariates=covariates)
+    states = options.states.split(",") if options.states else ()
+    return Design(design.occasions, design.intervals, covariates=covariates, states=states)
 
 
 def model_arguments(options: argparse.Namespace) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from lmte.cli.console import preview_text
 from lmte.data import Data
 from lmte.output import describe, text
 from lmte.output.protocol import protocol_chart
+from lmte.output.state_tables import pooling_sections
 from lmte.output.timeline import timeline_text
 from lmte.readers.diagnosis import Diagnosis
 from lmte.readers.table import Notes
@@ -23,6 +24,7 @@ def reading_text(data: Data, notes: Notes) -> str:
         *text.bullets("Understood", notes.lines),
         *text.bullets("Assumed: please check", notes.assumptions),
         *filter(None, [timeline_text(data), protocol_chart(data)]),
+        *map(text.section_text, pooling_sections(data)),
     ]
     return "\n\n".join([*parts, preview_text(data)])
 

@@ -17,7 +17,8 @@ from lmte.cli.data_options import protocols_from, reading_arguments
 from lmte.data import Data, calendar_of, kind_of
 from lmte.errors import DataError, LmteWarning, ModelError
 from lmte.fitting.record.fit_record import encode_settings
-from lmte.inference.selection.ranking import long_enough, paper_models
+from lmte.inference.derived.state_abundance import has_abundance_by_state
+from lmte.inference.selection.ranking import default_models
 from lmte.observation.encoding import encode_design
 from lmte.output import describe, text
 from lmte.output.files.spreadsheet import csv_text
@@ -75,7 +76,7 @@ def fit(options: Namespace) -> int:
     """Fit one model, show it, and write the files that were asked for."""
     further_results.check_options(options)
     data, notes = _data(options)
-    model = lmte.Model(**arguments.model_arguments(options))
+    model = lmte.Model(**given) if (given := arguments.model_arguments(options)) else None
     result = lmte.fit(data, model, **arguments.fit_arguments(options))
     result = result if options.c_hat is None else result.adjusted(options.c_hat)
     extras = further_results.extras_of(options, result, result)
@@ -131,7 +132,7 @@ def _models(options: Namespace, data: Data) -> list[lmte.Model]:
         raise ModelError(
             f"The paper's six models differ in --{name}. Leave it out, or list the models with --model."
         )
-    return long_enough(paper_models(**shared), data)
+    return default_models(data, **shared)
 
 
 def simulate(options: Namespace) -> int:
@@ -140,7 +141,7 @@ def simulate(options: Namespace) -> int:
     assert isinstance(protocol, lmte.Protocol)
     data = lmte.simulate(*_scenario(options), options.kind, options.seed, protocol=protocol)
     table = data.to_frame()
-    if "ch" in table:
+    if "ch" in table and not data.design.states:
         table = table.astype({name: float for name in arguments.truth_from(options) if name in table})
         # A column for each occasion carries the design, and has no leading zeros for a spreadsheet to drop.
         pairs = enumerate(calendar_of(data.design).pairs)
@@ -237,6 +238,10 @@ def _fit_json(result: lmte.Fit) -> dict[str, Any]:
         "coefficients": result.coefficients,
         "abundance": result.abundance,
     }
+    if has_abundance_by_state(result):
+        tables["abundance_by_state"] = result.abundance_by_state
+        if isinstance(result.data, lmte.StratifiedCounts):
+            tables |= {"timing": result.timing(), "pooling_tests": result.data.pooling_tests()}
     document: dict[str, Any] = {"model": str(result.model), "settings": encode_settings(result.settings)}
     document |= {name: getattr(result, name) for name in scalars}
     document["test_of_fit"] = result.test_of_fit and vars(result.test_of_fit)

@@ -12,6 +12,7 @@ from lmte.data.protocol import Protocol
 from lmte.errors import DataError, ModelError
 from lmte.readers import read
 from lmte.readers.table.read_options import KINDS as FILE_KINDS
+from lmte.readers.table.read_options import WITHIN
 
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
@@ -60,6 +61,18 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     order.add_argument(
         "--year-first", dest="yearfirst", action="store_const", const=True, help="24-04-03 is in 2024"
     )
+    group.add_argument("--states", metavar="NAME", help="the column that holds the state, such as the site")
+    add_repeatable(group, "--unknown", "CODE", "of a capture whose state was not recorded")
+    group.add_argument(
+        "--within", choices=WITHIN, help="the state to take for an animal seen in two within a period"
+    )
+    for strata in ("rows", "columns"):
+        group.add_argument(
+            f"--pool-{strata}",
+            type=_labels,
+            metavar="1,1,2",
+            help=f"of a stratified table: join the {strata} with the same label, or all; - leaves one out",
+        )
     group.add_argument("--encoding", help="of a text file, such as cp1250")
     add_repeatable(group, "--sheet", "NAME", "of a workbook; all for every sheet with data")
     group.add_argument(
@@ -67,6 +80,13 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     )
     add_repeatable(
         group, "--empty", "TAG", "what stands for a tag on an occasion with no catch; none for nothing"
+    )
+
+
+def _labels(text: str) -> list[str | None] | str:
+    """Parse the labels of strata, as `StratifiedCounts.pool` takes them."""
+    return (
+        text if text == "all" else [None if part.strip() == "-" else part.strip() for part in text.split(",")]
     )
 
 

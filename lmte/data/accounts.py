@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lmte.data.checks import first_index
+from lmte.data.checks import capitalised, first_index
 from lmte.data.columns import Columns
 from lmte.data.design import Design
 from lmte.data.protocol import Trial
@@ -116,7 +116,7 @@ class BatchAccounts:
         released, marks = self.released.clip(0).sum(axis=0), named.sum(axis=0)
         if column := first_index((marks != 1) & (released > 0)):
             raise DataError(
-                f"{self._columns.place(*column).capitalize()} gave {marks[column]} marks, so it is "
+                f"{capitalised(self._columns.place(*column))} gave {marks[column]} marks, so it is "
                 "not clear which its recaptures got. Give the numbers re-marked with each mark."
             )
         return named * released
@@ -126,7 +126,7 @@ class BatchAccounts:
         counts, place = self._counts, self._columns.place
         if column := first_index((self._columns.effort == 0) & (self.catch > 0)):
             raise DataError(
-                f"{place(*column).capitalize()} was skipped, yet has {self.catch[column]} captures. "
+                f"{capitalised(place(*column))} was skipped, yet has {self.catch[column]} captures. "
                 "Correct the counts or the design."
             )
         if cell := first_index((counts.introduced > 0) & [not span for span in self._columns.spans]):

@@ -75,3 +75,8 @@ def _is_number(value: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return True
+
+
+def capitalised(place: str) -> str:
+    """Return a place with a capital first, and the names of any states as they are."""
+    return place[:1].upper() + place[1:]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data.batch import BatchCounts
-from lmte.data.checks import first_index, read_only, require_shape, set_fields, whole_numbers
+from lmte.data.checks import capitalised, first_index, read_only, require_shape, set_fields, whole_numbers
 from lmte.data.design import Design, as_design, calendar_of
 from lmte.data.groups import Groups, check_group_count, with_provenance
 from lmte.data.sample import Sample
@@ -160,7 +160,7 @@ class Records(Sample):
                 "was skipped. Correct the history or the design."
             )
         if t := first_index(~calendar.sampled & (self.unmarked > 0)):
-            raise DataError(f"{calendar.place(*t).capitalize()} was skipped: its unmarked count must be 0.")
+            raise DataError(f"{capitalised(calendar.place(*t))} was skipped: its unmarked count must be 0.")
         if self.design.states:
             _check_states(self)
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from lmte.errors import DataError, TooLargeError
 
-MAX_STATES = 50
+MAX_STATES = 120
 # In a history: not caught, and caught with no record of the state.
 NOT_CAUGHT, UNKNOWN = "0", "?"
 # A covariate's values, each under one state or under the two states of a move.

@@ -27,8 +27,9 @@ from lmte.fitting.record.fit_record import CI_CHOICES, FitRecord, Settings, deta
 from lmte.fitting.record.warning_records import by_importance, warning
 from lmte.model.parameters.formula_frames import grouped_for
 from lmte.model.parameters.size_limit import require_few_parameters
+from lmte.model.specification.darroch import model_for
 from lmte.model.specification.labels import Conditional
-from lmte.model.specification.model import Model, as_model, check_design, require_choice
+from lmte.model.specification.model import Model, check_design, require_choice
 from lmte.model.specification.parameter_types import PAPER_SIGMA
 from lmte.observation.kinds.base import Plan
 from lmte.observation.plan import make_plan
@@ -57,7 +58,7 @@ def fit_quietly(
     ci: str = "auto",
 ) -> FitRecord:
     """Fit a model as `lmte.fit` does, but raise no Python warning."""
-    model = as_model(model)
+    model = model_for(data, model)
     data = grouped_for(data, [model], conditional)
     check_design(model, data.design)
     plan = make_plan(data, model, method, engine, conditional)

@@ -8,12 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from lmte.data.stratified import StratifiedCounts
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model
 from lmte.fitting.record.warning_records import LACK_OF_FIT, PATTERN
 from lmte.inference.selection.averaging import AverageRecord
 from lmte.inference.selection.ranking import Ranking
 from lmte.model.specification.model import Model, type_of
-from lmte.model.specification.names import family_of, group_of_size, split_name
+from lmte.model.specification.names import family_of, group_label, group_of_size, split_name
 from lmte.output.describe import joined
 from lmte.output.result_tables import with_interval
 
@@ -44,15 +45,26 @@ def answer(fit: FitRecord, source: Any) -> list[str]:
         sentences += _ratio_sentences(source.abundance)
     unit = "over one unit of time" if set(fit.data.design.intervals) - {1} else "from one period to the next"
     subjects = {"phi": f"Survival {unit}", "alpha": "The probability of being away in the next period"}
+    if isinstance(fit.data, StratifiedCounts):
+        return sentences
     if not is_open:
         subjects["p"] = "The probability of capture on one occasion"
+    subjects["psi"] = "The probability of a move"
     flags = fit.estimability
     doubtful = flags["confounded"] | flags["mostly_penalty"] if source is fit else flags["confounded"]
     for family, subject in subjects.items():
-        rows = estimates[[family_of(name) == family for name in estimates.index]]
+        rows = estimates[
+            [family_of(name) == family and not _is_staying(name, fit) for name in estimates.index]
+        ]
         if len(rows):
             sentences.append(_rate_sentence(subject, rows, doubtful[rows.index]))
     return sentences
+
+
+def _is_staying(name: str, fit: FitRecord) -> bool:
+    """Say whether a row is the probability of staying in a state."""
+    family, parts = split_name(name)
+    return family == "psi" and any(parts.count(group_label(state)) == 2 for state in fit.data.design.states)
 
 
 def choice_of_model(ranking: Ranking, average: AverageRecord | None) -> str:
@@ -149,7 +161,10 @@ def _index_in_words(name: str) -> str:
     family, parts = split_name(name)
     by_interval = type_of(Model(), family).by_interval
     times = [] if family == "N" else [part for part in parts[: 1 if by_interval else 2] if part.isdigit()]
-    whose = ", ".join(part.strip("'") for part in parts[len(times) :])
+    levels = [part.strip("'") for part in parts[len(times) :]]
+    whose = ", ".join(levels)
+    if family == "psi" and len(levels) == 2:
+        whose = " to ".join(levels)
     when = ["after period {}" if by_interval else "in period {}", "on occasion {}"]
     words = " ".join(map(str.format, when, times))
     return f"{words} for {whose}".lstrip() if whose else words

@@ -17,6 +17,7 @@ import pandas as pd
 from lmte.data import BatchCounts, Design, Groups, LinkedCounts, calendar_of, columns_of, kind_of, samples_of
 from lmte.data.batch import accounts_of
 from lmte.data.histories import staged
+from lmte.data.stratified import StratifiedCounts
 from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import RELEASES, FitRecord, effective_model, penalty_of
 from lmte.model.specification.labels import covariate_means, covariates_of
@@ -40,6 +41,8 @@ def data_facts(data: Any) -> dict[str, str]:
     """Return the facts of the data: their kind and size, the design, any protocol and any groups."""
     if isinstance(data, LinkedCounts):
         return {"Data": repr(data).strip("<>")}
+    if isinstance(data, StratifiedCounts):
+        return {"Data": f"stratified Petersen counts; {repr(data).split(': ')[1].rstrip('>')}"}
     design, samples = data.design, samples_of(data)
     kind = kind_named(kind_of(data), design)
     extent, lost = kind.extent(samples)

@@ -8,11 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from lmte.data.stratified import StratifiedCounts
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.selection.ranking import Ranking
 from lmte.inference.simulation.study import StudyRecord
 from lmte.output import describe, result_tables, text
 from lmte.output.ranking_warnings import headline, ranking_warnings
+from lmte.output.state_tables import state_sections
 
 _LEFT = ' style="text-align:left"'
 
@@ -63,8 +65,8 @@ def section_html(section: result_tables.Section) -> str:
     return heading + table_html(section.table) + key + warnings_html(section.warnings)
 
 
-def estimates_html(fit: FitRecord) -> str:
-    """Return a fit's tables of estimates, coefficients and abundance."""
+def estimates_html(fit: FitRecord, with_states: bool = True) -> str:
+    """Return a fit's tables of estimates, coefficients and abundance; and `with_states`, those by state."""
     page = ""
     if families := describe.estimates_by_family(fit):
         span, body = ' colspan="6" class="family" style="text-align:left;font-style:italic"', ""
@@ -73,10 +75,10 @@ def estimates_html(fit: FitRecord) -> str:
         page += table_html(families[0][1], body) + key_html(f"95% intervals. Flags: {describe.FLAG_KEY}.")
     if len(coefficients := describe.formula_coefficients(fit)):
         page += tag("p", f"{describe.COEFFICIENTS_HEADING}:") + table_html(coefficients)
-    if len(abundance := fit.abundance):
+    if len(abundance := fit.abundance) and not isinstance(fit.data, StratifiedCounts):
         page += tag("p", f"{describe.abundance_heading(abundance)}.")
         page += table_html(describe.abundance_table(abundance))
-    return page
+    return page + "".join(map(section_html, state_sections(fit) if with_states else ()))
 
 
 def fit_html(fit: FitRecord) -> str:

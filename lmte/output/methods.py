@@ -6,6 +6,7 @@ import re
 
 from lmte.data import BatchCounts, LinkedCounts, kind_of, samples_of
 from lmte.data.histories import has_unknown_states, staged
+from lmte.data.stratified import StratifiedCounts
 from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, penalty_of
 from lmte.fitting.record.tables import (
@@ -32,6 +33,10 @@ _PAPER = (
     "in the presence of latent identification."
 )
 _THEREIN = "The other works named above are cited in that paper, which gives their full references."
+_DARROCH = (
+    "Darroch, J. N. (1961). The two-sample capture-recapture census when tagging and sampling are "
+    "stratified. Biometrika 48, 241-260."
+)
 _EMIGRATION = {
     "none": "no temporary emigration",
     "random": "completely random temporary emigration (Kendall et al. 1997)",
@@ -95,12 +100,15 @@ def methods_paragraph(ranking: Ranking, posterior: PosteriorRecord | None = None
         )
     paragraph = " ".join(sentences)
     cites_others = re.search(r"(?:al\.|Arnason|Stobo) \d{4}", paragraph)
-    return paragraph, [_PAPER, _THEREIN] if cites_others else [_PAPER]
+    references = [_PAPER, _THEREIN] if cites_others else [_PAPER]
+    return paragraph, references + ([_DARROCH] if "Darroch 1961" in paragraph else [])
 
 
 def _population(fit: FitRecord) -> str:
     """Return the words for the population and the kind of data that the model describes."""
     model = effective_model(fit)
+    if isinstance(fit.data, StratifiedCounts) and model.closed and model.emigration == "none":
+        return "a closed population that passes from the release strata to the recovery strata (Darroch 1961)"
     words = "a closed population" if model.closed else "an open population"
     if fit.settings.conditional == "seen":
         words += ", conditional on the animals seen and with Horvitz-Thompson abundance (Huggins 1989),"

@@ -15,13 +15,15 @@ from typing import Any
 import pandas as pd
 
 from lmte.data import Groups
+from lmte.data.stratified import StratifiedCounts
 from lmte.errors import LmteError, LmteWarning, ModelError
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.derived.prediction import RANGE, numeric_variables, predict
+from lmte.inference.derived.state_abundance import has_abundance_by_state
 from lmte.model.specification.model import Model
 from lmte.model.specification.names import family_of
 from lmte.output.html import tag
-from lmte.output.plots import diagnostics, figures, style
+from lmte.output.plots import diagnostics, figures, states, style
 from lmte.runtime.files import write_atomically
 
 _SIZE = (5.4, 3.5)
@@ -62,6 +64,8 @@ def main_subject(fit: FitRecord) -> str:
     families = {family_of(name) for name in fit.estimates.index}
     if not isinstance(fit.model, Model):
         return "N" if "N" in families else "residuals"
+    if isinstance(fit.data, StratifiedCounts) and has_abundance_by_state(fit):
+        return "abundance_by_state"
     if len(fit.abundance) and fit.abundance.index.get_level_values("period").max() > 1:
         return "abundance"
     return next((family for family in ("N", "phi", "p") if family in families), "residuals")
@@ -77,6 +81,8 @@ def main_picture(fits: Mapping[str, FitRecord], posterior: Any) -> str:
         caption = "Animals available in the study area, and alive anywhere if that differs"
         source = best if posterior is None else {"": posterior}
         drawn = picture(f"{caption}, with 95% intervals.", partial(figures.abundance, source))
+    elif subject == "abundance_by_state" and posterior is None:
+        drawn = picture("The run by stratum, with 95% intervals.", partial(states.state_abundance, best))
     elif posterior is not None:
         name = posterior.estimates.index[0]
         drawn = picture(f"The posterior of {name}.", partial(diagnostics.posterior, posterior.draws, name))
@@ -102,8 +108,27 @@ def family_pictures(fits: Mapping[str, FitRecord]) -> Iterator[str]:
     """Yield a figure for each family that has more than one estimate, but for the main picture's."""
     best = next(iter(fits.values()))
     values = Counter(family_of(name) for fit in fits.values() for name in fit.estimates.index)
+    if has_abundance_by_state(best) and main_subject(best) != "abundance_by_state":
+        yield picture(
+            "Animals available in each state, with 95% intervals.", partial(states.state_abundance, best)
+        )
+    if (
+        isinstance(best.model, Model)
+        and best.converged
+        and any(family_of(name) == "psi" for name in best.estimates.index)
+    ):
+        yield picture(
+            "The probability of each move between periods, and of staying.", partial(states.movement, best)
+        )
+    if isinstance(best.data, StratifiedCounts):
+        # Its other families have a value for each stratum, and none by time.
+        return
     for family in style.TITLES:
-        if isinstance(best.model, Model) and values[family] > 1 and family not in ("N", main_subject(best)):
+        if (
+            isinstance(best.model, Model)
+            and values[family] > 1
+            and family not in ("N", "psi", main_subject(best))
+        ):
             yield _family_picture(fits, family)
 
 

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
-from lmte.data import BatchCounts, Data, columns_of, group_names, samples_of
+from lmte.data import BatchCounts, Data, StateCounts, columns_of, group_names, samples_of
 from lmte.data.batch import accounts_of
+from lmte.data.handling import as_batch
+from lmte.data.histories import staged
+from lmte.data.stages import stage_columns
+from lmte.data.stratified import StratifiedCounts
 
 _WIDTH, _MOST_BATCHES = 90, 40
 _KEY = {
@@ -24,11 +30,18 @@ def protocol_chart(data: Data) -> str:
     """Return a chart of what happened to each mark on each occasion, or nothing without batch marks."""
     charts, used = [], set()
     for group, sample in zip(group_names(data), samples_of(data)):
-        if isinstance(sample, BatchCounts):
-            rows = _rows(sample)
-            used |= set("".join(cell for _, cells in rows for cell in cells))
-            heading = "" if group is None else f"Group {group}\n"
-            charts.append(heading + _chart(sample, rows))
+        if not isinstance(sample, BatchCounts | StateCounts) or isinstance(sample, StratifiedCounts):
+            continue
+        whose, batch = [] if group is None else [f"Group {group}"], staged(sample)
+        rows = _rows(batch)
+        used |= set("".join(cell for _, cells in rows for cell in cells))
+        for code, state in enumerate(sample.design.states or [None]):
+            heading = ", ".join(whose + ([] if state is None else [f"State {state}"]))
+            shown = rows
+            if state is not None:
+                is_there = stage_columns(sample.design, sample.pooled)[0] == code
+                shown = [(name, list(compress(cells, is_there))) for name, cells in rows]
+            charts.append((heading and f"{heading}\n") + _chart(as_batch(sample), shown))
     key = "\n".join(f"  {symbol}  {meaning}" for symbol, meaning in _KEY.items() if symbol in used)
     return "Protocol\n" + "\n\n".join([*charts, key]) if charts else ""
 

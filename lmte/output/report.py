@@ -11,6 +11,7 @@ import pandas as pd
 
 from lmte.data import LinkedCounts, kind_of
 from lmte.data.groups import provenance_of
+from lmte.data.stratified import StratifiedCounts
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.inference.bayes.posterior import PosteriorRecord, sampling_warnings
 from lmte.inference.checks.assumptions import assumptions
@@ -173,7 +174,8 @@ class _Page:
 
     def dynamics(self) -> Iterator[str]:
         """Yield growth, recruitment and the number present, if there are several periods."""
-        if self._is_usable and self._best.data.design.n_periods > 1:
+        is_run = isinstance(self._best.data, StratifiedCounts)
+        if self._is_usable and self._best.data.design.n_periods > 1 and not is_run:
             posterior = self._extras.posterior
             table = posterior.dynamics if posterior else dynamics(self._best)
             section = result_tables.dynamics_section(table)
@@ -202,7 +204,8 @@ class _Page:
                 tables += html.table_html(describe.abundance_table(average.abundance))
             yield _folded("Model-averaged estimates", tables + html.warnings_html(average.warnings))
         for name, fit in self._others[:MOST_MODELS]:
-            yield _folded(name, _facts(fit) + html.warnings_html(fit.warnings) + html.estimates_html(fit))
+            tables = html.estimates_html(fit, with_states=False)
+            yield _folded(name, _facts(fit) + html.warnings_html(fit.warnings) + tables)
         if self._others:
             shown = f"The first {MOST_MODELS} are shown. " if len(self._others) > MOST_MODELS else ""
             yield key_html(f"{shown}On screen, each unfolds; only those unfolded are printed.")

@@ -69,9 +69,9 @@ def assumptions_section(table: pd.DataFrame) -> Section:
     """Return the table of `lmte.assumptions` as a section, with its remedies as the warnings."""
     shown = table[["statistic", "df"]].assign(
         statistic=table["statistic"].map("{:.3f}".format).where(table["df"] > 0, "-"),
-        p=table["p_value"].map(_p_value_text),
+        p=table["p_value"].map(p_value_text),
         z=table["z"].map(lambda z: "-" if math.isnan(z) else f"{z:.2f}"),
-        **{"p of z": table["z_p_value"].map(_p_value_text)},
+        **{"p of z": table["z_p_value"].map(p_value_text)},
     )
     remedies = [
         f"{', '.join(name) if isinstance(name, tuple) else name}: {remedy}"
@@ -85,7 +85,7 @@ def assumptions_section(table: pd.DataFrame) -> Section:
     return Section("Tests of assumptions", shown, key, tuple(remedies))
 
 
-def _p_value_text(value: float) -> str:
+def p_value_text(value: float) -> str:
     return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 

@@ -9,6 +9,7 @@ from itertools import islice
 import pandas as pd
 
 from lmte.data.groups import provenance_of
+from lmte.data.stratified import StratifiedCounts
 from lmte.errors import printable
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.bayes.posterior import PosteriorRecord, origin_of
@@ -19,6 +20,7 @@ from lmte.inference.simulation.study import StudyRecord
 from lmte.output import describe, result_tables
 from lmte.output.ranking_warnings import headline, ranking_warnings
 from lmte.output.result_tables import Section
+from lmte.output.state_tables import state_sections
 
 WIDTH = 100
 AVERAGE_KEY = (
@@ -102,7 +104,9 @@ def fit_summary(fit: FitRecord) -> str:
         parts.append("\n".join(shown))
     if len(coefficients := describe.formula_coefficients(fit)):
         parts.append(section_text(Section(describe.COEFFICIENTS_HEADING, coefficients)))
-    return "\n\n".join([*parts, *_abundance_text(fit.abundance), *bullets("Warnings", fit.warnings)])
+    if not isinstance(fit.data, StratifiedCounts):
+        parts += _abundance_text(fit.abundance)
+    return "\n\n".join([*parts, *map(section_text, state_sections(fit)), *bullets("Warnings", fit.warnings)])
 
 
 def _abundance_text(abundance: pd.DataFrame) -> list[str]:

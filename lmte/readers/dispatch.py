@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -15,10 +16,12 @@ import pandas as pd
 from lmte.data import Data, Design, samples_of
 from lmte.data.batch import changed
 from lmte.data.groups import grouped_like, with_provenance
+from lmte.data.histories import staged
 from lmte.data.provenance import Provenance
+from lmte.data.state_counts import from_stages
 from lmte.errors import DataError, LmteWarning, TooLargeError
 from lmte.readers import layouts
-from lmte.readers.batch.batch_groups import read_batch_groups
+from lmte.readers.batch.batch_groups import BatchReader, read_batch_groups
 from lmte.readers.batch.field_sheets import read_sheet
 from lmte.readers.batch.long_form import read_long_form
 from lmte.readers.batch.m_array import read_m_array
@@ -26,6 +29,8 @@ from lmte.readers.batch.matrices import read_matrix, read_protocol_matrix
 from lmte.readers.batch.protocol_sheets import read_protocol_sheet
 from lmte.readers.batch.schnabel import read_schnabel
 from lmte.readers.batch.sheet_rows import SHEET_ROLES
+from lmte.readers.batch.state_sheets import read_by_state
+from lmte.readers.batch.stratified import read_stratified
 from lmte.readers.batch.traps import summed_over_traps
 from lmte.readers.individual import mark_files
 from lmte.readers.individual.capture_records import read_records
@@ -77,6 +82,11 @@ def read(
     retention_trial: Sequence[Any] | None = None,
     case_sensitive: bool = False,
     empty: str | Sequence[str] | bool | None = None,
+    states: str | int | None = None,
+    unknown: str | Sequence[str] | None = None,
+    within: str | None = None,
+    pool_rows: Sequence[Any] | str | None = None,
+    pool_columns: Sequence[Any] | str | None = None,
 ) -> Data:
     """Read a text table, a workbook, a MARK .inp file or a DataFrame. docs/files.md describes the layouts.
 
@@ -87,8 +97,9 @@ def read(
     Args:
         source: The path of the file, or a DataFrame laid out as the file would be; or a list, to read as one.
         design: A `Design` or the occasions of each period, where the file does not give them.
-        kind: "batch", "pooled", "matrix", "m-array", "histories", "two-mark" or "records", where that is not
-            plain.
+        kind: "batch", "pooled", "matrix", "m-array", "histories", "two-mark", "records", "multistate" for
+            histories whose codes are states, or "stratified" for a stratified Petersen study; where that is
+            not plain.
         groups: The columns that make groups; in an .inp file, a name for each column of frequencies.
         intervals: The time between periods; or, with a 0 among them, MARK's between all occasions.
         covariates: As in `Design`, in addition to the file's own.
@@ -110,6 +121,10 @@ def read(
         retention_trial: (kept, followed) marks after one unit of time, or (kept, followed, time), or several.
         case_sensitive: Tags that differ only in case, such as Rb and RB, are different animals.
         empty: What stands in place of a tag on an occasion with no catch; False if every tag is an animal.
+        states: In capture records or batch counts, the column that holds the state, such as the site.
+        unknown: The code of a capture whose state was not recorded, beside "?" and a blank.
+        within: For an animal seen in two states within one period, take its "first", "last" or "commonest".
+        pool_rows, pool_columns: The strata of a stratified table to join, as in `StratifiedCounts.pool`.
     """
     arguments = dict(locals())  # the only local names so far
     try:
@@ -216,11 +231,17 @@ def _read(content: dict[str, InputTable] | str, options: ReadOptions) -> Data:
     table = select_rows(table, options.where, options)
     if layout == layouts.HISTORIES:
         return read_histories(table, options)
+    if layout == layouts.STRATIFIED:
+        roles.note_roles(table, options)
+        return read_stratified(table, options)
+    reader: BatchReader
     reader, used = _BATCH_READERS[layout]
-    roles.note_roles(table, options, *used, *(["trap"] if layout in _BY_OCCASION else []))
+    roles.note_roles(table, options, *used, *(["trap", "state"] if layout in _BY_OCCASION else []))
     table = _without_filters(table, options)
     if layout in _BY_OCCASION:
         table = summed_over_traps(table, options)
+    if table.having("state"):
+        reader = partial(read_by_state, reader)
     return _with_trial(read_batch_groups(table, options, reader), options)
 
 
@@ -247,7 +268,8 @@ def _with_trial(data: Data, options: ReadOptions) -> Data:
         options.notes.say(
             "The retention trial is of the first group's marks, and of all if they share retention."
         )
-    return grouped_like(data, [changed(first, retention_trial=options.retention_trial), *others])
+    with_trial = changed(staged(first), retention_trial=options.retention_trial)
+    return grouped_like(data, [from_stages(with_trial) if first.design.states else with_trial, *others])
 
 
 def _without_filters(table: InputTable, options: ReadOptions) -> InputTable:

@@ -9,6 +9,7 @@ from lmte.readers.batch.m_array import is_m_array
 from lmte.readers.batch.matrices import is_protocol_matrix
 from lmte.readers.batch.protocol_sheets import as_protocol_sheet, as_reused_mark_sheet, is_removal_sheet
 from lmte.readers.batch.schnabel import as_schnabel
+from lmte.readers.batch.stratified import is_stratified
 from lmte.readers.individual.history_tables import string_column
 from lmte.readers.schedule.occasion_headings import are_numbered, occasion_columns
 from lmte.readers.table import Column, InputTable, ReadError, ReadOptions, cells, listed, remedy, roles
@@ -18,13 +19,17 @@ from lmte.readers.table.vocabulary import SPELLED, TIME_ROLES, plain_name, role_
 
 RECORDS, HISTORIES = "capture records", "histories"
 SHEET, LONG_FORM, MATRIX = "a field sheet", "counts in long form", "a matrix of recaptures"
-SCHNABEL, M_ARRAY = "a Schnabel table", "an m-array"
+SCHNABEL, M_ARRAY, STRATIFIED = "a Schnabel table", "an m-array", "a stratified Petersen study"
 PROTOCOL_SHEET = "a field sheet with its own use of marks"
 PROTOCOL_MATRIX = "a matrix with its own use of marks"
 
 
 def detect_layout(table: InputTable, options: ReadOptions) -> tuple[str, InputTable]:
     """Return the name of the table's layout, and the table with the roles that this layout needs."""
+    if options.kind == "stratified" or (options.kind is None and is_stratified(table)):
+        return STRATIFIED, table
+    if options.kind == "multistate" and not table.having("state"):
+        return HISTORIES, roles.infer_role(_as_histories(table, options), options, "ch", lambda column: True)
     if is_m_array(table, options):
         return M_ARRAY, table
     if options.kind in (None, "batch", "pooled", "matrix") and not table.having("id", "ch"):
@@ -108,7 +113,7 @@ def _are_records(table: InputTable, options: ReadOptions, aggregated: bool) -> b
     series (y1, y2, ...), records need at least a tenth of the sightings to be recaptures. With other headings
     one recapture is enough, as is a row of 0s or the option `gap`.
     """
-    if options.kind == "records" or options.surveys is not None:
+    if options.kind in ("records", "multistate") or options.surveys is not None:
         return True
     if not table.having("id") or not table.having(*TIME_ROLES) or table.having("ch"):
         return False

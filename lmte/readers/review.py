@@ -392,7 +392,8 @@ def _flanks_or_states(data: Data) -> Finding:
     if all(sample.matrix.max(initial=0) < 4 for sample in samples_of(data)):
         text += (
             " No capture links them, so they could as well be sites or states, and N would then be far too "
-            "low. Give --kind two-mark if they are marks, or --kind histories to count each as a capture."
+            "low. Give --kind two-mark if they are marks, --kind multistate if they are states, or --kind "
+            "histories to count each as a capture."
         )
     return Finding(Action.DOUBT, text)
 

@@ -13,6 +13,7 @@ import pandas as pd
 from lmte.data import Data
 from lmte.errors import LmteWarning, ModelError
 from lmte.inference.derived.prediction import RANGE, predict_average
+from lmte.inference.derived.state_abundance import average_by_state
 from lmte.inference.selection.averaging import AverageRecord, average_fits
 from lmte.inference.selection.ranking import Ranking, fit_all, is_corrected
 from lmte.model.specification.model import Model
@@ -36,6 +37,11 @@ class Average(AverageRecord):
     """
 
     _ranking: Ranking
+
+    @property
+    def abundance_by_state(self) -> pd.DataFrame:
+        """Return the averaged abundance by period and state, laid out as `Fit.abundance_by_state` is."""
+        return average_by_state(self._ranking)
 
     def predict(self, family: str, /, **values: Any) -> pd.DataFrame:
         """Return the models' averaged predictions, with the columns `weight` and `confounded` too.

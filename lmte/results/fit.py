@@ -23,6 +23,7 @@ from lmte.inference.derived.dynamics import dynamics
 from lmte.inference.derived.history_table import history_table
 from lmte.inference.derived.prediction import RANGE, predict
 from lmte.inference.derived.profile_intervals import ProfileRecord, profile
+from lmte.inference.derived.run_timing import SHARES, run_timing
 from lmte.inference.derived.state_abundance import abundance_by_state
 from lmte.inference.refitting import require_converged
 from lmte.inference.simulation.bootstrap import BootstrapRecord, fit_to_repeat, refit_simulations
@@ -151,6 +152,14 @@ class Fit(FitRecord):
         """
         return abundance_by_state(self)
 
+    def timing(self, shares: Any = SHARES) -> pd.DataFrame:
+        """Return the time by which each of the `shares` of a stratified run had passed, with 95% intervals.
+
+        There are rows for the place of release and for that of recovery. Strata that are named by numbers or
+        dates give the times, so that week 9 runs from 9 to 10. Others are numbered from 1.
+        """
+        return run_timing(self, shares)
+
     @property
     def dynamics(self) -> pd.DataFrame:
         """Return by period the number really `present`, `growth`, `recruitment`, `mean_stay` and `time_away`.
@@ -209,7 +218,8 @@ class Fit(FitRecord):
         """Draw a figure, and return its axes.
 
         Args:
-            what: "abundance", "residuals" or a family such as "phi". By default abundance, if there is any.
+            what: "abundance", "residuals", a family such as "phi", or with states "movement" or
+                "abundance_by_state". By default abundance, if there is any.
             ax: The matplotlib axes to draw on; by default new ones.
             against: A variable over whose range to predict the family, instead of drawing it by time.
         """
@@ -243,7 +253,8 @@ def fit(
 
     Args:
         data: From `lmte.read`, `lmte.simulate` or one of the data classes.
-        model: By default, Markovian emigration with everything varying over time.
+        model: By default, Markovian emigration with everything varying over time; or for stratified counts,
+            Darroch's model.
         penalty: A number for the paper's normal penalty on each logit, with that standard deviation; None for
             no penalty; or "auto" for the paper's with 2.5, recentred as far as it would bias N in these data.
         method: "exact", "saddlepoint", or "auto": exact for plain individual histories, else the saddlepoint.

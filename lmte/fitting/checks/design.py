@@ -15,6 +15,7 @@ from lmte.data.batch import accounts_of
 from lmte.data.design import interval_ratio, mean_interval
 from lmte.fitting.checks.heterogeneity import heterogeneity_warnings
 from lmte.fitting.checks.specification import specification_warnings
+from lmte.fitting.checks.states import state_warnings
 from lmte.fitting.objective.by_animal import AnimalProblem
 from lmte.fitting.objective.centring import recaptures_in
 from lmte.fitting.objective.problem import Problem
@@ -36,8 +37,8 @@ def design_warnings(
 ) -> Iterator[WarningRecord]:
     """Yield the warnings that need to know the population model, and so do not apply to a custom one.
 
-    They concern heterogeneity, thin data, N under this kind of data, long absences, skipped periods, the unit
-    of time, abundance below the catch, animals that dominate Huggins' N, and the formulas.
+    They concern heterogeneity, thin data, N under this kind of data, states, long absences, skipped periods,
+    the unit of time, abundance below the catch, animals that dominate Huggins' N, and the formulas.
     """
     yield from heterogeneity_warnings(problem, theta)
     upper_ratio = 1.0
@@ -55,6 +56,7 @@ def design_warnings(
         yield _extended(
             warning(code, text, estimates.names_in("N", "accuracy")), problem, estimates, abundance
         )
+    yield from state_warnings(problem, estimates)
     yield from _on_long_absences(estimates, abundance)
     yield from _on_skipped_periods(problem, estimates)
     interval = mean_interval(problem.data.design)

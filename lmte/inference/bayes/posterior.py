@@ -25,6 +25,8 @@ from lmte.inference.bayes.nuts import Draws, NegativeLogPosterior, SamplerSettin
 from lmte.inference.derived.dynamics import DURATIONS, dynamics_table, is_estimated_as_n, rates_of_change
 from lmte.inference.derived.prediction import curves_on_grid, labelled
 from lmte.inference.derived.realised_abundance import RealisedAbundance
+from lmte.inference.derived.run_timing import SHARES, timing_table
+from lmte.inference.derived.state_abundance import by_state_frame, rows_by_state
 from lmte.inference.execution.replicates import generator_for
 from lmte.inference.refitting import delta_method_at, population_problem
 from lmte.model.parameters.class_order import renumbered
@@ -97,6 +99,24 @@ class PosteriorRecord:
         if self._releases.empty:
             return table
         return table.join(abundance_frame(_summarised(self._releases), self._fit.data, RELEASES))
+
+    @property
+    def abundance_by_state(self) -> pd.DataFrame:
+        """Return the posterior of the abundance by period and state, laid out as
+        `Fit.abundance_by_state` is.
+        """
+        with single_threaded_blas():
+            problem = population_problem(self._fit, "abundance by state")
+            rows = rows_by_state(problem)
+            flags = delta_method_at(self._fit, problem, "wald").table(rows)[1]
+        return by_state_frame(
+            _summarised(self._at_each_draw(problem, rows)), self._fit.data, flags.confounded
+        )
+
+    def timing(self, shares: Any = SHARES) -> pd.DataFrame:
+        """Return the posterior of the timing of a stratified run, as `Fit.timing` lays it out."""
+        problem = population_problem(self._fit, "timing of a run")
+        return timing_table(problem, lambda rows: _summarised(self._at_each_draw(problem, rows)), shares)
 
     @property
     def dynamics(self) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from lmte.inference.selection.ranking import Ranking, weighted_fits
 from lmte.model.parameters.curves import CLOCKS, Curve
 from lmte.model.parameters.formula_frames import data_variables
 from lmte.model.parameters.free import Quantity, grouped
+from lmte.model.parameters.movement_curve import curve_of
 from lmte.model.specification.model import require_choice, variables_of
 from lmte.runtime.blas import single_threaded_blas
 
@@ -28,8 +30,12 @@ RANGE, RANGE_POINTS = "range", 50
 MAX_ROWS = 100_000
 
 
-def predict(fit: FitRecord, family: str, given: Mapping[str, Any]) -> pd.DataFrame:
-    """Return the table of `Fit.predict`, and warn of values that the design cannot identify."""
+def predict(fit: FitRecord, family: str, given: Mapping[str, Any], ci: str | None = None) -> pd.DataFrame:
+    """Return the table of `Fit.predict`, and warn of values that the design cannot identify.
+
+    The intervals are made as the fit's were, unless another `ci` is given.
+    """
+    fit = fit if ci is None else replace(fit, settings=replace(fit.settings, ci=ci))
     grid, (rows,) = _predictions([fit], [1.0], family, given)
     if unknown := (rows["confounded"] | rows["estimate"].isna()).sum():
         message = (
@@ -102,7 +108,7 @@ def curves_on_grid(
     """
     families = dict.fromkeys(name for problem in problems for name in problem.plan.space.families)
     require_choice("The family to predict", family, tuple(families))
-    curves = [Curve(problem.parameters, problem.data, family) for problem in problems]
+    curves = [curve_of(problem.parameters, problem.data, family) for problem in problems]
     clocks = pd.concat([curve.clocks() for curve in curves]).astype(int).drop_duplicates()
     fitted: dict[str, pd.Series] = {}
     for curve in curves:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Data
+from lmte.data.stratified import StratifiedCounts
 from lmte.errors import LmteError, ModelError
 from lmte.fitting.fit import announce, fit_quietly
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, small_sample_term
@@ -22,6 +23,7 @@ from lmte.inference.execution.processes import map_jobs
 from lmte.inference.selection.same_models import same_model_labels
 from lmte.model.parameters.formula_frames import grouped_for
 from lmte.model.parameters.free import grouped
+from lmte.model.specification.darroch import darroch_model
 from lmte.model.specification.model import Model, as_model, require_choice
 from lmte.model.specification.model_sets import effects_in
 from lmte.runtime.progress import progress_bar
@@ -185,10 +187,10 @@ def fit_all(
 
     If all of them fail, the first one's error is raised.
     """
-    chosen = paper_models() if models is None else named_models(models)
+    chosen = [] if models is None else named_models(models)
     data = grouped_for(data, chosen, options.get("conditional", False))
     if models is None:
-        chosen = long_enough(chosen, data)
+        chosen = default_models(data)
     if any(model.misidentification for model in chosen) and options.get("method", "auto") == "auto":
         # Models without ghosts must use the same approximation as those with them.
         options = options | {"method": "saddlepoint"}
@@ -232,10 +234,14 @@ def _fit_or_error(data: Data, options: dict[str, Any], model: Model) -> FitRecor
         return error
 
 
-def long_enough(models: list[Model], data: Data) -> list[Model]:
-    """Return those of the paper's models for which the design has enough periods."""
+def default_models(data: Data, **shared: Any) -> list[Model]:
+    """Return those of the paper's models for which the design has enough periods; or Darroch's, for
+    strata.
+    """
+    if isinstance(data, StratifiedCounts):
+        return [replace(darroch_model(data), **shared)]
     possible = {1: ("none",), 2: ("random", "none")}.get(data.design.n_periods)
-    return [model for model in models if possible is None or model.emigration in possible]
+    return [model for model in paper_models(**shared) if possible is None or model.emigration in possible]
 
 
 def named_models(models: Any) -> list[Model]:

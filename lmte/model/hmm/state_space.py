@@ -100,6 +100,8 @@ class StateSpace:
         """Return the same states, for a chain in which an animal is only seen or not."""
         other = copy(self)
         other.emitter, other.n_events = None, 2
+        # Its counts are of the animals seen, each given its release.
+        other.given_seen, other.conditional = False, bool(self.conditional)
         return other
 
     def _use(self, variables: list[StateVariable]) -> None:
@@ -198,21 +200,23 @@ class StateSpace:
         If there are none, that is an error only if `strict`.
         """
         family, parts = split_name(name)
-        known = cells = self.cells(family, len(groups))
         if not parts:
-            return known
-        depth = len(known[0].at) if known else 0
+            return self.cells(family, len(groups))
+        indices = self.indices(family)
+        depth = len(indices[0]) if indices else 0
         n_indices = next((i for i, part in enumerate(parts) if i == depth or not part.isdigit()), len(parts))
         at, words = tuple(map(int, parts[:n_indices])), parts[n_indices:]
-        # Each word is of the first variable that has such a level and has had none, as the two states of psi
-        # need.
-        places = list(range(len(self.state_covariates.get(family, ()))))
-        while words and (found := [i for i in places if any(cell.levels[i] == words[0] for cell in cells)]):
-            places.remove(found[0])
-            cells, words = [cell for cell in cells if cell.levels[found[0]] == words[0]], words[1:]
+        levels = [list(dict.fromkeys(variable.levels)) for variable in self.state_covariates.get(family, ())]
+        # A word goes to the first variable that has such a level and has had no word: psi has two states.
+        waiting = list(range(len(levels)))
+        while words and (found := [i for i in waiting if words[0] in levels[i]]):
+            waiting.remove(found[0])
+            levels[found[0]], words = [words[0]], words[1:]
         named = [g for g, group in enumerate(groups) if not words or spells_group(words, group)]
-        cells = [cell for cell in cells if cell.group in named and cell.at[:n_indices] == at]
+        times = [index for index in indices if index[:n_indices] == at]
+        cells = [Cell(g, index, chosen) for g in named for chosen in product(*levels) for index in times]
         if strict and not cells:
+            known = self.cells(family)
             ends = [label(family, cell.key) for cell in known[:1] + known[-1:]]
             whose = "" if groups[0] is None else f", and the groups {', '.join(map(str, groups))}"
             raise ModelError(

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.autodiff.tape import Value, total
+from lmte.autodiff.tape import Node, Value, total
 from lmte.data import Data
-from lmte.errors import ModelError
 from lmte.model.formulas.design_matrices import formula_rows
 from lmte.model.parameters.formula_frames import formula_frame
 from lmte.model.parameters.free import Quantity, inverse_link
@@ -33,11 +32,6 @@ class Curve:
     """
 
     def __init__(self, parameters: Parameters, data: Data, family: str) -> None:
-        if parameters.space.type_of(family).is_simplex:
-            raise ModelError(
-                f"The values of {family} are shares that sum to 1, so none can be predicted alone. Read them "
-                "in fit.estimates, and the effects of covariates in fit.coefficients."
-            )
         self._parameters, self._data, space = parameters, data, parameters.space
         self._complement = family == "beta" and space.model.emigration == "random"
         source: Any = "alpha" if self._complement else family
@@ -61,12 +55,13 @@ class Curve:
 
     def quantities(self, grid: pd.DataFrame) -> list[Quantity]:
         """Return the family's value at each row of the grid. It is NaN where the fit says nothing."""
-        if not self._cells:
-            values: list[Value] = [self._spec if isinstance(self._spec, float) else math.nan] * len(grid)
-        else:
-            values = list(self._by_formula(grid) if is_formula(self._spec) else self._by_keyword(grid))
-        values = [1 - value for value in values] if self._complement else values
+        values = [1 - value if self._complement else value for value in self._values(grid)]
         return [Quantity(str(i), value, self._link) for i, value in enumerate(values)]
+
+    def _values(self, grid: pd.DataFrame) -> list[Value]:
+        if not self._cells:
+            return [self._spec if isinstance(self._spec, float) else math.nan] * len(grid)
+        return list(self._by_formula(grid) if is_formula(self._spec) else self._by_keyword(grid))
 
     def _frame_of(self, formula: str) -> pd.DataFrame:
         return formula_frame(self._family, formula, self._cells, self._data, self._parameters.space)
@@ -94,9 +89,18 @@ class Curve:
 
     def _by_formula(self, grid: pd.DataFrame) -> Iterator[Value]:
         """Yield the value at each row, from the formula's coefficients."""
+        for predictor in self._predictors(grid, self.frame):
+            yield (
+                inverse_link(predictor, self._link)
+                if isinstance(predictor, Node) or not math.isnan(predictor)
+                else math.nan
+            )
+
+    def _predictors(self, grid: pd.DataFrame, frame: pd.DataFrame) -> Iterator[Value]:
+        """Yield the linear predictor at each row, or NaN where a factor has a level that `frame` lacks."""
         known = np.ones(len(grid), dtype=bool)
-        for name in self.frame.select_dtypes("category"):
-            known &= grid[name].isin(self.frame[name].unique()).to_numpy()
+        for name in frame.select_dtypes("category"):
+            known &= grid[name].isin(frame[name].unique()).to_numpy()
         fitted = self._frame_of(self._spec)
         named = {split_coefficient(name): value for name, value in self._parameters.free.coefficients}
         coefficients = {column: value for (family, column), value in named.items() if family == self._family}
@@ -110,4 +114,4 @@ class Curve:
                 rows[known] = self._effects.rows_at(new, animals)
         for row in rows.tolist():
             terms = (value * weight for value, weight in zip(coefficients.values(), row))
-            yield math.nan if math.isnan(row[0]) else inverse_link(total(terms), self._link)
+            yield math.nan if math.isnan(row[0]) else total(terms)

@@ -57,7 +57,8 @@ class Parameters:
             cells, fixed = free[family], self._fixed[family]
             first = self.free.tape.n_free
             if space.type_of(family).is_simplex:
-                values, rows = share_values(self.free, family, cells, fixed, self.groups)
+                taken = {cell: value for cell, value in fixed.items() if self.has_meaning(family, cell)}
+                values, rows = share_values(self.free, family, cells, taken, self.groups)
                 self.probabilities += rows
             else:
                 values = self._real_values(family, cells)

@@ -75,6 +75,13 @@ REFUSALS = [
         "one animal's. Use data.ignoring_states(), or leave out misidentification.",
     ),
     Refusal(
+        MISIDENTIFICATION,
+        STATES,
+        "a misread colour and a move would look alike",
+        "Misread marks cannot be combined with states, since a misread colour and a move would look alike. "
+        "Use data.ignoring_states(), or leave out misidentification.",
+    ),
+    Refusal(
         LATENT_SPACE,
         STATES,
         "it has the paper's five states",

@@ -10,6 +10,7 @@ import numpy as np
 from lmte.autodiff.tape import Node, Tape, Value
 from lmte.data import BatchCounts, Design, calendar_of, columns_of
 from lmte.data.batch import accounts_of, total_catch
+from lmte.data.checks import capitalised
 from lmte.data.handling import is_standard_protocol, scheme_like
 from lmte.data.protocol import MarkingScheme, Protocol, scheme_of
 from lmte.engines.exact import batches as exact
@@ -196,7 +197,11 @@ def _where(feature: str, periods: np.ndarray, totals: BatchCounts) -> dict[str, 
     `periods` is a mask, in which only periods of several occasions count. With none, the result is empty.
     """
     periods = periods & (np.array(totals.design.occasions) > 1)
-    return {feature: f"Period {periods.argmax() + 1}"} if periods.any() else {}
+    return (
+        {feature: capitalised(calendar_of(totals.design).period_place(int(periods.argmax())))}
+        if periods.any()
+        else {}
+    )
 
 
 def _marks_mix(sample: BatchCounts, space: StateSpace) -> bool:

@@ -15,6 +15,7 @@ from lmte.data.histories import has_unknown_states, staged
 from lmte.data.protocol import MarkingScheme, Protocol, scheme_of
 from lmte.data.stages import stage_columns, staged_design
 from lmte.data.state_counts import from_stages
+from lmte.data.stratified import as_stratified
 from lmte.data.summaries import first_capture, last_capture
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.errors import ModelError
@@ -156,7 +157,7 @@ class StateBatches(ObservationModel):
         chain = in_stages(chain)
         if self._handling:
             chain = replace(chain, rates=chain.rates | dict(self._handling))
-        return from_stages(self._plain.draw(chain, size, generator, releases))
+        return _counts(self._plain.draw(chain, size, generator, releases))
 
     def batch_summary(self, sample: StateCounts) -> BatchCounts:
         return sample.ignoring_states()
@@ -177,7 +178,12 @@ class StateBatches(ObservationModel):
         return self._plain.encode(staged(sample))
 
     def decode(self, **saved: Any) -> StateCounts:
-        return from_stages(self._plain.decode(**saved | {"design": staged_design(saved["design"])}))
+        return _counts(self._plain.decode(**saved | {"design": staged_design(saved["design"])}))
+
+
+def _counts(over_stages: BatchCounts) -> StateCounts:
+    """Return the counts by state, as those of a stratified Petersen study if they are one."""
+    return as_stratified(from_stages(over_stages))
 
 
 def _in_each_state(scheme: MarkingScheme, design: Design) -> MarkingScheme:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import calendar_of, group_names
+from lmte.data.stratified import StratifiedCounts
 from lmte.errors import ModelError
 from lmte.fitting.record.fit_record import FitRecord, effective_model
 from lmte.inference.selection.averaging import AverageRecord
@@ -21,11 +22,12 @@ from lmte.model.specification.names import family_of
 from lmte.model.specification.parameter_types import lifelong, periods
 from lmte.observation.plan import make_plan
 from lmte.output.plots.diagnostics import residuals
+from lmte.output.plots.states import movement, state_abundance
 from lmte.output.plots.style import (
     COLOURS,
-    DOUBTFUL,
     TITLES,
     axes_for,
+    draw_intervals,
     joined,
     literal,
     series_style,
@@ -34,6 +36,7 @@ from lmte.output.plots.style import (
 )
 
 _LINES = ("-", "--", ":", "-.")
+_OF_ONE_FIT = {"residuals": residuals, "movement": movement, "abundance_by_state": state_abundance}
 
 
 def estimates(
@@ -61,7 +64,7 @@ def estimates(
     ax, design = axes_for(ax), first.data.design
     by_occasion = not (parameter.by_interval or parameter.indices is periods or _state_space(first).by_period)
     for i, (name, points) in enumerate(series.items()):
-        _draw_intervals(ax, points, i, len(series), name)
+        draw_intervals(ax, points, i, len(series), name)
     if by_occasion and 1 < design.n_periods < design.n_occasions:
         spans = [(k, span) for k, span in enumerate(calendar_of(design).spans, start=1) if span]
         for _, span in spans[1:]:
@@ -102,7 +105,7 @@ def abundance(
                 series[key] = points.assign(x=rows.index.get_level_values("period"), doubtful=False)
     ax = axes_for(ax)
     for i, (name, points) in enumerate(series.items()):
-        _draw_intervals(ax, points, i, len(series), name, line="-")
+        draw_intervals(ax, points, i, len(series), name, line="-")
     whole_ticks(ax, "Period")
     ax.set_ylabel("Animals" if len(named) == 1 else "Animals available")
     ax.set_ylim(bottom=0)
@@ -110,12 +113,14 @@ def abundance(
 
 
 def plot_fits(fits: Any, what: str | None, ax: Any) -> Any:
-    """Draw "abundance", "residuals" or a family. The default is abundance if there is any, and else p."""
+    """Draw what `Fit.plot` does. Residuals, movement and abundance by state are of the first fit."""
     first = next(iter(_named_fits(fits).values()))
-    if what is None:
+    if what is None and isinstance(first.data, StratifiedCounts):
+        what = "abundance_by_state"
+    elif what is None:
         what = "abundance" if len(first.abundance) else "p" if isinstance(first.model, Model) else "residuals"
-    if what == "residuals":
-        return residuals(first, ax)
+    if what in _OF_ONE_FIT:
+        return _OF_ONE_FIT[what](first, ax)
     return abundance(fits, ax) if what == "abundance" else estimates(fits, what, ax)
 
 
@@ -154,10 +159,11 @@ def _series(model: str, fit: FitRecord, family: str) -> dict[str, pd.DataFrame]:
     for name, row in sorted(_flagged_rows(fit, family).iterrows(), key=lambda item: item[0] != family):
         cells = space.named_cells(name, groups)
         shared = len({cell.group for cell in cells}) == len(groups)
-        for group, at, levels in cells:
+        for cell in cells:
+            group, at, levels = cell
             by_period = len(at) == 1 or space.by_period
             x = at[0] if by_period else calendar_of(design).spans[at[0] - 1].start + at[1]
-            if at not in design.skipped and not space.is_unobserved(family, at):
+            if not space.is_skipped(family, cell, design) and not space.is_unobserved(family, at):
                 points.setdefault(joined(model, "" if shared else str(groups[group]), *levels), {})[x] = row
     return {name: pd.DataFrame(list(by_x.values())).assign(x=list(by_x)) for name, by_x in points.items()}
 
@@ -175,18 +181,6 @@ def _by_model(named: Mapping[str, FitRecord], family: str, ax: Any) -> Any:
     ax.set_yticks(range(len(rows)), [textwrap.fill(literal(name), 30) for name in rows])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=TITLES.get(family, literal(family)))
     return ax
-
-
-def _draw_intervals(ax: Any, points: pd.DataFrame, i: int, count: int, name: str, line: str = "") -> None:
-    """Draw series i of `count` as points with intervals, shifted sideways so that the series stay apart."""
-    x, style = points["x"].to_numpy() + min(0.7 / count, 0.16) * (i - (count - 1) / 2), series_style(i)
-    estimate, lower, upper = points[["estimate", "lower", "upper"]].to_numpy(float).T
-    ax.vlines(x, lower, upper, color=style["color"], linewidth=1.1)
-    ax.plot(x, estimate, linestyle=line, linewidth=0.8, markersize=4.5, label=literal(name), **style)
-    if (doubtful := points["doubtful"].to_numpy(bool)).any():
-        hollow = {"markersize": 4.5, "markerfacecolor": "white"}
-        ax.plot(x[doubtful], estimate[doubtful], linestyle="", **hollow, **style)
-        ax.plot([], [], "o", color="0.3", label=DOUBTFUL, **hollow)
 
 
 def prediction(table: pd.DataFrame, ax: Any = None) -> Any:
@@ -207,7 +201,7 @@ def prediction(table: pd.DataFrame, ax: Any = None) -> Any:
             ax.plot(x, rows["estimate"], _LINES[i % len(_LINES)], color=colour, label=literal(name))
         else:
             points = rows.assign(x=rows[against].map(places.index), doubtful=False)
-            _draw_intervals(ax, points, i, len(series), name)
+            draw_intervals(ax, points, i, len(series), name)
             ax.set_xticks(range(len(places)), [literal(_value_text(place)) for place in places])
             ax.set_xlim(-0.5, len(places) - 0.5)
     held = joined(*(_setting(name, flat[name].iloc[0]) for name in others if name not in varying))

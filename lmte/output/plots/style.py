@@ -5,6 +5,8 @@ from __future__ import annotations
 import textwrap
 from typing import Any
 
+import pandas as pd
+
 from lmte.errors import LmteError
 
 SIZE = (6.0, 3.9)
@@ -22,6 +24,9 @@ TITLES = {
     "p": "Capture probability, $p$",
     "arrival": "Arrival within the period",
     "stay": "Staying to the next occasion",
+    "psi": r"Movement, $\psi$",
+    "entry_state": "Share of the entrants in each state",
+    "state_known": "Probability that the state is recorded",
 }
 
 DOUBTFUL = "open: confounded or weak"
@@ -51,6 +56,18 @@ def new_axes(figure: Any, size: tuple[float, float]) -> Any:
 def series_style(i: int) -> dict[str, str]:
     """Return the colour and the marker of series i."""
     return {"color": COLOURS[i % len(COLOURS)], "marker": _MARKERS[i % len(_MARKERS)]}
+
+
+def draw_intervals(ax: Any, points: pd.DataFrame, i: int, count: int, name: str, line: str = "") -> None:
+    """Draw series i of `count` as points with intervals, shifted sideways so that the series stay apart."""
+    x, style = points["x"].to_numpy() + min(0.7 / count, 0.16) * (i - (count - 1) / 2), series_style(i)
+    estimate, lower, upper = points[["estimate", "lower", "upper"]].to_numpy(float).T
+    ax.vlines(x, lower, upper, color=style["color"], linewidth=1.1)
+    ax.plot(x, estimate, linestyle=line, linewidth=0.8, markersize=4.5, label=literal(name), **style)
+    if (doubtful := points["doubtful"].to_numpy(bool)).any():
+        hollow = {"markersize": 4.5, "markerfacecolor": "white"}
+        ax.plot(x[doubtful], estimate[doubtful], linestyle="", **hollow, **style)
+        ax.plot([], [], "o", color="0.3", label=DOUBTFUL, **hollow)
 
 
 def whole_ticks(ax: Any, label: str) -> None:

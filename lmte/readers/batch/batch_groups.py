@@ -9,23 +9,24 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from lmte.data import BatchCounts, Data, Groups
+from lmte.data import Data, Groups, Sample
 from lmte.errors import DataError
 from lmte.readers.schedule.site_schedules import row_codes
 from lmte.readers.schedule.timetable import days_of, make_timetable
 from lmte.readers.table import Column, InputTable, Notes, ReadOptions, cells
 from lmte.readers.table.vocabulary import TIME_ROLES
 
-BatchReader = Callable[[InputTable, ReadOptions], BatchCounts]
+BatchReader = Callable[[InputTable, ReadOptions], Any]  # it returns batch counts, which may be by state
 
 
 def read_batch_groups(table: InputTable, options: ReadOptions, reader: BatchReader) -> Data:
     """Read each group's rows with `reader`, first lining up their occasions if they differ."""
 
-    def read_one(table: InputTable, options: ReadOptions) -> BatchCounts:
+    def read_one(table: InputTable, options: ReadOptions) -> Sample:
         counts = reader(table, options)
         return counts.totals() if options.kind == "pooled" and not counts.pooled else counts
 
@@ -50,7 +51,7 @@ def read_batch_groups(table: InputTable, options: ReadOptions, reader: BatchRead
         "The groups were sampled on different occasions, so each has its own schedule, and skips those for "
         "which it has no row."
     )
-    rest = _with_occasions(rest, group)
+    rest = with_occasions(rest, group)
     timetable = make_timetable(rest, days_of(rest, options), group, options)
     times = rest.having(*TIME_ROLES)
     numbers = replace(times[0], cells=[str(t + 1) for t in timetable.when], role="occasion")
@@ -75,7 +76,7 @@ def _need_lining_up(
     """
     if table.having("n_occasions") or options.kind in ("pooled", "matrix") or not _has_rows_in_time(table):
         return False
-    timed = _with_occasions(table, group)
+    timed = with_occasions(table, group)
     times = timed.row_keys(timed.having(*TIME_ROLES))
     if len(set(zip(group.tolist(), times))) == len(set(times)) * len(set(group.tolist())):
         return False
@@ -95,7 +96,7 @@ def _has_rows_in_time(table: InputTable) -> bool:
     return bool(table.having("occasion", "date", "recaptures") or (table.having("period") and n_numbered < 2))
 
 
-def _with_occasions(table: InputTable, group: np.ndarray) -> InputTable:
+def with_occasions(table: InputTable, group: np.ndarray) -> InputTable:
     """Return the table with the periods and occasions that it only implies written out."""
 
     def adding(role: str, values: list[str]) -> InputTable:

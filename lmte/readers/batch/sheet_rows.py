@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from lmte.data import Design, calendar_of
+from lmte.data.stages import StagedDesign, stage_columns, staged_design
 from lmte.errors import DataError
 from lmte.readers.schedule import numbering
 from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, listed
 from lmte.readers.table.dates import days_if_clear, parse_dates
+from lmte.readers.table.grid import determines
 from lmte.readers.table.notes import DatedRows
 from lmte.readers.table.vocabulary import TIME_ROLES
 
@@ -74,6 +76,8 @@ class SheetRows:
             values = dict(zip(self.index.tolist(), cells.parse_covariate(column, options.notes)))
             covariates[column.name] = [values.get(position) for position in range(len(self.period_of))]
             options.notes.say(f"{column.opening} is a covariate, {column.name} in formulas.")
+        if isinstance(options.design, StagedDesign):
+            return _with_stages_covariates(options.design, covariates, self, options)
         dates, starts = self.table.find("date"), None
         if dates and options.needs_dates:
             day, period = parse_dates(dates, options), self.period_of[self.index]
@@ -88,17 +92,48 @@ class SheetRows:
         return options.make_design(occasions, starts=starts, covariates=covariates, skipped=self.skipped)
 
 
+def _with_stages_covariates(
+    staged: StagedDesign, found: dict[str, Any], rows: SheetRows, options: ReadOptions
+) -> Design:
+    """Return the staged design with the sheet's skipped rows, and its covariates of time or of states."""
+    origin, (code, time) = staged.origin, stage_columns(staged.origin, rows.pooled)
+    covariates: dict[str, Any] = {}
+    for name, values in found.items():
+        known = [c for c, value in enumerate(values) if value is not None]
+        filled = [values[c] for c in known]
+        if determines(time[known].tolist(), filled):
+            covariates[name] = list(map(dict(zip(time[known].tolist(), filled)).get, range(time[-1] + 1)))
+        elif determines(code[known].tolist(), filled):
+            covariates[name] = {origin.states[s]: value for s, value in zip(code[known].tolist(), filled)}
+        else:
+            options.notes.assume(
+                f"The covariate {name} varies both between states and over time, so it was left out after "
+                "all."
+            )
+    stages = [staged.stages[t] for t in rows.index[rows.unsampled].tolist() if not rows.pooled]
+    skipped = [*origin.skipped, *((stage.period, stage.occasion, stage.state) for stage in stages)]
+    covariates |= origin.covariates
+    return staged_design(
+        Design(
+            origin.occasions, origin.intervals, covariates=covariates, skipped=skipped, states=origin.states
+        )
+    )
+
+
 def arrange_rows(table: InputTable, options: ReadOptions) -> SheetRows:
     """Sort the rows of a field sheet in time, and find the occasion or period of each."""
     totals = not table.find("occasion") and (table.find("n_occasions") or options.kind == "pooled")
     table, index, occasions = _totals_rows(table, options) if totals else _occasion_rows(table, options)
-    design, flagged = Design(occasions), cells.skipped_rows(table)
+    design = options.design if isinstance(options.design, StagedDesign) else Design(occasions)
+    flagged = cells.skipped_rows(table)
     if index is None:
         if flagged.any():
             raise DataError(
                 "A row of totals cannot be marked skipped. Leave the row out, or give it n_occasions 0."
             )
-        return SheetRows(table, design, True, np.flatnonzero(occasions), [], flagged)
+        is_staged = isinstance(design, StagedDesign)
+        periods = cells.parse_counts(table.require("period")) - 1 if is_staged else np.flatnonzero(occasions)
+        return SheetRows(table, design, True, periods, [], flagged)
     calendar = calendar_of(design)
     if absent := sorted(set(range(design.n_occasions)) - set(index.tolist())):
         places = listed(map(calendar.place, absent), between="; ")
@@ -115,6 +150,10 @@ def _totals_rows(table: InputTable, options: ReadOptions) -> tuple[InputTable, N
     The result is as for `_occasion_rows`, with None in place of each row's occasion.
     """
     column, sizes = table.require("period", "the period of each row"), table.find("n_occasions")
+    if isinstance(options.design, StagedDesign):
+        period = cells.parse_counts(column) - 1
+        _require_distinct(column, period)
+        return table.subset(np.argsort(period).tolist()), None, list(options.design.occasions)
     period = numbering.period_numbers(column, options)
     _require_distinct(column, period)
     occasions = np.zeros(period.max() + 1, dtype=np.int64)

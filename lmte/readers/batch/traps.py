@@ -22,7 +22,7 @@ def summed_over_traps(table: InputTable, options: ReadOptions) -> InputTable:
     is_long = bool(table.having("batch", "type") and table.having("count"))
     if not (is_long or table.having("occasion", "date", "n_occasions", "trap")):
         return table
-    key_columns = [*table.having(*TIME_ROLES, "batch", "type"), *options.group_columns(table)]
+    key_columns = [*table.having(*TIME_ROLES, "batch", "type", "state"), *options.group_columns(table)]
     keys = [tuple(map(cells.normalised, key)) for key in table.row_keys(key_columns)]
     rows: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for i, key in enumerate(keys):
@@ -66,9 +66,10 @@ def _hint_at(apart: list[Column], options: ReadOptions) -> None:
     named = [c for c in apart if suggests(c.heading, "site") or describes_animal(c.heading)]
     if labels := named or [column for column in apart if not roles.holds_counts(column)]:
         groups, trap = remedy(groups=labels[0].reference), labels[0].role_option("trap")
+        states = remedy(states=labels[0].reference)
         options.notes.hints.append(
             f"{labels[0].opening} tells such rows apart. Give {groups} if it names populations, or {trap} to "
-            "sum over it."
+            f"sum over it, or {states} if animals move between them."
         )
         options.notes.hinted_remedy = groups if named else trap
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from lmte.data import Data, Design, Groups, Histories, Records, TwoMarkHistories
 from lmte.data.histories import tagged
 from lmte.errors import DataError
-from lmte.readers.individual import fates, flanks, record_columns, record_groups, record_rows
+from lmte.readers.individual import fates, flanks, record_columns, record_groups, record_rows, state_codes
 from lmte.readers.individual.history_tables import note_labels
 from lmte.readers.individual.record_groups import SamplingSchedule
 from lmte.readers.individual.tags import (
@@ -26,7 +27,7 @@ from lmte.readers.table.grid import determines
 from lmte.readers.table.notes import Captures
 from lmte.readers.table.vocabulary import TIME_ROLES
 
-_ROLES = ("id", "date", "period", "occasion", "lost", "caught", "flank")
+_ROLES = ("id", "date", "period", "occasion", "lost", "caught", "flank", "state")
 
 Group = tuple[str, ...]  # a level of each column that makes groups
 
@@ -47,6 +48,7 @@ def read_records(table: InputTable, options: ReadOptions) -> Data:
     table = flanks.with_flank(record_rows.select_records(table, options), options)
     used = (*_ROLES, "count") if "count" in options.columns else _ROLES
     roles.note_roles(table, options, *used)
+    table = state_codes.with_clean_states(table, options)
     identity, is_empty = without_placeholders(table.require("id"), options)
     table = table.replacing(table.require("id"), identity)
     animals = identify_animals(identity, options.notes)
@@ -54,7 +56,10 @@ def read_records(table: InputTable, options: ReadOptions) -> Data:
     factors = record_groups.checked_factors(table, options.group_columns(table), number > 0, options)
     record_groups.note_species(table, factors, options)
     animals = record_groups.split_between_sites(table, animals, factors, options)
-    sampling = record_groups.sampling_of(table, factors, options)
+    state = table.find("state")
+    # States can have survey days of their own only if they are places, which are always known.
+    is_place = state is not None and all(compress(state.cells, number))
+    sampling = record_groups.sampling_of(table, [*factors, state] if state and is_place else factors, options)
     record_rows.require_one_year(table, sampling.timetable.when)
     captures = _captures(table, animals, number, sampling, options)
 
@@ -69,7 +74,16 @@ def read_records(table: InputTable, options: ReadOptions) -> Data:
         groups.setdefault(keys[i], []).append(i)
     visits = list(zip(keys, sampling.timetable.when.tolist()))
     labels, rest = _labels(table, factors, captures, visits, options.notes)
-    designs = _designs(rest, set(labels), groups, sampling, options)
+    designs = _designs(
+        rest,
+        set(labels),
+        groups,
+        sampling,
+        options,
+        _surveys_by_state(state, number, groups, sampling, is_place),
+    )
+    if state:
+        captures = _with_states(captures, table, number, sampling, next(iter(designs.values())), options)
     data_class: type[Records] = TwoMarkHistories if table.find("flank") else Histories
     tags = np.full(len(captures.counts), "", dtype=object)
     known = captures.of_row != UNTAGGED
@@ -90,6 +104,64 @@ def read_records(table: InputTable, options: ReadOptions) -> Data:
     names = [column.label for column in factors]
     note_labels(sorted(set(labels) - set(names)), options.notes)
     return Groups(samples, names) if factors else samples[()]
+
+
+def _surveys_by_state(
+    state: Column | None,
+    number: np.ndarray,
+    groups: Mapping[Group, list[int]],
+    sampling: SamplingSchedule,
+    is_place: bool,
+) -> dict[Group, dict[str, np.ndarray | None]]:
+    """Return, by group, the occasions on which each state was surveyed, or None where that is all of them."""
+    if state is None:
+        return {key: {} for key in groups}
+    rows_in: dict[str, list[int]] = {
+        name: [] for name in state_codes.sorted_states(filter(None, compress(state.cells, number)))
+    }
+    for i, name in enumerate(state.cells):
+        rows_in.get(name, []).append(i)
+    if not rows_in:
+        raise DataError(f"No capture has a state in {state}. Name another column with states= (--states).")
+    return {
+        key: {
+            name: sampling.sampled((*key, name), sorted(set(rows) & set(of_group)) or rows)
+            if is_place
+            else sampling.sampled(key, of_group)
+            for name, rows in rows_in.items()
+        }
+        for key, of_group in groups.items()
+    }
+
+
+def _with_states(
+    captures: _CaptureHistories,
+    table: InputTable,
+    number: np.ndarray,
+    sampling: SamplingSchedule,
+    design: Design,
+    options: ReadOptions,
+) -> _CaptureHistories:
+    """Return the histories with the code of each capture's state, and without animals released unmarked."""
+    if table.find("flank"):
+        raise DataError(
+            "Records of two flanks cannot have states. Leave out states=, or give --kind histories."
+        )
+    if captures.unmarked.any():
+        options.notes.assume(
+            f"With states, the {captures.unmarked.sum():,} animal(s) released unmarked were left out. That "
+            "lowers the p of first captures, so fit with conditional=True, or with `recapture` in the "
+            "formula of p."
+        )
+    rows = np.flatnonzero((captures.of_row != UNTAGGED) & (number > 0))
+    place, kept = (captures.of_row[rows], sampling.timetable.when[rows]), table.subset(rows.tolist())
+    codes = state_codes.capture_codes(
+        kept.require("state"), design.states, place, kept.require("id").cells, design, options
+    )
+    # Of two records on one occasion, one with a state outweighs one without, whose code is the highest.
+    matrix = captures.matrix * np.uint8(len(design.states) + 1)
+    np.minimum.at(matrix, place, codes)
+    return replace(captures, matrix=matrix, unmarked=0 * captures.unmarked)
 
 
 def _for_review(
@@ -205,10 +277,12 @@ def _designs(
     groups: Mapping[Group, list[int]],
     sampling: SamplingSchedule,
     options: ReadOptions,
+    by_state: Mapping[Group, Mapping[str, np.ndarray | None]],
 ) -> dict[Group, Design]:
     """Return each group's design, with the columns that are constant on each occasion as covariates.
 
     `groups` has each group's rows of the records, and `labels` names the columns that describe animals.
+    `by_state` is from `_surveys_by_state`.
     """
     timetable, surveys = sampling.timetable, sampling.surveys
     covariates: dict[Group, dict[str, Any]] = {key: {} for key in groups}
@@ -231,8 +305,8 @@ def _designs(
     if unused:
         names = listed((column.reference for column in unused), 60)
         options.notes.say(f"Left out, since they are fixed for neither animals nor occasions: {names}.")
-    sampled = {key: sampling.sampled(key, rows) for key, rows in groups.items()}
-    return {key: timetable.design(sampled[key], options, covariates[key]) for key in groups}
+    sampled = {key: None if by_state[key] else sampling.sampled(key, rows) for key, rows in groups.items()}
+    return {key: timetable.design(sampled[key], options, covariates[key], by_state[key]) for key in groups}
 
 
 def _covariate(

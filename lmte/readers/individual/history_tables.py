@@ -5,15 +5,29 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from lmte.data import Data, Histories, Records, TwoMarkHistories
 from lmte.data.design import MAX_OCCASIONS
 from lmte.data.histories import tagged
+from lmte.data.stages import without_states
 from lmte.errors import DataError, TooLargeError
 from lmte.readers.individual import fates
-from lmte.readers.schedule.occasion_headings import CODES, occasion_columns, schedule_from_headings
+from lmte.readers.individual.state_codes import (
+    holds_states,
+    states_and_codes,
+    symbols_in,
+    with_one_state_a_period,
+)
+from lmte.readers.schedule.occasion_headings import (
+    CODES,
+    are_numbered,
+    grouped_by_stem,
+    occasion_columns,
+    schedule_from_headings,
+)
 from lmte.readers.table import (
     Column,
     InputTable,
@@ -49,17 +63,25 @@ def string_column(table: InputTable) -> Column | None:
 def read_histories(table: InputTable, options: ReadOptions) -> Data:
     """Read a table with a row for each history, in groups if there are any."""
     column, starts = string_column(table), None
+    has_states = options.kind == "multistate" or (
+        options.kind is None and column is not None and holds_states(column)
+    )
     if column is not None:
-        used, occasions, strings = [column], None, checked_strings(column, options)
+        used, occasions, strings = (
+            [column],
+            None,
+            column.cells if has_states else checked_strings(column, options),
+        )
     else:
-        used = occasion_columns(table, options.design.n_occasions if options.design else None)
+        used = _numbered_columns(table) if has_states else []
+        used = used or occasion_columns(table, options.design.n_occasions if options.design else None)
         if not used:
             raise DataError(
                 "There are no histories in it. Name their column (columns= or --column ch=NAME), or give a "
                 "column of 0s and 1s for each occasion. For a row for each capture, give --kind records."
             )
         used, occasions, starts = schedule_from_headings(used, table.has_header, options)
-        strings = ["".join(row) for row in zip(*map(_codes, used))]
+        strings = ["".join(row) for row in zip(*(c.cells if has_states else _codes(c) for c in used))]
     roles.note_roles(table, options, "ch", "count", "lost", "id")
     rest = table.without(used).besides("count", "lost", "id")
     frequency, lost = table.find("count"), table.find("lost")
@@ -74,7 +96,10 @@ def read_histories(table: InputTable, options: ReadOptions) -> Data:
     counts = cells.parse_counts(frequency, signed=True) if frequency else np.ones(len(table), dtype=np.int64)
     counts = np.where(fates.losses(lost), -np.abs(counts), counts) if lost else counts
     labels = {other.label: cells.parse_animal_labels(other, options.notes) for other in rest}
-    records = build_histories(strings, counts, used, occasions, labels, options, starts)
+    if has_states:
+        records = build_state_histories(counts, used, occasions, labels, options, starts)
+    else:
+        records = build_histories(strings, counts, used, occasions, labels, options, starts)
     if (ids := table.find("id")) is not None:
         records = tagged(records, ids.cells)
     factors = options.group_columns(table)
@@ -89,6 +114,12 @@ def read_histories(table: InputTable, options: ReadOptions) -> Data:
     names = [factor.label for factor in factors]
     note_labels(sorted(set(labels) - set(names)), options.notes)
     return records.by(*names) if names else records
+
+
+def _numbered_columns(table: InputTable) -> list[Column]:
+    """Return the longest series of columns whose headings differ only in their numbers."""
+    series = grouped_by_stem(table.having(None))
+    return max((columns for columns in series if are_numbered(columns)), key=len, default=[])
 
 
 def _is_whole(cell: str) -> bool:
@@ -220,11 +251,32 @@ def build_histories(
         rows = source[0].rows
         message = re.sub(r"^History (\d+)", lambda m: f"The history in row {rows[int(m[1]) - 1]}", str(error))
         if is_two_mark and options.kind is None:
-            mend = remedy(kind="histories")
-            raise ReadError(
-                f"{message} If the codes are sites or states, {mend} counts each as a capture.", mend
-            ) from None
+            mend = remedy(kind="multistate")
+            raise ReadError(f"{message} If the codes are sites or states, give {mend}.", mend) from None
         raise DataError(message) from None
+
+
+def build_state_histories(
+    counts: np.ndarray,
+    source: Sequence[Column],
+    occasions: Sequence[int] | None,
+    labels: dict[str, list[str]],
+    options: ReadOptions,
+    starts: list[int] | None = None,
+) -> Records:
+    """Make histories from the states in `source`. The arguments are those of `build_histories`."""
+    symbols = symbols_in(source)
+    states, matrix = states_and_codes(symbols, options)
+    # Whether each animal was caught gives the design, and is checked as for any histories.
+    seen = ["".join(symbol if symbol in ("0", ".") else "1" for symbol in row) for row in symbols]
+    given = options.design and without_states(options.design)
+    plain = build_histories(
+        seen, counts, source, occasions, {}, replace(options, design=given, covariates=None), starts
+    ).design
+    design = options.make_design(plain.occasions, starts=starts, skipped=plain.skipped, states=states)
+    return Histories(
+        with_one_state_a_period(matrix, design, source[0].rows, options), design, counts, labels=labels
+    )
 
 
 def note_labels(labels: list[str], notes: Notes) -> None:

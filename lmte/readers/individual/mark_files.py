@@ -12,9 +12,10 @@ import numpy as np
 
 from lmte.data import Data, Groups
 from lmte.errors import DataError
-from lmte.readers.individual.history_tables import build_histories, checked_strings
+from lmte.readers.individual.history_tables import build_histories, build_state_histories, checked_strings
+from lmte.readers.individual.state_codes import holds_states
 from lmte.readers.io.limits import require_size
-from lmte.readers.table import Column, ReadOptions, cells
+from lmte.readers.table import Column, ReadOptions, cells, remedy
 from lmte.readers.table.vocabulary import plain_name, role_of
 
 _RECORD = re.compile(r"(?m)^\s*[0-9A-Za-z.]{2,}([ \t]+-?[\d.]+)+[ \t]*;\s*(/\*.*)?$")
@@ -27,21 +28,28 @@ def looks_like_mark(text: str) -> bool:
 
 def read_mark(text: str, options: ReadOptions) -> Data:
     """Read the text of a MARK file as histories, in groups if it has several columns of frequencies."""
-    if options.kind not in (None, "histories", "two-mark"):
+    if options.kind not in (None, "histories", "two-mark", "multistate"):
         raise DataError(f"A MARK file holds histories, so kind cannot be {options.kind!r}. Leave it out.")
     require_size(rows=max(text.count("\n"), text.count(";")), cells=sum(1 for _ in re.finditer(r"\S+", text)))
     records = _records(text)
     lines = [line for line, _ in records]
     by_field = enumerate(zip(*(fields for _, fields in records)))
     histories, *numbers = (Column("" if j else "history", j, [*texts], lines, ".") for j, texts in by_field)
-    strings = checked_strings(_as_digits(histories, options), options)
+    is_one_letter = len(set("".join(histories.cells).upper()) - set("0.")) == 1
+    is_multistate = options.kind == "multistate" or (
+        options.kind is None and holds_states(histories) and not is_one_letter
+    )
+    strings = histories.cells if is_multistate else checked_strings(_as_digits(histories, options), options)
     _refuse_live_dead(strings, options)
     names = _group_names(numbers, strings, options)
     labels = _covariates(numbers[len(names) :], 1 + len(numbers), text, options)
     samples = {}
     for name, column in zip(names, numbers):
         frequency = cells.parse_counts(column, signed=True)
-        whole = build_histories(strings, frequency, [histories], None, {}, options)
+        if is_multistate:
+            whole = build_state_histories(frequency, [histories], None, {}, options)
+        else:
+            whole = build_histories(strings, frequency, [histories], None, {}, options)
         rows = np.flatnonzero(frequency)
         present = {label: values[rows] for label, values in labels.items()}
         samples[name] = type(whole)(whole.matrix[rows], whole.design, frequency[rows], labels=present)
@@ -145,8 +153,10 @@ def _as_digits(histories: Column, options: ReadOptions) -> Column:
         i = next((i for i, cell in enumerate(histories.cells) if set(cell) - set("01.")), 0)
         raise histories.error(
             i,
-            f"the histories use the codes {', '.join(codes[:20])}, as for several states, which lmte does "
-            "not model. Recode every capture as 1, or give kind='two-mark' (--kind two-mark) for two marks.",
+            f"the histories use the codes {', '.join(codes[:20])}, as for several states. Give "
+            "kind='multistate' (--kind multistate) for those, or kind='two-mark' (--kind two-mark) for two "
+            "marks.",
+            remedy(kind="multistate"),
         )
     return histories
 

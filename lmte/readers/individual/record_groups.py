@@ -10,7 +10,7 @@ import numpy as np
 
 from lmte.data.groups import MAX_GROUPS
 from lmte.errors import TooLargeError
-from lmte.readers.individual.tags import UNTAGGED, AnimalIds, split_by
+from lmte.readers.individual.tags import UNTAGGED, AnimalIds, split_by, tag_keys
 from lmte.readers.schedule.site_schedules import absence_z_score, has_separate_schedules, row_codes
 from lmte.readers.schedule.surveys import SurveyTable, read_surveys
 from lmte.readers.schedule.timetable import Timetable, days_of, make_timetable
@@ -78,8 +78,9 @@ def split_between_sites(
                 table.require("id").exclusion(names),
             )
         options.notes.assume(
-            f"{len(names):,} tag(s) are in more than one group of {column}: {listed(names, 5)}. Each "
-            "group is a population of its own, so they count as another animal in each."
+            f"{len(names):,} tag(s) are in more than one group of {column}: {listed(names, 5)}. Each group "
+            "is a population of its own, so they count as another animal in each. To follow them from one "
+            f"to another, give {remedy(states=column.reference)} in place of the groups."
         )
         animals = split_by(animals, row_codes(column.cells))
     return animals
@@ -106,9 +107,9 @@ def sampling_of(table: InputTable, factors: Sequence[Column], options: ReadOptio
         apart = []
     if apart:
         options.notes.assume(
-            f"The groups of {listed(apart)} were sampled on different days, so each has its own schedule: "
-            "the days on which it has a capture. To add its days with no catch, give a table of surveys with "
-            "that column (surveys= or --surveys FILE)."
+            f"The {'states' if apart[-1].role == 'state' else 'groups'} of {listed(apart)} were sampled on "
+            "different days, so each has its own schedule: the days on which it has a capture. To add its "
+            "days with no catch, give a table of surveys with that column (surveys= or --surveys FILE)."
         )
     else:
         _note_shared_schedule(table, factors, timetable.when, options)
@@ -140,13 +141,23 @@ def _note_shared_schedule(
         if not few or column.position in grouped or len(set(column.cells)) < 2:
             continue
         options.notes.say(
-            f"{column.opening} has places. For an N in each, give {remedy(groups=column.reference)}."
+            f"{column.opening} has places. For an N in each, give {remedy(groups=column.reference)}; for "
+            f"movement between them, {remedy(states=column.reference)}."
         )
         if has_separate_schedules(column, when):
+            tags = tag_keys(table.require("id"))
+            n_moved = sum(
+                n > 1 for tag, n in Counter(tag for tag, _ in set(zip(tags, column.cells))).items() if tag
+            )
+            moves = (
+                f" {n_moved:,} animal(s) change place, which {remedy(states=column.reference)} follows."
+                if n_moved
+                else ""
+            )
             options.notes.assume(
                 f"The places in {column} were sampled on different days, but were read as one population "
                 "sampled on all of them, which biases the estimates. Give each its own schedule with "
-                f"{remedy(groups=column.reference)}, or choose one with {_commonest_only(column)}."
+                f"{remedy(groups=column.reference)}, or choose one with {_commonest_only(column)}.{moves}"
             )
             break
 

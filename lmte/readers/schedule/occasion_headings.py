@@ -71,6 +71,13 @@ def are_numbered(columns: Sequence[Column]) -> bool:
     return len(columns) > 1 and all("#" in _stem(column) for column in columns)
 
 
+def grouped_by_stem(columns: Sequence[Column]) -> list[list[Column]]:
+    """Return the columns in sets whose headings are the same but for their numbers."""
+    return [
+        [column for column in columns if _stem(column) == stem] for stem in dict.fromkeys(map(_stem, columns))
+    ]
+
+
 def _stem(column: Column) -> str:
     """Return a heading with # in place of its numbers."""
     return re.sub(r"[\d_]+", "#", column.name)

@@ -42,9 +42,11 @@ class SurveyTable:
     of_capture: np.ndarray  # each capture's row in this table
 
     def rows_of(self, group: Sequence[str]) -> np.ndarray:
-        """Return whether each survey sampled this group."""
-        wanted = tuple(cells.normalised(group[n]) for n in self.factors)
-        return np.array([level == wanted for level in self.levels])
+        """Return whether each survey sampled this group. Where it lacks a last level, its state,
+        any will do.
+        """
+        wanted = tuple(cells.normalised(group[n]) for n in self.factors if n < len(group))
+        return np.array([level[: len(wanted)] == wanted for level in self.levels])
 
     @property
     def covariates(self) -> list[Column]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,11 +26,27 @@ class Timetable:
     sizes: list[int]  # the number of occasions in each period
     starts: list[int] | None  # the first day of each period, if there are dates
 
-    def design(self, sampled: np.ndarray | None, options: ReadOptions, covariates: Any = None) -> Design:
-        """Return the design of a group that was sampled on these occasions, or on all if they are None."""
-        pairs = calendar_of(Design(self.sizes)).pairs
-        skipped = [] if sampled is None else [pairs[t] for t in np.setdiff1d(range(len(pairs)), sampled)]
-        return options.make_design(self.sizes, starts=self.starts, covariates=covariates, skipped=skipped)
+    def design(
+        self,
+        sampled: np.ndarray | None,
+        options: ReadOptions,
+        covariates: Any = None,
+        surveyed: Mapping[str, np.ndarray | None] | None = None,
+    ) -> Design:
+        """Return the design of a group that was sampled on these occasions, or on all if they are None.
+
+        With states, `surveyed` has the occasions of each in the same way.
+        """
+        pairs, surveyed = calendar_of(Design(self.sizes)).pairs, surveyed or {}
+        skipped = [
+            (*pairs[t], *state)
+            for state, occasions in [((), sampled), *(((name,), when) for name, when in surveyed.items())]
+            if occasions is not None
+            for t in np.setdiff1d(range(len(pairs)), occasions)
+        ]
+        return options.make_design(
+            self.sizes, starts=self.starts, covariates=covariates, skipped=skipped, states=list(surveyed)
+        )
 
 
 def days_of(table: InputTable, options: ReadOptions) -> np.ndarray | None:

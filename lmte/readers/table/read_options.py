@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmte.data import Design
-from lmte.data.design import as_design
+from lmte.data.design import Skipped, as_design
 from lmte.data.protocol import checked_removal, checked_trials
 from lmte.errors import DataError
 from lmte.readers.table.grid import Column, InputTable
@@ -35,11 +35,35 @@ _NEEDS = {
     "retention_trial": ("--retention-trial", "batch counts"),
     "case_sensitive": ("--case-sensitive", "capture records"),
     "empty": ("--empty", "capture records"),
+    "unknown": ("--unknown", "histories or capture records with states"),
+    "within": ("--within", "histories or capture records with states"),
+    "pool_rows": ("--pool-rows", "a stratified table"),
+    "pool_columns": ("--pool-columns", "a stratified table"),
 }
 # These would have changed the data, so to ignore one is an error. The others only say how to read a file.
-_CHANGES_DATA = ("surveys", "where", "removal", "remarking", "retention_trial")
+_CHANGES_DATA = (
+    "surveys",
+    "where",
+    "removal",
+    "remarking",
+    "retention_trial",
+    "unknown",
+    "pool_rows",
+    "pool_columns",
+)
 
-KINDS = ("batch", "pooled", "matrix", "m-array", "histories", "two-mark", "records")
+KINDS = (
+    "batch",
+    "pooled",
+    "matrix",
+    "m-array",
+    "histories",
+    "two-mark",
+    "records",
+    "multistate",
+    "stratified",
+)
+WITHIN = ("first", "last", "commonest")
 
 
 @dataclass(frozen=True)
@@ -66,6 +90,10 @@ class ReadOptions:
     retention_trial: Any = None
     case_sensitive: bool | None = None
     empty: tuple[str, ...] | None = None  # the tags of rows with no catch; None to look for them
+    unknown: tuple[str, ...] | None = None
+    within: str | None = None
+    pool_rows: Any = None
+    pool_columns: Any = None
     more_dates: tuple[str, ...] = ()  # the columns of dates after the one in `columns`
     omitted: frozenset[int] = frozenset()  # the rows to leave out, so as to look for faults beyond them
     notes: Notes = field(default_factory=Notes)
@@ -110,7 +138,8 @@ class ReadOptions:
         *,
         starts: Sequence[int] | None = None,
         covariates: dict[str, Any] | None = None,
-        skipped: Sequence[tuple[int, int]] = (),
+        skipped: Sequence[Skipped] = (),
+        states: Sequence[str] = (),
     ) -> Design:
         """Return the design of a file with these occasions in each period, merged with the user's.
 
@@ -135,7 +164,15 @@ class ReadOptions:
         covariates = (covariates or {}) | given.covariates
         if self.covariates is not None:
             covariates |= dict(self.covariates)
-        return Design(occasions, intervals, covariates=covariates, skipped=[*given.skipped, *skipped])
+        if given.states and set(given.states) != set(states):
+            raise DataError(
+                f"The design has the states {list(given.states)}, but the file was read with "
+                f"{list(states) or 'none'}. Name their column with states= (--states), or give a design "
+                "without them."
+            )
+        return Design(
+            occasions, intervals, covariates=covariates, skipped=[*given.skipped, *skipped], states=states
+        )
 
     def check_spacing(self, numbers: Sequence[int]) -> None:
         """Warn if periods are named by unevenly spaced numbers, such as years with one missing."""
@@ -214,6 +251,12 @@ def checked_options(design: Any, kind: str | None, **given: Any) -> ReadOptions:
         given["columns"][str(role)] = first
         if others:
             given["more_dates"] = tuple(map(str, others))
+    if (states := given.pop("states", None)) is not None:
+        given["columns"]["state"] = str(states)
+    if given.get("unknown") is not None:
+        given["unknown"] = tuple(map(str, several(given["unknown"])))
+    if given.get("within") not in (None, *WITHIN):
+        raise DataError(f"within cannot be {given['within']!r}. Choose from {', '.join(WITHIN)}.")
     given["where"] = conditions_of(given.get("where"))
     return ReadOptions(design, kind, **given)
 

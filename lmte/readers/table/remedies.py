@@ -57,7 +57,7 @@ def command_words(arguments: Mapping[str, Any]) -> Iterator[str]:
         elif name == "covariates":
             for covariate, values in value.items():
                 yield from ("--covariate", f"{covariate}={_joined(values)}")
-        elif name in ("design", "groups", "intervals"):
+        elif name in ("design", "groups", "intervals", "pool_rows", "pool_columns"):
             yield from ("--occasions" if name == "design" else flag, _joined(value))
         else:
             for entry in _each(value):
@@ -71,7 +71,8 @@ def _each(value: Any) -> list[Any]:
 def _joined(values: Any, between: str = ",") -> str:
     """Join values as an option takes them, with no ".0" after a whole number."""
     texts = (
-        repr(value).removesuffix(".0") if isinstance(value, float) else str(value) for value in _each(values)
+        repr(value).removesuffix(".0") if isinstance(value, float) else "-" if value is None else str(value)
+        for value in _each(values)
     )
     return between.join(texts)
 

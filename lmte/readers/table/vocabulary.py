@@ -30,7 +30,7 @@ _NAMES = {  # the documented headings of each role
     "remark": "note notes comment comments remark remarks",
 }
 _NAMED = {name.replace("_", ""): role for role, names in _NAMES.items() for name in names.split()}
-ROLES = (*_NAMES, "flank", "recaptures", "returned", "at_large", "trap")
+ROLES = (*_NAMES, "flank", "recaptures", "returned", "at_large", "trap", "state")
 TIME_ROLES = ("period", "occasion", "date")
 
 _FILLER = "no nr num numero nummer number of the de del des anzahl nb nombre"
