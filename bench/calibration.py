@@ -23,6 +23,7 @@ from cases import counts
 from field_cells import FIELD_CELLS, FieldCell
 from processes import markdown
 from protocol_cells import PROTOCOL_CELLS
+from state_cells import STATE_CELLS
 
 import lmte
 from lmte.model.specification.names import family_of
@@ -99,7 +100,7 @@ def family_table(table: pd.DataFrame) -> str:
         rows = pd.concat(cells["rows"].tolist())
         rows = rows[rows["reported"] >= rows["reported"].max() / (2 * SECOND_LOOK)]
         families = rows.index.map(family_of)
-        kinds = (["N"], ["phi"], ["alpha", "beta"], ["available", "alive"])
+        kinds = (["N"], ["phi"], ["alpha", "beta"], ["psi"], ["available", "alive"])
         figures = [spread(rows["covers"][families.isin(kind)]) for kind in kinds] + [spread(rows["safe"])]
         lines.append([family, str(len(cells)), *figures, f"{cells['alarms'].mean():.1%}"])
     header = [
@@ -108,6 +109,7 @@ def family_table(table: pd.DataFrame) -> str:
         "N",
         "φ",
         "α and β",
+        "ψ",
         "abundance",
         "any row, or it is named",
         "false lack of fit",
@@ -177,7 +179,11 @@ if __name__ == "__main__":
     )
     parser.add_argument("--every-cell", action="store_true", help="not only those that miss")
     options = parser.parse_args()
-    cells = [cell for cell in (*CELLS, *PROTOCOL_CELLS, *FIELD_CELLS) if re.search(options.only, cell.name)]
+    cells = [
+        cell
+        for cell in (*CELLS, *PROTOCOL_CELLS, *FIELD_CELLS, *STATE_CELLS)
+        if re.search(options.only, cell.name)
+    ]
     if not cells and not re.search(options.only, "speed"):
         parser.error(f"no cell's name matches {options.only!r}")
     if options.resume:

@@ -36,6 +36,14 @@ ROUNDING = 1e-4
 def rows_of(result: Any, with_dynamics: bool) -> Iterator[tuple[str, float, float, float]]:
     """Yield the name, the estimate and the limits of everything that a fit or an average reports."""
     yield from result.estimates[["estimate", "lower", "upper"]].itertuples(name=None)
+    by_state = result.abundance_by_state
+    for what in by_state.columns.intersection(["available", "alive"]):
+        for place, *numbers in by_state[[what, f"{what}_lower", f"{what}_upper"]].itertuples(name=None):
+            yield label(what, place), *numbers
+    if isinstance(getattr(result, "data", None), lmte.StratifiedCounts):
+        for place, *numbers in result.timing().itertuples(name=None):
+            yield label("timing", place), *numbers
+        return
     for table in (result.abundance, *([result.dynamics] if with_dynamics else [])):
         for what in (column.removesuffix("_lower") for column in table if column.endswith("_lower")):
             for place, *numbers in table[[what, f"{what}_lower", f"{what}_upper"]].itertuples(name=None):
@@ -82,7 +90,7 @@ def model_replicates(cell: Cell) -> Callable[[np.random.Generator], Replicate]:
 def field_replicates(cell: FieldCell) -> Callable[[np.random.Generator], Replicate]:
     """Return the function that simulates animals one by one, and fits, averages or samples."""
     expected = cell.population.expected_values()
-    if cell.population.easy_share:
+    if getattr(cell.population, "easy_share", 0):
         del expected["p"]
 
     def replicate(generator: np.random.Generator) -> Replicate:
@@ -90,7 +98,7 @@ def field_replicates(cell: FieldCell) -> Callable[[np.random.Generator], Replica
         truth = expected | {f"present[{k}]": n for k, n in enumerate(present.tolist(), start=1)}
         if cell.sampled or not cell.is_true:
             truth = {"N": truth["N"]}
-        if cell.model is None:
+        if cell.model is None and cell.kind != "stratified":
             ranking = lmte.compare(data, workers=1)
             result, fit = ranking.average(), ranking.best
         else:
@@ -121,6 +129,7 @@ def run(cell: Cell | FieldCell, numbers: range, seed: int) -> list[dict[str, Any
         record = {"seconds": time.process_time() - start, "converged": fit.converged}
         if fit.converged:
             with_dynamics = is_field and result is fit and cell.is_true and fit.data.design.n_periods > 1
+                with_dynamics = with_dynamics and not fit.data.design.states
             record |= _outcome(result, truth_of, fit, with_dynamics)
         records.append(record)
     return records

@@ -225,6 +225,23 @@ def bobcat() -> Result:
     )
 
 
+def geese() -> Result:
+    data = public_data("states/geese.csv", design=[1] * 6, kind="multistate")
+    return timed_fit(data, lmte.Model("none", phi="~ state", p="constant"), 5, penalty=None, conditional=True)
+
+
+def sites(occasions: list[int], names: str, size: int, kind: str, rates: str) -> Result:
+    """Markovian emigration beside movement, with p, phi, alpha and beta either "constant" or by "time"."""
+    model = lmte.Model(p=rates, phi=rates, alpha=rates, beta=rates)
+
+    def simulated(periods: list[int]) -> Any:
+        return lmte.simulate(
+            lmte.Design(periods, states=names), model, PAPER | {"N": size, "psi": 0.05}, kind
+        )
+
+    return timed_fit(simulated(occasions), model, 1 if len(occasions) > 6 else 3, simulated([2] * 4))
+
+
 def loach(p: str) -> Result:
     model = lmte.Model("none", phi="constant", p=p)
     return timed_fit(

@@ -15,9 +15,9 @@ class FieldCell(NamedTuple):
     """`name` starts with the family of cells under which the summary counts it."""
 
     name: str
-    population: Population
+    population: Any  # a `Population`, or one of state_cells.py
     kind: str
-    model: Model | None  # None for the average of the default ranking
+    model: Model | None  # None for the average of the default ranking, or for Darroch's model
     is_true: bool = True  # whether the model is, so that its intervals must cover
     most_warned: float = 1.0  # the share of fits that may carry a warning
     least_warned: float = 0.0  # the share that must

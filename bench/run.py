@@ -64,6 +64,15 @@ ROWS = [
     Row("misread marks, mantella design", ("marks", "misread", MANTELLA, 5000)),
     Row("misread marks, 20 periods of 5", ("marks", "misread", LONG, 20_000)),
     Row("mosquitoes, 60 days", ("mosquitoes",)),
+    Row("states: the geese", ("geese",)),
+    Row("states: mantella design, 3 sites", ("sites", MANTELLA, "ABC", 5000, "batch", "time")),
+    Row(
+        "states: 20 periods of 5, 5 sites, constant rates",
+        ("sites", LONG, "ABCDE", 20_000, "batch", "constant"),
+    ),
+    Row(
+        "states: the same as histories, N = 22,000", ("sites", LONG, "ABCDE", 22_000, "histories", "constant")
+    ),
     Row("bobcat", ("bobcat",)),
     Row("weather loach, exact, constant p", ("loach", "constant")),
     Row("weather loach, exact, p by time", ("loach", "time")),

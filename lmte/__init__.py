@@ -6,8 +6,8 @@ The identity of the animals may be latent, as it is with batch marks. The names 
 
 from lmte import datasets, plots
 from lmte.data import BatchCounts, Design, Groups, Histories, StateCounts, TwoMarkHistories
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.data.protocol import Protocol
-from lmte.data.stratified import StratifiedCounts
 from lmte.engines.sparse.latent_space import LatentSpace
 from lmte.errors import (
     ConvergenceWarning,

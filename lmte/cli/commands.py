@@ -241,7 +241,8 @@ def _fit_json(result: lmte.Fit) -> dict[str, Any]:
     if has_abundance_by_state(result):
         tables["abundance_by_state"] = result.abundance_by_state
         if isinstance(result.data, lmte.StratifiedCounts):
-            tables |= {"timing": result.timing(), "pooling_tests": result.data.pooling_tests()}
+            timing = result.timing().map(lambda time: time if isinstance(time, float) else str(time))
+            tables |= {"timing": timing, "pooling_tests": result.data.pooling_tests()}
     document: dict[str, Any] = {"model": str(result.model), "settings": encode_settings(result.settings)}
     document |= {name: getattr(result, name) for name in scalars}
     document["test_of_fit"] = result.test_of_fit and vars(result.test_of_fit)

@@ -9,8 +9,7 @@ import pandas as pd
 
 from lmte.data.checks import set_fields
 from lmte.data.design import Design
-from lmte.data.provenance import Provenance, combined
-from lmte.data.sample import Sample
+from lmte.data.sample import Provenance, Sample, combined
 from lmte.errors import DataError, TooLargeError, printable
 
 MAX_GROUPS = 50

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmte.data.batch import BatchCounts, accounts_of, columns_of, total_catch, wild_batches
+from lmte.data.by_state.state_counts import StateCounts
 from lmte.data.design import calendar_of
 from lmte.data.histories import Records, batch_counts_of, staged
 from lmte.data.protocol import MarkingScheme
 from lmte.data.sample import Sample
-from lmte.data.state_counts import StateCounts
 
 
 class Removals(NamedTuple):

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from lmte.data.batch import BatchCounts
+from lmte.data.by_state.stages import stage_columns, staged_design, without_states
+from lmte.data.by_state.state_counts import StateCounts, from_stages
 from lmte.data.checks import capitalised, first_index, read_only, require_shape, set_fields, whole_numbers
 from lmte.data.design import Design, as_design, calendar_of
 from lmte.data.groups import Groups, check_group_count, with_provenance
 from lmte.data.sample import Sample
-from lmte.data.stages import stage_columns, staged_design, without_states
-from lmte.data.state_counts import StateCounts, from_stages
 from lmte.data.states import coded, separator_of, symbols_of
 from lmte.data.summaries import batch_counts, has_capture, last_capture, m_array
 from lmte.errors import DataError

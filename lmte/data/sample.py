@@ -1,16 +1,30 @@
-"""A sample is the data of one group. This is what every kind of sample provides."""
+"""A sample is the data of one group. Every kind provides the same, and knows how it was read."""
 
 from __future__ import annotations
 
+import datetime
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from lmte.data.design import Design
-from lmte.data.provenance import Provenance
+
+
+class Provenance(NamedTuple):
+    """The doubts about the reading of a file, and its days of sampling with the period of each, from 1."""
+
+    doubts: tuple[str, ...] = ()
+    days: tuple[tuple[datetime.date, int], ...] = ()
+
+
+def combined(parts: Iterable[Provenance]) -> Provenance:
+    """Return the doubts and the days of several data sets together, each once."""
+    distinct = list(dict.fromkeys(parts))
+    doubts = dict.fromkeys(doubt for part in distinct for doubt in part.doubts)
+    return Provenance(tuple(doubts), tuple(sorted({day for part in distinct for day in part.days})))
 
 
 class Sample(ABC):

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from lmte.data.stratified import StratifiedCounts
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model
 from lmte.fitting.record.warning_records import LACK_OF_FIT, PATTERN
 from lmte.inference.selection.averaging import AverageRecord

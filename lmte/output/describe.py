@@ -16,8 +16,8 @@ import pandas as pd
 
 from lmte.data import BatchCounts, Design, Groups, LinkedCounts, calendar_of, columns_of, kind_of, samples_of
 from lmte.data.batch import accounts_of
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.data.histories import staged
-from lmte.data.stratified import StratifiedCounts
 from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import RELEASES, FitRecord, effective_model, penalty_of
 from lmte.model.specification.labels import covariate_means, covariates_of

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from lmte.data.stratified import StratifiedCounts
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.selection.ranking import Ranking
 from lmte.inference.simulation.study import StudyRecord

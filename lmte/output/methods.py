@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 
 from lmte.data import BatchCounts, LinkedCounts, kind_of, samples_of
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.data.histories import has_unknown_states, staged
-from lmte.data.stratified import StratifiedCounts
 from lmte.fitting.objective.penalty import sigma_of
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, penalty_of
 from lmte.fitting.record.tables import (

@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 from lmte.data import Groups
-from lmte.data.stratified import StratifiedCounts
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.errors import LmteError, LmteWarning, ModelError
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.derived.prediction import RANGE, numeric_variables, predict

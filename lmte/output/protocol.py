@@ -8,10 +8,10 @@ import numpy as np
 
 from lmte.data import BatchCounts, Data, StateCounts, columns_of, group_names, samples_of
 from lmte.data.batch import accounts_of
+from lmte.data.by_state.stages import stage_columns
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.data.handling import as_batch
 from lmte.data.histories import staged
-from lmte.data.stages import stage_columns
-from lmte.data.stratified import StratifiedCounts
 
 _WIDTH, _MOST_BATCHES = 90, 40
 _KEY = {

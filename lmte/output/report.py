@@ -10,8 +10,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from lmte.data import LinkedCounts, kind_of
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.data.groups import provenance_of
-from lmte.data.stratified import StratifiedCounts
 from lmte.fitting.record.fit_record import FitRecord, details_of
 from lmte.inference.bayes.posterior import PosteriorRecord, sampling_warnings
 from lmte.inference.checks.assumptions import assumptions

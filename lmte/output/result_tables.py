@@ -86,6 +86,7 @@ def assumptions_section(table: pd.DataFrame) -> Section:
 
 
 def p_value_text(value: float) -> str:
+    """Return a p-value to three decimals, or a dash if there was no test."""
     return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from lmte.data import Data
-from lmte.data.stratified import POOLING_LEVEL, StratifiedCounts
+from lmte.data.by_state.stratified import POOLING_LEVEL, StratifiedCounts
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.derived.run_timing import run_timing
 from lmte.inference.derived.state_abundance import abundance_by_state, has_abundance_by_state

@@ -8,8 +8,8 @@ from itertools import islice
 
 import pandas as pd
 
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.data.groups import provenance_of
-from lmte.data.stratified import StratifiedCounts
 from lmte.errors import printable
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.bayes.posterior import PosteriorRecord, origin_of

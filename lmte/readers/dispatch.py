@@ -15,10 +15,10 @@ import pandas as pd
 
 from lmte.data import Data, Design, samples_of
 from lmte.data.batch import changed
+from lmte.data.by_state.state_counts import from_stages
 from lmte.data.groups import grouped_like, with_provenance
 from lmte.data.histories import staged
-from lmte.data.provenance import Provenance
-from lmte.data.state_counts import from_stages
+from lmte.data.sample import Provenance
 from lmte.errors import DataError, LmteWarning, TooLargeError
 from lmte.readers import layouts
 from lmte.readers.batch.batch_groups import BatchReader, read_batch_groups

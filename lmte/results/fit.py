@@ -148,7 +148,7 @@ class Fit(FitRecord):
         """Return the expected animals `available` and `alive` by period and state, with 95% intervals.
 
         An animal that is away counts as alive in the state to which it would return. `confounded` says where
-        the design cannot identify the number.
+        the design cannot identify the number. The table is empty if the data have no states.
         """
         return abundance_by_state(self)
 

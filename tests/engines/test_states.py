@@ -116,11 +116,6 @@ def test_given_first_captures_the_likelihood_ratio_is_that_of_the_listed_lives(d
     assert found[0] - found[1] == pytest.approx(expected[0] - expected[1], abs=1e-8)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="The multinomial coefficient pools the states of an occasion's releases, so log L is too high.",
-)
 @pytest.mark.parametrize("extra", [(), ("state_known",)], ids=["states known", "some unknown"])
 def test_given_first_captures_the_histories_of_each_cohort_are_multinomial(extra):
     """A cohort is the animals first caught on one occasion with one record: a state, or ?."""

@@ -147,7 +147,7 @@ def test_mark_files(public_data, name, occasions, animals, losses):
 
 @pytest.mark.parametrize(
     ("name", "reason"),
-    [("blckduck", "live-dead pairs"), ("pass3mstrata5", "several states"), ("brownadt", "recovery matrix")],
+    [("blckduck", "live-dead pairs"), ("brownadt", "recovery matrix")],
 )
 def test_mark_files_of_other_models_are_refused(public_data, name, reason):
     with pytest.raises(lmte.DataError, match=reason):

@@ -177,7 +177,7 @@ def test_codes_that_could_be_states():
     assert "could as well be sites or states" in doubts(CASES / "sites_as_flanks.csv", design=[5])
     assert not lmte.read(CASES / "sites_as_flanks.csv", [5], "two-mark").doubts
     assert "states" not in doubts(pd.DataFrame({"ch": ["142", "010"]}), design=[3])
-    with pytest.raises(DataError, match="sites or states, --kind histories"):
+    with pytest.raises(DataError, match="sites or states, give --kind multistate"):
         lmte.read(pd.DataFrame({"ch": ["102", "010"]}), [3])
 
 

@@ -15,6 +15,7 @@ from scipy import sparse
 from lmte.autodiff.tape import Tape
 from lmte.data import Histories, distinct
 from lmte.data.histories import batch_counts_of, m_array_of
+from lmte.data.summaries import first_capture, last_capture
 from lmte.engines.factorials import handling_choices, log_factorials
 from lmte.engines.history_products import HistoryTerm, MatrixProducts, only_entry
 from lmte.engines.terms import ImpossibleData, LikelihoodTerms, weighted_logs
@@ -68,6 +69,20 @@ def history_orderings(sample: Histories, exact: bool) -> float:
     batch = batch_counts_of(sample)
     orderings = log_factorials([batch.marked, batch.lost], exact) - log_factorials(distinct(sample)[1], exact)
     return orderings - handling_choices(batch, exact, conditional=True, by_batch=False)
+
+
+def orderings_of_first_states(sample: Histories, exact: bool) -> float:
+    """Return the log of the ways to deal each occasion's first captures among their recorded states.
+
+    `history_orderings` counts those, but a likelihood given release takes the first state as given.
+    """
+    if not sample.design.states:
+        return 0.0
+    (matrix, counts, lost), batch = distinct(sample), batch_counts_of(sample)
+    first = first_capture(matrix)
+    cohorts = [first, matrix[np.arange(len(matrix)), first], lost & (first == last_capture(matrix))]
+    sizes = np.bincount(np.unique(np.column_stack(cohorts), axis=0, return_inverse=True)[1].ravel(), counts)
+    return log_factorials([batch.marked, batch.lost], exact) - log_factorials(sizes, exact)
 
 
 def _cells_of_histories(sample: Histories, n_events: int) -> tuple[list[tuple[int, int, int]], Any]:

@@ -1,4 +1,6 @@
-"""These warnings concern counts by state that say too little of movement, or of the strata of a run."""
+"""These warnings concern what data cannot say of movement, of the strata of a run, or of unmarked
+animals' age.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +11,13 @@ import numpy as np
 
 from lmte.data import StateCounts, samples_of
 from lmte.data.batch import accounts_of
+from lmte.data.by_state.stages import stage_columns
+from lmte.data.by_state.stratified import StratifiedCounts, counts_by_stratum
 from lmte.data.histories import staged
-from lmte.data.stages import stage_columns
-from lmte.data.stratified import StratifiedCounts, counts_by_stratum
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.tables import EstimateTable
 from lmte.fitting.record.warning_records import MOST_NAMED, WarningRecord, listed, warning
+from lmte.model.hmm.state_variables import Age
 
 # With fewer recoveries than this, a stratum's size is biased and its interval unreliable.
 _FEWEST_RECOVERIES = 5
@@ -22,8 +25,15 @@ _POOL = "Pool neighbouring strata, with data.pool(), or --pool-rows and --pool-c
 
 
 def state_warnings(problem: Problem, estimates: EstimateTable) -> Iterator[WarningRecord]:
-    """Warn of marks that are not tied to a state, and of strata that cannot give N."""
+    """Warn where N rests on the age of the unmarked, on untied marks, or on strata that cannot give it."""
     samples, space = samples_of(problem.data), problem.plan.space
+    if (sizes := estimates.names_in("N")) and any(isinstance(variable, Age) for variable in space.variables):
+        text = (
+            "The age of an unmarked animal is unknown, so N and abundance assume that it keeps the rates "
+            "of a newly marked one until it is caught. If animals age before they are marked, use "
+            "conditional=True."
+        )
+        yield warning("age of the unmarked", text, sizes)
     if isinstance(problem.data, StratifiedCounts):
         # Where the strata share their p, each need not stand alone.
         if "p" in space.state_covariates and "N" in estimates.names:

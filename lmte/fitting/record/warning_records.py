@@ -47,6 +47,7 @@ WARNING_CODES = {
     "skipped periods": ("intervals", False),
     "uneven entry": ("intervals", False),
     "marks not tied to states": ("design", True),
+    "age of the unmarked": ("design", False),
     "closed single occasions": ("design", False),
     "captures as covariate": ("labels misused", True),
     "measurement as factor": ("labels misused", True),

@@ -32,6 +32,7 @@ from lmte.inference.refitting import delta_method_at, population_problem
 from lmte.model.parameters.class_order import renumbered
 from lmte.model.parameters.free import SMALLEST_EXCESS, Quantity, scales_of
 from lmte.model.specification.links import IDENTITY
+from lmte.model.specification.model import Model
 from lmte.model.specification.names import family_of, is_coefficient
 from lmte.runtime.blas import single_threaded_blas
 
@@ -105,6 +106,8 @@ class PosteriorRecord:
         """Return the posterior of the abundance by period and state, laid out as
         `Fit.abundance_by_state` is.
         """
+        if not isinstance(self._fit.model, Model) or not self._fit.data.design.states:
+            return pd.DataFrame()
         with single_threaded_blas():
             problem = population_problem(self._fit, "abundance by state")
             rows = rows_by_state(problem)

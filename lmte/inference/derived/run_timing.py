@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.autodiff.tape import total
-from lmte.data.stratified import POOLED, StratifiedCounts, strata_of
+from lmte.data.by_state.stratified import POOLED, StratifiedCounts, strata_of
 from lmte.errors import ModelError
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord

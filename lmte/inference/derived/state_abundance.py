@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Data, samples_of
+from lmte.data.by_state.stratified import is_stratified
 from lmte.data.groups import period_index
 from lmte.data.handling import wild_removals
 from lmte.data.histories import staged
-from lmte.data.stratified import is_stratified
 from lmte.errors import ModelError
 from lmte.fitting.objective.problem import Problem
 from lmte.fitting.record.fit_record import FitRecord
@@ -37,6 +37,8 @@ def has_abundance_by_state(fit: FitRecord) -> bool:
 
 def abundance_by_state(fit: FitRecord) -> pd.DataFrame:
     """Return the table of `Fit.abundance_by_state`, with standard errors by the delta method."""
+    if not isinstance(fit.model, Model) or not fit.data.design.states:
+        return pd.DataFrame()
     with single_threaded_blas():
         problem = population_problem(fit, "abundance by state")
         table, flags = delta_method_at(fit, problem).table(rows_by_state(problem))
@@ -46,6 +48,8 @@ def abundance_by_state(fit: FitRecord) -> pd.DataFrame:
 def average_by_state(ranking: Ranking) -> pd.DataFrame:
     """Return the abundance by state, averaged over the converged models by their Akaike weights."""
     (fits, weights), tables = weighted_fits(ranking), []
+    if not fits[0].data.design.states:
+        return pd.DataFrame()
     with single_threaded_blas():
         for fit, weight in zip(fits, weights):
             problem = population_problem(fit, "abundance by state")
@@ -57,8 +61,6 @@ def average_by_state(ranking: Ranking) -> pd.DataFrame:
 def rows_by_state(problem: Problem) -> list[Quantity]:
     """Return the numbers available and alive in turn, by group, then period, and then state."""
     space, parameters, rows = problem.plan.space, problem.parameters, []
-    if not space.design.states:
-        raise ModelError("These data have no states. Name their column with states= (--states).")
     if space.conditional:
         raise ModelError("Abundance by state needs the full likelihood. Fit it with conditional=False.")
     for g, sample in enumerate(samples_of(problem.data)):

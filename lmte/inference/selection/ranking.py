@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import Data
-from lmte.data.stratified import StratifiedCounts
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.errors import LmteError, ModelError
 from lmte.fitting.fit import announce, fit_quietly
 from lmte.fitting.record.fit_record import FitRecord, details_of, effective_model, small_sample_term

@@ -1,11 +1,11 @@
 """A chain with states can be read in stages, in each of which only one state is surveyed.
 
-`lmte.data.stages` says why. The staged chain has no events: an animal is seen or is not.
+`lmte.data.by_state.stages` says why. The staged chain has no events: an animal is seen or is not.
 """
 
 from __future__ import annotations
 
-from lmte.data.stages import StagedDesign, staged_design
+from lmte.data.by_state.stages import StagedDesign, staged_design
 from lmte.model.hmm.chain import Chain, Step, emissions
 from lmte.model.hmm.state_space import DEAD
 from lmte.model.hmm.state_variables import NOT_SEEN, SEEN, State

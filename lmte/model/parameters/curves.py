@@ -40,7 +40,7 @@ class Curve:
         self._link = space.type_of(family).link
         self._family, self.is_present = source, source is not None
         self._spec: Any = spec_of(space.model, source) if isinstance(source, str) else source
-        self._cells: list[Cell] = parameters.free_cells(source) if isinstance(source, str) else []
+        self._cells: list[Cell] = self._predicted_cells() if isinstance(source, str) else []
         self._effects = next((each for each in parameters.free.effects if each.family == source), None)
         self.frame = self._fitted_frame() if self._cells else pd.DataFrame()
 
@@ -57,6 +57,10 @@ class Curve:
         """Return the family's value at each row of the grid. It is NaN where the fit says nothing."""
         values = [1 - value if self._complement else value for value in self._values(grid)]
         return [Quantity(str(i), value, self._link) for i, value in enumerate(values)]
+
+    def _predicted_cells(self) -> list[Cell]:
+        """Return the cells that have a linear predictor."""
+        return self._parameters.free_cells(self._family)
 
     def _values(self, grid: pd.DataFrame) -> list[Value]:
         if not self._cells:

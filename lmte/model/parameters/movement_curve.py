@@ -16,6 +16,7 @@ from lmte.model.parameters.curves import Curve
 from lmte.model.parameters.free import grouped
 from lmte.model.parameters.parameterisation import Parameters
 from lmte.model.specification.model import is_formula
+from lmte.model.specification.names import Cell
 
 _ENDS = [State.name, Destination.name]
 
@@ -39,24 +40,25 @@ class MovementCurve(Curve):
     """
 
     def __init__(self, parameters: Parameters, data: Data, family: str) -> None:
-        space, free = parameters.space, set(parameters.free_cells(family))
-        self._states, self._all = space.design.states, space.cells(family, len(parameters.groups))
+        space, self._free = parameters.space, dict.fromkeys(parameters.free_cells(family))
+        self._all = space.cells(family, len(parameters.groups))
         self._ends = {cell: tuple(space.states_in(family, cell).values()) for cell in self._all}
-        self._free = free
-        super().__init__(parameters, data, family)
-        # The first free move from a state, or staying if that is free, has log odds of 0 and no predictor.
-        self._references = {}
-        for cells in grouped(self._cells, lambda cell: space.simplex_of(family, cell)).values():
+        # By the state left: staying if that is free, or else the first free move. Its log odds are 0.
+        self._references: dict[str, tuple[str, ...]] = {}
+        for cells in grouped(self._free, lambda cell: space.simplex_of(family, cell)).values():
             ends = [self._ends[cell] for cell in cells]
             self._references[ends[0][0]] = next((end for end in ends if end[0] == end[1]), ends[0])
-        self._cells = [cell for cell in self._cells if self._ends[cell] not in self._references.values()]
-        fitted = self._fitted_frame() if self._cells else pd.DataFrame()
+        super().__init__(parameters, data, family)
+        self._fitted = fitted = self.frame
         of_states = [name for name, values in space.design.covariates.items() if is_of_states(values)]
         self._of_moves = fitted.filter([*of_states, *(f"to_{name}" for name in of_states)])
         others = fitted.drop(columns=[*self._of_moves, *_ENDS], errors="ignore")
-        states = pd.DataFrame({name: pd.Categorical(self._states, self._states) for name in _ENDS})
+        states = pd.DataFrame(dict.fromkeys(_ENDS, pd.Categorical(space.design.states, space.design.states)))
         # Side by side, though their rows are unrelated: only each column's levels, range and mean are used.
-        self.frame, self._fitted = pd.concat([states, others], axis=1), fitted
+        self.frame = pd.concat([states, others], axis=1)
+
+    def _predicted_cells(self) -> list[Cell]:
+        return [cell for cell in self._free if self._ends[cell] not in self._references.values()]
 
     def _values(self, grid: pd.DataFrame) -> list[Value]:
         return list(

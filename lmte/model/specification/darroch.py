@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lmte.data import Data
-from lmte.data.stratified import StratifiedCounts, counts_by_stratum
+from lmte.data.by_state.stratified import StratifiedCounts, counts_by_stratum
 from lmte.model.specification.model import Model, as_model
 from lmte.model.specification.names import label
 

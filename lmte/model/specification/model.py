@@ -68,7 +68,8 @@ class Model:
             [("red", "pink")]; or what each mark can be read as, as {"pink": ["red"]}. By default, any.
         psi: With states, movement between periods. A number is that of each move, so 0 is no movement. A
             formula is of the log odds of a move against staying, and may use `state` and `to_state`.
-        entry_state: With states, the share of a period's new animals that enter in each.
+        entry_state: With states, the share of a period's new animals that enter in each. Given release, it is
+            the share of first captures, and is estimated only where some have no state.
         state_known: With states, that a capture's state is recorded. "auto" is "constant" if some capture has
             none, and otherwise 1.
         max_age: The `age` of a formula goes no higher than this.

@@ -11,7 +11,7 @@ import pandas as pd
 from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import Data, Histories, samples_of
 from lmte.engines.recursive.by_animal import ForwardByAnimal
-from lmte.engines.recursive.histories import history_orderings
+from lmte.engines.recursive.histories import history_orderings, orderings_of_first_states
 from lmte.engines.terms import LikelihoodTerms
 from lmte.model.hmm.chain import Chain, build_chain
 from lmte.model.hmm.forward import ForwardProbabilities, huggins_windows
@@ -56,7 +56,9 @@ def animal_likelihood(sample: Histories, animals: ForwardByAnimal) -> Likelihood
 
     Given release it keeps the constant of the likelihood without covariates, so that the two compare.
     """
-    constant = 0.0 if animals.chain.space.given_seen else history_orderings(sample, exact=True)
+    constant = 0.0
+    if not animals.chain.space.given_seen:
+        constant = history_orderings(sample, exact=True) - orderings_of_first_states(sample, exact=True)
     return LikelihoodTerms(constant, [animals.summed(animals.loglik)])
 
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from lmte.autodiff.tape import Tape, Value
 from lmte.data import BatchCounts, Design, Histories, StateCounts, distinct
+from lmte.data.by_state.stages import stage_columns, staged_design
+from lmte.data.by_state.state_counts import from_stages
+from lmte.data.by_state.stratified import as_stratified
 from lmte.data.handling import handling_rates
 from lmte.data.histories import has_unknown_states, staged
 from lmte.data.protocol import MarkingScheme, Protocol, scheme_of
-from lmte.data.stages import stage_columns, staged_design
-from lmte.data.state_counts import from_stages
-from lmte.data.stratified import as_stratified
 from lmte.data.summaries import first_capture, last_capture
+from lmte.engines.recursive.histories import orderings_of_first_states
 from lmte.engines.terms import ExcessOverBound, LikelihoodTerms
 from lmte.errors import ModelError
 from lmte.model.hmm.chain import Chain
@@ -64,6 +65,14 @@ class StateHistories(IndividualHistories):
         if "state_known" not in space.families and any(map(has_unknown_states, samples)):
             raise ModelError("Some captures have no state, but the model has state_known=1. Leave that out.")
 
+    def likelihood(
+        self, sample: Histories, plan: Plan, chain: Chain, tape: Tape, excess: ExcessOverBound
+    ) -> LikelihoodTerms:
+        terms = super().likelihood(sample, plan, chain, tape, excess)
+        if plan.conditional:
+            terms += LikelihoodTerms(-orderings_of_first_states(sample, plan.method == "exact"))
+        return terms
+
     def expected(
         self, sample: Histories, chain: Chain, tape: Tape, size: Value | None, horizon: int | None
     ) -> Iterator[Count]:
@@ -85,7 +94,9 @@ class StateHistories(IndividualHistories):
                 if not chain.steps[t].first_capture[event]:
                     continue
                 yield mass(first := forward.first_state(t, event))
-                for then in range(1 if event == unknown else unknown, unknown + 1) if t + 1 < width else ():
+                if t + 1 == width:
+                    continue
+                for then in range(1 if event == unknown else unknown, unknown + 1):
                     yield mass(advance(first, forward.m_array_cell(t, t + 1, then)))
 
     def layout(self, sample: Histories, plan: Plan) -> Hashable | None:

@@ -18,8 +18,8 @@ import numpy as np
 from lmte.autodiff.tape import Tape, Value, total
 from lmte.data import BatchCounts, Design, Records, calendar_of, columns_of
 from lmte.data.batch import accounts_of
+from lmte.data.by_state.stages import StateOccasion
 from lmte.data.handling import marking_fractions, recapture_loss_fractions, scheme_like, unmarked_fractions
-from lmte.data.stages import Stage
 from lmte.data.summaries import batch_counts
 from lmte.model.hmm.chain import Chain
 from lmte.model.hmm.forward import START, ForwardProbabilities
@@ -48,7 +48,9 @@ class Count(NamedTuple):
     mark: int = 0  # the mark of those flows that it reads
     among: Value = math.inf  # the cohort's size, where each animal adds to one of its counts at most
     view: str = ""  # different views count the same animals, and are tested apart
-    stage: Stage | None = None  # where it was counted, if `span` is of the stages of a design with states
+    stage: StateOccasion | None = (
+        None  # where it was counted, if `span` is of the stages of a design with states
+    )
 
     def place(self, design: Design) -> tuple[int, int, str | None]:
         """Return the period and the occasion on which it starts, and any state in which it was counted."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from lmte.data import kind_of
 from lmte.data.groups import provenance_of, with_provenance
-from lmte.data.provenance import Provenance
+from lmte.data.sample import Provenance
 from lmte.errors import DataError, LmteError, ModelError
 from lmte.fitting.record.fit_record import (
     Estimability,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lmte.data import calendar_of, group_names
-from lmte.data.stratified import StratifiedCounts
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.errors import ModelError
 from lmte.fitting.record.fit_record import FitRecord, effective_model
 from lmte.inference.selection.averaging import AverageRecord

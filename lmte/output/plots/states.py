@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmte.data.stratified import RELEASE, is_stratified, strata_of
-from lmte.errors import LmteWarning
+from lmte.data.by_state.stratified import RELEASE, is_stratified, strata_of
+from lmte.errors import LmteWarning, ModelError
 from lmte.fitting.record.fit_record import FitRecord
 from lmte.inference.derived.prediction import predict
 from lmte.inference.derived.state_abundance import abundance_by_state
+from lmte.model.specification.model import Model
 from lmte.output.plots.style import (
     COLOURS,
     axes_for,
@@ -107,6 +108,8 @@ def _named_ticks(axis: Any, names: list[str]) -> None:
 
 def state_abundance(fit: FitRecord, ax: Any = None) -> Any:
     """Draw the animals available in each state by period, or a run by stratum, with 95% intervals."""
+    if not isinstance(fit.model, Model) or not fit.data.design.states:
+        raise ModelError("These data have no states. Name their column with states= (--states).")
     columns = {"available": "estimate", "available_lower": "lower", "available_upper": "upper"}
     table = abundance_by_state(fit).rename(columns=columns | {"confounded": "doubtful"}).reset_index()
     ax = axes_for(ax)

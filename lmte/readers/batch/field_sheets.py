@@ -6,11 +6,12 @@ import re
 
 import numpy as np
 
-from lmte.data import BatchCounts
+from lmte.data import BatchCounts, Design, calendar_of
+from lmte.data.by_state.stages import StagedDesign
 from lmte.data.columns import recapture_cells
 from lmte.errors import DataError
 from lmte.readers.batch.sheet_rows import SHEET_ROLES, SheetRows, arrange_rows
-from lmte.readers.table import Column, InputTable, Notes, ReadOptions, cells, first_true, is_blank
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, is_blank
 from lmte.readers.table.vocabulary import plain_name
 
 _NUMBERED = re.compile(r"(?:batch|b|recap|recaptures)?_?(\d{1,3})")
@@ -30,6 +31,10 @@ def read_sheet(table: InputTable, options: ReadOptions) -> BatchCounts:
     released = np.where(rows.period_of == np.arange(rows.outline.n_periods)[:, None], marked, 0)
     at_large = np.cumsum(released, axis=1) - (0 if rows.pooled else released)
     at_large *= recapture_cells(rows.outline, rows.pooled)
+    if isinstance(rows.outline, StagedDesign):
+        # A batch reaches the other states only in the next period.
+        batch, n_states = np.arange(len(at_large))[:, None], len(rows.outline.origin.states)
+        at_large *= (rows.period_of == batch) | (rows.period_of // n_states > batch // n_states)
     others = [column for column in table.besides(*SHEET_ROLES) if not column.name.startswith("lost_")]
     colours = _colours(table, rows.period_of[rows.index])
     batches = _batch_columns(others, at_large[:, rows.index] > 0, released.sum(axis=1) > 0, colours, options)
@@ -147,7 +152,7 @@ def _batch_columns(
     given_in = [(colours.get(column.name.removeprefix("batch_"), set()), column) for column in columns]
     stated = {min(periods): column for periods, column in given_in if len(periods) == 1}
     if stated and stated.keys() >= set(needed):
-        _note_batches(stated, options.notes, is_guess=False)
+        _note_batches(stated, options, is_guess=False)
         return stated
     named = list(filter(_is_named, columns))
     whole = [column for column in columns if all(map(cells.looks_like_count, column.cells))]
@@ -156,7 +161,7 @@ def _batch_columns(
         for periods in (list(range(len(possible))), np.flatnonzero(marked).tolist(), needed):
             if len(found) == len(periods):
                 batches, certain = _in_marking_order(found, periods, possible)
-                _note_batches(batches, options.notes, is_guess=not (found is named and certain))
+                _note_batches(batches, options, is_guess=not (found is named and certain))
                 return batches
     raise DataError(
         f"lmte takes one batch for each period. The sheet needs a column for each of {len(needed)}, but "
@@ -165,9 +170,10 @@ def _batch_columns(
     )
 
 
-def _note_batches(batches: dict[int, Column], notes: Notes, is_guess: bool) -> None:
-    order = ", ".join(f"{batches[k].heading} (period {k + 1})" for k in sorted(batches))
-    notes.say(f"The batches are {order}.", is_guess)
+def _note_batches(batches: dict[int, Column], options: ReadOptions, is_guess: bool) -> None:
+    place = calendar_of(options.design or Design([1])).period_place
+    order = ", ".join(f"{batches[k].heading} ({place(k)})" for k in sorted(batches))
+    options.notes.say(f"The batches are {order}.", is_guess)
 
 
 def _in_marking_order(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmte.data import Design, calendar_of
-from lmte.data.stages import StagedDesign, stage_columns, staged_design
+from lmte.data.by_state.stages import StagedDesign, stage_columns, staged_design
 from lmte.errors import DataError
 from lmte.readers.schedule import numbering
 from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, listed

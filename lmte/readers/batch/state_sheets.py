@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from lmte.data import Design, StateCounts, calendar_of
-from lmte.data.stages import stage_columns, staged_design
-from lmte.data.state_counts import from_stages
+from lmte.data.by_state.stages import stage_columns, staged_design
+from lmte.data.by_state.state_counts import from_stages
 from lmte.readers.batch.batch_groups import BatchReader, with_occasions
 from lmte.readers.individual.state_codes import sorted_states, with_clean_states
 from lmte.readers.schedule import numbering

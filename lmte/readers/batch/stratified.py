@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from lmte.data.stratified import StratifiedCounts
+from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.errors import DataError
 from lmte.readers.table import Column, InputTable, ReadOptions, cells, is_blank
 from lmte.readers.table.vocabulary import role_of

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from lmte.data import Data, Histories, Records, TwoMarkHistories
+from lmte.data.by_state.stages import without_states
 from lmte.data.design import MAX_OCCASIONS
 from lmte.data.histories import tagged
-from lmte.data.stages import without_states
 from lmte.errors import DataError, TooLargeError
 from lmte.readers.individual import fates
 from lmte.readers.individual.state_codes import (

@@ -146,18 +146,17 @@ def _note_shared_schedule(
         )
         if has_separate_schedules(column, when):
             tags = tag_keys(table.require("id"))
-            n_moved = sum(
-                n > 1 for tag, n in Counter(tag for tag, _ in set(zip(tags, column.cells))).items() if tag
-            )
-            moves = (
-                f" {n_moved:,} animal(s) change place, which {remedy(states=column.reference)} follows."
-                if n_moved
-                else ""
-            )
+            places = Counter(tag for tag, _ in set(zip(tags, column.cells)) if tag)
+            advice = "Give"
+            if n_moved := sum(n > 1 for n in places.values()):
+                advice = (
+                    f"{n_moved:,} animal(s) change place: follow them with "
+                    f"{remedy(states=column.reference)}. Or give"
+                )
             options.notes.assume(
                 f"The places in {column} were sampled on different days, but were read as one population "
-                "sampled on all of them, which biases the estimates. Give each its own schedule with "
-                f"{remedy(groups=column.reference)}, or choose one with {_commonest_only(column)}.{moves}"
+                f"sampled on all of them, which biases the estimates. {advice} each its own schedule with "
+                f"{remedy(groups=column.reference)}, or choose one with {_commonest_only(column)}."
             )
             break
 

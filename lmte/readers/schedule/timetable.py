@@ -92,7 +92,8 @@ def make_timetable(
         period = _periods_of_numbers(numbers, day, site, options)
     else:
         table.require("date", "when each capture was made")
-        period = _periods_of_days(np.asarray(day), site, options)
+        # Animals move between states, so a period must mean the same days in all of them.
+        period = _periods_of_days(np.asarray(day), 0 * site if table.having("state") else site, options)
     if numbers is None:
         occasion = np.zeros_like(period) if day is None else occasions_of_days(day, site, period)
         sizes = numbering.count_occasions(period, occasion)

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from lmte.data.batch import BatchCounts, changed, counts_of
+from lmte.data.by_state.stages import StagedDesign, stage_columns, staged_design, without_states
 from lmte.data.checks import require_shape, set_fields, shape_of
 from lmte.data.design import Design, calendar_of
 from lmte.data.groups import with_provenance
 from lmte.data.sample import Sample
-from lmte.data.stages import StagedDesign, stage_columns, staged_design, without_states
 from lmte.errors import DataError
 
 _TYPES = {"marked": "marked", "introduced": "introduced", "recaptured": "recaptured"}
@@ -111,7 +111,7 @@ class StateCounts(Sample):
         staged, calendar, rows = self._staged, calendar_of(self.design), []
         tables, effort = counts_of(staged), staged._columns.effort
         for c, (code, column) in enumerate(zip(*stage_columns(self.design, self.pooled))):
-            time = (column + 1, self.design.occasions[column]) if self.pooled else calendar.pairs[column]
+            time = (column + 1, effort[c]) if self.pooled else calendar.pairs[column]
             for name, event in _TYPES.items():
                 counts = (
                     zip(self.names, tables[name][:, c]) if tables[name].ndim == 2 else [("", tables[name][c])]

@@ -17,7 +17,7 @@ from lmte.data.checks import set_fields
 from lmte.data.design import Calendar, Design, calendar_of
 
 
-class Stage(NamedTuple):
+class StateOccasion(NamedTuple):
     """One state on one occasion. `t` and `code` count from 0, and the period and the occasion from 1."""
 
     t: int
@@ -30,7 +30,7 @@ class Stage(NamedTuple):
 class _StagedCalendar(Calendar):
     """The calendar of the stages, which messages call by their true period, occasion and state."""
 
-    stages: tuple[Stage, ...]
+    stages: tuple[StateOccasion, ...]
 
     def place(self, occasion: int) -> str:
         stage = self.stages[occasion]
@@ -47,12 +47,12 @@ class StagedDesign(Design):
     """The design whose occasions are the `stages` of a design with states, its `origin`."""
 
     origin: Design
-    stages: tuple[Stage, ...]
+    stages: tuple[StateOccasion, ...]
 
     def __init__(self, origin: Design) -> None:
         spans, n_states = calendar_of(origin).spans, len(origin.states)
         stages = tuple(
-            Stage(t, code, k, j, state)
+            StateOccasion(t, code, k, j, state)
             for k, span in enumerate(spans, start=1)
             for code, state in enumerate(origin.states)
             for j, t in enumerate(span, start=1)

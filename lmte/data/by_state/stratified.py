@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from lmte.data.by_state.state_counts import StateCounts
 from lmte.data.checks import first_index, require_shape, shape_of, whole_numbers
 from lmte.data.design import Design
 from lmte.data.groups import with_provenance
-from lmte.data.state_counts import StateCounts
 from lmte.errors import DataError
 
 RELEASE, RECOVERY, POOLED = "release ", "recovery ", " to "
