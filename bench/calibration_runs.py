@@ -129,7 +129,7 @@ def run(cell: Cell | FieldCell, numbers: range, seed: int) -> list[dict[str, Any
         record = {"seconds": time.process_time() - start, "converged": fit.converged}
         if fit.converged:
             with_dynamics = is_field and result is fit and cell.is_true and fit.data.design.n_periods > 1
-                with_dynamics = with_dynamics and not fit.data.design.states
+            with_dynamics = with_dynamics and not fit.data.design.states
             record |= _outcome(result, truth_of, fit, with_dynamics)
         records.append(record)
     return records

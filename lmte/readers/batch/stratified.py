@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.errors import DataError
 from lmte.readers.table import Column, InputTable, ReadOptions, cells, is_blank
-from lmte.readers.table.vocabulary import role_of
+from lmte.readers.table.vocabulary import plain_name, role_of
 
 _NOT_RECOVERED = re.compile(r"(not|never|un)_?(recovered|recaptured|seen)")
 
 
 def is_stratified(table: InputTable) -> bool:
     """Return whether the headings are those of BTSPAS, or the matrix names its last row and column."""
+    table = _with_header(table)
     names = {column.name for column in table.columns}
     is_matrix = (
         _NOT_RECOVERED.fullmatch(table.columns[-1].name) and role_of(table.columns[0].cells[-1]) == "unmarked"
@@ -23,11 +25,23 @@ def is_stratified(table: InputTable) -> bool:
     return bool(is_matrix) or {"n1", "u2"} <= names
 
 
+def _with_header(table: InputTable) -> InputTable:
+    """Return the table with its first row as its header, if numbered strata made that pass for data."""
+    if len(table) < 2 or not _NOT_RECOVERED.fullmatch(plain_name(table.columns[-1].cells[0])):
+        return table
+    rest = range(1, len(table))
+    return InputTable([replace(column.subset(rest), heading=column.cells[0]) for column in table.columns])
+
+
 def read_stratified(table: InputTable, options: ReadOptions) -> StratifiedCounts:
     """Read the counts, and pool any strata that the user asked to."""
     if options.groups or options.design is not None:
         raise DataError("A stratified table has its own design and no groups. Leave those options out.")
-    counts = _by_stratum(table, options) if table.named("n1") and table.named("u2") else _matrix(table)
+    counts = (
+        _by_stratum(table, options)
+        if table.named("n1") and table.named("u2")
+        else _matrix(_with_header(table))
+    )
     options.notes.used |= {"pool_rows", "pool_columns"}
     return (
         counts.pool(options.pool_rows, options.pool_columns)
