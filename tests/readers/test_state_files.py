@@ -73,6 +73,11 @@ def test_the_tables_of_spas_and_btspas(read):
     assert read("10,5,0,85\n0,8,4,68\n200,300,90,0\n", kind="stratified") == expected
     assert read("in,1,2,3,not_recovered\n1,10,5,0,85\n2,0,8,4,68\nunmarked,200,300,90,\n") == expected
     assert read("week,n1,X0,X1,u2\n1,100,10,5,200\n2,80,8,4,300\n3,,,,90\n") == expected
+    assert read("u2,X1,X0,n1,week\n200,5,10,100,1.0\n300,4,8,80,2.0\n90,,,,3.0\n") == expected
+    with pytest.raises(DataError, match="from X0 on"):
+        read("week,n1,X0,X2,u2\n1,100,10,5,200\n2,80,8,4,300\n")
+    with pytest.raises(DataError, match="'about 1' is not a number"):
+        read("week,n1,m2,u2\nabout 1,100,10,200\n2,80,8,300\n3,80,8,300\n")
     diagonal = StratifiedCounts([100, 80], [[10, 0], [0, 8]], [200, 300])
     assert read("week,n1,m2,u2\n1,100,10,200\n2,80,8,300\n") == diagonal
     assert read("week,n1,m2,u2\n1,100,10,200\n2,80,8,300\n", pool_rows="all") == diagonal.pool("all")

@@ -9,7 +9,7 @@ import numpy as np
 
 from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.errors import DataError
-from lmte.readers.table import Column, InputTable, ReadOptions, cells, is_blank
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, is_blank, listed
 from lmte.readers.table.vocabulary import plain_name, role_of
 
 _NOT_RECOVERED = re.compile(r"(not|never|un)_?(recovered|recaptured|seen)")
@@ -70,7 +70,7 @@ def _matrix(table: InputTable) -> StratifiedCounts:
     counts = np.column_stack(
         [cells.parse_counts(column, is_corner & (column is numbers[-1])) for column in numbers]
     )
-    rows = first.cells[:-1] if is_labelled else None
+    rows = _stratum_names(first.subset(range(len(table) - 1))) if is_labelled else None
     columns = (
         [column.heading for column in numbers[:-1]]
         if all(column.heading for column in numbers[:-1])
@@ -94,8 +94,16 @@ def _by_stratum(table: InputTable, options: ReadOptions) -> StratifiedCounts:
             "There are no recoveries. Add a column m2, or one for each number of strata since release: X0, "
             "X1 and so on."
         )
-    labels = table.without([released, unmarked, *delays]).columns
-    names = labels[0].cells if labels else [str(i + 1) for i in range(len(table))]
+    delays.sort(key=_delay)
+    if len(delays) > 1 and list(map(_delay, delays)) != list(range(len(delays))):
+        raise DataError(
+            f"The recoveries are in {listed(delays)}. Give a column for each number of strata since "
+            "release, from X0 on."
+        )
+    labels = [
+        c for c in table.without([released, unmarked, *delays]).columns if 2 * len(set(c.cells)) > len(table)
+    ]
+    names = _stratum_names(labels[0]) if labels else [str(i + 1) for i in range(len(table))]
     # The last strata may have only a catch.
     n_rows = max((i + 1 for i, cell in enumerate(released.cells) if not is_blank(cell)), default=0)
     recovered = np.zeros((n_rows, len(table) + len(delays)), dtype=np.int64)
@@ -113,6 +121,19 @@ def _by_stratum(table: InputTable, options: ReadOptions) -> StratifiedCounts:
         )
     counts = _first(released, n_rows), recovered[:, : len(table)], cells.parse_counts(unmarked)
     return StratifiedCounts(*counts, rows=names[:n_rows], columns=names)
+
+
+def _delay(column: Column) -> int:
+    """Return the number of strata since release that a heading such as X2 or m2_2 gives."""
+    return int(re.sub(r"^(m2_?|x)", "", column.name) or 0)
+
+
+def _stratum_names(column: Column) -> list[str]:
+    """Return the names of the strata. If most are numbers then all must be, since they time the run."""
+    cells.require_filled(column, ["" if is_blank(cell) else cell for cell in column.cells])
+    if 2 * sum(map(cells.looks_like_count, column.cells)) > len(column.cells):
+        return list(map(str, cells.parse_counts(column).tolist()))
+    return list(column.cells)
 
 
 def _first(column: Column, n_rows: int) -> np.ndarray:
