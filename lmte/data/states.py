@@ -21,8 +21,8 @@ StateValues = tuple[tuple[tuple[str, ...], float | str], ...]
 
 
 def checked_states(states: Any) -> tuple[str, ...]:
-    """Return the names of the states, given as a list or as a string of one letter each."""
-    if not np.iterable(states):
+    """Return the names of the states, given as a list or as a string of one capital each."""
+    if not np.iterable(states) or (isinstance(states, str) and states != states.upper()):
         raise DataError(f"states={states!r} is not understood. Give their names, such as ['A', 'B'].")
     names = tuple(str(name).strip() for name in states)
     if len(names) > MAX_STATES:

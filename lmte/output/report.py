@@ -25,6 +25,7 @@ from lmte.output.html import key_html, section_html, tag
 from lmte.output.methods import methods_paragraph
 from lmte.output.plots.days import days
 from lmte.output.ranking_warnings import warnings_of_others
+from lmte.output.state_tables import posterior_state_sections
 from lmte.runtime.files import write_atomically
 
 MOST_DATA_ROWS, MOST_MODELS, MOST_DRAWN = 500, 20, 3
@@ -171,6 +172,7 @@ class _Page:
         if posterior := self._extras.posterior:
             yield html.facts_html(result_tables.posterior_facts(posterior))
             yield from map(section_html, result_tables.posterior_sections(posterior))
+            yield from map(section_html, posterior_state_sections(posterior))
 
     def dynamics(self) -> Iterator[str]:
         """Yield growth, recruitment and the number present, if there are several periods."""

@@ -9,6 +9,7 @@ import pandas as pd
 from lmte.data import Data
 from lmte.data.by_state.stratified import POOLING_LEVEL, StratifiedCounts
 from lmte.fitting.record.fit_record import FitRecord
+from lmte.inference.bayes.posterior import PosteriorRecord, origin_of
 from lmte.inference.derived.run_timing import run_timing
 from lmte.inference.derived.state_abundance import abundance_by_state, has_abundance_by_state
 from lmte.output import describe
@@ -21,8 +22,17 @@ def state_sections(fit: FitRecord) -> list[Section]:
         return []
     sections = [by_state_section(abundance_by_state(fit), fit.data)]
     if isinstance(fit.data, StratifiedCounts):
-        sections += [timing_section(run_timing(fit)), *pooling_sections(fit.data)]
+        sections += [*timing_sections(run_timing(fit)), *pooling_sections(fit.data)]
     return sections
+
+
+def posterior_state_sections(posterior: PosteriorRecord) -> list[Section]:
+    """Return the sections that a posterior has only if its data have states."""
+    if not has_abundance_by_state(fit := origin_of(posterior)[0]):
+        return []
+    sections = [by_state_section(posterior.abundance_by_state, fit.data)]
+    sections += timing_sections(posterior.timing()) if isinstance(fit.data, StratifiedCounts) else []
+    return [section._replace(heading=f"Posterior: {section.heading.lower()}") for section in sections]
 
 
 def by_state_section(table: pd.DataFrame, data: Data) -> Section:
@@ -37,8 +47,10 @@ def by_state_section(table: pd.DataFrame, data: Data) -> Section:
     return Section("Expected abundance by state (95% interval)", shown, key)
 
 
-def timing_section(table: pd.DataFrame) -> Section:
-    """Return the table of `Fit.timing` as a section."""
+def timing_sections(table: pd.DataFrame) -> list[Section]:
+    """Return the table of `Fit.timing` as a section, or none if it has no estimate."""
+    if (table := table.dropna(subset="estimate")).empty:
+        return []
 
     def worded(time: Any) -> str:
         return (
@@ -50,8 +62,11 @@ def timing_section(table: pd.DataFrame) -> Section:
         for time, low, high in table.itertuples(index=False)
     ]
     shown = pd.Series(cells, table.index).unstack("at", sort=False).rename(index="{:.0%}".format)
-    key = "The time by which each share of the run had passed. Stratum 3 runs from time 3 to time 4."
-    return Section("Timing of the run (95% interval)", shown, key)
+    key = (
+        "The time by which each share of the run had passed, if the run is even within a stratum. Stratum "
+        "3 runs from time 3 to time 4."
+    )
+    return [Section("Timing of the run (95% interval)", shown, key)]
 
 
 def pooling_sections(data: Data) -> list[Section]:

@@ -20,7 +20,7 @@ from lmte.inference.simulation.study import StudyRecord
 from lmte.output import describe, result_tables
 from lmte.output.ranking_warnings import headline, ranking_warnings
 from lmte.output.result_tables import Section
-from lmte.output.state_tables import state_sections
+from lmte.output.state_tables import posterior_state_sections, state_sections
 
 WIDTH = 100
 AVERAGE_KEY = (
@@ -83,7 +83,9 @@ def posterior_summary(posterior: PosteriorRecord, with_data: bool = True) -> str
     fit, facts = origin_of(posterior)[0], result_tables.posterior_facts(posterior)
     if with_data:
         facts = describe.model_facts(fit) | facts
-    sections = map(section_text, result_tables.posterior_sections(posterior))
+    sections = map(
+        section_text, result_tables.posterior_sections(posterior) + posterior_state_sections(posterior)
+    )
     return "\n\n".join([*(_doubts(fit) if with_data else ()), facts_text(facts), *sections])
 
 

@@ -213,3 +213,26 @@ def test_pooling_joins_and_drops_strata_and_doubts_itself_where_the_tests_reject
 )
 def test_strata_are_timed_by_their_names_where_those_rise(names, edges):
     assert stratum_edges(names)[0].tolist() == edges
+
+
+def test_a_model_of_stratified_counts_changes_darrochs():
+    darroch, fit = lmte.fit(RUN, ci="wald"), lmte.fit(RUN, Model(fixed={"p[recovery 11]": 0.2}), ci="wald")
+    assert str(fit.model) == "Darroch p[recovery 11]=0.2" and fit.n_params == darroch.n_params - 1
+    assert lmte.fit(RUN, Model(p="constant"), ci="wald").n_params == darroch.n_params - 5
+    assert "Posterior: timing of the run" in darroch.sample(30, 1, tune=50, workers=1).summary()
+
+
+def test_one_stratum_gives_no_timing():
+    fit = lmte.fit(RUN.pool("all", "all"))
+    assert fit.timing().isna().all(axis=None) and "Timing" not in fit.summary()
+    assert RUN.pool([1, 2, 1]).matrix.index[0] == "9 and 11"
+
+
+def test_likely_mistakes_in_states_and_ages_are_refused():
+    with pytest.raises(ModelError, match="a value for c, which is none of A, B, C"):
+        lmte.simulate(DESIGN, MODEL, TRUTH | {"p": {"A": 0.5, "B": 0.3, "c": 0.4}})
+    with pytest.raises(lmte.DataError, match="Give their names"):
+        Design([2, 2], states="east")
+    for formula in ("~ I(age >= 2)", "~ I(age > 1)"):
+        with pytest.raises(ModelError, match="Raise max_age"):
+            Model(phi=formula, max_age=1)

@@ -7,6 +7,7 @@ import pytest
 import lmte
 from lmte import DataError, Design, Histories, Model, StratifiedCounts
 from lmte.cli import main
+from lmte.readers.diagnosis import diagnose
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
 
@@ -52,6 +53,8 @@ def test_histories_in_letters_in_digits_and_from_mark(read, tmp_path):
 def test_counts_by_state_are_read_back_from_their_table(pooled):
     counts = lmte.simulate(DESIGN, Model("none"), TRUTH, "pooled" if pooled else "batch")
     found = lmte.read(counts.to_frame(), states="state")
+    if not pooled:
+        assert diagnose(counts.to_frame(), {}).reading[0] == found
     assert (found.marked == counts.marked).all()
     assert lmte.loglik(found, Model("none"), TRUTH) == pytest.approx(
         lmte.loglik(counts, Model("none"), TRUTH)
@@ -78,6 +81,14 @@ def test_the_tables_of_spas_and_btspas(read):
         read("week,n1,X0,X2,u2\n1,100,10,5,200\n2,80,8,4,300\n")
     with pytest.raises(DataError, match="'about 1' is not a number"):
         read("week,n1,m2,u2\nabout 1,100,10,200\n2,80,8,300\n3,80,8,300\n")
+    assert (
+        read("in,1,2,3,released\n1,10,5,0,100\n2,0,8,4,80\nunmarked,200,300,90,\n", kind="stratified")
+        == expected
+    )
+    assert read("n1,X0,X1,u2,flow\n100,10,5,200,31\n80,8,4,300,12\n,,,90,55\n") == expected
+    for weeks in ("213", "124"):
+        with pytest.raises(DataError, match="does not follow"):
+            read("week,n1,X0,X1,u2\n" + "".join(f"{week},100,10,5,200\n" for week in weeks))
     diagonal = StratifiedCounts([100, 80], [[10, 0], [0, 8]], [200, 300])
     assert read("week,n1,m2,u2\n1,100,10,200\n2,80,8,300\n") == diagonal
     assert read("week,n1,m2,u2\n1,100,10,200\n2,80,8,300\n", pool_rows="all") == diagonal.pool("all")

@@ -200,10 +200,14 @@ def _membership(labels: Sequence[Any] | str | None, names: list[str]) -> tuple[n
     member = np.array(
         [[label == new for label in labels] for new in dict.fromkeys(labels) if new is not None]
     )
-    joined = [[names[i] for i in np.flatnonzero(row)] for row in member]
-    return member.astype(np.int64), [
-        f"{parts[0]}{POOLED}{parts[-1]}" if len(parts) > 1 else parts[0] for parts in joined
-    ]
+    return member.astype(np.int64), [_pooled_name(np.flatnonzero(row), names) for row in member]
+
+
+def _pooled_name(strata: np.ndarray, names: list[str]) -> str:
+    """Return the name of some strata together: "2 to 4" if they are neighbours, and otherwise "2 and 4"."""
+    if len(strata) > 1 and (np.diff(strata) == 1).all():
+        return f"{names[strata[0]]}{POOLED}{names[strata[-1]]}"
+    return " and ".join(names[i] for i in strata)
 
 
 def _homogeneity(table: np.ndarray) -> tuple[float, int, float]:

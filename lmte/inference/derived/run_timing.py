@@ -71,7 +71,8 @@ def timing_table(
 
 def _inverse(passed: np.ndarray, edges: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return when a curve reaches each share, given its value at every edge but the first and the last."""
-    if np.isnan(passed).any():
+    # One stratum says nothing of when its animals passed.
+    if not len(passed) or np.isnan(passed).any():
         return np.full(len(shares), np.nan)
     return np.interp(shares, np.maximum.accumulate(np.concatenate([[0], passed, [1]])), edges)
 

@@ -23,7 +23,7 @@ from lmte.inference.execution.processes import map_jobs
 from lmte.inference.selection.same_models import same_model_labels
 from lmte.model.parameters.formula_frames import grouped_for
 from lmte.model.parameters.free import grouped
-from lmte.model.specification.darroch import darroch_model
+from lmte.model.specification.darroch import model_for
 from lmte.model.specification.model import Model, as_model, require_choice
 from lmte.model.specification.model_sets import effects_in
 from lmte.runtime.progress import progress_bar
@@ -239,7 +239,7 @@ def default_models(data: Data, **shared: Any) -> list[Model]:
     strata.
     """
     if isinstance(data, StratifiedCounts):
-        return [replace(darroch_model(data), **shared)]
+        return [model_for(data, Model(**shared))]
     possible = {1: ("none",), 2: ("random", "none")}.get(data.design.n_periods)
     return [model for model in paper_models(**shared) if possible is None or model.emigration in possible]
 

@@ -120,7 +120,13 @@ def levels_named(values: Any, space: StateSpace) -> dict[str, Any]:
     for name, value in as_mapping(values).items():
         family, parts = split_name(name) if isinstance(value, Mapping) else ("", ())
         levels = {level for variable in space.state_covariates.get(family, ()) for level in variable.levels}
-        if levels and {group_label(str(level)) for level in value} <= levels:
+        keys = {group_label(str(level)) for level in value} if levels else set()
+        if space.design.states and keys & levels and keys - levels:
+            raise ModelError(
+                f"{name} has a value for {min(keys - levels)}, which is none of "
+                f"{', '.join(sorted(levels))}. Correct it."
+            )
+        if levels and keys <= levels:
             deeper = {
                 label(family, (*parts, group_label(str(level)))): entry for level, entry in value.items()
             }

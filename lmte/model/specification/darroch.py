@@ -2,19 +2,35 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from lmte.data import Data
 from lmte.data.by_state.stratified import StratifiedCounts, counts_by_stratum
-from lmte.model.specification.model import Model, as_model
+from lmte.model.specification.model import Model, as_model, changes_of
 from lmte.model.specification.names import label
 
 
 def model_for(data: Data, model: Model | None) -> Model:
-    """Return the model, or for None the one that suits the data: Darroch's if they are stratified."""
-    if model is None and isinstance(data, StratifiedCounts):
-        return darroch_model(data)
-    return as_model(model)
+    """Return the model to fit. For stratified counts that is Darroch's, with whatever `model` sets."""
+    model = as_model(model)
+    if not isinstance(data, StratifiedCounts):
+        return model
+    darroch, first = darroch_model(data), data.design.states[0]
+    if label("psi", (first, first)) in dict(model.fixed):
+        # It is Darroch's already, and a refit to other counts must keep the same moves free.
+        return model
+    changes = {
+        name: value
+        for name, value in changes_of(model).items()
+        if name not in ("fixed", "name") and value != getattr(darroch, name)
+    }
+    words = [f"{name}({value})" for name, value in changes.items()] + [
+        f"{name}={value:g}" for name, value in model.fixed
+    ]
+    name = model.name or " ".join([str(darroch), *words])
+    return replace(darroch, **changes, fixed=dict(darroch.fixed) | dict(model.fixed), name=name)
 
 
 def darroch_model(counts: StratifiedCounts) -> Model:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cache
@@ -161,6 +162,13 @@ class Model:
         ):
             raise ModelError(f"max_age={self.max_age!r} is not understood. Give a positive length of time.")
         object.__setattr__(self, "max_age", float(self.max_age))
+        formulas = " ".join(spec for spec in vars(self).values() if is_formula(spec))
+        for sign, age in re.findall(r"\bage\s*([<>=!]=?)\s*(\d+\.?\d*)", formulas):
+            if float(age) > self.max_age or (float(age) == self.max_age and sign in (">", "<=")):
+                raise ModelError(
+                    f"age stops at max_age={self.max_age:g}, so `age {sign} {age}` is the same for every "
+                    "animal. Raise max_age."
+                )
 
     def _why_absent(self, family: str) -> str:
         needs = type_of(self, family).needs

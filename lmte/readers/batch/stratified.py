@@ -6,12 +6,15 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from lmte.data.by_state.stratified import StratifiedCounts
 from lmte.errors import DataError
-from lmte.readers.table import Column, InputTable, ReadOptions, cells, is_blank, listed
-from lmte.readers.table.vocabulary import plain_name, role_of
+from lmte.readers.batch.long_form import event_of
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, is_blank, listed
+from lmte.readers.table.vocabulary import TIME_ROLES, plain_name, role_of
 
+_STRATUM = re.compile(r"week|day|date|strat|time")
 _NOT_RECOVERED = re.compile(r"(not|never|un)_?(recovered|recaptured|seen)")
 
 
@@ -76,8 +79,16 @@ def _matrix(table: InputTable) -> StratifiedCounts:
         if all(column.heading for column in numbers[:-1])
         else None
     )
+    # The last column may be headed as all that were released, and not those never recovered.
+    is_whole = (
+        numbers[-1].name == "n1" or event_of(numbers[-1].heading) == "marked" or numbers[-1].role == "total"
+    )
     return StratifiedCounts(
-        counts[:-1].sum(axis=1), counts[:-1, :-1], counts[-1, :-1], rows=rows, columns=columns
+        counts[:-1, -1] if is_whole else counts[:-1].sum(axis=1),
+        counts[:-1, :-1],
+        counts[-1, :-1],
+        rows=rows,
+        columns=columns,
     )
 
 
@@ -95,15 +106,18 @@ def _by_stratum(table: InputTable, options: ReadOptions) -> StratifiedCounts:
             "X1 and so on."
         )
     delays.sort(key=_delay)
-    if len(delays) > 1 and list(map(_delay, delays)) != list(range(len(delays))):
+    if list(map(_delay, delays)) != list(range(len(delays))):
         raise DataError(
             f"The recoveries are in {listed(delays)}. Give a column for each number of strata since "
             "release, from X0 on."
         )
-    labels = [
-        c for c in table.without([released, unmarked, *delays]).columns if 2 * len(set(c.cells)) > len(table)
-    ]
+    others = table.without([released, unmarked, *delays]).columns
+    labels = [column for column in others if _STRATUM.search(column.name) or column.role in TIME_ROLES][:1]
     names = _stratum_names(labels[0]) if labels else [str(i + 1) for i in range(len(table))]
+    if unused := [column.heading for column in others if column not in labels]:
+        options.notes.say(f"Left out: {listed(unused)}.")
+    if len(delays) > 1 and labels:
+        _require_consecutive(labels[0], names)
     # The last strata may have only a catch.
     n_rows = max((i + 1 for i, cell in enumerate(released.cells) if not is_blank(cell)), default=0)
     recovered = np.zeros((n_rows, len(table) + len(delays)), dtype=np.int64)
@@ -134,6 +148,27 @@ def _stratum_names(column: Column) -> list[str]:
     if 2 * sum(map(cells.looks_like_count, column.cells)) > len(column.cells):
         return list(map(str, cells.parse_counts(column).tolist()))
     return list(column.cells)
+
+
+def _require_consecutive(column: Column, names: list[str]) -> None:
+    """Refuse numbered or dated strata that are not in even steps, since recoveries are counted down
+    the rows.
+    """
+    if all(map(str.isdecimal, names)):
+        times = np.array(names, dtype=np.int64)
+    elif all(re.fullmatch(r"\d{4}-\d\d-\d\d", name) for name in names):
+        times = pd.to_datetime(names, errors="coerce").to_numpy().astype("datetime64[D]").astype(np.int64)
+    else:
+        return
+    steps = np.diff(times)
+    if (
+        i := first_true((steps <= 0) | (steps != np.abs(steps).min(initial=steps.max(initial=1))))
+    ) is not None:
+        raise column.error(
+            i + 1,
+            f"{names[i + 1]} does not follow {names[i]}. Give a row for every stratum, in order, and number "
+            "them straight through.",
+        )
 
 
 def _first(column: Column, n_rows: int) -> np.ndarray:
