@@ -67,7 +67,6 @@ def _hint_at(apart: list[Column], options: ReadOptions) -> None:
     if labels := named or [column for column in apart if not roles.holds_counts(column)]:
         groups, trap = remedy(groups=labels[0].reference), labels[0].role_option("trap")
         states = remedy(states=labels[0].reference)
-        states = remedy(states=labels[0].reference)
         options.notes.hints.append(
             f"{labels[0].opening} tells such rows apart. Give {groups} if it names populations, or {trap} to "
             f"sum over it, or {states} if animals move between them."
