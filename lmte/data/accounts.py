@@ -133,7 +133,11 @@ class BatchAccounts:
             message = f"Animals were introduced in {place(cell[1])}, which has no occasions. Give it one."
             raise CountError(message, "introduced", *cell)
         if cell := first_index((counts.recaptured > 0) & ~self.in_use):
-            raise self._recapture_error(cell, "before any of it was marked. Check the order of the batches.")
+            raise self._recapture_error(
+                cell,
+                "before any of it was marked. Check the order of the batches. Animals that were brought in "
+                "and released before that catch are `introduced`.",
+            )
         if cell := first_index(self.released < 0):
             lost = counts.lost_recaptured[cell]
             cause = f"fewer than the {lost} lost there. Count the lost animals among the recaptures too."

@@ -341,3 +341,18 @@ def test_an_odd_tag_with_a_number_is_no_placeholder():
     assert (
         lmte.read(pd.concat([rows[["id", "date"]], alone]), gap=2, empty=None).n_marked == truth.n_marked + 1
     )
+
+
+@pytest.mark.parametrize(
+    "last", [["sex", *"FMFMFM"], ["mass", "21.5", "26.1", "20.7", "22.0", "28.6", "23.3"]]
+)
+def test_a_word_in_the_margin_and_units_in_words(read, last):
+    lines = [
+        f"{start},{cell}"
+        for start, cell in zip(["tag,occasion", "a,1", "b,1", "c,1", "b,2", "c,2", "d,2"], last)
+    ]
+    expected = read("\n".join(lines))
+    assert read("\n".join([*lines[:2], f"{lines[2]},escaped", *lines[3:]])) == expected
+    with pytest.raises(DataError, match="stray separator"):
+        read("\n".join([*lines[:2], f"b,,1,{last[2]}", *lines[3:]]))
+    assert last[0] == "sex" or read("\n".join([lines[0], ",,in grams", *lines[1:]])) == expected

@@ -168,7 +168,9 @@ def read_protocol_sheet(table: InputTable, options: ReadOptions) -> BatchCounts:
     unlisted = rows.unlisted_catch(sum(caught, rows.counts(None)), options)
     covariates = [c for c in table.besides(*SHEET_ROLES) if c.name and ":" not in (c.role or "")]
     design = rows.design(covariates, options)
-    if table.having("date") and not rows.pooled and (before := _early_releases(found, design)).any():
+    # Numbered occasions follow lmte's convention, in which a release comes after the catch.
+    has_days = table.having("date") or any(column.name == "day" for column in table.columns)
+    if has_days and not rows.pooled and (before := _early_releases(found, design)).any():
         options.notes.assume(
             f"A batch is recaptured on the day of its release, so {before.sum()} release(s) were taken to "
             "come before that day's catch. Each has an occasion of its own, on which nobody sampled."

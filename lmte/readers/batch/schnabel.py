@@ -8,7 +8,7 @@ import numpy as np
 
 from lmte.data import BatchCounts
 from lmte.readers.batch.field_sheets import has_batch_columns, read_sheet
-from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, is_blank, roles
+from lmte.readers.table import Column, InputTable, ReadOptions, cells, first_true, is_blank, remedy, roles
 from lmte.readers.table.vocabulary import MENTIONED
 
 _COUNTS = ("caught", "recaptures", "returned", "at_large", "marked")
@@ -134,6 +134,20 @@ def _numbers_rows(column: Column) -> bool:
     return column.role is None and column.cells == [str(i + 1) for i in range(len(column.cells))]
 
 
+def _hint_at_studies(table: InputTable, options: ReadOptions) -> None:
+    """Leave a hint, for the error that will follow, if a column names each row as a Petersen study
+    would be.
+    """
+    names = [
+        c
+        for c in table.having(None)
+        if len(set(c.cells)) == len(table) > 1 and not any(cell[:1].isdigit() for cell in c.cells)
+    ]
+    if names and cells.is_nonzero(table.require("recaptures").cells[0]):
+        options.notes.hinted_remedy = groups = remedy(groups=names[0].reference)
+        options.notes.hints.append(f"If each row is a Petersen study of its own, give {groups}.")
+
+
 def _divide_catch(
     table: InputTable, given: dict[str, np.ndarray], recaptured: np.ndarray, options: ReadOptions
 ) -> dict[str, np.ndarray]:
@@ -164,6 +178,7 @@ def _divide_catch(
     if role and is_blank(source.cells[-1]):
         gained[-1] = new_catch[-1] - dead[-1]
     if (i := first_true((gained > new_catch) | (gained < -recaptured))) is not None:
+        _hint_at_studies(table, options)
         raise source.error(
             i,
             f"this would change the marks at large by {gained[i]}, but {given['caught'][i]} were caught, "

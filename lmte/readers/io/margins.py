@@ -11,10 +11,11 @@ from lmte.readers.table.grid import TextRow
 from lmte.readers.table.vocabulary import words_of
 
 _UNITS = re.compile(
-    r"[(\[].*[)\]]|[dmyhs]{1,4}(?:[-/.: ]+[dmyhs]{1,4})+|yyyy|[mcdkµ]?(?:m|g|l|s)[²³23]?(?:/\w+)?"
+    r"[(\[].*[)\]]|[dmyhsjta]{1,4}(?:[-/.: ]+[dmyhsjta]{1,4})+|yyyy"
+    r"|(?:in )?[mcdkµ]?(?:m|g|l|s)[²³23]?(?:/\w+)?"
     r"|ha|h|min|°[cf]?|%|#"
-    r"|(?:gram|met(?:er|re)|millimet(?:er|re)|centimet(?:er|re)|degree|day|hour|minute|year|unit|animal"
-    r"|individual|count)s?|unitless|dimensionless|text|code|number|integer|no\.?|n",
+    r"|(?:in )?(?:gramm?|met(?:er|re)|millimet(?:er|re)|centimet(?:er|re)|degree|day|hour|minute|year"
+    r"|unit|animal|individual|count)s?|unitless|dimensionless|text|code|number|integer|no\.?|n",
     re.IGNORECASE,
 )
 _HEADER_ROWS = 10  # a row of units is looked for among this many
@@ -49,14 +50,20 @@ def margin_notes(column: Column, last: Column, notes: Notes) -> Column:
     forms = Counter(_form(cell) for cell in last.cells if cell)
     usual = max(forms, key=forms.__getitem__, default=None)
     is_next = column.position == last.position + 1
+    values = Counter(last.cells)
+
+    def is_note(i: int) -> bool:
+        """Say whether a cell is in words, or is one word beside a last value that is in its place."""
+        form, is_in_place = (
+            _form(column.cells[i]),
+            _form(last.cells[i]) == usual == "number" or values[last.cells[i]] > 2,
+        )
+        if form == "words":
+            return usual != "words"
+        return form == "code" and column.cells[i].isalpha() and column.cells[i] not in values and is_in_place
+
     # A comma in a remark only cuts the remark in two.
-    could_be_pushed = [
-        i
-        for i in filled
-        if is_next
-        and last.role != "remark"
-        and (_form(column.cells[i]) == usual or _form(column.cells[i]) != "words")
-    ]
+    could_be_pushed = [i for i in filled if is_next and last.role != "remark" and not is_note(i)]
     numbers = [i for i in filled if _form(column.cells[i]) == "number"]
     if doubtful := could_be_pushed or (numbers if 2 * len(numbers) > len(column.cells) else []):
         raise column.error(

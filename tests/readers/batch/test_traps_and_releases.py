@@ -119,3 +119,16 @@ def test_a_covariate_is_not_summed_over_traps(read):
     long += "2,recaptured,pink,10,A,21,a\n2,recaptured,pink,12,B,22,b\n2,unmarked,,4,A,21,a\n"
     assert "temp" not in read(long).design.covariates
     assert "'species' differs" in " ".join(read(long).doubts)
+
+
+@pytest.mark.filterwarnings("ignore::lmte.LmteWarning")
+def test_a_release_before_the_catch_of_a_numbered_day(read):
+    rows = "{0},introduced,pink,2000\n{0},recaptured,pink,60\n{0},unmarked,,20\n"
+    rows += "{1},recaptured,pink,30\n{1},unmarked,,25\n"
+    dated = read("date,type,batch,count\n" + rows.format("2024-05-01", "2024-05-02"), gap=0)
+    assert read("day,type,batch,count\n" + rows.format(1, 2)) == dated
+
+
+def test_several_petersen_studies_are_pointed_to_groups(read):
+    with pytest.raises(lmte.DataError, match="give --groups lake"):
+        read("lake,marked,caught,recaptured\nLong,300,150,45\nRound,120,80,12\n")
